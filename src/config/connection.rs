@@ -1,0 +1,120 @@
+//! Finds the storage account that a trigger's `connection` names, as the host does.
+
+use std::collections::BTreeMap;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use url::Url;
+
+use super::{Fault, Settings, identity};
+use crate::storage::azure::{Account, Credential, Endpoints, Secret, Service};
+use crate::support::net::{is_local, parse_url};
+
+pub(super) const PUBLIC_SUFFIX: &str = "core.windows.net";
+
+const COPY_AGAIN: &str = "copy the whole connection string from the storage account's Access keys page";
+
+pub(super) fn resolve(settings: &Settings, connection: &str) -> Result<Account, Fault> {
+    for name in [format!("AzureWebJobs{connection}"), connection.to_owned()] {
+        for setting in [name.clone(), format!("ConnectionStrings__{name}")] {
+            if let Some(text) = settings.get(&setting) {
+                let fault = |problem| Fault::new(format!("the setting {setting}"), problem, COPY_AGAIN);
+                return ConnectionString::parse(text).and_then(|string| string.account()).map_err(fault);
+            }
+        }
+        if let Some(account) = identity::resolve(settings, &name)? {
+            return Ok(account);
+        }
+    }
+    let mend = format!(
+        "{}; for an identity, set {connection}__accountName instead",
+        settings.how_to_add(connection)
+    );
+    Err(Fault::new(connection, "there is no app setting of this name", mend))
+}
+
+/// The parts of a connection string, by their names in lower case. No error repeats a value.
+struct ConnectionString<'a>(BTreeMap<String, &'a str>);
+
+impl<'a> ConnectionString<'a> {
+    fn parse(text: &'a str) -> Result<Self, String> {
+        let parts = text.split(';').filter(|part| !part.trim().is_empty()).map(|part| {
+            let (name, value) =
+                part.split_once('=').ok_or("a part of the connection string is not Name=value")?;
+            Ok((name.trim().to_ascii_lowercase(), value.trim()))
+        });
+        parts.collect::<Result<_, String>>().map(Self)
+    }
+
+    fn get(&self, name: &str) -> Option<&'a str> {
+        self.0.get(&name.to_ascii_lowercase()).copied().filter(|value| !value.is_empty())
+    }
+
+    fn account(&self) -> Result<Account, String> {
+        if self.get("UseDevelopmentStorage").is_some_and(|flag| flag.eq_ignore_ascii_case("true")) {
+            return self.emulator();
+        }
+        let credential = self.credential()?;
+        let queue =
+            self.endpoint(Service::Queue, true)?.ok_or("it has neither AccountName nor QueueEndpoint")?;
+        // An emulator's account must not be looked for in the cloud.
+        let derive = !is_local(&queue);
+        let (blob, table) = (self.endpoint(Service::Blob, derive)?, self.endpoint(Service::Table, derive)?);
+        Ok(Account { endpoints: Endpoints { queue, blob, table }, credential })
+    }
+
+    fn credential(&self) -> Result<Credential, String> {
+        match (self.get("SharedAccessSignature"), self.get("AccountName"), self.get("AccountKey")) {
+            (Some(signature), ..) => Ok(Credential::Sas(Secret::new(signature))),
+            (None, Some(account), Some(key)) if BASE64_STANDARD.decode(key).is_ok() => {
+                Ok(Credential::Key { account: account.to_owned(), key: Secret::new(key) })
+            }
+            (None, Some(_), Some(_)) => Err("its AccountKey is not base64".into()),
+            _ => Err("it needs AccountName and AccountKey, or SharedAccessSignature".into()),
+        }
+    }
+
+    fn endpoint(&self, service: Service, derive: bool) -> Result<Option<Url>, String> {
+        let name = format!("{}Endpoint", service.title());
+        if let Some(given) = self.get(&name) {
+            return endpoint(given)
+                .map(Some)
+                .ok_or_else(|| format!("its {name} is not an http or https URL"));
+        }
+        let Some(account) = self.get("AccountName").filter(|_| derive) else { return Ok(None) };
+        let protocol = self.get("DefaultEndpointsProtocol").unwrap_or("https");
+        let suffix = self.get("EndpointSuffix").unwrap_or(PUBLIC_SUFFIX);
+        let derived = endpoint(&format!("{protocol}://{account}.{}.{suffix}", service.label()));
+        derived
+            .map(Some)
+            .ok_or_else(|| "its DefaultEndpointsProtocol, AccountName and EndpointSuffix make no URL".into())
+    }
+
+    fn emulator(&self) -> Result<Account, String> {
+        let base = self.get("DevelopmentStorageProxyUri").unwrap_or("http://127.0.0.1");
+        let at = |service, port| -> Result<Url, String> {
+            if let Some(given) = self.endpoint(service, false)? {
+                return Ok(given);
+            }
+            let mut url =
+                endpoint(base).ok_or("its DevelopmentStorageProxyUri is not an http or https URL")?;
+            let _ = url.set_port(Some(port));
+            url.set_path("devstoreaccount1");
+            Ok(url)
+        };
+        let endpoints = Endpoints {
+            blob: Some(at(Service::Blob, 10_000)?),
+            queue: at(Service::Queue, 10_001)?,
+            table: Some(at(Service::Table, 10_002)?),
+        };
+        Ok(Account { endpoints, credential: Credential::emulator() })
+    }
+}
+
+/// A service's address, without any query or final slash.
+pub(super) fn endpoint(text: &str) -> Option<Url> {
+    let mut url = parse_url(text)?;
+    url.set_query(None);
+    url.path_segments_mut().ok()?.pop_if_empty();
+    Some(url)
+}

@@ -1,0 +1,83 @@
+//! Mistakes in the configuration, each with its place and its mend.
+
+use std::fmt;
+
+use crate::support::text::printable;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {}; {}", printable(place), printable(problem), printable(mend))]
+pub(crate) struct Fault {
+    place: String,
+    problem: String,
+    mend: String,
+}
+
+impl Fault {
+    pub(crate) fn new(place: impl Into<String>, problem: impl Into<String>, mend: impl Into<String>) -> Self {
+        Self { place: place.into(), problem: problem.into(), mend: mend.into() }
+    }
+
+    /// The same fault, reached by way of `outer`.
+    pub(super) fn within(self, outer: impl fmt::Display) -> Self {
+        Self { place: format!("{outer}: {}", self.place), ..self }
+    }
+}
+
+/// All the faults that one reading found, so that they can be mended in one go.
+#[derive(Debug, Default, thiserror::Error)]
+pub(crate) struct Faults(Vec<Fault>);
+
+impl Faults {
+    pub(crate) fn push(&mut self, fault: Fault) {
+        // A fault under `defaults` is met once for each function.
+        if !self.0.contains(&fault) {
+            self.0.push(fault);
+        }
+    }
+
+    /// The value of `result`, whose faults are kept instead if it has none.
+    pub(crate) fn keep<T>(&mut self, result: Result<T, impl Into<Self>>) -> Option<T> {
+        result.map_err(|faults| faults.into().0.into_iter().for_each(|fault| self.push(fault))).ok()
+    }
+
+    /// `value`, unless there are faults.
+    pub(crate) fn or<T>(self, value: T) -> Result<T, Self> {
+        if self.0.is_empty() { Ok(value) } else { Err(self) }
+    }
+
+    pub(crate) fn as_slice(&self) -> &[Fault] {
+        &self.0
+    }
+}
+
+impl From<Fault> for Faults {
+    fn from(fault: Fault) -> Self {
+        Self(vec![fault])
+    }
+}
+
+impl fmt::Display for Faults {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let [only] = self.as_slice() {
+            return only.fmt(f);
+        }
+        write!(f, "the configuration has {} faults:", self.0.len())?;
+        self.0.iter().try_for_each(|fault| write!(f, "\n  {fault}"))
+    }
+}
+
+/// Names with commas between them.
+pub(super) fn list(names: impl IntoIterator<Item = impl fmt::Display>) -> String {
+    let names: Vec<String> = names.into_iter().map(|name| name.to_string()).collect();
+    if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+}
+
+/// The mend for a name that is not among the `known`: the nearest, or else all of them.
+pub(super) fn suggest(name: &str, known: &[impl AsRef<str>]) -> String {
+    let known = known.iter().map(AsRef::as_ref);
+    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
+    match known.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) if likeness(nearest) > 0.8 => format!("did you mean `{nearest}`?"),
+        _ => format!("remove it, or use one of: {}", list(known)),
+    }
+}

@@ -1,0 +1,82 @@
+//! The files of a function app, as they were saved.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::{fs, io};
+
+use super::Fault;
+use super::document::{self, Node};
+
+pub(crate) const LOCAL_SETTINGS: &str = "local.settings.json";
+
+pub(crate) struct Files {
+    pub(super) host: File,
+    pub(super) local_settings: Option<File>,
+    /// Each function.json, by the name of its folder.
+    pub(super) functions: BTreeMap<String, File>,
+}
+
+pub(super) struct File {
+    /// Its path from the app's root.
+    name: String,
+    bytes: io::Result<Vec<u8>>,
+}
+
+impl File {
+    pub(super) fn parse(&self) -> Result<Node, Fault> {
+        match &self.bytes {
+            Ok(bytes) => document::parse(&self.name, bytes),
+            Err(error) => {
+                Err(Fault::new(&self.name, format!("cannot be read: {error}"), "check its permissions"))
+            }
+        }
+    }
+}
+
+impl Files {
+    pub(crate) fn open(root: &Path) -> Result<Self, Fault> {
+        let read = |name: String| {
+            let path = root.join(&name);
+            path.is_file().then(|| File { bytes: fs::read(path), name })
+        };
+        let no_app = |problem: String| {
+            let mend = "run this in a function app's folder, name one with --app DIR, or make one with `requeue init DIR`";
+            Fault::new(
+                std::path::absolute(root).as_deref().unwrap_or(root).display().to_string(),
+                problem,
+                mend,
+            )
+        };
+        let host =
+            read("host.json".to_owned()).ok_or_else(|| no_app("there is no host.json here".to_owned()))?;
+        let entries = fs::read_dir(root).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let functions = entries
+            .map_err(|error| no_app(format!("the folder cannot be read: {error}")))?
+            .into_iter()
+            .filter_map(|entry| entry.file_name().into_string().ok())
+            .filter_map(|folder| read(format!("{folder}/function.json")).map(|file| (folder, file)))
+            .collect();
+        Ok(Self { host, local_settings: read(LOCAL_SETTINGS.to_owned()), functions })
+    }
+
+    /// An app that exists only in memory: its host.json, and each function's name and function.json.
+    pub(crate) fn from_text(host: &str, functions: &[(&str, &str)]) -> Self {
+        let file = |name: String, text: &str| File { name, bytes: Ok(text.into()) };
+        let function =
+            |&(name, text): &(&str, &str)| (name.to_owned(), file(format!("{name}/function.json"), text));
+        Self {
+            host: file("host.json".to_owned(), host),
+            local_settings: None,
+            functions: functions.iter().map(function).collect(),
+        }
+    }
+
+    /// An app in memory with one queue function, whose keys under `requeue` are `options`.
+    pub(crate) fn single(function: &str, queue: &str, host_keys: &str, options: &str) -> Self {
+        let host = format!("{{{host_keys} requeue: {{functions: {{{function}: {options}\n}}}}}}");
+        let trigger = format!(
+            "{{bindings: [{{name: 'message', type: 'queueTrigger', queueName: '{queue}', dataType: 'binary'}}]}}"
+        );
+        Self::from_text(&host, &[(function, &trigger)])
+    }
+}

@@ -1,0 +1,123 @@
+//! A function.json.
+
+use super::Host;
+use super::document::Node;
+use super::files::File;
+use super::reader::Reader;
+use super::values::{flag, text};
+use crate::storage::QueueName;
+
+pub(super) struct Definition {
+    pub(super) binding: Binding,
+    pub(super) trigger: Trigger,
+    pub(super) disabled: bool,
+    pub(super) has_retry_block: bool,
+}
+
+pub(super) enum Trigger {
+    Queue { queue: QueueName, connection: String },
+    Other(Option<HttpTrigger>),
+}
+
+/// How a trigger's payload arrives.
+#[derive(Clone, Debug)]
+pub(crate) struct Binding {
+    /// Its key in an invocation's `Data`.
+    pub(crate) name: String,
+    /// Whether `dataType` is `binary`. Anything else is string mode.
+    pub(crate) binary: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct HttpTrigger {
+    /// The template under the route prefix.
+    pub(crate) route: String,
+    /// Empty if every method is allowed.
+    pub(crate) methods: Vec<String>,
+    pub(crate) anonymous: bool,
+    /// The name of the HTTP output binding.
+    pub(crate) output: String,
+    /// Whether requests arrive as the client sent them, and not wrapped in an invocation.
+    pub(crate) forwarded: bool,
+}
+
+impl Definition {
+    pub(super) fn read(reader: &mut Reader<'_>, name: &str, file: &File, host: &Host) -> Option<Self> {
+        let root = reader.faults.keep(file.parse())?;
+        let disabled = is_disabled(reader, name, &root, host);
+        if disabled {
+            // The host does not look at a disabled function's settings, so their faults stop nothing.
+            let mut quiet = Reader::new(reader.settings, super::Faults::default());
+            return Self::read_bindings(&mut quiet, name, &root, host, disabled);
+        }
+        Self::read_bindings(reader, name, &root, host, disabled)
+    }
+
+    fn read_bindings(
+        reader: &mut Reader<'_>,
+        name: &str,
+        root: &Node,
+        host: &Host,
+        disabled: bool,
+    ) -> Option<Self> {
+        let bindings =
+            reader.required(root, "bindings", "add a list of bindings with the function's trigger");
+        let bindings = reader.list(bindings)?;
+        let Some(trigger) = bindings.iter().find(|binding| word(binding, "type").ends_with("trigger")) else {
+            return reader.refuse(
+                root.fault("no binding is a trigger", r#"add one, such as {"type": "queueTrigger", …}"#),
+            );
+        };
+        let binding_name = reader.required(trigger, "name", r#"add "name": "message""#);
+        let binding = Binding {
+            name: reader.value(binding_name, text)?,
+            binary: word(trigger, "dataType") == "binary",
+        };
+        let trigger = match word(trigger, "type").as_str() {
+            "queuetrigger" => {
+                let queue = reader.required(trigger, "queueName", "add the name of the queue to read");
+                let connection =
+                    reader.secret(trigger.get("connection"), connection).filter(|name| !name.is_empty());
+                let connection = connection.unwrap_or_else(|| "AzureWebJobsStorage".to_owned());
+                Trigger::Queue { queue: reader.value(queue, str::parse)?, connection }
+            }
+            "httptrigger" => {
+                let output = bindings.iter().find(|binding| word(binding, "type") == "http");
+                Trigger::Other(Some(HttpTrigger {
+                    route: reader.value(trigger.get("route"), text).unwrap_or_else(|| name.to_owned()),
+                    methods: reader.values(trigger.get("methods"), text).unwrap_or_default(),
+                    anonymous: word(trigger, "authLevel") == "anonymous",
+                    output: reader
+                        .value(output.and_then(|it| it.get("name")), text)
+                        .unwrap_or_else(|| "$return".to_owned()),
+                    // The host wraps the request of a function that has any further binding.
+                    forwarded: host.forwards_http && bindings.len() == 1 + usize::from(output.is_some()),
+                }))
+            }
+            _ => Trigger::Other(None),
+        };
+        Some(Self { binding, trigger, disabled, has_retry_block: root.get("retry").is_some() })
+    }
+}
+
+/// An enumerated value, in lower case. Empty if it is absent.
+fn word(binding: &Node, key: &str) -> String {
+    binding.get(key).and_then(Node::text).unwrap_or_default().trim().to_ascii_lowercase()
+}
+
+fn connection(name: &str) -> Result<String, &'static str> {
+    if name.contains('=') {
+        Err("the name of an app setting, and put the connection string in that")
+    } else {
+        text(name)
+    }
+}
+
+fn is_disabled(reader: &Reader<'_>, name: &str, root: &Node, host: &Host) -> bool {
+    let is_true = |text: &str| flag(text.trim()) == Ok(true);
+    let is_set = |setting: &str| reader.settings.get(setting).is_some_and(is_true);
+    is_set(&format!("AzureWebJobs.{name}.Disabled"))
+        || is_set(&format!("AzureWebJobs_{name}_Disabled"))
+        || root.get("disabled").and_then(Node::text).is_some_and(|value| is_true(value) || is_set(value))
+        || host.only.as_ref().is_some_and(|only| !only.iter().any(|listed| listed.eq_ignore_ascii_case(name)))
+}

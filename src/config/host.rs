@@ -1,0 +1,73 @@
+//! The host's own keys in host.json, as far as they bear on requeue.
+
+use std::time::Duration;
+
+use super::document::Node;
+use super::reader::{Parsed, Reader};
+use super::values::{count, duration, flag, number, positive_duration, text};
+use crate::storage::{Encoding, MAX_BATCH};
+
+/// The default on the Consumption plan, which is the shortest of any plan's.
+const ASSUMED_FUNCTION_TIMEOUT: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Host {
+    /// [`Duration::MAX`] where there is no limit.
+    pub(crate) function_timeout: Duration,
+    pub(crate) encoding: Encoding,
+    pub(crate) batch_size: u8,
+    pub(crate) new_batch_threshold: Option<u16>,
+    pub(crate) max_polling_interval: Duration,
+    pub(crate) visibility_timeout: Duration,
+    pub(crate) max_dequeue_count: u32,
+    pub(crate) route_prefix: String,
+    pub(crate) forwards_http: bool,
+    pub(crate) executable: Option<String>,
+    /// If given, the host runs these functions and no others.
+    pub(super) only: Option<Vec<String>>,
+}
+
+impl Host {
+    pub(super) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
+        let queues = |key| root.at("extensions.queues").and_then(|queues| queues.get(key));
+        let mut is_on = |key| reader.value(root.at(key), flag).unwrap_or(false);
+        Self {
+            forwards_http: is_on("customHandler.enableForwardingHttpRequest")
+                || is_on("customHandler.enableProxyingHttpRequest"),
+            function_timeout: reader
+                .value(root.get("functionTimeout"), function_timeout)
+                .unwrap_or(ASSUMED_FUNCTION_TIMEOUT),
+            encoding: reader.value(queues("messageEncoding"), encoding).unwrap_or_default(),
+            batch_size: reader
+                .value(queues("batchSize"), number(1..=MAX_BATCH, "a number from 1 to 32"))
+                .unwrap_or(16),
+            new_batch_threshold: reader
+                .value(queues("newBatchThreshold"), number(.., "a number from 0 to 65535")),
+            max_polling_interval: reader
+                .value(queues("maxPollingInterval"), positive_duration)
+                .unwrap_or(Duration::from_secs(60)),
+            visibility_timeout: reader.value(queues("visibilityTimeout"), duration).unwrap_or_default(),
+            max_dequeue_count: reader.value(queues("maxDequeueCount"), count).unwrap_or(5),
+            route_prefix: reader
+                .value(root.at("extensions.http.routePrefix"), text)
+                .unwrap_or_else(|| "api".to_owned()),
+            executable: root
+                .at("customHandler.description.defaultExecutablePath")
+                .and_then(Node::text)
+                .map(str::to_owned),
+            only: reader.values(root.get("functions"), text),
+        }
+    }
+}
+
+fn function_timeout(text: &str) -> Parsed<Duration> {
+    if text == "-1" { Ok(Duration::MAX) } else { positive_duration(text) }
+}
+
+fn encoding(text: &str) -> Parsed<Encoding> {
+    match text.to_ascii_lowercase().as_str() {
+        "base64" => Ok(Encoding::Base64),
+        "none" => Ok(Encoding::None),
+        _ => Err(r#""base64" or "none""#),
+    }
+}

@@ -1,0 +1,95 @@
+//! A function's `http` key: where the HTTP step sends its messages.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Method, StatusCode};
+use url::Url;
+
+use super::document::Node;
+use super::reader::{Parsed, Reader};
+use crate::support::net::parse_url;
+
+/// Headers that requeue sets for each message.
+const RESERVED: &[&str] = &[
+    "content-length",
+    "transfer-encoding",
+    "idempotency-key",
+    "requeue-attempt",
+    "webhook-id",
+    "webhook-timestamp",
+    "webhook-signature",
+];
+
+/// It has no `Debug`, because every part of it may be a secret.
+pub(crate) struct HttpTarget {
+    pub(crate) url: Url,
+    pub(crate) method: Method,
+    pub(crate) headers: HeaderMap,
+    pub(crate) retry_statuses: Vec<StatusCode>,
+    pub(crate) signing_keys: Vec<Vec<u8>>,
+}
+
+impl HttpTarget {
+    pub(super) fn read(reader: &mut Reader<'_>, node: &Node) -> Option<Self> {
+        reader.object(Some(node), &["url", "method", "headers", "retryStatuses", "signingSecret"]);
+        let url = reader.secret(node.get("url"), |url| {
+            parse_url(url).ok_or("a whole URL that starts with https:// or http://")
+        });
+        let method = reader.value(node.get("method"), method).unwrap_or(Method::POST);
+        let headers = headers(reader, node.get("headers"));
+        let retry_statuses = reader.values(node.get("retryStatuses"), status).unwrap_or_default();
+        let secrets = match node.get("signingSecret") {
+            Some(one) if one.text().is_some() => vec![one],
+            Some(none) if none.entries().is_empty() => reader
+                .refuse(none.fault("there is no secret in this list", "add one, or remove signingSecret"))?,
+            several => reader.list(several).unwrap_or_default(),
+        };
+        let signing_keys =
+            secrets.into_iter().filter_map(|secret| reader.secret(Some(secret), signing_key)).collect();
+        Some(Self { url: url?, method, headers, retry_statuses, signing_keys })
+    }
+}
+
+fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    let Some(node) = reader.any_object(node) else { return headers };
+    for (name, entry) in node.entries() {
+        match HeaderName::try_from(name) {
+            Err(_) => reader
+                .faults
+                .push(entry.fault("this is not a header's name", "use letters, digits and dashes")),
+            Ok(name) if RESERVED.contains(&name.as_str()) => {
+                reader.faults.push(entry.fault("requeue sets this header itself", "remove it"));
+            }
+            Ok(header) => {
+                let parse = |value: &str| {
+                    HeaderValue::try_from(value).map_err(|_| "one line, with no control characters")
+                };
+                if let Some(mut value) = reader.secret(node.get(name), parse) {
+                    value.set_sensitive(true);
+                    headers.insert(header, value);
+                }
+            }
+        }
+    }
+    headers
+}
+
+fn method(text: &str) -> Parsed<Method> {
+    let known = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::GET];
+    known
+        .into_iter()
+        .find(|method| method.as_str().eq_ignore_ascii_case(text))
+        .ok_or("POST, PUT, PATCH, DELETE or GET")
+}
+
+fn status(text: &str) -> Parsed<StatusCode> {
+    let status = text.parse::<StatusCode>().ok();
+    status.filter(|status| (300..600).contains(&status.as_u16())).ok_or("a status from 300 to 599")
+}
+
+fn signing_key(secret: &str) -> Parsed<Vec<u8>> {
+    let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_").unwrap_or(secret)).ok();
+    key.filter(|key| !key.is_empty()).ok_or("`whsec_` and then the key in base64")
+}

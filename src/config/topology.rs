@@ -1,0 +1,108 @@
+//! Refuses queues that are wired so that messages would circle, or be taken for something else.
+
+use super::{Config, Fault, Faults, QueueFunction};
+use crate::storage::QueueName;
+
+pub(super) fn check(config: &Config, faults: &mut Faults) {
+    let nodes: Vec<Node<'_>> =
+        config.queue_functions.iter().map(|function| Node::new(config, function)).collect();
+    for (index, node) in nodes.iter().enumerate() {
+        for (other_index, other) in
+            nodes.iter().enumerate().filter(|(_, other)| other.account == node.account)
+        {
+            node.check_poison(other, index < other_index, faults);
+        }
+        if let Some(cycle) = node.result_cycle(&nodes) {
+            let problem = format!("results would go round in a cycle: {}", cycle.join(" → "));
+            faults.push(node.fault("resultQueue", problem, "send them to a queue that does not lead back"));
+        }
+    }
+    for function in &config.other_functions {
+        if let Some(target) =
+            function.forward_to.as_ref().filter(|target| config.queue_function(target).is_none())
+        {
+            faults.push(Fault::new(
+                format!("host.json: requeue.functions.{}.forwardTo", function.name),
+                format!("`{target}` is not a function with a queue trigger"),
+                format!("name one of: {}", config.queue_function_names()),
+            ));
+        }
+    }
+}
+
+struct Node<'a> {
+    function: &'a QueueFunction,
+    /// Its queues' endpoint, so that two names for one account are seen through.
+    account: String,
+}
+
+impl<'a> Node<'a> {
+    fn new(config: &Config, function: &'a QueueFunction) -> Self {
+        let by_name = |_| function.connection.to_ascii_lowercase();
+        Self {
+            function,
+            account: config.account(function).map_or_else(by_name, |account| account.endpoints.queue.into()),
+        }
+    }
+
+    fn fault(&self, key: &str, problem: String, mend: &str) -> Fault {
+        Fault::new(format!("host.json: requeue.functions.{}.{key}", self.function.name), problem, mend)
+    }
+
+    fn reads(&self, queue: &QueueName) -> bool {
+        !self.function.disabled && self.function.queues.source == *queue
+    }
+
+    /// Checks this function's poison queues against what `other` does in the same account.
+    fn check_poison(&self, other: &Self, first_of_pair: bool, faults: &mut Faults) {
+        let (ours, theirs, name) = (&self.function.queues, &other.function.queues, &other.function.name);
+        for poison in ours.all_poison() {
+            if other.reads(&poison) {
+                let problem = format!(
+                    "its poison queue {poison} triggers {name}, so parked messages would be run, or cycle"
+                );
+                faults.push(self.fault(
+                    "poison.queue",
+                    problem,
+                    "use a queue that no function reads; to react to parking, use resultQueue",
+                ));
+            }
+            if first_of_pair && ours.source != theirs.source && theirs.all_poison().contains(&poison) {
+                let problem = format!(
+                    "{name} has the poison queue {poison} too, so a replay could go to the wrong queue"
+                );
+                faults.push(self.fault(
+                    "poison.queue",
+                    problem,
+                    "give each its own, or share a poison.table",
+                ));
+            }
+            if theirs.result.as_ref() == Some(&poison) {
+                faults.push(other.fault(
+                    "resultQueue",
+                    format!("{poison} is a poison queue"),
+                    "send results to a queue of their own",
+                ));
+            }
+        }
+    }
+
+    /// The functions that this one's results pass through, if they come back to it.
+    fn result_cycle(&'a self, nodes: &'a [Self]) -> Option<Vec<&'a str>> {
+        let mut paths = vec![vec![self]];
+        while let Some(path) = paths.pop() {
+            let Some(result) = path.last().and_then(|last| last.function.queues.result.as_ref()) else {
+                continue;
+            };
+            if self.reads(result) {
+                return Some(path.iter().chain([&self]).map(|node| node.function.name.as_str()).collect());
+            }
+            let is_new = |node: &Self| !path.iter().any(|seen| std::ptr::eq(*seen, node));
+            let readers = nodes
+                .iter()
+                .filter(|node| node.account == self.account && node.reads(result) && is_new(node));
+            paths.extend(readers.map(|next| [path.as_slice(), &[next]].concat()));
+        }
+        None
+    }
+}

@@ -1,0 +1,45 @@
+//! Parsers for the kinds of value that several keys share.
+
+use std::ops::RangeBounds;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::reader::Parsed;
+use crate::support::time::parse_duration;
+
+#[expect(clippy::unnecessary_wraps, reason = "it has the shape of the other parsers")]
+pub(super) fn text(text: &str) -> Parsed<String> {
+    Ok(text.to_owned())
+}
+
+pub(super) fn flag(text: &str) -> Parsed<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err("true or false"),
+    }
+}
+
+/// A parser of numbers within `range`, which `expected` describes.
+pub(super) fn number<T: FromStr + PartialOrd>(
+    range: impl RangeBounds<T>,
+    expected: &'static str,
+) -> impl Fn(&str) -> Parsed<T> {
+    move |text| {
+        // Tools that know one kind of number write 5 as 5.0.
+        let number = text.strip_suffix(".0").unwrap_or(text).parse().ok();
+        number.filter(|number| range.contains(number)).ok_or(expected)
+    }
+}
+
+pub(super) fn count(text: &str) -> Parsed<u32> {
+    number(1.., "a whole number from 1 to 4294967295")(text)
+}
+
+pub(super) fn duration(text: &str) -> Parsed<Duration> {
+    parse_duration(text).ok_or(r#"a duration of up to 100 years, such as "90s", "1h30m", "2d" or "00:00:10""#)
+}
+
+pub(super) fn positive_duration(text: &str) -> Parsed<Duration> {
+    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("a duration above zero")
+}

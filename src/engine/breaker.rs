@@ -1,0 +1,182 @@
+//! Stops calling what is down, so that an outage does not spend every message's attempts.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::BreakerPolicy;
+use crate::step::{Failure, Outcome};
+use crate::support::time::{Brief, Clock, Time};
+
+pub(super) struct Breaker {
+    function: String,
+    policy: BreakerPolicy,
+    /// The most that a `Retry-After` can hold it open.
+    longest: Duration,
+    clock: Clock,
+    state: Mutex<State>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    /// `era` tells the calls of this spell from stragglers of an earlier one.
+    Closed { failures: u32, era: u64 },
+    /// Once `until` has passed, one message at a time probes.
+    Open { until: Time, probing: bool, era: u64 },
+}
+
+/// Leave to run the step once. Dropping it unreported frees the probe for another message.
+pub(super) struct Pass<'a> {
+    breaker: &'a Breaker,
+    era: u64,
+    is_probe: bool,
+}
+
+impl Breaker {
+    pub(super) fn new(function: &str, policy: BreakerPolicy, longest: Duration, clock: Clock) -> Self {
+        Self {
+            function: function.to_owned(),
+            policy,
+            longest,
+            clock,
+            state: Mutex::new(State::Closed { failures: 0, era: 0 }),
+        }
+    }
+
+    pub(super) fn admit(&self) -> Option<Pass<'_>> {
+        match &mut *self.state.lock() {
+            State::Closed { era, .. } => Some(Pass { breaker: self, era: *era, is_probe: false }),
+            State::Open { until, probing, era } if !*probing && self.clock.now() >= *until => {
+                *probing = true;
+                Some(Pass { breaker: self, era: *era, is_probe: true })
+            }
+            State::Open { .. } => None,
+        }
+    }
+}
+
+impl Pass<'_> {
+    pub(super) fn report(mut self, ending: &Result<Outcome, Failure>) {
+        let Breaker { function, policy, longest, clock, state } = self.breaker;
+        let now = clock.now();
+        let retryable = ending.as_ref().err().filter(|failure| !failure.is_permanent());
+        let asked = retryable.map(|failure| failure.least_delay(now).min(*longest));
+        let open = |asked: Duration, era| {
+            let pause = policy.open_for.max(asked);
+            tracing::warn!("breaker opened function={function} for={}", Brief(pause));
+            State::Open { until: now.plus(pause), probing: false, era }
+        };
+
+        let is_probe = std::mem::take(&mut self.is_probe);
+        let mut state = state.lock();
+        *state = match (*state, asked) {
+            (State::Open { era, .. }, Some(asked)) if is_probe => open(asked, era),
+            (State::Open { era, .. }, None) if is_probe && ending.is_ok() => {
+                tracing::info!("breaker closed function={function}");
+                State::Closed { failures: 0, era: era + 1 }
+            }
+            // A permanent failure may never have reached the API, so the next message probes.
+            (State::Open { until, era, .. }, None) if is_probe => State::Open { until, probing: false, era },
+            // A call that began before it opened can still bring a longer `Retry-After`.
+            (State::Open { until, probing, era }, Some(asked)) => {
+                State::Open { until: until.max(now.plus(asked)), probing, era }
+            }
+            (State::Closed { failures, era }, asked) if era == self.era => match asked {
+                Some(asked) if failures + 1 >= policy.failures => open(asked, era),
+                Some(_) => State::Closed { failures: failures + 1, era },
+                None => State::Closed { failures: 0, era },
+            },
+            (unchanged, _) => unchanged,
+        };
+    }
+}
+
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        if self.is_probe
+            && let State::Open { probing, .. } = &mut *self.breaker.state.lock()
+        {
+            *probing = false;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{Instant, advance};
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// Opens after two failures, for 10 s, and for a minute at most.
+    fn breaker() -> Breaker {
+        let start = Instant::now();
+        let clock = Clock::new(move || Time::default().plus(start.elapsed()));
+        Breaker::new("F", BreakerPolicy { failures: 2, open_for: 10 * SECOND }, 60 * SECOND, clock)
+    }
+
+    fn fail(breaker: &Breaker, retry_after: Duration) {
+        breaker.admit().unwrap().report(&Err(Failure::retry("down", "").after(retry_after)));
+    }
+
+    async fn ready_to_probe() -> Breaker {
+        let breaker = breaker();
+        fail(&breaker, Duration::ZERO);
+        fail(&breaker, Duration::ZERO);
+        advance(9 * SECOND).await;
+        assert!(breaker.admit().is_none());
+        advance(SECOND).await;
+        breaker
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_failures_in_a_row_open_it() {
+        let breaker = breaker();
+        for between in [Ok(Outcome::done()), Err(Failure::permanent("bad", ""))] {
+            fail(&breaker, Duration::ZERO);
+            breaker.admit().unwrap().report(&between);
+        }
+        fail(&breaker, Duration::ZERO);
+        fail(&breaker, Duration::ZERO);
+        assert!(breaker.admit().is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn one_message_probes_and_its_success_closes_it() {
+        let breaker = ready_to_probe().await;
+        let probe = breaker.admit().unwrap();
+        assert!(breaker.admit().is_none());
+        probe.report(&Ok(Outcome::done()));
+        assert!(breaker.admit().zip(breaker.admit()).is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_probe_that_says_nothing_passes_its_turn_on() {
+        let breaker = ready_to_probe().await;
+        drop(breaker.admit().unwrap());
+        breaker.admit().unwrap().report(&Err(Failure::permanent("bad", "")));
+        let probe = breaker.admit();
+        assert!(probe.is_some() && breaker.admit().is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn retry_after_counts_up_to_the_longest_delay() {
+        let breaker = ready_to_probe().await;
+        fail(&breaker, Duration::MAX);
+        advance(59 * SECOND).await;
+        assert!(breaker.admit().is_none());
+        advance(SECOND).await;
+        assert!(breaker.admit().is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_straggler_does_not_close_it() {
+        let breaker = breaker();
+        let straggler = breaker.admit().unwrap();
+        fail(&breaker, Duration::ZERO);
+        fail(&breaker, Duration::ZERO);
+        straggler.report(&Ok(Outcome::done()));
+        assert!(breaker.admit().is_none());
+    }
+}

@@ -1,0 +1,199 @@
+//! What becomes of a message. Nothing here does I/O, or reads a clock or a random number.
+
+use std::time::Duration;
+
+use super::Retry;
+use crate::envelope::{BLOB_GONE, Header, Parked, PastFailure, Reason};
+use crate::step::{Failure, Outcome, Progress};
+use crate::storage::{MAX_DELAY, QueueName};
+use crate::support::time::{Time, ceil_seconds};
+
+/// What happened to one delivery.
+#[derive(Clone, Debug)]
+pub(super) enum Event {
+    /// The step ran.
+    Ran(Result<Outcome, Failure>),
+    /// Its attempt is past `maxAttempts`.
+    OverBudget {
+        redelivered: bool,
+    },
+    /// It is on its way to this time, in hops.
+    Early(Time),
+    /// The host would poison it if this delivery failed too.
+    LastDelivery,
+    /// The breaker is open, or no slot came free.
+    TurnedAway(Busy),
+    /// Its envelope cannot be read.
+    Unreadable,
+    BlobGone,
+}
+
+/// Why a message was turned away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Busy {
+    BreakerOpen,
+    NoSlot,
+}
+
+impl Busy {
+    pub(super) fn kind(self) -> &'static str {
+        match self {
+            Self::BreakerOpen => "breaker_open",
+            Self::NoSlot => "max_concurrency",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Decision {
+    Done,
+    /// Store a copy with this header, due after `delay`. See [`hidden_for`].
+    Requeue {
+        header: Header,
+        delay: Duration,
+        why: Requeued,
+    },
+    /// Store it with this header in the poison store.
+    Park {
+        header: Header,
+        reason: Reason,
+    },
+}
+
+/// Why a message went back on its queue. Only `Retry` uses an attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Requeued {
+    Retry,
+    Snooze,
+    Return(Busy),
+    Hop,
+    LastDelivery,
+}
+
+/// All that a decision rests on, beside the message and what happened to it.
+#[derive(Clone, Copy)]
+pub(super) struct Context<'a> {
+    pub(super) retry: &'a Retry,
+    pub(super) queue: &'a QueueName,
+    pub(super) now: Time,
+    /// A random number in `[0, 1)`.
+    pub(super) chance: f64,
+}
+
+/// The header as it stands at this delivery.
+pub(super) fn arrive(mut header: Header, dequeue_count: u32, now: Time) -> Header {
+    if header.parked.is_some() {
+        header = header.replayed();
+    }
+    // Each earlier delivery of this copy ended without an answer, and counts as an attempt.
+    header.attempt = header.attempt.saturating_add(dequeue_count.saturating_sub(1));
+    header.not_before = header.not_before.filter(|&due| due > now);
+    // A slow replay can still be hopping to its turn, and then its clock has not started.
+    if header.not_before.is_none() {
+        header.first_attempt_at.get_or_insert(now);
+    }
+    header
+}
+
+/// Why the step must not run for this delivery, if it must not.
+pub(super) fn hold_back(
+    header: &Header,
+    retry: &Retry,
+    dequeue_count: u32,
+    max_dequeue_count: u32,
+) -> Option<Event> {
+    if header.attempt > retry.max_attempts {
+        return Some(Event::OverBudget { redelivered: dequeue_count > 1 });
+    }
+    let is_last = max_dequeue_count > 1 && dequeue_count >= max_dequeue_count;
+    header.not_before.map(Event::Early).or(is_last.then_some(Event::LastDelivery))
+}
+
+/// Decides between done, a copy and parking.
+pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
+    let Context { retry, now, chance, .. } = context;
+    let attempt = header.attempt;
+    let unrun = attempt.saturating_sub(1);
+    match event {
+        Event::Ran(Ok(Outcome(Progress::Done { .. }))) => Decision::Done,
+        Event::Ran(Ok(Outcome(Progress::Snoozed { delay, checkpoint }))) => {
+            header.checkpoint = checkpoint.clone().or(header.checkpoint);
+            context.requeue(header, (*delay).max(Duration::from_secs(1)), Requeued::Snooze)
+        }
+        Event::Ran(Err(failure)) => {
+            header.history.push(PastFailure::new(attempt, now, failure.kind(), failure.message()));
+            if failure.is_permanent() {
+                context.park(header, Reason::Permanent, None, attempt)
+            } else if attempt >= retry.max_attempts {
+                context.park(header, Reason::Exhausted, None, attempt)
+            } else {
+                context.requeue(
+                    header,
+                    retry.delay(attempt, chance).max(failure.least_delay(now)),
+                    Requeued::Retry,
+                )
+            }
+        }
+        Event::TurnedAway(busy) => {
+            header.returns = header.returns.saturating_add(1);
+            // With no delay at all, a message would spin for as long as the breaker is open.
+            let delay = retry.delay(header.returns, chance).max(Duration::from_secs(1));
+            context.requeue(header, delay, Requeued::Return(*busy))
+        }
+        Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
+        Event::LastDelivery => {
+            Decision::Requeue { header, delay: Duration::ZERO, why: Requeued::LastDelivery }
+        }
+        Event::OverBudget { redelivered } => {
+            if *redelivered {
+                let message = "the delivery ended without an answer: a crash, a kill or a Storage error";
+                header.history.push(PastFailure::new(unrun, now, "interrupted", message));
+            }
+            context.park(header, Reason::Exhausted, None, unrun)
+        }
+        Event::Unreadable => context.park(header, Reason::Unreadable, None, 0),
+        Event::BlobGone => {
+            let message = "the payload's blob is gone, most likely because another copy was done, replayed or discarded";
+            header.history.push(PastFailure::new(attempt, now, BLOB_GONE, message));
+            context.park(header, Reason::Unreadable, None, unrun)
+        }
+    }
+}
+
+/// How long to hide a copy that is due after `delay`. If Storage cannot hide it for that long,
+/// the header is told when it is due.
+pub(crate) fn hidden_for(header: &mut Header, delay: Duration, now: Time) -> Duration {
+    header.not_before = (delay > MAX_DELAY).then(|| now.plus(delay));
+    ceil_seconds(delay).min(MAX_DELAY)
+}
+
+impl Context<'_> {
+    fn requeue(self, mut header: Header, delay: Duration, why: Requeued) -> Decision {
+        // A hop is to a fixed time, which rounding must not push past the deadline.
+        let delay = if why == Requeued::Hop { delay } else { ceil_seconds(delay) };
+        let is_late = |first| self.now.since(first).saturating_add(delay) > self.retry.give_up_after;
+        if header.first_attempt_at.is_some_and(is_late) {
+            let attempt = header.attempt;
+            let (kind, attempts) = match why {
+                Requeued::Retry => (None, attempt),
+                Requeued::Snooze => (Some("snoozed"), attempt),
+                Requeued::Return(busy) => (Some(busy.kind()), attempt.saturating_sub(1)),
+                Requeued::Hop | Requeued::LastDelivery => (None, attempt.saturating_sub(1)),
+            };
+            return self.park(header, Reason::Deadline, kind, attempts);
+        }
+        header.attempt = header.attempt.saturating_add(u32::from(why == Requeued::Retry));
+        Decision::Requeue { header, delay, why }
+    }
+
+    fn park(self, mut header: Header, reason: Reason, kind: Option<&str>, attempts: u32) -> Decision {
+        header.parked = Some(Parked {
+            reason,
+            at: self.now,
+            queue: self.queue.to_string(),
+            kind: kind.map(str::to_owned),
+            attempts: (attempts != header.attempt).then_some(attempts),
+        });
+        Decision::Park { header, reason }
+    }
+}

@@ -1,0 +1,102 @@
+//! The message that goes to `resultQueue` when a message is done or parked.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde::Serialize;
+
+use crate::envelope::{Header, PastFailure, Reason};
+use crate::storage::Encoding;
+use crate::support::text::{from_cut_utf8, prefix};
+
+#[derive(Serialize)]
+struct ResultMessage<'a> {
+    id: &'a str,
+    status: &'static str,
+    attempts: u32,
+    #[serde(flatten)]
+    detail: Detail<'a>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    truncated: bool,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+enum Detail<'a> {
+    Output(Option<&'a str>),
+    OutputBase64(String),
+    Error { reason: Reason, kind: &'a str, message: &'a str },
+}
+
+/// The result of a message that is done, with as much of `output` as fits.
+pub(super) fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: Encoding) -> Option<String> {
+    let write = |detail, truncated| {
+        encoding.encode_json(&ResultMessage {
+            id: &header.id,
+            status: "done",
+            attempts: header.attempt,
+            detail,
+            truncated,
+        })
+    };
+    let Some(output) = output else { return write(Detail::Output(None), false) };
+    let text = if cut { from_cut_utf8(output) } else { str::from_utf8(output).ok() };
+    let first = |bytes: usize| {
+        let detail = match text {
+            Some(text) => Detail::Output(Some(prefix(text, bytes))),
+            None => Detail::OutputBase64(BASE64_STANDARD.encode(&output[..bytes])),
+        };
+        write(detail, cut || bytes < output.len())
+    };
+    let most = output.len().min(encoding.capacity());
+    first(most).or_else(|| {
+        // Escapes make the size uneven, so the longest start that fits is found by halving.
+        let (mut fits, mut too_long) = (0, most);
+        while too_long - fits > 1 {
+            let middle = usize::midpoint(fits, too_long);
+            *if first(middle).is_some() { &mut fits } else { &mut too_long } = middle;
+        }
+        first(fits)
+    })
+}
+
+pub(super) fn parked(header: &Header, reason: Reason, encoding: Encoding) -> Option<String> {
+    let latest = header.history.latest().filter(|failure| failure.kind() == header.kind());
+    let detail =
+        Detail::Error { reason, kind: header.kind(), message: latest.map_or("", PastFailure::message) };
+    encoding.encode_json(&ResultMessage {
+        id: &header.id,
+        status: "parked",
+        attempts: header.attempts(),
+        detail,
+        truncated: false,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn result(output: &[u8], encoding: Encoding) -> (Value, usize) {
+        let text = done(&Header::new("a"), Some(output), false, encoding).unwrap();
+        (serde_json::from_slice(&encoding.decode(&text).unwrap()).unwrap(), text.len())
+    }
+
+    #[test]
+    fn an_output_that_is_not_text_goes_as_base64() {
+        let expected = json!({"id": "a", "status": "done", "attempts": 1, "outputBase64": "/wA="});
+        assert_eq!(result(b"\xFF\0", Encoding::None).0, expected);
+    }
+
+    #[test]
+    fn a_long_output_is_cut_to_fit_and_marked() {
+        let output = "é\"🚀\n".repeat(20_000);
+        for encoding in [Encoding::Base64, Encoding::None] {
+            let (result, size) = result(output.as_bytes(), encoding);
+            assert_eq!(result["truncated"], true);
+            assert!(output.starts_with(result["output"].as_str().unwrap()));
+            assert!((65_500..=65_536).contains(&size), "{size}");
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! The log: one line for each event, on standard output, with alerts on standard error too.
+
+use std::fmt;
+use std::io::{self, IsTerminal, Write};
+
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::MakeWriter;
+use tracing_subscriber::prelude::*;
+
+use crate::support::text::printable;
+
+/// Sends `tracing` events to `writer`, filtered by `RUST_LOG`, unless the program has a subscriber.
+pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
+    let chosen =
+        std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty()).and_then(|text| text.parse().ok());
+    let filter = chosen.unwrap_or_else(|| Targets::new().with_default(Level::INFO));
+    let lines =
+        tracing_subscriber::fmt::layer().with_target(false).with_writer(writer).log_internal_errors(false);
+    let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
+}
+
+/// Logs a line that an operator should be alerted to. The host files standard error as Error.
+pub(crate) fn alert(line: &str) {
+    tracing::error!("{line}");
+    let shown_already = io::stdout().is_terminal() && io::stderr().is_terminal();
+    if !shown_already {
+        // In one write, so that lines from several threads stay whole.
+        let _ = io::stderr().write_all(format!("requeue: {}\n", without_warn(line)).as_bytes());
+    }
+}
+
+/// Writes a line that the host files as Warning.
+pub(crate) fn warning(line: impl fmt::Display) {
+    let _ = writeln!(io::stderr(), "warning: {line}");
+}
+
+/// The host files a line that holds "warn" as a mere Warning, which a name such as `SendWarnings`
+/// must not cause.
+fn without_warn(line: &str) -> String {
+    let mut line = line.to_owned();
+    while let Some(start) = line.to_ascii_lowercase().find("warn") {
+        let escaped = format!("\\u{{{:x}}}", line.as_bytes()[start + 1]);
+        line.replace_range(start + 1..start + 2, &escaped);
+    }
+    line
+}
+
+/// The value in a `key=value` pair. It is quoted if it could be taken for anything more.
+pub(crate) struct Field<'a>(pub(crate) &'a str);
+
+impl fmt::Display for Field<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.0.is_empty()
+            && self.0.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte))
+        {
+            f.write_str(self.0)
+        } else {
+            write!(f, "\"{}\"", printable(&self.0.replace('\\', r"\\").replace('"', "\\\"")))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_field_cannot_forge_another_field_or_line() {
+        assert_eq!(Field("order-7").to_string(), "order-7");
+        assert_eq!(Field("a\" kind=b\ndone").to_string(), r#""a\" kind=b\ndone""#);
+    }
+
+    #[test]
+    fn an_alert_never_reads_as_a_warning() {
+        assert_eq!(without_warn("SendWarnings WARN"), r"SendW\u{61}rnings W\u{41}RN");
+    }
+}

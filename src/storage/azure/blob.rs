@@ -1,0 +1,51 @@
+//! Blob calls. There are too few to be worth the SDK's blob crate, so they use its signing alone.
+
+use azure_core::{Method, Response};
+use bytes::Bytes;
+
+use super::error::{Cause, found};
+use super::service::{Client, creating};
+use super::transport;
+use crate::storage::{BlobName, CONTAINER, Result};
+
+pub(super) struct Blobs(pub(super) Client);
+
+impl Blobs {
+    pub(super) async fn put(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
+        let put = || async {
+            let headers = [("x-ms-blob-type", "BlockBlob")];
+            self.0.send(Method::Put, self.0.url(&path(name))?, &headers, bytes.clone()).await
+        };
+        let create = async {
+            let mut url = self.0.url(CONTAINER)?;
+            url.set_query(Some("restype=container"));
+            self.0.send(Method::Put, url, &[], Bytes::new()).await
+        };
+        self.0.run(|| format!("write blob {}", path(name)), creating(put, create)).await
+    }
+
+    pub(super) async fn get(&self, name: &BlobName) -> Result<Option<Bytes>> {
+        let get = async {
+            match self.existing(Method::Get, name).await? {
+                Some(response) => Ok(Some(transport::body(response).await?)),
+                None => Ok(None),
+            }
+        };
+        self.0.run(|| format!("read blob {}", path(name)), get).await
+    }
+
+    pub(super) async fn delete(&self, name: &BlobName) -> Result<()> {
+        self.0
+            .run(|| format!("delete blob {}", path(name)), self.existing(Method::Delete, name))
+            .await
+            .map(drop)
+    }
+
+    async fn existing(&self, method: Method, name: &BlobName) -> Result<Option<Response>, Cause> {
+        found(self.0.send(method, self.0.url(&path(name))?, &[], Bytes::new()).await)
+    }
+}
+
+fn path(name: &BlobName) -> String {
+    format!("{CONTAINER}/{name}")
+}

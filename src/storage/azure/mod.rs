@@ -1,0 +1,112 @@
+//! Azure Storage, through the 0.21 SDK. No SDK type leaves this module.
+
+mod account;
+mod blob;
+mod error;
+mod identity;
+mod mends;
+mod probe;
+mod queue;
+mod service;
+mod table;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use azure_storage::StorageCredentials;
+use bytes::Bytes;
+
+pub(crate) use self::account::{Account, Credential, Endpoints, Identity, Secret, Service};
+use self::blob::Blobs;
+use self::queue::Queues;
+use self::service::Client;
+use self::table::Tables;
+use super::{BlobName, Cursor, Lease, Message, Page, QueueName, Result, Row, Storage, TableName};
+
+/// A storage account. Making one opens no connection.
+pub(crate) struct Azure {
+    queues: Queues,
+    blobs: Blobs,
+    tables: Tables,
+}
+
+impl Azure {
+    pub(crate) fn new(account: &Account) -> Self {
+        let credentials = match &account.credential {
+            Credential::Key { account, key } => {
+                StorageCredentials::access_key(account.clone(), key.expose().to_owned())
+            }
+            // A signature that the SDK cannot parse is left for Storage to refuse.
+            Credential::Sas(token) => StorageCredentials::sas_token(token.expose())
+                .unwrap_or_else(|_| StorageCredentials::anonymous()),
+            Credential::Token(identities) => {
+                StorageCredentials::token_credential(Arc::new(identity::Tokens::new(identities)))
+            }
+        };
+        let client = |service| Client::new(service, account, credentials.clone());
+        Self {
+            queues: Queues::new(client(Service::Queue)),
+            blobs: Blobs(client(Service::Blob)),
+            tables: Tables(client(Service::Table)),
+        }
+    }
+}
+
+#[async_trait]
+impl Storage for Azure {
+    async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+        self.queues.put(queue, text, delay).await
+    }
+
+    async fn get(&self, queue: &QueueName, max: u8, lease: Duration) -> Result<Vec<(Message, Lease)>> {
+        self.queues.get(queue, max, lease).await
+    }
+
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+        self.queues.peek(queue).await
+    }
+
+    async fn hide(&self, queue: &QueueName, lease: &Lease, duration: Duration) -> Result<Option<Lease>> {
+        self.queues.hide(queue, lease, duration).await
+    }
+
+    async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+        self.queues.delete(queue, lease).await
+    }
+
+    async fn count(&self, queue: &QueueName) -> Result<usize> {
+        self.queues.count(queue).await
+    }
+
+    async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
+        self.blobs.put(name, bytes).await
+    }
+
+    async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
+        self.blobs.get(name).await
+    }
+
+    async fn delete_blob(&self, name: &BlobName) -> Result<()> {
+        self.blobs.delete(name).await
+    }
+
+    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
+        self.tables.insert(table, partition, row).await
+    }
+
+    async fn rows(&self, table: &TableName, partition: &QueueName, from: Option<&Cursor>) -> Result<Page> {
+        self.tables.page(table, partition, from).await
+    }
+
+    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
+        self.tables.count(table, partition).await
+    }
+
+    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
+        self.tables.delete(table, partition, key).await
+    }
+}

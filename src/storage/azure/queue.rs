@@ -1,0 +1,136 @@
+//! Queue calls.
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use azure_storage::CloudLocation;
+use azure_storage_queues::{
+    PopReceipt, PopReceiptClient, QueueClient, QueueServiceClient, QueueServiceClientBuilder,
+};
+
+use super::error::{Cause, found};
+use super::mends::{Mends, unguard};
+use super::service::{Client, creating};
+use crate::storage::{Lease, MAX_BATCH, Message, QueueName, Result};
+use crate::support::time::Time;
+
+/// Storage gives a message that never expires an expiry late in the year 9999.
+const YEAR_9999: i64 = 253_370_764_800_000;
+
+pub(super) struct Queues {
+    pub(super) client: Client,
+    /// Made on first use, because the SDK's builder sets up a TLS client that it never uses.
+    sdk: OnceLock<QueueServiceClient>,
+}
+
+impl Queues {
+    pub(super) fn new(client: Client) -> Self {
+        Self { client, sdk: OnceLock::new() }
+    }
+
+    pub(super) async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+        let put = || async { Ok(self.queue(queue)?.put_message(text).visibility_timeout(delay).await?) };
+        let create = async { Ok(self.queue(queue)?.create().await?) };
+        self.client.run(|| format!("write to queue {queue}"), creating(put, create)).await
+    }
+
+    pub(super) async fn get(
+        &self,
+        queue: &QueueName,
+        max: u8,
+        lease: Duration,
+    ) -> Result<Vec<(Message, Lease)>> {
+        let get = async {
+            Ok(self.queue(queue)?.get_messages().number_of_messages(max).visibility_timeout(lease).await?)
+        };
+        let got = self.read(queue, get).await?.into_iter().flat_map(|answer| answer.messages);
+        Ok(got
+            .map(|got| {
+                let times = (got.insertion_time.into(), got.expiration_time.into());
+                let message = message(got.message_id.clone(), &got.message_text, got.dequeue_count, times);
+                (message, Lease { message_id: got.message_id, receipt: got.pop_receipt })
+            })
+            .collect())
+    }
+
+    pub(super) async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+        let peek = async { Ok(self.queue(queue)?.peek_messages().number_of_messages(MAX_BATCH).await?) };
+        let seen = self.read(queue, peek).await?.into_iter().flat_map(|answer| answer.messages);
+        Ok(seen
+            .map(|seen| {
+                let times = (seen.insertion_time.into(), seen.expiration_time.into());
+                message(seen.message_id, &seen.message_text, seen.dequeue_count, times)
+            })
+            .collect())
+    }
+
+    pub(super) async fn count(&self, queue: &QueueName) -> Result<usize> {
+        let metadata = self.read(queue, async { Ok(self.queue(queue)?.get_metadata().await?) }).await?;
+        Ok(metadata.map_or(0, |metadata| metadata.approximate_messages_count))
+    }
+
+    pub(super) async fn hide(
+        &self,
+        queue: &QueueName,
+        lease: &Lease,
+        duration: Duration,
+    ) -> Result<Option<Lease>> {
+        // `Mends` drops the text from the request.
+        let update = async { held(self.leased(queue, lease)?.update("", duration).await) };
+        let updated = self.client.run(|| format!("update a message on queue {queue}"), update).await?;
+        Ok(updated
+            .map(|updated| Lease { message_id: lease.message_id.clone(), receipt: updated.pop_receipt }))
+    }
+
+    pub(super) async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+        let delete = async { held(self.leased(queue, lease)?.delete().await) };
+        Ok(self.client.run(|| format!("delete a message from queue {queue}"), delete).await?.is_some())
+    }
+
+    async fn read<T>(
+        &self,
+        queue: &QueueName,
+        call: impl Future<Output = Result<T, Cause>>,
+    ) -> Result<Option<T>> {
+        self.client.run(|| format!("read queue {queue}"), async { found(call.await) }).await
+    }
+
+    fn queue(&self, name: &QueueName) -> Result<QueueClient, Cause> {
+        if let Some(sdk) = self.sdk.get() {
+            return Ok(sdk.queue_client(name.to_string()));
+        }
+        // The SDK signs with the credentials' account, and ignores this one.
+        let location = CloudLocation::Custom { account: String::new(), uri: self.client.url("")?.into() };
+        let mut options = self.client.options.clone();
+        options.per_call_policies_mut().push(Arc::new(Mends));
+        let builder = QueueServiceClientBuilder::with_location(location, self.client.credentials.clone());
+        Ok(self.sdk.get_or_init(|| builder.client_options(options).build()).queue_client(name.to_string()))
+    }
+
+    fn leased(&self, queue: &QueueName, lease: &Lease) -> Result<PopReceiptClient, Cause> {
+        Ok(self.queue(queue)?.pop_receipt_client(PopReceipt::new(&lease.message_id, &lease.receipt)))
+    }
+}
+
+/// Takes the two answers to a stale pop receipt as an absent value.
+fn held<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
+    match result.map_err(Cause::from) {
+        Err(cause) if cause.has_code("PopReceiptMismatch") => Ok(None),
+        other => found(other),
+    }
+}
+
+fn message(
+    id: String,
+    guarded: &str,
+    dequeue_count: u64,
+    (inserted, expires): (SystemTime, SystemTime),
+) -> Message {
+    Message {
+        id,
+        text: unguard(guarded),
+        dequeue_count: dequeue_count.try_into().unwrap_or(u32::MAX),
+        inserted_at: inserted.into(),
+        expires_at: Some(Time::from(expires)).filter(|end| end.millis() < YEAR_9999),
+    }
+}

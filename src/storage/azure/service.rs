@@ -1,0 +1,148 @@
+//! What the queue, blob and table services share: signed requests, retries, a deadline, and errors
+//! that say how to mend them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use azure_core::headers::Headers;
+use azure_core::{
+    ClientOptions, Context, FixedRetryOptions, Method, Pipeline, Response, RetryOptions, TransportOptions,
+};
+use azure_storage::StorageCredentials;
+use azure_storage::clients::{ServiceType, finalize_request, new_pipeline_from_options};
+use bytes::Bytes;
+use tracing::instrument::WithSubscriber;
+use url::Url;
+
+use super::error::Cause;
+use super::transport::Transport;
+use super::{Account, Credential, Service};
+use crate::storage::{Result, StorageError};
+use crate::support::net::{Pool, is_local};
+use crate::support::time::Brief;
+
+/// The longest that an operation takes, with its retries.
+const DEADLINE: Duration = Duration::from_secs(10);
+
+/// The same for a blob, which may be 10 MiB on an operator's own line.
+const BLOB_DEADLINE: Duration = Duration::from_secs(120);
+
+/// One service of one account.
+pub(super) struct Client {
+    service: Service,
+    /// `None` if the connection gives no address for this service.
+    url: Option<Url>,
+    pub(super) options: ClientOptions,
+    pub(super) credentials: StorageCredentials,
+    pipeline: Pipeline,
+    mend_for_403: String,
+}
+
+impl Client {
+    pub(super) fn new(service: Service, account: &Account, credentials: StorageCredentials) -> Self {
+        let url = account.endpoints.of(service);
+        let transport = Transport(Pool::new(url.unwrap_or(&account.endpoints.queue)));
+        let retries = FixedRetryOptions::default().max_retries(2_u32).delay(Duration::from_millis(100));
+        let options = ClientOptions::new(TransportOptions::new(Arc::new(transport)))
+            .retry(RetryOptions::fixed(retries));
+        let mend_for_403 = match account.credential {
+            Credential::Key { .. } => {
+                "check the account's key, its firewall and this machine's clock".to_owned()
+            }
+            Credential::Sas(_) => {
+                format!(
+                    "the SAS must be in date, and allow read, write, add, update, process and delete on the {} service",
+                    service.label()
+                )
+            }
+            Credential::Token(_) => {
+                format!(
+                    "give the identity the role Storage {} Data Contributor on the account",
+                    service.title()
+                )
+            }
+        };
+        let pipeline = new_pipeline_from_options(options.clone(), credentials.clone());
+        Self { service, url: url.cloned(), options, credentials, pipeline, mend_for_403 }
+    }
+
+    /// The URL of `path` in this service. The path must need no escaping.
+    pub(super) fn url(&self, path: &str) -> Result<Url, Cause> {
+        let mut url = self.url.clone().ok_or_else(|| {
+            let (title, label) = (self.service.title(), self.service.label());
+            Cause::Other(format!(
+                "the connection has no {label} endpoint; add {title}Endpoint to its string, or the setting <connection>__{label}ServiceUri"
+            ))
+        })?;
+        let whole = format!("{}/{path}", url.path().trim_end_matches('/'));
+        url.set_path(whole.trim_end_matches('/'));
+        Ok(url)
+    }
+
+    /// Signs and sends one request. Any status but 2xx is an error.
+    pub(super) async fn send(
+        &self,
+        method: Method,
+        url: Url,
+        headers: &[(&'static str, &'static str)],
+        body: Bytes,
+    ) -> Result<Response, Cause> {
+        let mut request = finalize_request(url, method, Headers::new(), Some(body.into()))?;
+        for &(name, value) in headers {
+            request.insert_header(name, value);
+        }
+        let mut context = Context::new();
+        context.insert(match self.service {
+            Service::Queue => ServiceType::Queue,
+            Service::Blob => ServiceType::Blob,
+            Service::Table => ServiceType::Table,
+        });
+        Ok(self.pipeline.send(&context, &mut request).await?)
+    }
+
+    /// Runs one operation under the deadline. `action` finishes the sentence "could not …".
+    pub(super) async fn run<T>(
+        &self,
+        action: impl FnOnce() -> String,
+        operation: impl Future<Output = Result<T, Cause>>,
+    ) -> Result<T> {
+        let deadline = if self.service == Service::Blob { BLOB_DEADLINE } else { DEADLINE };
+        // The SDK logs whole requests at debug level, which a user's own subscriber would show.
+        let unheard = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
+        let outcome = tokio::time::timeout(deadline, unheard).await;
+        let outcome =
+            outcome.unwrap_or_else(|_| Err(Cause::Other(format!("no answer in {}", Brief(deadline)))));
+        outcome.map_err(|cause| StorageError::new(action(), self.explain(&cause)))
+    }
+
+    fn explain(&self, cause: &Cause) -> String {
+        match (cause, &self.url) {
+            _ if cause.has_status(403) => format!("{cause}; {}", self.mend_for_403),
+            (Cause::Other(words), Some(url)) => {
+                let emulator = is_local(url) && words.contains("refused");
+                let hint = if emulator { "; is Azurite running? `npx azurite` starts it" } else { "" };
+                format!("{}: {words}{hint}", url.origin().ascii_serialization())
+            }
+            _ => cause.to_string(),
+        }
+    }
+}
+
+/// Writes, and if the queue, container or table is missing, creates it and writes again.
+pub(super) async fn creating<T, U, W>(
+    write: impl Fn() -> W,
+    create: impl Future<Output = Result<U, Cause>>,
+) -> Result<(), Cause>
+where
+    W: Future<Output = Result<T, Cause>>,
+{
+    match write().await.map(drop) {
+        Err(cause) if cause.has_status(404) => {}
+        written => return written,
+    }
+    match create.await.map(drop) {
+        // A 409 is most often another writer who got there first. If not, the write will say so.
+        Err(cause) if !cause.has_status(409) => Err(cause),
+        _ => write().await.map(drop),
+    }
+}

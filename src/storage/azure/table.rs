@@ -1,0 +1,136 @@
+//! Table calls. There are too few to be worth the SDK's table crate, so they use its signing alone.
+
+use azure_core::headers::HeaderName;
+use azure_core::{Method, Response};
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+use super::error::{Cause, found};
+use super::service::{Client, creating};
+use crate::storage::{Cursor, Page, QueueName, Result, Row, TableName};
+use crate::support::text::prefix;
+
+const HEADERS: &[(&str, &str)] = &[
+    ("accept", "application/json;odata=nometadata"),
+    ("content-type", "application/json"),
+    ("dataserviceversion", "3.0"),
+    ("prefer", "return-no-content"),
+];
+
+/// A string property holds 32,768 UTF-16 units, so an envelope is spread over three.
+const PART: usize = 30_000;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
+
+/// A row as it is stored. This is a stored format.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Entity {
+    partition_key: String,
+    row_key: String,
+    envelope: String,
+    envelope2: String,
+    envelope3: String,
+}
+
+pub(super) struct Tables(pub(super) Client);
+
+impl Tables {
+    pub(super) async fn insert(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
+        #[derive(Serialize)]
+        #[serde(rename_all = "PascalCase")]
+        struct Table<'a> {
+            table_name: &'a TableName,
+        }
+
+        let (first, rest) = row.text.split_at(prefix(&row.text, PART).len());
+        let (second, third) = rest.split_at(prefix(rest, PART).len());
+        let entity = Entity {
+            partition_key: partition.to_string(),
+            row_key: row.key.clone(),
+            envelope: first.to_owned(),
+            envelope2: second.to_owned(),
+            envelope3: third.to_owned(),
+        };
+        let insert = || async {
+            match self.post(&table.to_string(), &entity).await {
+                Err(cause) if cause.has_code("EntityAlreadyExists") => Ok(()),
+                other => other.map(drop),
+            }
+        };
+        let create = async { self.post("Tables", &Table { table_name: table }).await };
+        self.0.run(|| format!("write to table {table}"), creating(insert, create)).await
+    }
+
+    pub(super) async fn page(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        from: Option<&Cursor>,
+    ) -> Result<Page> {
+        // Fifty of the largest rows are 3 MB.
+        self.query(table, partition, "$top=50", from).await
+    }
+
+    pub(super) async fn count(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
+        let (mut count, mut from) = (0, None);
+        loop {
+            let page = self.query(table, partition, "$select=RowKey", from.as_ref()).await?;
+            count += page.rows.len();
+            from = page.next;
+            if from.is_none() {
+                return Ok(count);
+            }
+        }
+    }
+
+    pub(super) async fn delete(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
+        let key = key.replace('\'', "''");
+        let path =
+            format!("{table}(PartitionKey='{partition}',RowKey='{}')", utf8_percent_encode(&key, ESCAPED));
+        // Rows are never overwritten, so any version of this one is the version that was read.
+        let headers = [HEADERS, &[("if-match", "*")]].concat();
+        let delete =
+            async { found(self.0.send(Method::Delete, self.0.url(&path)?, &headers, Bytes::new()).await) };
+        Ok(self.0.run(|| format!("delete from table {table}"), delete).await?.is_some())
+    }
+
+    async fn post(&self, path: &str, body: &impl Serialize) -> Result<Response, Cause> {
+        self.0.send(Method::Post, self.0.url(path)?, HEADERS, azure_core::to_json(body)?).await
+    }
+
+    async fn query(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        option: &str,
+        from: Option<&Cursor>,
+    ) -> Result<Page> {
+        #[derive(Deserialize)]
+        struct Entities {
+            value: Vec<Entity>,
+        }
+
+        let query = async {
+            let mut url = self.0.url(&format!("{table}()"))?;
+            url.set_query(Some(&format!("$filter=PartitionKey%20eq%20'{partition}'&{option}")));
+            if let Some(cursor) = from {
+                url.query_pairs_mut()
+                    .append_pair("NextPartitionKey", &cursor.partition)
+                    .extend_pairs(cursor.row.iter().map(|row| ("NextRowKey", row)));
+            }
+            let Some(response) = found(self.0.send(Method::Get, url, HEADERS, Bytes::new()).await)? else {
+                return Ok(Page { rows: Vec::new(), next: None });
+            };
+            let header = |name| response.headers().get_optional_string(&HeaderName::from_static(name));
+            let next = header("x-ms-continuation-nextpartitionkey")
+                .map(|partition| Cursor { partition, row: header("x-ms-continuation-nextrowkey") });
+            let entities = response.json::<Entities>().await?.value.into_iter();
+            let rows =
+                entities.map(|it| Row { key: it.row_key, text: it.envelope + &it.envelope2 + &it.envelope3 });
+            Ok(Page { rows: rows.collect(), next })
+        };
+        self.0.run(|| format!("read table {table}"), query).await
+    }
+}

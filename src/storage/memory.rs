@@ -1,0 +1,217 @@
+//! Storage in memory, with the service's limits, on any clock.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::{
+    BlobName, Cursor, Lease, MAX_BATCH, MAX_DELAY, MAX_TEXT, Message, Page, QueueName, Result, Row, Storage,
+    StorageError, TableName,
+};
+use crate::support::random::Random;
+use crate::support::time::{Clock, Time};
+
+const PAGE: usize = 50;
+
+pub(crate) struct Memory {
+    clock: Clock,
+    random: Random,
+    queues: Mutex<BTreeMap<QueueName, Queue>>,
+    blobs: Mutex<BTreeMap<BlobName, Bytes>>,
+    partitions: Mutex<BTreeMap<String, BTreeMap<String, String>>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: BTreeMap<String, Stored>,
+    /// Every message's id, by the time that it shows.
+    schedule: BTreeSet<(Time, String)>,
+}
+
+struct Stored {
+    message: Message,
+    visible_at: Time,
+    receipt: String,
+}
+
+impl Queue {
+    fn insert(&mut self, stored: Stored) {
+        self.schedule.insert((stored.visible_at, stored.message.id.clone()));
+        self.messages.insert(stored.message.id.clone(), stored);
+    }
+
+    fn remove(&mut self, id: &str) -> Option<Stored> {
+        let stored = self.messages.remove(id)?;
+        self.schedule.remove(&(stored.visible_at, id.to_owned()));
+        Some(stored)
+    }
+
+    fn remove_leased(&mut self, lease: &Lease) -> Option<Stored> {
+        let held = self.messages.get(&lease.message_id)?.receipt == lease.receipt;
+        held.then(|| self.remove(&lease.message_id))?
+    }
+
+    /// The first `max` messages that show at `now`. Those that have expired are dropped.
+    fn visible(&mut self, now: Time, max: u8) -> Vec<Message> {
+        loop {
+            let due = self.schedule.iter().take_while(|(at, _)| *at <= now).take(max.into());
+            let (expired, live): (Vec<_>, Vec<_>) = due
+                .filter_map(|(_, id)| Some(self.messages.get(id)?.message.clone()))
+                .partition(|message| message.expires_at.is_some_and(|end| end <= now));
+            if expired.is_empty() {
+                return live;
+            }
+            for message in expired {
+                self.remove(&message.id);
+            }
+        }
+    }
+}
+
+impl Memory {
+    pub(crate) fn new(clock: Clock, random: Random) -> Self {
+        Self {
+            clock,
+            random,
+            queues: Mutex::default(),
+            blobs: Mutex::default(),
+            partitions: Mutex::default(),
+        }
+    }
+
+    /// When the queue's next message shows, or `None` if it is empty.
+    pub(crate) fn next_visible(&self, queue: &QueueName) -> Option<Time> {
+        self.with(queue, |queue| queue.schedule.first().map(|(at, _)| *at))
+    }
+
+    /// Adds a message as anyone might, with a time to live or without.
+    pub(crate) fn add(
+        &self,
+        queue: &QueueName,
+        text: &str,
+        delay: Duration,
+        lives: Option<Duration>,
+    ) -> Message {
+        let now = self.clock.now();
+        let message = Message {
+            id: self.random.uuid().to_string(),
+            text: text.to_owned(),
+            dequeue_count: 0,
+            inserted_at: now,
+            expires_at: lives.map(|lives| now.plus(lives)),
+        };
+        self.with(queue, |queue| self.store(queue, message.clone(), delay));
+        message
+    }
+
+    fn with<T>(&self, queue: &QueueName, act: impl FnOnce(&mut Queue) -> T) -> T {
+        act(self.queues.lock().entry(queue.clone()).or_default())
+    }
+
+    fn store(&self, queue: &mut Queue, message: Message, hidden: Duration) -> Lease {
+        let lease = Lease { message_id: message.id.clone(), receipt: self.random.uuid().to_string() };
+        queue.insert(Stored {
+            message,
+            visible_at: self.clock.now().plus(hidden),
+            receipt: lease.receipt.clone(),
+        });
+        lease
+    }
+
+    fn with_rows<T>(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        act: impl FnOnce(&mut BTreeMap<String, String>) -> T,
+    ) -> T {
+        act(self.partitions.lock().entry(format!("{table}/{partition}")).or_default())
+    }
+}
+
+#[async_trait]
+impl Storage for Memory {
+    async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+        if text.len() > MAX_TEXT || delay > MAX_DELAY || delay.subsec_nanos() > 0 {
+            return Err(StorageError::new(
+                format!("write to queue {queue}"),
+                "the size or delay is out of range",
+            ));
+        }
+        self.add(queue, text, delay, None);
+        Ok(())
+    }
+
+    async fn get(&self, queue: &QueueName, max: u8, lease: Duration) -> Result<Vec<(Message, Lease)>> {
+        Ok(self.with(queue, |queue| {
+            let mut taken = Vec::new();
+            for mut message in queue.visible(self.clock.now(), max) {
+                queue.remove(&message.id);
+                message.dequeue_count += 1;
+                taken.push((message.clone(), self.store(queue, message, lease)));
+            }
+            taken
+        }))
+    }
+
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+        Ok(self.with(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
+    }
+
+    async fn hide(&self, queue: &QueueName, lease: &Lease, duration: Duration) -> Result<Option<Lease>> {
+        Ok(self.with(queue, |queue| {
+            let stored = queue.remove_leased(lease)?;
+            Some(self.store(queue, stored.message, duration))
+        }))
+    }
+
+    async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+        Ok(self.with(queue, |queue| queue.remove_leased(lease).is_some()))
+    }
+
+    async fn count(&self, queue: &QueueName) -> Result<usize> {
+        Ok(self.with(queue, |queue| queue.messages.len()))
+    }
+
+    async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
+        self.blobs.lock().insert(name.clone(), bytes);
+        Ok(())
+    }
+
+    async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
+        Ok(self.blobs.lock().get(name).cloned())
+    }
+
+    async fn delete_blob(&self, name: &BlobName) -> Result<()> {
+        self.blobs.lock().remove(name);
+        Ok(())
+    }
+
+    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
+        self.with_rows(table, partition, |rows| {
+            rows.entry(row.key.clone()).or_insert_with(|| row.text.clone());
+        });
+        Ok(())
+    }
+
+    async fn rows(&self, table: &TableName, partition: &QueueName, from: Option<&Cursor>) -> Result<Page> {
+        let start = from.and_then(|cursor| cursor.row.clone()).unwrap_or_default();
+        Ok(self.with_rows(table, partition, |rows| {
+            let mut rest =
+                rows.range(start..).map(|(key, text)| Row { key: key.clone(), text: text.clone() });
+            let rows = rest.by_ref().take(PAGE).collect();
+            let next = rest.next().map(|row| Cursor { partition: partition.to_string(), row: Some(row.key) });
+            Page { rows, next }
+        }))
+    }
+
+    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
+        Ok(self.with_rows(table, partition, |rows| rows.len()))
+    }
+
+    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
+        Ok(self.with_rows(table, partition, |rows| rows.remove(key).is_some()))
+    }
+}

@@ -1,0 +1,130 @@
+//! Names that are known to be valid, and so safe in a URL or a table filter.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+/// The name of a queue, in lower case as the host makes it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) struct QueueName(String);
+
+impl QueueName {
+    /// A name that no real queue has.
+    pub(crate) fn unique() -> Self {
+        Self(format!("requeue-{}", Uuid::new_v4()))
+    }
+
+    /// Where the host puts what it gives up on. A name of over 56 characters has no such queue.
+    pub(crate) fn poison(&self) -> Option<Self> {
+        format!("{self}-poison").parse().ok()
+    }
+}
+
+impl FromStr for QueueName {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let is_word = |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        if (3..=63).contains(&name.len()) && name.split('-').all(is_word) {
+            Ok(Self(name.to_ascii_lowercase()))
+        } else {
+            Err("a queue name: 3 to 63 letters, digits and dashes, with no dash first, last or doubled")
+        }
+    }
+}
+
+/// The name of a table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct TableName(String);
+
+impl FromStr for TableName {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let valid = (3..=63).contains(&name.len())
+            && name.starts_with(|c: char| c.is_ascii_alphabetic())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
+            && !name.eq_ignore_ascii_case("tables");
+        if valid {
+            Ok(Self(name.to_owned()))
+        } else {
+            Err("a table name: 3 to 63 letters and digits, starting with a letter, and not `tables`")
+        }
+    }
+}
+
+/// The name of a blob. It cannot lead out of [`CONTAINER`](super::CONTAINER).
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct BlobName(String);
+
+impl BlobName {
+    pub(crate) fn new(queue: &QueueName, unique: Uuid) -> Self {
+        Self(format!("{queue}/{unique}"))
+    }
+}
+
+impl TryFrom<String> for BlobName {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        let is_segment = |segment: &str| {
+            !segment.is_empty()
+                && !segment.ends_with('.')
+                && segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+        };
+        if name.len() <= 256 && name.split('/').all(is_segment) {
+            Ok(Self(name))
+        } else {
+            Err("payloadBlob is not the name of a blob in requeue's container")
+        }
+    }
+}
+
+macro_rules! display_inner {
+    ($($name:ty),*) => {$(
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    )*};
+}
+
+display_inner!(QueueName, TableName, BlobName);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn queue_names_follow_the_service() {
+        assert_eq!("My-Orders".parse::<QueueName>().unwrap().to_string(), "my-orders");
+        for bad in ["ab", "-abc", "abc-", "a--b", "a_b", "a'b", "zoë", &"a".repeat(64)] {
+            assert!(bad.parse::<QueueName>().is_err(), "{bad}");
+        }
+        assert!("a".repeat(56).parse::<QueueName>().unwrap().poison().is_some());
+        assert!("a".repeat(57).parse::<QueueName>().unwrap().poison().is_none());
+    }
+
+    #[test]
+    fn a_blob_name_cannot_leave_the_container() {
+        for bad in [
+            "",
+            "..",
+            "../secrets/key",
+            "/a",
+            "a/./b",
+            "a//b",
+            "%2e%2e/a",
+            "a?comp=list",
+            "a\\b",
+            "https://a/b",
+        ] {
+            assert!(BlobName::try_from(bad.to_owned()).is_err(), "{bad}");
+        }
+        assert!(BlobName::try_from("orders/7d9f.bin".to_owned()).is_ok());
+    }
+}
