@@ -22,7 +22,8 @@ pub(crate) struct Host {
     pub(crate) max_dequeue_count: u32,
     pub(crate) route_prefix: String,
     pub(crate) forwards_http: bool,
-    pub(crate) executable: Option<String>,
+    /// Whether host.json asks for the host's own `retry`.
+    pub(crate) has_retry_block: bool,
     /// If given, the host runs these functions and no others.
     pub(super) only: Option<Vec<String>>,
 }
@@ -51,10 +52,7 @@ impl Host {
             route_prefix: reader
                 .value(root.at("extensions.http.routePrefix"), text)
                 .unwrap_or_else(|| "api".to_owned()),
-            executable: root
-                .at("customHandler.description.defaultExecutablePath")
-                .and_then(Node::text)
-                .map(str::to_owned),
+            has_retry_block: root.get("retry").is_some(),
             only: reader.values(root.get("functions"), text),
         }
     }

@@ -41,8 +41,8 @@ impl HttpTarget {
         let retry_statuses = reader.values(node.get("retryStatuses"), status).unwrap_or_default();
         let secrets = match node.get("signingSecret") {
             Some(one) if one.text().is_some() => vec![one],
-            Some(none) if none.entries().is_empty() => reader
-                .refuse(none.fault("there is no secret in this list", "add one, or remove signingSecret"))?,
+            Some(empty) if empty.entries().is_empty() => reader
+                .refuse(empty.fault("there is no secret in this list", "add one, or remove signingSecret"))?,
             several => reader.list(several).unwrap_or_default(),
         };
         let signing_keys =

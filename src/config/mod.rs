@@ -21,6 +21,8 @@ mod values;
 
 use std::collections::BTreeSet;
 
+use anyhow::{Context, bail};
+
 use self::document::Node;
 pub(crate) use self::fault::{Fault, Faults};
 pub(crate) use self::files::{Files, LOCAL_SETTINGS};
@@ -43,6 +45,8 @@ pub(crate) const POISON_SWEEP: &str = "PoisonSweep";
 
 pub(crate) struct Config {
     pub(crate) host: Host,
+    /// The handler's path in the app.
+    pub(crate) executable: Option<String>,
     pub(crate) queue_functions: Vec<QueueFunction>,
     pub(crate) other_functions: Vec<OtherFunction>,
     /// Every function's folder, whether or not it could be read.
@@ -114,6 +118,11 @@ impl Config {
             faults.keep(settings.add_local(&local));
         }
         let mut root = faults.keep(files.host.parse()).unwrap_or_default();
+        // As the file has it: an override on this machine says nothing of what the host in Azure runs.
+        let executable = root
+            .at("customHandler.description.defaultExecutablePath")
+            .and_then(Node::text)
+            .map(str::to_owned);
         settings.override_keys(&mut root);
 
         let mut reader = Reader::new(&settings, faults);
@@ -147,13 +156,29 @@ impl Config {
             }
         }
         let (mut faults, named_settings) = reader.finish();
-        let config = Self { host, queue_functions, other_functions, folders, named_settings, settings };
+        let config =
+            Self { host, executable, queue_functions, other_functions, folders, named_settings, settings };
         topology::check(&config, &mut faults);
         (config, faults)
     }
 
     pub(crate) fn queue_function(&self, name: &str) -> Option<&QueueFunction> {
         self.queue_functions.iter().find(|function| function.name.eq_ignore_ascii_case(name))
+    }
+
+    /// The queue function that a user has named, or else the only one.
+    pub(crate) fn choose(&self, name: Option<&str>) -> anyhow::Result<&QueueFunction> {
+        let names = self.queue_function_names();
+        match (name, self.queue_functions.as_slice()) {
+            (Some(name), _) => self
+                .queue_function(name)
+                .with_context(|| format!("there is no queue function `{name}`; there are: {names}")),
+            (None, [only]) => Ok(only),
+            (None, []) => {
+                bail!("the app has no queue function; add a folder whose function.json has a queueTrigger")
+            }
+            (None, _) => bail!("the app has several queue functions; choose with --function: {names}"),
+        }
     }
 
     pub(crate) fn other_function(&self, name: &str) -> Option<&OtherFunction> {

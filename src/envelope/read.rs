@@ -86,6 +86,7 @@ fn claims_to_be_envelope(bytes: &[u8]) -> Option<&str> {
 }
 
 /// The keys of `text`, if it is a JSON object.
+#[expect(clippy::zero_sized_map_values, reason = "a set would not be read from an object")]
 pub(crate) fn top_level_keys(text: &str) -> Option<impl Iterator<Item = String> + use<>> {
     serde_json::from_str::<BTreeMap<String, IgnoredAny>>(text).ok().map(BTreeMap::into_keys)
 }

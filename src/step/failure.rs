@@ -36,7 +36,8 @@ impl Failure {
     #[must_use]
     pub fn retry(kind: impl Into<String>, message: impl fmt::Display) -> Self {
         Self {
-            kind: kind.into(),
+            // An empty kind could not be selected for a replay.
+            kind: Some(kind.into()).filter(|kind| !kind.is_empty()).unwrap_or_else(|| "error".to_owned()),
             message: message.to_string(),
             permanent: false,
             after: Duration::ZERO,

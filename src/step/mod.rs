@@ -43,10 +43,14 @@ impl Step {
         }))
     }
 
+    pub(crate) fn call(&self, job: Job) -> BoxFuture<'static, Result<Outcome, Failure>> {
+        (self.0)(job)
+    }
+
     /// Runs one attempt. A panic or a timeout becomes a failure to retry.
     pub(crate) async fn run(&self, job: Job, timeout: Duration) -> Result<Outcome, Failure> {
         // A task of its own lets the timeout fire even if the step blocks its thread.
-        let task = AbortOnDropHandle::new(tokio::spawn(IN_STEP.scope((), (self.0)(job))));
+        let task = AbortOnDropHandle::new(tokio::spawn(IN_STEP.scope((), self.call(job))));
         match tokio::time::timeout(timeout, task).await {
             Ok(Ok(ending)) => ending,
             Ok(Err(stopped)) => Err(Failure::retry(

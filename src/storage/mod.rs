@@ -10,7 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use self::encoding::{Encoding, MAX_TEXT, Unsendable};
+pub(crate) use self::encoding::{Encoding, MAX_TEXT};
 pub(crate) use self::names::{BlobName, QueueName, TableName};
 use crate::support::time::Time;
 

@@ -4,3 +4,4 @@ pub(crate) mod net;
 pub(crate) mod random;
 pub(crate) mod text;
 pub(crate) mod time;
+pub(crate) mod web;

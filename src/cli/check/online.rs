@@ -1,0 +1,34 @@
+//! Each connection and permission. No real message is disturbed, and no step is run.
+
+use futures::future::{FutureExt, LocalBoxFuture, join_all};
+
+use crate::config::{Config, PoisonStore, QueueFunction};
+use crate::storage::azure::Azure;
+use crate::storage::{CONTAINER, Result};
+
+/// What works, and what does not. Connections that cannot be resolved are offline faults.
+pub(super) async fn check(config: &Config) -> Vec<Result<String, String>> {
+    let reachable =
+        config.enabled().filter_map(|function| Some((function, Azure::new(&config.account(function).ok()?))));
+    let checks = reachable.map(|(function, azure)| async move { check_function(function, &azure).await });
+    join_all(checks).await.concat()
+}
+
+async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<Result<String, String>> {
+    let queues = &function.queues;
+    let names: Vec<_> =
+        [queues.source.clone()].into_iter().chain(queues.all_poison()).chain(queues.result.clone()).collect();
+    let mut probes: Vec<(String, LocalBoxFuture<'_, Result<()>>)> = names
+        .iter()
+        .map(|queue| (format!("queue {queue}"), azure.probe_queue(queue).boxed_local()))
+        .collect();
+    probes.push((format!("container {CONTAINER}"), azure.probe_blobs(&queues.source).boxed_local()));
+    if let PoisonStore::Table(table) = &queues.store {
+        probes.push((format!("table {table}"), azure.probe_table(table).boxed_local()));
+    }
+    let place = &format!("{} ({})", function.name, function.connection);
+    let findings = probes.into_iter().map(|(what, probe)| async move {
+        probe.await.map(|()| format!("{place}: {what}")).map_err(|error| format!("{place}: {error}"))
+    });
+    join_all(findings).await
+}

@@ -1,0 +1,74 @@
+//! The demo's orders, and a payments API that treats each of them differently.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::{Json, Router};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Order {
+    #[serde(rename = "order")]
+    pub(super) number: u32,
+    cents: u32,
+}
+
+pub(super) const ORDERS: [Order; 5] = [
+    Order { number: 101, cents: 1999 },
+    Order { number: 102, cents: 4500 },
+    Order { number: 103, cents: 899 },
+    Order { number: 104, cents: 12_000 },
+    Order { number: 105, cents: 2750 },
+];
+
+#[derive(Default)]
+pub(super) struct Api {
+    /// Each message's order, by its idempotency key.
+    orders: Mutex<HashMap<String, u32>>,
+    recovered: AtomicBool,
+}
+
+impl Api {
+    pub(super) async fn start() -> io::Result<(Arc<Self>, SocketAddr)> {
+        let (api, listener) = (Arc::<Self>::default(), TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?);
+        let address = listener.local_addr()?;
+        tokio::spawn(
+            axum::serve(listener, Router::new().fallback(charge).with_state(Arc::clone(&api))).into_future(),
+        );
+        Ok((api, address))
+    }
+
+    /// What to call the message with this id.
+    pub(super) fn name(&self, id: &str) -> String {
+        self.orders.lock().get(id).map_or_else(|| "a message".to_owned(), |number| format!("order {number}"))
+    }
+
+    /// From now on, every order succeeds.
+    pub(super) fn recover(&self) {
+        self.recovered.store(true, Ordering::Relaxed);
+    }
+}
+
+async fn charge(State(api): State<Arc<Api>>, headers: HeaderMap, Json(order): Json<Order>) -> Response {
+    let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    api.orders.lock().insert(header("idempotency-key").to_owned(), order.number);
+    match (order.number, header("requeue-attempt")) {
+        _ if api.recovered.load(Ordering::Relaxed) => StatusCode::OK.into_response(),
+        (102, "1" | "2") | (105, _) => {
+            (StatusCode::SERVICE_UNAVAILABLE, "the bank is not answering").into_response()
+        }
+        (103, "1") => {
+            (StatusCode::TOO_MANY_REQUESTS, [(header::RETRY_AFTER, "5")], "slow down").into_response()
+        }
+        (104, _) => (StatusCode::PAYMENT_REQUIRED, "the card has expired").into_response(),
+        _ => StatusCode::OK.into_response(),
+    }
+}

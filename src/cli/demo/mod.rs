@@ -1,0 +1,161 @@
+//! `requeue demo`: the real engine, worker and HTTP step, on Azurite.
+
+mod api;
+pub(crate) mod azurite;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::api::{Api, ORDERS};
+use self::azurite::Azurite;
+use super::output::{self, say};
+use super::signals;
+use crate::config::{Config, Files, Settings};
+use crate::engine::{Fate, Report};
+use crate::envelope::Reason;
+use crate::poison::console::local::Console;
+use crate::poison::routes::Routes;
+use crate::poison::{Run, Selector};
+use crate::startup::{Parts, Steps};
+use crate::support::time::Brief;
+use crate::worker::Worker;
+
+const HOST: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
+const OPTIONS: &str =
+    "{http: {url: '%API%'}, retry: {maxAttempts: 4, firstDelay: '1s', factor: 2, jitter: 0}}";
+
+/// Far longer than the orders need. It ends a demo that has gone wrong.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Stay up afterwards, with the console on the parked messages
+    #[arg(long)]
+    console: bool,
+}
+
+impl Args {
+    pub(super) async fn run(self) -> Result<()> {
+        let stop = signals::stop()?;
+        say!("Starting Azurite, a Storage emulator, and a payments API that is having a bad day.")?;
+        let announce = |home: &std::path::Path| {
+            output::note(&format!("installing Azurite with npm, this once, into {}", home.display()));
+        };
+        let Some(azurite) = stop.run_until_cancelled(Azurite::start(&[], announce)).await.transpose()? else {
+            return Ok(());
+        };
+        let shown = stop.run_until_cancelled(self.show(&azurite)).await;
+        azurite.stop().await;
+        shown.unwrap_or(Ok(()))
+    }
+
+    async fn show(&self, azurite: &Azurite) -> Result<()> {
+        let (api, address) = Api::start().await?;
+        let settings = [
+            ("AzureWebJobsStorage", azurite.connection_string()),
+            ("API", format!("http://{address}/charges")),
+        ];
+        let config = Config::load(
+            &Files::single("ProcessQueue", "orders", HOST, OPTIONS),
+            Settings::from_iter(settings),
+        )?;
+        let Parts { mut engines, poison, .. } = Parts::assemble(&config, &Steps::default())?;
+        let (engine, routes) =
+            (engines.pop().context("the demo has no function")?, Routes::new(poison, Duration::MAX));
+
+        say!(
+            "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and doubles.\n",
+            ORDERS.len()
+        )?;
+        let depot = &engine.depot;
+        for order in &ORDERS {
+            depot
+                .storage
+                .put(
+                    &depot.queues.source,
+                    &depot.encoding.encode(&serde_json::to_vec(order)?)?,
+                    Duration::ZERO,
+                )
+                .await?;
+        }
+        let (sender, reports) = unbounded_channel();
+        let observer = Box::new(move |report: &Report| drop(sender.send(report.clone())));
+        let worker = Worker { engine, host: config.host, lease: PATIENCE, observer };
+        let _worker = AbortOnDropHandle::new(tokio::spawn(worker.run(CancellationToken::new())));
+        let mut timeline = Timeline { api: Arc::clone(&api), reports, start: Instant::now() };
+        tokio::time::timeout(PATIENCE, timeline.follow(ORDERS.len()))
+            .await
+            .context("the orders did not finish")??;
+
+        summarise(&routes, &api).await?;
+        if !self.console {
+            return Ok(say!("\nTo inspect and replay them in a browser, run the demo with --console.")?);
+        }
+        api.recover();
+        let console = Console::bind(routes, 0).await?;
+        say!(
+            "\nThe API has recovered. Replay the parked orders at\n\n  {}\n\nCtrl-C ends the demo.\n",
+            console.url()
+        )?;
+        tokio::select! {
+            served = console.serve(CancellationToken::new()) => Ok(served?),
+            followed = timeline.follow(usize::MAX) => followed,
+        }
+    }
+}
+
+struct Timeline {
+    api: Arc<Api>,
+    reports: UnboundedReceiver<Report>,
+    start: Instant,
+}
+
+impl Timeline {
+    /// Prints what happens, until this many messages are done or parked.
+    async fn follow(&mut self, mut messages: usize) -> Result<()> {
+        while messages > 0 {
+            let Report { id, attempt, kind, fate } =
+                self.reports.recv().await.context("the worker stopped")?;
+            let (kind, fate) = (kind.unwrap_or_default(), fate?);
+            let what = match fate {
+                Fate::Done | Fate::Restored => "succeeded".to_owned(),
+                Fate::Requeued { delay, .. } if kind == "http_429" => {
+                    format!("{kind}  retry in {}, as Retry-After asks", Brief(delay))
+                }
+                Fate::Requeued { delay, .. } => format!("{kind}  retry in {}", Brief(delay)),
+                Fate::Parked(Reason::Permanent) => format!("{kind}  parked: no retry can mend this"),
+                Fate::Parked(_) => format!("{kind}  parked: out of attempts"),
+            };
+            say!(
+                "{:5.1}s  {}  attempt {attempt}  {what}",
+                self.start.elapsed().as_secs_f32(),
+                self.api.name(&id)
+            )?;
+            messages -= usize::from(matches!(fate, Fate::Done | Fate::Parked(_)));
+        }
+        Ok(())
+    }
+}
+
+/// Reads the parked messages back from Storage.
+async fn summarise(routes: &Routes, api: &Api) -> Result<()> {
+    for poison in routes.functions.iter() {
+        let parked = poison.list(&Selector::default(), false, &Run::default()).await?.messages;
+        say!(
+            "\n{} succeeded, and {} are parked on the queue orders-poison, with the reason:\n",
+            ORDERS.len() - parked.len(),
+            parked.len()
+        )?;
+        let entries = parked.iter().map(|message| &message.entry);
+        let rows = entries.map(|it| {
+            [api.name(it.id()), it.reason.to_string(), it.attempts().to_string(), it.error().to_owned()]
+        });
+        output::table(["MESSAGE", "REASON", ">ATTEMPTS", "LAST ERROR"], rows)?;
+    }
+    Ok(())
+}

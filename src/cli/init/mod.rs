@@ -1,0 +1,96 @@
+//! `requeue init`.
+
+mod source;
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use self::source::Source;
+use super::output::{say, shell_word};
+
+const IGNORED_BY_GIT: &str =
+    "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\nlocal.settings.json\n__azurite_*\n__*storage__\n";
+const IGNORED_BY_FUNC: &str =
+    ".git*\n.vscode\nCargo.*\ndist\ndist.zip\nlocal.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The folder to write the app in
+    dir: PathBuf,
+    /// Where the crate gets requeue from [default: the source that this binary was built from]
+    #[arg(long, value_name = "PATH|GIT_URL")]
+    source: Option<String>,
+}
+
+impl Args {
+    pub(super) fn run(self) -> Result<()> {
+        let source = self.source.as_deref().map_or_else(Source::of_this_binary, Source::parse)?;
+        let files = files(&crate_name(&self.dir)?, &source);
+        let taken: Vec<&str> = files
+            .iter()
+            .map(|(name, _)| *name)
+            .filter(|name| self.dir.join(name).symlink_metadata().is_ok())
+            .collect();
+        ensure!(
+            taken.is_empty(),
+            "{} already has {}, so nothing was written; choose another folder",
+            self.dir.display(),
+            taken.join(", ")
+        );
+        for (name, text) in files {
+            let path = self.dir.join(name);
+            let made =
+                path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| File::create_new(&path));
+            made.and_then(|mut file| file.write_all(text.as_bytes()))
+                .with_context(|| format!("could not write {}", path.display()))?;
+        }
+        Ok(say!(
+            "Wrote a function app. Its step is in src/main.rs, and its retry policy in host.json.
+
+  cd {}
+  npx azurite --inMemoryPersistence     # a Storage emulator; leave it running
+
+Then, in a second terminal in that folder, run it without the Functions host:
+
+  cargo run -- send hello
+  cargo run -- work
+
+or under the host, with Azure Functions Core Tools:
+
+  cargo build && cp target/debug/handler . && func start
+
+Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
+            shell_word(&self.dir)
+        )?)
+    }
+}
+
+fn files(name: &str, source: &Source) -> [(&'static str, String); 9] {
+    let manifest =
+        include_str!("Cargo.toml.template").replace("{name}", name).replace("{source}", &source.to_string());
+    [
+        ("host.json", include_str!("host.json.template").to_owned()),
+        ("local.settings.json", include_str!("local.settings.json.template").to_owned()),
+        ("ProcessQueue/function.json", include_str!("../../../ProcessQueue/function.json").to_owned()),
+        ("PoisonReplay/function.json", include_str!("../../../PoisonReplay/function.json").to_owned()),
+        ("PoisonSweep/function.json", include_str!("../../../PoisonSweep/function.json").to_owned()),
+        (".funcignore", IGNORED_BY_FUNC.to_owned()),
+        (".gitignore", IGNORED_BY_GIT.to_owned()),
+        ("Cargo.toml", manifest),
+        ("src/main.rs", include_str!("main.rs.template").to_owned()),
+    ]
+}
+
+/// A package name that Cargo accepts, from the folder's.
+fn crate_name(dir: &Path) -> Result<String> {
+    let folder = std::path::absolute(dir)?.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let words: Vec<&str> =
+        folder.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let name = words.join("-");
+    let is_usable = name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && !["requeue", "anyhow", "tokio"].contains(&name.as_str());
+    Ok(if is_usable { name } else { format!("app-{name}").trim_end_matches('-').to_owned() })
+}

@@ -1,0 +1,101 @@
+//! Writing for people and for scripts.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use comfy_table::{CellAlignment, Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use crate::support::text::{escape_json, is_active, printable};
+
+/// Like `println!`, but a closed pipe is an error to return and not a panic.
+macro_rules! say {
+    ($($format:tt)*) => {{
+        use std::io::Write as _;
+        writeln!(std::io::stdout(), $($format)*)
+    }};
+}
+pub(super) use say;
+
+pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let direct = error.downcast_ref::<io::Error>();
+    let in_walk = match error.downcast_ref() {
+        Some(crate::poison::Error::Output(error)) => Some(error),
+        _ => None,
+    };
+    direct.or(in_walk).is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// Says something beside the command's own output.
+pub(super) fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "note: {text}");
+}
+
+/// Prints a value as one line of JSON.
+pub(super) fn json(value: &impl Serialize) -> io::Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    value.serialize(&mut serde_json::Serializer::with_formatter(&mut out, Inert))?;
+    writeln!(out)?;
+    out.flush()
+}
+
+/// Also escapes the controls that JSON allows raw, and that a terminal would obey.
+struct Inert;
+
+impl serde_json::ser::Formatter for Inert {
+    fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, text: &str) -> io::Result<()> {
+        if text.contains(is_active) {
+            out.write_all(escape_json(text, is_active).as_bytes())
+        } else {
+            out.write_all(text.as_bytes())
+        }
+    }
+}
+
+/// Prints aligned columns. A heading that starts with `>` aligns its column to the right.
+pub(super) fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> io::Result<()> {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(headings.map(|heading| heading.trim_start_matches('>')));
+    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())));
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, 2));
+        if heading.starts_with('>') {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    say!("{}", table.trim_fmt())
+}
+
+/// The start of `text`, on one line, for a table's cell.
+pub(super) fn excerpt(text: &str, width: usize) -> String {
+    let mut words = text.split_whitespace().flat_map(|word| word.chars().chain([' ']));
+    let start: String = words.by_ref().take(width).collect();
+    format!("{}{}", start.trim_end(), if words.any(|c| c != ' ') { "…" } else { "" })
+}
+
+/// A bar on standard error, if that is a terminal. It clears itself when it is dropped.
+pub(super) fn progress(total: usize) -> ProgressBar {
+    if !io::stderr().is_terminal() {
+        return ProgressBar::hidden();
+    }
+    let style = ProgressStyle::with_template("{bar:30} {pos}/{len} messages, {elapsed}")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = ProgressBar::new(total as u64).with_style(style);
+    bar.enable_steady_tick(Duration::from_millis(250));
+    bar
+}
+
+/// A path as one word of a command that the user will paste into a shell.
+pub(super) fn shell_word(path: &std::path::Path) -> String {
+    let text = path.to_string_lossy();
+    let text = if text.starts_with('-') { format!("./{text}") } else { printable(&text).into_owned() };
+    if text.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c)) {
+        text
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}

@@ -1,0 +1,83 @@
+//! `requeue poison export`. It writes each message as it is found, so memory stays level.
+
+use std::borrow::Cow;
+use std::io;
+
+use anyhow::{Result, ensure};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::Session;
+use crate::cli::output;
+use crate::poison::{Listed, Selector};
+use crate::support::text::{is_active, printable};
+
+const COLUMNS: [&str; 9] =
+    ["id", "reason", "kind", "attempts", "parkedAt", "expiresAt", "error", "payload", "payloadBase64"];
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum Format {
+    /// One JSON object a line, with each payload exactly
+    Jsonl,
+    /// For spreadsheets. A cell that could be a formula gets a ' in front
+    Csv,
+}
+
+impl Session {
+    pub(super) async fn export(&self, selector: &Selector, format: Format) -> Result<()> {
+        let mut csv = csv::Writer::from_writer(io::stdout());
+        let mut write_row = |cells: [Cow<'_, str>; COLUMNS.len()]| {
+            csv.write_record(cells.iter().map(|cell| cell.as_bytes())).map_err(|error| {
+                match error.into_kind() {
+                    csv::ErrorKind::Io(error) => error,
+                    other => io::Error::other(format!("{other:?}")),
+                }
+            })?;
+            csv.flush()
+        };
+        if let Format::Csv = format {
+            write_row(COLUMNS.map(Cow::from))?;
+        }
+        let write = |message: Listed| match format {
+            Format::Jsonl => output::json(&message).map(|()| true),
+            Format::Csv => write_row(row(&message)).map(|()| true),
+        };
+        let complete = self.poison.look(selector, true, &self.run().await?, write).await?;
+        self.end(complete)?;
+        // An export is often the step before a discard, and has no field in which to say this.
+        ensure!(
+            complete || selector.limit.is_some(),
+            "the export is not complete; run it again when no one else is looking"
+        );
+        Ok(())
+    }
+}
+
+fn row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
+    let bytes = body.bytes().unwrap_or_default();
+    let is_plain = |text: &&str| !text.contains(|c| is_active(c) && !matches!(c, '\t' | '\r' | '\n'));
+    let (text, base64) = match str::from_utf8(bytes).ok().filter(is_plain) {
+        Some(text) => (text, String::new()),
+        None => ("", BASE64_STANDARD.encode(bytes)),
+    };
+    [
+        printable(entry.id()),
+        entry.reason.as_str().into(),
+        printable(entry.kind()),
+        entry.attempts().to_string().into(),
+        entry.parked_at.to_string().into(),
+        entry.expires_at.map(|time| time.to_string()).unwrap_or_default().into(),
+        printable(entry.error()),
+        text.into(),
+        base64.into(),
+    ]
+    .map(without_formula)
+}
+
+fn without_formula(cell: Cow<'_, str>) -> Cow<'_, str> {
+    if cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']) {
+        format!("'{cell}").into()
+    } else {
+        cell
+    }
+}

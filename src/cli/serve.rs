@@ -1,0 +1,80 @@
+//! The two commands that run steps: the custom handler, and `work`.
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tokio::task::JoinSet;
+
+use super::signals;
+use crate::config::Config;
+use crate::startup::{self, Parts, Steps};
+use crate::storage::MAX_DELAY;
+use crate::support::time::ceil_seconds;
+use crate::worker::{Worker, sweep_daily};
+use crate::{App, host, logging, step};
+
+#[derive(clap::Args)]
+pub(super) struct WorkArgs {
+    /// How long a message stays hidden if this process dies. It is renewed while a step runs
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = lease)]
+    lease: Duration,
+}
+
+fn lease(text: &str) -> Result<Duration, &'static str> {
+    let lease = ceil_seconds(super::duration(text)?);
+    (Duration::from_secs(1)..=MAX_DELAY)
+        .contains(&lease)
+        .then_some(lease)
+        .ok_or("write a duration from 1s to 7d")
+}
+
+pub(super) async fn handler(config: &Config, app: App, port: &str) -> Result<()> {
+    let port = port
+        .trim()
+        .parse()
+        .with_context(|| format!("FUNCTIONS_CUSTOMHANDLER_PORT is `{port}`, which is not a port"))?;
+    host::serve(config, start(config, &app.steps)?, app.router, port).await
+}
+
+impl WorkArgs {
+    pub(super) async fn run(self, config: &Config, steps: &Steps) -> Result<()> {
+        let Parts { engines, poison, .. } = start(config, steps)?;
+        ensure!(
+            !engines.is_empty(),
+            "the app has no queue function that is enabled, so there is nothing to work on"
+        );
+        let (stop, mut tasks) = (signals::stop()?, JoinSet::new());
+        for engine in engines {
+            let function = engine.function.clone();
+            tracing::info!(
+                "working function={} queue={}",
+                logging::Field(&function),
+                engine.depot.queues.source
+            );
+            let observer = Box::new(move |report: &crate::engine::Report| {
+                drop(report.log(&function, &uuid::Uuid::new_v4().to_string()));
+            });
+            tasks.spawn(
+                Worker { engine, host: config.host.clone(), lease: self.lease, observer }.run(stop.clone()),
+            );
+        }
+        for poison in poison {
+            tasks.spawn(sweep_daily(poison, stop.clone()));
+        }
+        stop.cancelled().await;
+        tracing::info!("finishing what is running; a second signal stops at once");
+        while let Some(ended) = tasks.join_next().await {
+            ended?;
+        }
+        Ok(())
+    }
+}
+
+fn start(config: &Config, steps: &Steps) -> Result<Parts> {
+    let parts = Parts::assemble(config, steps)?;
+    logging::init(io::stdout);
+    step::hush_panics();
+    startup::warnings(config).into_iter().for_each(logging::warning);
+    Ok(parts)
+}

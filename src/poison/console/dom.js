@@ -1,0 +1,63 @@
+// Building the page. Text only ever becomes a text node, so a payload cannot become markup.
+"use strict";
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Partial<HTMLElementTagNameMap[Tag]>} properties
+ * @param {...(Node | string)} children
+ */
+function make(tag, properties, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+/**
+ * @param {string} className
+ * @param {...(Node | string)} children
+ */
+const span = (className, ...children) => make("span", { className }, ...children);
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @param {string} id */
+const input = (id) => /** @type {HTMLInputElement} */ (byId(id));
+
+/** @param {string} id */
+const dialog = (id) => /** @type {HTMLDialogElement} */ (byId(id));
+
+/**
+ * @param {string} id
+ * @param {string} text
+ */
+function say(id, text) {
+  byId(id).textContent = text;
+}
+
+/**
+ * @param {number} count
+ * @param {string} noun
+ */
+const counted = (count, noun = "message") => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @param {string | number} time */
+const local = (time) =>
+  new Date(time).toLocaleString([], { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+
+/** @param {unknown} error */
+const describe = (error) => (error instanceof Error ? error.message : String(error));
+
+/** @type {Record<string, string>} */
+const REASONS = {
+  exhausted: "used every attempt",
+  permanent: "no retry can mend it",
+  deadline: "ran out of time",
+  unreadable: "could not be read",
+  host: "the Functions host gave up",
+  encoding: "was not base64",
+};
+
+/** @param {string} reason */
+const explain = (reason) => `${reason}: ${REASONS[reason] ?? "parked"}`;

@@ -1,0 +1,48 @@
+//! The console: one page that needs nothing from outside, and a local server for it.
+
+pub(crate) mod local;
+
+use std::sync::LazyLock;
+
+use axum::http::header::CONTENT_SECURITY_POLICY;
+use axum::response::{Html, IntoResponse, Response};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use sha2::{Digest, Sha256};
+
+const STYLE: &str = include_str!("console.css");
+
+/// The scripts share one scope, in this order.
+const SCRIPT: &str = concat!(
+    include_str!("api.js"),
+    include_str!("dom.js"),
+    include_str!("payload.js"),
+    include_str!("chart.js"),
+    include_str!("actions.js"),
+    include_str!("main.js"),
+);
+
+struct Page {
+    html: String,
+    policy: String,
+}
+
+static PAGE: LazyLock<Page> = LazyLock::new(|| {
+    // A browser hashes the text after making its line ends LF.
+    let [style, script] = [STYLE, SCRIPT].map(|text| text.replace("\r\n", "\n"));
+    let [style_hash, script_hash] =
+        [&style, &script].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
+    Page {
+        html: include_str!("index.html")
+            .replace("<style></style>", &format!("<style>{style}</style>"))
+            .replace("<script></script>", &format!("<script>{script}</script>")),
+        policy: format!(
+            "default-src 'none'; script-src 'sha256-{script_hash}'; style-src 'sha256-{style_hash}'; connect-src 'self'; \
+             img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+        ),
+    }
+});
+
+pub(super) fn page() -> Response {
+    ([(CONTENT_SECURITY_POLICY, PAGE.policy.as_str())], Html(PAGE.html.as_str())).into_response()
+}

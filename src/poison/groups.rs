@@ -1,0 +1,57 @@
+//! Parked messages counted by cause, and by time.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{Error, Listed, Poison, Run, Selector};
+use crate::envelope::Reason;
+use crate::support::time::Time;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Groups {
+    /// The largest first.
+    pub(crate) groups: Vec<Group>,
+    /// How many were parked in each minute that had any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    timeline: Option<Vec<Minute>>,
+    pub(crate) complete: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Group {
+    pub(crate) reason: Reason,
+    pub(crate) kind: String,
+    pub(crate) count: usize,
+}
+
+#[derive(Debug, Serialize)]
+struct Minute {
+    at: Time,
+    count: usize,
+}
+
+impl Poison {
+    pub(crate) async fn groups(
+        &self,
+        selector: &Selector,
+        timeline: bool,
+        run: &Run,
+    ) -> Result<Groups, Error> {
+        let (mut causes, mut minutes) = (BTreeMap::new(), BTreeMap::new());
+        let count = |Listed { entry, .. }| {
+            *causes.entry((entry.reason, entry.kind().to_owned())).or_default() += 1;
+            *minutes.entry(entry.parked_at.floor(Duration::from_secs(60))).or_default() += 1;
+            Ok(true)
+        };
+        let complete = self.look(selector, false, run, count).await?;
+        let mut groups: Vec<Group> =
+            causes.into_iter().map(|((reason, kind), count)| Group { reason, kind, count }).collect();
+        groups.sort_by_key(|group| Reverse(group.count));
+        let timeline =
+            timeline.then(|| minutes.into_iter().map(|(at, count)| Minute { at, count }).collect());
+        Ok(Groups { groups, timeline, complete })
+    }
+}

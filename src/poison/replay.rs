@@ -1,0 +1,174 @@
+//! Puts parked messages back on their queue, on a fresh schedule.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::walk::{Action, Found, Tally, Verdict};
+use super::{Entry, Error, Poison, Run, Selector};
+use crate::depot::Depot;
+use crate::engine::hidden_for;
+use crate::envelope::{self, Envelope, Opened, Payload};
+use crate::storage::MAX_DELAY;
+use crate::support::time::{Time, ceil_seconds};
+
+/// The furthest that two clocks can be apart while Storage accepts requests from both.
+const SKEW: Duration = Duration::from_secs(30 * 60);
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Replay {
+    pub(crate) dry_run: bool,
+    pub(crate) rate_per_second: Option<f64>,
+    /// When the first copy shows. It is an earlier replay's `nextAt`.
+    pub(crate) start_at: Option<Time>,
+    /// Takes the place of the one selected message's payload.
+    pub(crate) payload: Option<Bytes>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Replayed {
+    pub(crate) replayed: usize,
+    /// Messages that stay parked, because their payload is gone or cannot go on the queue.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub(crate) skipped: usize,
+    pub(crate) complete: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) next_at: Option<Time>,
+}
+
+#[expect(clippy::trivially_copy_pass_by_ref, reason = "serde passes a reference")]
+fn is_zero(count: &usize) -> bool {
+    *count == 0
+}
+
+pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
+    let rate = text.parse().ok().filter(|rate| (0.000_01..=1e9).contains(rate));
+    rate.ok_or_else(|| "write a number of messages a second from 0.00001 to 1000000000".to_owned())
+}
+
+impl Poison {
+    pub(crate) async fn replay(
+        &self,
+        selector: &Selector,
+        options: &Replay,
+        run: &Run,
+    ) -> Result<Replayed, Error> {
+        selector.require_deliberate()?;
+        if options.payload.is_some() && selector.ids.as_ref().is_none_or(|ids| ids.len() != 1) {
+            return Err(Error::Invalid(
+                "an edited payload is for one message: give exactly one id".to_owned(),
+            ));
+        }
+        let started = self.depot.clock.now();
+        let action = Replaying {
+            depot: &self.depot,
+            options,
+            started,
+            first_turn: options.start_at.unwrap_or(started),
+            next_turn: Mutex::default(),
+            sent: Mutex::default(),
+            hasher: RandomState::new(),
+        };
+        let Tally { done, skipped, complete, .. } = self.select(selector, &action, run).await?;
+        let next_at = options.rate_per_second.map(|_| action.first_turn.plus(*action.next_turn.lock()));
+        Ok(Replayed { replayed: done, skipped, complete, next_at })
+    }
+}
+
+struct Replaying<'a> {
+    depot: &'a Depot,
+    options: &'a Replay,
+    started: Time,
+    first_turn: Time,
+    /// Counted from `first_turn`, and finer than a [`Time`], so that a high rate is kept too.
+    next_turn: Mutex<Duration>,
+    /// The count of replays that each message was sent with.
+    sent: Mutex<HashMap<Identity, u32>>,
+    hasher: RandomState,
+}
+
+/// What a message is known by if it is parked again.
+#[derive(PartialEq, Eq, Hash)]
+enum Identity {
+    Id(String),
+    /// An unreadable message goes back as it was, so it returns under a new id, with the same text.
+    Original(u64),
+}
+
+impl Replaying<'_> {
+    fn identity(&self, entry: &Entry) -> Identity {
+        match &entry.envelope.payload {
+            _ if !entry.envelope.header.wraps_original() => Identity::Id(entry.id().to_owned()),
+            Payload::Inline(original) => Identity::Original(self.hasher.hash_one(original)),
+            Payload::Blob(_) => Identity::Original(self.hasher.hash_one(entry.error())),
+        }
+    }
+
+    /// How long the next copy stays hidden, to keep the rate.
+    fn take_turn(&self, now: Time) -> Duration {
+        let mut next = self.next_turn.lock();
+        // Turns that have passed are not made up for, as that would be a burst.
+        let turn = now.since(self.first_turn).max(*next);
+        *next = turn
+            + self
+                .options
+                .rate_per_second
+                .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(rate.recip()));
+        self.first_turn.plus(turn).since(now)
+    }
+}
+
+#[async_trait]
+impl Action for Replaying<'_> {
+    fn may_remove(&self, _: &Entry) -> bool {
+        !self.options.dry_run
+    }
+
+    /// Whether this run sent it, and it has failed again.
+    fn ignores(&self, entry: &Entry) -> bool {
+        let identity = self.identity(entry);
+        self.sent.lock().get(&identity).is_some_and(|&replays| match identity {
+            Identity::Id(_) => {
+                entry.envelope.header.replays >= replays && entry.parked_at >= self.started.minus(SKEW)
+            }
+            Identity::Original(_) => entry.parked_at >= self.started,
+        })
+    }
+
+    async fn apply(&self, Found { entry, .. }: &Found) -> Result<Verdict, Error> {
+        let (Self { depot, options, .. }, Envelope { header, payload }) = (self, &entry.envelope);
+        let bytes = match &options.payload {
+            Some(edited) => Some(edited.clone()),
+            None => depot.load(payload).await?,
+        };
+        let Some(bytes) = bytes else { return Ok(Verdict::Skip) };
+        // An edit that leaves only a payload makes it an ordinary message again.
+        let original = match (header.wraps_original() && envelope::open(&bytes) != Opened::Bare)
+            .then(|| depot.encoding.encode(&bytes))
+        {
+            Some(Err(_)) => return Ok(Verdict::Skip),
+            text => text.and_then(Result::ok),
+        };
+        let now = depot.clock.now();
+        let delay = self.take_turn(now);
+        if options.dry_run {
+            return Ok(Verdict::Keep);
+        }
+        let mut header = header.clone().replayed();
+        self.sent.lock().insert(self.identity(entry), header.replays);
+        if let Some(text) = original {
+            depot.storage.put(&depot.queues.source, &text, ceil_seconds(delay).min(MAX_DELAY)).await?;
+        } else {
+            let hidden = hidden_for(&mut header, delay, now);
+            // The bytes go in anew, so a large payload gets a blob that is this copy's alone.
+            depot.enqueue(&Envelope { header, payload: Payload::Inline(bytes) }, hidden).await?;
+        }
+        Ok(Verdict::Remove)
+    }
+}

@@ -1,0 +1,56 @@
+//! The circumstances of one operation: its time limit, its stop button and its audience.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+#[derive(Default)]
+pub(crate) struct Run {
+    deadline: Option<Instant>,
+    stop: CancellationToken,
+    progress: Option<Box<dyn Fn(usize) + Send + Sync>>,
+}
+
+impl Run {
+    /// A run that is over, with everything shown again, after `limit`.
+    pub(crate) fn within(limit: Duration) -> Self {
+        Self { deadline: Instant::now().checked_add(limit), ..Self::default() }
+    }
+
+    /// A run with no time limit, which ends tidily when `stop` is cancelled.
+    pub(crate) fn until(stop: CancellationToken) -> Self {
+        Self { stop, ..Self::default() }
+    }
+
+    /// Tells `progress` how many more messages have been looked at.
+    pub(crate) fn reporting(self, progress: impl Fn(usize) + Send + Sync + 'static) -> Self {
+        Self { progress: Some(Box::new(progress)), ..self }
+    }
+
+    pub(super) fn advance(&self, messages: usize) {
+        if let Some(progress) = &self.progress {
+            progress(messages);
+        }
+    }
+
+    pub(super) fn time_left(&self) -> Option<Duration> {
+        self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+    }
+
+    /// Whether to start nothing more, given the time that tidying up will take.
+    pub(super) fn is_over(&self, tidying: Duration) -> bool {
+        self.stop.is_cancelled() || self.time_left().is_some_and(|left| left <= tidying)
+    }
+
+    pub(super) async fn unless_over<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.stop.run_until_cancelled(self.in_time(work)).await?
+    }
+
+    pub(super) async fn in_time<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        match self.deadline {
+            Some(deadline) => tokio::time::timeout_at(deadline, work).await.ok(),
+            None => Some(work.await),
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! A walk through one source queue's partition of a table. It hides nothing.
+
+use async_trait::async_trait;
+
+use super::Entry;
+use super::walk::{Found, Walk};
+use crate::depot::Depot;
+use crate::storage::{Cursor, Encoding, Message, Result, Row, TableName};
+use crate::support::time::Time;
+
+pub(super) struct TableWalk<'a> {
+    depot: &'a Depot,
+    table: &'a TableName,
+    from: Option<Cursor>,
+    at_end: bool,
+}
+
+impl<'a> TableWalk<'a> {
+    pub(super) fn new(depot: &'a Depot, table: &'a TableName) -> Self {
+        Self { depot, table, from: None, at_end: false }
+    }
+
+    fn found(&self, Row { key, text }: Row) -> Found {
+        let written = key.split('-').next().and_then(|millis| millis.parse().ok()).map(Time::from_millis);
+        let message = Message {
+            id: key.clone(),
+            text,
+            dequeue_count: 0,
+            inserted_at: written.unwrap_or_default(),
+            expires_at: None,
+        };
+        Found { entry: Entry::read(message, Encoding::None, &self.depot.queues.source), key }
+    }
+}
+
+#[async_trait]
+impl Walk for TableWalk<'_> {
+    async fn next(&mut self) -> Result<Option<Vec<Found>>> {
+        if self.at_end {
+            return Ok(None);
+        }
+        let page = self.depot.storage.rows(self.table, &self.depot.queues.source, self.from.as_ref()).await?;
+        self.at_end = page.next.is_none();
+        self.from = page.next;
+        // A row with no envelope is someone else's.
+        Ok(Some(
+            page.rows.into_iter().filter(|row| !row.text.is_empty()).map(|row| self.found(row)).collect(),
+        ))
+    }
+
+    async fn remove(&self, key: &str) -> Result<bool> {
+        self.depot.storage.delete_row(self.table, &self.depot.queues.source, key).await
+    }
+}

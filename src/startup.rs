@@ -1,0 +1,159 @@
+//! Joins the configuration, the steps and Storage. Nothing here makes a Storage call.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::config::{Config, Fault, Faults, QueueFunction};
+use crate::depot::Depot;
+use crate::engine::Engine;
+use crate::poison::Poison;
+use crate::step::{self, Step};
+use crate::storage::Storage;
+use crate::storage::azure::Azure;
+use crate::support::random::Random;
+use crate::support::time::{Brief, Clock};
+
+/// The steps that a program has registered, each with its function's name.
+#[derive(Default)]
+pub(crate) struct Steps(pub(crate) Vec<(String, Step)>);
+
+impl Steps {
+    /// The function's step: the program's own, else the HTTP step, else none.
+    pub(crate) fn find(&self, config: &Config, function: &QueueFunction) -> Result<Option<Step>, Faults> {
+        match self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(&function.name)) {
+            Some((_, step)) => Ok(Some(step.clone())),
+            None => Ok(config.http_target(function)?.map(step::http::step)),
+        }
+    }
+
+    /// Finds the steps that have no function, or share one.
+    pub(crate) fn check(&self, config: &Config, faults: &mut Faults) {
+        for (index, (name, _)) in self.0.iter().enumerate() {
+            let place = format!("App::step(\"{name}\", …)");
+            if !config.folders.iter().any(|folder| folder.eq_ignore_ascii_case(name))
+                || config.other_function(name).is_some()
+            {
+                let mend = format!(
+                    "add {name}/function.json with a queueTrigger, or name one of: {}",
+                    config.queue_function_names()
+                );
+                faults.push(Fault::new(place, "there is no queue function of this name", mend));
+            } else if self.0[..index].iter().any(|(earlier, _)| earlier.eq_ignore_ascii_case(name)) {
+                faults.push(Fault::new(place, "this function has a step already", "keep one"));
+            }
+        }
+    }
+}
+
+pub(crate) fn no_step(function: &QueueFunction) -> Fault {
+    let name = &function.name;
+    let mend = format!(
+        "set requeue.functions.{name}.http.url in host.json, or run a program that calls App::step(\"{name}\", …)"
+    );
+    Fault::new(format!("{name}/function.json"), "this queue function has no step", mend)
+}
+
+pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), Fault> {
+    if function.queues.poison.is_some() {
+        return Ok(());
+    }
+    Err(Fault::new(
+        format!("{}/function.json: queueName", function.name),
+        format!(
+            "{} has over 56 characters, so `-poison` cannot be added to name its poison queue",
+            function.queues.source
+        ),
+        format!("shorten it, or set requeue.functions.{}.poison.queue in host.json", function.name),
+    ))
+}
+
+/// What is allowed, and is probably not what was meant.
+pub(crate) fn warnings(config: &Config) -> Vec<String> {
+    let cannot_finish = config.enabled().filter_map(|function| {
+        let retry = &function.policy.retry;
+        let (last, _) = retry.last_attempt(0.0);
+        (last < retry.max_attempts).then(|| {
+            format!(
+                "{}: giveUpAfter ({}) can park a message after attempt {last} of {}; raise it, or lower maxAttempts or the delays",
+                function.name,
+                Brief(retry.give_up_after),
+                retry.max_attempts
+            )
+        })
+    });
+    cannot_finish.collect()
+}
+
+/// Makes depots. Those with one connection share its pool and its tokens.
+pub(crate) struct Depots<'a> {
+    config: &'a Config,
+    accounts: BTreeMap<String, Arc<dyn Storage>>,
+}
+
+impl<'a> Depots<'a> {
+    pub(crate) fn new(config: &'a Config) -> Self {
+        Self { config, accounts: BTreeMap::new() }
+    }
+
+    pub(crate) fn of(&mut self, function: &QueueFunction) -> Result<Depot, Fault> {
+        let account = self.config.account(function)?;
+        let storage = self
+            .accounts
+            .entry(function.connection.clone())
+            .or_insert_with(|| Arc::new(Azure::new(&account)));
+        Ok(Depot {
+            storage: Arc::clone(storage),
+            queues: function.queues.clone(),
+            encoding: self.config.host.encoding,
+            clock: Clock::system(),
+            random: Random::System,
+        })
+    }
+
+    /// Every function's parked messages. A disabled function's are left out if its connection is.
+    pub(crate) fn poison(&mut self) -> Result<Vec<Poison>, Faults> {
+        let (mut all, mut faults) = (Vec::new(), Faults::default());
+        for function in &self.config.queue_functions {
+            match require_poison_queue(function).and_then(|()| self.of(function)) {
+                Ok(depot) => all.push(Poison::new(&function.name, depot)),
+                Err(_) if function.disabled => {}
+                Err(fault) => faults.push(fault),
+            }
+        }
+        faults.or(all)
+    }
+}
+
+/// All that the handler and the worker run.
+pub(crate) struct Parts {
+    pub(crate) engines: Vec<Arc<Engine>>,
+    /// The target's depot, by the name of the function that forwards to it.
+    pub(crate) forwards: BTreeMap<String, Depot>,
+    pub(crate) poison: Vec<Poison>,
+}
+
+impl Parts {
+    pub(crate) fn assemble(config: &Config, steps: &Steps) -> Result<Self, Faults> {
+        let (mut depots, mut faults) = (Depots::new(config), Faults::default());
+        steps.check(config, &mut faults);
+        let mut parts = Self {
+            engines: Vec::new(),
+            forwards: BTreeMap::new(),
+            poison: faults.keep(depots.poison()).unwrap_or_default(),
+        };
+        for function in config.enabled() {
+            let step =
+                steps.find(config, function).and_then(|step| step.ok_or_else(|| no_step(function).into()));
+            if let (Some(step), Some(depot)) = (faults.keep(step), faults.keep(depots.of(function))) {
+                parts.engines.push(Arc::new(Engine::new(function, &config.host, step, depot)));
+            }
+        }
+        for function in config.other_functions.iter().filter(|function| !function.disabled) {
+            let target = function.forward_to.as_deref().and_then(|target| config.queue_function(target));
+            if let Some(depot) = target.and_then(|target| faults.keep(depots.of(target))) {
+                parts.forwards.insert(function.name.clone(), depot);
+            }
+        }
+        faults.or(parts)
+    }
+}

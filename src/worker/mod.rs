@@ -1,0 +1,144 @@
+//! The built-in worker: polls the queues as the host would, where there is no host.
+
+mod lease;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::Host;
+use crate::engine::{Delivery, Engine, Report};
+use crate::logging::{self, Field};
+use crate::poison::{Poison, Run};
+use crate::storage::{Lease, MAX_DELAY, Message, Result};
+use crate::support::time::ceil_seconds;
+
+/// The first pause on an empty queue. It doubles up to `maxPollingInterval`.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+
+const SWEEP_EVERY: Duration = Duration::from_secs(86_400);
+const SWEEP_AGAIN: Duration = Duration::from_secs(300);
+
+/// Works one function's queue. Any number can share a queue.
+pub(crate) struct Worker {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) host: Host,
+    /// How long a message stays hidden after this process has died.
+    pub(crate) lease: Duration,
+    pub(crate) observer: Box<dyn Fn(&Report) + Send + Sync>,
+}
+
+impl Worker {
+    /// Works until `stop` is cancelled, and then finishes what is running.
+    pub(crate) async fn run(self, stop: CancellationToken) {
+        let (worker, mut running) = (Arc::new(self), JoinSet::new());
+        let (host, depot) = (&worker.host, &worker.engine.depot);
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let threshold =
+            host.new_batch_threshold.map_or_else(|| usize::from(host.batch_size) / 2 * cores(), usize::from);
+        let (mut pause, mut is_away) = (SHORTEST_PAUSE, false);
+        while !stop.is_cancelled() {
+            while running.try_join_next().is_some() {}
+            if running.len() > threshold {
+                stop.run_until_cancelled(running.join_next()).await;
+                continue;
+            }
+            let batch = depot.storage.get(&depot.queues.source, host.batch_size, worker.lease).await;
+            match (&batch, is_away) {
+                (Err(error), false) => worker.alert("polling failed, and will go on", &error.to_string()),
+                (Ok(_), true) => {
+                    tracing::info!("polling works again function={}", Field(&worker.engine.function));
+                }
+                _ => {}
+            }
+            is_away = batch.is_err();
+            let batch = batch.unwrap_or_default();
+            if batch.is_empty() {
+                stop.run_until_cancelled(sleep(pause.min(host.max_polling_interval))).await;
+                pause = pause.saturating_mul(2);
+            }
+            for (message, lease) in batch {
+                pause = SHORTEST_PAUSE;
+                running.spawn(Arc::clone(&worker).take(message, lease));
+            }
+        }
+        while running.join_next().await.is_some() {}
+    }
+
+    async fn take(self: Arc<Self>, message: Message, lease: Lease) {
+        let depot = &self.engine.depot;
+        let queue = &depot.queues.source;
+        let (may_delete, lease) =
+            lease::hold(&*depot.storage, queue, lease, self.lease, self.process(&message)).await;
+        let settled = if may_delete {
+            depot.storage.delete(queue, &lease).await.map(drop)
+        } else {
+            depot
+                .storage
+                .hide(queue, &lease, ceil_seconds(self.host.visibility_timeout).min(MAX_DELAY))
+                .await
+                .map(drop)
+        };
+        if let Err(error) = settled {
+            tracing::warn!("{error}; message {} will be delivered again", Field(&message.id));
+        }
+    }
+
+    /// Says whether the message is safe elsewhere, or done.
+    async fn process(&self, message: &Message) -> bool {
+        let limit = self.host.max_dequeue_count;
+        let Some(bytes) = self.host.encoding.decode(&message.text) else {
+            return self.poison(message, "encoding").await;
+        };
+        if message.dequeue_count <= limit {
+            let delivery = Delivery {
+                message_id: message.id.clone(),
+                dequeue_count: message.dequeue_count,
+                bytes: bytes.into(),
+            };
+            let report = self.engine.handle(delivery).await;
+            (self.observer)(&report);
+            if report.fate.is_ok() {
+                return true;
+            }
+        }
+        message.dequeue_count >= limit && self.poison(message, "host").await
+    }
+
+    /// Copies the text to the poison queue as the host would, except that it never expires.
+    async fn poison(&self, message: &Message, reason: &str) -> bool {
+        let depot = &self.engine.depot;
+        let copied: Result<()> = async {
+            let queue = depot.queues.source.poison().map_or_else(|| depot.poison_queue().cloned(), Ok)?;
+            depot.storage.put(&queue, &message.text, Duration::ZERO).await
+        }
+        .await;
+        match &copied {
+            Ok(()) => {
+                logging::alert(&format!(
+                    "parked function={} id={} reason={reason}",
+                    Field(&self.engine.function),
+                    Field(&message.id)
+                ));
+            }
+            Err(error) => self.alert("failed", &error.to_string()),
+        }
+        copied.is_ok()
+    }
+
+    fn alert(&self, what: &str, error: &str) {
+        logging::alert(&format!("{what} function={} error={}", Field(&self.engine.function), Field(error)));
+    }
+}
+
+/// Does the work of `PoisonSweep`: now, and then daily until `stop` is cancelled.
+pub(crate) async fn sweep_daily(poison: Poison, stop: CancellationToken) {
+    let run = Run::until(stop.clone());
+    while !stop.is_cancelled() {
+        let pause = if poison.sweep_unattended(&run).await.is_ok() { SWEEP_EVERY } else { SWEEP_AGAIN };
+        stop.run_until_cancelled(sleep(pause)).await;
+    }
+}
