@@ -1,1 +1,191 @@
+//! Seeded property tests of the delay and the decision.
 
+use std::time::Duration;
+
+use proptest::prelude::*;
+
+use super::decide::{Context, Decision, Event, arrive, decide, hold_back};
+use super::{Backoff, Busy, Requeued, Retry, hidden_for};
+use crate::envelope::{Header, Reason};
+use crate::storage::MAX_DELAY;
+use crate::support::seeded;
+use crate::support::time::{Time, ceil_seconds};
+use crate::{Failure, Outcome};
+
+const SECOND: Duration = Duration::from_secs(1);
+const DAY: Duration = Duration::from_secs(86_400);
+
+fn configured() -> impl Strategy<Value = Duration> {
+    prop_oneof![0..100_000_u64, 0..3_155_760_000_000_u64].prop_map(Duration::from_millis)
+}
+
+fn asked() -> impl Strategy<Value = Duration> {
+    prop_oneof![configured(), Just(Duration::MAX), any::<u64>().prop_map(Duration::from_secs)]
+}
+
+fn count() -> impl Strategy<Value = u32> {
+    prop_oneof![4 => 1..25_u32, 1 => 1..=u32::MAX, 1 => Just(u32::MAX)]
+}
+
+fn time() -> impl Strategy<Value = Time> {
+    prop_oneof![1_700_000_000_000..1_700_900_000_000_i64, any::<i64>()].prop_map(Time::from_millis)
+}
+
+fn retry() -> impl Strategy<Value = Retry> {
+    let factor = prop_oneof![Just(1.0), 1.0..10.0, Just(f64::MAX)];
+    let backoff = prop_oneof![
+        (configured(), factor, configured()).prop_map(|(first, factor, max)| Backoff::Exponential {
+            first,
+            factor,
+            max
+        }),
+        prop::collection::vec(configured(), 1..6).prop_map(Backoff::Listed),
+    ];
+    (count(), backoff, 0.0..=1.0, configured()).prop_map(|(max_attempts, backoff, jitter, give_up_after)| {
+        Retry { max_attempts, backoff, jitter, give_up_after }
+    })
+}
+
+fn event() -> impl Strategy<Value = Event> {
+    prop_oneof![
+        Just(Event::Ran(Ok(Outcome::done()))),
+        asked().prop_map(|delay| Event::Ran(Ok(Outcome::snooze(delay)))),
+        asked().prop_map(|delay| Event::Ran(Err(Failure::retry("down", "").after(delay)))),
+        Just(Event::Ran(Err(Failure::retry("down", "")))),
+        Just(Event::Ran(Err(Failure::permanent("bad", "")))),
+        Just(Event::TurnedAway(Busy::BreakerOpen)),
+        Just(Event::BlobGone),
+    ]
+}
+
+fn decision(retry: &Retry, header: Header, event: &Event, now: Time, chance: f64) -> Decision {
+    decide(Context { retry, queue: &"orders".parse().unwrap(), now, chance }, header, event)
+}
+
+proptest! {
+    #![proptest_config(seeded(4000))]
+
+    #[test]
+    fn a_delay_is_whole_seconds_within_its_jitter(retry in retry(), n in count(), chance in 0.0..1.0) {
+        let base = match &retry.backoff {
+            Backoff::Exponential { first, .. } if first.is_zero() => 0.0,
+            Backoff::Exponential { first, factor, max } => (first.as_secs_f64() * factor.powf((n - 1).into())).min(max.as_secs_f64()),
+            Backoff::Listed(delays) => delays[(n as usize).min(delays.len()) - 1].as_secs_f64(),
+        };
+        let delay = retry.delay(n, chance);
+        prop_assert_eq!(delay, ceil_seconds(delay));
+        prop_assert!(delay.as_secs_f64() >= (1.0 - retry.jitter) * base - 0.001);
+        prop_assert!(delay.as_secs_f64() <= base.ceil());
+    }
+
+    #[test]
+    fn a_decision_keeps_every_bound(
+        retry in retry(), attempt in count(), deliveries in count(), event in event(),
+        first in prop::option::of(time()), now in time(), chance in 0.0..1.0,
+    ) {
+        let header = arrive(Header { attempt, first_attempt_at: first, ..Header::new("a") }, deliveries, now);
+        prop_assert_eq!(u64::from(header.attempt), (u64::from(attempt) + u64::from(deliveries) - 1).min(u32::MAX.into()));
+        let held = hold_back(&header, &retry, deliveries, 10);
+        prop_assert!(held.is_some() || header.attempt <= retry.max_attempts);
+        let event = held.unwrap_or(event);
+
+        match decision(&retry, header.clone(), &event, now, chance) {
+            Decision::Done => prop_assert!(matches!(event, Event::Ran(Ok(_)))),
+            Decision::Park { header: copy, reason } => {
+                prop_assert_eq!((copy.id, copy.parked.unwrap().reason), (header.id, reason));
+            }
+            Decision::Requeue { header: mut copy, delay, why } => {
+                prop_assert_eq!((&copy.id, copy.first_attempt_at), (&header.id, header.first_attempt_at));
+                prop_assert_eq!(copy.attempt, header.attempt + u32::from(why == Requeued::Retry));
+                prop_assert!(copy.attempt <= retry.max_attempts);
+                if why != Requeued::LastDelivery {
+                    prop_assert!(now.since(header.first_attempt_at.unwrap()) + delay <= retry.give_up_after);
+                }
+                if let Event::Ran(Err(failure)) = &event {
+                    prop_assert!(!failure.is_permanent() && delay >= failure.least_delay(now).max(retry.delay(header.attempt, chance)));
+                }
+                prop_assert!(hidden_for(&mut copy, delay, now) <= MAX_DELAY);
+                prop_assert_eq!(copy.not_before.is_some(), delay > MAX_DELAY);
+            }
+        }
+    }
+
+    #[test]
+    fn the_plan_ends_where_the_decisions_do(mut retry in retry(), max_attempts in 1..60_u32, chance in 0.0..1.0) {
+        retry.max_attempts = max_attempts;
+        let (start, failed) = (Time::default(), Event::Ran(Err(Failure::retry("down", ""))));
+        let (mut now, mut header) = (start, arrive(Header::new("a"), 1, start));
+        while let Decision::Requeue { header: copy, delay, .. } = decision(&retry, header.clone(), &failed, now, chance) {
+            (now, header) = (now.plus(delay), copy);
+        }
+        prop_assert_eq!(retry.last_attempt(chance), (header.attempt, now.since(start)));
+    }
+}
+
+fn fixed(delay: Duration) -> Retry {
+    Retry { max_attempts: 3, backoff: Backoff::Listed(vec![delay]), jitter: 0.0, give_up_after: 30 * DAY }
+}
+
+#[test]
+fn rounding_adds_no_second_to_a_whole_delay() {
+    let backoff = Backoff::Exponential { first: 10 * SECOND, factor: 1.1, max: DAY };
+    assert_eq!(Retry { backoff, ..fixed(DAY) }.delay(2, 0.0), 11 * SECOND);
+}
+
+#[test]
+fn a_delay_of_twenty_days_is_three_hops_and_one_attempt() {
+    let (retry, mut now, mut hops) = (fixed(20 * DAY), Time::default(), Vec::new());
+    let mut header = arrive(Header::new("a"), 1, now);
+    let mut event = Some(Event::Ran(Err(Failure::retry("down", ""))));
+    while let Some(Decision::Requeue { header: mut copy, delay, .. }) =
+        event.map(|it| decision(&retry, header.clone(), &it, now, 0.0))
+    {
+        let hidden = hidden_for(&mut copy, delay, now);
+        hops.push(hidden);
+        now = now.plus(hidden);
+        header = arrive(copy, 1, now);
+        event = hold_back(&header, &retry, 1, 10);
+    }
+    assert_eq!((hops, header.attempt), (vec![7 * DAY, 7 * DAY, 6 * DAY], 2));
+}
+
+#[test]
+fn a_parked_message_arrives_with_only_its_id_and_history() {
+    let (retry, then, now) = (fixed(DAY), Time::default(), Time::default().plus(DAY));
+    let worn = Header {
+        attempt: 3,
+        returns: 4,
+        replays: 1,
+        checkpoint: Some("1".into()),
+        ..arrive(Header::new("a"), 1, then)
+    };
+    let Decision::Park { header, reason } =
+        decision(&retry, worn, &Event::Ran(Err(Failure::retry("down", ""))), then, 0.0)
+    else {
+        panic!("it was not parked");
+    };
+    assert_eq!(reason, Reason::Exhausted);
+    let fresh = Header {
+        replays: 2,
+        history: header.history.clone(),
+        first_attempt_at: Some(now),
+        ..Header::new("a")
+    };
+    assert_eq!(arrive(header, 1, now), fresh);
+}
+
+#[test]
+fn returns_grow_as_retries_do_and_use_no_attempt() {
+    let retry =
+        Retry { backoff: Backoff::Exponential { first: SECOND, factor: 2.0, max: 5 * SECOND }, ..fixed(DAY) };
+    let mut header = arrive(Header::new("a"), 1, Time::default());
+    for seconds in [1, 2, 4, 5, 5] {
+        let Decision::Requeue { header: copy, delay, .. } =
+            decision(&retry, header, &Event::TurnedAway(Busy::NoSlot), Time::default(), 0.0)
+        else {
+            panic!("it was not returned");
+        };
+        assert_eq!((delay, copy.attempt), (seconds * SECOND, 1));
+        header = copy;
+    }
+}

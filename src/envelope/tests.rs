@@ -1,1 +1,165 @@
+use proptest::prelude::*;
 
+use super::*;
+use crate::storage::{Encoding, MAX_TEXT};
+use crate::support::seeded;
+
+fn read(bytes: &[u8]) -> Envelope {
+    match open(bytes) {
+        Opened::Envelope(envelope) => *envelope,
+        other => panic!("{other:?}"),
+    }
+}
+
+/// Users have these stored. Each must open, whole, in every release: add to them, and change none.
+fn stored(name: &str) -> Envelope {
+    let path = format!("{}/tests/fixtures/envelopes-v1/{name}.json", env!("CARGO_MANIFEST_DIR"));
+    let text = std::fs::read_to_string(path).unwrap();
+    let envelope = read(text.as_bytes());
+    let rewritten = Encoding::Base64.decode(&envelope.to_text(Encoding::Base64).unwrap()).unwrap();
+    assert_eq!(str::from_utf8(&rewritten).unwrap(), text.trim_end());
+    envelope
+}
+
+#[test]
+fn stored_version_1_envelopes_open_whole() {
+    assert_eq!(stored("minimal"), Envelope::new("7d9f1c1e-0000-4000-8000-000000000001", "hello"));
+
+    let Envelope { header, payload } = stored("retry");
+    assert_eq!(payload, Payload::Inline("{\"order\": 17, \"name\": \"Zoë\"}\r\n".into()));
+    assert_eq!((header.attempt, header.history.as_slice().len(), header.kind()), (3, 2, "http_503"));
+
+    let Envelope { header, payload } = stored("hopping");
+    assert_eq!(payload, Payload::Inline(Bytes::from_static(b"\xFF\xFE\0\x80\xC3(")));
+    assert_eq!(
+        (header.returns, header.replays, header.checkpoint.as_deref()),
+        (4, 1, Some(r#"{"row":2800}"#))
+    );
+    assert_eq!(header.not_before, "2027-01-10T03:05:00Z".parse().ok());
+
+    let Envelope { header, payload } = stored("parked-blob");
+    assert_eq!(payload.blob().unwrap().to_string(), "orders/0b6f0a52-6d0e-4b83-9a55-0c1f6f5a7e11");
+    assert_eq!((header.kind(), header.attempts(), header.wraps_original()), ("breaker_open", 1, false));
+
+    assert!(stored("parked-unreadable").header.wraps_original());
+}
+
+#[test]
+fn only_a_top_level_key_makes_an_envelope() {
+    for bare in [
+        r#"{"a": {"$requeue": {}}}"#,
+        r#"["$requeue"]"#,
+        r#""$requeue""#,
+        r#"{"$requeue": {"v": 1"#,
+        r#"{"$Requeue": 1}"#,
+        "",
+    ] {
+        assert_eq!(open(bare.as_bytes()), Opened::Bare, "{bare}");
+    }
+    assert_eq!(open(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()), Opened::Bare);
+    let escaped = br#" {"later": 1, "payload": "", "\u0024requeue": {"v": 1, "id": "a", "attempt": 99999999999, "later": []}}"#;
+    assert_eq!(read(escaped).header.attempt, u32::MAX);
+}
+
+#[test]
+fn what_cannot_be_read_is_wrapped_whole() {
+    let with = |header: &str, rest: &str| format!(r#"{{"$requeue": {header}{rest}}}"#);
+    let (good, payload) = (r#"{"v": 1, "id": "a", "attempt": 1}"#, r#", "payload": "x""#);
+    for (text, kind) in [
+        (with(r#"{"v": 2, "id": "a", "attempt": 1}"#, payload), "later_version"),
+        (with("null", payload), "malformed_envelope"),
+        (with(r#"{"v": 1, "id": "", "attempt": 1}"#, payload), "malformed_envelope"),
+        (with(r#"{"v": 1, "id": "a", "attempt": 0}"#, payload), "malformed_envelope"),
+        (with(r#"{"v": 1, "id": "a", "attempt": -1}"#, payload), "malformed_envelope"),
+        (
+            with(r#"{"v": 1, "id": "a", "attempt": 1, "firstAttemptAt": "soon"}"#, payload),
+            "malformed_envelope",
+        ),
+        (with(good, ""), "malformed_envelope"),
+        (with(good, r#", "payload": "x", "payloadBase64": "eA==""#), "malformed_envelope"),
+        (with(good, r#", "payloadBase64": "?""#), "malformed_envelope"),
+        (with(good, r#", "payloadBlob": "../azure-webjobs-secrets/host.json""#), "malformed_envelope"),
+    ] {
+        let Opened::Unreadable(fault) = open(text.as_bytes()) else { panic!("{text} was read") };
+        let wrapper = fault.wrap(text.clone().into(), "m", Time::default());
+        assert_eq!((wrapper.header.kind(), &wrapper.payload), (kind, &Payload::Inline(text.into())));
+    }
+}
+
+#[test]
+fn history_keeps_the_first_and_the_latest() {
+    let mut history = History::default();
+    for attempt in 1..=100 {
+        history.push(PastFailure::new(attempt, Time::default(), "down", &"x".repeat(10_000)));
+    }
+    let kept: Vec<u32> = history.as_slice().iter().map(PastFailure::attempt).collect();
+    assert_eq!(kept, [1, 95, 96, 97, 98, 99, 100]);
+}
+
+#[test]
+fn history_is_shed_before_the_payload_moves() {
+    let mut envelope = Envelope::new("a", "x".repeat(49_000));
+    envelope.header.history.push(PastFailure::new(1, Time::default(), "down", &"y".repeat(500)));
+    let shed = read(&Encoding::Base64.decode(&envelope.to_text(Encoding::Base64).unwrap()).unwrap());
+    assert_eq!(shed, Envelope::new("a", "x".repeat(49_000)));
+    assert_eq!(Envelope::new("a", "x".repeat(49_152)).to_text(Encoding::Base64), None);
+}
+
+#[test]
+fn the_worst_header_fits_beside_a_blob() {
+    let controls = "\0".repeat(1024);
+    let checkpoint = format!("\"{}\"", "é".repeat(MAX_CHECKPOINT / 2 - 1));
+    let parked = Parked {
+        reason: Reason::Deadline,
+        at: Time::default(),
+        queue: controls[..64].into(),
+        kind: Some(controls[..64].into()),
+        attempts: None,
+    };
+    let mut header = Header { checkpoint: Some(checkpoint), parked: Some(parked), ..Header::new(&controls) };
+    header.history.push(PastFailure::new(1, Time::default(), &controls, &controls));
+    let envelope = Envelope { header, payload: Payload::Blob("b".repeat(256).try_into().unwrap()) };
+    for encoding in [Encoding::Base64, Encoding::None] {
+        assert_eq!(read(&encoding.decode(&envelope.to_text(encoding).unwrap()).unwrap()), envelope);
+    }
+}
+
+fn payload() -> impl Strategy<Value = Vec<u8>> {
+    let piece = prop_oneof![
+        prop::collection::vec(any::<u8>(), 1..40),
+        "(?s).{1,20}".prop_map(String::into_bytes),
+        "[a-z]{9}".prop_map(String::into_bytes)
+    ];
+    let size = prop_oneof![0..200_usize, 30_000..66_000_usize];
+    (piece, size).prop_map(|(piece, size)| piece.repeat(size / piece.len()))
+}
+
+proptest! {
+    #![proptest_config(seeded(120))]
+
+    #[test]
+    fn any_envelope_fits_and_comes_back_the_same(
+        id in "(?s).{1,40}", attempt in 1..=u32::MAX, bytes in payload(), base64 in any::<bool>(),
+        failures in prop::collection::vec(("(?s).{0,80}", "(?s).{0,300}"), 0..12),
+    ) {
+        let (mut envelope, size) = (Envelope::new(id, bytes.clone()), bytes.len());
+        envelope.header.attempt = attempt;
+        for (kind, message) in &failures {
+            envelope.header.history.push(PastFailure::new(1, Time::from_millis(attempt.into()), kind, message));
+        }
+        let encoding = if base64 { Encoding::Base64 } else { Encoding::None };
+        let text = envelope.to_text(encoding).unwrap_or_else(|| {
+            assert!(size > 36_000, "{size} bytes would fit as base64");
+            envelope.payload = Payload::Blob("orders/b".to_owned().try_into().unwrap());
+            envelope.to_text(encoding).unwrap()
+        });
+        prop_assert!(text.len() <= MAX_TEXT && text.bytes().all(|byte| (b' '..=0x7F).contains(&byte)));
+
+        let back = read(&encoding.decode(&text).unwrap());
+        if size > 200 {
+            prop_assert!(back.header.history.is_empty() || back.header.history.latest() == envelope.header.history.latest());
+            envelope.header.history = back.header.history.clone();
+        }
+        prop_assert_eq!(back, envelope);
+    }
+}

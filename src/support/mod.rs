@@ -5,3 +5,10 @@ pub(crate) mod random;
 pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod web;
+
+/// Settings for a property test that tries the same cases on every run.
+#[cfg(test)]
+pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

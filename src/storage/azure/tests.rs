@@ -1,1 +1,141 @@
+//! Each of the SDK's faults that is mended here, on Azurite or on a server that misbehaves.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use axum::Router;
+use axum::extract::Request;
+use axum::http::StatusCode;
+use axum::serve::ListenerExt;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+
+use super::*;
+use crate::cli::demo::azurite::Azurite;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn at(queue: &str, credential: Credential) -> Azure {
+    Azure::new(&Account {
+        endpoints: Endpoints { queue: queue.parse().unwrap(), blob: None, table: None },
+        credential,
+    })
+}
+
+/// A server that always gives one answer, with the URLs that it was asked for and its connections.
+async fn server(
+    status: StatusCode,
+    body: &'static str,
+) -> (String, Arc<Mutex<Vec<String>>>, Arc<AtomicUsize>) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/account", listener.local_addr().unwrap());
+    let (asked, connections) = (Arc::<Mutex<Vec<String>>>::default(), Arc::<AtomicUsize>::default());
+    let (log, count) = (Arc::clone(&asked), Arc::clone(&connections));
+    let answer = async move |request: Request| {
+        log.lock().push(request.uri().to_string());
+        axum::body::to_bytes(request.into_body(), usize::MAX).await.unwrap();
+        (status, body)
+    };
+    let listener = listener.tap_io(move |_| _ = count.fetch_add(1, Ordering::SeqCst));
+    tokio::spawn(axum::serve(listener, Router::new().fallback(answer)).into_future());
+    (url, asked, connections)
+}
+
+#[tokio::test]
+async fn keeps_its_contract_on_azurite() {
+    let azurite = Azurite::start(&[], |_| {}).await.unwrap();
+    let [queue, blob, table] =
+        [&azurite.queue, &azurite.blob, &azurite.table].map(|url| url.parse().unwrap());
+    let endpoints = Endpoints { queue, blob: Some(blob), table: Some(table) };
+    let azure = Azure::new(&Account { endpoints, credential: Credential::emulator() });
+
+    messages_keep_their_text_and_never_expire(&azure).await;
+    only_a_missing_blob_is_none(&azure).await;
+    rows_are_whole_and_never_overwritten(&azure).await;
+}
+
+async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
+    let queue = QueueName::unique();
+    assert!(azure.get(&queue, 1, MINUTE).await.unwrap().is_empty());
+    assert_eq!(azure.count(&queue).await.unwrap(), 0);
+    for text in ["  padded \t", " ", "", "|guards|", "<MessageText>&amp;</MessageText>", "a\rb", "Zoë 🚀"]
+    {
+        azure.put(&queue, text, Duration::ZERO).await.unwrap();
+        let (message, first) = azure.get(&queue, 32, MINUTE).await.unwrap().pop().unwrap();
+        assert_eq!((message.text.as_str(), message.expires_at), (text, None));
+
+        let second = azure.hide(&queue, &first, Duration::ZERO).await.unwrap().unwrap();
+        assert_eq!(azure.peek(&queue).await.unwrap()[0].text, text);
+        assert!(azure.hide(&queue, &first, MINUTE).await.unwrap().is_none());
+        assert!(!azure.delete(&queue, &first).await.unwrap());
+        assert!(azure.delete(&queue, &second).await.unwrap());
+    }
+    azure.put(&queue, "later", crate::storage::MAX_DELAY).await.unwrap();
+    assert_eq!((azure.peek(&queue).await.unwrap().len(), azure.count(&queue).await.unwrap()), (0, 1));
+}
+
+async fn only_a_missing_blob_is_none(azure: &Azure) {
+    let name = BlobName::new(&QueueName::unique(), uuid::Uuid::nil());
+    assert_eq!(azure.get_blob(&name).await.unwrap(), None);
+    azure.put_blob(&name, Bytes::from_static(b"\xFF\0")).await.unwrap();
+    assert_eq!(azure.get_blob(&name).await.unwrap().unwrap(), b"\xFF\0"[..]);
+    azure.delete_blob(&name).await.unwrap();
+    assert_eq!(azure.get_blob(&name).await.unwrap(), None);
+
+    let (url, ..) = server(StatusCode::FORBIDDEN, "").await;
+    let endpoints = Endpoints { queue: url.parse().unwrap(), blob: url.parse().ok(), table: None };
+    assert!(
+        Azure::new(&Account { endpoints, credential: Credential::emulator() }).get_blob(&name).await.is_err()
+    );
+}
+
+async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
+    let (table, ours, theirs) = ("failures".parse().unwrap(), QueueName::unique(), QueueName::unique());
+    assert_eq!(azure.count_rows(&table, &ours).await.unwrap(), 0);
+    let row = Row { key: "a'b".to_owned(), text: "\"x\" ".repeat(16_384) };
+    azure.insert_row(&table, &ours, &row).await.unwrap();
+    azure.insert_row(&table, &ours, &Row { text: "other".to_owned(), ..row.clone() }).await.unwrap();
+    assert_eq!(azure.rows(&table, &ours, None).await.unwrap().rows[0].text, row.text);
+    assert!(!azure.delete_row(&table, &theirs, &row.key).await.unwrap());
+    assert!(azure.delete_row(&table, &ours, &row.key).await.unwrap());
+}
+
+#[tokio::test]
+async fn tries_three_times_on_one_connection() {
+    let (url, asked, connections) = server(StatusCode::SERVICE_UNAVAILABLE, "").await;
+    let azure = at(&url, Credential::emulator());
+    for _ in 0..3 {
+        assert!(
+            azure.put(&"orders".parse().unwrap(), "x", MINUTE).await.unwrap_err().to_string().contains("503")
+        );
+    }
+    assert_eq!(*asked.lock(), ["/account/orders/messages?visibilitytimeout=60&messagettl=-1"; 9]);
+    assert_eq!(connections.load(Ordering::SeqCst), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn gives_up_on_a_silent_server() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (azure, start) = (
+        at(&format!("http://{}", silent.local_addr().unwrap()), Credential::emulator()),
+        tokio::time::Instant::now(),
+    );
+    let error = azure.put(&QueueName::unique(), "x", MINUTE).await.unwrap_err();
+    assert!(error.to_string().contains("no answer in 10s"), "{error}");
+    assert_eq!(start.elapsed().as_secs(), 10);
+}
+
+#[tokio::test]
+async fn errors_hold_no_signature_and_no_payload() {
+    let (refusing, asked, _) = server(StatusCode::FORBIDDEN, "<Error>sig=hunter2</Error>").await;
+    let (garbling, ..) = server(StatusCode::OK, "<QueueMessagesList><QueueMessage>hunter2").await;
+    let closed =
+        format!("http://{}", std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    for (url, cause) in [(refusing, "403"), (garbling, "not valid"), (closed, "refused")] {
+        let error = at(&url, Credential::Sas(Secret::new("sv=1&sig=hunter2")))
+            .peek(&QueueName::unique())
+            .await
+            .unwrap_err();
+        assert!(error.to_string().contains(cause) && !format!("{error:?}").contains("hunter2"), "{error}");
+    }
+    assert!(asked.lock()[0].ends_with("sv=1&sig=hunter2"));
+}

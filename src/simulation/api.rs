@@ -1,0 +1,53 @@
+//! The step, and the API behind it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::ledger::serial;
+use super::world::{DAY, World};
+use crate::{Failure, Job, Outcome};
+
+pub(super) const LATENCY: Duration = Duration::from_millis(50);
+
+/// Checks promises 2 to 4 on every run, and then misbehaves in each way that a step can.
+pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure> {
+    let max = world.function().policy.retry.max_attempts;
+    world.check(4, job.attempt() <= max, || format!("{job:?} ran, and maxAttempts is {max}"));
+    let Some(serial) = world.ledger.lock().witness(&world, job.id(), job.bytes()) else {
+        return Err(Failure::permanent("garbled", ""));
+    };
+    if world.strikes("panics") {
+        // This way round the panic hook, which would print.
+        std::panic::resume_unwind(Box::new("a bug"));
+    }
+    if world.strikes("hangs") {
+        sleep(DAY).await;
+    }
+    let slices: u8 = job.checkpoint()?.unwrap_or(0);
+    match serial % 50 {
+        _ if world.scenario.faults.is_none() => {}
+        0 => return Err(Failure::permanent("declined", "no")),
+        1 if job.attempt() == 1 => return Err(Failure::retry("quota", "").after(10 * DAY)),
+        2 if slices < 2 => return Outcome::snooze_with(Duration::from_secs(90), &(slices + 1)),
+        3..=9 if world.rng.lock().bool() => return Err(Failure::retry("flaky", "\"é\"".repeat(200))),
+        _ => {}
+    }
+    if call(&world, job.bytes()).await {
+        Ok(Outcome::done())
+    } else {
+        Err(Failure::retry("http_503", "down"))
+    }
+}
+
+/// Says whether the API took the message.
+pub(super) async fn call(world: &World, payload: &[u8]) -> bool {
+    world.count("calls to the API", 1);
+    sleep(LATENCY).await;
+    let is_up = !world.is_during(&world.scenario.outages);
+    if let Some(serial) = serial(payload).filter(|_| is_up) {
+        world.ledger.lock().messages[serial].successes += 1;
+    }
+    is_up
+}

@@ -1,0 +1,60 @@
+//! What an outage costs under three set-ups. This makes the table in `docs/guarantees.md`.
+
+use std::time::Duration;
+
+use super::world::{self, Scenario, Stats};
+use crate::support::time::Brief;
+
+const SET_UPS: [(&str, Option<&str>); 3] = [
+    ("the host's default retry", None),
+    ("requeue's defaults", Some("{}")),
+    ("requeue with a breaker", Some("{breaker: {failures: 5, openFor: '30s'}}")),
+];
+
+/// The messages arrive during the outage's first minute.
+fn simulate(messages: usize, outage: Duration, options: Option<&str>) -> Stats {
+    let (stats, broken) = world::run(Scenario {
+        seed: 1,
+        messages,
+        sent_over: Duration::from_secs(50),
+        instances: 2,
+        options: options.map(str::to_owned),
+        queues: options.map_or("", |_| "visibilityTimeout: '30s', maxDequeueCount: 10").to_owned(),
+        outages: vec![Duration::ZERO..outage],
+        faults: None,
+    });
+    assert_eq!(broken, [""; 0]);
+    stats
+}
+
+#[test]
+fn only_a_breaker_rides_out_a_day() {
+    let delivered = |hours: u64| {
+        SET_UPS.map(|(_, options)| {
+            simulate(200, Duration::from_secs(hours * 3600), options).get("messages that ended delivered")
+        })
+    };
+    assert_eq!(delivered(1), [0, 200, 200]);
+    // Probes use attempts, and a day has 2,880 of them, so a few of only 200 messages run out.
+    assert!(matches!(delivered(24), [0, 0, 180..]));
+}
+
+#[test]
+#[ignore = "prints a table for the docs; run it with --release"]
+fn table() {
+    println!(
+        "| Outage | Set-up | Delivered | Parked | Calls to the API | Storage operations | Time to drain |"
+    );
+    println!("|---|---|--:|--:|--:|--:|--:|");
+    for (outage, seconds) in [("1 minute", 60), ("1 hour", 3600), ("1 day", 86_400)] {
+        for (name, options) in SET_UPS {
+            let stats = simulate(10_000, Duration::from_secs(seconds), options);
+            let delivered = stats.get("messages that ended delivered");
+            let parked = stats.get("messages that ended parked") + stats.get("messages that expired");
+            assert_eq!(delivered + parked, 10_000);
+            let (calls, operations) = (stats.get("calls to the API"), stats.get("Storage operations"));
+            let drain = Brief(Duration::from_secs(stats.get("seconds to drain")));
+            println!("| {outage} | {name} | {delivered} | {parked} | {calls} | {operations} | {drain} |");
+        }
+    }
+}
