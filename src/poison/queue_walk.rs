@@ -12,7 +12,7 @@ use super::walk::{AT_ONCE, Action, Found, Walk};
 use super::{Entry, Run};
 use crate::depot::Depot;
 use crate::storage::{Lease, MAX_BATCH, Message, QueueName, Result};
-use crate::support::time::ceil_seconds;
+use crate::support::time::{Time, ceil_seconds};
 
 /// The least time for which messages are hidden. If the walk is killed, they return after it.
 const SHORTEST_LEASE: Duration = Duration::from_secs(30);
@@ -31,8 +31,8 @@ pub(super) struct QueueWalk<'a> {
     action: &'a dyn Action,
     run: &'a Run,
     stage: Stage,
-    /// What this walk has hidden and not removed, by message id.
-    held: Mutex<BTreeMap<String, Lease>>,
+    /// What this walk has hidden and not removed, by message id, with the time that it was put.
+    held: Mutex<BTreeMap<String, (Time, Lease)>>,
 }
 
 #[derive(Clone, Copy)]
@@ -89,7 +89,11 @@ impl<'a> QueueWalk<'a> {
         }
         let size = batch.len();
         let is_new = |(message, lease): (Message, Lease)| {
-            self.held.lock().insert(message.id.clone(), lease).is_none().then_some(message)
+            self.held
+                .lock()
+                .insert(message.id.clone(), (message.inserted_at, lease))
+                .is_none()
+                .then_some(message)
         };
         let new: Vec<Found> =
             batch.into_iter().filter_map(is_new).map(|message| self.found(message)).collect();
@@ -112,7 +116,7 @@ impl Walk for QueueWalk<'_> {
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        let Some(lease) = self.held.lock().get(key).cloned() else { return Ok(false) };
+        let Some((_, lease)) = self.held.lock().get(key).cloned() else { return Ok(false) };
         let removed = self.depot.storage.delete(&self.queue, &lease).await?;
         self.held.lock().remove(key);
         Ok(removed)
@@ -123,10 +127,14 @@ impl Walk for QueueWalk<'_> {
     }
 
     async fn finish(&mut self) -> Result<bool> {
-        let held = std::mem::take(self.held.get_mut());
+        // Oldest first, since a queue tends to give messages in the order that they showed.
+        let mut held: Vec<_> = std::mem::take(self.held.get_mut()).into_values().collect();
+        held.sort_by_key(|&(inserted_at, _)| inserted_at);
         let (storage, queue) = (&self.depot.storage, &self.queue);
-        let show = |lease: Lease| async move { storage.hide(queue, &lease, Duration::ZERO).await.map(drop) };
-        stream::iter(held.into_values()).map(show).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
+        let show = |(_, lease): (Time, Lease)| async move {
+            storage.hide(queue, &lease, Duration::ZERO).await.map(drop)
+        };
+        stream::iter(held).map(show).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
         Ok(matches!(self.stage, Stage::End { saw_all: true }))
     }
 }

@@ -36,7 +36,7 @@ fn only_a_breaker_rides_out_a_day() {
     };
     assert_eq!(delivered(1), [0, 200, 200]);
     // Probes use attempts, and a day has 2,880 of them, so a few of only 200 messages run out.
-    assert!(matches!(delivered(24), [0, 0, 180..]));
+    assert!(matches!(delivered(24), [0, 0, 180..=200]));
 }
 
 #[test]

@@ -1,0 +1,79 @@
+//! `requeue check`.
+
+use serde_json::json;
+
+use crate::support::{Api, App, Proxy, Verdict, assert_has, base64, example};
+
+#[tokio::test]
+async fn offline_it_reports_every_fault_in_one_run() {
+    let proxy = Proxy::new().await;
+    let app = App::new(json!({})).through(&proxy);
+    assert_eq!(app.run(&["check", "--offline"]).await.ok(), "ok     the configuration\n");
+
+    app.set(
+        "requeue.functions.ProcessQueue",
+        json!({"timeout": "4m50s", "retyr": {}, "http": {"headers": {"A": "%TOKEN%"}}}),
+    );
+    app.set("extensions.queues.visibilityTimeout", "00:00:00");
+    app.write("ProcessQueue/function.json", r#"{"retry": {}, "bindings": [{"name": "m", "type": "queueTrigger", "queueName": "abc", "connection": "Gone"}]}"#);
+    app.trigger("PoisonReplay", "authLevel", "Anonymous");
+    std::fs::remove_dir_all(app.path("PoisonSweep")).unwrap();
+    app.write("local.settings.json", r#"{"IsEncrypted": true, "Values": {"TOKEN": "CfDJ8"}}"#);
+    let report = app.run(&["check", "--offline"]).await.failed();
+    for mend in [
+        "did you mean `retry`?",
+        "set TOKEN in the environment",
+        "Gone: there is no app setting",
+        r#"add "dataType": "binary""#,
+        "would multiply the attempts",
+        "leave 25s between them",
+        r#"set "visibilityTimeout": "00:00:30""#,
+        r#"set "authLevel": "function""#,
+        "runs no PoisonSweep",
+        "it is encrypted",
+        "found 10 faults",
+    ] {
+        assert_has(&report, mend);
+    }
+    assert_eq!(proxy.take_calls(), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_missing_step_is_a_fault_unless_the_apps_crate_may_have_it() {
+    let app = App::new(json!({"http": null}));
+    assert_has(app.run(&["check", "--offline"]).await.failed(), "has no step");
+    app.write("Cargo.toml", "");
+    assert_has(app.run(&["check", "--offline"]).await.ok(), "run `cargo run -- check` there");
+    app.add_function("Other");
+    app.set("requeue.functions.Other.http", json!(null));
+    assert_has(
+        app.running(example("test-steps")).run(&["check", "--offline"]).await.failed(),
+        "Other/function.json: this queue function has no step",
+    );
+}
+
+#[tokio::test]
+async fn online_it_tries_each_permission_and_disturbs_nothing() {
+    let (api, proxy) = (Api::healthy().await, Proxy::new().await);
+    let app = App::new(json!({"poison": {"table": "failures"}})).calling(&api).through(&proxy);
+    app.results();
+    app.queue.put("real").await;
+    assert_eq!(app.run(&["check"]).await.ok().lines().filter(|line| line.starts_with("ok")).count(), 6);
+    assert_eq!((app.queue.peek().await, app.queue.count().await), (vec![(base64("real"), true)], 1));
+    assert_eq!((api.count(), app.queue.blobs().await), (0, 0));
+    assert!(
+        proxy
+            .take_calls()
+            .iter()
+            .filter(|call| call.starts_with("GET") && call.contains("/messages"))
+            .all(|call| call.contains("peekonly"))
+    );
+
+    for (method, verb) in [("GET", "read"), ("POST", "write to"), ("DELETE", "delete from")] {
+        proxy.judge(move |call| if call.starts_with(method) { Verdict::Refuse(403) } else { Verdict::Pass });
+        assert_has(
+            app.run(&["check"]).await.failed(),
+            &format!("could not {verb} queue {}: Storage answered 403", app.queue.name),
+        );
+    }
+}

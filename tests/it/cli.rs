@@ -1,0 +1,188 @@
+//! The demo, `init`, `plan`, and the manners of every command.
+
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+
+use crate::support::{App, Process, assert_has, client, fetch, requeue, until};
+
+fn demo(args: &[&str]) -> Process {
+    crate::support::emulator();
+    Process::spawn(
+        tokio::process::Command::new(requeue()).arg("demo").args(args).current_dir(std::env::temp_dir()),
+    )
+}
+
+#[tokio::test]
+async fn the_demo_tells_its_story_and_exits() {
+    let mut demo = demo(&[]);
+    for line in [
+        "order 101  attempt 1  succeeded",
+        "order 102  attempt 2  http_503  retry in 2s",
+        "order 105  exhausted         4  503",
+    ] {
+        demo.wait_for(line).await;
+    }
+    assert!(demo.exit().await.success());
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
+    for (signal, code) in [("INT", Some(0)), ("KILL", None)] {
+        let mut demo = demo(&["--console"]);
+        if signal == "INT" {
+            let url =
+                format!("http://{}", demo.wait_for("  http://").await).replace("/?", "/ProcessQueue/replay?");
+            let replay =
+                client().post(url).header("content-type", "application/json").body(r#"{"all": true}"#);
+            assert_eq!(fetch(replay).await.1, json!({"replayed": 2, "complete": true}));
+            demo.wait_for("order 104  attempt 1  succeeded").await;
+        }
+        demo.wait_for("order 101").await;
+        let parent = format!("PPid:\t{}\n", demo.id());
+        let processes = std::fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path().join("status"));
+        let status = |path: &std::path::PathBuf| std::fs::read_to_string(path).unwrap_or_default();
+        let children: Vec<_> = processes.filter(|path| status(path).contains(&parent)).collect();
+        assert_eq!(children.len(), 1);
+        demo.signal(signal);
+        assert_eq!(demo.exit().await.code(), code);
+        until("Azurite has ended", async || {
+            status(&children[0]).is_empty() || status(&children[0]).contains("zombie")
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn the_demo_says_that_it_needs_node() {
+    let app = App::new(json!({}));
+    let cache = app.path("cache");
+    let app = app.with("PATH", "/nowhere").with("REQUEUE_CACHE_DIR", cache.to_str().unwrap());
+    assert_has(app.run(&["demo"]).await.failed(), "needs Node.js");
+}
+
+#[tokio::test]
+async fn init_writes_an_app_that_passes_check_and_overwrites_nothing() {
+    let mut app = App::new(json!({}));
+    app.settings.clear();
+    assert_has(app.run(&["init", "2nd app"]).await.ok(), "cd '2nd app'");
+    assert_has(app.run(&["check", "--offline", "--app", "2nd app"]).await.ok(), "ok     the configuration");
+    let manifest = std::fs::read_to_string(app.path("2nd app/Cargo.toml")).unwrap();
+    assert_has(&manifest, r#"name = "app-2nd-app""#);
+    assert_has(&manifest, &format!("requeue = {{ path = {} }}", json!(env!("CARGO_MANIFEST_DIR"))));
+    let shipped: Value = serde_json::from_str(include_str!("../../host.json")).unwrap();
+    assert_eq!(app.read("2nd app/host.json")["extensions"], shipped["extensions"]);
+    assert_eq!(app.read("2nd app/local.settings.json")["IsEncrypted"], false);
+
+    app.write("third/.gitignore", "mine");
+    assert_has(app.run(&["init", "third"]).await.failed(), "already has .gitignore, so nothing was written");
+    assert_eq!(std::fs::read_dir(app.path("third")).unwrap().count(), 1);
+    assert_has(
+        app.run(&["init", "fourth", "--source", "nowhere"]).await.failed(),
+        "nowhere has no Cargo.toml",
+    );
+    app.run(&["init", "fourth", "--source", "git@example.com:a/requeue.git"]).await.ok();
+    assert_has(
+        std::fs::read_to_string(app.path("fourth/Cargo.toml")).unwrap(),
+        r#"git = "ssh://git@example.com/a/requeue.git""#,
+    );
+}
+
+#[tokio::test]
+async fn plan_depends_only_on_the_effective_policy() {
+    let grown = App::new(
+        json!({"retry": {"firstDelay": "00:00:10", "factor": 3, "maxAttempts": 4, "jitter": 0.5, "giveUpAfter": "100s"}}),
+    );
+    let listed = App::new(
+        json!({"retry": {"schedule": ["10s", "30s", "1m30s"], "jitter": "0.5", "giveUpAfter": "1m40s"}}),
+    );
+    let plan = grown.run(&["plan", "--json"]).await.ok();
+    assert_eq!(plan, listed.run(&["plan", "--json"]).await.ok());
+    let plan = &serde_json::from_str::<Value>(&plan).unwrap()["functions"][0];
+    let range = |shortest, longest| json!({"shortest": shortest, "longest": longest});
+    assert_eq!(
+        plan["attempts"][2],
+        json!({"attempt": 3, "delaySeconds": range(15, 30), "elapsedSeconds": range(20, 40)})
+    );
+    assert_eq!(plan["givesUp"]["longest"], json!({"attempt": 3, "elapsedSeconds": 40, "reason": "deadline"}));
+    assert_has(
+        grown.run(&["plan"]).await.ok(),
+        "after attempt 3 to 4 (giveUpAfter ends it before maxAttempts, 4), 40s to 1m5s after the first",
+    );
+
+    let endless = App::new(
+        json!({"retry": {"maxAttempts": u32::MAX, "factor": 1e300, "maxDelay": "1s", "giveUpAfter": "100y"}}),
+    );
+    assert_has(endless.run(&["plan"]).await.ok(), "after attempt 3155760001");
+}
+
+#[tokio::test]
+async fn files_are_the_same_however_they_were_saved() {
+    let mut app = App::new(json!({"retry": {"maxAttempts": "%TRIES%"}}));
+    app.write(
+        "local.settings.json",
+        format!("{:#}", json!({"Values": {"TRIES": 3, "AzureWebJobsStorage": "junk"}})),
+    );
+    let clean = app.run(&["plan", "--json"]).await.ok();
+    assert_has(&clean, r#""maxAttempts":3"#);
+    for file in ["host.json", "local.settings.json", "ProcessQueue/function.json"] {
+        let text = format!("\u{FEFF}// Zoë\n{:#}", app.read(file))
+            .replace('"', "'")
+            .replace("\n}", ",\n}")
+            .replace('\n', "\r\n")
+            .to_uppercase()
+            .replace("TRUE", "true");
+        app.write(file, text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>());
+    }
+    assert_eq!(app.run(&["plan", "--json"]).await.ok(), clean);
+    app.run(&["send", "the environment wins"]).await.ok();
+    app.settings.clear();
+    app.write("local.settings.json", b"{\n\"Values\": {\"A\": \"Zo\xEB\"}}");
+    assert_has(
+        app.run(&["plan"]).await.failed(),
+        "local.settings.json: line 2 is not valid UTF-8; save the file as UTF-8",
+    );
+}
+
+#[tokio::test]
+async fn commands_have_manners() {
+    let app = App::new(json!({})).with("RUST_BACKTRACE", "1");
+    assert_eq!(app.run(&["--version"]).await.ok(), format!("requeue {}\n", env!("CARGO_PKG_VERSION")));
+    let help = app.run(&[]).await.ok();
+    assert!(help.contains("Usage: requeue") && !help.contains('\u{1b}'));
+    assert_has(app.run(&["completions", "bash"]).await.ok(), "--dry-run");
+    assert_eq!(app.run(&["plan", "--app", "nowhere"]).await.failed().lines().count(), 1);
+
+    for n in 0..40 {
+        app.poison.put(format!("order {n}")).await;
+    }
+    for args in [
+        &["plan"][..],
+        &["--help"],
+        &[],
+        &["completions", "zsh"],
+        &["check"],
+        &["poison", "list"],
+        &["poison", "export"],
+        &["poison", "export", "--format", "csv"],
+    ] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let ran = app
+            .command(args)
+            .stdout(writer)
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap()
+            .wait_with_output()
+            .await
+            .unwrap();
+        assert_eq!(
+            (ran.status.code(), String::from_utf8(ran.stderr).unwrap()),
+            (Some(0), String::new()),
+            "{args:?}"
+        );
+    }
+    assert_eq!(app.parked().await.len(), 40);
+}

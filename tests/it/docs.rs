@@ -1,0 +1,85 @@
+//! The manual's configuration samples and links. Its Rust samples are doctests.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use crate::support::{App, assert_has};
+
+fn pages() -> Vec<(PathBuf, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let docs = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let pages =
+        docs.filter(|path| path.extension().is_some_and(|it| it == "md")).chain([root.join("README.md")]);
+    pages.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
+}
+
+fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
+    page.split("```")
+        .skip(1)
+        .step_by(2)
+        .filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
+}
+
+/// A `jsonc` block is a part of host.json.
+#[tokio::test]
+async fn every_configuration_sample_passes_check() {
+    let mut samples = 0;
+    for (path, page) in pages() {
+        for sample in blocks(&page, "jsonc") {
+            let mut app = App::new(json!({}));
+            for setting in ["TOKEN", "WEBHOOK_SECRET", "OLD_WEBHOOK_SECRET"] {
+                app = app.with(setting, "whsec_c2VjcmV0");
+            }
+            app.write("Cargo.toml", "");
+            app.write("Intake/function.json", r#"{"bindings": [{"name": "req", "type": "httpTrigger"}]}"#);
+            app.write(
+                "host.json",
+                format!("{{extensions: {},\n{sample}}}", app.read("host.json")["extensions"]),
+            );
+            let ran = app.run(&["check", "--offline"]).await;
+            assert!(
+                ran.code == 0 && !ran.out.contains("giveUpAfter"),
+                "{}\n{sample}{}",
+                path.display(),
+                ran.out
+            );
+            samples += 1;
+        }
+    }
+    assert!(samples >= 8, "{samples}");
+}
+
+#[tokio::test]
+async fn the_envelope_sample_opens() {
+    let (app, page) = (App::new(json!({})), include_str!("../../docs/envelope.md"));
+    app.poison.put(blocks(page, "json").next().unwrap()).await;
+    assert_eq!(app.parked().await[0]["payload"], r#"{"order": 17}"#);
+}
+
+#[tokio::test]
+async fn every_key_is_documented() {
+    let unknown = json!({"zzz": 1});
+    let app =
+        App::new(json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "poison": unknown}));
+    let faults = app.run(&["plan"]).await.failed();
+    let keys: Vec<&str> = faults
+        .lines()
+        .filter_map(|line| line.split_once("one of: "))
+        .flat_map(|(_, keys)| keys.split(", "))
+        .collect();
+    assert_eq!(keys.len(), 24);
+    for key in keys.iter().filter(|key| !["http", "retry", "breaker", "poison"].contains(key)) {
+        assert_has(include_str!("../../docs/configuration.md"), &format!("{key}` |"));
+    }
+}
+
+#[test]
+fn every_link_leads_to_a_file() {
+    for (path, page) in pages() {
+        let targets = page.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
+        for target in targets.filter(|target| !target.contains("://")) {
+            assert!(path.parent().unwrap().join(target).exists(), "{}: {target}", path.display());
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! The real binary, under a test host, on Azurite, calling a real HTTP server.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "these are tests")]
+
+mod captures;
+mod check;
+mod cli;
+mod console;
+mod docs;
+mod forward;
+mod handler;
+mod http_step;
+mod identity;
+mod kills;
+mod outage;
+mod package;
+mod poison;
+mod poison_faults;
+mod poison_routes;
+mod retry;
+mod send;
+mod steps;
+mod support;
+mod work;

@@ -1,0 +1,137 @@
+//! The routes' refusals, and what the command line prints.
+
+use serde_json::{Value, json};
+
+use crate::support::{App, Handler, KEY, Proxy, Verdict, assert_has, client, fetch, parked, until};
+
+async fn post(url: String, body: &str) -> (u16, Value) {
+    fetch(
+        client()
+            .post(url)
+            .header("x-functions-key", KEY)
+            .header("content-type", "application/json")
+            .body(body.to_owned()),
+    )
+    .await
+}
+
+async fn get(url: String) -> (u16, Value) {
+    fetch(client().get(url).header("x-functions-key", KEY)).await
+}
+
+#[tokio::test]
+async fn a_doubtful_request_does_nothing() {
+    for forwards in [true, false] {
+        let app = App::new(json!({}));
+        app.set("customHandler.enableForwardingHttpRequest", forwards);
+        app.set("extensions.http.routePrefix", "v1/admin");
+        app.trigger("PoisonReplay", "route", "failed/{*path}");
+        app.poison.put(parked("a", "exhausted", "http_503", "x")).await;
+        let handler = Handler::start(&app).await;
+        let base = format!("{}/V1/admin/Failed", handler.gateway(&app, "PoisonReplay").await);
+        for (body, cause) in [
+            ("{}", "no selector"),
+            (r#"{"limit": 5}"#, "no selector"),
+            (r#"{"all": false}"#, "no selector"),
+            (r#"{"all": true, "knid": "x"}"#, "unknown parameter `knid`"),
+            (r#"{"all": true, "ids": []}"#, "`ids` cannot be read"),
+            (r#"{"all": true, "ids": [""]}"#, "`ids` cannot be read"),
+            (r#"{"all": true, "kind": ""}"#, "`kind` cannot be read"),
+            (r#"{"all": true, "kind": null}"#, "`kind` cannot be read"),
+            (r#"{"reason": "tired"}"#, "write one of exhausted"),
+            (r#"{"since": "soon"}"#, "`since` cannot be read"),
+            (r#"{"all": true, "limit": 0}"#, "`limit` cannot be read"),
+            (r#"{"all": true, "dryRun": "yes"}"#, "`dryRun` cannot be read"),
+            (r#"{"all": true, "dryRun": true, "dryRun": false}"#, "given twice"),
+            (r#"{"all": true, "ratePerSecond": 0}"#, "`ratePerSecond`"),
+            (r#"{"all": true, "payload": "x"}"#, "payload"),
+            ("[]", "must be a JSON object"),
+            ("", "must be a JSON object"),
+        ] {
+            for verb in ["replay", "discard"] {
+                let (status, answer) = post(format!("{base}/ProcessQueue/{verb}"), body).await;
+                assert_has(answer["error"].as_str().unwrap(), cause);
+                assert_eq!(status, 400);
+            }
+        }
+        assert_eq!(get(format!("{base}/ProcessQueue/discard?all=true")).await.0, 405);
+        assert_eq!(get(format!("{base}/ProcessQueue/messages?ids=")).await.0, 400);
+        let (status, answer) = get(format!("{base}/Orders/groups")).await;
+        assert_eq!(
+            (status, answer["error"].as_str().unwrap().ends_with("there are: ProcessQueue")),
+            (404, true)
+        );
+
+        let counts = json!({"name": "ProcessQueue", "queue": app.queue.name, "poisonQueue": app.poison.name, "queued": 0, "parked": 1});
+        assert_eq!(get(format!("{base}/functions/")).await, (200, json!({"functions": [counts]})));
+        assert_eq!(
+            get(format!("{base}/processqueue/messages?ids=a,b&until=2026-01-01")).await.1,
+            app.poison(&["list"]).await
+        );
+        assert_eq!(
+            get(format!("{base}/processqueue/groups?since=2026-01-02")).await.1,
+            json!({"groups": [], "complete": true})
+        );
+        assert_eq!(
+            post(format!("{base}/ProcessQueue/replay?kind=http_503"), "{}").await,
+            (200, json!({"replayed": 1, "complete": true}))
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_route_stops_at_its_time_limit_and_says_so() {
+    let proxy = Proxy::new().await;
+    let app = App::new(json!({"timeout": "1s"})).through(&proxy);
+    // A route has 60 s, or half of this.
+    app.set("functionTimeout", "00:00:06");
+    app.poison.put("x").await;
+    proxy.judge(|call| if call.starts_with("POST") { Verdict::Hang } else { Verdict::Pass });
+    let handler = Handler::start(&app).await;
+    assert_eq!(
+        post(handler.url("/api/poison/ProcessQueue/replay"), r#"{"all": true}"#).await,
+        (200, json!({"replayed": 0, "complete": false}))
+    );
+    until("the message shows again", async || app.poison.peek().await.len() == 1).await;
+}
+
+#[tokio::test]
+async fn hostile_text_stays_text_in_a_terminal_and_a_spreadsheet() {
+    let app = App::new(json!({"poison": {"table": "failures"}}));
+    let (id, kind) = ("=id' or 1 eq 1", "@kind\u{1b}[2J");
+    app.poison.put(parked(id, "permanent", kind, "=1+1,\"a\"\nb")).await;
+    app.poison.put(parked("b", "exhausted", "down", "\u{1b}]0;title\u{7}\u{9b}")).await;
+    for args in [
+        &["list"][..],
+        &["groups"],
+        &["show", id],
+        &["show", "b"],
+        &["export"],
+        &["export", "--format", "csv"],
+        &["list", "--json"],
+    ] {
+        let out = app.run(&[&["poison"], args].concat()).await.ok();
+        assert!(!out.contains(['\u{1b}', '\u{7}', '\u{9b}']), "{out}");
+    }
+    assert_eq!(
+        app.run(&["poison", "groups"]).await.ok(),
+        "COUNT  REASON     KIND\n    1  exhausted  down\n    1  permanent  @kind\\u{1b}[2J\n"
+    );
+
+    let csv = app.run(&["poison", "export", "--format", "csv", "--ids", id]).await.ok();
+    let row = csv::Reader::from_reader(csv.as_bytes()).records().next().unwrap().unwrap();
+    assert_eq!([&row[0], &row[2], &row[7]], ["'=id' or 1 eq 1", r"'@kind\u{1b}[2J", "'=1+1,\"a\"\nb"]);
+    let exported: Value =
+        serde_json::from_str(&app.run(&["poison", "export", "--kind", "down"]).await.ok()).unwrap();
+    assert_eq!(exported["payload"], "\u{1b}]0;title\u{7}\u{9b}");
+    assert_has(app.run(&["poison", "show", "nobody"]).await.failed(), "no parked message has the id");
+    assert_has(app.run(&["poison", "discard"]).await.failed(), "no selector");
+}
+
+#[tokio::test]
+async fn an_operator_needs_no_api_token() {
+    let mut app = App::new(json!({}));
+    app.settings.remove("TARGET_URL");
+    assert_eq!(app.run(&["poison", "list"]).await.ok(), "No parked messages match.\n");
+    assert_has(app.run(&["work"]).await.failed(), "the app setting TARGET_URL is not set");
+}

@@ -1,0 +1,75 @@
+//! The user's API: a real server that answers as a test says, and records each call.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Router;
+use axum::body::Bytes;
+use axum::http::{HeaderMap, Method};
+use axum::response::IntoResponse;
+use parking_lot::Mutex;
+
+use super::{serve, until};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Call {
+    pub(crate) id: String,
+    pub(crate) attempt: u32,
+    pub(crate) method: Method,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Bytes,
+    pub(crate) at: Instant,
+}
+
+impl Call {
+    pub(crate) fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+}
+
+pub(crate) struct Api {
+    pub(crate) url: String,
+    calls: Arc<Mutex<Vec<Call>>>,
+}
+
+impl Api {
+    pub(crate) async fn new<R: IntoResponse + Send + 'static>(
+        answer: impl Fn(&Call) -> R + Clone + Send + Sync + 'static,
+    ) -> Self {
+        Self::slow(move |call| std::future::ready(answer(&call))).await
+    }
+
+    pub(crate) async fn healthy() -> Self {
+        Self::new(|_| "ok").await
+    }
+
+    pub(crate) async fn slow<F>(answer: impl Fn(Call) -> F + Clone + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output: IntoResponse> + Send,
+    {
+        let calls = Arc::<Mutex<Vec<Call>>>::default();
+        let log = Arc::clone(&calls);
+        let handle = move |method, headers: HeaderMap, body| async move {
+            let header = |name| headers.get(name).map_or("0", |value| value.to_str().unwrap());
+            let (id, attempt) =
+                (header("idempotency-key").to_owned(), header("requeue-attempt").parse().unwrap());
+            let call = Call { id, attempt, method, headers, body, at: Instant::now() };
+            log.lock().push(call.clone());
+            answer(call).await.into_response()
+        };
+        Self { url: format!("http://{}/orders", serve(Router::new().fallback(handle)).await), calls }
+    }
+
+    pub(crate) fn calls(&self) -> Vec<Call> {
+        self.calls.lock().clone()
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.calls.lock().len()
+    }
+
+    pub(crate) async fn wait_for(&self, calls: usize) -> Vec<Call> {
+        until(&format!("the API has had {calls} calls"), async || self.count() >= calls).await;
+        self.calls()
+    }
+}

@@ -1,0 +1,197 @@
+//! A function app in a temporary folder, with a queue of its own.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::io::AsyncWriteExt;
+use tokio::process::Command;
+
+use super::{Api, Process, Proxy, Queue, emulator};
+
+pub(crate) fn requeue() -> PathBuf {
+    env!("CARGO_BIN_EXE_requeue").into()
+}
+
+pub(crate) fn example(name: &str) -> PathBuf {
+    let path = requeue().with_file_name("examples").join(format!("{name}{}", std::env::consts::EXE_SUFFIX));
+    assert!(
+        path.is_file(),
+        "{} is missing; run plain `cargo test`, or `cargo build --examples` first",
+        path.display()
+    );
+    path
+}
+
+pub(crate) struct App {
+    folder: TempDir,
+    pub(crate) program: PathBuf,
+    pub(crate) settings: BTreeMap<String, String>,
+    pub(crate) queue: Queue,
+    pub(crate) poison: Queue,
+}
+
+pub(crate) struct Ran {
+    pub(crate) code: i32,
+    pub(crate) out: String,
+    pub(crate) err: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub(crate) fn ok(self) -> String {
+        assert_eq!(self.code, 0, "{}{}", self.out, self.err);
+        self.out
+    }
+
+    /// All that a command printed on its way to status 1.
+    #[track_caller]
+    pub(crate) fn failed(self) -> String {
+        assert_eq!(self.code, 1, "{}{}", self.out, self.err);
+        self.out + &self.err
+    }
+}
+
+impl App {
+    /// The checkout's own app, polling fast, with these keys for `ProcessQueue`.
+    pub(crate) fn new(options: Value) -> Self {
+        let name = format!("q{}", uuid::Uuid::new_v4().simple());
+        let settings =
+            [("AzureWebJobsStorage", emulator().connection.as_str()), ("TARGET_URL", "http://127.0.0.1:9/")];
+        let app = Self {
+            folder: TempDir::new().unwrap(),
+            program: requeue(),
+            settings: settings.map(|(name, value)| (name.to_owned(), value.to_owned())).into(),
+            queue: Queue::new(&name),
+            poison: Queue::new(&format!("{name}-poison")),
+        };
+        for file in [
+            "host.json",
+            "ProcessQueue/function.json",
+            "PoisonReplay/function.json",
+            "PoisonSweep/function.json",
+        ] {
+            app.write(file, std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join(file)).unwrap());
+        }
+        app.trigger("ProcessQueue", "queueName", name);
+        app.set("requeue.functions.ProcessQueue", options);
+        app.set(
+            "requeue.defaults",
+            json!({"http": {"url": "%TARGET_URL%"}, "retry": {"firstDelay": "1s", "jitter": 0}}),
+        );
+        app.set("extensions.queues.maxPollingInterval", "00:00:00.100");
+        app
+    }
+
+    pub(crate) fn calling(self, api: &Api) -> Self {
+        self.with("TARGET_URL", &api.url)
+    }
+
+    pub(crate) fn through(self, proxy: &Proxy) -> Self {
+        self.with("AzureWebJobsStorage", &proxy.connection)
+    }
+
+    pub(crate) fn with(mut self, setting: &str, value: &str) -> Self {
+        self.settings.insert(setting.to_owned(), value.to_owned());
+        self
+    }
+
+    pub(crate) fn running(self, program: PathBuf) -> Self {
+        Self { program, ..self }
+    }
+
+    /// Gives `ProcessQueue` a result queue.
+    pub(crate) fn results(&self) -> Queue {
+        let queue = Queue::new(&format!("{}-results", self.queue.name));
+        self.set("requeue.functions.ProcessQueue.resultQueue", queue.name.as_str());
+        queue
+    }
+
+    /// Adds a queue function, with a queue of its own.
+    pub(crate) fn add_function(&self, name: &str) -> Queue {
+        let queue = Queue::new(&format!("{}-{}", self.queue.name, name.to_lowercase()));
+        self.write(&format!("{name}/function.json"), self.read("ProcessQueue/function.json").to_string());
+        self.trigger(name, "queueName", queue.name.as_str());
+        queue
+    }
+
+    pub(crate) fn path(&self, file: &str) -> PathBuf {
+        self.folder.path().join(file)
+    }
+
+    pub(crate) fn write(&self, file: &str, bytes: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(file).parent().unwrap()).unwrap();
+        std::fs::write(self.path(file), bytes).unwrap();
+    }
+
+    pub(crate) fn read(&self, file: &str) -> Value {
+        serde_json::from_slice(&std::fs::read(self.path(file)).unwrap()).unwrap()
+    }
+
+    /// Sets a dotted key of host.json.
+    pub(crate) fn set(&self, key: &str, value: impl Into<Value>) {
+        let mut host = self.read("host.json");
+        *key.split('.').fold(&mut host, |node, key| &mut node[key]) = value.into();
+        self.write("host.json", format!("{host:#}"));
+    }
+
+    /// Sets a key of a function's trigger.
+    pub(crate) fn trigger(&self, function: &str, key: &str, value: impl Into<Value>) {
+        let file = format!("{function}/function.json");
+        let mut definition = self.read(&file);
+        definition["bindings"][0][key] = value.into();
+        self.write(&file, format!("{definition:#}"));
+    }
+
+    /// The program, with no environment but the settings, so that it can find no real account.
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(&self.program);
+        command
+            .args(args)
+            .current_dir(self.folder.path())
+            .env_clear()
+            .envs(&self.settings)
+            .kill_on_drop(true);
+        command
+    }
+
+    pub(crate) fn spawn(&self, args: &[&str]) -> Process {
+        Process::spawn(&mut self.command(args))
+    }
+
+    pub(crate) async fn run(&self, args: &[&str]) -> Ran {
+        self.pipe(args, b"").await
+    }
+
+    pub(crate) async fn pipe(&self, args: &[&str], input: &[u8]) -> Ran {
+        let mut child = self
+            .command(args)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let _ = child.stdin.take().unwrap().write_all(input).await;
+        let output = child.wait_with_output().await.unwrap();
+        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Ran { code: output.status.code().unwrap(), out, err }
+    }
+
+    /// Runs `requeue poison … --json`.
+    pub(crate) async fn poison(&self, args: &[&str]) -> Value {
+        serde_json::from_str(&self.run(&[&["poison"], args, &["--json"]].concat()).await.ok()).unwrap()
+    }
+
+    /// Every parked message.
+    pub(crate) async fn parked(&self) -> Vec<Value> {
+        let listing = self.poison(&["list", "-f", "ProcessQueue"]).await;
+        assert_eq!(listing["complete"], true);
+        listing["messages"].as_array().unwrap().clone()
+    }
+
+    pub(crate) async fn drained(&self) {
+        super::until("the queue is empty", async || self.queue.count().await == 0).await;
+    }
+}

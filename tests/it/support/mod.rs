@@ -1,0 +1,99 @@
+//! What the tests stand on. It shares no code with requeue but the starting of Azurite.
+
+mod api;
+mod app;
+#[path = "../../../src/cli/demo/azurite.rs"]
+#[allow(dead_code)]
+pub(crate) mod azurite;
+mod gateway;
+mod host;
+mod process;
+mod proxy;
+mod store;
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::Value;
+
+pub(crate) use self::api::{Api, Call};
+pub(crate) use self::app::{App, example, requeue};
+pub(crate) use self::gateway::KEY;
+pub(crate) use self::host::{Handler, Host};
+pub(crate) use self::process::Process;
+pub(crate) use self::proxy::{Proxy, Verdict};
+pub(crate) use self::store::{Queue, emulator};
+
+/// Waits for a condition, and fails the test if it does not come.
+pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let start = Instant::now();
+    while !holds().await {
+        assert!(start.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(40)).await;
+    }
+}
+
+pub(crate) async fn serve(router: Router) -> SocketAddr {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(
+        axum::serve(listener, router.layer(axum::extract::DefaultBodyLimit::disable())).into_future(),
+    );
+    address
+}
+
+pub(crate) fn client() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap()
+}
+
+/// Sends a request, and gives the status and the JSON of its answer.
+pub(crate) async fn fetch(request: reqwest::RequestBuilder) -> (u16, Value) {
+    let answer = request.send().await.unwrap();
+    (answer.status().as_u16(), serde_json::from_slice(&answer.bytes().await.unwrap()).unwrap_or_default())
+}
+
+pub(crate) fn base64(bytes: impl AsRef<[u8]>) -> String {
+    BASE64_STANDARD.encode(bytes)
+}
+
+pub(crate) fn unbase64(text: &str) -> Vec<u8> {
+    BASE64_STANDARD.decode(text).unwrap()
+}
+
+/// The payload of an envelope or of a listed message.
+pub(crate) fn payload(message: &Value) -> Vec<u8> {
+    message["payload"]
+        .as_str()
+        .map_or_else(|| unbase64(message["payloadBase64"].as_str().unwrap()), Into::into)
+}
+
+pub(crate) fn noise(seed: u64, size: usize) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// The text of a parked envelope.
+pub(crate) fn parked(id: &str, reason: &str, kind: &str, payload: &str) -> String {
+    let at = "2026-01-01T00:00:00Z";
+    let history = [serde_json::json!({"attempt": 2, "at": at, "kind": kind, "message": payload})];
+    let header = serde_json::json!({"v": 1, "id": id, "attempt": 2, "history": history, "parked": {"reason": reason, "at": at, "queue": "q"}});
+    serde_json::json!({"$requeue": header, "payload": payload}).to_string()
+}
+
+pub(crate) fn captures(name: &str) -> Vec<Value> {
+    let text = std::fs::read_to_string(format!(
+        "{}/tests/fixtures/captures/{name}.jsonl",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap();
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[track_caller]
+pub(crate) fn assert_has(text: impl AsRef<str>, part: &str) {
+    assert!(text.as_ref().contains(part), "`{part}` is not in:\n{}", text.as_ref());
+}

@@ -1,0 +1,88 @@
+//! A running process, with all that it has printed.
+
+use std::process::{ExitStatus, Stdio};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
+use tokio::process::{Child, Command};
+
+use super::until;
+
+/// It is killed when it is dropped.
+pub(crate) struct Process {
+    child: Child,
+    out: Arc<Mutex<String>>,
+    err: Arc<Mutex<String>>,
+}
+
+impl Process {
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        let mut child = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        Self { out: collect(child.stdout.take().unwrap()), err: collect(child.stderr.take().unwrap()), child }
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id().unwrap()
+    }
+
+    pub(crate) fn out(&self) -> String {
+        self.out.lock().clone()
+    }
+
+    pub(crate) fn err(&self) -> String {
+        self.err.lock().clone()
+    }
+
+    /// Waits for `text` on either stream, and gives the rest of its line.
+    pub(crate) async fn wait_for(&mut self, text: &str) -> String {
+        let mut found = None;
+        until(&format!("it prints `{text}`"), async || {
+            let has_ended = self.child.try_wait().unwrap().is_some()
+                && Arc::strong_count(&self.out) + Arc::strong_count(&self.err) == 2;
+            let printed = self.out() + &self.err();
+            found =
+                printed.split_once(text).map(|(_, rest)| rest.lines().next().unwrap_or_default().to_owned());
+            assert!(found.is_some() || !has_ended, "it ended without printing `{text}`:\n{printed}");
+            found.is_some()
+        })
+        .await;
+        found.unwrap()
+    }
+
+    pub(crate) fn signal(&self, name: &str) {
+        assert!(
+            std::process::Command::new("sh")
+                .args(["-c", &format!("kill -{name} {}", self.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub(crate) async fn kill(&mut self) {
+        self.child.kill().await.unwrap();
+    }
+
+    pub(crate) async fn exit(&mut self) -> ExitStatus {
+        until("it exits", async || self.child.try_wait().unwrap().is_some()).await;
+        self.child.wait().await.unwrap()
+    }
+}
+
+fn collect(stream: impl AsyncRead + Unpin + Send + 'static) -> Arc<Mutex<String>> {
+    let (text, mut lines) = (Arc::<Mutex<String>>::default(), BufReader::new(stream).lines());
+    let shared = Arc::clone(&text);
+    tokio::spawn(async move {
+        while let Ok(Some(line)) = lines.next_line().await {
+            shared.lock().extend([&line, "\n"]);
+        }
+    });
+    text
+}

@@ -1,0 +1,129 @@
+//! One Azurite for the whole run, and a plain client for it.
+
+use std::sync::{LazyLock, mpsc};
+use std::time::Duration;
+
+use azure_core::headers::Headers;
+use azure_core::{ClientOptions, Context, Method};
+use azure_storage::clients::{ServiceType, finalize_request, new_pipeline_from_options};
+use azure_storage::{CloudLocation, StorageCredentials};
+use azure_storage_queues::{QueueClient, QueueServiceClientBuilder};
+use serde_json::Value;
+
+use super::azurite::Azurite;
+use super::{base64, unbase64};
+
+pub(crate) struct Emulator {
+    pub(crate) connection: String,
+    pub(crate) queue: String,
+    pub(crate) blob: String,
+    pub(crate) table: String,
+}
+
+pub(crate) fn emulator() -> &'static Emulator {
+    static SHARED: LazyLock<anyhow::Result<Emulator>> = LazyLock::new(|| {
+        let (sender, started) = mpsc::channel();
+        // On a thread that outlives each test's runtime. Azurite ends with the process.
+        std::thread::spawn(move || {
+            tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+                let azurite = Azurite::start(&[], |_| {}).await;
+                let found =
+                    azurite.as_ref().map_err(|error| anyhow::anyhow!("{error:#}")).map(|it| Emulator {
+                        connection: it.connection_string(),
+                        queue: it.queue.clone(),
+                        blob: it.blob.clone(),
+                        table: it.table.clone(),
+                    });
+                sender.send(found).unwrap();
+                std::future::pending::<()>().await;
+            });
+        });
+        started.recv()?
+    });
+    SHARED
+        .as_ref()
+        .unwrap_or_else(|error| panic!("the tests need Azurite, and could not start it: {error:#}"))
+}
+
+#[derive(Clone)]
+pub(crate) struct Queue {
+    pub(crate) name: String,
+    pub(crate) client: QueueClient,
+}
+
+impl Queue {
+    pub(crate) fn new(name: &str) -> Self {
+        let location = CloudLocation::Custom { account: String::new(), uri: emulator().queue.clone() };
+        let pooled = azure_core::TransportOptions::new(std::sync::Arc::new(super::client()));
+        let service = QueueServiceClientBuilder::with_location(location, StorageCredentials::emulator())
+            .transport(pooled)
+            .build();
+        Self { name: name.to_owned(), client: service.queue_client(name) }
+    }
+
+    /// Puts the text as it is, to expire in 7 days, and gives the message's id.
+    pub(crate) async fn put_text(&self, text: &str) -> String {
+        if let Ok(put) = self.client.put_message(text).await {
+            return put.queue_message.message_id;
+        }
+        self.client.create().await.unwrap();
+        self.client.put_message(text).await.unwrap().queue_message.message_id
+    }
+
+    pub(crate) async fn put(&self, bytes: impl AsRef<[u8]>) -> String {
+        self.put_text(&base64(bytes)).await
+    }
+
+    /// Hidden ones included.
+    pub(crate) async fn count(&self) -> usize {
+        self.client.get_metadata().await.map_or(0, |it| it.approximate_messages_count)
+    }
+
+    /// The texts of the first 32 visible messages, each with whether it will expire.
+    pub(crate) async fn peek(&self) -> Vec<(String, bool)> {
+        let seen = self
+            .client
+            .peek_messages()
+            .number_of_messages(32)
+            .await
+            .map(|it| it.messages)
+            .unwrap_or_default();
+        seen.into_iter().map(|it| (it.message_text, it.expiration_time.year() < 9999)).collect()
+    }
+
+    pub(crate) async fn peek_json(&self) -> Vec<Value> {
+        self.peek().await.iter().map(|(text, _)| serde_json::from_slice(&unbase64(text)).unwrap()).collect()
+    }
+
+    /// Hides every visible message, as another reader would, and gives their texts.
+    pub(crate) async fn hide_all(&self, seconds: u64) -> Vec<String> {
+        let mut texts = Vec::new();
+        loop {
+            let get = self
+                .client
+                .get_messages()
+                .number_of_messages(32)
+                .visibility_timeout(Duration::from_secs(seconds));
+            let batch = get.await.map(|it| it.messages).unwrap_or_default();
+            if batch.is_empty() {
+                return texts;
+            }
+            texts.extend(batch.into_iter().map(|it| it.message_text));
+        }
+    }
+
+    /// How many payloads of this queue are in blobs.
+    pub(crate) async fn blobs(&self) -> usize {
+        let url =
+            format!("{}/requeue-payloads?restype=container&comp=list&prefix={}/", emulator().blob, self.name);
+        let mut request = finalize_request(url.parse().unwrap(), Method::Get, Headers::new(), None).unwrap();
+        let pipeline = new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator());
+        match pipeline.send(Context::new().insert(ServiceType::Blob), &mut request).await {
+            Ok(answer) => answer.into_body().collect_string().await.unwrap().matches("<Blob>").count(),
+            Err(error) => {
+                assert_eq!(error.as_http_error().unwrap().status(), 404);
+                0
+            }
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! A program with a Rust step that misbehaves as its message says. The integration tests run it.
+
+use std::time::Duration;
+
+use axum::Router;
+use axum::routing::{get, post};
+use requeue::{App, Failure, Job, Outcome};
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> anyhow::Result<()> {
+    let router = Router::new()
+        .route("/api/hello", get("hello"))
+        .route("/Tick", post(axum::Json(serde_json::json!({"Logs": ["tock"]}))));
+    App::new().step("ProcessQueue", step).router(router).run().await
+}
+
+async fn step(job: Job) -> Result<Outcome, Failure> {
+    let text = job.text()?;
+    assert!(!text.starts_with("panic"), "{text}");
+    match text {
+        "hang" => std::future::pending().await,
+        "json" => job.json().map(|()| Outcome::done()),
+        "forged" => Err(Failure::permanent("warn\ndone id=forged", "hunter2")),
+        "huge checkpoint" => Outcome::snooze_with(Duration::ZERO, &"x".repeat(Outcome::MAX_CHECKPOINT)),
+        "slices" => match (job.checkpoint::<u8>()?, job.attempt()) {
+            (None, _) => Outcome::snooze_with(Duration::ZERO, &7),
+            (Some(_), 1) => Err(anyhow::anyhow!("inner").context("outer").into()),
+            (Some(saved), _) => Ok(Outcome::done_with(format!(
+                "{saved}, {}, {}",
+                job.failures()[0].message(),
+                job.is_last_attempt()
+            ))),
+        },
+        _ => Ok(Outcome::done()),
+    }
+}
