@@ -67,7 +67,7 @@ async function carryOut(name, verb, selector, count, skipped) {
   dialog("confirm").close();
   dialog("detail").close();
   await refresh();
-  say("status", `${past} ${counted(done)}.${startAt ? ` They reach the queue by ${new Date(startAt).toLocaleTimeString()}.` : ""}`);
+  say("status", `${past} ${counted(done)}.${startAt ? ` They reach the queue by ${local(startAt, "2-digit")}.` : ""}`);
   if (failure) say("error", failure);
 }
 
@@ -101,7 +101,7 @@ async function openDetail(message) {
   say("detail-id", message.id);
   say("detail-summary", facts.join(" · "));
   const attempts = message.history.map(({ attempt, at, kind, message: error }) =>
-    make("li", {}, make("strong", {}, `${attempt}. ${kind}`), span("muted", new Date(at).toLocaleString()), span("", error)),
+    make("li", {}, make("strong", {}, `${attempt}. ${kind}`), span("muted", local(at, "2-digit")), span("", error)),
   );
   byId("attempts").replaceChildren(...(attempts.length ? attempts : [span("muted", "No failure is on record.")]));
   show(false);

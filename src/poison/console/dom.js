@@ -6,6 +6,7 @@
  * @param {Tag} tag
  * @param {Partial<HTMLElementTagNameMap[Tag]>} properties
  * @param {...(Node | string)} children
+ * @returns {HTMLElementTagNameMap[Tag]}
  */
 function make(tag, properties, ...children) {
   const element = Object.assign(document.createElement(tag), properties);
@@ -42,9 +43,12 @@ function say(id, text) {
  */
 const counted = (count, noun = "message") => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
 
-/** @param {string | number} time */
-const local = (time) =>
-  new Date(time).toLocaleString([], { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+/**
+ * @param {string | number} time
+ * @param {"2-digit"} [second]
+ */
+const local = (time, second) =>
+  new Date(time).toLocaleString([], { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second, hourCycle: "h23" });
 
 /** @param {unknown} error */
 const describe = (error) => (error instanceof Error ? error.message : String(error));

@@ -87,7 +87,7 @@ function functionTab({ name, queue, queued, parked }) {
     byId("content").hidden = true;
     refresh();
   };
-  const counts = `${parked.toLocaleString()} parked · ${queued.toLocaleString()} on ${queue}`;
+  const counts = `${parked.toLocaleString()} parked · ${queued.toLocaleString()} waiting on ${queue}`;
   return make("button", { onclick, ariaCurrent: String(name === state.name) }, make("strong", {}, name), span("muted", counts));
 }
 
@@ -142,7 +142,7 @@ function drawMessages() {
 
 function drawSelection() {
   const [chosen, listed] = [state.selected.size, new Set(state.messages.map(({ id }) => id)).size];
-  say("selected", chosen ? `${chosen.toLocaleString()} selected` : `Select all ${listed.toLocaleString()}`);
+  say("selected", chosen ? `${chosen.toLocaleString()} selected` : `Select the ${listed.toLocaleString()} shown`);
   Object.assign(input("select-all"), { checked: chosen > 0 && chosen === listed, indeterminate: chosen > 0 && chosen < listed });
   input("replay-selected").disabled = input("discard-selected").disabled = chosen === 0;
 }
