@@ -1,0 +1,12 @@
+//! What both benchmarks use. They read `/proc`, so they run on Linux only.
+
+#[path = "../../tests/it/support/mod.rs"]
+#[allow(dead_code, unused_imports)]
+pub(crate) mod support;
+
+/// A figure of a process's memory, such as `VmHWM`, in MB. `None` once it has ended.
+pub(crate) fn megabytes(process: u32, figure: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    let kibibytes: f64 = status.split_once(figure)?.1.split_whitespace().nth(1)?.parse().ok()?;
+    Some(kibibytes * 1024.0 / 1e6)
+}

@@ -1,0 +1,73 @@
+//! Storage calls and peak memory of the poison commands, at 500 and 5,000 parked messages.
+//!
+//! Run it with `cargo bench --bench poison`. `docs/performance.md` has the method and the figures.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark stops at any fault")]
+
+mod common;
+
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use futures::{StreamExt, stream};
+use serde_json::json;
+
+use self::common::megabytes;
+use self::common::support::{Api, App, Host, Proxy, noise, parked};
+
+/// How many of the messages have a payload of 10 MiB.
+const HUGE: u16 = 10;
+
+#[tokio::main]
+async fn main() {
+    println!("| Store | Parked | Command | Storage calls a message | Peak memory |\n|---|--:|---|--:|--:|");
+    for count in [500, 5000] {
+        for (store, poison) in [("queue", json!({})), ("table", json!({"table": "failures"}))] {
+            let (api, proxy) = (Api::new(|_| StatusCode::BAD_REQUEST).await, Proxy::new().await);
+            let app = App::new(json!({"poison": poison})).calling(&api);
+            park(&app, count).await;
+            let app = app.through(&proxy);
+            for command in [&["groups"][..], &["export"], &["replay", "--all"]] {
+                let peak = peak_memory(&app, command).await;
+                let calls = f64::from(u32::try_from(proxy.take_calls().len()).unwrap()) / f64::from(count);
+                println!("| {store} | {count} | `{}` | {calls:.2} | {peak:.1} MB |", command[0]);
+            }
+            assert_eq!(app.queue.count().await, usize::from(count));
+            // Azurite's reads slow down with every message that it holds.
+            app.queue.client.delete().await.unwrap();
+        }
+    }
+}
+
+/// Parks a few payloads of 10 MiB. Of the rest, one in twenty has 20 kB and the others 1 kB.
+async fn park(app: &App, count: u16) {
+    app.write("Intake/function.json", r#"{"bindings": [{"name": "req", "type": "httpTrigger"}]}"#);
+    app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
+    let host = Host::start(app).await;
+    for seed in 0..HUGE {
+        assert_eq!(host.handler.post("/api/Intake", noise(seed.into(), 10 << 20)).await.0, 202);
+    }
+    app.drained().await;
+    drop(host);
+
+    let put = async |n: u16| {
+        let payload = "x".repeat(if n.is_multiple_of(20) { 20_000 } else { 1000 });
+        app.poison.put(parked(&format!("m{n}"), "exhausted", "http_503", &payload)).await;
+    };
+    stream::iter(HUGE..count).for_each_concurrent(8, put).await;
+    if !app.read("host.json")["requeue"]["functions"]["ProcessQueue"]["poison"]["table"].is_null() {
+        assert_eq!(app.poison(&["sweep"]).await["complete"], true);
+    }
+}
+
+async fn peak_memory(app: &App, command: &[&str]) -> f64 {
+    let mut child =
+        app.command(&[&["poison"], command].concat()).stdout(std::process::Stdio::null()).spawn().unwrap();
+    let (id, mut peak) = (child.id().unwrap(), 0.0);
+    while let Some(so_far) = megabytes(id, "VmHWM") {
+        peak = so_far;
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+    assert!(child.wait().await.unwrap().success());
+    peak
+}

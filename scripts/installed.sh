@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# Installs requeue outside the checkout, from `cargo package`'s archive and from git, and takes each
+# from an empty folder to a packaged app that retries a message. The git install is of HEAD.
+set -euo pipefail
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+# Follows a new user, with the binary that is installed under $scratch/$1.
+try() {
+  local requeue="$scratch/$1/bin/requeue" app="$scratch/$1/empty/my-app"
+  mkdir "$scratch/$1/empty"
+  cd "$scratch/$1/empty"
+  "$requeue" demo | grep "3 succeeded, and 2 are parked"
+  "$requeue" init my-app >/dev/null
+  cd "$app"
+  grep -F "requeue = { $2" Cargo.toml
+  "$requeue" check --offline
+
+  # The step gets a failure to retry.
+  sed -i 's|^    Ok(())$|    if text == "fail once" \&\& job.attempt() == 1 { Err("down".into()) } else { Ok(()) }|' src/main.rs
+  CARGO_TARGET_DIR="$scratch/target" cargo test --quiet
+  CARGO_TARGET_DIR="$scratch/target" "$requeue" package
+  unzip -q dist.zip -d unzipped
+  diff -r dist unzipped
+  test -x dist/handler
+  test ! -e unzipped/local.settings.json
+
+  # An ordinary build needs this machine's glibc, which `--binary` must notice if it is too new.
+  if [[ $(getconf GNU_LIBC_VERSION | cut -d. -f2) -ge 34 ]]; then
+    ("$requeue" package --binary "$requeue" --out refused 2>&1 || true) | grep "it needs glibc 2\."
+  fi
+
+  cd "$checkout"
+  REQUEUE_PACKAGED="$app/unzipped/handler" cargo test --test it -- --include-ignored \
+    the_packaged_app_retries_a_message every_source_of_tokens
+}
+
+cd "$checkout"
+cargo package --quiet --allow-dirty --no-verify --target-dir "$scratch/target"
+tar -xzf "$scratch"/target/package/requeue-*.crate -C "$scratch"
+cd "$scratch"
+cargo install --quiet --debug --target-dir target --root archive --path requeue-*
+try archive "path = \"$scratch/requeue-"
+
+cd "$scratch"
+cargo install --quiet --debug --target-dir target --root git --git "file://$checkout"
+try git "git = \"file://$checkout\", rev = "
+echo "Both installs went from an empty folder to a package."
