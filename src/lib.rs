@@ -49,3 +49,9 @@ pub mod testing;
 pub use self::app::App;
 pub use self::envelope::{PastFailure, Reason};
 pub use self::step::{Failure, Job, Outcome};
+
+/// The Rust samples in the README and the manual, compiled and run as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/steps.md")]
+struct Manual;

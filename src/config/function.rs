@@ -4,6 +4,7 @@ use super::Host;
 use super::document::Node;
 use super::files::File;
 use super::reader::Reader;
+use super::route::Route;
 use super::values::{flag, text};
 use crate::storage::QueueName;
 
@@ -30,10 +31,7 @@ pub(crate) struct Binding {
 
 #[derive(Clone, Debug)]
 pub(crate) struct HttpTrigger {
-    /// The template under the route prefix.
-    pub(crate) route: String,
-    /// Empty if every method is allowed.
-    pub(crate) methods: Vec<String>,
+    pub(crate) route: Route,
     pub(crate) anonymous: bool,
     /// The name of the HTTP output binding.
     pub(crate) output: String,
@@ -83,9 +81,10 @@ impl Definition {
             }
             "httptrigger" => {
                 let output = bindings.iter().find(|binding| word(binding, "type") == "http");
+                let template = reader.value(trigger.get("route"), text).unwrap_or_else(|| name.to_owned());
+                let methods = reader.values(trigger.get("methods"), text).unwrap_or_default();
                 Trigger::Other(Some(HttpTrigger {
-                    route: reader.value(trigger.get("route"), text).unwrap_or_else(|| name.to_owned()),
-                    methods: reader.values(trigger.get("methods"), text).unwrap_or_default(),
+                    route: Route::new(&host.route_prefix, &template, methods),
                     anonymous: word(trigger, "authLevel") == "anonymous",
                     output: reader
                         .value(output.and_then(|it| it.get("name")), text)

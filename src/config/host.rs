@@ -20,11 +20,11 @@ pub(crate) struct Host {
     pub(crate) max_polling_interval: Duration,
     pub(crate) visibility_timeout: Duration,
     pub(crate) max_dequeue_count: u32,
-    pub(crate) route_prefix: String,
+    pub(super) route_prefix: String,
     pub(crate) forwards_http: bool,
     /// Whether host.json asks for the host's own `retry`.
     pub(crate) has_retry_block: bool,
-    /// If given, the host runs these functions and no others.
+    /// If it lists any, the host runs these functions and no others.
     pub(super) only: Option<Vec<String>>,
 }
 
@@ -53,7 +53,7 @@ impl Host {
                 .value(root.at("extensions.http.routePrefix"), text)
                 .unwrap_or_else(|| "api".to_owned()),
             has_retry_block: root.get("retry").is_some(),
-            only: reader.values(root.get("functions"), text),
+            only: reader.values(root.get("functions"), text).filter(|names| !names.is_empty()),
         }
     }
 }

@@ -12,6 +12,7 @@ mod host;
 mod http;
 mod identity;
 mod reader;
+mod route;
 mod section;
 mod settings;
 #[cfg(test)]
@@ -102,6 +103,14 @@ pub(crate) struct OtherFunction {
     pub(crate) http: Option<HttpTrigger>,
     /// The queue function that gets this one's payloads.
     pub(crate) forward_to: Option<String>,
+}
+
+impl OtherFunction {
+    /// Whether requeue serves it.
+    fn is_ours(&self) -> bool {
+        self.forward_to.is_some()
+            || [POISON_REPLAY, POISON_SWEEP].iter().any(|ours| ours.eq_ignore_ascii_case(&self.name))
+    }
 }
 
 impl Config {

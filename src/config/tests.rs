@@ -217,3 +217,34 @@ fn identity_connections_resolve_in_every_form() {
     assert!(with(&[("X__credential", "magic")]).unwrap_err().contains("write managedidentity"));
     assert!(with(&[("X__clientSecret", "s")]).unwrap_err().contains("X__tenantId"));
 }
+
+#[test]
+fn an_empty_list_of_functions_runs_them_all() {
+    let enabled = |host| load(host, &[]).unwrap().enabled().count();
+    assert_eq!((enabled("{functions: []}"), enabled("{functions: ['b']}")), (2, 1));
+}
+
+#[test]
+fn a_path_with_two_meanings_is_refused() {
+    let check = |prefix: &str, ours: &str, theirs: &str| {
+        let http = |route| format!("{{bindings: [{{name: 'r', type: 'httpTrigger', route: '{route}'}}]}}");
+        let host = format!(
+            "{{customHandler: {{enableForwardingHttpRequest: true}}, extensions: {{http: {{routePrefix: '{prefix}'}}}}, \
+             requeue: {{functions: {{Ours: {{forwardTo: 'A'}}}}}}}}"
+        );
+        let files = Files::from_text(
+            &host,
+            &[("A", &trigger("aaa", "")), ("Ours", &http(ours)), ("Theirs", &http(theirs))],
+        );
+        Config::load(&files, Settings::default()).err().map(|faults| faults.to_string())
+    };
+    assert!(check("", "in", "{*all}").unwrap().contains("POST /A would pass for the host's invocation"));
+    for (ours, theirs) in [("o/{id:int}", "o/{name}"), ("o/{id}", "o/{x}.json"), ("o/{id:int}", "{*all}")] {
+        assert!(check("api", ours, theirs).unwrap().contains("only a constraint"), "{ours} {theirs}");
+    }
+    for (ours, theirs) in
+        [("o/{id:int}", "p/{id}"), ("o/{id:int}", "o/new"), ("o/{id}", "{*all}"), ("o/{id:int}", "o/{a}/b")]
+    {
+        assert_eq!(check("api", ours, theirs), None, "{ours} {theirs}");
+    }
+}

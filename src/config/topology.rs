@@ -1,4 +1,6 @@
-//! Refuses queues that are wired so that messages would circle, or be taken for something else.
+//! Refuses queues and routes that are wired so that messages would circle, or go astray.
+
+use axum::http::Method;
 
 use super::{Config, Fault, Faults, QueueFunction};
 use crate::storage::QueueName;
@@ -17,6 +19,7 @@ pub(super) fn check(config: &Config, faults: &mut Faults) {
             faults.push(node.fault("resultQueue", problem, "send them to a queue that does not lead back"));
         }
     }
+    check_routes(config, faults);
     for function in &config.other_functions {
         if let Some(target) =
             function.forward_to.as_ref().filter(|target| config.queue_function(target).is_none())
@@ -26,6 +29,44 @@ pub(super) fn check(config: &Config, faults: &mut Faults) {
                 format!("`{target}` is not a function with a queue trigger"),
                 format!("name one of: {}", config.queue_function_names()),
             ));
+        }
+    }
+}
+
+/// The handler tells requests apart by their path alone, so no path may have two meanings.
+fn check_routes(config: &Config, faults: &mut Faults) {
+    let mut invoked: Vec<&String> = config.enabled().map(|function| &function.name).collect();
+    let mut forwarded = Vec::new();
+    for function in config.other_functions.iter().filter(|function| !function.disabled) {
+        match function.http.as_ref().filter(|http| http.forwarded) {
+            Some(http) => forwarded.push((function, &http.route)),
+            None => invoked.extend(function.is_ours().then_some(&function.name)),
+        }
+    }
+    for (index, (function, route)) in forwarded.iter().enumerate() {
+        let place = format!("{}/function.json: route", function.name);
+        if let Some(name) =
+            invoked.iter().find(|name| route.matches(&Method::POST, std::slice::from_ref(name)).is_some())
+        {
+            let problem = format!("a client's POST /{name} would pass for the host's invocation of {name}");
+            faults.push(Fault::new(
+                &place,
+                problem,
+                "start the route with a fixed word, or set extensions.http.routePrefix",
+            ));
+        }
+        for (other_index, (other, theirs)) in forwarded.iter().enumerate() {
+            if index != other_index
+                && (function.is_ours() || other.is_ours())
+                && route.could_take_from(theirs)
+            {
+                let problem = format!("only a constraint tells it from the route of {}", other.name);
+                faults.push(Fault::new(
+                    &place,
+                    problem,
+                    "make the two differ in a fixed word, or in their methods",
+                ));
+            }
         }
     }
 }

@@ -21,7 +21,7 @@ pub(super) enum Event {
     Early(Time),
     /// The host would poison it if this delivery failed too.
     LastDelivery,
-    /// The breaker is open, or no slot came free.
+    /// The breaker is open, no slot came free, or the worker is stopping.
     TurnedAway(Busy),
     /// Its envelope cannot be read.
     Unreadable,
@@ -33,6 +33,7 @@ pub(super) enum Event {
 pub(crate) enum Busy {
     BreakerOpen,
     NoSlot,
+    Stopping,
 }
 
 impl Busy {
@@ -40,6 +41,7 @@ impl Busy {
         match self {
             Self::BreakerOpen => "breaker_open",
             Self::NoSlot => "max_concurrency",
+            Self::Stopping => "stopping",
         }
     }
 }

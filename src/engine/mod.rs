@@ -96,10 +96,17 @@ impl Engine {
         self.conclude(Envelope { header, payload }, event).await
     }
 
+    /// Starts no more steps. Messages that are waiting for a slot are returned.
+    pub(crate) fn close(&self) {
+        self.slots.close();
+    }
+
     /// Runs the step, if there is room for it and the breaker allows.
     async fn run(&self, header: &Header, payload: &Payload) -> Result<Event> {
-        let Ok(Ok(_slot)) = timeout(self.slot_wait, self.slots.acquire()).await else {
-            return Ok(Event::TurnedAway(Busy::NoSlot));
+        let _slot = match timeout(self.slot_wait, self.slots.acquire()).await {
+            Ok(Ok(slot)) => slot,
+            Ok(Err(_)) => return Ok(Event::TurnedAway(Busy::Stopping)),
+            Err(_) => return Ok(Event::TurnedAway(Busy::NoSlot)),
         };
         // Only now, so that those who waited see what has happened to the calls before theirs.
         let pass = match self.breaker.as_ref().map(Breaker::admit) {
@@ -205,7 +212,8 @@ impl Engine {
     }
 }
 
-async fn in_time<T>(calls: impl Future<Output = Result<T>>) -> Result<T> {
+/// Gives up on Storage soon enough for an invocation to answer within 15 s.
+pub(crate) async fn in_time<T>(calls: impl Future<Output = Result<T>>) -> Result<T> {
     let late = |_| StorageError::new("reach Storage", format!("no answer in {}", Brief(STORAGE_WAIT)));
     timeout(STORAGE_WAIT, calls).await.map_err(late)?
 }

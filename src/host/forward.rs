@@ -12,6 +12,7 @@ use super::answer::Answer;
 use super::invocation::{Invocation, invocation_id};
 use crate::config::Binding;
 use crate::depot::Depot;
+use crate::engine::in_time;
 use crate::envelope::Envelope;
 use crate::logging::{self, Field};
 use crate::support::web::{Refusal, read_body};
@@ -76,7 +77,7 @@ impl Forwarder {
             Field(invocation)
         );
         // Always in an envelope, so that a body which looks like one stays a payload.
-        let logged = match self.depot.enqueue(&Envelope::new(&id, payload), Duration::ZERO).await {
+        let logged = match in_time(self.depot.enqueue(&Envelope::new(&id, payload), Duration::ZERO)).await {
             Ok(()) => Ok(format!("forwarded {fields}")).inspect(|line| tracing::info!("{line}")),
             Err(error) => Err(format!("failed {fields} error={}", Field(&error.to_string())))
                 .inspect_err(|line| logging::alert(line)),

@@ -4,7 +4,7 @@ mod answer;
 mod forward;
 mod invocation;
 mod queue;
-mod route;
+
 mod wrapped;
 
 use std::net::Ipv4Addr;
@@ -24,7 +24,7 @@ use tower::ServiceExt;
 use self::answer::Answer;
 use self::forward::Forwarder;
 use self::invocation::invocation_id;
-use self::route::Route;
+
 use crate::config::{Binding, Config, HttpTrigger, POISON_REPLAY, POISON_SWEEP};
 use crate::engine::Engine;
 use crate::logging::{self, Field};
@@ -51,7 +51,7 @@ struct Handler {
 struct Function {
     name: String,
     binding: Binding,
-    http: Option<(HttpTrigger, Route)>,
+    http: Option<HttpTrigger>,
     role: Role,
 }
 
@@ -135,10 +135,7 @@ impl Handler {
                 }
                 None => Role::NotOurs,
             };
-            let http = function.http.clone().map(|http| {
-                let route = Route::new(&config.host.route_prefix, &http);
-                (http, route)
-            });
+            let http = function.http.clone();
             Function { name: function.name.clone(), binding: function.binding.clone(), http, role }
         });
         let timeout = config.host.function_timeout;
@@ -153,8 +150,7 @@ impl Handler {
     /// The function of ours that a request is for. A request that the host has forwarded comes
     /// with the rest of its path; any other is an invocation.
     fn find<'p>(&self, method: &Method, path: &'p [String]) -> Option<(&Function, Option<&'p [String]>)> {
-        let is_forwarded =
-            |function: &&Function| function.http.as_ref().is_some_and(|(http, _)| http.forwarded);
+        let is_forwarded = |function: &&Function| function.http.as_ref().is_some_and(|http| http.forwarded);
         let invoked = match path {
             [name] if method == Method::POST => self
                 .functions
@@ -164,7 +160,7 @@ impl Handler {
         };
         let forwarded = || {
             let matches = self.functions.iter().filter(is_forwarded).filter_map(|function| {
-                let (_, route) = function.http.as_ref()?;
+                let route = &function.http.as_ref()?.route;
                 Some((route.precedence(), function, route.matches(method, path)?))
             });
             matches
@@ -197,10 +193,10 @@ impl Handler {
             _ => MAX_QUEUE_REQUEST,
         };
         let body = read_body(request.into_body(), limit).await?;
-        if let Some((http, route)) = &function.http {
+        if let Some(http) = &function.http {
             let request = wrapped::unwrap(&body, &function.binding, invocation)?;
             let path = segments(request.uri().path());
-            let rest = route.matches(request.method(), &path).unwrap_or(&path).to_vec();
+            let rest = http.route.matches(request.method(), &path).unwrap_or(&path).to_vec();
             return Ok(wrapped::wrap(self.answer_client(function, rest, request).await, &http.output)
                 .await?
                 .into_response());

@@ -43,7 +43,7 @@ pub(crate) enum Error {
     /// The request is at fault, and nothing was done.
     #[error("{0}")]
     Invalid(String),
-    #[error("{0}")]
+    #[error(transparent)]
     Storage(#[from] StorageError),
     #[error("stopped after {done}, and lost none; run it again for the rest: {cause}")]
     Partway { done: String, cause: StorageError },
@@ -158,8 +158,9 @@ impl Poison {
         let PoisonStore::Table(table) = &self.depot.queues.store else {
             return self.walk_queues(selector, action, run).await;
         };
-        let swept = self.sweep(run).await?;
-        let mut tally = Tally::new(swept.complete);
+        // A message that cannot be swept must not bar the way to those that are in the table.
+        let swept = self.sweep(run).await.inspect_err(|error| tracing::warn!("the sweep failed: {error}"));
+        let mut tally = Tally::new(swept.is_ok_and(|swept| swept.complete));
         tally
             .walk(table_walk::TableWalk::new(&self.depot, table), &self.depot, selector, action, run)
             .await?;

@@ -65,6 +65,9 @@ impl Poison {
                 "an edited payload is for one message: give exactly one id".to_owned(),
             ));
         }
+        // Another message under the same id may hold something else, which the edit must not replace.
+        let selector =
+            &Selector { limit: options.payload.as_ref().map(|_| 1).or(selector.limit), ..selector.clone() };
         let started = self.depot.clock.now();
         let action = Replaying {
             depot: &self.depot,

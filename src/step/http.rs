@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use jiff::fmt::rfc2822::DateTimeParser;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{RequestBuilder, Response, StatusCode};
 use serde::de::IgnoredAny;
@@ -26,12 +29,13 @@ const NOT_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 const SHORTEST_SECRET: usize = 8;
 
 struct Http {
+    secrets: Vec<String>,
     target: HttpTarget,
     pool: Pool,
 }
 
 pub(crate) fn step(target: HttpTarget) -> Step {
-    let http = Arc::new(Http { pool: Pool::new(&target.url), target });
+    let http = Arc::new(Http { pool: Pool::new(&target.url), secrets: secrets(&target), target });
     Step::new(move |job| {
         let http = Arc::clone(&http);
         async move { http.call(job).await }
@@ -92,15 +96,29 @@ impl Http {
 
     /// The answer as text, less any secret of the request's that the API has repeated.
     fn redact(&self, body: &[u8]) -> String {
-        let headers = self.target.headers.iter().filter(|(name, _)| *name != CONTENT_TYPE);
-        let in_headers = headers.filter_map(|(_, value)| value.to_str().ok()).flat_map(str::split_whitespace);
-        let in_query = self.target.url.query().into_iter().flat_map(|query| query.split('&'));
-        in_headers
-            .chain(in_query.filter_map(|pair| Some(pair.split_once('=')?.1)))
-            .chain(self.target.url.password())
-            .filter(|secret| secret.len() >= SHORTEST_SECRET)
-            .fold(String::from_utf8_lossy(body).into_owned(), |text, secret| text.replace(secret, "<secret>"))
+        let text = String::from_utf8_lossy(body).into_owned();
+        self.secrets.iter().fold(text, |text, secret| text.replace(secret, "<secret>"))
     }
+}
+
+/// Every part of a request that could be a secret.
+fn secrets(HttpTarget { url, headers, .. }: &HttpTarget) -> Vec<String> {
+    let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let values =
+        headers.iter().filter(|(name, _)| *name != CONTENT_TYPE).filter_map(|(_, value)| value.to_str().ok());
+    let in_query =
+        url.query().unwrap_or_default().split('&').filter_map(|pair| Some(pair.split_once('=')?.1));
+    // A webhook's token is often in its path, and a word such as `payments` is no token.
+    let in_path = url.path().split('/').filter(|segment| segment.len() >= 2 * SHORTEST_SECRET);
+    let basic = url
+        .password()
+        .map(|password| BASE64_STANDARD.encode(decoded(&format!("{}:{password}", url.username()))));
+    let parts = values.flat_map(str::split_whitespace).chain(in_query).chain(in_path).chain(url.password());
+    parts
+        .flat_map(|part| [part.to_owned(), decoded(part)])
+        .chain(basic)
+        .filter(|part| part.len() >= SHORTEST_SECRET)
+        .collect()
 }
 
 /// Reads up to [`MAX_ANSWER`] bytes, and says whether that was all of them.
@@ -128,18 +146,37 @@ fn content_type(payload: &[u8]) -> &'static str {
 
 /// Applies a `Retry-After`, in seconds or as a date. One that is neither is ignored.
 fn delayed(failure: Failure, retry_after: &str) -> Failure {
-    if !retry_after.is_empty() && retry_after.bytes().all(|byte| byte.is_ascii_digit()) {
-        return failure.after(retry_after.parse().map_or(Duration::MAX, Duration::from_secs));
+    if let Some(seconds) = retry_after.parse().ok().filter(|seconds: &f64| *seconds >= 0.0) {
+        return failure.after(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX));
     }
-    match httpdate::parse_http_date(retry_after) {
-        Ok(date) => failure.not_before(date),
-        Err(_) => failure,
+    // Servers also get the weekday wrong, and write the zone as `+0000`.
+    let loosely =
+        || DateTimeParser::new().relaxed_weekday(true).parse_timestamp(retry_after).ok()?.try_into().ok();
+    match httpdate::parse_http_date(retry_after).ok().or_else(loosely) {
+        Some(date) => failure.not_before(date),
+        None => failure,
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_echo_of_the_url_keeps_no_secret() {
+        let url =
+            "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSECRET".parse().unwrap();
+        let target = HttpTarget {
+            url,
+            method: reqwest::Method::POST,
+            headers: reqwest::header::HeaderMap::new(),
+            retry_statuses: vec![],
+            signing_keys: vec![],
+        };
+        let http = Http { pool: Pool::new(&target.url), secrets: secrets(&target), target };
+        let echo = b"/payments/PATHSECRET1234567 QUERY+SECRET Basic dXNlcjpQQVNTV09SRDEyMw==";
+        assert_eq!(http.redact(echo), "/payments/<secret> <secret> Basic <secret>");
+    }
 
     #[test]
     fn reads_retry_after_in_every_form() {
@@ -150,6 +187,8 @@ mod tests {
             ("Mon, 21 Dec 2026 03:01:00 GMT", Duration::from_secs(60)),
             ("Monday, 21-Dec-26 03:01:00 GMT", Duration::from_secs(60)),
             ("Mon, 21 Dec 2026 02:00:00 GMT", Duration::ZERO),
+            ("Fri, 21 Dec 2026 03:01:00 +0000", Duration::from_secs(60)),
+            ("1e99", Duration::MAX),
             ("-5", Duration::ZERO),
             ("soon", Duration::ZERO),
             ("", Duration::ZERO),

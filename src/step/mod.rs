@@ -19,11 +19,6 @@ pub use self::outcome::Outcome;
 pub(crate) use self::outcome::Progress;
 use crate::support::time::Brief;
 
-tokio::task_local! {
-    /// Set while a step runs.
-    static IN_STEP: ();
-}
-
 /// Any step, with its types erased.
 #[derive(Clone)]
 pub(crate) struct Step(Arc<dyn Fn(Job) -> BoxFuture<'static, Result<Outcome, Failure>> + Send + Sync>);
@@ -50,7 +45,7 @@ impl Step {
     /// Runs one attempt. A panic or a timeout becomes a failure to retry.
     pub(crate) async fn run(&self, job: Job, timeout: Duration) -> Result<Outcome, Failure> {
         // A task of its own lets the timeout fire even if the step blocks its thread.
-        let task = AbortOnDropHandle::new(tokio::spawn(IN_STEP.scope((), self.call(job))));
+        let task = AbortOnDropHandle::new(tokio::spawn(self.call(job)));
         match tokio::time::timeout(timeout, task).await {
             Ok(Ok(ending)) => ending,
             Ok(Err(stopped)) => Err(Failure::retry(
@@ -69,12 +64,10 @@ fn panic_message(panic: &(dyn Any + Send)) -> &str {
     panic.downcast_ref::<&str>().copied().or_else(owned).unwrap_or("the step panicked")
 }
 
-/// Keeps a step's panic message out of the log, because it often quotes the payload. The message
-/// still goes into the envelope's history.
+/// Logs only where a panic happened, because its message often quotes the payload. That holds for
+/// any task that a step has spawned too. A step's own message still goes into its history.
 pub(crate) fn hush_panics() {
-    let usual = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| match (IN_STEP.try_with(|()| ()), panic.location()) {
-        (Ok(()), Some(location)) => tracing::warn!("a step panicked at {location}"),
-        _ => usual(panic),
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::warn!("panicked at {}", panic.location().map(ToString::to_string).unwrap_or_default());
     }));
 }

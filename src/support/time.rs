@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use jiff::Timestamp;
+use jiff::{Span, SpanRelativeTo, Timestamp};
 use serde::{Deserialize, Serialize};
 
 /// The longest duration that can be written: a hundred years.
@@ -47,7 +47,8 @@ impl Time {
     /// Reads a time as people give it: RFC 3339, a date in UTC, or a duration before `now`.
     pub(crate) fn parse_relative(text: &str, now: Self) -> Option<Self> {
         let date = || format!("{text}T00:00:00Z").parse().ok();
-        let ago = || parse_duration(text).map(|ago| now.minus(ago));
+        // Whoever writes `3M` may mean months, and minutes would select nearly everything.
+        let ago = || parse_duration(text).filter(|_| !text.contains('M')).map(|ago| now.minus(ago));
         text.parse().ok().or_else(date).or_else(ago)
     }
 }
@@ -117,8 +118,8 @@ pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
     let duration = if text.contains(':') {
         parse_time_span(text)?
     } else {
-        // In lower case, because humantime would read `5M` as five months.
-        humantime::parse_duration(&text.to_ascii_lowercase()).ok()?
+        let span: Span = text.to_ascii_lowercase().parse().ok()?;
+        span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()?
     };
     (duration <= LONGEST).then_some(duration)
 }
@@ -183,7 +184,18 @@ mod tests {
 
     #[test]
     fn refuses_durations_that_are_ambiguous_or_absurd() {
-        for text in ["", "5", "-5s", "10:00", "24:00:00", "0:+1:0", "soon", "101y", "99999999999999999999d"] {
+        for text in [
+            "",
+            "5",
+            "-5s",
+            "10:00",
+            "24:00:00",
+            "0:+1:0",
+            "soon",
+            "36600d",
+            "18446744073709551615s 1000ms",
+            "99999999999999999999d",
+        ] {
             assert_eq!(parse_duration(text), None, "{text}");
         }
     }
@@ -203,6 +215,6 @@ mod tests {
         assert_eq!(read("2h").unwrap(), "2026-12-21T01:00:00Z");
         assert_eq!(read("2026-12-20").unwrap(), "2026-12-20T00:00:00Z");
         assert_eq!(read("2026-12-21T03:00:00+01:00").unwrap(), "2026-12-21T02:00:00Z");
-        assert_eq!(read("yesterday"), None);
+        assert_eq!((read("yesterday"), read("3M")), (None, None));
     }
 }

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::Host;
 use crate::engine::{Delivery, Engine, Report};
+use crate::envelope::{self, Opened};
 use crate::logging::{self, Field};
 use crate::poison::{Poison, Run};
 use crate::storage::{Lease, MAX_DELAY, Message, Result};
@@ -35,7 +36,7 @@ impl Worker {
     /// Works until `stop` is cancelled, and then finishes what is running.
     pub(crate) async fn run(self, stop: CancellationToken) {
         let (worker, mut running) = (Arc::new(self), JoinSet::new());
-        let (host, depot) = (&worker.host, &worker.engine.depot);
+        let (host, depot, function) = (&worker.host, &worker.engine.depot, Field(&worker.engine.function));
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let threshold =
             host.new_batch_threshold.map_or_else(|| usize::from(host.batch_size) / 2 * cores(), usize::from);
@@ -48,9 +49,12 @@ impl Worker {
             }
             let batch = depot.storage.get(&depot.queues.source, host.batch_size, worker.lease).await;
             match (&batch, is_away) {
-                (Err(error), false) => worker.alert("polling failed, and will go on", &error.to_string()),
+                (Err(error), false) => logging::alert(&format!(
+                    "polling failed, and will go on function={function} error={}",
+                    Field(&error.to_string())
+                )),
                 (Ok(_), true) => {
-                    tracing::info!("polling works again function={}", Field(&worker.engine.function));
+                    tracing::info!("polling works again function={function}");
                 }
                 _ => {}
             }
@@ -65,6 +69,7 @@ impl Worker {
                 running.spawn(Arc::clone(&worker).take(message, lease));
             }
         }
+        worker.engine.close();
         while running.join_next().await.is_some() {}
     }
 
@@ -116,21 +121,16 @@ impl Worker {
             depot.storage.put(&queue, &message.text, Duration::ZERO).await
         }
         .await;
-        match &copied {
-            Ok(()) => {
-                logging::alert(&format!(
-                    "parked function={} id={} reason={reason}",
-                    Field(&self.engine.function),
-                    Field(&message.id)
-                ));
-            }
-            Err(error) => self.alert("failed", &error.to_string()),
-        }
+        let id = match self.host.encoding.decode(&message.text).map(|bytes| envelope::open(&bytes)) {
+            Some(Opened::Envelope(envelope)) => envelope.header.id,
+            _ => message.id.clone(),
+        };
+        let fields = format!("function={} id={} reason={reason}", Field(&self.engine.function), Field(&id));
+        logging::alert(&match &copied {
+            Ok(()) => format!("parked {fields}"),
+            Err(error) => format!("failed {fields} error={}", Field(&error.to_string())),
+        });
         copied.is_ok()
-    }
-
-    fn alert(&self, what: &str, error: &str) {
-        logging::alert(&format!("{what} function={} error={}", Field(&self.engine.function), Field(error)));
     }
 }
 

@@ -112,7 +112,7 @@ async fn plan_depends_only_on_the_effective_policy() {
     );
 
     let endless = App::new(
-        json!({"retry": {"maxAttempts": u32::MAX, "factor": 1e300, "maxDelay": "1s", "giveUpAfter": "100y"}}),
+        json!({"retry": {"maxAttempts": u32::MAX, "factor": 1e300, "maxDelay": "1s", "giveUpAfter": "36525d"}}),
     );
     assert_has(endless.run(&["plan"]).await.ok(), "after attempt 3155760001");
 }

@@ -118,6 +118,7 @@ async fn the_log_has_one_line_for_an_outcome_and_no_payload_or_secret() {
         .with("RUST_BACKTRACE", "1");
     let mut handler = Handler::start(&app).await;
     handler.deliver("m1", 1, "panic hunter2").await;
+    handler.deliver("m2", 1, "blocking panic hunter2").await;
     let (_, line) = handler.deliver("a\r\nb", 1, "forged").await;
     assert_eq!(
         line,

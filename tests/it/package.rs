@@ -24,9 +24,15 @@ fn elf(machine: u16) -> Vec<u8> {
 #[tokio::test]
 async fn the_folder_and_the_zip_hold_the_app_and_no_secret() {
     let app = App::new(json!({"http": {"headers": {"Authorization": "%TOKEN%"}}}));
-    for file in ["local.settings.json", "ProcessQueue/local.settings.json", "ProcessQueue/.env"] {
+    for file in [
+        "local.settings.json",
+        "ProcessQueue/local.settings.json",
+        "ProcessQueue/.env",
+        "ProcessQueue/key.pem",
+    ] {
         app.write(file, "{}");
     }
+    app.write(".funcignore", "*.pem\r\n");
     app.write("built", elf(62));
     for _again in 0..2 {
         let out = app.run(&["package", "--binary", "built"]).await.ok();

@@ -153,3 +153,33 @@ async fn two_operators_lose_nothing_and_functions_keep_to_their_own_rows() {
         assert_eq!(app.poison(&["list", "-f", "Other"]).await["messages"][0]["payload"], "theirs");
     }
 }
+
+#[tokio::test]
+async fn a_message_that_cannot_be_swept_holds_up_no_other() {
+    let proxy = Proxy::new().await;
+    let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
+    app.poison.put(noise(2, 49_152)).await;
+    leave(&app.poison, 40).await;
+    proxy.judge(|call| if call.contains("requeue-payloads") { Verdict::Refuse(403) } else { Verdict::Pass });
+    assert_has(app.run(&["poison", "sweep"]).await.failed(), "stopped after 39 messages");
+    assert_eq!(app.poison(&["discard", "--all"]).await, json!({"discarded": 39, "complete": false}));
+    assert_eq!(app.poison.count().await, 2);
+}
+
+#[tokio::test]
+async fn an_edit_replaces_one_message_and_a_lost_payload_is_not_replayed() {
+    let app = App::new(json!({}));
+    for text in ["first", "second"] {
+        app.poison.put(parked("twice", "permanent", "bad", text)).await;
+    }
+    assert_eq!(
+        app.poison(&["replay", "--id", "twice", "--payload", "new"]).await,
+        json!({"replayed": 1, "complete": false})
+    );
+    app.poison.put(r#"{"$requeue": {"v": 1, "id": "gone", "attempt": 1}, "payloadBlob": "no/such"}"#).await;
+    assert_eq!(
+        app.poison(&["replay", "--all"]).await,
+        json!({"replayed": 1, "skipped": 1, "complete": true})
+    );
+    assert!(app.run(&["poison", "export", "--format", "csv"]).await.ok().ends_with(",,,true\n"));
+}

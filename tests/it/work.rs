@@ -125,3 +125,20 @@ async fn an_idle_worker_polls_ever_more_slowly() {
     .await;
     assert!(start.elapsed().as_millis() >= 100 + 200 + 400 + 800 + 1600);
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_signal_returns_what_is_waiting_for_a_slot() {
+    let (api, gate) = gated_api().await;
+    let app = App::new(json!({"maxConcurrency": 1})).calling(&api);
+    for text in ["running", "waiting"] {
+        app.queue.put(text).await;
+    }
+    let mut worker = app.spawn(&["work"]);
+    api.wait_for(1).await;
+    worker.signal("TERM");
+    worker.wait_for("attempt=1 kind=stopping").await;
+    gate.notify_one();
+    assert!(worker.exit().await.success());
+    assert_eq!((api.count(), app.queue.count().await), (1, 1));
+}

@@ -16,6 +16,8 @@ async fn main() -> anyhow::Result<()> {
 
 async fn step(job: Job) -> Result<Outcome, Failure> {
     let text = job.text()?;
+    let owned = text.to_owned();
+    tokio::task::spawn_blocking(move || assert!(!owned.starts_with("blocking panic"), "{owned}")).await?;
     assert!(!text.starts_with("panic"), "{text}");
     match text {
         "hang" => std::future::pending().await,

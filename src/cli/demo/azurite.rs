@@ -73,7 +73,7 @@ impl Azurite {
         let (name, key) = (azure_storage::EMULATOR_ACCOUNT, azure_storage::EMULATOR_ACCOUNT_KEY);
         let Self { blob, queue, table, .. } = self;
         format!(
-            "AccountName={name};AccountKey={key};BlobEndpoint={blob};QueueEndpoint={queue};TableEndpoint={table}"
+            "DefaultEndpointsProtocol=http;AccountName={name};AccountKey={key};BlobEndpoint={blob};QueueEndpoint={queue};TableEndpoint={table}"
         )
     }
 

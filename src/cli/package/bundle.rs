@@ -6,6 +6,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use ignore::gitignore::Gitignore;
 use walkdir::WalkDir;
 use zip::write::SimpleFileOptions;
 use zip::{ZipArchive, ZipWriter};
@@ -58,15 +59,17 @@ impl Bundle {
         Ok(())
     }
 
-    /// Adds a function's folder, less the files that tend to hold secrets.
+    /// Adds a function's folder, less what `.funcignore` names and the files that tend to hold secrets.
     pub(super) fn add_folder(&mut self, root: &Path, folder: &str) -> Result<()> {
+        let (ignored, _) = Gitignore::new(root.join(".funcignore"));
         let is_private =
             |name: &str| name.starts_with('.') || name.to_ascii_lowercase().starts_with(LOCAL_SETTINGS);
         let entries = WalkDir::new(root.join(folder)).follow_links(true).into_iter();
         for entry in entries.filter_entry(|entry| !is_private(&entry.file_name().to_string_lossy())) {
             let entry = entry?;
-            if entry.file_type().is_file() {
-                self.add_file(root, entry.path().strip_prefix(root)?)?;
+            let path = entry.path().strip_prefix(root)?;
+            if entry.file_type().is_file() && !ignored.matched_path_or_any_parents(path, false).is_ignore() {
+                self.add_file(root, path)?;
             }
         }
         Ok(())

@@ -85,7 +85,7 @@ pub(super) struct Selection {
     /// Parked at or before this
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Time>,
-    /// At most this many
+    /// At most this many. From a poison queue, they may be other ones each time
     #[arg(long, value_name = "N")]
     limit: Option<NonZeroUsize>,
     /// Every message. A replay or discard needs this or another selector

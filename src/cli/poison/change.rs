@@ -9,16 +9,25 @@ use super::args::Change;
 use crate::cli::output::say;
 use crate::poison::{Replay, Selector};
 use crate::support::text::counted;
-
-impl Change {
-    fn asks(&self) -> bool {
-        !self.yes && !self.dry_run && io::stdin().is_terminal() && io::stdout().is_terminal()
-    }
-}
+use crate::support::time::now;
 
 impl Session {
+    /// Whether to ask first, and the selection. What is parked during the question was never
+    /// counted, so a selection that is asked about ends now.
+    fn prepare(&self, change: Change) -> (bool, Selector) {
+        let is_script = !io::stdin().is_terminal()
+            || !io::stderr().is_terminal()
+            || (self.json && !io::stdout().is_terminal());
+        let (asks, mut selector) =
+            (!change.yes && !change.dry_run && !is_script, Selector::from(change.selection));
+        if asks && selector.require_deliberate().is_ok() {
+            selector.until = Some(selector.until.map_or(now(), |until| until.min(now())));
+        }
+        (asks, selector)
+    }
+
     pub(super) async fn replay(&self, change: Change, options: Replay) -> Result<()> {
-        let (asks, mut selector) = (change.asks(), Selector::from(change.selection));
+        let (asks, mut selector) = self.prepare(change);
         if asks {
             let trial = Replay { dry_run: true, ..options.clone() };
             let trial = self.poison.replay(&selector, &trial, &self.run().await?).await?;
@@ -39,17 +48,18 @@ impl Session {
                 )?;
             }
             answer.next_at.map_or(Ok(()), |end| {
-                say!("They are spread until {end}; --start-at with that time keeps the rate.")
+                say!("At this rate they take until {end}; --start-at with that time keeps it.")
             })
         })
     }
 
     pub(super) async fn discard(&self, change: Change) -> Result<()> {
-        let (asks, dry_run, mut selector) = (change.asks(), change.dry_run, Selector::from(change.selection));
+        let dry_run = change.dry_run;
+        let (asks, mut selector) = self.prepare(change);
         if asks {
             let trial = self.poison.discard(&selector, true, &self.run().await?).await?;
             self.confirm("Discard, for good,", trial.discarded).await?;
-            // No more than was agreed to, whatever has been parked since.
+
             selector.limit = Some(trial.discarded);
         }
         let answer = self.poison.discard(&selector, dry_run, &self.run().await?).await?;

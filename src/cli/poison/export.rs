@@ -12,8 +12,18 @@ use crate::cli::output;
 use crate::poison::{Listed, Selector};
 use crate::support::text::{is_active, printable};
 
-const COLUMNS: [&str; 9] =
-    ["id", "reason", "kind", "attempts", "parkedAt", "expiresAt", "error", "payload", "payloadBase64"];
+const COLUMNS: [&str; 10] = [
+    "id",
+    "reason",
+    "kind",
+    "attempts",
+    "parkedAt",
+    "expiresAt",
+    "error",
+    "payload",
+    "payloadBase64",
+    "payloadGone",
+];
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Format {
@@ -70,6 +80,7 @@ fn row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
         printable(entry.error()),
         text.into(),
         base64.into(),
+        if body.bytes().is_none() { "true" } else { "" }.into(),
     ]
     .map(without_formula)
 }

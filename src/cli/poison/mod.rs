@@ -5,6 +5,8 @@ mod change;
 mod export;
 mod view;
 
+use std::io::IsTerminal;
+
 use anyhow::{Context, Result, ensure};
 use tokio_util::sync::CancellationToken;
 
@@ -66,10 +68,11 @@ impl Args {
 impl Session {
     /// A run with no time limit, and a progress bar that goes when the run does.
     async fn run(&self) -> Result<Run> {
-        let bar = output::progress(0);
-        if !bar.is_hidden() {
-            bar.set_length(self.poison.counts().await?.parked as u64);
-        }
+        let bar = output::progress(if std::io::stderr().is_terminal() {
+            self.poison.counts().await?.parked
+        } else {
+            0
+        });
         Ok(Run::until(self.stop.clone()).reporting(move |messages| bar.inc(messages as u64)))
     }
 

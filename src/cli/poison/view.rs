@@ -27,7 +27,7 @@ pub(super) fn list(listing: &Listing) -> io::Result<()> {
                 entry.reason.to_string(),
                 entry.kind().to_owned(),
                 entry.attempts().to_string(),
-                text(body).map_or_else(|instead| instead, |text| excerpt(text, 40)),
+                text(body).map_or_else(|instead| instead, |text| excerpt(text, 24)),
                 entry.expires_at.map(to_second).unwrap_or_default(),
             ]
         }),

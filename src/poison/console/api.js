@@ -5,7 +5,7 @@
 /** @typedef {{reason: string, kind: string, count: number}} Group */
 /** @typedef {{at: string, count: number}} Minute */
 /** @typedef {{attempt: number, at: string, kind: string, message: string}} Attempt */
-/** @typedef {{ids?: string[], reason?: string, kind?: string, contains?: string}} Selector */
+/** @typedef {{ids?: string[], reason?: string, kind?: string, contains?: string, until?: string}} Selector */
 /** @typedef {{replayed?: number, discarded?: number, skipped?: number, complete: boolean, nextAt?: string}} Changed */
 /**
  * @typedef {object} Message

@@ -102,7 +102,8 @@ function drawGroups() {
      * @param {string} className
      */
     const act = (verb, label, className) => {
-      const onclick = () => ask(verb, { reason, kind }, `Every message that is parked as ${reason}, of kind ${kind}.`);
+      // What is parked while the question is open was never counted, so the selection ends now.
+      const onclick = () => ask(verb, { reason, kind, until: new Date().toISOString() }, `Every message that is parked as ${reason}, of kind ${kind}.`);
       return make("button", { className, onclick, ariaLabel: `${label} all of kind ${kind}` }, `${label}…`);
     };
     const onclick = () => narrow({ group: group === state.group ? undefined : group });

@@ -39,7 +39,7 @@ pub(super) struct Tokens {
 }
 
 #[derive(Clone, Debug)]
-struct Token {
+pub(super) struct Token {
     secret: Secret,
     renew_at: Time,
     expires_at: Time,
@@ -50,7 +50,7 @@ impl Tokens {
         Self { identities: identities.into(), cache: Arc::default() }
     }
 
-    async fn current(&self) -> Result<Token, String> {
+    pub(super) async fn current(&self) -> Result<Token, String> {
         let mut cache = Arc::clone(&self.cache).lock_owned().await;
         if let Some(token) = cache.as_ref().filter(|token| now() < token.renew_at) {
             return Ok(token.clone());

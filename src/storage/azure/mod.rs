@@ -36,6 +36,7 @@ pub(crate) struct Azure {
 
 impl Azure {
     pub(crate) fn new(account: &Account) -> Self {
+        let mut tokens = None;
         let credentials = match &account.credential {
             Credential::Key { account, key } => {
                 StorageCredentials::access_key(account.clone(), key.expose().to_owned())
@@ -43,11 +44,11 @@ impl Azure {
             // A signature that the SDK cannot parse is left for Storage to refuse.
             Credential::Sas(token) => StorageCredentials::sas_token(token.expose())
                 .unwrap_or_else(|_| StorageCredentials::anonymous()),
-            Credential::Token(identities) => {
-                StorageCredentials::token_credential(Arc::new(identity::Tokens::new(identities)))
-            }
+            Credential::Token(identities) => StorageCredentials::token_credential(
+                tokens.insert(Arc::new(identity::Tokens::new(identities))).clone(),
+            ),
         };
-        let client = |service| Client::new(service, account, credentials.clone());
+        let client = |service| Client::new(service, account, credentials.clone(), tokens.clone());
         Self {
             queues: Queues::new(client(Service::Queue)),
             blobs: Blobs(client(Service::Blob)),

@@ -15,6 +15,7 @@ use tracing::instrument::WithSubscriber;
 use url::Url;
 
 use super::error::Cause;
+use super::identity::Tokens;
 use super::transport::Transport;
 use super::{Account, Credential, Service};
 use crate::storage::{Result, StorageError};
@@ -34,12 +35,18 @@ pub(super) struct Client {
     url: Option<Url>,
     pub(super) options: ClientOptions,
     pub(super) credentials: StorageCredentials,
+    tokens: Option<Arc<Tokens>>,
     pipeline: Pipeline,
     mend_for_403: String,
 }
 
 impl Client {
-    pub(super) fn new(service: Service, account: &Account, credentials: StorageCredentials) -> Self {
+    pub(super) fn new(
+        service: Service,
+        account: &Account,
+        credentials: StorageCredentials,
+        tokens: Option<Arc<Tokens>>,
+    ) -> Self {
         let url = account.endpoints.of(service);
         let transport = Transport(Pool::new(url.unwrap_or(&account.endpoints.queue)));
         let retries = FixedRetryOptions::default().max_retries(2_u32).delay(Duration::from_millis(100));
@@ -63,7 +70,7 @@ impl Client {
             }
         };
         let pipeline = new_pipeline_from_options(options.clone(), credentials.clone());
-        Self { service, url: url.cloned(), options, credentials, pipeline, mend_for_403 }
+        Self { service, url: url.cloned(), options, credentials, tokens, pipeline, mend_for_403 }
     }
 
     /// The URL of `path` in this service. The path must need no escaping.
@@ -106,6 +113,12 @@ impl Client {
         action: impl FnOnce() -> String,
         operation: impl Future<Output = Result<T, Cause>>,
     ) -> Result<T> {
+        // Outside the deadline, since `az` alone can take longer.
+        if let Some(tokens) = &self.tokens
+            && let Err(why) = tokens.current().await
+        {
+            return Err(StorageError::new(action(), why));
+        }
         let deadline = if self.service == Service::Blob { BLOB_DEADLINE } else { DEADLINE };
         // The SDK logs whole requests at debug level, which a user's own subscriber would show.
         let unheard = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
