@@ -20,6 +20,7 @@ use self::common::megabytes;
 use self::common::support::{App, base64, captures, client, serve};
 
 const CONNECTIONS: u32 = 16;
+const ROUNDS: usize = 5;
 const NODE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/node");
 
 #[tokio::main(flavor = "current_thread")]
@@ -47,11 +48,25 @@ async fn main() {
 
     // First, because Azurite's reads slow down with every message that it holds.
     let rate = work(&app()).await;
-    let ours = measure(&app(), &[], true).await;
     let node = app().running("node".into());
     let queue = node.queue.name.clone();
-    let node = measure(&node.with("QUEUE", &queue), &[&format!("{NODE}/handler.mjs")], true).await;
-    let floor = measure(&app().running(std::env::current_exe().unwrap()), &[], false).await;
+    let script = format!("{NODE}/handler.mjs");
+    let mut servers = [
+        Server::typical(&node.with("QUEUE", &queue), &[&script]).await,
+        Server::typical(&app(), &[]).await,
+        Server::typical(&app().running(std::env::current_exe().unwrap()), &[]).await,
+    ];
+    for (succeeds, count, outcome) in [(true, 16_000, "done"), (false, 1600, "retry")] {
+        // They take turns, so that the machine's moods fall on all alike. The first round is not
+        // measured, so that Node's compiler has done its work.
+        for round in 0..=ROUNDS {
+            for (server, expected) in servers.iter_mut().zip([outcome, outcome, "Metadata"]) {
+                let cpu = server.load(succeeds, count, expected).await;
+                server.rounds.extend((round > 0).then_some(cpu));
+            }
+        }
+    }
+    let [node, ours, floor] = servers.map(Server::figures);
 
     println!(
         "| | Start to listening | Peak memory | CPU for a success | CPU for a retry |\n|---|--:|--:|--:|--:|"
@@ -67,31 +82,17 @@ async fn main() {
     );
 
     let server = Server::start(&app(), &[]);
-    let early = (server.load(true, 10_000, "done").await, server.memory("VmRSS")).1;
-    let late = (server.load(true, 90_000, "done").await, server.memory("VmRSS")).1;
+    server.load(true, 10_000, "done").await;
+    let early = server.memory("VmRSS");
+    server.load(true, 90_000, "done").await;
+    let late = server.memory("VmRSS");
     println!("\nrequeue's memory: {early:.1} MB after 10,000 invocations, {late:.1} MB after 100,000");
     println!("requeue work: {rate:.0} messages a second");
 }
 
-/// Milliseconds to start, peak megabytes, and microseconds of CPU for a success and for a retry.
-async fn measure(app: &App, args: &[&str], is_handler: bool) -> [f64; 4] {
-    app.queue.put("creates the queue").await;
-    let mut starts = Vec::new();
-    for _ in 0..15 {
-        let mut server = Server::start(app, args);
-        starts.push(server.started_in);
-        server.child.kill().await.unwrap();
-    }
-    starts.sort();
-    let server = Server::start(app, args);
-    let mut cpu = Vec::new();
-    for (succeeds, count, outcome) in [(true, 30_000, "done"), (false, 8_000, "retry")] {
-        let expected = if is_handler { outcome } else { "Metadata" };
-        // Unmeasured, so that Node's compiler has done its work.
-        server.load(succeeds, count / 2, expected).await;
-        cpu.push(server.load(succeeds, count, expected).await);
-    }
-    [starts[starts.len() / 2].as_secs_f64() * 1e3, server.memory("VmHWM"), cpu[0], cpu[1]]
+fn median(figures: &mut [f64]) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }
 
 fn message(succeeds: bool) -> String {
@@ -110,7 +111,9 @@ async fn work(app: &App) -> f64 {
 struct Server {
     child: Child,
     port: u16,
-    started_in: Duration,
+    start_millis: f64,
+    /// The CPU for an invocation in each round: first the successes, and then the retries.
+    rounds: Vec<f64>,
 }
 
 impl Server {
@@ -130,10 +133,29 @@ impl Server {
             );
             std::thread::sleep(Duration::from_micros(200));
         }
-        let (started_in, mut log) = (start.elapsed(), child.stdout.take().unwrap());
+        let (start_millis, mut log) = (start.elapsed().as_secs_f64() * 1e3, child.stdout.take().unwrap());
         // The host reads the log through a pipe too.
         tokio::spawn(async move { tokio::io::copy(&mut log, &mut tokio::io::sink()).await });
-        Self { child, port, started_in }
+        Self { child, port, start_millis, rounds: Vec::new() }
+    }
+
+    /// A server whose time to start is the median of fifteen.
+    async fn typical(app: &App, args: &[&str]) -> Self {
+        app.queue.put("creates the queue").await;
+        let mut starts = Vec::new();
+        for _ in 0..15 {
+            let mut server = Self::start(app, args);
+            starts.push(server.start_millis);
+            server.child.kill().await.unwrap();
+        }
+        Self { start_millis: median(&mut starts), ..Self::start(app, args) }
+    }
+
+    /// Milliseconds to start, peak megabytes, and microseconds of CPU for a success and for a retry.
+    fn figures(mut self) -> [f64; 4] {
+        let peak = self.memory("VmHWM");
+        let (successes, retries) = self.rounds.split_at_mut(ROUNDS);
+        [self.start_millis, peak, median(successes), median(retries)]
     }
 
     /// Sends a recorded invocation `count` times, and gives the microseconds of CPU for each.

@@ -8,7 +8,7 @@ trap 'rm -rf "$copy"' EXIT
 cd "$checkout"
 git ls-files -z | xargs -0 cp --parents -t "$copy"
 cd "$copy"
-export CARGO_TARGET_DIR="$checkout/target/mutants"
+export CARGO_TARGET_DIR="$checkout/target"
 
 # Arguments: what is broken, the promise that it breaks, the file, and a sed script.
 mutate() {
