@@ -9,7 +9,7 @@ use crate::engine::Engine;
 use crate::poison::Poison;
 use crate::step::{self, Step};
 use crate::storage::Storage;
-use crate::storage::azure::Azure;
+use crate::storage::azure::{Account, Azure};
 use crate::support::random::Random;
 use crate::support::time::{Brief, Clock};
 
@@ -87,12 +87,18 @@ pub(crate) fn warnings(config: &Config) -> Vec<String> {
 /// Makes depots. Those with one connection share its pool and its tokens.
 pub(crate) struct Depots<'a> {
     config: &'a Config,
+    connect: fn(&Account) -> Azure,
     accounts: BTreeMap<String, Arc<dyn Storage>>,
 }
 
 impl<'a> Depots<'a> {
     pub(crate) fn new(config: &'a Config) -> Self {
-        Self { config, accounts: BTreeMap::new() }
+        Self { config, connect: Azure::new, accounts: BTreeMap::new() }
+    }
+
+    /// For commands that have no time limit.
+    pub(crate) fn patient(config: &'a Config) -> Self {
+        Self { connect: Azure::patient, ..Self::new(config) }
     }
 
     pub(crate) fn of(&mut self, function: &QueueFunction) -> Result<Depot, Fault> {
@@ -100,7 +106,7 @@ impl<'a> Depots<'a> {
         let storage = self
             .accounts
             .entry(function.connection.clone())
-            .or_insert_with(|| Arc::new(Azure::new(&account)));
+            .or_insert_with(|| Arc::new((self.connect)(&account)));
         Ok(Depot {
             storage: Arc::clone(storage),
             queues: function.queues.clone(),

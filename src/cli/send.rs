@@ -35,7 +35,7 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
-        let depot = Depots::new(config).of(config.choose(self.function.as_deref())?)?;
+        let depot = Depots::patient(config).of(config.choose(self.function.as_deref())?)?;
         let delay = ceil_seconds(self.delay.unwrap_or_default());
         ensure!(delay <= MAX_DELAY, "--delay is over 7d, which is the longest that Storage hides a message");
 

@@ -31,7 +31,7 @@ struct Session {
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         crate::logging::init(std::io::stderr);
-        let mut depots = Depots::new(config);
+        let mut depots = Depots::patient(config);
         let mut open = || -> Result<Session> {
             let function = config.choose(self.function.as_deref())?;
             require_poison_queue(function)?;

@@ -35,7 +35,17 @@ pub(crate) struct Azure {
 }
 
 impl Azure {
+    /// Gives up on a try after 4 s of silence, and on a call after 10 s, as an invocation must.
     pub(crate) fn new(account: &Account) -> Self {
+        Self::with_patience(account, Duration::from_secs(4))
+    }
+
+    /// Waits out a stall, which would otherwise undo a long walk through a store.
+    pub(crate) fn patient(account: &Account) -> Self {
+        Self::with_patience(account, Duration::from_secs(60))
+    }
+
+    fn with_patience(account: &Account, patience: Duration) -> Self {
         let mut tokens = None;
         let credentials = match &account.credential {
             Credential::Key { account, key } => {
@@ -48,7 +58,7 @@ impl Azure {
                 tokens.insert(Arc::new(identity::Tokens::new(identities))).clone(),
             ),
         };
-        let client = |service| Client::new(service, account, credentials.clone(), tokens.clone());
+        let client = |service| Client::new(service, account, credentials.clone(), tokens.clone(), patience);
         Self {
             queues: Queues::new(client(Service::Queue)),
             blobs: Blobs(client(Service::Blob)),

@@ -22,10 +22,7 @@ use crate::storage::{Result, StorageError};
 use crate::support::net::{Pool, is_local};
 use crate::support::time::Brief;
 
-/// The longest that an operation takes, with its retries.
-const DEADLINE: Duration = Duration::from_secs(10);
-
-/// The same for a blob, which may be 10 MiB on an operator's own line.
+/// The least deadline for a blob, which may be 10 MiB on an operator's own line.
 const BLOB_DEADLINE: Duration = Duration::from_secs(120);
 
 /// One service of one account.
@@ -36,6 +33,8 @@ pub(super) struct Client {
     pub(super) options: ClientOptions,
     pub(super) credentials: StorageCredentials,
     tokens: Option<Arc<Tokens>>,
+    /// The longest that an operation takes, with its retries.
+    deadline: Duration,
     pipeline: Pipeline,
     mend_for_403: String,
 }
@@ -46,9 +45,12 @@ impl Client {
         account: &Account,
         credentials: StorageCredentials,
         tokens: Option<Arc<Tokens>>,
+        patience: Duration,
     ) -> Self {
         let url = account.endpoints.of(service);
-        let transport = Transport(Pool::new(url.unwrap_or(&account.endpoints.queue)));
+        let transport = Transport { pool: Pool::new(url.unwrap_or(&account.endpoints.queue)), patience };
+        let deadline =
+            (patience * 5 / 2).max(if service == Service::Blob { BLOB_DEADLINE } else { Duration::ZERO });
         let retries = FixedRetryOptions::default().max_retries(2_u32).delay(Duration::from_millis(100));
         let options = ClientOptions::new(TransportOptions::new(Arc::new(transport)))
             .retry(RetryOptions::fixed(retries));
@@ -70,7 +72,7 @@ impl Client {
             }
         };
         let pipeline = new_pipeline_from_options(options.clone(), credentials.clone());
-        Self { service, url: url.cloned(), options, credentials, tokens, pipeline, mend_for_403 }
+        Self { service, url: url.cloned(), options, credentials, tokens, deadline, pipeline, mend_for_403 }
     }
 
     /// The URL of `path` in this service. The path must need no escaping.
@@ -119,7 +121,7 @@ impl Client {
         {
             return Err(StorageError::new(action(), why));
         }
-        let deadline = if self.service == Service::Blob { BLOB_DEADLINE } else { DEADLINE };
+        let deadline = self.deadline;
         // The SDK logs whole requests at debug level, which a user's own subscriber would show.
         let unheard = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
         let outcome = tokio::time::timeout(deadline, unheard).await;

@@ -122,6 +122,14 @@ async fn gives_up_on_a_silent_server() {
     let error = azure.put(&QueueName::unique(), "x", MINUTE).await.unwrap_err();
     assert!(error.to_string().contains("no answer in 10s"), "{error}");
     assert_eq!(start.elapsed().as_secs(), 10);
+
+    let endpoints = Endpoints {
+        queue: format!("http://{}", silent.local_addr().unwrap()).parse().unwrap(),
+        blob: None,
+        table: None,
+    };
+    let patient = Azure::patient(&Account { endpoints, credential: Credential::emulator() });
+    assert!(patient.peek(&QueueName::unique()).await.unwrap_err().to_string().contains("no answer in 2m30s"));
 }
 
 #[tokio::test]

@@ -13,9 +13,6 @@ use super::error::Cause;
 use crate::support::net::{Pool, describe};
 use crate::support::time::Brief;
 
-/// How long Storage may be silent before the try is given up.
-const PATIENCE: Duration = Duration::from_secs(4);
-
 /// The slowest upload that is waited for, in bytes a second.
 const SLOWEST_UPLOAD: u64 = 256 * 1024;
 
@@ -23,7 +20,11 @@ const SLOWEST_UPLOAD: u64 = 256 * 1024;
 const MAX_RESERVE: usize = 16 << 20;
 
 #[derive(Debug)]
-pub(super) struct Transport(pub(super) Pool);
+pub(super) struct Transport {
+    pub(super) pool: Pool,
+    /// How long Storage may be silent before the try is given up.
+    pub(super) patience: Duration,
+}
 
 #[async_trait]
 impl HttpClient for Transport {
@@ -39,12 +40,12 @@ impl Transport {
             return Err("a streamed body cannot be sent".into());
         };
         let method = request.method().as_ref().parse().map_err(|_| "the method is not valid")?;
-        let mut outgoing = self.0.client()?.request(method, request.url().clone()).body(body.clone());
+        let mut outgoing = self.pool.client()?.request(method, request.url().clone()).body(body.clone());
         for (name, value) in request.headers().iter() {
             outgoing = outgoing.header(name.as_str(), value.as_str());
         }
         let upload = Duration::from_secs(body.len() as u64 / SLOWEST_UPLOAD);
-        let mut answer = within(PATIENCE + upload, outgoing.send()).await?;
+        let mut answer = within(self.patience + upload, outgoing.send()).await?;
 
         let status = StatusCode::try_from(answer.status().as_u16())
             .map_err(|_| format!("Storage answered {}", answer.status()))?;
@@ -55,7 +56,7 @@ impl Transport {
         // The body is read here, so that a connection which breaks in it is tried again too.
         let length = answer.content_length().and_then(|length| usize::try_from(length).ok());
         let mut body = Vec::with_capacity(length.unwrap_or(0).min(MAX_RESERVE));
-        while let Some(chunk) = within(PATIENCE, answer.chunk()).await? {
+        while let Some(chunk) = within(self.patience, answer.chunk()).await? {
             body.extend_from_slice(&chunk);
         }
         Ok(response(status, headers, body.into()))
