@@ -44,13 +44,12 @@ impl Proxy {
                     Verdict::Refuse(status) => StatusCode::from_u16(status).unwrap().into_response(),
                     Verdict::Hang => std::future::pending().await,
                     Verdict::Pass => {
-                        let answer = client
-                            .request(method, format!("{origin}{uri}"))
-                            .headers(headers)
-                            .body(body)
-                            .send()
-                            .await
-                            .unwrap();
+                        let request =
+                            client.request(method, format!("{origin}{uri}")).headers(headers).body(body);
+                        // After a stall, Azurite resets the connections that it takes to be idle.
+                        let Ok(answer) = request.send().await else {
+                            return StatusCode::BAD_GATEWAY.into_response();
+                        };
                         let (status, mut headers) = (answer.status(), answer.headers().clone());
                         headers.remove("transfer-encoding");
                         (status, headers, answer.bytes().await.unwrap()).into_response()
