@@ -18,29 +18,36 @@ use self::common::support::{Api, App, Host, Proxy, noise, parked};
 /// How many of the messages have a payload of 10 MiB.
 const HUGE: u16 = 10;
 
+/// `cargo bench --bench poison -- table 5000` measures one store at one size.
 #[tokio::main]
 async fn main() {
+    let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    if let [store, count] = &args[..] {
+        return measure(store, count.parse().unwrap()).await;
+    }
     println!("| Store | Parked | Command | Storage calls a message | Peak memory |\n|---|--:|---|--:|--:|");
-    for count in [500, 5000] {
-        for (store, poison) in [("queue", json!({})), ("table", json!({"table": "failures"}))] {
-            let (api, proxy) = (Api::new(|_| StatusCode::BAD_REQUEST).await, Proxy::new().await);
-            let app = App::new(json!({"poison": poison})).calling(&api);
-            park(&app, count).await;
-            let app = app.through(&proxy);
-            for command in [&["groups"][..], &["export"], &["replay", "--all"]] {
-                let peak = peak_memory(&app, command).await;
-                let calls = f64::from(u32::try_from(proxy.take_calls().len()).unwrap()) / f64::from(count);
-                println!("| {store} | {count} | `{}` | {calls:.2} | {peak:.1} MB |", command[0]);
-            }
-            assert_eq!(app.queue.count().await, usize::from(count));
-            // Azurite's reads slow down with every message that it holds.
-            app.queue.client.delete().await.unwrap();
-        }
+    for args in [["queue", "500"], ["queue", "5000"], ["table", "500"], ["table", "5000"]] {
+        // Each in a process with a new Azurite, which slows down with every message that it has held.
+        let status = tokio::process::Command::new(std::env::current_exe().unwrap()).args(args).status().await;
+        assert!(status.unwrap().success());
     }
 }
 
+async fn measure(store: &str, count: u16) {
+    let (api, proxy) = (Api::new(|_| StatusCode::BAD_REQUEST).await, Proxy::new().await);
+    let app = App::new(json!({"poison": {"table": (store == "table").then_some("failures")}})).calling(&api);
+    park(&app, count, store == "table").await;
+    let app = app.through(&proxy);
+    for command in [&["groups"][..], &["export"], &["replay", "--all"]] {
+        let peak = peak_memory(&app, command).await;
+        let calls = f64::from(u32::try_from(proxy.take_calls().len()).unwrap()) / f64::from(count);
+        println!("| {store} | {count} | `{}` | {calls:.2} | {peak:.1} MB |", command[0]);
+    }
+    assert!(app.queue.count().await >= count.into());
+}
+
 /// Parks a few payloads of 10 MiB. Of the rest, one in twenty has 20 kB and the others 1 kB.
-async fn park(app: &App, count: u16) {
+async fn park(app: &App, count: u16, sweeps: bool) {
     app.write("Intake/function.json", r#"{"bindings": [{"name": "req", "type": "httpTrigger"}]}"#);
     app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
     let host = Host::start(app).await;
@@ -54,9 +61,11 @@ async fn park(app: &App, count: u16) {
         let payload = "x".repeat(if n.is_multiple_of(20) { 20_000 } else { 1000 });
         app.poison.put(parked(&format!("m{n}"), "exhausted", "http_503", &payload)).await;
     };
-    stream::iter(HUGE..count).for_each_concurrent(8, put).await;
-    if !app.read("host.json")["requeue"]["functions"]["ProcessQueue"]["poison"]["table"].is_null() {
-        assert_eq!(app.poison(&["sweep"]).await["complete"], true);
+    for first in (HUGE..count).step_by(250) {
+        stream::iter(first..count.min(first + 250)).for_each_concurrent(8, put).await;
+        if sweeps {
+            assert_eq!(app.poison(&["sweep"]).await["complete"], true);
+        }
     }
 }
 

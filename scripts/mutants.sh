@@ -9,6 +9,8 @@ cd "$checkout"
 git ls-files -z | xargs -0 cp --parents -t "$copy"
 cd "$copy"
 export CARGO_TARGET_DIR="$checkout/target"
+# Some breaks show only when faults coincide. A run stops at the first world that fails.
+export REQUEUE_SIM_MESSAGES=100000
 
 # Arguments: what is broken, the promise that it breaks, the file, and a sed script.
 mutate() {
@@ -28,8 +30,6 @@ mutate() {
 
 mutate "answering before the copy is stored" 1 src/engine/mod.rs \
   's/in_time(self.depot.enqueue(&copy, hidden)).await;/{ let (d, c) = (self.depot.clone(), copy.clone()); tokio::spawn(async move { d.enqueue(\&c, hidden).await }); Ok(()) };/'
-mutate "deleting a blob before the replayed copy is stored" 15 src/poison/replay.rs \
-  's/let mut header = header.clone().replayed();/& depot.release(payload).await;/'
 mutate "a new id on replay" 2 src/envelope/mod.rs 's/Self::new(self.id)/Self::new(self.id + "x")/'
 mutate "lossy text for a binary payload" 3 src/envelope/write.rs \
   's/fit(Field::Base64(BASE64_STANDARD.encode(bytes)))/fit(Field::Base64(BASE64_STANDARD.encode(String::from_utf8_lossy(bytes).as_bytes())))/'
@@ -37,3 +37,5 @@ mutate "running past maxAttempts" 4 src/engine/decide.rs 's/if header.attempt > 
 mutate "a sweep that rescues nothing" 5 src/poison/sweep.rs 's/!entry.is_settled ||/false ||/'
 mutate "waiting inside the invocation" 6 src/engine/mod.rs \
   's/let hidden = hidden_for(&mut header, delay, now);/& tokio::time::sleep(Duration::from_secs(1)).await;/'
+mutate "deleting a blob before the replayed copy is stored" 15 src/poison/replay.rs \
+  's/let mut header = header.clone().replayed();/& depot.release(payload).await;/'

@@ -48,7 +48,7 @@ pub(crate) fn emulator() -> &'static Emulator {
 #[derive(Clone)]
 pub(crate) struct Queue {
     pub(crate) name: String,
-    pub(crate) client: QueueClient,
+    pub(super) client: QueueClient,
 }
 
 impl Queue {
