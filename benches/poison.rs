@@ -3,7 +3,12 @@
 //!
 //! Run it with `cargo bench --bench poison`. `docs/performance.md` has the method and the figures.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark stops at any fault")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a benchmark stops at any fault"
+)]
 
 mod common;
 
@@ -22,30 +27,50 @@ const HUGE: u16 = 10;
 /// `cargo bench --bench poison -- table 5000` measures one store at one size, and `-- list` only the list.
 #[tokio::main]
 async fn main() {
-    let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    let args: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|arg| arg != "--bench")
+        .collect();
     match &args[..] {
         [store, count] => return measure(store, count.parse().unwrap()).await,
         [only] if only == "list" => return measure_list().await,
         _ => {}
     }
-    println!("| Store | Parked | Command | Storage calls a message | Peak memory |\n|---|--:|---|--:|--:|");
-    for args in [["queue", "500"], ["queue", "5000"], ["table", "500"], ["table", "5000"]] {
+    println!(
+        "| Store | Parked | Command | Storage calls a message | Peak memory |\n|---|--:|---|--:|--:|"
+    );
+    for args in [
+        ["queue", "500"],
+        ["queue", "5000"],
+        ["table", "500"],
+        ["table", "5000"],
+    ] {
         // Each in a process with a new Azurite, which slows down with every message that it has held.
-        let status = tokio::process::Command::new(std::env::current_exe().unwrap()).args(args).status().await;
+        let status = tokio::process::Command::new(std::env::current_exe().unwrap())
+            .args(args)
+            .status()
+            .await;
         assert!(status.unwrap().success());
     }
     measure_list().await;
 }
 
 async fn measure(store: &str, count: u16) {
-    let (api, proxy) = (Api::new(|_| StatusCode::BAD_REQUEST).await, Proxy::new().await);
-    let app = App::new(json!({"poison": {"table": (store == "table").then_some("failures")}})).calling(&api);
+    let (api, proxy) = (
+        Api::new(|_| StatusCode::BAD_REQUEST).await,
+        Proxy::new().await,
+    );
+    let app = App::new(json!({"poison": {"table": (store == "table").then_some("failures")}}))
+        .calling(&api);
     park(&app, count, store == "table").await;
     let app = app.through(&proxy);
     for command in [&["groups"][..], &["export"], &["replay", "--all"]] {
         let peak = peak_memory(&app, command).await;
         let calls = f64::from(u32::try_from(proxy.take_calls().len()).unwrap()) / f64::from(count);
-        println!("| {store} | {count} | `{}` | {calls:.2} | {peak:.1} MB |", command[0]);
+        println!(
+            "| {store} | {count} | `{}` | {calls:.2} | {peak:.1} MB |",
+            command[0]
+        );
     }
     assert!(app.queue.count().await >= count.into());
 }
@@ -57,12 +82,17 @@ async fn measure_list() {
     park_through_handler(&app, std::iter::repeat_n(vec![0; 10 << 20], 7)).await;
 
     let handler = Handler::start(&app).await;
-    let url = format!("{}/api/poison/ProcessQueue/messages?code={KEY}", handler.gateway(&app).await);
+    let url = format!(
+        "{}/api/poison/ProcessQueue/messages?code={KEY}",
+        handler.gateway(&app).await
+    );
     let (status, answer) = fetch(client().get(url)).await;
     assert_eq!(status, 200);
     let listed = answer["messages"].as_array().unwrap().len();
     let peak = megabytes(handler.process.id(), "VmHWM").unwrap();
-    println!("\nA list gave {listed} of 7 payloads of NULs, and the handler peaked at {peak:.1} MB.");
+    println!(
+        "\nA list gave {listed} of 7 payloads of NULs, and the handler peaked at {peak:.1} MB."
+    );
 }
 
 /// Forwards payloads that are too large for a queue, for an API that refuses them.
@@ -82,10 +112,14 @@ async fn park(app: &App, count: u16, sweeps: bool) {
 
     let put = async |n: u16| {
         let payload = "x".repeat(if n.is_multiple_of(20) { 20_000 } else { 1000 });
-        app.poison.put(parked(&format!("m{n}"), "exhausted", "http_503", &payload)).await;
+        app.poison
+            .put(parked(&format!("m{n}"), "exhausted", "http_503", &payload))
+            .await;
     };
     for first in (HUGE..count).step_by(250) {
-        stream::iter(first..count.min(first + 250)).for_each_concurrent(8, put).await;
+        stream::iter(first..count.min(first + 250))
+            .for_each_concurrent(8, put)
+            .await;
         if sweeps {
             assert_eq!(app.poison(&["sweep"]).await["complete"], true);
         }
@@ -93,8 +127,11 @@ async fn park(app: &App, count: u16, sweeps: bool) {
 }
 
 async fn peak_memory(app: &App, command: &[&str]) -> f64 {
-    let mut child =
-        app.command(&[&["poison"], command].concat()).stdout(std::process::Stdio::null()).spawn().unwrap();
+    let mut child = app
+        .command(&[&["poison"], command].concat())
+        .stdout(std::process::Stdio::null())
+        .spawn()
+        .unwrap();
     let (id, mut peak) = (child.id().unwrap(), 0.0);
     while let Some(so_far) = megabytes(id, "VmHWM") {
         peak = so_far;

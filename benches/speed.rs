@@ -2,7 +2,12 @@
 //!
 //! Run it with `cargo bench --bench speed`. `docs/performance.md` has the method and the figures.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a benchmark stops at any fault")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a benchmark stops at any fault"
+)]
 
 mod common;
 
@@ -26,10 +31,19 @@ const NODE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/node");
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     if let Ok(port) = std::env::var("FUNCTIONS_CUSTOMHANDLER_PORT") {
-        let listener = tokio::net::TcpListener::bind(format!("127.0.0.1:{port}")).await.unwrap();
-        return axum::serve(listener, Router::new().fallback(async |body: Bytes| body)).await.unwrap();
+        let listener = tokio::net::TcpListener::bind(format!("127.0.0.1:{port}"))
+            .await
+            .unwrap();
+        return axum::serve(listener, Router::new().fallback(async |body: Bytes| body))
+            .await
+            .unwrap();
     }
-    let install = ["install", "--no-package-lock", "--ignore-scripts", "--loglevel=error"];
+    let install = [
+        "install",
+        "--no-package-lock",
+        "--ignore-scripts",
+        "--loglevel=error",
+    ];
     assert!(
         Command::new("npm")
             .args(install)
@@ -41,10 +55,18 @@ async fn main() {
             .success()
     );
     let judge = async |body: Bytes| {
-        if body.starts_with(br#"{"ok":true"#) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }
+        if body.starts_with(br#"{"ok":true"#) {
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
     };
     let api = format!("http://{}/", serve(Router::new().fallback(judge)).await);
-    let app = || App::new(json!({})).with("TARGET_URL", &api).with("PATH", &std::env::var("PATH").unwrap());
+    let app = || {
+        App::new(json!({}))
+            .with("TARGET_URL", &api)
+            .with("PATH", &std::env::var("PATH").unwrap())
+    };
 
     // First, because Azurite's reads slow down with every message that it holds.
     let rate = work(&app()).await;
@@ -86,7 +108,9 @@ async fn main() {
     let early = server.memory("VmRSS");
     server.load(true, 90_000, "done").await;
     let late = server.memory("VmRSS");
-    println!("\nrequeue's memory: {early:.1} MB after 10,000 invocations, {late:.1} MB after 100,000");
+    println!(
+        "\nrequeue's memory: {early:.1} MB after 10,000 invocations, {late:.1} MB after 100,000"
+    );
     println!("requeue work: {rate:.0} messages a second");
 }
 
@@ -102,7 +126,12 @@ fn message(succeeds: bool) -> String {
 
 /// Messages a second through `requeue work`.
 async fn work(app: &App) -> f64 {
-    app.pipe(&["send", "--lines"], format!("{}\n", message(true)).repeat(1000).as_bytes()).await.ok();
+    app.pipe(
+        &["send", "--lines"],
+        format!("{}\n", message(true)).repeat(1000).as_bytes(),
+    )
+    .await
+    .ok();
     let (start, _worker) = (Instant::now(), app.spawn(&["work"]));
     app.drained().await;
     1000.0 / start.elapsed().as_secs_f64()
@@ -118,7 +147,11 @@ struct Server {
 
 impl Server {
     fn start(app: &App, args: &[&str]) -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
         let start = Instant::now();
         let mut child = app
             .command(args)
@@ -133,10 +166,18 @@ impl Server {
             );
             std::thread::sleep(Duration::from_micros(200));
         }
-        let (start_millis, mut log) = (start.elapsed().as_secs_f64() * 1e3, child.stdout.take().unwrap());
+        let (start_millis, mut log) = (
+            start.elapsed().as_secs_f64() * 1e3,
+            child.stdout.take().unwrap(),
+        );
         // The host reads the log through a pipe too.
         tokio::spawn(async move { tokio::io::copy(&mut log, &mut tokio::io::sink()).await });
-        Self { child, port, start_millis, rounds: Vec::new() }
+        Self {
+            child,
+            port,
+            start_millis,
+            rounds: Vec::new(),
+        }
     }
 
     /// A server whose time to start is the median of fifteen.
@@ -148,7 +189,10 @@ impl Server {
             starts.push(server.start_millis);
             server.child.kill().await.unwrap();
         }
-        Self { start_millis: median(&mut starts), ..Self::start(app, args) }
+        Self {
+            start_millis: median(&mut starts),
+            ..Self::start(app, args)
+        }
     }
 
     /// Milliseconds to start, peak megabytes, and microseconds of CPU for a success and for a retry.
@@ -161,16 +205,29 @@ impl Server {
     /// Sends a recorded invocation `count` times, and gives the microseconds of CPU for each.
     async fn load(&self, succeeds: bool, count: u32, expected: &str) -> f64 {
         let body = Bytes::from(
-            captures("queue")[0]["body"].as_str().unwrap().replace("aGVsbG8=", &base64(message(succeeds))),
+            captures("queue")[0]["body"]
+                .as_str()
+                .unwrap()
+                .replace("aGVsbG8=", &base64(message(succeeds))),
         );
-        let (url, before) = (format!("http://127.0.0.1:{}/ProcessQueue", self.port), self.cpu());
+        let (url, before) = (
+            format!("http://127.0.0.1:{}/ProcessQueue", self.port),
+            self.cpu(),
+        );
         let connection = async |_| {
             let client = client();
             for _ in 0..count / CONNECTIONS {
-                let request = client
-                    .post(&url)
-                    .header("x-azure-functions-invocationid", "2a3e4b8f-7759-4502-95ad-0ea9cdbc1d49");
-                let answer = request.body(body.clone()).send().await.unwrap().error_for_status().unwrap();
+                let request = client.post(&url).header(
+                    "x-azure-functions-invocationid",
+                    "2a3e4b8f-7759-4502-95ad-0ea9cdbc1d49",
+                );
+                let answer = request
+                    .body(body.clone())
+                    .send()
+                    .await
+                    .unwrap()
+                    .error_for_status()
+                    .unwrap();
                 assert!(answer.text().await.unwrap().contains(expected));
             }
         };
@@ -180,10 +237,14 @@ impl Server {
 
     /// User and system time of all its threads, in microseconds.
     fn cpu(&self) -> f64 {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.child.id().unwrap())).unwrap();
-        let stats =
-            threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap());
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e3).sum()
+        let threads =
+            std::fs::read_dir(format!("/proc/{}/task", self.child.id().unwrap())).unwrap();
+        let stats = threads.map(|thread| {
+            std::fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap()
+        });
+        stats
+            .map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e3)
+            .sum()
     }
 
     fn memory(&self, figure: &str) -> f64 {

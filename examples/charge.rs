@@ -28,22 +28,37 @@ struct Payments {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let url = std::env::var("PAYMENTS_URL").unwrap_or_else(|_| "http://127.0.0.1:8080/charges".to_owned());
-    let payments = Payments { client: Client::new(), url };
-    App::new().step("ProcessQueue", move |job| payments.clone().charge(job)).run().await
+    let url = std::env::var("PAYMENTS_URL")
+        .unwrap_or_else(|_| "http://127.0.0.1:8080/charges".to_owned());
+    let payments = Payments {
+        client: Client::new(),
+        url,
+    };
+    App::new()
+        .step("ProcessQueue", move |job| payments.clone().charge(job))
+        .run()
+        .await
 }
 
 impl Payments {
     async fn charge(self, job: Job) -> Result<(), Failure> {
         let order: Order = job.json()?;
         let form = [("order", order.number), ("cents", order.cents)];
-        let answer =
-            self.client.post(&self.url).header("Idempotency-Key", job.id()).form(&form).send().await?;
+        let answer = self
+            .client
+            .post(&self.url)
+            .header("Idempotency-Key", job.id())
+            .form(&form)
+            .send()
+            .await?;
         match answer.status() {
             status if status.is_success() => Ok(()),
-            StatusCode::PAYMENT_REQUIRED => Err(Failure::permanent("declined", answer.text().await?)),
+            StatusCode::PAYMENT_REQUIRED => {
+                Err(Failure::permanent("declined", answer.text().await?))
+            }
             StatusCode::TOO_MANY_REQUESTS => {
-                Err(Failure::retry("rate_limited", "too many charges").after(Duration::from_secs(60)))
+                Err(Failure::retry("rate_limited", "too many charges")
+                    .after(Duration::from_secs(60)))
             }
             status => Err(Failure::retry("payments_down", status)),
         }

@@ -26,5 +26,9 @@ async fn main() -> anyhow::Result<()> {
         }
     };
     let health = async move || format!("{} messages so far\n", seen.load(Ordering::Relaxed));
-    App::new().step("ProcessQueue", count).router(Router::new().route("/api/health", get(health))).run().await
+    App::new()
+        .step("ProcessQueue", count)
+        .router(Router::new().route("/api/health", get(health)))
+        .run()
+        .await
 }

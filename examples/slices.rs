@@ -51,7 +51,10 @@ mod tests {
     async fn a_long_import_takes_several_slices_and_one_attempt() -> anyhow::Result<()> {
         let mut function = Harness::with_options(super::import, r#"{"timeout": "30s"}"#)?;
         let life = function.deliver(r#"{"rows": 10000}"#).await?;
-        assert_eq!((life.end(), life.attempts(), life.delays().len()), (End::Done, 1, 3));
+        assert_eq!(
+            (life.end(), life.attempts(), life.delays().len()),
+            (End::Done, 1, 3)
+        );
         assert_eq!(life.output(), Some(&b"imported 10000 rows"[..]));
         Ok(())
     }

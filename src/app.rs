@@ -60,7 +60,10 @@ impl App {
     /// Serves the app's other functions. The host sends every function to one handler, and
     /// `router` gets each request that is not requeue's, unchanged. A second call replaces the first.
     pub fn router(self, router: Router) -> Self {
-        Self { router: Some(router), ..self }
+        Self {
+            router: Some(router),
+            ..self
+        }
     }
 
     /// Runs the command on the command line. With none, under the Functions host, it serves the host.
@@ -74,13 +77,19 @@ impl App {
     }
 
     pub(crate) fn program(&self) -> Program<'_> {
-        Program { steps: &self.steps, has_router: self.router.is_some(), may_be_another: false }
+        Program {
+            steps: &self.steps,
+            has_router: self.router.is_some(),
+            may_be_another: false,
+        }
     }
 }
 
 impl fmt::Debug for App {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let functions: Vec<&str> = self.steps.0.iter().map(|(name, _)| name.as_str()).collect();
-        f.debug_struct("App").field("steps", &functions).finish_non_exhaustive()
+        f.debug_struct("App")
+            .field("steps", &functions)
+            .finish_non_exhaustive()
     }
 }

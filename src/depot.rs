@@ -44,14 +44,18 @@ impl Depot {
         match &self.queues.store {
             PoisonStore::Queue => {
                 let text = self.pack(envelope, self.encoding).await?;
-                self.storage.put(self.poison_queue()?, &text, Duration::ZERO).await
+                self.storage
+                    .put(self.poison_queue()?, &text, Duration::ZERO)
+                    .await
             }
             PoisonStore::Table(table) => {
                 let row = Row {
                     key: format!("{:015}-{unique}", at.millis()),
                     text: self.pack(envelope, Encoding::None).await?,
                 };
-                self.storage.insert_row(table, &self.queues.source, &row).await
+                self.storage
+                    .insert_row(table, &self.queues.source, &row)
+                    .await
             }
         }
     }
@@ -69,7 +73,11 @@ impl Depot {
         Ok(match payload {
             Payload::Inline(bytes) => Loaded::Bytes(bytes.clone()),
             Payload::Blob(name) if !self.may_use(name) => Loaded::Foreign,
-            Payload::Blob(name) => self.storage.get_blob(name).await?.map_or(Loaded::Gone, Loaded::Bytes),
+            Payload::Blob(name) => self
+                .storage
+                .get_blob(name)
+                .await?
+                .map_or(Loaded::Gone, Loaded::Bytes),
         })
     }
 
@@ -94,9 +102,14 @@ impl Depot {
             // If the message's write then fails, this blob stays: that write may have happened.
             let name = BlobName::new(&self.queues.source, self.random.uuid());
             self.storage.put_blob(&name, bytes.clone()).await?;
-            text =
-                Envelope { header: envelope.header.clone(), payload: Payload::Blob(name) }.to_text(encoding);
+            text = Envelope {
+                header: envelope.header.clone(),
+                payload: Payload::Blob(name),
+            }
+            .to_text(encoding);
         }
-        text.ok_or_else(|| StorageError::new("write an envelope", "its header does not fit in a message"))
+        text.ok_or_else(|| {
+            StorageError::new("write an envelope", "its header does not fit in a message")
+        })
     }
 }

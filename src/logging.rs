@@ -17,14 +17,21 @@ const REPORTED: &str = "requeue::reported";
 
 /// Sends `tracing` events to `writer`, filtered by `RUST_LOG`, unless the program has a subscriber.
 pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
-    let chosen =
-        std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty()).and_then(|text| text.parse().ok());
+    let chosen = std::env::var("RUST_LOG")
+        .ok()
+        .filter(|text| !text.is_empty())
+        .and_then(|text| text.parse().ok());
     let filter = chosen
         .unwrap_or_else(|| Targets::new().with_default(Level::INFO))
         .with_target(REPORTED, LevelFilter::OFF);
-    let lines =
-        tracing_subscriber::fmt::layer().with_target(false).with_writer(writer).log_internal_errors(false);
-    let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_writer(writer)
+        .log_internal_errors(false);
+    let _ = tracing_subscriber::registry()
+        .with(filter)
+        .with(lines)
+        .try_init();
 }
 
 /// A line that has not been logged yet.
@@ -89,11 +96,18 @@ pub(crate) struct Field<'a>(pub(crate) &'a str);
 impl fmt::Display for Field<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.0.is_empty()
-            && self.0.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte))
+            && self
+                .0
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte))
         {
             f.write_str(self.0)
         } else {
-            write!(f, "\"{}\"", printable(&self.0.replace('\\', r"\\").replace('"', "\\\"")))
+            write!(
+                f,
+                "\"{}\"",
+                printable(&self.0.replace('\\', r"\\").replace('"', "\\\""))
+            )
         }
     }
 }
@@ -105,11 +119,17 @@ mod tests {
     #[test]
     fn a_field_cannot_forge_another_field_or_line() {
         assert_eq!(Field("order-7").to_string(), "order-7");
-        assert_eq!(Field("a\" kind=b\ndone").to_string(), r#""a\" kind=b\ndone""#);
+        assert_eq!(
+            Field("a\" kind=b\ndone").to_string(),
+            r#""a\" kind=b\ndone""#
+        );
     }
 
     #[test]
     fn an_alert_never_reads_as_a_warning() {
-        assert_eq!(without_warn("SendWarnings WARN"), r"SendW\u{61}rnings W\u{41}RN");
+        assert_eq!(
+            without_warn("SendWarnings WARN"),
+            r"SendW\u{61}rnings W\u{41}RN"
+        );
     }
 }

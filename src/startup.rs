@@ -19,7 +19,11 @@ pub(crate) struct Steps(pub(crate) Vec<(String, Step)>);
 
 impl Steps {
     /// The function's step: the program's own, else the HTTP step, else none.
-    pub(crate) fn find(&self, config: &Config, function: &QueueFunction) -> Result<Option<Step>, Faults> {
+    pub(crate) fn find(
+        &self,
+        config: &Config,
+        function: &QueueFunction,
+    ) -> Result<Option<Step>, Faults> {
         match self.own(function) {
             Some(step) => Ok(Some(step.clone())),
             None => Ok(config.http_target(function)?.map(step::http::step)),
@@ -28,23 +32,40 @@ impl Steps {
 
     /// The step that the program has registered for the function.
     pub(crate) fn own(&self, function: &QueueFunction) -> Option<&Step> {
-        self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(&function.name)).map(|(_, step)| step)
+        self.0
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(&function.name))
+            .map(|(_, step)| step)
     }
 
     /// Finds the steps that have no function, or share one.
     pub(crate) fn check(&self, config: &Config, faults: &mut Faults) {
         for (index, (name, _)) in self.0.iter().enumerate() {
             let place = format!("App::step(\"{name}\", …)");
-            if !config.folders.iter().any(|folder| folder.eq_ignore_ascii_case(name))
+            if !config
+                .folders
+                .iter()
+                .any(|folder| folder.eq_ignore_ascii_case(name))
                 || config.other_function(name).is_some()
             {
                 let mend = format!(
                     "add {name}/function.json with a queueTrigger, or name one of: {}",
                     config.queue_function_names()
                 );
-                faults.push(Fault::new(place, "there is no queue function of this name", mend));
-            } else if self.0[..index].iter().any(|(earlier, _)| earlier.eq_ignore_ascii_case(name)) {
-                faults.push(Fault::new(place, "this function has a step already", "keep one"));
+                faults.push(Fault::new(
+                    place,
+                    "there is no queue function of this name",
+                    mend,
+                ));
+            } else if self.0[..index]
+                .iter()
+                .any(|(earlier, _)| earlier.eq_ignore_ascii_case(name))
+            {
+                faults.push(Fault::new(
+                    place,
+                    "this function has a step already",
+                    "keep one",
+                ));
             }
         }
     }
@@ -55,7 +76,11 @@ pub(crate) fn no_step(function: &QueueFunction) -> Fault {
     let mend = format!(
         "set requeue.functions.{name}.http.url in host.json, or run a program that calls App::step(\"{name}\", …)"
     );
-    Fault::new(format!("{name}/function.json"), "this queue function has no step", mend)
+    Fault::new(
+        format!("{name}/function.json"),
+        "this queue function has no step",
+        mend,
+    )
 }
 
 pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), Fault> {
@@ -68,7 +93,10 @@ pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), Fault
             "{} has over 56 characters, so `-poison` cannot be added to name its poison queue",
             function.queues.source
         ),
-        format!("shorten it, or set requeue.functions.{}.poison.queue in host.json", function.name),
+        format!(
+            "shorten it, or set requeue.functions.{}.poison.queue in host.json",
+            function.name
+        ),
     ))
 }
 
@@ -81,12 +109,19 @@ pub(crate) struct Depots<'a> {
 
 impl<'a> Depots<'a> {
     pub(crate) fn new(config: &'a Config) -> Self {
-        Self { config, connect: Azure::new, accounts: BTreeMap::new() }
+        Self {
+            config,
+            connect: Azure::new,
+            accounts: BTreeMap::new(),
+        }
     }
 
     /// For commands that have no time limit.
     pub(crate) fn patient(config: &'a Config) -> Self {
-        Self { connect: Azure::patient, ..Self::new(config) }
+        Self {
+            connect: Azure::patient,
+            ..Self::new(config)
+        }
     }
 
     pub(crate) fn of(&mut self, function: &QueueFunction) -> Result<Depot, Fault> {
@@ -136,14 +171,25 @@ impl Parts {
             poison: faults.keep(depots.poison()).unwrap_or_default(),
         };
         for function in config.enabled() {
-            let step =
-                steps.find(config, function).and_then(|step| step.ok_or_else(|| no_step(function).into()));
-            if let (Some(step), Some(depot)) = (faults.keep(step), faults.keep(depots.of(function))) {
-                parts.engines.push(Arc::new(Engine::new(function, &config.host, step, depot)));
+            let step = steps
+                .find(config, function)
+                .and_then(|step| step.ok_or_else(|| no_step(function).into()));
+            if let (Some(step), Some(depot)) = (faults.keep(step), faults.keep(depots.of(function)))
+            {
+                parts
+                    .engines
+                    .push(Arc::new(Engine::new(function, &config.host, step, depot)));
             }
         }
-        for function in config.other_functions.iter().filter(|function| !function.disabled) {
-            let target = function.forward_to.as_deref().and_then(|target| config.queue_function(target));
+        for function in config
+            .other_functions
+            .iter()
+            .filter(|function| !function.disabled)
+        {
+            let target = function
+                .forward_to
+                .as_deref()
+                .and_then(|target| config.queue_function(target));
             if let Some(depot) = target.and_then(|target| faults.keep(depots.of(target))) {
                 parts.forwards.insert(function.name.clone(), depot);
             }

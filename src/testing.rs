@@ -89,7 +89,11 @@ impl Harness {
         T: Into<Outcome>,
     {
         let files = Files::single(FUNCTION, "orders", "functionTimeout: '-1',", options);
-        Self::build(Step::new(step), &Config::load(&files, Settings::default())?, FUNCTION)
+        Self::build(
+            Step::new(step),
+            &Config::load(&files, Settings::default())?,
+            FUNCTION,
+        )
     }
 
     /// Runs `step` under the policy that the app in the folder `root` has for `function`.
@@ -97,7 +101,11 @@ impl Harness {
     /// # Errors
     ///
     /// If the app's configuration is not valid, or has no such queue function.
-    pub fn from_app<F, Fut, T>(step: F, root: impl AsRef<Path>, function: &str) -> anyhow::Result<Self>
+    pub fn from_app<F, Fut, T>(
+        step: F,
+        root: impl AsRef<Path>,
+        function: &str,
+    ) -> anyhow::Result<Self>
     where
         F: Fn(Job) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<T, Failure>> + Send + 'static,
@@ -112,7 +120,10 @@ impl Harness {
 
     fn build(step: Step, config: &Config, function: &str) -> anyhow::Result<Self> {
         let function = config.choose(Some(function))?;
-        let (output, skipped) = (Arc::<Mutex<_>>::default(), Arc::<Mutex<Duration>>::default());
+        let (output, skipped) = (
+            Arc::<Mutex<_>>::default(),
+            Arc::<Mutex<Duration>>::default(),
+        );
         let seen = Arc::clone(&output);
         let step = Step::new(move |job| {
             let (running, seen) = (step.call(job), Arc::clone(&seen));
@@ -135,7 +146,12 @@ impl Harness {
             clock,
             random,
         };
-        Ok(Self { engine: Engine::new(function, &config.host, step, depot), memory, skipped, output })
+        Ok(Self {
+            engine: Engine::new(function, &config.host, step, depot),
+            memory,
+            skipped,
+            output,
+        })
     }
 
     /// Sends a message, and runs it until it is done or parked.
@@ -146,25 +162,48 @@ impl Harness {
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
         let depot = &self.engine.depot;
         let (queue, start) = (&depot.queues.source, depot.clock.now());
-        depot.enqueue(&Envelope::new(depot.random.uuid(), payload.into()), Duration::ZERO).await?;
+        depot
+            .enqueue(
+                &Envelope::new(depot.random.uuid(), payload.into()),
+                Duration::ZERO,
+            )
+            .await?;
         let (mut delays, mut failures) = (Vec::new(), Vec::new());
         loop {
-            let due = self.memory.next_visible(queue).context("the message is lost")?;
+            let due = self
+                .memory
+                .next_visible(queue)
+                .context("the message is lost")?;
             let wait = due.since(depot.clock.now());
             *self.skipped.lock() += wait;
-            let (message, lease) =
-                self.memory.get(queue, 1, Duration::MAX).await?.pop().context("the message is hidden")?;
-            let bytes = depot.encoding.decode(&message.text).context("the message is not base64")?.into();
+            let (message, lease) = self
+                .memory
+                .get(queue, 1, Duration::MAX)
+                .await?
+                .pop()
+                .context("the message is hidden")?;
+            let bytes = depot
+                .encoding
+                .decode(&message.text)
+                .context("the message is not base64")?
+                .into();
             let report = self
                 .engine
-                .handle(Delivery { message_id: message.id, dequeue_count: message.dequeue_count, bytes })
+                .handle(Delivery {
+                    message_id: message.id,
+                    dequeue_count: message.dequeue_count,
+                    bytes,
+                })
                 .await;
             self.memory.delete(queue, &lease).await?;
 
             let end = match report.fate? {
                 Fate::Done => End::Done,
                 Fate::Parked(reason) => End::Parked(reason),
-                Fate::Requeued { why: Requeued::Hop, .. } | Fate::Restored => continue,
+                Fate::Requeued {
+                    why: Requeued::Hop, ..
+                }
+                | Fate::Restored => continue,
                 Fate::Requeued { why, delay } => {
                     failures.extend(report.kind.filter(|_| why == Requeued::Retry));
                     delays.push(delay);
@@ -188,7 +227,9 @@ impl Harness {
 
 impl fmt::Debug for Harness {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Harness").field("function", &self.engine.function).finish_non_exhaustive()
+        f.debug_struct("Harness")
+            .field("function", &self.engine.function)
+            .finish_non_exhaustive()
     }
 }
 

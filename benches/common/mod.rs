@@ -7,6 +7,12 @@ pub(crate) mod support;
 /// A figure of a process's memory, such as `VmHWM`, in MB. `None` once it has ended.
 pub(crate) fn megabytes(process: u32, figure: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    let kibibytes: f64 = status.split_once(figure)?.1.split_whitespace().nth(1)?.parse().ok()?;
+    let kibibytes: f64 = status
+        .split_once(figure)?
+        .1
+        .split_whitespace()
+        .nth(1)?
+        .parse()
+        .ok()?;
     Some(kibibytes * 1024.0 / 1e6)
 }

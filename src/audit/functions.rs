@@ -15,7 +15,9 @@ fn file(function: &str) -> String {
 pub(super) fn check_steps(config: &Config, program: Program<'_>, findings: &mut Findings) {
     program.steps.check(config, &mut findings.faults);
     for function in config.enabled() {
-        findings.faults.keep(startup::require_poison_queue(function));
+        findings
+            .faults
+            .keep(startup::require_poison_queue(function));
         if function.has_http_step() || program.steps.own(function).is_some() {
             continue;
         }
@@ -35,23 +37,40 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         let name = &function.name;
         if !function.binding.binary {
             let problem = "the trigger is in string mode, where the host poisons bytes that are not UTF-8, and a message's own `id` hides the queue's";
-            findings.fault(file(name), problem, r#"add "dataType": "binary" to the trigger"#);
+            findings.fault(
+                file(name),
+                problem,
+                r#"add "dataType": "binary" to the trigger"#,
+            );
         }
-        for input in
-            function.other_bindings.iter().filter(|it| !it.is_output && it.message_expression.is_none())
+        for input in function
+            .other_bindings
+            .iter()
+            .filter(|it| !it.is_output && it.message_expression.is_none())
         {
             let problem = format!(
                 "the step never sees the input binding `{}`, and each retry binds it anew, under a new {{id}}",
                 input.name
             );
-            findings.note(file(name), problem, "remove it, and read the data in the step");
+            findings.note(
+                file(name),
+                problem,
+                "remove it, and read the data in the step",
+            );
         }
         if function.has_retry_block {
-            let problem = "its `retry` block would multiply the attempts, and waits inside the invocation";
-            findings.fault(file(name), problem, "remove it, and set requeue's own retry in host.json");
+            let problem =
+                "its `retry` block would multiply the attempts, and waits inside the invocation";
+            findings.fault(
+                file(name),
+                problem,
+                "remove it, and set requeue's own retry in host.json",
+            );
         }
         let (timeout, limit) = (function.policy.timeout, config.host.function_timeout);
-        if timeout < limit && timeout + STORAGE_ROOM > limit && !findings.faults.has_any_at("functionTimeout")
+        if timeout < limit
+            && timeout + STORAGE_ROOM > limit
+            && !findings.faults.has_any_at("functionTimeout")
         {
             findings.fault(
                 format!("host.json: requeue.functions.{name}.timeout"),
@@ -81,15 +100,22 @@ pub(super) fn check_deadlines(config: &Config, findings: &mut Findings) {
 }
 
 pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
-    if config.http_functions().any(|it| it.function.is_poison_replay() && it.http.anonymous) {
-        let problem =
-            "it is open to anonymous callers, who could read, replay and discard every parked message";
-        findings.fault(file(POISON_REPLAY), problem, r#"set "authLevel": "function""#);
+    if config
+        .http_functions()
+        .any(|it| it.function.is_poison_replay() && it.http.anonymous)
+    {
+        let problem = "it is open to anonymous callers, who could read, replay and discard every parked message";
+        findings.fault(
+            file(POISON_REPLAY),
+            problem,
+            r#"set "authLevel": "function""#,
+        );
     }
     let sweeps = enabled_others(config).any(OtherFunction::is_poison_sweep);
     if !sweeps && !config.is_unread(POISON_SWEEP) {
-        let problem =
-            format!("the app runs no {POISON_SWEEP}, so what the host poisons expires after 7 days");
+        let problem = format!(
+            "the app runs no {POISON_SWEEP}, so what the host poisons expires after 7 days"
+        );
         findings.fault(
             file(POISON_SWEEP),
             problem,
@@ -100,12 +126,14 @@ pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
 
 /// The host sends every function to one handler, which answers 404 to those that it does not serve.
 pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut Findings) {
-    for function in enabled_others(config).filter(|function| !function.is_ours() && !program.has_router) {
+    for function in
+        enabled_others(config).filter(|function| !function.is_ours() && !program.has_router)
+    {
         let name = &function.name;
         if program.may_be_another {
-            findings
-                .notes
-                .push(format!("requeue does not serve {name}, so the app's own crate must; {ASK_THE_CRATE}"));
+            findings.notes.push(format!(
+                "requeue does not serve {name}, so the app's own crate must; {ASK_THE_CRATE}"
+            ));
         } else {
             findings.fault(
                 file(name),
@@ -117,9 +145,12 @@ pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut
 }
 
 pub(super) fn check_outputs(config: &Config, findings: &mut Findings) {
-    let steps = config.enabled().map(|function| (&function.name, &function.other_bindings));
+    let steps = config
+        .enabled()
+        .map(|function| (&function.name, &function.other_bindings));
     let others = enabled_others(config).filter(|function| function.is_ours());
-    for (function, bindings) in steps.chain(others.map(|function| (&function.name, &function.other_bindings)))
+    for (function, bindings) in
+        steps.chain(others.map(|function| (&function.name, &function.other_bindings)))
     {
         for output in bindings.iter().filter(|binding| binding.is_output) {
             findings.fault(
@@ -136,7 +167,10 @@ pub(super) fn check_outputs(config: &Config, findings: &mut Findings) {
 
 /// A trigger on one of this app's own poison queues has been refused already.
 pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
-    for function in config.enabled().filter(|function| config.poison_owner(function).is_none()) {
+    for function in config
+        .enabled()
+        .filter(|function| config.poison_owner(function).is_none())
+    {
         let queue = &function.queues.source;
         if let Some(source) = queue.poisoned_from() {
             findings.fault(
@@ -153,7 +187,9 @@ pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), Faults> {
     let mut faults = Faults::default();
     for function in config.enabled() {
         for binding in &function.other_bindings {
-            let Some(expression) = &binding.message_expression else { continue };
+            let Some(expression) = &binding.message_expression else {
+                continue;
+            };
             let problem = format!(
                 "the binding `{}` uses {{{expression}}} from the message, but on a retry the host sees requeue's envelope, \
                  so it would bind the wrong thing or poison the retry",
@@ -170,5 +206,8 @@ pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), Faults> {
 }
 
 fn enabled_others(config: &Config) -> impl Iterator<Item = &OtherFunction> {
-    config.other_functions.iter().filter(|function| !function.disabled)
+    config
+        .other_functions
+        .iter()
+        .filter(|function| !function.disabled)
 }

@@ -10,7 +10,9 @@ use crate::support::time::Brief;
 const OUTAGE: Duration = Duration::from_secs(60);
 
 /// What the samples of other custom handlers run.
-const INTERPRETERS: &[&str] = &["deno", "dotnet", "java", "node", "php", "python", "python3", "ruby"];
+const INTERPRETERS: &[&str] = &[
+    "deno", "dotnet", "java", "node", "php", "python", "python3", "ruby",
+];
 
 const ADD_BUNDLE: &str = r#"set "extensionBundle": {"id": "Microsoft.Azure.Functions.ExtensionBundle", "version": "[4.*, 5.0.0)"}"#;
 
@@ -33,7 +35,10 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
         );
     }
     // If these keys are misplaced or not valid, their defaults say nothing of what the user meant.
-    let is_misplaced = file.misplaced.iter().any(|key| key.belongs_at == "extensions.queues");
+    let is_misplaced = file
+        .misplaced
+        .iter()
+        .any(|key| key.belongs_at == "extensions.queues");
     if !is_misplaced && !findings.faults.has_any_at("extensions.queues") {
         check_redelivery(&config.host, findings);
     }
@@ -66,16 +71,30 @@ fn check_bundle(file: &HostFile, findings: &mut Findings) {
         return;
     };
     match newest_major(range) {
-        None => findings.fault(PLACE, format!("`{range}` is not a range of versions"), ADD_BUNDLE),
+        None => findings.fault(
+            PLACE,
+            format!("`{range}` is not a range of versions"),
+            ADD_BUNDLE,
+        ),
         Some(..=1) => {
-            findings.fault(PLACE, format!("the host does not start with the bundle {range}"), ADD_BUNDLE);
+            findings.fault(
+                PLACE,
+                format!("the host does not start with the bundle {range}"),
+                ADD_BUNDLE,
+            );
         }
         Some(2) => findings.fault(
             PLACE,
-            format!("the bundle {range} ignores messageEncoding, and has no identity-based connections"),
+            format!(
+                "the bundle {range} ignores messageEncoding, and has no identity-based connections"
+            ),
             ADD_BUNDLE,
         ),
-        Some(3) => findings.note(PLACE, "the Flex Consumption plan needs bundle 4", ADD_BUNDLE),
+        Some(3) => findings.note(
+            PLACE,
+            "the Flex Consumption plan needs bundle 4",
+            ADD_BUNDLE,
+        ),
         Some(4..) => {}
     }
 }
@@ -98,13 +117,21 @@ fn check_command(file: &HostFile, findings: &mut Findings) {
         findings.notes.push("host.json has no customHandler.description.defaultExecutablePath, so only `work` can run this app".to_owned());
     }
     // They are not shown, since another handler's may hold a secret.
-    let words: Vec<&str> = file.arguments.iter().flat_map(|argument| argument.split_whitespace()).collect();
+    let words: Vec<&str> = file
+        .arguments
+        .iter()
+        .flat_map(|argument| argument.split_whitespace())
+        .collect();
     let serves_host = match words[..] {
         [] | ["--app", _] => true,
         [only] => only.starts_with("--app="),
         _ => false,
     };
-    let program = file.executable.as_deref().unwrap_or_default().trim_end_matches(".exe");
+    let program = file
+        .executable
+        .as_deref()
+        .unwrap_or_default()
+        .trim_end_matches(".exe");
     if INTERPRETERS.contains(&program) {
         findings.fault(
             "host.json: customHandler.description",
@@ -121,7 +148,9 @@ fn check_command(file: &HostFile, findings: &mut Findings) {
 }
 
 fn check_redelivery(host: &Host, findings: &mut Findings) {
-    let room = host.visibility_timeout.saturating_mul(host.max_dequeue_count - 1);
+    let room = host
+        .visibility_timeout
+        .saturating_mul(host.max_dequeue_count - 1);
     if room < OUTAGE {
         findings.fault(
             "host.json: extensions.queues",

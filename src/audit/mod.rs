@@ -28,11 +28,21 @@ pub(crate) struct Findings {
 }
 
 impl Findings {
-    fn fault(&mut self, place: impl Into<String>, problem: impl Into<String>, fix: impl Into<String>) {
+    fn fault(
+        &mut self,
+        place: impl Into<String>,
+        problem: impl Into<String>,
+        fix: impl Into<String>,
+    ) {
         self.faults.push(Fault::new(place, problem, fix));
     }
 
-    fn note(&mut self, place: impl Into<String>, problem: impl Into<String>, fix: impl Into<String>) {
+    fn note(
+        &mut self,
+        place: impl Into<String>,
+        problem: impl Into<String>,
+        fix: impl Into<String>,
+    ) {
         self.notes.push(Fault::new(place, problem, fix).to_string());
     }
 
@@ -61,7 +71,12 @@ impl Findings {
     }
 
     fn into_lines(self) -> Vec<String> {
-        self.faults.as_slice().iter().map(Fault::to_string).chain(self.notes).collect()
+        self.faults
+            .as_slice()
+            .iter()
+            .map(Fault::to_string)
+            .chain(self.notes)
+            .collect()
     }
 }
 

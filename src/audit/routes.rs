@@ -23,7 +23,9 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
             );
         }
         if ours.function.forward_to.is_some()
-            && !["POST", "PUT", "PATCH", "DELETE"].iter().any(|method| ours.http.route.allows(method))
+            && !["POST", "PUT", "PATCH", "DELETE"]
+                .iter()
+                .any(|method| ours.http.route.allows(method))
         {
             findings.fault(
                 &file,

@@ -24,7 +24,9 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
         if program.steps.own(function).is_none() {
             findings.faults.extend(config.empty_credentials(function));
         }
-        findings.faults.extend(config.unsupported_credential(function));
+        findings
+            .faults
+            .extend(config.unsupported_credential(function));
     }
     findings.faults.extend(config.network_faults());
     // A Rust step can read any setting. Those that requeue itself reads have been reported already.

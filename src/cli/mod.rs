@@ -29,7 +29,11 @@ const PORT: &str = "FUNCTIONS_CUSTOMHANDLER_PORT";
 ///
 /// With no command, and FUNCTIONS_CUSTOMHANDLER_PORT set, it serves the Azure Functions host.
 #[derive(Parser)]
-#[command(name = "requeue", version, after_help = "Examples:\n  requeue demo\n  requeue init my-app")]
+#[command(
+    name = "requeue",
+    version,
+    after_help = "Examples:\n  requeue demo\n  requeue init my-app"
+)]
 #[expect(clippy::doc_markdown, reason = "this is help text")]
 struct Cli {
     /// The function app's folder [default: $FUNCTIONS_APP_ROOT_PATH, else the current folder]
@@ -77,7 +81,9 @@ enum Command {
 }
 
 pub(crate) async fn main(app: App) -> Result<()> {
-    let Err(error) = run(parse(), app).await else { return Ok(()) };
+    let Err(error) = run(parse(), app).await else {
+        return Ok(());
+    };
     if output::is_closed_pipe(&error) {
         return Ok(());
     }
@@ -87,7 +93,10 @@ pub(crate) async fn main(app: App) -> Result<()> {
 
 async fn run(cli: Cli, app: App) -> Result<()> {
     let from_host = std::env::var_os("FUNCTIONS_APP_ROOT_PATH").filter(|path| !path.is_empty());
-    let root = cli.app.or(from_host.map(PathBuf::from)).unwrap_or_else(|| ".".into());
+    let root = cli
+        .app
+        .or(from_host.map(PathBuf::from))
+        .unwrap_or_else(|| ".".into());
     let Some(command) = cli.command else {
         return match std::env::var_os(PORT) {
             Some(port) => serve::handler(&load(&root)?, app, &port.to_string_lossy()).await,
@@ -113,13 +122,19 @@ async fn run(cli: Cli, app: App) -> Result<()> {
 }
 
 fn load(root: &Path) -> Result<Config> {
-    Ok(Config::load(&Files::open(root)?, Settings::from_environment())?)
+    Ok(Config::load(
+        &Files::open(root)?,
+        Settings::from_environment(),
+    )?)
 }
 
 /// Loads the app for a command that calls Storage, and names the settings that it has to do without.
 fn load_for_operator(root: &Path) -> Result<Config> {
     let config = load(root)?;
-    config.network_faults().into_iter().for_each(crate::logging::warning);
+    config
+        .network_faults()
+        .into_iter()
+        .for_each(crate::logging::warning);
     Ok(config)
 }
 
@@ -145,11 +160,16 @@ mod tests {
     #[test]
     fn every_command_has_an_example_that_parses() {
         fn check(command: &clap::Command) {
-            let help =
-                command.get_after_help().unwrap_or_else(|| panic!("{command} has no example")).to_string();
+            let help = command
+                .get_after_help()
+                .unwrap_or_else(|| panic!("{command} has no example"))
+                .to_string();
             for example in help.lines().skip(1) {
                 let words = example.split(" >").next().unwrap().replace("\": ", "\":");
-                assert!(Cli::try_parse_from(words.split_whitespace()).is_ok(), "{example}");
+                assert!(
+                    Cli::try_parse_from(words.split_whitespace()).is_ok(),
+                    "{example}"
+                );
             }
             command.get_subcommands().for_each(check);
         }

@@ -24,7 +24,9 @@ pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
         Some(crate::poison::Error::Output(error)) => Some(error),
         _ => None,
     };
-    direct.or(in_walk).is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+    direct
+        .or(in_walk)
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// Says something beside the command's own output.
@@ -48,7 +50,11 @@ pub(super) fn write_json(out: impl Write, value: &impl Serialize) -> io::Result<
 struct Inert;
 
 impl serde_json::ser::Formatter for Inert {
-    fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, text: &str) -> io::Result<()> {
+    fn write_string_fragment<W: ?Sized + Write>(
+        &mut self,
+        out: &mut W,
+        text: &str,
+    ) -> io::Result<()> {
         if text.contains(is_active) {
             out.write_all(escape_json(text, is_active).as_bytes())
         } else {
@@ -63,8 +69,13 @@ pub(super) fn table<const N: usize>(
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> io::Result<()> {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(headings.map(|heading| heading.trim_start_matches('>')));
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())));
+    table
+        .load_style(presets::NOTHING)
+        .set_header(headings.map(|heading| heading.trim_start_matches('>')));
+    table.add_rows(
+        rows.into_iter()
+            .map(|row| row.map(|cell| printable(&cell).into_owned())),
+    );
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
         if heading.starts_with('>') {
@@ -76,9 +87,15 @@ pub(super) fn table<const N: usize>(
 
 /// The start of `text`, on one line, for a table's cell.
 pub(super) fn excerpt(text: &str, width: usize) -> String {
-    let mut words = text.split_whitespace().flat_map(|word| word.chars().chain([' ']));
+    let mut words = text
+        .split_whitespace()
+        .flat_map(|word| word.chars().chain([' ']));
     let start: String = words.by_ref().take(width).collect();
-    format!("{}{}", start.trim_end(), if words.any(|c| c != ' ') { "…" } else { "" })
+    format!(
+        "{}{}",
+        start.trim_end(),
+        if words.any(|c| c != ' ') { "…" } else { "" }
+    )
 }
 
 /// A bar on standard error, if that is a terminal. It clears itself when it is dropped.
@@ -100,9 +117,16 @@ pub(super) fn shell_word(path: &std::path::Path) -> String {
 
 fn quote(text: &str, on_windows: bool) -> String {
     let text = printable(text);
-    let text = if text.starts_with('-') { format!("./{text}") } else { text.into_owned() };
+    let text = if text.starts_with('-') {
+        format!("./{text}")
+    } else {
+        text.into_owned()
+    };
     let plain = if on_windows { r"-_./\:" } else { "-_./" };
-    if text.chars().all(|c| c.is_alphanumeric() || plain.contains(c)) {
+    if text
+        .chars()
+        .all(|c| c.is_alphanumeric() || plain.contains(c))
+    {
         text
     } else if !on_windows {
         format!("'{}'", text.replace('\'', r"'\''"))

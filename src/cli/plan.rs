@@ -89,19 +89,43 @@ impl<'a> Plan<'a> {
         let retry = &function.policy.retry;
         let end = |chance| {
             let (attempt, elapsed) = retry.last_attempt(chance);
-            let reason = if attempt < retry.max_attempts { Reason::Deadline } else { Reason::Exhausted };
-            End { attempt, elapsed_seconds: elapsed.as_secs(), reason }
+            let reason = if attempt < retry.max_attempts {
+                Reason::Deadline
+            } else {
+                Reason::Exhausted
+            };
+            End {
+                attempt,
+                elapsed_seconds: elapsed.as_secs(),
+                reason,
+            }
         };
-        let gives_up = Range { shortest: end(1.0), longest: end(0.0) };
+        let gives_up = Range {
+            shortest: end(1.0),
+            longest: end(0.0),
+        };
         let mut elapsed = Range::default();
         let attempts = (1..=gives_up.shortest.attempt.min(MAX_LISTED)).map(|number| {
-            let delay = |chance| if number == 1 { 0 } else { retry.delay(number - 1, chance).as_secs() };
-            let delay = Range { shortest: delay(1.0), longest: delay(0.0) };
+            let delay = |chance| {
+                if number == 1 {
+                    0
+                } else {
+                    retry.delay(number - 1, chance).as_secs()
+                }
+            };
+            let delay = Range {
+                shortest: delay(1.0),
+                longest: delay(0.0),
+            };
             elapsed = Range {
                 shortest: elapsed.shortest + delay.shortest,
                 longest: elapsed.longest + delay.longest,
             };
-            Attempt { number, delay_seconds: delay, elapsed_seconds: elapsed }
+            Attempt {
+                number,
+                delay_seconds: delay,
+                elapsed_seconds: elapsed,
+            }
         });
         Self {
             name: &function.name,
@@ -115,14 +139,39 @@ impl<'a> Plan<'a> {
 
     fn print(&self) -> Result<()> {
         let shown = &self.attempts[..self.attempts.len().min(MAX_SHOWN)];
-        let longest = shown.iter().map(|attempt| attempt.delay_seconds.longest).max().unwrap_or(0).max(1);
+        let longest = shown
+            .iter()
+            .map(|attempt| attempt.delay_seconds.longest)
+            .max()
+            .unwrap_or(0)
+            .max(1);
         say!("{}\n", self.name)?;
         output::table(
-            [">ATTEMPT", ">SHORTEST DELAY", ">LONGEST DELAY", ">TIME SO FAR", ""],
-            shown.iter().map(|Attempt { number, delay_seconds: delay, elapsed_seconds: elapsed }| {
-                let bar = (0..(delay.longest * BAR_WIDTH).div_ceil(longest)).map(|_| '█').collect();
-                [number.to_string(), brief(delay.shortest), brief(delay.longest), between(*elapsed), bar]
-            }),
+            [
+                ">ATTEMPT",
+                ">SHORTEST DELAY",
+                ">LONGEST DELAY",
+                ">TIME SO FAR",
+                "",
+            ],
+            shown.iter().map(
+                |Attempt {
+                     number,
+                     delay_seconds: delay,
+                     elapsed_seconds: elapsed,
+                 }| {
+                    let bar = (0..(delay.longest * BAR_WIDTH).div_ceil(longest))
+                        .map(|_| '█')
+                        .collect();
+                    [
+                        number.to_string(),
+                        brief(delay.shortest),
+                        brief(delay.longest),
+                        between(*elapsed),
+                        bar,
+                    ]
+                },
+            ),
         )?;
         let Range { shortest, longest } = self.gives_up;
         if shortest.attempt as usize > shown.len() {
@@ -134,9 +183,15 @@ impl<'a> Plan<'a> {
             format!("{} to {}", longest.attempt, shortest.attempt)
         };
         let (a, b) = (shortest.elapsed_seconds, longest.elapsed_seconds);
-        let time = between(Range { shortest: a.min(b), longest: a.max(b) });
+        let time = between(Range {
+            shortest: a.min(b),
+            longest: a.max(b),
+        });
         let why = match longest.reason {
-            Reason::Deadline => format!("giveUpAfter ends it before maxAttempts, {}", self.max_attempts),
+            Reason::Deadline => format!(
+                "giveUpAfter ends it before maxAttempts, {}",
+                self.max_attempts
+            ),
             _ => "maxAttempts".to_owned(),
         };
         Ok(say!(
@@ -150,5 +205,9 @@ fn brief(seconds: u64) -> String {
 }
 
 fn between(Range { shortest, longest }: Range<u64>) -> String {
-    if shortest == longest { brief(longest) } else { format!("{} to {}", brief(shortest), brief(longest)) }
+    if shortest == longest {
+        brief(longest)
+    } else {
+        format!("{} to {}", brief(shortest), brief(longest))
+    }
 }

@@ -37,12 +37,21 @@ impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         let depot = Depots::patient(config).of(config.choose(self.function.as_deref())?)?;
         let delay = ceil_seconds(self.delay.unwrap_or_default());
-        ensure!(delay <= MAX_DELAY, "--delay is over 7d, which is the longest that Storage hides a message");
+        ensure!(
+            delay <= MAX_DELAY,
+            "--delay is over 7d, which is the longest that Storage hides a message"
+        );
 
-        let source = self.file.as_ref().map_or("standard input".into(), |file| file.to_string_lossy());
-        let input = self.input().with_context(|| format!("could not read {source}"))?;
+        let source = self
+            .file
+            .as_ref()
+            .map_or("standard input".into(), |file| file.to_string_lossy());
+        let input = self
+            .input()
+            .with_context(|| format!("could not read {source}"))?;
         let messages = if self.lines {
-            lines(&input, depot.encoding).with_context(|| format!("nothing was sent from {source}"))?
+            lines(&input, depot.encoding)
+                .with_context(|| format!("nothing was sent from {source}"))?
         } else {
             vec![(1, depot.encoding.encode(&input)?)]
         };
@@ -52,14 +61,20 @@ impl Args {
         for (sent, (line, text)) in messages.iter().enumerate() {
             match depot.storage.put(queue, text, delay).await {
                 Err(error) if sent > 0 => {
-                    bail!("sent {}; go on from line {line} of {source}: {error}", counted(sent, "message"))
+                    bail!(
+                        "sent {}; go on from line {line} of {source}: {error}",
+                        counted(sent, "message")
+                    )
                 }
                 put => put?,
             }
             bar.inc(1);
         }
         bar.finish_and_clear();
-        Ok(say!("Sent {} to {queue}.", counted(messages.len(), "message"))?)
+        Ok(say!(
+            "Sent {} to {queue}.",
+            counted(messages.len(), "message")
+        )?)
     }
 
     fn input(&self) -> io::Result<Vec<u8>> {
@@ -85,11 +100,18 @@ fn lines(input: &[u8], encoding: Encoding) -> Result<Vec<(usize, String)>> {
         "its lines end in CR alone; save it with LF or CRLF"
     );
     // Files that have been joined each bring their byte-order mark along.
-    let lines = text.lines().map(|line| line.strip_prefix('\u{FEFF}').unwrap_or(line));
+    let lines = text
+        .lines()
+        .map(|line| line.strip_prefix('\u{FEFF}').unwrap_or(line));
     let numbered = (1..).zip(lines).filter(|(_, line)| !line.trim().is_empty());
     numbered
         .map(|(number, line)| {
-            Ok((number, encoding.encode(line.as_bytes()).with_context(|| format!("line {number}"))?))
+            Ok((
+                number,
+                encoding
+                    .encode(line.as_bytes())
+                    .with_context(|| format!("line {number}"))?,
+            ))
         })
         .collect()
 }

@@ -30,20 +30,25 @@ fn lease(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub(super) async fn handler(config: &Config, app: App, port: &str) -> Result<()> {
-    let port = port
-        .trim()
-        .parse()
-        .with_context(|| format!("FUNCTIONS_CUSTOMHANDLER_PORT is `{port}`, which is not a port"))?;
+    let port = port.trim().parse().with_context(|| {
+        format!("FUNCTIONS_CUSTOMHANDLER_PORT is `{port}`, which is not a port")
+    })?;
     audit::require_retries_to_bind(config)?;
     let parts = start(config, &app.steps)?;
-    audit::handler_warnings(config, app.program()).into_iter().for_each(logging::warning);
+    audit::handler_warnings(config, app.program())
+        .into_iter()
+        .for_each(logging::warning);
     host::serve(config, parts, app.router, port).await
 }
 
 impl WorkArgs {
     pub(super) async fn run(self, config: &Config, app: &App) -> Result<()> {
-        let Parts { engines, poison, .. } = start(config, &app.steps)?;
-        audit::worker_warnings(config, app.program()).into_iter().for_each(logging::warning);
+        let Parts {
+            engines, poison, ..
+        } = start(config, &app.steps)?;
+        audit::worker_warnings(config, app.program())
+            .into_iter()
+            .for_each(logging::warning);
         ensure!(
             !engines.is_empty(),
             "the app has no queue function that is enabled, so there is nothing to work on"
@@ -57,10 +62,18 @@ impl WorkArgs {
                 engine.depot.queues.source
             );
             let observer = Box::new(move |report: &crate::engine::Report| {
-                report.line(&function, &uuid::Uuid::new_v4().to_string()).write();
+                report
+                    .line(&function, &uuid::Uuid::new_v4().to_string())
+                    .write();
             });
             tasks.spawn(
-                Worker { engine, host: config.host.clone(), lease: self.lease, observer }.run(stop.clone()),
+                Worker {
+                    engine,
+                    host: config.host.clone(),
+                    lease: self.lease,
+                    observer,
+                }
+                .run(stop.clone()),
             );
         }
         for poison in poison {

@@ -29,15 +29,27 @@ pub(crate) struct OtherBinding {
 
 impl OtherBinding {
     pub(super) fn read(binding: &Node, settings: &Settings) -> Self {
-        let text = |key| binding.get(key).and_then(Node::text).unwrap_or_default().trim();
+        let text = |key| {
+            binding
+                .get(key)
+                .and_then(Node::text)
+                .unwrap_or_default()
+                .trim()
+        };
         let templates = binding
             .entries()
             .iter()
-            .filter(|(key, _)| !LITERAL_KEYS.iter().any(|literal| literal.eq_ignore_ascii_case(key)))
+            .filter(|(key, _)| {
+                !LITERAL_KEYS
+                    .iter()
+                    .any(|literal| literal.eq_ignore_ascii_case(key))
+            })
             .filter_map(|(_, value)| value.text());
         Self {
             name: text("name").to_owned(),
-            is_output: ["out", "inout"].iter().any(|out| out.eq_ignore_ascii_case(text("direction"))),
+            is_output: ["out", "inout"]
+                .iter()
+                .any(|out| out.eq_ignore_ascii_case(text("direction"))),
             // The host replaces each `%NAME%` first, and that setting can hold an expression too.
             message_expression: templates
                 .flat_map(|template| {
@@ -56,11 +68,16 @@ impl OtherBinding {
 fn message_expression(template: &str) -> Option<String> {
     // `{{` is a literal brace, and `{name:format}` formats a value.
     let unescaped = template.replace("{{", "");
-    let mut expressions = unescaped.split('{').skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+    let mut expressions = unescaped
+        .split('{')
+        .skip(1)
+        .filter_map(|rest| Some(rest.split_once('}')?.0));
     let uses_message = |expression: &&str| {
         let name = expression.split(['.', ':']).next().unwrap_or_default();
         name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-            && !METADATA.iter().any(|known| known.eq_ignore_ascii_case(name))
+            && !METADATA
+                .iter()
+                .any(|known| known.eq_ignore_ascii_case(name))
     };
     expressions.find(uses_message).map(str::to_owned)
 }
@@ -79,7 +96,11 @@ mod tests {
             ("literal/{{orderId}}", None),
             (r#"{"a": 1}"#, None),
         ] {
-            assert_eq!(message_expression(template).as_deref(), expression, "{template}");
+            assert_eq!(
+                message_expression(template).as_deref(),
+                expression,
+                "{template}"
+            );
         }
     }
 }

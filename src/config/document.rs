@@ -35,7 +35,10 @@ impl Node {
 
     /// The value under `key`, unless it is null.
     pub(super) fn get(&self, key: &str) -> Option<&Self> {
-        let (_, node) = self.entries().iter().find(|(name, _)| name.eq_ignore_ascii_case(key))?;
+        let (_, node) = self
+            .entries()
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(key))?;
         (!matches!(node.value, Value::Null)).then_some(node)
     }
 
@@ -86,7 +89,10 @@ impl Node {
             self.value = Value::Object(Vec::new());
             return self.edit(key, edit);
         };
-        if let Some((_, child)) = entries.iter_mut().find(|(name, _)| name.eq_ignore_ascii_case(key)) {
+        if let Some((_, child)) = entries
+            .iter_mut()
+            .find(|(name, _)| name.eq_ignore_ascii_case(key))
+        {
             edit(child);
         } else {
             let mut child = Self::default();
@@ -98,18 +104,22 @@ impl Node {
 
 /// Parses a file that holds one object.
 pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Node, Fault> {
-    let text =
-        text::decode(bytes).map_err(|error| Fault::new(file, error.to_string(), "save the file as UTF-8"))?;
-    let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
-    let parsed =
-        jsonc_parser::parse_to_ast(&text, &CollectOptions::default(), &options).map_err(|error| {
+    let text = text::decode(bytes)
+        .map_err(|error| Fault::new(file, error.to_string(), "save the file as UTF-8"))?;
+    let options = ParseOptions {
+        allow_missing_commas: false,
+        ..ParseOptions::default()
+    };
+    let parsed = jsonc_parser::parse_to_ast(&text, &CollectOptions::default(), &options).map_err(
+        |error| {
             let place = format!("{file}:{}:{}", error.line_display(), error.column_display());
             Fault::new(
                 place,
                 format!("this is not JSON: {}", error.kind()),
                 "check the quotes, commas and brackets here",
             )
-        })?;
+        },
+    )?;
     let Some(root @ ast::Value::Object(_)) = parsed.value else {
         return Err(Fault::new(
             file,
@@ -129,8 +139,11 @@ struct Source<'a> {
 impl Source<'_> {
     fn node(&self, value: ast::Value<'_>, path: &str) -> Result<Node, Fault> {
         let line = 1 + self.line_ends.partition_point(|&end| end < value.start());
-        let place =
-            if path.is_empty() { self.file.to_owned() } else { format!("{}:{line}: {path}", self.file) };
+        let place = if path.is_empty() {
+            self.file.to_owned()
+        } else {
+            format!("{}:{line}: {path}", self.file)
+        };
         let value = match value {
             ast::Value::NullKeyword(_) => Value::Null,
             ast::Value::StringLit(text) => Value::Text(text.value.into_owned()),
@@ -138,9 +151,19 @@ impl Source<'_> {
             ast::Value::BooleanLit(flag) => Value::Text(flag.value.to_string()),
             ast::Value::Array(array) => {
                 let item = |(index, item): (usize, _)| {
-                    Ok((index.to_string(), self.node(item, &format!("{path}[{index}]"))?))
+                    Ok((
+                        index.to_string(),
+                        self.node(item, &format!("{path}[{index}]"))?,
+                    ))
                 };
-                Value::List(array.elements.into_iter().enumerate().map(item).collect::<Result<_, _>>()?)
+                Value::List(
+                    array
+                        .elements
+                        .into_iter()
+                        .enumerate()
+                        .map(item)
+                        .collect::<Result<_, _>>()?,
+                )
             }
             ast::Value::Object(object) => Value::Object(self.entries(object, path)?),
         };
@@ -151,10 +174,17 @@ impl Source<'_> {
         let mut entries: Vec<(String, Node)> = Vec::new();
         for property in object.properties {
             let key = property.name.into_string();
-            let node = self.node(property.value, format!("{path}.{key}").trim_start_matches('.'))?;
+            let node = self.node(
+                property.value,
+                format!("{path}.{key}").trim_start_matches('.'),
+            )?;
             // People repeat keys such as `//` to write comments.
             let is_name = key.starts_with(|c: char| c.is_alphanumeric());
-            if is_name && entries.iter().any(|(other, _)| other.eq_ignore_ascii_case(&key)) {
+            if is_name
+                && entries
+                    .iter()
+                    .any(|(other, _)| other.eq_ignore_ascii_case(&key))
+            {
                 return Err(node.fault("this key is given twice", "keep one"));
             }
             entries.push((key, node));

@@ -59,8 +59,16 @@ impl Unprotected<'_> {
 
 impl Config {
     pub(crate) fn http_functions(&self) -> impl Iterator<Item = HttpFunction<'_>> {
-        let enabled = self.other_functions.iter().filter(|function| !function.disabled);
-        enabled.filter_map(|function| Some(HttpFunction { function, http: function.http.as_ref()? }))
+        let enabled = self
+            .other_functions
+            .iter()
+            .filter(|function| !function.disabled);
+        enabled.filter_map(|function| {
+            Some(HttpFunction {
+                function,
+                http: function.http.as_ref()?,
+            })
+        })
     }
 
     /// Whether a client could send a request to a path that the host has not authorized.
@@ -70,27 +78,38 @@ impl Config {
 
     /// The forwarded functions that have a key, and can be reached without it.
     pub(crate) fn unprotected(&self) -> impl Iterator<Item = Unprotected<'_>> {
-        self.http_functions().filter(|target| target.http.forwarded).filter_map(|target| {
-            let through = self.untrusted().find(|other| !other.is(target) && other.reaches(target));
-            let through = if target.function.is_poison_replay() {
-                // It can read every parked payload, so it is closed in any exposed app.
-                through.or_else(|| self.exposing().next())
-            } else {
-                through.filter(|_| !target.http.anonymous)
-            };
-            Some(Unprotected { function: target.function, through: through?.function })
-        })
+        self.http_functions()
+            .filter(|target| target.http.forwarded)
+            .filter_map(|target| {
+                let through = self
+                    .untrusted()
+                    .find(|other| !other.is(target) && other.reaches(target));
+                let through = if target.function.is_poison_replay() {
+                    // It can read every parked payload, so it is closed in any exposed app.
+                    through.or_else(|| self.exposing().next())
+                } else {
+                    through.filter(|_| !target.http.anonymous)
+                };
+                Some(Unprotected {
+                    function: target.function,
+                    through: through?.function,
+                })
+            })
     }
 
     /// Every forwarded function but `PoisonReplay`, whose callers can run the step on any payload anyway.
     fn untrusted(&self) -> impl Iterator<Item = HttpFunction<'_>> {
-        self.http_functions().filter(|it| it.http.forwarded && !it.function.is_poison_replay())
+        self.http_functions()
+            .filter(|it| it.http.forwarded && !it.function.is_poison_replay())
     }
 
     fn exposing(&self) -> impl Iterator<Item = HttpFunction<'_>> {
         self.untrusted().filter(|it| {
-            let mut ours = self.http_functions().filter(|other| other.function.is_ours() && !other.is(*it));
-            it.http.route.has_parameter() || ours.any(|ours| it.http.route.overlaps(&ours.http.route))
+            let mut ours = self
+                .http_functions()
+                .filter(|other| other.function.is_ours() && !other.is(*it));
+            it.http.route.has_parameter()
+                || ours.any(|ours| it.http.route.overlaps(&ours.http.route))
         })
     }
 }

@@ -13,13 +13,24 @@ pub(crate) struct Fault {
 }
 
 impl Fault {
-    pub(crate) fn new(place: impl Into<String>, problem: impl Into<String>, mend: impl Into<String>) -> Self {
-        Self { place: place.into(), problem: problem.into(), mend: mend.into() }
+    pub(crate) fn new(
+        place: impl Into<String>,
+        problem: impl Into<String>,
+        mend: impl Into<String>,
+    ) -> Self {
+        Self {
+            place: place.into(),
+            problem: problem.into(),
+            mend: mend.into(),
+        }
     }
 
     /// The same fault, reached by way of `outer`.
     pub(super) fn within(self, outer: impl fmt::Display) -> Self {
-        Self { place: format!("{outer}: {}", self.place), ..self }
+        Self {
+            place: format!("{outer}: {}", self.place),
+            ..self
+        }
     }
 }
 
@@ -42,12 +53,18 @@ impl Faults {
 
     /// `value`, unless there are faults.
     pub(crate) fn or<T>(self, value: T) -> Result<T, Self> {
-        if self.0.is_empty() { Ok(value) } else { Err(self) }
+        if self.0.is_empty() {
+            Ok(value)
+        } else {
+            Err(self)
+        }
     }
 
     /// Whether a fault has been found at or under this key.
     pub(crate) fn has_any_at(&self, key: &str) -> bool {
-        self.0.iter().any(|fault| fault.place.to_lowercase().contains(&key.to_lowercase()))
+        self.0
+            .iter()
+            .any(|fault| fault.place.to_lowercase().contains(&key.to_lowercase()))
     }
 
     pub(crate) fn as_slice(&self) -> &[Fault] {
@@ -82,14 +99,21 @@ impl fmt::Display for Faults {
 /// Names with commas between them.
 pub(super) fn list(names: impl IntoIterator<Item = impl fmt::Display>) -> String {
     let names: Vec<String> = names.into_iter().map(|name| name.to_string()).collect();
-    if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+    if names.is_empty() {
+        "none".to_owned()
+    } else {
+        names.join(", ")
+    }
 }
 
 /// The mend for a name that is not among the `known`: the nearest, or else all of them.
 pub(super) fn suggest(name: &str, known: &[impl AsRef<str>]) -> String {
     let known = known.iter().map(AsRef::as_ref);
     let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
-    match known.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+    match known
+        .clone()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    {
         Some(nearest) if likeness(nearest) > 0.8 => format!("did you mean `{nearest}`?"),
         _ => format!("remove it, or use one of: {}", list(known)),
     }

@@ -35,9 +35,11 @@ impl File {
     fn parse(&self) -> Result<Node, Fault> {
         match &self.bytes {
             Ok(bytes) => document::parse(&self.name, bytes),
-            Err(error) => {
-                Err(Fault::new(&self.name, format!("cannot be read: {error}"), "check its permissions"))
-            }
+            Err(error) => Err(Fault::new(
+                &self.name,
+                format!("cannot be read: {error}"),
+                "check its permissions",
+            )),
         }
     }
 }
@@ -46,18 +48,25 @@ impl Files {
     pub(crate) fn open(root: &Path) -> Result<Self, Fault> {
         let read = |name: String| {
             let path = root.join(&name);
-            path.is_file().then(|| File { bytes: fs::read(path), name })
+            path.is_file().then(|| File {
+                bytes: fs::read(path),
+                name,
+            })
         };
         let no_app = |problem: String| {
             let mend = "run this in a function app's folder, name one with --app DIR, or make one with `requeue init DIR`";
             Fault::new(
-                std::path::absolute(root).as_deref().unwrap_or(root).display().to_string(),
+                std::path::absolute(root)
+                    .as_deref()
+                    .unwrap_or(root)
+                    .display()
+                    .to_string(),
                 problem,
                 mend,
             )
         };
-        let host =
-            read("host.json".to_owned()).ok_or_else(|| no_app("there is no host.json here".to_owned()))?;
+        let host = read("host.json".to_owned())
+            .ok_or_else(|| no_app("there is no host.json here".to_owned()))?;
         let entries = fs::read_dir(root).and_then(Iterator::collect::<io::Result<Vec<_>>>);
         let functions = entries
             .map_err(|error| no_app(format!("the folder cannot be read: {error}")))?
@@ -79,7 +88,11 @@ impl Files {
         let documents = Documents {
             host: parse(&self.host),
             local_settings: self.local_settings.as_ref().map(&mut parse),
-            functions: self.functions.iter().map(|(name, file)| (name.clone(), parse(file))).collect(),
+            functions: self
+                .functions
+                .iter()
+                .map(|(name, file)| (name.clone(), parse(file)))
+                .collect(),
         };
         faults.or(documents)
     }
@@ -87,14 +100,20 @@ impl Files {
     /// Whether the app builds or holds its own binding extensions.
     pub(super) fn has_own_extensions(&self) -> bool {
         let signs = ["extensions.csproj", "bin/extensions.json"];
-        self.root.as_ref().is_some_and(|root| signs.iter().any(|sign| root.join(sign).is_file()))
+        self.root
+            .as_ref()
+            .is_some_and(|root| signs.iter().any(|sign| root.join(sign).is_file()))
     }
 
     /// An app that exists only in memory: its host.json, and each function's name and function.json.
     pub(crate) fn from_text(host: &str, functions: &[(&str, &str)]) -> Self {
-        let file = |name: String, text: &str| File { name, bytes: Ok(text.into()) };
-        let function =
-            |&(name, text): &(&str, &str)| (name.to_owned(), file(format!("{name}/function.json"), text));
+        let file = |name: String, text: &str| File {
+            name,
+            bytes: Ok(text.into()),
+        };
+        let function = |&(name, text): &(&str, &str)| {
+            (name.to_owned(), file(format!("{name}/function.json"), text))
+        };
         Self {
             root: None,
             host: file("host.json".to_owned(), host),

@@ -17,7 +17,10 @@ pub(super) struct Definition {
 }
 
 pub(super) enum Trigger {
-    Queue { queue: QueueName, connection: String },
+    Queue {
+        queue: QueueName,
+        connection: String,
+    },
     Other(Option<HttpTrigger>),
 }
 
@@ -49,7 +52,12 @@ impl HttpTrigger {
 }
 
 impl Definition {
-    pub(super) fn read(reader: &mut Reader<'_>, name: &str, root: &Node, host: &Host) -> Option<Self> {
+    pub(super) fn read(
+        reader: &mut Reader<'_>,
+        name: &str,
+        root: &Node,
+        host: &Host,
+    ) -> Option<Self> {
         let disabled = is_disabled(reader, name, root, host);
         if disabled {
             // The host does not look at a disabled function's settings, so their faults stop nothing.
@@ -66,13 +74,20 @@ impl Definition {
         host: &Host,
         disabled: bool,
     ) -> Option<Self> {
-        let bindings =
-            reader.required(root, "bindings", "add a list of bindings with the function's trigger");
+        let bindings = reader.required(
+            root,
+            "bindings",
+            "add a list of bindings with the function's trigger",
+        );
         let bindings = reader.list(bindings)?;
-        let Some(trigger) = bindings.iter().find(|binding| word(binding, "type").ends_with("trigger")) else {
-            return reader.refuse(
-                root.fault("no binding is a trigger", r#"add one, such as {"type": "queueTrigger", …}"#),
-            );
+        let Some(trigger) = bindings
+            .iter()
+            .find(|binding| word(binding, "type").ends_with("trigger"))
+        else {
+            return reader.refuse(root.fault(
+                "no binding is a trigger",
+                r#"add one, such as {"type": "queueTrigger", …}"#,
+            ));
         };
         let binding_name = reader.required(trigger, "name", r#"add "name": "message""#);
         let binding = Binding {
@@ -81,33 +96,50 @@ impl Definition {
         };
         let trigger = match word(trigger, "type").as_str() {
             "queuetrigger" => {
-                let queue = reader.required(trigger, "queueName", "add the name of the queue to read");
-                let connection =
-                    reader.secret(trigger.get("connection"), connection).filter(|name| !name.is_empty());
+                let queue =
+                    reader.required(trigger, "queueName", "add the name of the queue to read");
+                let connection = reader
+                    .secret(trigger.get("connection"), connection)
+                    .filter(|name| !name.is_empty());
                 let connection = connection.unwrap_or_else(|| "AzureWebJobsStorage".to_owned());
-                Trigger::Queue { queue: reader.value(queue, str::parse)?, connection }
+                Trigger::Queue {
+                    queue: reader.value(queue, str::parse)?,
+                    connection,
+                }
             }
             "httptrigger" => {
-                let output = bindings.iter().find(|binding| word(binding, "type") == "http");
-                let template = reader.value(trigger.get("route"), text).unwrap_or_else(|| name.to_owned());
-                let methods = reader.values(trigger.get("methods"), text).unwrap_or_default();
+                let output = bindings
+                    .iter()
+                    .find(|binding| word(binding, "type") == "http");
+                let template = reader
+                    .value(trigger.get("route"), text)
+                    .unwrap_or_else(|| name.to_owned());
+                let methods = reader
+                    .values(trigger.get("methods"), text)
+                    .unwrap_or_default();
                 Trigger::Other(Some(HttpTrigger {
                     route: Route::new(&host.route_prefix, &template, methods),
                     anonymous: word(trigger, "authLevel") == "anonymous",
                     output: output.map(|output| {
-                        reader.value(output.get("name"), text).unwrap_or_else(|| "$return".to_owned())
+                        reader
+                            .value(output.get("name"), text)
+                            .unwrap_or_else(|| "$return".to_owned())
                     }),
                     // The host wraps the request of a function that has any further binding.
-                    forwarded: host.forwards_http && bindings.len() == 1 + usize::from(output.is_some()),
+                    forwarded: host.forwards_http
+                        && bindings.len() == 1 + usize::from(output.is_some()),
                 }))
             }
             _ => Trigger::Other(None),
         };
         let others = bindings.iter().filter(|binding| {
             let kind = word(binding, "type");
-            !kind.ends_with("trigger") && (kind != "http" || !matches!(trigger, Trigger::Other(Some(_))))
+            !kind.ends_with("trigger")
+                && (kind != "http" || !matches!(trigger, Trigger::Other(Some(_))))
         });
-        let other_bindings = others.map(|binding| OtherBinding::read(binding, reader.settings)).collect();
+        let other_bindings = others
+            .map(|binding| OtherBinding::read(binding, reader.settings))
+            .collect();
         Some(Self {
             binding,
             trigger,
@@ -120,7 +152,12 @@ impl Definition {
 
 /// An enumerated value, in lower case. Empty if it is absent.
 fn word(binding: &Node, key: &str) -> String {
-    binding.get(key).and_then(Node::text).unwrap_or_default().trim().to_ascii_lowercase()
+    binding
+        .get(key)
+        .and_then(Node::text)
+        .unwrap_or_default()
+        .trim()
+        .to_ascii_lowercase()
 }
 
 fn connection(name: &str) -> Result<String, &'static str> {
@@ -136,6 +173,12 @@ fn is_disabled(reader: &Reader<'_>, name: &str, root: &Node, host: &Host) -> boo
     let is_set = |setting: &str| reader.settings.get(setting).is_some_and(is_true);
     is_set(&format!("AzureWebJobs.{name}.Disabled"))
         || is_set(&format!("AzureWebJobs_{name}_Disabled"))
-        || root.get("disabled").and_then(Node::text).is_some_and(|value| is_true(value) || is_set(value))
-        || host.only.as_ref().is_some_and(|only| !only.iter().any(|listed| listed.eq_ignore_ascii_case(name)))
+        || root
+            .get("disabled")
+            .and_then(Node::text)
+            .is_some_and(|value| is_true(value) || is_set(value))
+        || host
+            .only
+            .as_ref()
+            .is_some_and(|only| !only.iter().any(|listed| listed.eq_ignore_ascii_case(name)))
 }

@@ -30,7 +30,10 @@ pub(crate) struct Host {
 
 impl Host {
     pub(super) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
-        let queues = |key| root.at("extensions.queues").and_then(|queues| queues.get(key));
+        let queues = |key| {
+            root.at("extensions.queues")
+                .and_then(|queues| queues.get(key))
+        };
         let mut is_on = |key| reader.value(root.at(key), flag).unwrap_or(false);
         Self {
             forwards_http: is_on("customHandler.enableForwardingHttpRequest")
@@ -38,28 +41,43 @@ impl Host {
             function_timeout: reader
                 .value(root.get("functionTimeout"), function_timeout)
                 .unwrap_or(ASSUMED_FUNCTION_TIMEOUT),
-            encoding: reader.value(queues("messageEncoding"), encoding).unwrap_or_default(),
+            encoding: reader
+                .value(queues("messageEncoding"), encoding)
+                .unwrap_or_default(),
             batch_size: reader
-                .value(queues("batchSize"), number(1..=MAX_BATCH, "a number from 1 to 32"))
+                .value(
+                    queues("batchSize"),
+                    number(1..=MAX_BATCH, "a number from 1 to 32"),
+                )
                 .unwrap_or(16),
-            new_batch_threshold: reader
-                .value(queues("newBatchThreshold"), number(.., "a number from 0 to 65535")),
+            new_batch_threshold: reader.value(
+                queues("newBatchThreshold"),
+                number(.., "a number from 0 to 65535"),
+            ),
             max_polling_interval: reader
                 .value(queues("maxPollingInterval"), positive_duration)
                 .unwrap_or(Duration::from_secs(60)),
-            visibility_timeout: reader.value(queues("visibilityTimeout"), duration).unwrap_or_default(),
+            visibility_timeout: reader
+                .value(queues("visibilityTimeout"), duration)
+                .unwrap_or_default(),
             max_dequeue_count: reader.value(queues("maxDequeueCount"), count).unwrap_or(5),
             route_prefix: reader
                 .value(root.at("extensions.http.routePrefix"), text)
                 .unwrap_or_else(|| "api".to_owned()),
             has_retry_block: root.get("retry").is_some(),
-            only: reader.values(root.get("functions"), text).filter(|names| !names.is_empty()),
+            only: reader
+                .values(root.get("functions"), text)
+                .filter(|names| !names.is_empty()),
         }
     }
 }
 
 fn function_timeout(text: &str) -> Parsed<Duration> {
-    if text == "-1" { Ok(Duration::MAX) } else { positive_duration(text) }
+    if text == "-1" {
+        Ok(Duration::MAX)
+    } else {
+        positive_duration(text)
+    }
 }
 
 fn encoding(text: &str) -> Parsed<Encoding> {

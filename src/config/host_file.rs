@@ -13,8 +13,14 @@ const MISPLACED: &[(&str, &str)] = &[
     ("extensions.requeue", "requeue"),
     ("customHandler.requeue", "requeue"),
     ("extensions.functionTimeout", "functionTimeout"),
-    ("customHandler.defaultExecutablePath", "customHandler.description.defaultExecutablePath"),
-    ("customHandler.description.enableForwardingHttpRequest", "customHandler.enableForwardingHttpRequest"),
+    (
+        "customHandler.defaultExecutablePath",
+        "customHandler.description.defaultExecutablePath",
+    ),
+    (
+        "customHandler.description.enableForwardingHttpRequest",
+        "customHandler.enableForwardingHttpRequest",
+    ),
 ];
 
 pub(crate) struct HostFile {
@@ -39,18 +45,27 @@ pub(crate) struct Misplaced {
 
 impl HostFile {
     pub(super) fn read(root: &Node, has_own_extensions: bool) -> Self {
-        let text = |path: &str| root.at(path).and_then(Node::text).map(|text| text.trim().to_owned());
+        let text = |path: &str| {
+            root.at(path)
+                .and_then(Node::text)
+                .map(|text| text.trim().to_owned())
+        };
         let arguments = ["arguments", "defaultWorkerPath", "workerArguments"]
             .into_iter()
             .filter_map(|key| root.at("customHandler.description")?.get(key))
             .flat_map(|node| node.entries().iter().map(|(_, item)| item).chain([node]))
             .filter_map(Node::text);
         let misplaced = MISPLACED.iter().filter_map(|&(path, belongs_at)| {
-            Some(Misplaced { place: root.at(path)?.place.clone(), belongs_at })
+            Some(Misplaced {
+                place: root.at(path)?.place.clone(),
+                belongs_at,
+            })
         });
         let sampling = |key| {
-            text(&format!("logging.applicationInsights.samplingSettings.{key}"))
-                .map(|text| text.to_lowercase())
+            text(&format!(
+                "logging.applicationInsights.samplingSettings.{key}"
+            ))
+            .map(|text| text.to_lowercase())
         };
         let lists_traces = |types: String| types.split(';').any(|name| name.trim() == "trace");
         Self {

@@ -35,22 +35,40 @@ pub(crate) struct HttpTarget {
 
 impl HttpTarget {
     pub(super) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Option<Self> {
-        reader.object(Some(node), &["url", "method", "headers", "retryStatuses", "signingSecret"]);
+        reader.object(
+            Some(node),
+            &["url", "method", "headers", "retryStatuses", "signingSecret"],
+        );
         let url = reader.secret(node.get("url"), |url| {
             parse_url(url).ok_or("a whole URL that starts with https:// or http://")
         });
-        let method = reader.value(node.get("method"), method).unwrap_or(Method::POST);
+        let method = reader
+            .value(node.get("method"), method)
+            .unwrap_or(Method::POST);
         let headers = headers(reader, node.get("headers"));
-        let retry_statuses = reader.values(node.get("retryStatuses"), status).unwrap_or_default();
+        let retry_statuses = reader
+            .values(node.get("retryStatuses"), status)
+            .unwrap_or_default();
         let secrets = match node.get("signingSecret") {
             Some(one) if one.text().is_some() => vec![one],
-            Some(empty) if empty.entries().is_empty() => reader
-                .refuse(empty.fault("there is no secret in this list", "add one, or remove signingSecret"))?,
+            Some(empty) if empty.entries().is_empty() => reader.refuse(empty.fault(
+                "there is no secret in this list",
+                "add one, or remove signingSecret",
+            ))?,
             several => reader.list(several).unwrap_or_default(),
         };
-        let signing_keys =
-            secrets.into_iter().filter_map(|secret| reader.secret(Some(secret), signing_key)).collect();
-        Some(Self { url: url?, method, headers, retry_statuses, signing_keys, network })
+        let signing_keys = secrets
+            .into_iter()
+            .filter_map(|secret| reader.secret(Some(secret), signing_key))
+            .collect();
+        Some(Self {
+            url: url?,
+            method,
+            headers,
+            retry_statuses,
+            signing_keys,
+            network,
+        })
     }
 
     /// Whether it has a place for a credential, with nothing in it.
@@ -61,29 +79,46 @@ impl HttpTarget {
                 .any(|scheme| value.as_bytes().eq_ignore_ascii_case(scheme.as_bytes()))
         };
         let is_key = |name: &str| {
-            ["code", "key", "sig", "token"].iter().any(|word| name.to_lowercase().ends_with(word))
+            ["code", "key", "sig", "token"]
+                .iter()
+                .any(|word| name.to_lowercase().ends_with(word))
         };
         self.headers.get(AUTHORIZATION).is_some_and(is_bare)
-            || self.url.query_pairs().any(|(name, value)| value.is_empty() && is_key(&name))
+            || self
+                .url
+                .query_pairs()
+                .any(|(name, value)| value.is_empty() && is_key(&name))
     }
 }
 
 /// Finds the tokens and keys that would be sent empty. In a URL's host or path, an empty setting is
 /// left alone, as it is a common way to leave out a prefix or a suffix.
-pub(super) fn empty_credentials(settings: &Settings, http: &Node, target: &HttpTarget) -> Vec<Fault> {
+pub(super) fn empty_credentials(
+    settings: &Settings,
+    http: &Node,
+    target: &HttpTarget,
+) -> Vec<Fault> {
     let headers = http.get("headers").map(Node::entries).unwrap_or_default();
-    let headers = headers.iter().filter_map(|(_, node)| Some((node, node.text()?)));
+    let headers = headers
+        .iter()
+        .filter_map(|(_, node)| Some((node, node.text()?)));
     let in_url = http.get("url").and_then(|node| {
-        let (address, query) = node.text().map(|url| url.split_once('?').unwrap_or((url, "")))?;
-        Some([(node, address.split_once('@').unwrap_or_default().0), (node, query)])
+        let (address, query) = node
+            .text()
+            .map(|url| url.split_once('?').unwrap_or((url, "")))?;
+        Some([
+            (node, address.split_once('@').unwrap_or_default().0),
+            (node, query),
+        ])
     });
     let mut faults = Vec::new();
     for (node, text) in headers.chain(in_url.into_iter().flatten()) {
         // Between percent signs, every second part is a setting's name.
         for name in text.split('%').skip(1).step_by(2) {
             if settings.get_even_if_empty(name).is_some() && settings.get(name).is_none() {
-                let problem =
-                    format!("the app setting {name} is empty, so the API will probably refuse every message");
+                let problem = format!(
+                    "the app setting {name} is empty, so the API will probably refuse every message"
+                );
                 faults.push(node.fault(problem, "give it a value, or remove it from here"));
             }
         }
@@ -97,14 +132,19 @@ pub(super) fn empty_credentials(settings: &Settings, http: &Node, target: &HttpT
 
 fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    let Some(node) = reader.any_object(node) else { return headers };
+    let Some(node) = reader.any_object(node) else {
+        return headers;
+    };
     for (name, entry) in node.entries() {
         match HeaderName::try_from(name) {
-            Err(_) => reader
-                .faults
-                .push(entry.fault("this is not a header's name", "use letters, digits and dashes")),
+            Err(_) => reader.faults.push(entry.fault(
+                "this is not a header's name",
+                "use letters, digits and dashes",
+            )),
             Ok(name) if RESERVED.contains(&name.as_str()) => {
-                reader.faults.push(entry.fault("requeue sets this header itself", "remove it"));
+                reader
+                    .faults
+                    .push(entry.fault("requeue sets this header itself", "remove it"));
             }
             Ok(header) => {
                 let parse = |value: &str| {
@@ -121,7 +161,13 @@ fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
 }
 
 fn method(text: &str) -> Parsed<Method> {
-    let known = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::GET];
+    let known = [
+        Method::POST,
+        Method::PUT,
+        Method::PATCH,
+        Method::DELETE,
+        Method::GET,
+    ];
     known
         .into_iter()
         .find(|method| method.as_str().eq_ignore_ascii_case(text))
@@ -134,6 +180,9 @@ fn status(text: &str) -> Parsed<StatusCode> {
 }
 
 fn signing_key(secret: &str) -> Parsed<Vec<u8>> {
-    let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_").unwrap_or(secret)).ok();
-    key.filter(|key| !key.is_empty()).ok_or("`whsec_` and then the key in base64")
+    let key = BASE64_STANDARD
+        .decode(secret.strip_prefix("whsec_").unwrap_or(secret))
+        .ok();
+    key.filter(|key| !key.is_empty())
+        .ok_or("`whsec_` and then the key in base64")
 }

@@ -40,7 +40,9 @@ impl<'a> Group<'a> {
     pub(super) fn find(settings: &'a Settings, name: String) -> Option<Self> {
         let group = Self { settings, name };
         let keys = ["queueServiceUri", "serviceUri", "accountName"];
-        keys.iter().any(|key| settings.get(&group.setting(key)).is_some()).then_some(group)
+        keys.iter()
+            .any(|key| settings.get(&group.setting(key)).is_some())
+            .then_some(group)
     }
 
     fn setting(&self, key: &str) -> String {
@@ -65,24 +67,38 @@ impl<'a> Group<'a> {
         let missing = || self.fault("queueServiceUri", "it is not set", "add it");
         let queue = self.endpoint(Service::Queue)?.ok_or_else(missing)?;
         Ok(Endpoints {
-            blob: self.endpoint(Service::Blob)?.or_else(|| sibling(&queue, Service::Blob)),
-            table: self.endpoint(Service::Table)?.or_else(|| sibling(&queue, Service::Table)),
+            blob: self
+                .endpoint(Service::Blob)?
+                .or_else(|| sibling(&queue, Service::Blob)),
+            table: self
+                .endpoint(Service::Table)?
+                .or_else(|| sibling(&queue, Service::Table)),
             queue,
         })
     }
 
     fn endpoint(&self, service: Service) -> Result<Option<Url>, Fault> {
         let own = format!("{}ServiceUri", service.label());
-        let (key, text) = match (self.get(&own)?, self.get("serviceUri")?, self.get("accountName")?) {
+        let (key, text) = match (
+            self.get(&own)?,
+            self.get("serviceUri")?,
+            self.get("accountName")?,
+        ) {
             (Some(uri), ..) => (own.as_str(), uri.to_owned()),
             (None, Some(uri), _) if service == Service::Queue => ("serviceUri", uri.to_owned()),
             (None, _, Some(account)) => {
                 let suffix = self.get("endpointSuffix")?.unwrap_or(PUBLIC_SUFFIX);
-                ("accountName", format!("https://{account}.{}.{suffix}", service.label()))
+                (
+                    "accountName",
+                    format!("https://{account}.{}.{suffix}", service.label()),
+                )
             }
             _ => return Ok(None),
         };
-        let mend = format!("the address must be like https://<account>.{}.{PUBLIC_SUFFIX}", service.label());
+        let mend = format!(
+            "the address must be like https://<account>.{}.{PUBLIC_SUFFIX}",
+            service.label()
+        );
         endpoint(&text)
             .filter(is_private)
             .map(Some)
@@ -91,7 +107,11 @@ impl<'a> Group<'a> {
 
     /// The sources of a token, in the order that they are tried.
     pub(super) fn identities(&self) -> Result<Vec<Identity>, Fault> {
-        match self.get("credential")?.map(str::to_ascii_lowercase).as_deref() {
+        match self
+            .get("credential")?
+            .map(str::to_ascii_lowercase)
+            .as_deref()
+        {
             Some("managedidentity") => Ok(vec![self.named_managed()?]),
             Some("workloadidentity") => Ok(vec![self.named_workload()?]),
             Some(_) => Err(self.fault(
@@ -102,10 +122,15 @@ impl<'a> Group<'a> {
             None => match self.get("clientSecret")? {
                 Some(secret) => {
                     let needed = |key| {
-                        self.get(key)?
-                            .ok_or_else(|| self.fault(key, "a clientSecret needs this too", "add it"))
+                        self.get(key)?.ok_or_else(|| {
+                            self.fault(key, "a clientSecret needs this too", "add it")
+                        })
                     };
-                    Ok(vec![self.client_secret(needed("tenantId")?, needed("clientId")?, secret)?])
+                    Ok(vec![self.client_secret(
+                        needed("tenantId")?,
+                        needed("clientId")?,
+                        secret,
+                    )?])
                 }
                 None => self.default_identities(),
             },
@@ -134,8 +159,13 @@ impl<'a> Group<'a> {
     /// `credential=workloadidentity`.
     fn named_workload(&self) -> Result<Identity, Fault> {
         let needed = |key, global| {
-            let missing =
-                || self.fault(key, "a workload identity needs this", format!("add it, or set {global}"));
+            let missing = || {
+                self.fault(
+                    key,
+                    "a workload identity needs this",
+                    format!("add it, or set {global}"),
+                )
+            };
             self.get(key)?.or(self.global(global)?).ok_or_else(missing)
         };
         self.workload(
@@ -156,13 +186,23 @@ impl<'a> Group<'a> {
                 return Ok(vec![self.workload(tenant, client, file)?]);
             }
         }
-        let tenant = self.get("tenantId")?.or(self.global(TENANT)?).map(str::to_owned);
-        let assigned = self.user_assigned()?.or(client.map(|client| (CLIENT_ID, client)));
-        Ok(match self.find_cli().map(|program| Identity::Cli { program, tenant }) {
-            // A developer's machine has no metadata address, and would wait for it.
-            Some(cli) if self.platform_endpoint().is_none() => vec![cli],
-            cli => [self.managed(assigned)?].into_iter().chain(cli).collect(),
-        })
+        let tenant = self
+            .get("tenantId")?
+            .or(self.global(TENANT)?)
+            .map(str::to_owned);
+        let assigned = self
+            .user_assigned()?
+            .or(client.map(|client| (CLIENT_ID, client)));
+        Ok(
+            match self
+                .find_cli()
+                .map(|program| Identity::Cli { program, tenant })
+            {
+                // A developer's machine has no metadata address, and would wait for it.
+                Some(cli) if self.platform_endpoint().is_none() => vec![cli],
+                cli => [self.managed(assigned)?].into_iter().chain(cli).collect(),
+            },
+        )
     }
 
     /// A credential that is set up for this connection, and that [`Self::identities`] passes over.
@@ -171,8 +211,15 @@ impl<'a> Group<'a> {
         if is_set(&self.setting("credential")) || is_set(&self.setting("clientSecret")) {
             return None;
         }
-        let certificate = [self.setting("clientCertificate"), "AZURE_CLIENT_CERTIFICATE_PATH".to_owned()];
-        if let Some(name) = certificate.iter().find(|name| is_set(name)).filter(|_| !is_set(SECRET)) {
+        let certificate = [
+            self.setting("clientCertificate"),
+            "AZURE_CLIENT_CERTIFICATE_PATH".to_owned(),
+        ];
+        if let Some(name) = certificate
+            .iter()
+            .find(|name| is_set(name))
+            .filter(|_| !is_set(SECRET))
+        {
             return Some(Fault::new(
                 format!("the setting {name}"),
                 "requeue cannot sign in with a certificate, so it does not use the identity that the host does",
@@ -208,7 +255,9 @@ impl<'a> Group<'a> {
     }
 
     fn platform_endpoint(&self) -> Option<(&str, &str)> {
-        self.settings.get("IDENTITY_ENDPOINT").zip(self.settings.get("IDENTITY_HEADER"))
+        self.settings
+            .get("IDENTITY_ENDPOINT")
+            .zip(self.settings.get("IDENTITY_HEADER"))
     }
 
     fn managed(&self, assigned: Option<([&str; 2], &str)>) -> Result<Identity, Fault> {
@@ -233,7 +282,9 @@ impl<'a> Group<'a> {
                 "leave it to the platform to set",
             )
         })?;
-        url.query_pairs_mut().append_pair("api-version", version).extend_pairs(which);
+        url.query_pairs_mut()
+            .append_pair("api-version", version)
+            .extend_pairs(which);
         Ok(Identity::Managed { url, header })
     }
 
@@ -254,9 +305,14 @@ impl<'a> Group<'a> {
     }
 
     fn token_endpoint(&self, tenant: &str) -> Result<Url, Fault> {
-        let authority = self.global("AZURE_AUTHORITY_HOST")?.unwrap_or(PUBLIC_AUTHORITY);
+        let authority = self
+            .global("AZURE_AUTHORITY_HOST")?
+            .unwrap_or(PUBLIC_AUTHORITY);
         let url = endpoint(authority).filter(is_private).and_then(|mut url| {
-            url.path_segments_mut().ok()?.pop_if_empty().extend([tenant, "oauth2", "v2.0", "token"]);
+            url.path_segments_mut()
+                .ok()?
+                .pop_if_empty()
+                .extend([tenant, "oauth2", "v2.0", "token"]);
             Some(url)
         });
         url.ok_or_else(|| {
@@ -280,7 +336,8 @@ impl<'a> Group<'a> {
 fn sibling(queue: &Url, service: Service) -> Option<Url> {
     let (account, suffix) = queue.domain()?.split_once(".queue.")?;
     let mut url = queue.clone();
-    url.set_host(Some(&format!("{account}.{}.{suffix}", service.label()))).ok()?;
+    url.set_host(Some(&format!("{account}.{}.{suffix}", service.label())))
+        .ok()?;
     Some(url)
 }
 

@@ -110,7 +110,11 @@ impl Queues {
     /// Every queue that may hold poison. The host's come first, because their messages expire.
     pub(crate) fn all_poison(&self) -> Vec<QueueName> {
         let mut all = Vec::new();
-        for queue in self.names().filter_map(QueueName::poison).chain(self.poison.clone()) {
+        for queue in self
+            .names()
+            .filter_map(QueueName::poison)
+            .chain(self.poison.clone())
+        {
             if !all.contains(&queue) {
                 all.push(queue);
             }
@@ -166,7 +170,11 @@ impl Config {
     ///
     /// It fails if a file cannot be parsed, because any further fault could be a mere result of that.
     pub(crate) fn read(files: &Files, mut settings: Settings) -> Result<(Self, Faults), Faults> {
-        let Documents { host: mut root, local_settings, functions } = files.parse()?;
+        let Documents {
+            host: mut root,
+            local_settings,
+            functions,
+        } = files.parse()?;
         if let Some(local) = &local_settings {
             settings.add_local(local)?;
         }
@@ -180,7 +188,9 @@ impl Config {
         let section = Section::read(&mut reader, &root, &folders);
         let (mut queue_functions, mut other_functions) = (Vec::new(), Vec::new());
         for (name, file) in &functions {
-            let Some(definition) = Definition::read(&mut reader, name, file, &host) else { continue };
+            let Some(definition) = Definition::read(&mut reader, name, file, &host) else {
+                continue;
+            };
             match definition.trigger {
                 Trigger::Queue { queue, connection } => {
                     let options = section.queue_function(&mut reader, name, queue, &host);
@@ -224,43 +234,57 @@ impl Config {
 
     /// Whether the function has a folder, and a function.json that could not be understood.
     pub(crate) fn is_unread(&self, name: &str) -> bool {
-        self.folders.iter().any(|folder| folder.eq_ignore_ascii_case(name))
+        self.folders
+            .iter()
+            .any(|folder| folder.eq_ignore_ascii_case(name))
             && self.queue_function(name).is_none()
             && self.other_function(name).is_none()
     }
 
     /// The function of this app whose poison queue `function` reads.
     pub(crate) fn poison_owner(&self, function: &QueueFunction) -> Option<&QueueFunction> {
-        let mut neighbours =
-            self.queue_functions.iter().filter(|it| it.connection.eq_ignore_ascii_case(&function.connection));
+        let mut neighbours = self
+            .queue_functions
+            .iter()
+            .filter(|it| it.connection.eq_ignore_ascii_case(&function.connection));
         neighbours.find(|owner| owner.queues.all_poison().contains(&function.queues.source))
     }
 
     pub(crate) fn queue_function(&self, name: &str) -> Option<&QueueFunction> {
-        self.queue_functions.iter().find(|function| function.name.eq_ignore_ascii_case(name))
+        self.queue_functions
+            .iter()
+            .find(|function| function.name.eq_ignore_ascii_case(name))
     }
 
     /// The queue function that a user has named, or else the only one.
     pub(crate) fn choose(&self, name: Option<&str>) -> anyhow::Result<&QueueFunction> {
         let names = self.queue_function_names();
         match (name, self.queue_functions.as_slice()) {
-            (Some(name), _) => self
-                .queue_function(name)
-                .with_context(|| format!("there is no queue function `{name}`; there are: {names}")),
+            (Some(name), _) => self.queue_function(name).with_context(|| {
+                format!("there is no queue function `{name}`; there are: {names}")
+            }),
             (None, [only]) => Ok(only),
             (None, []) => {
-                bail!("the app has no queue function; add a folder whose function.json has a queueTrigger")
+                bail!(
+                    "the app has no queue function; add a folder whose function.json has a queueTrigger"
+                )
             }
-            (None, _) => bail!("the app has several queue functions; choose with --function: {names}"),
+            (None, _) => {
+                bail!("the app has several queue functions; choose with --function: {names}")
+            }
         }
     }
 
     pub(crate) fn other_function(&self, name: &str) -> Option<&OtherFunction> {
-        self.other_functions.iter().find(|function| function.name.eq_ignore_ascii_case(name))
+        self.other_functions
+            .iter()
+            .find(|function| function.name.eq_ignore_ascii_case(name))
     }
 
     pub(crate) fn enabled(&self) -> impl Iterator<Item = &QueueFunction> {
-        self.queue_functions.iter().filter(|function| !function.disabled)
+        self.queue_functions
+            .iter()
+            .filter(|function| !function.disabled)
     }
 
     /// The queue functions' names, for an error that lists them.
@@ -275,17 +299,24 @@ impl Config {
     }
 
     /// The HTTP step's target, with its app settings looked up. `None` if there is no `http`.
-    pub(crate) fn http_target(&self, function: &QueueFunction) -> Result<Option<HttpTarget>, Faults> {
+    pub(crate) fn http_target(
+        &self,
+        function: &QueueFunction,
+    ) -> Result<Option<HttpTarget>, Faults> {
         let mut reader = Reader::new(&self.settings, Faults::default());
-        let target =
-            function.http.as_ref().and_then(|node| HttpTarget::read(&mut reader, node, self.network.clone()));
+        let target = function
+            .http
+            .as_ref()
+            .and_then(|node| HttpTarget::read(&mut reader, node, self.network.clone()));
         reader.finish().0.or(target)
     }
 
     /// The empty settings that the HTTP step would send in place of a token or a key.
     pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<Fault> {
         match (&function.http, self.http_target(function)) {
-            (Some(node), Ok(Some(target))) => http::empty_credentials(&self.settings, node, &target),
+            (Some(node), Ok(Some(target))) => {
+                http::empty_credentials(&self.settings, node, &target)
+            }
             _ => Vec::new(),
         }
     }

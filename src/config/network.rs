@@ -13,13 +13,24 @@ const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
 
 pub(super) fn read(settings: &Settings, root: Option<&Path>) -> Network {
     // The host runs the handler in the app's folder, and a command can be run from anywhere.
-    let locate =
-        |path: PathBuf| root.map(|root| root.join(&path)).filter(|in_app| in_app.exists()).unwrap_or(path);
+    let locate = |path: PathBuf| {
+        root.map(|root| root.join(&path))
+            .filter(|in_app| in_app.exists())
+            .unwrap_or(path)
+    };
     let [https, http, all] = PROXIES.map(|name| settings.get(name).and_then(proxy));
-    let folders = settings.get("SSL_CERT_DIR").into_iter().flat_map(std::env::split_paths);
+    let folders = settings
+        .get("SSL_CERT_DIR")
+        .into_iter()
+        .flat_map(std::env::split_paths);
     Network {
-        certificate_file: settings.get("SSL_CERT_FILE").map(|path| locate(path.trim().into())),
-        certificate_folders: folders.filter(|path| !path.as_os_str().is_empty()).map(locate).collect(),
+        certificate_file: settings
+            .get("SSL_CERT_FILE")
+            .map(|path| locate(path.trim().into())),
+        certificate_folders: folders
+            .filter(|path| !path.as_os_str().is_empty())
+            .map(locate)
+            .collect(),
         https_proxy: https.or_else(|| all.clone()),
         http_proxy: http.or(all),
         no_proxy: settings.get("NO_PROXY").map(str::to_owned),
@@ -36,7 +47,11 @@ pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<Fault> {
             "name a PEM or DER file of certificates, or remove the setting",
         ));
     }
-    for folder in network.certificate_folders.iter().filter(|folder| !folder.is_dir()) {
+    for folder in network
+        .certificate_folders
+        .iter()
+        .filter(|folder| !folder.is_dir())
+    {
         faults.push(Fault::new(
             "the setting SSL_CERT_DIR",
             format!("{} is not a folder", folder.display()),
@@ -44,8 +59,9 @@ pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<Fault> {
         ));
     }
     // A proxy's URL may hold a password, so it is not shown.
-    for name in
-        PROXIES.into_iter().filter(|name| settings.get(name).is_some_and(|text| proxy(text).is_none()))
+    for name in PROXIES
+        .into_iter()
+        .filter(|name| settings.get(name).is_some_and(|text| proxy(text).is_none()))
     {
         faults.push(Fault::new(
             format!("the setting {name}"),
@@ -57,5 +73,9 @@ pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<Fault> {
 }
 
 fn proxy(text: &str) -> Option<Url> {
-    if text.contains("://") { parse_url(text) } else { parse_url(&format!("http://{}", text.trim())) }
+    if text.contains("://") {
+        parse_url(text)
+    } else {
+        parse_url(&format!("http://{}", text.trim()))
+    }
 }

@@ -21,7 +21,12 @@ pub(super) struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub(super) fn new(settings: &'a Settings, faults: Faults) -> Self {
-        Self { settings, faults, named: BTreeSet::new(), deferring: false }
+        Self {
+            settings,
+            faults,
+            named: BTreeSet::new(),
+            deferring: false,
+        }
     }
 
     /// The faults, and the app settings that the values named.
@@ -46,11 +51,16 @@ impl<'a> Reader<'a> {
     }
 
     /// Checks that a node is an object with none but the `known` keys.
-    pub(super) fn object<'n>(&mut self, node: Option<&'n Node>, known: &[&str]) -> Option<&'n Node> {
+    pub(super) fn object<'n>(
+        &mut self,
+        node: Option<&'n Node>,
+        known: &[&str],
+    ) -> Option<&'n Node> {
         let node = self.any_object(node)?;
         for (key, child) in node.entries() {
             if !known.iter().any(|name| name.eq_ignore_ascii_case(key)) {
-                self.faults.push(child.fault("unknown key", suggest(key, known)));
+                self.faults
+                    .push(child.fault("unknown key", suggest(key, known)));
             }
         }
         Some(node)
@@ -59,7 +69,10 @@ impl<'a> Reader<'a> {
     /// A list's items. App settings give a list as an object with the keys 0, 1 and so on.
     pub(super) fn list<'n>(&mut self, node: Option<&'n Node>) -> Option<Vec<&'n Node>> {
         let node = node?;
-        let numbered = node.entries().iter().map(|(key, item)| Some((key.parse::<usize>().ok()?, item)));
+        let numbered = node
+            .entries()
+            .iter()
+            .map(|(key, item)| Some((key.parse::<usize>().ok()?, item)));
         match numbered.collect::<Option<Vec<_>>>() {
             Some(mut items) if node.text().is_none() => {
                 items.sort_by_key(|&(index, _)| index);
@@ -74,7 +87,12 @@ impl<'a> Reader<'a> {
         node: Option<&Node>,
         parse: impl Fn(&str) -> Parsed<T>,
     ) -> Option<Vec<T>> {
-        Some(self.list(node)?.into_iter().filter_map(|item| self.value(Some(item), &parse)).collect())
+        Some(
+            self.list(node)?
+                .into_iter()
+                .filter_map(|item| self.value(Some(item), &parse))
+                .collect(),
+        )
     }
 
     pub(super) fn value<T>(
@@ -97,8 +115,15 @@ impl<'a> Reader<'a> {
         self.scalar(node?, parse, "this value")
     }
 
-    pub(super) fn required<'n>(&mut self, object: &'n Node, key: &str, mend: &str) -> Option<&'n Node> {
-        object.get(key).or_else(|| self.refuse(object.fault(format!("`{key}` is missing"), mend)))
+    pub(super) fn required<'n>(
+        &mut self,
+        object: &'n Node,
+        key: &str,
+        mend: &str,
+    ) -> Option<&'n Node> {
+        object
+            .get(key)
+            .or_else(|| self.refuse(object.fault(format!("`{key}` is missing"), mend)))
     }
 
     pub(super) fn refuse<T>(&mut self, fault: Fault) -> Option<T> {
@@ -106,11 +131,17 @@ impl<'a> Reader<'a> {
         None
     }
 
-    fn scalar<T>(&mut self, node: &Node, parse: impl FnOnce(&str) -> Parsed<T>, shown: &str) -> Option<T> {
+    fn scalar<T>(
+        &mut self,
+        node: &Node,
+        parse: impl FnOnce(&str) -> Parsed<T>,
+        shown: &str,
+    ) -> Option<T> {
         let Some(written) = node.text() else {
-            return self.refuse(
-                node.fault("this is not a single value", "write text or a number, without [ ] or { }"),
-            );
+            return self.refuse(node.fault(
+                "this is not a single value",
+                "write text or a number, without [ ] or { }",
+            ));
         };
         if let Some(service) = unresolved_reference(written).filter(|_| !self.deferring) {
             return self.refuse(node.fault(
@@ -119,10 +150,9 @@ impl<'a> Reader<'a> {
             ));
         }
         let parsed = parse(self.expand(node, written)?.trim());
-        self.faults.keep(
-            parsed
-                .map_err(|expected| node.fault(format!("{shown} is not valid"), format!("write {expected}"))),
-        )
+        self.faults.keep(parsed.map_err(|expected| {
+            node.fault(format!("{shown} is not valid"), format!("write {expected}"))
+        }))
     }
 
     /// Replaces each `%NAME%` with that app setting, and `%%` with a percent sign.
@@ -132,7 +162,11 @@ impl<'a> Reader<'a> {
             && let Some((name, after)) = after.split_once('%')
         {
             expanded += before;
-            match if name.is_empty() { Some("%") } else { self.setting(node, name) } {
+            match if name.is_empty() {
+                Some("%")
+            } else {
+                self.setting(node, name)
+            } {
                 Some(value) => expanded += value,
                 None => whole = false,
             }
@@ -143,20 +177,30 @@ impl<'a> Reader<'a> {
 
     fn setting(&mut self, node: &Node, name: &str) -> Option<&'a str> {
         let is_name = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-            && name.chars().all(|c| c.is_alphanumeric() || "_.:-".contains(c));
+            && name
+                .chars()
+                .all(|c| c.is_alphanumeric() || "_.:-".contains(c));
         if !is_name {
             // It is most likely part of an escaped URL, which may hold a secret.
-            return self.refuse(
-                node.fault("two percent signs enclose no setting's name", "write %% for a percent sign"),
-            );
+            return self.refuse(node.fault(
+                "two percent signs enclose no setting's name",
+                "write %% for a percent sign",
+            ));
         }
         self.named.insert(name.to_owned());
         if self.deferring {
             return None;
         }
-        self.faults.keep(self.settings.require_resolved(name).map_err(|fault| fault.within(&node.place)))?;
+        self.faults.keep(
+            self.settings
+                .require_resolved(name)
+                .map_err(|fault| fault.within(&node.place)),
+        )?;
         self.settings.get_even_if_empty(name).or_else(|| {
-            let mend = format!("{} (for a percent sign, write %%)", self.settings.how_to_add(name));
+            let mend = format!(
+                "{} (for a percent sign, write %%)",
+                self.settings.how_to_add(name)
+            );
             self.refuse(node.fault(format!("the app setting {name} is not set"), mend))
         })
     }

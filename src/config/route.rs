@@ -28,14 +28,20 @@ enum Segment {
 
 impl Route {
     pub(super) fn new(prefix: &str, template: &str, methods: Vec<String>) -> Self {
-        let mut parts = prefix.split('/').chain(template.split('/')).filter(|part| !part.is_empty());
+        let mut parts = prefix
+            .split('/')
+            .chain(template.split('/'))
+            .filter(|part| !part.is_empty());
         let (precedence, segments) = parts
             .clone()
             .map(|part| match part {
                 _ if part.starts_with("{*") => (2, Segment::Rest),
-                _ if part.contains('{') => {
-                    (1, Segment::Parameter { optional: part.ends_with("?}") || part.contains('=') })
-                }
+                _ if part.contains('{') => (
+                    1,
+                    Segment::Parameter {
+                        optional: part.ends_with("?}") || part.contains('='),
+                    },
+                ),
                 _ => (0, Segment::Literal(part.to_lowercase())),
             })
             .unzip();
@@ -77,22 +83,36 @@ impl Route {
     }
 
     pub(super) fn has_parameter(&self) -> bool {
-        self.segments.iter().any(|segment| !matches!(segment, Segment::Literal(_)))
+        self.segments
+            .iter()
+            .any(|segment| !matches!(segment, Segment::Literal(_)))
     }
 
     pub(crate) fn allows(&self, method: &str) -> bool {
-        self.methods.is_empty() || self.methods.iter().any(|allowed| allowed.eq_ignore_ascii_case(method))
+        self.methods.is_empty()
+            || self
+                .methods
+                .iter()
+                .any(|allowed| allowed.eq_ignore_ascii_case(method))
     }
 
     /// If the request matches, what `{*rest}` has taken of its path.
-    pub(crate) fn matches<'p>(&self, method: &Method, mut path: &'p [String]) -> Option<&'p [String]> {
+    pub(crate) fn matches<'p>(
+        &self,
+        method: &Method,
+        mut path: &'p [String],
+    ) -> Option<&'p [String]> {
         if !self.allows(method.as_str()) {
             return None;
         }
         for segment in &self.segments {
             path = match (segment, path) {
                 (Segment::Rest, rest) => return Some(rest),
-                (Segment::Literal(literal), [first, rest @ ..]) if first.to_lowercase() == *literal => rest,
+                (Segment::Literal(literal), [first, rest @ ..])
+                    if first.to_lowercase() == *literal =>
+                {
+                    rest
+                }
                 (Segment::Parameter { .. }, [_, rest @ ..]) => rest,
                 (Segment::Parameter { optional: true }, []) => path,
                 _ => return None,
@@ -108,9 +128,9 @@ fn overlap(a: &[Segment], b: &[Segment]) -> bool {
         ([Segment::Rest, ..], _) | (_, [Segment::Rest, ..]) => true,
         ([Segment::Literal(x), ..], [Segment::Literal(y), ..]) if x != y => false,
         ([_, a @ ..], [_, b @ ..]) => overlap(a, b),
-        ([], rest) | (rest, []) => {
-            rest.iter().all(|it| matches!(it, Segment::Parameter { optional: true } | Segment::Rest))
-        }
+        ([], rest) | (rest, []) => rest
+            .iter()
+            .all(|it| matches!(it, Segment::Parameter { optional: true } | Segment::Rest)),
     }
 }
 
@@ -127,9 +147,15 @@ mod tests {
 
     #[test]
     fn matches_as_the_host_does() {
-        assert_eq!(rest("api", "poison/{*rest}", "/API/Poison/a%2Fb/c/").unwrap(), "a/b|c");
+        assert_eq!(
+            rest("api", "poison/{*rest}", "/API/Poison/a%2Fb/c/").unwrap(),
+            "a/b|c"
+        );
         assert_eq!(rest("", "poison/{*rest}", "/poison").unwrap(), "");
-        assert_eq!(rest("v1/x", "orders/{id:int}/{note?}", "/v1/x/orders/7").unwrap(), "");
+        assert_eq!(
+            rest("v1/x", "orders/{id:int}/{note?}", "/v1/x/orders/7").unwrap(),
+            ""
+        );
         assert_eq!(rest("api", "orders/{id}", "/api/orders"), None);
         assert_eq!(rest("api", "orders", "/api/orders/7"), None);
         assert_eq!(rest("api", "poison/{*rest}", "/api//poison"), None);

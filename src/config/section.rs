@@ -13,10 +13,25 @@ use crate::support::net::Network;
 use crate::support::time::Brief;
 
 const FORWARD_TO: &str = "forwardTo";
-const KEYS: &[&str] =
-    &["http", "timeout", "retry", "breaker", "maxConcurrency", "resultQueue", "poison", FORWARD_TO];
-const RETRY_KEYS: &[&str] =
-    &["maxAttempts", "firstDelay", "factor", "maxDelay", "schedule", "jitter", "giveUpAfter"];
+const KEYS: &[&str] = &[
+    "http",
+    "timeout",
+    "retry",
+    "breaker",
+    "maxConcurrency",
+    "resultQueue",
+    "poison",
+    FORWARD_TO,
+];
+const RETRY_KEYS: &[&str] = &[
+    "maxAttempts",
+    "firstDelay",
+    "factor",
+    "maxDelay",
+    "schedule",
+    "jitter",
+    "giveUpAfter",
+];
 
 pub(super) struct Section<'a> {
     defaults: Option<&'a Node>,
@@ -38,22 +53,30 @@ impl<'a> Section<'a> {
         let functions = reader.any_object(part("functions"));
 
         if let Some(forward) = defaults.and_then(|defaults| defaults.get(FORWARD_TO)) {
-            reader.faults.push(
-                forward.fault("forwardTo cannot be a default", "put it under the function that forwards"),
-            );
+            reader.faults.push(forward.fault(
+                "forwardTo cannot be a default",
+                "put it under the function that forwards",
+            ));
         }
         // Read for their faults, in case every function overrides the key that has one.
         if let Some(defaults) = defaults {
             Options::read(reader, defaults, QueueName::unique());
         }
         for (name, node) in functions.iter().flat_map(|functions| functions.entries()) {
-            if !folders.iter().any(|folder| folder.eq_ignore_ascii_case(name)) {
-                reader
-                    .faults
-                    .push(node.fault(format!("there is no {name}/function.json"), suggest(name, folders)));
+            if !folders
+                .iter()
+                .any(|folder| folder.eq_ignore_ascii_case(name))
+            {
+                reader.faults.push(node.fault(
+                    format!("there is no {name}/function.json"),
+                    suggest(name, folders),
+                ));
             }
         }
-        Self { defaults, functions }
+        Self {
+            defaults,
+            functions,
+        }
     }
 
     pub(super) fn queue_function(
@@ -63,29 +86,42 @@ impl<'a> Section<'a> {
         queue: QueueName,
         host: &Host,
     ) -> Options {
-        let mut merged = Node { value: Value::Object(Vec::new()), place: String::new() };
-        for layer in [self.defaults, self.own(reader, name)].into_iter().flatten() {
+        let mut merged = Node {
+            value: Value::Object(Vec::new()),
+            place: String::new(),
+        };
+        for layer in [self.defaults, self.own(reader, name)]
+            .into_iter()
+            .flatten()
+        {
             merged.merge(layer);
         }
         if let Some(forward) = self.own(reader, name).and_then(|own| own.get(FORWARD_TO)) {
             let problem = "a queue function cannot forward, as that could make a cycle";
-            reader.faults.push(
-                forward.fault(problem, "give it a step; forwardTo is for functions with other triggers"),
-            );
+            reader.faults.push(forward.fault(
+                problem,
+                "give it a step; forwardTo is for functions with other triggers",
+            ));
         }
         let options = Options::read(reader, &merged, queue);
         if let Some(http) = &options.http {
             reader.required(http, "url", r#"add "url": "https://…", or "%SETTING%""#);
         }
         // If functionTimeout is not valid, the one that is assumed says nothing of what the user meant.
-        if options.policy.timeout >= host.function_timeout && !reader.faults.has_any_at("functionTimeout") {
+        if options.policy.timeout >= host.function_timeout
+            && !reader.faults.has_any_at("functionTimeout")
+        {
             let place = merged.get("timeout").map_or_else(
                 || format!("host.json: requeue.functions.{name}.timeout"),
                 |it| it.place.clone(),
             );
             let (timeout, limit) = (Brief(options.policy.timeout), Brief(host.function_timeout));
             let problem = format!("the timeout, {timeout}, is not under functionTimeout, {limit}");
-            reader.faults.push(Fault::new(place, problem, "lower it, or raise functionTimeout in host.json"));
+            reader.faults.push(Fault::new(
+                place,
+                problem,
+                "lower it, or raise functionTimeout in host.json",
+            ));
         }
         options
     }
@@ -94,9 +130,13 @@ impl<'a> Section<'a> {
     pub(super) fn forward_to(&self, reader: &mut Reader<'_>, name: &str) -> Option<String> {
         let own = self.own(reader, name)?;
         reader.object(Some(own), KEYS);
-        let is_ours = [POISON_REPLAY, POISON_SWEEP].iter().any(|ours| ours.eq_ignore_ascii_case(name));
-        for (key, node) in
-            own.entries().iter().filter(|(key, _)| KEYS.iter().any(|it| it.eq_ignore_ascii_case(key)))
+        let is_ours = [POISON_REPLAY, POISON_SWEEP]
+            .iter()
+            .any(|ours| ours.eq_ignore_ascii_case(name));
+        for (key, node) in own
+            .entries()
+            .iter()
+            .filter(|(key, _)| KEYS.iter().any(|it| it.eq_ignore_ascii_case(key)))
         {
             if is_ours || !key.eq_ignore_ascii_case(FORWARD_TO) {
                 reader.faults.push(node.fault(
@@ -124,7 +164,9 @@ impl Options {
         // The default is documented as `<queue>-poison`, so that spelling works too.
         let named = |name: &str| name.replace("<queue>", &source.to_string()).parse();
         let queues = Queues {
-            poison: reader.value(node.at("poison.queue"), named).or_else(|| source.poison()),
+            poison: reader
+                .value(node.at("poison.queue"), named)
+                .or_else(|| source.poison()),
             store: reader
                 .value(node.at("poison.table"), str::parse)
                 .map_or(PoisonStore::Queue, PoisonStore::Table),
@@ -133,20 +175,28 @@ impl Options {
             source,
         };
         let policy = Policy {
-            timeout: reader.value(node.get("timeout"), positive_duration).unwrap_or(Duration::from_secs(30)),
+            timeout: reader
+                .value(node.get("timeout"), positive_duration)
+                .unwrap_or(Duration::from_secs(30)),
             retry: retry(reader, node.get("retry")),
-            breaker: reader.object(node.get("breaker"), &["failures", "openFor"]).map(|breaker| {
-                BreakerPolicy {
+            breaker: reader
+                .object(node.get("breaker"), &["failures", "openFor"])
+                .map(|breaker| BreakerPolicy {
                     failures: reader.value(breaker.get("failures"), count).unwrap_or(5),
                     open_for: reader
                         .value(breaker.get("openFor"), positive_duration)
                         .unwrap_or(Duration::from_secs(30)),
-                }
-            }),
-            max_concurrency: reader
-                .value(node.get("maxConcurrency"), number(1.., "a whole number from 1 to 65535")),
+                }),
+            max_concurrency: reader.value(
+                node.get("maxConcurrency"),
+                number(1.., "a whole number from 1 to 65535"),
+            ),
         };
-        Self { queues, policy, http: http.cloned() }
+        Self {
+            queues,
+            policy,
+            http: http.cloned(),
+        }
     }
 }
 
@@ -154,21 +204,39 @@ fn retry(reader: &mut Reader<'_>, node: Option<&Node>) -> Retry {
     let node = reader.object(node, RETRY_KEYS);
     let key = |key| node.and_then(|node| node.get(key));
     let exponential = Backoff::Exponential {
-        first: reader.value(key("firstDelay"), duration).unwrap_or(Duration::from_secs(5)),
-        factor: reader.value(key("factor"), number(1.0..=f64::MAX, "a number of 1 or more")).unwrap_or(2.0),
-        max: reader.value(key("maxDelay"), duration).unwrap_or(Duration::from_secs(3600)),
+        first: reader
+            .value(key("firstDelay"), duration)
+            .unwrap_or(Duration::from_secs(5)),
+        factor: reader
+            .value(
+                key("factor"),
+                number(1.0..=f64::MAX, "a number of 1 or more"),
+            )
+            .unwrap_or(2.0),
+        max: reader
+            .value(key("maxDelay"), duration)
+            .unwrap_or(Duration::from_secs(3600)),
     };
-    let schedule = reader.values(key("schedule"), duration).filter(|delays| !delays.is_empty());
-    if let Some(empty) = key("schedule").filter(|node| node.text().is_none() && node.entries().is_empty()) {
-        reader.faults.push(
-            empty.fault("the schedule is empty", r#"list the delays, as in ["5m", "1h"], or remove it"#),
-        );
+    let schedule = reader
+        .values(key("schedule"), duration)
+        .filter(|delays| !delays.is_empty());
+    if let Some(empty) =
+        key("schedule").filter(|node| node.text().is_none() && node.entries().is_empty())
+    {
+        reader.faults.push(empty.fault(
+            "the schedule is empty",
+            r#"list the delays, as in ["5m", "1h"], or remove it"#,
+        ));
     }
-    let attempts = schedule.as_ref().map_or(20, |delays| u32::try_from(delays.len() + 1).unwrap_or(u32::MAX));
+    let attempts = schedule.as_ref().map_or(20, |delays| {
+        u32::try_from(delays.len() + 1).unwrap_or(u32::MAX)
+    });
     Retry {
         max_attempts: reader.value(key("maxAttempts"), count).unwrap_or(attempts),
         backoff: schedule.map_or(exponential, Backoff::Listed),
-        jitter: reader.value(key("jitter"), number(0.0..=1.0, "a number from 0 to 1")).unwrap_or(0.2),
+        jitter: reader
+            .value(key("jitter"), number(0.0..=1.0, "a number from 0 to 1"))
+            .unwrap_or(0.2),
         give_up_after: reader
             .value(key("giveUpAfter"), positive_duration)
             .unwrap_or(Duration::from_secs(7 * 86_400)),

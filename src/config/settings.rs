@@ -23,9 +23,12 @@ fn compared(name: &str) -> String {
 /// The service that `text` refers to, if it holds a reference in place of a value.
 pub(super) fn unresolved_reference(text: &str) -> Option<&'static str> {
     let text = text.to_ascii_lowercase();
-    [("@microsoft.keyvault(", "Key Vault"), ("@microsoft.appconfiguration(", "App Configuration")]
-        .into_iter()
-        .find_map(|(start, service)| text.contains(start).then_some(service))
+    [
+        ("@microsoft.keyvault(", "Key Vault"),
+        ("@microsoft.appconfiguration(", "App Configuration"),
+    ]
+    .into_iter()
+    .find_map(|(start, service)| text.contains(start).then_some(service))
 }
 
 impl Settings {
@@ -37,11 +40,14 @@ impl Settings {
 
     /// A setting's value, unless it is empty.
     pub(super) fn get(&self, name: &str) -> Option<&str> {
-        self.get_even_if_empty(name).filter(|value| !value.trim().is_empty())
+        self.get_even_if_empty(name)
+            .filter(|value| !value.trim().is_empty())
     }
 
     pub(super) fn get_even_if_empty(&self, name: &str) -> Option<&str> {
-        self.values.get(&compared(name)).map(|(_, value)| value.as_str())
+        self.values
+            .get(&compared(name))
+            .map(|(_, value)| value.as_str())
     }
 
     /// Refuses a setting that Azure should have replaced with the value that it refers to.
@@ -63,7 +69,9 @@ impl Settings {
 
     /// Each setting that [`Self::require_resolved`] would refuse, with its name.
     pub(crate) fn unresolved(&self) -> impl Iterator<Item = (&str, Fault)> {
-        self.values.values().filter_map(|(name, _)| Some((name.as_str(), self.require_resolved(name).err()?)))
+        self.values
+            .values()
+            .filter_map(|(name, _)| Some((name.as_str(), self.require_resolved(name).err()?)))
     }
 
     /// The mend for a setting that is missing.
@@ -87,9 +95,13 @@ impl Settings {
             return Ok(());
         }
         for (section, prefix) in [("Values", ""), ("ConnectionStrings", "ConnectionStrings__")] {
-            let Some(section) = file.get(section) else { continue };
+            let Some(section) = file.get(section) else {
+                continue;
+            };
             if !matches!(section.value, Value::Object(_)) {
-                return Err(section.fault("this is not an object", r#"write it as {"NAME": "value"}"#));
+                return Err(
+                    section.fault("this is not an object", r#"write it as {"NAME": "value"}"#)
+                );
             }
             for (name, node) in section.entries() {
                 // `func` also writes a connection string as an object, beside its provider's name.
@@ -97,9 +109,10 @@ impl Settings {
                     Value::Text(value) => self.add(format!("{prefix}{name}"), value.clone()),
                     Value::Null => {}
                     _ => {
-                        return Err(
-                            node.fault("a setting must be text", "join nested names with `__`, as in A__B")
-                        );
+                        return Err(node.fault(
+                            "a setting must be text",
+                            "join nested names with `__`, as in A__B",
+                        ));
                     }
                 }
             }
@@ -109,17 +122,25 @@ impl Settings {
 
     /// Lays each `AzureFunctionsJobHost__a__b` setting over host.json.
     pub(super) fn override_keys(&self, host: &mut Node) {
-        for (_, (name, value)) in self.values.iter().filter(|(key, _)| key.starts_with(OVERRIDE_PREFIX)) {
+        for (_, (name, value)) in self
+            .values
+            .iter()
+            .filter(|(key, _)| key.starts_with(OVERRIDE_PREFIX))
+        {
             let joined = name.replace(':', "__");
             let path: Vec<&str> = joined.split("__").skip(1).collect();
-            let value = if value.is_empty() && !joined.to_ascii_lowercase().ends_with("routeprefix") {
+            let value = if value.is_empty() && !joined.to_ascii_lowercase().ends_with("routeprefix")
+            {
                 Value::Null
             } else {
                 Value::Text(value.clone())
             };
             host.set(
                 &path,
-                Node { value, place: format!("the setting {name}, over host.json: {}", path.join(".")) },
+                Node {
+                    value,
+                    place: format!("the setting {name}, over host.json: {}", path.join(".")),
+                },
             );
         }
     }

@@ -13,35 +13,68 @@ fn trigger(queue: &str, connection: &str) -> String {
 /// An app with the queue functions A and B, and the timer Tick.
 fn load(host: &str, settings: &[(&str, &str)]) -> Result<Config, Faults> {
     let timer = r#"{"bindings": [{"name": "t", "type": "timerTrigger"}]}"#;
-    let files =
-        Files::from_text(host, &[("A", &trigger("aaa", "")), ("B", &trigger("bbb", "")), ("Tick", timer)]);
+    let files = Files::from_text(
+        host,
+        &[
+            ("A", &trigger("aaa", "")),
+            ("B", &trigger("bbb", "")),
+            ("Tick", timer),
+        ],
+    );
     Config::load(&files, settings.iter().copied().collect())
 }
 
 fn faults(functions: &str) -> String {
-    load(&format!("{{requeue: {{functions: {{{functions}}}}}}}"), &[]).err().expect(functions).to_string()
+    load(&format!("{{requeue: {{functions: {{{functions}}}}}}}"), &[])
+        .err()
+        .expect(functions)
+        .to_string()
 }
 
 fn delays(function: &QueueFunction) -> Vec<u64> {
     let retry = &function.policy.retry;
-    (1..retry.max_attempts).map(|n| retry.delay(n, 0.0).as_secs()).collect()
+    (1..retry.max_attempts)
+        .map(|n| retry.delay(n, 0.0).as_secs())
+        .collect()
 }
 
 #[test]
 fn every_key_has_its_documented_default() {
     let config = load("{}", &[]).unwrap();
-    let QueueFunction { policy, queues, connection, .. } = &config.queue_functions[0];
+    let QueueFunction {
+        policy,
+        queues,
+        connection,
+        ..
+    } = &config.queue_functions[0];
     assert_eq!(
         delays(&config.queue_functions[0])[..12],
         [5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, 3600, 3600]
     );
-    assert_eq!((policy.retry.max_attempts, policy.retry.delay(1, 1.0).as_secs()), (20, 4));
-    assert_eq!((policy.timeout.as_secs(), policy.retry.give_up_after.as_secs()), (30, 604_800));
     assert_eq!(
-        (queues.poison.as_ref().unwrap().to_string().as_str(), connection.as_str()),
+        (
+            policy.retry.max_attempts,
+            policy.retry.delay(1, 1.0).as_secs()
+        ),
+        (20, 4)
+    );
+    assert_eq!(
+        (
+            policy.timeout.as_secs(),
+            policy.retry.give_up_after.as_secs()
+        ),
+        (30, 604_800)
+    );
+    assert_eq!(
+        (
+            queues.poison.as_ref().unwrap().to_string().as_str(),
+            connection.as_str()
+        ),
         ("aaa-poison", "AzureWebJobsStorage")
     );
-    assert!(policy.breaker.is_none() && policy.max_concurrency.is_none() && queues.result.is_none());
+    assert!(
+        policy.breaker.is_none() && policy.max_concurrency.is_none() && queues.result.is_none()
+    );
 }
 
 #[test]
@@ -51,15 +84,32 @@ fn defaults_merge_key_by_key_and_settings_override() {
             defaults: {retry: {firstDelay: '00:00:02', maxAttempts: '4'}, breaker: {}},
             functions: {a: {RETRY: {factor: '%FACTOR%',}, breaker: null}, B: {retry: {schedule: ['1m', '1h']}},},
         }}";
-    let settings =
-        [("factor", "3"), ("AzureFunctionsJobHost__requeue__functions__b__retry__schedule__1", "2m")];
+    let settings = [
+        ("factor", "3"),
+        (
+            "AzureFunctionsJobHost__requeue__functions__b__retry__schedule__1",
+            "2m",
+        ),
+    ];
     let config = load(host, &settings).unwrap();
-    let [a, b] = &config.queue_functions[..] else { panic!() };
+    let [a, b] = &config.queue_functions[..] else {
+        panic!()
+    };
     assert_eq!((delays(a), delays(b)), (vec![2, 6, 18], vec![60, 120, 120]));
-    assert_eq!((a.policy.breaker.is_some(), b.policy.breaker.is_some()), (false, true));
+    assert_eq!(
+        (a.policy.breaker.is_some(), b.policy.breaker.is_some()),
+        (false, true)
+    );
     assert_eq!(config.host.encoding, Encoding::None);
 
-    let config = load("{}", &[("AZUREFUNCTIONSJOBHOST:requeue:defaults:retry:schedule:0", "7s")]).unwrap();
+    let config = load(
+        "{}",
+        &[(
+            "AZUREFUNCTIONSJOBHOST:requeue:defaults:retry:schedule:0",
+            "7s",
+        )],
+    )
+    .unwrap();
     assert_eq!(delays(&config.queue_functions[0]), [7]);
 }
 
@@ -70,40 +120,73 @@ fn a_fault_names_its_place_and_its_mend() {
             "A: {retry: {maxAttemps: 3}}",
             "host.json:1: requeue.functions.A.retry.maxAttemps: unknown key; did you mean `maxAttempts`?",
         ),
-        ("Tock: {}", "there is no Tock/function.json; did you mean `Tick`?"),
-        ("A: {retry: {maxAttempts: 0}}", "`0` is not valid; write a whole number from 1"),
+        (
+            "Tock: {}",
+            "there is no Tock/function.json; did you mean `Tick`?",
+        ),
+        (
+            "A: {retry: {maxAttempts: 0}}",
+            "`0` is not valid; write a whole number from 1",
+        ),
         ("A: {retry: {maxAttempts: 99999999999}}", "is not valid"),
         ("A: {retry: {factor: 'NaN'}}", "write a number of 1 or more"),
         ("A: {retry: {jitter: 20}}", "write a number from 0 to 1"),
         ("A: {retry: {firstDelay: 5}}", r#"such as "90s""#),
         ("A: {retry: {schedule: []}}", "the schedule is empty"),
         ("A: {retry: {schedule: '5m'}}", "this is not a list"),
-        ("A: {retry: {schedule: ['5m', 'x']}}", "retry.schedule[1]: `x` is not valid"),
+        (
+            "A: {retry: {schedule: ['5m', 'x']}}",
+            "retry.schedule[1]: `x` is not valid",
+        ),
         ("A: {retry: 3}", "this is not an object"),
         ("A: {timeout: '5m'}", "is not under functionTimeout, 5m"),
         ("A: {timeout: '1s', Timeout: '2s'}", "given twice"),
-        ("A: {timeout: '%LIMIT%'}", "the app setting LIMIT is not set"),
+        (
+            "A: {timeout: '%LIMIT%'}",
+            "the app setting LIMIT is not set",
+        ),
         ("A: {http: {}}", "`url` is missing"),
         ("A: {http: {url: 'example.com'}}", "write a whole URL"),
-        ("A: {http: {url: 'http://a/b%20c%20d'}}", "write %% for a percent sign"),
+        (
+            "A: {http: {url: 'http://a/b%20c%20d'}}",
+            "write %% for a percent sign",
+        ),
         (
             "A: {http: {url: 'http://a', headers: {'Idempotency-Key': 'x'}}}",
             "requeue sets this header itself",
         ),
         ("A: {poison: {table: 'a-b'}}", "write a table name"),
         ("A: {resultQueue: 'aaa'}", "a cycle: A → A"),
-        ("A: {resultQueue: 'bbb'}, B: {resultQueue: 'aaa'}", "a cycle: A → B → A"),
+        (
+            "A: {resultQueue: 'bbb'}, B: {resultQueue: 'aaa'}",
+            "a cycle: A → B → A",
+        ),
         ("A: {resultQueue: 'bbb-poison'}", "is a poison queue"),
         ("A: {poison: {queue: 'bbb'}}", "triggers B"),
-        ("A: {poison: {queue: 'bbb-poison'}}", "B has the poison queue bbb-poison too"),
+        (
+            "A: {poison: {queue: 'bbb-poison'}}",
+            "B has the poison queue bbb-poison too",
+        ),
         ("A: {forwardTo: 'B'}", "a queue function cannot forward"),
         ("Tick: {forwardTo: 'Tick'}", "name one of: A, B"),
         ("Tick: {timeout: '1s'}", "does not apply to Tick"),
     ] {
-        assert!(faults(functions).contains(expected), "{functions}\n{}", faults(functions));
+        assert!(
+            faults(functions).contains(expected),
+            "{functions}\n{}",
+            faults(functions)
+        );
     }
-    assert!(faults("A: {x: 1}, B: {timeout: 0, y: 2}").starts_with("the configuration has 3 faults"));
-    assert!(load("{\n\"a\": 1\n\"b\": 2}", &[]).err().unwrap().to_string().starts_with("host.json:2:"));
+    assert!(
+        faults("A: {x: 1}, B: {timeout: 0, y: 2}").starts_with("the configuration has 3 faults")
+    );
+    assert!(
+        load("{\n\"a\": 1\n\"b\": 2}", &[])
+            .err()
+            .unwrap()
+            .to_string()
+            .starts_with("host.json:2:")
+    );
 }
 
 #[test]
@@ -111,23 +194,47 @@ fn http_settings_are_looked_up_late_and_never_shown() {
     let host = "{requeue: {defaults: {http: {url: '%URL%/100%%25', headers: {Authorization: '%TOKEN%'}, signingSecret: '%TOKEN%'}}}}";
     let target = |settings| {
         let config = load(host, settings).unwrap();
-        config.http_target(&config.queue_functions[0]).map_err(|faults| faults.to_string())
+        config
+            .http_target(&config.queue_functions[0])
+            .map_err(|faults| faults.to_string())
     };
-    assert!(target(&[]).err().unwrap().contains("the app setting URL is not set"));
-    assert!(!target(&[("URL", "hunter2"), ("TOKEN", "hunter2\r\nX: y")]).err().unwrap().contains("hunter2"));
-    let found = target(&[("URL", "https://a"), ("TOKEN", "whsec_AAAA")]).unwrap().unwrap();
-    assert_eq!((found.url.as_str(), found.signing_keys), ("https://a/100%25", vec![vec![0; 3]]));
+    assert!(
+        target(&[])
+            .err()
+            .unwrap()
+            .contains("the app setting URL is not set")
+    );
+    assert!(
+        !target(&[("URL", "hunter2"), ("TOKEN", "hunter2\r\nX: y")])
+            .err()
+            .unwrap()
+            .contains("hunter2")
+    );
+    let found = target(&[("URL", "https://a"), ("TOKEN", "whsec_AAAA")])
+        .unwrap()
+        .unwrap();
+    assert_eq!(
+        (found.url.as_str(), found.signing_keys),
+        ("https://a/100%25", vec![vec![0; 3]])
+    );
 }
 
 #[test]
 fn function_json_is_read_as_the_host_reads_it() {
     let function = "\u{FEFF}{/* */ 'Bindings': [{Name: 'm', Type: 'QueueTrigger', QueueName: '%STAGE%-Orders', DataType: 'Binary',},]}";
-    let files =
-        Files::from_text("{functionTimeout: '-1'}", &[("A", function), ("Old", &trigger("%GONE%", ""))]);
+    let files = Files::from_text(
+        "{functionTimeout: '-1'}",
+        &[("A", function), ("Old", &trigger("%GONE%", ""))],
+    );
     let settings = [("stage", "Test"), ("AzureWebJobs.Old.Disabled", "True")];
     let config = Config::load(&files, Settings::from_iter(settings)).unwrap();
-    let [only] = &config.queue_functions[..] else { panic!() };
-    assert_eq!((only.queues.source.to_string().as_str(), only.binding.binary), ("test-orders", true));
+    let [only] = &config.queue_functions[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (only.queues.source.to_string().as_str(), only.binding.binary),
+        ("test-orders", true)
+    );
     assert_eq!(config.host.function_timeout, Duration::MAX);
 }
 
@@ -137,28 +244,54 @@ fn account(settings: &[(&str, &str)]) -> Result<Account, String> {
         settings.iter().copied().collect(),
     )
     .unwrap();
-    config.account(&config.queue_functions[0]).map_err(|fault| fault.to_string())
+    config
+        .account(&config.queue_functions[0])
+        .map_err(|fault| fault.to_string())
 }
 
 fn endpoints(settings: &[(&str, &str)]) -> String {
     let endpoints = account(settings).unwrap().endpoints;
-    format!("{} {}", endpoints.queue, endpoints.blob.map_or("-".into(), String::from))
+    format!(
+        "{} {}",
+        endpoints.queue,
+        endpoints.blob.map_or("-".into(), String::from)
+    )
 }
 
 #[test]
 fn connection_strings_resolve_in_every_form() {
     let public = "https://acme.queue.core.windows.net/ https://acme.blob.core.windows.net/";
     for (name, string, expected) in [
-        ("X", "DefaultEndpointsProtocol=https;AccountName=acme;AccountKey=a2V5", public),
-        ("AzureWebJobsX", " accountname = acme; accountkey=a2V5; ", public),
-        ("ConnectionStrings__X", "AccountName=acme;SharedAccessSignature=sv=1&sig=a%3D", public),
+        (
+            "X",
+            "DefaultEndpointsProtocol=https;AccountName=acme;AccountKey=a2V5",
+            public,
+        ),
+        (
+            "AzureWebJobsX",
+            " accountname = acme; accountkey=a2V5; ",
+            public,
+        ),
+        (
+            "ConnectionStrings__X",
+            "AccountName=acme;SharedAccessSignature=sv=1&sig=a%3D",
+            public,
+        ),
         (
             "ConnectionStrings:AzureWebJobsX",
             "AccountName=a;AccountKey=a2V5;EndpointSuffix=example.cn",
             "https://a.queue.example.cn/ https://a.blob.example.cn/",
         ),
-        ("X", "QueueEndpoint=https://q.example/;SharedAccessSignature=?sig=a", "https://q.example/ -"),
-        ("X", "AccountName=a;AccountKey=a2V5;QueueEndpoint=http://127.0.0.1:1/a/", "http://127.0.0.1:1/a -"),
+        (
+            "X",
+            "QueueEndpoint=https://q.example/;SharedAccessSignature=?sig=a",
+            "https://q.example/ -",
+        ),
+        (
+            "X",
+            "AccountName=a;AccountKey=a2V5;QueueEndpoint=http://127.0.0.1:1/a/",
+            "http://127.0.0.1:1/a -",
+        ),
         (
             "x",
             "usedevelopmentstorage=TRUE",
@@ -168,7 +301,12 @@ fn connection_strings_resolve_in_every_form() {
         assert_eq!(endpoints(&[(name, string)]), expected);
     }
     assert_eq!(
-        account(&[("X", "junk"), ("AzureWebJobsX", "UseDevelopmentStorage=true")]).unwrap().credential,
+        account(&[
+            ("X", "junk"),
+            ("AzureWebJobsX", "UseDevelopmentStorage=true")
+        ])
+        .unwrap()
+        .credential,
         Credential::emulator()
     );
 }
@@ -182,12 +320,23 @@ fn a_connection_never_shows_its_secret() {
         "QueueEndpoint=hunter2;SharedAccessSignature=hunter2",
     ] {
         let fault = account(&[("X", string)]).unwrap_err();
-        assert!(fault.contains("the setting X") && !fault.contains("hunter2"), "{fault}");
+        assert!(
+            fault.contains("the setting X") && !fault.contains("hunter2"),
+            "{fault}"
+        );
     }
     assert!(
-        !format!("{:?}", account(&[("X", "AccountName=a;AccountKey=hunter22")]).unwrap()).contains("hunter2")
+        !format!(
+            "{:?}",
+            account(&[("X", "AccountName=a;AccountKey=hunter22")]).unwrap()
+        )
+        .contains("hunter2")
     );
-    assert!(account(&[]).unwrap_err().contains("add X to the app settings"));
+    assert!(
+        account(&[])
+            .unwrap_err()
+            .contains("add X to the app settings")
+    );
 }
 
 /// These only read settings. No token is asked for.
@@ -203,19 +352,42 @@ fn identity_connections_resolve_in_every_form() {
             "https://acme.queue.core.windows.net/ https://acme.blob.core.windows.net/"
         );
     }
-    assert!(account(&[("X__queueServiceUri", "http://acme.example")]).unwrap_err().contains("no https URL"));
+    assert!(
+        account(&[("X__queueServiceUri", "http://acme.example")])
+            .unwrap_err()
+            .contains("no https URL")
+    );
 
-    let platform =
-        [("X__accountName", "a"), ("IDENTITY_ENDPOINT", "http://127.0.0.1:1/t"), ("IDENTITY_HEADER", "h")];
+    let platform = [
+        ("X__accountName", "a"),
+        ("IDENTITY_ENDPOINT", "http://127.0.0.1:1/t"),
+        ("IDENTITY_HEADER", "h"),
+    ];
     let with = |more: &[(&'static str, &'static str)]| {
         account(&[&platform, more].concat()).map(|account| account.credential)
     };
-    let url = "http://127.0.0.1:1/t?api-version=2019-08-01&mi_res_id=%2Fa%26b".parse().unwrap();
-    let managed = Identity::Managed { url, header: ("x-identity-header", Secret::new("h")) };
-    let chosen = with(&[("X__credential", "ManagedIdentity"), ("X__managedIdentityResourceId", "/a&b")]);
+    let url = "http://127.0.0.1:1/t?api-version=2019-08-01&mi_res_id=%2Fa%26b"
+        .parse()
+        .unwrap();
+    let managed = Identity::Managed {
+        url,
+        header: ("x-identity-header", Secret::new("h")),
+    };
+    let chosen = with(&[
+        ("X__credential", "ManagedIdentity"),
+        ("X__managedIdentityResourceId", "/a&b"),
+    ]);
     assert_eq!(chosen.unwrap(), Credential::Token(vec![managed]));
-    assert!(with(&[("X__credential", "magic")]).unwrap_err().contains("write managedidentity"));
-    assert!(with(&[("X__clientSecret", "s")]).unwrap_err().contains("X__tenantId"));
+    assert!(
+        with(&[("X__credential", "magic")])
+            .unwrap_err()
+            .contains("write managedidentity")
+    );
+    assert!(
+        with(&[("X__clientSecret", "s")])
+            .unwrap_err()
+            .contains("X__tenantId")
+    );
 }
 
 /// This only reads settings. No token is asked for.
@@ -230,37 +402,70 @@ fn on_kubernetes_a_managed_identity_uses_the_workloads_token() {
         ("AZURE_AUTHORITY_HOST", "http://127.0.0.1:1/"),
     ];
     let url = "http://127.0.0.1:1/t/oauth2/v2.0/token".parse().unwrap();
-    let workload = Identity::Workload { url, client_id: "own".into(), token_file: "/token".into() };
-    assert_eq!(account(&settings).unwrap().credential, Credential::Token(vec![workload]));
+    let workload = Identity::Workload {
+        url,
+        client_id: "own".into(),
+        token_file: "/token".into(),
+    };
+    assert_eq!(
+        account(&settings).unwrap().credential,
+        Credential::Token(vec![workload])
+    );
 }
 
 #[test]
 fn an_empty_list_of_functions_runs_them_all() {
     let enabled = |host| load(host, &[]).unwrap().enabled().count();
-    assert_eq!((enabled("{functions: []}"), enabled("{functions: ['b']}")), (2, 1));
+    assert_eq!(
+        (enabled("{functions: []}"), enabled("{functions: ['b']}")),
+        (2, 1)
+    );
 }
 
 #[test]
 fn a_path_with_two_meanings_is_refused() {
     let check = |prefix: &str, ours: &str, theirs: &str| {
-        let http = |route| format!("{{bindings: [{{name: 'r', type: 'httpTrigger', route: '{route}'}}]}}");
+        let http =
+            |route| format!("{{bindings: [{{name: 'r', type: 'httpTrigger', route: '{route}'}}]}}");
         let host = format!(
             "{{customHandler: {{enableForwardingHttpRequest: true}}, extensions: {{http: {{routePrefix: '{prefix}'}}}}, \
              requeue: {{functions: {{Ours: {{forwardTo: 'A'}}}}}}}}"
         );
         let files = Files::from_text(
             &host,
-            &[("A", &trigger("aaa", "")), ("Ours", &http(ours)), ("Theirs", &http(theirs))],
+            &[
+                ("A", &trigger("aaa", "")),
+                ("Ours", &http(ours)),
+                ("Theirs", &http(theirs)),
+            ],
         );
-        Config::load(&files, Settings::default()).err().map(|faults| faults.to_string())
+        Config::load(&files, Settings::default())
+            .err()
+            .map(|faults| faults.to_string())
     };
-    assert!(check("", "in", "{*all}").unwrap().contains("POST /A would pass for the host's invocation"));
-    for (ours, theirs) in [("o/{id:int}", "o/{name}"), ("o/{id}", "o/{x}.json"), ("o/{id:int}", "{*all}")] {
-        assert!(check("api", ours, theirs).unwrap().contains("only a constraint"), "{ours} {theirs}");
+    assert!(
+        check("", "in", "{*all}")
+            .unwrap()
+            .contains("POST /A would pass for the host's invocation")
+    );
+    for (ours, theirs) in [
+        ("o/{id:int}", "o/{name}"),
+        ("o/{id}", "o/{x}.json"),
+        ("o/{id:int}", "{*all}"),
+    ] {
+        assert!(
+            check("api", ours, theirs)
+                .unwrap()
+                .contains("only a constraint"),
+            "{ours} {theirs}"
+        );
     }
-    for (ours, theirs) in
-        [("o/{id:int}", "p/{id}"), ("o/{id:int}", "o/new"), ("o/{id}", "{*all}"), ("o/{id:int}", "o/{a}/b")]
-    {
+    for (ours, theirs) in [
+        ("o/{id:int}", "p/{id}"),
+        ("o/{id:int}", "o/new"),
+        ("o/{id}", "{*all}"),
+        ("o/{id:int}", "o/{a}/b"),
+    ] {
         assert_eq!(check("api", ours, theirs), None, "{ours} {theirs}");
     }
 }

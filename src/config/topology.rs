@@ -6,17 +6,26 @@ use super::{Config, Fault, Faults, QueueFunction};
 use crate::storage::QueueName;
 
 pub(super) fn check(config: &Config, faults: &mut Faults) {
-    let nodes: Vec<Node<'_>> =
-        config.queue_functions.iter().map(|function| Node::new(config, function)).collect();
+    let nodes: Vec<Node<'_>> = config
+        .queue_functions
+        .iter()
+        .map(|function| Node::new(config, function))
+        .collect();
     for (index, node) in nodes.iter().enumerate() {
-        for (other_index, other) in
-            nodes.iter().enumerate().filter(|(_, other)| other.account == node.account)
+        for (other_index, other) in nodes
+            .iter()
+            .enumerate()
+            .filter(|(_, other)| other.account == node.account)
         {
             node.check_poison(other, index < other_index, faults);
         }
         if let Some(cycle) = node.result_cycle(&nodes) {
             let problem = format!("results would go round in a cycle: {}", cycle.join(" → "));
-            faults.push(node.fault("resultQueue", problem, "send them to a queue that does not lead back"));
+            faults.push(node.fault(
+                "resultQueue",
+                problem,
+                "send them to a queue that does not lead back",
+            ));
         }
     }
     check_routes(config, faults);
@@ -39,7 +48,11 @@ pub(super) fn check(config: &Config, faults: &mut Faults) {
 fn check_routes(config: &Config, faults: &mut Faults) {
     let mut invoked: Vec<&String> = config.enabled().map(|function| &function.name).collect();
     let mut forwarded = Vec::new();
-    for function in config.other_functions.iter().filter(|function| !function.disabled) {
+    for function in config
+        .other_functions
+        .iter()
+        .filter(|function| !function.disabled)
+    {
         match function.http.as_ref().filter(|http| http.forwarded) {
             Some(http) => forwarded.push((function, &http.route)),
             None => invoked.extend(function.is_ours().then_some(&function.name)),
@@ -47,10 +60,13 @@ fn check_routes(config: &Config, faults: &mut Faults) {
     }
     for (index, (function, route)) in forwarded.iter().enumerate() {
         let place = format!("{}/function.json: route", function.name);
-        if let Some(name) =
-            invoked.iter().find(|name| route.matches(&Method::POST, std::slice::from_ref(name)).is_some())
-        {
-            let problem = format!("a client's POST /{name} would pass for the host's invocation of {name}");
+        if let Some(name) = invoked.iter().find(|name| {
+            route
+                .matches(&Method::POST, std::slice::from_ref(name))
+                .is_some()
+        }) {
+            let problem =
+                format!("a client's POST /{name} would pass for the host's invocation of {name}");
             faults.push(Fault::new(
                 &place,
                 problem,
@@ -62,7 +78,10 @@ fn check_routes(config: &Config, faults: &mut Faults) {
                 && (function.is_ours() || other.is_ours())
                 && route.could_take_from(theirs)
             {
-                let problem = format!("only a constraint tells it from the route of {}", other.name);
+                let problem = format!(
+                    "only a constraint tells it from the route of {}",
+                    other.name
+                );
                 faults.push(Fault::new(
                     &place,
                     problem,
@@ -84,12 +103,18 @@ impl<'a> Node<'a> {
         let by_name = |_| function.connection.to_ascii_lowercase();
         Self {
             function,
-            account: config.account(function).map_or_else(by_name, |account| account.endpoints.queue.into()),
+            account: config
+                .account(function)
+                .map_or_else(by_name, |account| account.endpoints.queue.into()),
         }
     }
 
     fn fault(&self, key: &str, problem: String, mend: &str) -> Fault {
-        Fault::new(format!("host.json: requeue.functions.{}.{key}", self.function.name), problem, mend)
+        Fault::new(
+            format!("host.json: requeue.functions.{}.{key}", self.function.name),
+            problem,
+            mend,
+        )
     }
 
     fn reads(&self, queue: &QueueName) -> bool {
@@ -98,7 +123,11 @@ impl<'a> Node<'a> {
 
     /// Checks this function's poison queues against what `other` does in the same account.
     fn check_poison(&self, other: &Self, first_of_pair: bool, faults: &mut Faults) {
-        let (ours, theirs, name) = (&self.function.queues, &other.function.queues, &other.function.name);
+        let (ours, theirs, name) = (
+            &self.function.queues,
+            &other.function.queues,
+            &other.function.name,
+        );
         for poison in ours.all_poison() {
             if other.reads(&poison) && ours.source.poison().as_ref() == Some(&poison) {
                 // The host uses this queue whatever poison.queue says.
@@ -117,7 +146,10 @@ impl<'a> Node<'a> {
                     "use a queue that no function reads; to react to parking, use resultQueue",
                 ));
             }
-            if first_of_pair && ours.source != theirs.source && theirs.all_poison().contains(&poison) {
+            if first_of_pair
+                && ours.source != theirs.source
+                && theirs.all_poison().contains(&poison)
+            {
                 let problem = format!(
                     "{name} has the poison queue {poison} too, so a replay could go to the wrong queue"
                 );
@@ -141,11 +173,19 @@ impl<'a> Node<'a> {
     fn result_cycle(&'a self, nodes: &'a [Self]) -> Option<Vec<&'a str>> {
         let mut paths = vec![vec![self]];
         while let Some(path) = paths.pop() {
-            let Some(result) = path.last().and_then(|last| last.function.queues.result.as_ref()) else {
+            let Some(result) = path
+                .last()
+                .and_then(|last| last.function.queues.result.as_ref())
+            else {
                 continue;
             };
             if self.reads(result) {
-                return Some(path.iter().chain([&self]).map(|node| node.function.name.as_str()).collect());
+                return Some(
+                    path.iter()
+                        .chain([&self])
+                        .map(|node| node.function.name.as_str())
+                        .collect(),
+                );
             }
             let is_new = |node: &Self| !path.iter().any(|seen| std::ptr::eq(*seen, node));
             let readers = nodes

@@ -8,7 +8,10 @@ use super::reader::Parsed;
 use crate::support::text::parse_number;
 use crate::support::time::parse_duration;
 
-#[expect(clippy::unnecessary_wraps, reason = "it has the shape of the other parsers")]
+#[expect(
+    clippy::unnecessary_wraps,
+    reason = "it has the shape of the other parsers"
+)]
 pub(super) fn text(text: &str) -> Parsed<String> {
     Ok(text.to_owned())
 }
@@ -26,7 +29,11 @@ pub(super) fn number<T: FromStr + PartialOrd>(
     range: impl RangeBounds<T>,
     expected: &'static str,
 ) -> impl Fn(&str) -> Parsed<T> {
-    move |text| parse_number(text).filter(|number| range.contains(number)).ok_or(expected)
+    move |text| {
+        parse_number(text)
+            .filter(|number| range.contains(number))
+            .ok_or(expected)
+    }
 }
 
 pub(super) fn count(text: &str) -> Parsed<u32> {
@@ -34,9 +41,12 @@ pub(super) fn count(text: &str) -> Parsed<u32> {
 }
 
 pub(super) fn duration(text: &str) -> Parsed<Duration> {
-    parse_duration(text).ok_or(r#"a duration of up to 100 years, such as "90s", "1h30m", "2d" or "00:00:10""#)
+    parse_duration(text)
+        .ok_or(r#"a duration of up to 100 years, such as "90s", "1h30m", "2d" or "00:00:10""#)
 }
 
 pub(super) fn positive_duration(text: &str) -> Parsed<Duration> {
-    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("a duration above zero")
+    Some(duration(text)?)
+        .filter(|duration| !duration.is_zero())
+        .ok_or("a duration above zero")
 }

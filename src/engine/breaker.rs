@@ -22,7 +22,11 @@ enum State {
     /// `era` tells the calls of this spell from stragglers of an earlier one.
     Closed { failures: u32, era: u64 },
     /// Once `until` has passed, one message at a time probes.
-    Open { until: Time, probing: bool, era: u64 },
+    Open {
+        until: Time,
+        probing: bool,
+        era: u64,
+    },
 }
 
 /// Leave to run the step once. Dropping it unreported frees the probe for another message.
@@ -33,22 +37,42 @@ pub(super) struct Pass<'a> {
 }
 
 impl Breaker {
-    pub(super) fn new(function: &str, policy: BreakerPolicy, longest: Duration, clock: Clock) -> Self {
+    pub(super) fn new(
+        function: &str,
+        policy: BreakerPolicy,
+        longest: Duration,
+        clock: Clock,
+    ) -> Self {
         Self {
             function: function.to_owned(),
             policy,
             longest,
             clock,
-            state: Mutex::new(State::Closed { failures: 0, era: 0 }),
+            state: Mutex::new(State::Closed {
+                failures: 0,
+                era: 0,
+            }),
         }
     }
 
     pub(super) fn admit(&self) -> Option<Pass<'_>> {
         match &mut *self.state.lock() {
-            State::Closed { era, .. } => Some(Pass { breaker: self, era: *era, is_probe: false }),
-            State::Open { until, probing, era } if !*probing && self.clock.now() >= *until => {
+            State::Closed { era, .. } => Some(Pass {
+                breaker: self,
+                era: *era,
+                is_probe: false,
+            }),
+            State::Open {
+                until,
+                probing,
+                era,
+            } if !*probing && self.clock.now() >= *until => {
                 *probing = true;
-                Some(Pass { breaker: self, era: *era, is_probe: true })
+                Some(Pass {
+                    breaker: self,
+                    era: *era,
+                    is_probe: true,
+                })
             }
             State::Open { .. } => None,
         }
@@ -57,14 +81,27 @@ impl Breaker {
 
 impl Pass<'_> {
     pub(super) fn report(mut self, ending: &Result<Outcome, Failure>) {
-        let Breaker { function, policy, longest, clock, state } = self.breaker;
+        let Breaker {
+            function,
+            policy,
+            longest,
+            clock,
+            state,
+        } = self.breaker;
         let now = clock.now();
-        let retryable = ending.as_ref().err().filter(|failure| !failure.is_permanent());
+        let retryable = ending
+            .as_ref()
+            .err()
+            .filter(|failure| !failure.is_permanent());
         let asked = retryable.map(|failure| failure.least_delay(now).min(*longest));
         let open = |asked: Duration, era| {
             let pause = policy.open_for.max(asked);
             tracing::warn!("breaker opened function={function} for={}", Brief(pause));
-            State::Open { until: now.plus(pause), probing: false, era }
+            State::Open {
+                until: now.plus(pause),
+                probing: false,
+                era,
+            }
         };
 
         let is_probe = std::mem::take(&mut self.is_probe);
@@ -73,17 +110,36 @@ impl Pass<'_> {
             (State::Open { era, .. }, Some(asked)) if is_probe => open(asked, era),
             (State::Open { era, .. }, None) if is_probe && ending.is_ok() => {
                 tracing::info!("breaker closed function={function}");
-                State::Closed { failures: 0, era: era + 1 }
+                State::Closed {
+                    failures: 0,
+                    era: era + 1,
+                }
             }
             // A permanent failure may never have reached the API, so the next message probes.
-            (State::Open { until, era, .. }, None) if is_probe => State::Open { until, probing: false, era },
+            (State::Open { until, era, .. }, None) if is_probe => State::Open {
+                until,
+                probing: false,
+                era,
+            },
             // A call that began before it opened can still bring a longer `Retry-After`.
-            (State::Open { until, probing, era }, Some(asked)) => {
-                State::Open { until: until.max(now.plus(asked)), probing, era }
-            }
+            (
+                State::Open {
+                    until,
+                    probing,
+                    era,
+                },
+                Some(asked),
+            ) => State::Open {
+                until: until.max(now.plus(asked)),
+                probing,
+                era,
+            },
             (State::Closed { failures, era }, asked) if era == self.era => match asked {
                 Some(asked) if failures + 1 >= policy.failures => open(asked, era),
-                Some(_) => State::Closed { failures: failures + 1, era },
+                Some(_) => State::Closed {
+                    failures: failures + 1,
+                    era,
+                },
                 None => State::Closed { failures: 0, era },
             },
             (unchanged, _) => unchanged,
@@ -113,11 +169,22 @@ mod tests {
     fn breaker() -> Breaker {
         let start = Instant::now();
         let clock = Clock::new(move || Time::default().plus(start.elapsed()));
-        Breaker::new("F", BreakerPolicy { failures: 2, open_for: 10 * SECOND }, 60 * SECOND, clock)
+        Breaker::new(
+            "F",
+            BreakerPolicy {
+                failures: 2,
+                open_for: 10 * SECOND,
+            },
+            60 * SECOND,
+            clock,
+        )
     }
 
     fn fail(breaker: &Breaker, retry_after: Duration) {
-        breaker.admit().unwrap().report(&Err(Failure::retry("down", "").after(retry_after)));
+        breaker
+            .admit()
+            .unwrap()
+            .report(&Err(Failure::retry("down", "").after(retry_after)));
     }
 
     async fn ready_to_probe() -> Breaker {
@@ -155,7 +222,10 @@ mod tests {
     async fn a_probe_that_says_nothing_passes_its_turn_on() {
         let breaker = ready_to_probe().await;
         drop(breaker.admit().unwrap());
-        breaker.admit().unwrap().report(&Err(Failure::permanent("bad", "")));
+        breaker
+            .admit()
+            .unwrap()
+            .report(&Err(Failure::permanent("bad", "")));
         let probe = breaker.admit();
         assert!(probe.is_some() && breaker.admit().is_none());
     }

@@ -90,7 +90,9 @@ pub(super) fn arrive(mut header: Header, dequeue_count: u32, now: Time) -> Heade
         header = header.replayed();
     }
     // Each earlier delivery of this copy ended without an answer, and counts as an attempt.
-    header.attempt = header.attempt.saturating_add(dequeue_count.saturating_sub(1));
+    header.attempt = header
+        .attempt
+        .saturating_add(dequeue_count.saturating_sub(1));
     header.not_before = header.not_before.filter(|&due| due > now);
     // A slow replay can still be hopping to its turn, and then its clock has not started.
     if header.not_before.is_none() {
@@ -107,25 +109,41 @@ pub(super) fn hold_back(
     max_dequeue_count: u32,
 ) -> Option<Event> {
     if header.attempt > retry.max_attempts {
-        return Some(Event::OverBudget { redelivered: dequeue_count > 1 });
+        return Some(Event::OverBudget {
+            redelivered: dequeue_count > 1,
+        });
     }
     let is_last = max_dequeue_count > 1 && dequeue_count >= max_dequeue_count;
-    header.not_before.map(Event::Early).or(is_last.then_some(Event::LastDelivery))
+    header
+        .not_before
+        .map(Event::Early)
+        .or(is_last.then_some(Event::LastDelivery))
 }
 
 /// Decides between done, a copy and parking.
 pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
-    let Context { retry, now, chance, .. } = context;
+    let Context {
+        retry, now, chance, ..
+    } = context;
     let attempt = header.attempt;
     let unrun = attempt.saturating_sub(1);
     match event {
         Event::Ran(Ok(Outcome(Progress::Done { .. }))) => Decision::Done,
         Event::Ran(Ok(Outcome(Progress::Snoozed { delay, checkpoint }))) => {
             header.checkpoint = checkpoint.clone().or(header.checkpoint);
-            context.requeue(header, (*delay).max(Duration::from_secs(1)), Requeued::Snooze)
+            context.requeue(
+                header,
+                (*delay).max(Duration::from_secs(1)),
+                Requeued::Snooze,
+            )
         }
         Event::Ran(Err(failure)) => {
-            header.history.push(PastFailure::new(attempt, now, failure.kind(), failure.message()));
+            header.history.push(PastFailure::new(
+                attempt,
+                now,
+                failure.kind(),
+                failure.message(),
+            ));
             if failure.is_permanent() {
                 context.park(header, Reason::Permanent, None, attempt)
             } else if attempt >= retry.max_attempts {
@@ -141,29 +159,40 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
         Event::TurnedAway(busy) => {
             header.returns = header.returns.saturating_add(1);
             // With no delay at all, a message would spin for as long as the breaker is open.
-            let delay = retry.delay(header.returns, chance).max(Duration::from_secs(1));
+            let delay = retry
+                .delay(header.returns, chance)
+                .max(Duration::from_secs(1));
             context.requeue(header, delay, Requeued::Return(*busy))
         }
         Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
-        Event::LastDelivery => {
-            Decision::Requeue { header, delay: Duration::ZERO, why: Requeued::LastDelivery }
-        }
+        Event::LastDelivery => Decision::Requeue {
+            header,
+            delay: Duration::ZERO,
+            why: Requeued::LastDelivery,
+        },
         Event::OverBudget { redelivered } => {
             if *redelivered {
-                let message = "the delivery ended without an answer: a crash, a kill or a Storage error";
-                header.history.push(PastFailure::new(unrun, now, "interrupted", message));
+                let message =
+                    "the delivery ended without an answer: a crash, a kill or a Storage error";
+                header
+                    .history
+                    .push(PastFailure::new(unrun, now, "interrupted", message));
             }
             context.park(header, Reason::Exhausted, None, unrun)
         }
         Event::Unreadable => context.park(header, Reason::Unreadable, None, 0),
         Event::ForeignBlob => {
             let message = "payloadBlob names a blob of another queue; if this queue was renamed, replay with --former-queue";
-            header.history.push(PastFailure::new(attempt, now, FOREIGN_BLOB, message));
+            header
+                .history
+                .push(PastFailure::new(attempt, now, FOREIGN_BLOB, message));
             context.park(header, Reason::Unreadable, None, unrun)
         }
         Event::BlobGone => {
             let message = "the payload's blob is gone, most likely because another copy was done, replayed or discarded";
-            header.history.push(PastFailure::new(attempt, now, BLOB_GONE, message));
+            header
+                .history
+                .push(PastFailure::new(attempt, now, BLOB_GONE, message));
             context.park(header, Reason::Unreadable, None, unrun)
         }
     }
@@ -179,8 +208,13 @@ pub(crate) fn hidden_for(header: &mut Header, delay: Duration, now: Time) -> Dur
 impl Context<'_> {
     fn requeue(self, mut header: Header, delay: Duration, why: Requeued) -> Decision {
         // A hop is to a fixed time, which rounding must not push past the deadline.
-        let delay = if why == Requeued::Hop { delay } else { ceil_seconds(delay) };
-        let is_late = |first| self.now.since(first).saturating_add(delay) > self.retry.give_up_after;
+        let delay = if why == Requeued::Hop {
+            delay
+        } else {
+            ceil_seconds(delay)
+        };
+        let is_late =
+            |first| self.now.since(first).saturating_add(delay) > self.retry.give_up_after;
         if header.first_attempt_at.is_some_and(is_late) {
             let attempt = header.attempt;
             let (kind, attempts) = match why {
@@ -191,11 +225,19 @@ impl Context<'_> {
             };
             return self.park(header, Reason::Deadline, kind, attempts);
         }
-        header.attempt = header.attempt.saturating_add(u32::from(why == Requeued::Retry));
+        header.attempt = header
+            .attempt
+            .saturating_add(u32::from(why == Requeued::Retry));
         Decision::Requeue { header, delay, why }
     }
 
-    fn park(self, mut header: Header, reason: Reason, kind: Option<&str>, attempts: u32) -> Decision {
+    fn park(
+        self,
+        mut header: Header,
+        reason: Reason,
+        kind: Option<&str>,
+        attempts: u32,
+    ) -> Decision {
         header.parked = Some(Parked {
             reason,
             at: self.now,

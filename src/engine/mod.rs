@@ -61,8 +61,14 @@ impl Engine {
         Self {
             function: function.name.clone(),
             max_dequeue_count: host.max_dequeue_count,
-            slots: Semaphore::new(policy.max_concurrency.map_or(Semaphore::MAX_PERMITS, usize::from)),
-            slot_wait: host.function_timeout.saturating_sub(policy.timeout + STORAGE_ROOM),
+            slots: Semaphore::new(
+                policy
+                    .max_concurrency
+                    .map_or(Semaphore::MAX_PERMITS, usize::from),
+            ),
+            slot_wait: host
+                .function_timeout
+                .saturating_sub(policy.timeout + STORAGE_ROOM),
             breaker: policy
                 .breaker
                 .map(|breaker| Breaker::new(&function.name, breaker, longest, depot.clock.clone())),
@@ -76,21 +82,32 @@ impl Engine {
     ///
     /// Stopping at any `await`, by a kill or by dropping the future, loses nothing.
     pub(crate) async fn handle(&self, delivery: Delivery) -> Report {
-        let Delivery { message_id, dequeue_count, bytes } = delivery;
+        let Delivery {
+            message_id,
+            dequeue_count,
+            bytes,
+        } = delivery;
         let bytes = envelope::without_stale_encoding(bytes, self.depot.encoding);
         let now = self.depot.clock.now();
         let (Envelope { header, payload }, unreadable) = match envelope::open(&bytes) {
             Opened::Bare => (Envelope::new(message_id, bytes), None),
-            Opened::Unreadable(fault) => (fault.wrap(bytes, &message_id, now), Some(Event::Unreadable)),
+            Opened::Unreadable(fault) => {
+                (fault.wrap(bytes, &message_id, now), Some(Event::Unreadable))
+            }
             Opened::Envelope(envelope) if envelope.header.wraps_original() => {
                 return self.restore(*envelope).await;
             }
             Opened::Envelope(envelope) => (*envelope, None),
         };
         let header = arrive(header, dequeue_count, now);
-        let event = match unreadable
-            .or_else(|| hold_back(&header, &self.policy.retry, dequeue_count, self.max_dequeue_count))
-        {
+        let event = match unreadable.or_else(|| {
+            hold_back(
+                &header,
+                &self.policy.retry,
+                dequeue_count,
+                self.max_dequeue_count,
+            )
+        }) {
             Some(event) => Ok(event),
             None => self.run(&header, &payload).await,
         };
@@ -118,7 +135,13 @@ impl Engine {
             Ok(bytes) => bytes,
             Err(event) => return Ok(event),
         };
-        let ending = self.step.run(Job::new(header.clone(), bytes, &self.policy), self.policy.timeout).await;
+        let ending = self
+            .step
+            .run(
+                Job::new(header.clone(), bytes, &self.policy),
+                self.policy.timeout,
+            )
+            .await;
         if let Some(pass) = pass {
             pass.report(&ending);
         }
@@ -138,15 +161,34 @@ impl Engine {
             Ok(event) => event,
             Err(error) => return report(None, Err(error)),
         };
-        let Depot { queues, clock, random, .. } = &self.depot;
+        let Depot {
+            queues,
+            clock,
+            random,
+            ..
+        } = &self.depot;
         let now = clock.now();
-        let context =
-            Context { retry: &self.policy.retry, queue: &queues.source, now, chance: random.fraction() };
+        let context = Context {
+            retry: &self.policy.retry,
+            queue: &queues.source,
+            now,
+            chance: random.fraction(),
+        };
         match decide(context, header.clone(), &event) {
-            Decision::Done => report(None, self.finish(&envelope, &event).await.map(|()| Fate::Done)),
-            Decision::Requeue { mut header, delay, why } => {
+            Decision::Done => report(
+                None,
+                self.finish(&envelope, &event).await.map(|()| Fate::Done),
+            ),
+            Decision::Requeue {
+                mut header,
+                delay,
+                why,
+            } => {
                 let hidden = hidden_for(&mut header, delay, now);
-                let copy = Envelope { header, payload: payload.clone() };
+                let copy = Envelope {
+                    header,
+                    payload: payload.clone(),
+                };
                 let stored = in_time(self.depot.enqueue(&copy, hidden)).await;
                 let kind = match why {
                     Requeued::Retry => Some(copy.header.kind()),
@@ -157,12 +199,18 @@ impl Engine {
                 report(kind, stored.map(|()| Fate::Requeued { why, delay }))
             }
             Decision::Park { header, reason } => {
-                let copy = Envelope { header, payload: payload.clone() };
+                let copy = Envelope {
+                    header,
+                    payload: payload.clone(),
+                };
                 let stored = in_time(async {
-                    self.depot.park(&copy, now, &random.uuid().to_string()).await?;
+                    self.depot
+                        .park(&copy, now, &random.uuid().to_string())
+                        .await?;
                     // Whichever copy took the blob away has given the result.
                     if !matches!(event, Event::BlobGone) {
-                        self.publish(|| result::parked(&copy.header, reason, self.depot.encoding)).await?;
+                        self.publish(|| result::parked(&copy.header, reason, self.depot.encoding))
+                            .await?;
                     }
                     Ok(Fate::Parked(reason))
                 });
@@ -177,8 +225,12 @@ impl Engine {
             _ => (None, false),
         };
         let deadline = tokio::time::Instant::now() + STORAGE_WAIT;
-        in_time(self.publish(|| result::done(&envelope.header, output, cut, self.depot.encoding))).await?;
-        if tokio::time::timeout_at(deadline, self.depot.release(&envelope.payload)).await.is_err() {
+        in_time(self.publish(|| result::done(&envelope.header, output, cut, self.depot.encoding)))
+            .await?;
+        if tokio::time::timeout_at(deadline, self.depot.release(&envelope.payload))
+            .await
+            .is_err()
+        {
             tracing::warn!("could not delete a payload's blob in time");
         }
         Ok(())
@@ -186,27 +238,41 @@ impl Engine {
 
     /// Writes a result, if the function has a queue for them.
     async fn publish(&self, result: impl FnOnce() -> Option<String>) -> Result<()> {
-        let Some(queue) = &self.depot.queues.result else { return Ok(()) };
-        let text =
-            result().ok_or_else(|| StorageError::new("write a result", "it does not fit in a message"))?;
+        let Some(queue) = &self.depot.queues.result else {
+            return Ok(());
+        };
+        let text = result()
+            .ok_or_else(|| StorageError::new("write a result", "it does not fit in a message"))?;
         self.depot.storage.put(queue, &text, Duration::ZERO).await
     }
 
     /// Puts a message that was parked as unreadable back as it was.
     async fn restore(&self, mut wrapper: Envelope) -> Report {
-        let Depot { storage, queues, encoding, .. } = &self.depot;
+        let Depot {
+            storage,
+            queues,
+            encoding,
+            ..
+        } = &self.depot;
         let restored = in_time(async {
             let original = match bytes_or_event(self.depot.load(&wrapper.payload).await?) {
                 Ok(original) => original,
                 Err(event) => return Ok(Some(event)),
             };
-            let Ok(text) = encoding.encode(&original) else { return Ok(Some(Event::Unreadable)) };
+            let Ok(text) = encoding.encode(&original) else {
+                return Ok(Some(Event::Unreadable));
+            };
             storage.put(&queues.source, &text, Duration::ZERO).await?;
             self.depot.release(&wrapper.payload).await;
             Ok(None)
         });
         match restored.await.transpose() {
-            None => Report { id: wrapper.header.id, attempt: 1, kind: None, fate: Ok(Fate::Restored) },
+            None => Report {
+                id: wrapper.header.id,
+                attempt: 1,
+                kind: None,
+                fate: Ok(Fate::Restored),
+            },
             Some(event) => {
                 wrapper.header.parked = None;
                 self.conclude(wrapper, event).await
@@ -225,6 +291,11 @@ fn bytes_or_event(loaded: Loaded) -> Result<Bytes, Event> {
 
 /// Gives up on Storage soon enough for an invocation to answer within 15 s.
 pub(crate) async fn in_time<T>(calls: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| StorageError::new("reach Storage", format!("no answer in {}", Brief(STORAGE_WAIT)));
+    let late = |_| {
+        StorageError::new(
+            "reach Storage",
+            format!("no answer in {}", Brief(STORAGE_WAIT)),
+        )
+    };
     timeout(STORAGE_WAIT, calls).await.map_err(late)?
 }

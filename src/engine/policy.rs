@@ -46,10 +46,14 @@ impl Backoff {
         let earlier = n.saturating_sub(1);
         match self {
             Self::Exponential { first, .. } if first.is_zero() => Duration::ZERO,
-            Self::Exponential { first, factor, max } => scale(*first, factor.powf(earlier.into())).min(*max),
-            Self::Listed(delays) => {
-                delays.get(earlier as usize).or(delays.last()).copied().unwrap_or_default()
+            Self::Exponential { first, factor, max } => {
+                scale(*first, factor.powf(earlier.into())).min(*max)
             }
+            Self::Listed(delays) => delays
+                .get(earlier as usize)
+                .or(delays.last())
+                .copied()
+                .unwrap_or_default(),
         }
     }
 
@@ -79,9 +83,12 @@ impl Retry {
         let retries = self.max_attempts.saturating_sub(1).max(1);
         match &self.backoff {
             Backoff::Exponential { .. } => self.backoff.after(retries),
-            Backoff::Listed(delays) => {
-                delays.iter().take(retries as usize).max().copied().unwrap_or_default()
-            }
+            Backoff::Listed(delays) => delays
+                .iter()
+                .take(retries as usize)
+                .max()
+                .copied()
+                .unwrap_or_default(),
         }
     }
 
@@ -91,10 +98,20 @@ impl Retry {
         let (mut attempt, mut elapsed) = (1, Duration::ZERO);
         while attempt < self.max_attempts {
             let delay = self.delay(attempt, chance);
-            let room = self.give_up_after.saturating_sub(elapsed).as_secs().checked_div(delay.as_secs());
+            let room = self
+                .give_up_after
+                .saturating_sub(elapsed)
+                .as_secs()
+                .checked_div(delay.as_secs());
             // `maxAttempts` may be billions, so delays that stay the same are taken all at once.
-            let alike = if self.backoff.has_levelled(attempt) { self.max_attempts - attempt } else { 1 };
-            let taken = room.and_then(|room| u32::try_from(room).ok()).map_or(alike, |room| room.min(alike));
+            let alike = if self.backoff.has_levelled(attempt) {
+                self.max_attempts - attempt
+            } else {
+                1
+            };
+            let taken = room
+                .and_then(|room| u32::try_from(room).ok())
+                .map_or(alike, |room| room.min(alike));
             if taken == 0 {
                 break;
             }

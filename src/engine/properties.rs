@@ -20,7 +20,11 @@ fn configured() -> impl Strategy<Value = Duration> {
 }
 
 fn asked() -> impl Strategy<Value = Duration> {
-    prop_oneof![configured(), Just(Duration::MAX), any::<u64>().prop_map(Duration::from_secs)]
+    prop_oneof![
+        configured(),
+        Just(Duration::MAX),
+        any::<u64>().prop_map(Duration::from_secs)
+    ]
 }
 
 fn count() -> impl Strategy<Value = u32> {
@@ -34,16 +38,18 @@ fn time() -> impl Strategy<Value = Time> {
 fn retry() -> impl Strategy<Value = Retry> {
     let factor = prop_oneof![Just(1.0), 1.0..10.0, Just(f64::MAX)];
     let backoff = prop_oneof![
-        (configured(), factor, configured()).prop_map(|(first, factor, max)| Backoff::Exponential {
-            first,
-            factor,
-            max
-        }),
+        (configured(), factor, configured())
+            .prop_map(|(first, factor, max)| Backoff::Exponential { first, factor, max }),
         prop::collection::vec(configured(), 1..6).prop_map(Backoff::Listed),
     ];
-    (count(), backoff, 0.0..=1.0, configured()).prop_map(|(max_attempts, backoff, jitter, give_up_after)| {
-        Retry { max_attempts, backoff, jitter, give_up_after }
-    })
+    (count(), backoff, 0.0..=1.0, configured()).prop_map(
+        |(max_attempts, backoff, jitter, give_up_after)| Retry {
+            max_attempts,
+            backoff,
+            jitter,
+            give_up_after,
+        },
+    )
 }
 
 fn event() -> impl Strategy<Value = Event> {
@@ -59,7 +65,16 @@ fn event() -> impl Strategy<Value = Event> {
 }
 
 fn decision(retry: &Retry, header: Header, event: &Event, now: Time, chance: f64) -> Decision {
-    decide(Context { retry, queue: &"orders".parse().unwrap(), now, chance }, header, event)
+    decide(
+        Context {
+            retry,
+            queue: &"orders".parse().unwrap(),
+            now,
+            chance,
+        },
+        header,
+        event,
+    )
 }
 
 proptest! {
@@ -123,13 +138,29 @@ proptest! {
 }
 
 fn fixed(delay: Duration) -> Retry {
-    Retry { max_attempts: 3, backoff: Backoff::Listed(vec![delay]), jitter: 0.0, give_up_after: 30 * DAY }
+    Retry {
+        max_attempts: 3,
+        backoff: Backoff::Listed(vec![delay]),
+        jitter: 0.0,
+        give_up_after: 30 * DAY,
+    }
 }
 
 #[test]
 fn rounding_adds_no_second_to_a_whole_delay() {
-    let backoff = Backoff::Exponential { first: 10 * SECOND, factor: 1.1, max: DAY };
-    assert_eq!(Retry { backoff, ..fixed(DAY) }.delay(2, 0.0), 11 * SECOND);
+    let backoff = Backoff::Exponential {
+        first: 10 * SECOND,
+        factor: 1.1,
+        max: DAY,
+    };
+    assert_eq!(
+        Retry {
+            backoff,
+            ..fixed(DAY)
+        }
+        .delay(2, 0.0),
+        11 * SECOND
+    );
 }
 
 #[test]
@@ -137,8 +168,11 @@ fn a_delay_of_twenty_days_is_three_hops_and_one_attempt() {
     let (retry, mut now, mut hops) = (fixed(20 * DAY), Time::default(), Vec::new());
     let mut header = arrive(Header::new("a"), 1, now);
     let mut event = Some(Event::Ran(Err(Failure::retry("down", ""))));
-    while let Some(Decision::Requeue { header: mut copy, delay, .. }) =
-        event.map(|it| decision(&retry, header.clone(), &it, now, 0.0))
+    while let Some(Decision::Requeue {
+        header: mut copy,
+        delay,
+        ..
+    }) = event.map(|it| decision(&retry, header.clone(), &it, now, 0.0))
     {
         let hidden = hidden_for(&mut copy, delay, now);
         hops.push(hidden);
@@ -159,9 +193,13 @@ fn a_parked_message_arrives_with_only_its_id_and_history() {
         checkpoint: Some("1".into()),
         ..arrive(Header::new("a"), 1, then)
     };
-    let Decision::Park { header, reason } =
-        decision(&retry, worn, &Event::Ran(Err(Failure::retry("down", ""))), then, 0.0)
-    else {
+    let Decision::Park { header, reason } = decision(
+        &retry,
+        worn,
+        &Event::Ran(Err(Failure::retry("down", ""))),
+        then,
+        0.0,
+    ) else {
         panic!("it was not parked");
     };
     assert_eq!(reason, Reason::Exhausted);
@@ -176,12 +214,27 @@ fn a_parked_message_arrives_with_only_its_id_and_history() {
 
 #[test]
 fn returns_grow_as_retries_do_and_use_no_attempt() {
-    let retry =
-        Retry { backoff: Backoff::Exponential { first: SECOND, factor: 2.0, max: 5 * SECOND }, ..fixed(DAY) };
+    let retry = Retry {
+        backoff: Backoff::Exponential {
+            first: SECOND,
+            factor: 2.0,
+            max: 5 * SECOND,
+        },
+        ..fixed(DAY)
+    };
     let mut header = arrive(Header::new("a"), 1, Time::default());
     for seconds in [1, 2, 4, 5, 5] {
-        let Decision::Requeue { header: copy, delay, .. } =
-            decision(&retry, header, &Event::TurnedAway(Busy::NoSlot), Time::default(), 0.0)
+        let Decision::Requeue {
+            header: copy,
+            delay,
+            ..
+        } = decision(
+            &retry,
+            header,
+            &Event::TurnedAway(Busy::NoSlot),
+            Time::default(),
+            0.0,
+        )
         else {
             panic!("it was not returned");
         };

@@ -35,7 +35,12 @@ pub(crate) enum Fate {
 impl Report {
     /// The outcome's line in the log.
     pub(crate) fn line(&self, function: &str, invocation: &str) -> Line {
-        let text = Text { report: self, function, invocation }.to_string();
+        let text = Text {
+            report: self,
+            function,
+            invocation,
+        }
+        .to_string();
         match self.fate {
             Ok(Fate::Parked(_)) | Err(_) => Line::Alert(text),
             Ok(_) => Line::Info(text),
@@ -51,18 +56,39 @@ struct Text<'a> {
 
 impl fmt::Display for Text<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Report { id, attempt, kind, fate } = self.report;
+        let Report {
+            id,
+            attempt,
+            kind,
+            fate,
+        } = self.report;
         let outcome = match fate {
             Ok(Fate::Done) => "done",
-            Ok(Fate::Requeued { why: Requeued::Retry, .. }) => "retry",
-            Ok(Fate::Requeued { why: Requeued::Snooze, .. }) => "snoozed",
-            Ok(Fate::Requeued { why: Requeued::Return(_) | Requeued::LastDelivery, .. }) => "returned",
-            Ok(Fate::Requeued { why: Requeued::Hop, .. }) => "hop",
+            Ok(Fate::Requeued {
+                why: Requeued::Retry,
+                ..
+            }) => "retry",
+            Ok(Fate::Requeued {
+                why: Requeued::Snooze,
+                ..
+            }) => "snoozed",
+            Ok(Fate::Requeued {
+                why: Requeued::Return(_) | Requeued::LastDelivery,
+                ..
+            }) => "returned",
+            Ok(Fate::Requeued {
+                why: Requeued::Hop, ..
+            }) => "hop",
             Ok(Fate::Parked(_)) => "parked",
             Ok(Fate::Restored) => "restored",
             Err(_) => "failed",
         };
-        write!(f, "{outcome} function={} id={} attempt={attempt}", Field(self.function), Field(id))?;
+        write!(
+            f,
+            "{outcome} function={} id={} attempt={attempt}",
+            Field(self.function),
+            Field(id)
+        )?;
         if let Some(kind) = kind {
             write!(f, " kind={}", Field(kind))?;
         }

@@ -24,11 +24,20 @@ struct ResultMessage<'a> {
 enum Detail<'a> {
     Output(Option<&'a str>),
     OutputBase64(String),
-    Error { reason: Reason, kind: &'a str, message: &'a str },
+    Error {
+        reason: Reason,
+        kind: &'a str,
+        message: &'a str,
+    },
 }
 
 /// The result of a message that is done, with as much of `output` as fits.
-pub(super) fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: Encoding) -> Option<String> {
+pub(super) fn done(
+    header: &Header,
+    output: Option<&[u8]>,
+    cut: bool,
+    encoding: Encoding,
+) -> Option<String> {
     let write = |detail, truncated| {
         encoding.encode_json(&ResultMessage {
             id: &header.id,
@@ -38,8 +47,14 @@ pub(super) fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: 
             truncated,
         })
     };
-    let Some(output) = output else { return write(Detail::Output(None), false) };
-    let text = if cut { from_cut_utf8(output) } else { str::from_utf8(output).ok() };
+    let Some(output) = output else {
+        return write(Detail::Output(None), false);
+    };
+    let text = if cut {
+        from_cut_utf8(output)
+    } else {
+        str::from_utf8(output).ok()
+    };
     let first = |bytes: usize| {
         let detail = match text {
             Some(text) => Detail::Output(Some(prefix(text, bytes))),
@@ -53,16 +68,26 @@ pub(super) fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: 
         let (mut fits, mut too_long) = (0, most);
         while too_long - fits > 1 {
             let middle = usize::midpoint(fits, too_long);
-            *if first(middle).is_some() { &mut fits } else { &mut too_long } = middle;
+            *if first(middle).is_some() {
+                &mut fits
+            } else {
+                &mut too_long
+            } = middle;
         }
         first(fits)
     })
 }
 
 pub(super) fn parked(header: &Header, reason: Reason, encoding: Encoding) -> Option<String> {
-    let latest = header.history.latest().filter(|failure| failure.kind() == header.kind());
-    let detail =
-        Detail::Error { reason, kind: header.kind(), message: latest.map_or("", PastFailure::message) };
+    let latest = header
+        .history
+        .latest()
+        .filter(|failure| failure.kind() == header.kind());
+    let detail = Detail::Error {
+        reason,
+        kind: header.kind(),
+        message: latest.map_or("", PastFailure::message),
+    };
     encoding.encode_json(&ResultMessage {
         id: &header.id,
         status: "parked",
@@ -80,7 +105,10 @@ mod tests {
 
     fn result(output: &[u8], encoding: Encoding) -> (Value, usize) {
         let text = done(&Header::new("a"), Some(output), false, encoding).unwrap();
-        (serde_json::from_slice(&encoding.decode(&text).unwrap()).unwrap(), text.len())
+        (
+            serde_json::from_slice(&encoding.decode(&text).unwrap()).unwrap(),
+            text.len(),
+        )
     }
 
     #[test]

@@ -103,7 +103,10 @@ impl From<Vec<PastFailure>> for History {
     /// Holds a history that someone else wrote to the same limits.
     fn from(failures: Vec<PastFailure>) -> Self {
         let mut history = Self(
-            failures.iter().map(|it| PastFailure::new(it.attempt, it.at, &it.kind, &it.message)).collect(),
+            failures
+                .iter()
+                .map(|it| PastFailure::new(it.attempt, it.at, &it.kind, &it.message))
+                .collect(),
         );
         history.keep_to_budget();
         history

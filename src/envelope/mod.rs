@@ -52,9 +52,17 @@ pub(crate) struct Header {
     #[serde(default, skip_serializing_if = "History::is_empty")]
     pub(crate) history: History,
     /// How often it went back unrun, because of the breaker or `maxConcurrency`.
-    #[serde(default, deserialize_with = "read::saturating", skip_serializing_if = "is_default")]
+    #[serde(
+        default,
+        deserialize_with = "read::saturating",
+        skip_serializing_if = "is_default"
+    )]
     pub(crate) returns: u32,
-    #[serde(default, deserialize_with = "read::saturating", skip_serializing_if = "is_default")]
+    #[serde(
+        default,
+        deserialize_with = "read::saturating",
+        skip_serializing_if = "is_default"
+    )]
     pub(crate) replays: u32,
     /// The end of a delay that is too long for Storage, and so is taken in hops.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -107,8 +115,14 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Exhausted, Self::Permanent, Self::Deadline, Self::Unreadable, Self::Host, Self::Encoding];
+    pub(crate) const ALL: [Self; 6] = [
+        Self::Exhausted,
+        Self::Permanent,
+        Self::Deadline,
+        Self::Unreadable,
+        Self::Host,
+        Self::Encoding,
+    ];
 
     pub(crate) fn as_str(self) -> &'static str {
         match self {
@@ -131,28 +145,46 @@ impl fmt::Display for Reason {
 impl Header {
     /// The header of a message that has no past.
     pub(crate) fn new(id: impl Into<String>) -> Self {
-        Self { id: id.into(), attempt: 1, ..Self::default() }
+        Self {
+            id: id.into(),
+            attempt: 1,
+            ..Self::default()
+        }
     }
 
     /// The same message on a fresh schedule. Only its id and history stay.
     pub(crate) fn replayed(self) -> Self {
-        Self { history: self.history, replays: self.replays.saturating_add(1), ..Self::new(self.id) }
+        Self {
+            history: self.history,
+            replays: self.replays.saturating_add(1),
+            ..Self::new(self.id)
+        }
     }
 
     /// The kind that the message is grouped by.
     pub(crate) fn kind(&self) -> &str {
-        let parked = self.parked.as_ref().and_then(|parked| parked.kind.as_deref());
-        parked.or(self.history.latest().map(PastFailure::kind)).unwrap_or("unknown")
+        let parked = self
+            .parked
+            .as_ref()
+            .and_then(|parked| parked.kind.as_deref());
+        parked
+            .or(self.history.latest().map(PastFailure::kind))
+            .unwrap_or("unknown")
     }
 
     /// The attempts that the message has used, if it ends here.
     pub(crate) fn attempts(&self) -> u32 {
-        self.parked.as_ref().and_then(|parked| parked.attempts).unwrap_or(self.attempt)
+        self.parked
+            .as_ref()
+            .and_then(|parked| parked.attempts)
+            .unwrap_or(self.attempt)
     }
 
     /// Whether the payload is a whole message that could not be read, and goes back as it was.
     pub(crate) fn wraps_original(&self) -> bool {
-        self.parked.as_ref().is_some_and(|parked| parked.reason == Reason::Unreadable)
+        self.parked
+            .as_ref()
+            .is_some_and(|parked| parked.reason == Reason::Unreadable)
             && ![BLOB_GONE, FOREIGN_BLOB].contains(&self.kind())
     }
 }
@@ -160,7 +192,10 @@ impl Header {
 impl Envelope {
     /// A message that has no past.
     pub(crate) fn new(id: impl Into<String>, payload: impl Into<Bytes>) -> Self {
-        Self { header: Header::new(id), payload: Payload::Inline(payload.into()) }
+        Self {
+            header: Header::new(id),
+            payload: Payload::Inline(payload.into()),
+        }
     }
 }
 

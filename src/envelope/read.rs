@@ -39,7 +39,10 @@ impl Unreadable {
     /// A new envelope with the whole `original` as its payload, and the fault as its history.
     pub(crate) fn wrap(self, original: Bytes, message_id: &str, now: Time) -> Envelope {
         let mut envelope = Envelope::new(self.id.as_deref().unwrap_or(message_id), original);
-        envelope.header.history.push(PastFailure::new(1, now, self.kind, &self.why));
+        envelope
+            .header
+            .history
+            .push(PastFailure::new(1, now, self.kind, &self.why));
         envelope
     }
 }
@@ -58,9 +61,13 @@ pub(crate) fn decode(text: &str, encoding: Encoding) -> Option<Bytes> {
 /// left as it is.
 pub(crate) fn without_stale_encoding(bytes: Bytes, encoding: Encoding) -> Bytes {
     // The base64 of a JSON object starts with `e`.
-    let text = str::from_utf8(&bytes).ok().filter(|text| encoding == Encoding::None && text.starts_with('e'));
+    let text = str::from_utf8(&bytes)
+        .ok()
+        .filter(|text| encoding == Encoding::None && text.starts_with('e'));
     let decoded = text.and_then(|text| Encoding::Base64.decode(text));
-    decoded.filter(|decoded| claims_to_be_envelope(decoded).is_some()).map_or(bytes, Bytes::from)
+    decoded
+        .filter(|decoded| claims_to_be_envelope(decoded).is_some())
+        .map_or(bytes, Bytes::from)
 }
 
 pub(crate) fn open(bytes: &[u8]) -> Opened {
@@ -74,12 +81,15 @@ pub(crate) fn open(bytes: &[u8]) -> Opened {
     let Some(text) = claims_to_be_envelope(bytes) else {
         return Opened::Bare;
     };
-    let label = serde_json::from_str(text).map(|it: Labelled<Label>| it.header).unwrap_or_default();
+    let label = serde_json::from_str(text)
+        .map(|it: Labelled<Label>| it.header)
+        .unwrap_or_default();
     let read = match label.v {
         Some(1) => version_1(text).map_err(|why| ("malformed_envelope", why)),
-        Some(later @ 2..) => {
-            Err(("later_version", format!("version {later} needs a newer requeue; upgrade, then replay")))
-        }
+        Some(later @ 2..) => Err((
+            "later_version",
+            format!("version {later} needs a newer requeue; upgrade, then replay"),
+        )),
         _ => Err((
             "malformed_envelope",
             "`$requeue` must be an object with a version `v` and a text `id`".to_owned(),
@@ -87,7 +97,11 @@ pub(crate) fn open(bytes: &[u8]) -> Opened {
     };
     match read {
         Ok(envelope) => Opened::Envelope(Box::new(envelope)),
-        Err((kind, why)) => Opened::Unreadable(Unreadable { id: label.id.filter(|id| is_id(id)), kind, why }),
+        Err((kind, why)) => Opened::Unreadable(Unreadable {
+            id: label.id.filter(|id| is_id(id)),
+            kind,
+            why,
+        }),
     }
 }
 
@@ -101,13 +115,20 @@ fn claims_to_be_envelope(bytes: &[u8]) -> Option<&str> {
     // Most messages can be ruled out without parsing: the key has a `$`, plain or escaped.
     memchr::memchr2(b'$', b'\\', bytes)?;
     let text = str::from_utf8(bytes).ok()?;
-    top_level_keys(text)?.any(|key| key == "$requeue").then_some(text)
+    top_level_keys(text)?
+        .any(|key| key == "$requeue")
+        .then_some(text)
 }
 
 /// The keys of `text`, if it is a JSON object.
-#[expect(clippy::zero_sized_map_values, reason = "a set would not be read from an object")]
+#[expect(
+    clippy::zero_sized_map_values,
+    reason = "a set would not be read from an object"
+)]
 pub(crate) fn top_level_keys(text: &str) -> Option<impl Iterator<Item = String> + use<>> {
-    serde_json::from_str::<BTreeMap<String, IgnoredAny>>(text).ok().map(BTreeMap::into_keys)
+    serde_json::from_str::<BTreeMap<String, IgnoredAny>>(text)
+        .ok()
+        .map(BTreeMap::into_keys)
 }
 
 fn version_1(text: &str) -> Result<Envelope, String> {
@@ -125,10 +146,15 @@ fn version_1(text: &str) -> Result<Envelope, String> {
     let payload = match (wire.payload, wire.payload_base64, wire.payload_blob) {
         (Some(text), None, None) => Payload::Inline(text.into()),
         (None, Some(encoded), None) => Payload::Inline(
-            BASE64_STANDARD.decode(encoded).map_err(|_| "payloadBase64 is not base64")?.into(),
+            BASE64_STANDARD
+                .decode(encoded)
+                .map_err(|_| "payloadBase64 is not base64")?
+                .into(),
         ),
         (None, None, Some(name)) => Payload::Blob(name),
-        _ => return Err("it must have exactly one of payload, payloadBase64 and payloadBlob".into()),
+        _ => {
+            return Err("it must have exactly one of payload, payloadBase64 and payloadBlob".into());
+        }
     };
     let mut header = wire.header;
     if !is_id(&header.id) {
@@ -137,10 +163,13 @@ fn version_1(text: &str) -> Result<Envelope, String> {
     if header.attempt == 0 {
         return Err("attempt must be 1 or more".into());
     }
-    let is_checkpoint =
-        |json: &str| json.len() <= MAX_CHECKPOINT && serde_json::from_str::<IgnoredAny>(json).is_ok();
+    let is_checkpoint = |json: &str| {
+        json.len() <= MAX_CHECKPOINT && serde_json::from_str::<IgnoredAny>(json).is_ok()
+    };
     if !header.checkpoint.as_deref().is_none_or(is_checkpoint) {
-        return Err(format!("checkpoint must be JSON of at most {MAX_CHECKPOINT} bytes"));
+        return Err(format!(
+            "checkpoint must be JSON of at most {MAX_CHECKPOINT} bytes"
+        ));
     }
     if let Some(parked) = &mut header.parked {
         for label in parked.kind.iter_mut().chain([&mut parked.queue]) {

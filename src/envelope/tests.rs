@@ -13,24 +13,45 @@ fn read(bytes: &[u8]) -> Envelope {
 
 /// Users have these stored. Each must open, whole, in every release: add to them, and change none.
 fn stored(name: &str) -> Envelope {
-    let path = format!("{}/tests/fixtures/envelopes-v1/{name}.json", env!("CARGO_MANIFEST_DIR"));
+    let path = format!(
+        "{}/tests/fixtures/envelopes-v1/{name}.json",
+        env!("CARGO_MANIFEST_DIR")
+    );
     let text = std::fs::read_to_string(path).unwrap();
     let envelope = read(text.as_bytes());
-    let rewritten = Encoding::Base64.decode(&envelope.to_text(Encoding::Base64).unwrap()).unwrap();
+    let rewritten = Encoding::Base64
+        .decode(&envelope.to_text(Encoding::Base64).unwrap())
+        .unwrap();
     assert_eq!(str::from_utf8(&rewritten).unwrap(), text.trim_end());
     envelope
 }
 
 #[test]
 fn stored_version_1_envelopes_open_whole() {
-    assert_eq!(stored("minimal"), Envelope::new("7d9f1c1e-0000-4000-8000-000000000001", "hello"));
+    assert_eq!(
+        stored("minimal"),
+        Envelope::new("7d9f1c1e-0000-4000-8000-000000000001", "hello")
+    );
 
     let Envelope { header, payload } = stored("retry");
-    assert_eq!(payload, Payload::Inline("{\"order\": 17, \"name\": \"Zoë\"}\r\n".into()));
-    assert_eq!((header.attempt, header.history.as_slice().len(), header.kind()), (3, 2, "http_503"));
+    assert_eq!(
+        payload,
+        Payload::Inline("{\"order\": 17, \"name\": \"Zoë\"}\r\n".into())
+    );
+    assert_eq!(
+        (
+            header.attempt,
+            header.history.as_slice().len(),
+            header.kind()
+        ),
+        (3, 2, "http_503")
+    );
 
     let Envelope { header, payload } = stored("hopping");
-    assert_eq!(payload, Payload::Inline(Bytes::from_static(b"\xFF\xFE\0\x80\xC3(")));
+    assert_eq!(
+        payload,
+        Payload::Inline(Bytes::from_static(b"\xFF\xFE\0\x80\xC3("))
+    );
     assert_eq!(
         (header.returns, header.replays, header.checkpoint.as_deref()),
         (4, 1, Some(r#"{"row":2800}"#))
@@ -38,8 +59,14 @@ fn stored_version_1_envelopes_open_whole() {
     assert_eq!(header.not_before, "2027-01-10T03:05:00Z".parse().ok());
 
     let Envelope { header, payload } = stored("parked-blob");
-    assert_eq!(payload.blob().unwrap().to_string(), "orders/0b6f0a52-6d0e-4b83-9a55-0c1f6f5a7e11");
-    assert_eq!((header.kind(), header.attempts(), header.wraps_original()), ("breaker_open", 1, false));
+    assert_eq!(
+        payload.blob().unwrap().to_string(),
+        "orders/0b6f0a52-6d0e-4b83-9a55-0c1f6f5a7e11"
+    );
+    assert_eq!(
+        (header.kind(), header.attempts(), header.wraps_original()),
+        ("breaker_open", 1, false)
+    );
 
     assert!(stored("parked-unreadable").header.wraps_original());
 }
@@ -56,7 +83,10 @@ fn only_a_top_level_key_makes_an_envelope() {
     ] {
         assert_eq!(open(bare.as_bytes()), Opened::Bare, "{bare}");
     }
-    assert_eq!(open(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()), Opened::Bare);
+    assert_eq!(
+        open(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()),
+        Opened::Bare
+    );
     let escaped = br#" {"later": 1, "payload": "", "\u0024requeue": {"v": 1, "id": "a", "attempt": 99999999999, "later": []}}"#;
     assert_eq!(read(escaped).header.attempt, u32::MAX);
 }
@@ -64,25 +94,60 @@ fn only_a_top_level_key_makes_an_envelope() {
 #[test]
 fn what_cannot_be_read_is_wrapped_whole() {
     let with = |header: &str, rest: &str| format!(r#"{{"$requeue": {header}{rest}}}"#);
-    let (good, payload) = (r#"{"v": 1, "id": "a", "attempt": 1}"#, r#", "payload": "x""#);
+    let (good, payload) = (
+        r#"{"v": 1, "id": "a", "attempt": 1}"#,
+        r#", "payload": "x""#,
+    );
     for (text, kind) in [
-        (with(r#"{"v": 2, "id": "a", "attempt": 1}"#, payload), "later_version"),
-        (with("null", payload), "malformed_envelope"),
-        (with(r#"{"v": 1, "id": "", "attempt": 1}"#, payload), "malformed_envelope"),
-        (with(r#"{"v": 1, "id": "a", "attempt": 0}"#, payload), "malformed_envelope"),
-        (with(r#"{"v": 1, "id": "a", "attempt": -1}"#, payload), "malformed_envelope"),
         (
-            with(r#"{"v": 1, "id": "a", "attempt": 1, "firstAttemptAt": "soon"}"#, payload),
+            with(r#"{"v": 2, "id": "a", "attempt": 1}"#, payload),
+            "later_version",
+        ),
+        (with("null", payload), "malformed_envelope"),
+        (
+            with(r#"{"v": 1, "id": "", "attempt": 1}"#, payload),
+            "malformed_envelope",
+        ),
+        (
+            with(r#"{"v": 1, "id": "a", "attempt": 0}"#, payload),
+            "malformed_envelope",
+        ),
+        (
+            with(r#"{"v": 1, "id": "a", "attempt": -1}"#, payload),
+            "malformed_envelope",
+        ),
+        (
+            with(
+                r#"{"v": 1, "id": "a", "attempt": 1, "firstAttemptAt": "soon"}"#,
+                payload,
+            ),
             "malformed_envelope",
         ),
         (with(good, ""), "malformed_envelope"),
-        (with(good, r#", "payload": "x", "payloadBase64": "eA==""#), "malformed_envelope"),
-        (with(good, r#", "payloadBase64": "?""#), "malformed_envelope"),
-        (with(good, r#", "payloadBlob": "../azure-webjobs-secrets/host.json""#), "malformed_envelope"),
+        (
+            with(good, r#", "payload": "x", "payloadBase64": "eA==""#),
+            "malformed_envelope",
+        ),
+        (
+            with(good, r#", "payloadBase64": "?""#),
+            "malformed_envelope",
+        ),
+        (
+            with(
+                good,
+                r#", "payloadBlob": "../azure-webjobs-secrets/host.json""#,
+            ),
+            "malformed_envelope",
+        ),
     ] {
-        let Opened::Unreadable(fault) = open(text.as_bytes()) else { panic!("{text} was read") };
+        let Opened::Unreadable(fault) = open(text.as_bytes()) else {
+            panic!("{text} was read")
+        };
         let wrapper = fault.wrap(text.clone().into(), "m", Time::default());
-        assert_eq!((wrapper.header.kind(), &wrapper.payload), (kind, &Payload::Inline(text.into())));
+        assert_eq!(
+            (wrapper.header.kind(), &wrapper.payload),
+            (kind, &Payload::Inline(text.into()))
+        );
     }
 }
 
@@ -90,19 +155,40 @@ fn what_cannot_be_read_is_wrapped_whole() {
 fn history_keeps_the_first_and_the_latest() {
     let mut history = History::default();
     for attempt in 1..=100 {
-        history.push(PastFailure::new(attempt, Time::default(), "down", &"x".repeat(10_000)));
+        history.push(PastFailure::new(
+            attempt,
+            Time::default(),
+            "down",
+            &"x".repeat(10_000),
+        ));
     }
-    let kept: Vec<u32> = history.as_slice().iter().map(PastFailure::attempt).collect();
+    let kept: Vec<u32> = history
+        .as_slice()
+        .iter()
+        .map(PastFailure::attempt)
+        .collect();
     assert_eq!(kept, [1, 95, 96, 97, 98, 99, 100]);
 }
 
 #[test]
 fn history_is_shed_before_the_payload_moves() {
     let mut envelope = Envelope::new("a", "x".repeat(49_000));
-    envelope.header.history.push(PastFailure::new(1, Time::default(), "down", &"y".repeat(500)));
-    let shed = read(&Encoding::Base64.decode(&envelope.to_text(Encoding::Base64).unwrap()).unwrap());
+    envelope.header.history.push(PastFailure::new(
+        1,
+        Time::default(),
+        "down",
+        &"y".repeat(500),
+    ));
+    let shed = read(
+        &Encoding::Base64
+            .decode(&envelope.to_text(Encoding::Base64).unwrap())
+            .unwrap(),
+    );
     assert_eq!(shed, Envelope::new("a", "x".repeat(49_000)));
-    assert_eq!(Envelope::new("a", "x".repeat(49_152)).to_text(Encoding::Base64), None);
+    assert_eq!(
+        Envelope::new("a", "x".repeat(49_152)).to_text(Encoding::Base64),
+        None
+    );
 }
 
 #[test]
@@ -116,11 +202,27 @@ fn the_worst_header_fits_beside_a_blob() {
         kind: Some(controls[..64].into()),
         attempts: None,
     };
-    let mut header = Header { checkpoint: Some(checkpoint), parked: Some(parked), ..Header::new(&controls) };
-    header.history.push(PastFailure::new(1, Time::default(), &controls, &controls));
-    let envelope = Envelope { header, payload: Payload::Blob("b".repeat(256).try_into().unwrap()) };
+    let mut header = Header {
+        checkpoint: Some(checkpoint),
+        parked: Some(parked),
+        ..Header::new(&controls)
+    };
+    header
+        .history
+        .push(PastFailure::new(1, Time::default(), &controls, &controls));
+    let envelope = Envelope {
+        header,
+        payload: Payload::Blob("b".repeat(256).try_into().unwrap()),
+    };
     for encoding in [Encoding::Base64, Encoding::None] {
-        assert_eq!(read(&encoding.decode(&envelope.to_text(encoding).unwrap()).unwrap()), envelope);
+        assert_eq!(
+            read(
+                &encoding
+                    .decode(&envelope.to_text(encoding).unwrap())
+                    .unwrap()
+            ),
+            envelope
+        );
     }
 }
 

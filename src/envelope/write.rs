@@ -44,7 +44,9 @@ impl Envelope {
             Payload::Inline(bytes) if bytes.len() > encoding.capacity() => None,
             Payload::Inline(bytes) => {
                 // Text that is full of escapes is shorter as base64.
-                let as_text = str::from_utf8(bytes).ok().and_then(|text| fit(Field::Text(text)));
+                let as_text = str::from_utf8(bytes)
+                    .ok()
+                    .and_then(|text| fit(Field::Text(text)));
                 as_text.or_else(|| fit(Field::Base64(BASE64_STANDARD.encode(bytes))))
             }
         }
@@ -52,7 +54,12 @@ impl Envelope {
 }
 
 fn fit(header: &Header, payload: &Field<'_>, encoding: Encoding) -> Option<String> {
-    let write = |header: &Header| encoding.encode_json(&Wire { header: Versioned { v: 1, header }, payload });
+    let write = |header: &Header| {
+        encoding.encode_json(&Wire {
+            header: Versioned { v: 1, header },
+            payload,
+        })
+    };
     write(header).or_else(|| {
         let least = usize::from(header.parked.is_some());
         let mut header = header.clone();

@@ -35,8 +35,17 @@ impl Answer {
                 line.write();
             }
         }
-        let status = if succeeded { StatusCode::OK } else { StatusCode::INTERNAL_SERVER_ERROR };
-        Self { status, logs, outputs: BTreeMap::new(), return_value: None }
+        let status = if succeeded {
+            StatusCode::OK
+        } else {
+            StatusCode::INTERNAL_SERVER_ERROR
+        };
+        Self {
+            status,
+            logs,
+            outputs: BTreeMap::new(),
+            return_value: None,
+        }
     }
 
     /// Has the host pass `output` to an HTTP trigger's client.

@@ -35,15 +35,20 @@ struct Accepted {
 
 impl Forwarder {
     pub(super) fn new(function: &str, depot: Depot) -> Self {
-        Self { function: function.to_owned(), depot }
+        Self {
+            function: function.to_owned(),
+            depot,
+        }
     }
 
     /// Forwards an HTTP request's body.
     pub(super) async fn request(&self, request: Request) -> Response {
         // Browsers, link checkers and health probes send these, and expect nothing to happen.
         if request.method().is_safe() {
-            let refusal =
-                Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "send the message as the body of a POST");
+            let refusal = Refusal::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "send the message as the body of a POST",
+            );
             return ([(header::ALLOW, "POST, PUT, PATCH, DELETE")], refusal).into_response();
         }
         let invocation = invocation_id(request.headers());
@@ -89,9 +94,20 @@ impl Forwarder {
             Field(invocation)
         );
         // Always in an envelope, so that a body which looks like one stays a payload.
-        match in_time(self.depot.enqueue(&Envelope::new(&id, payload), Duration::ZERO)).await {
+        match in_time(
+            self.depot
+                .enqueue(&Envelope::new(&id, payload), Duration::ZERO),
+        )
+        .await
+        {
             Ok(()) => (Some(id), Line::Info(format!("forwarded {fields}"))),
-            Err(error) => (None, Line::Alert(format!("failed {fields} error={}", Field(&error.to_string())))),
+            Err(error) => (
+                None,
+                Line::Alert(format!(
+                    "failed {fields} error={}",
+                    Field(&error.to_string())
+                )),
+            ),
         }
     }
 }

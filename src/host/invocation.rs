@@ -55,42 +55,64 @@ impl<'a> Invocation<'a> {
     pub(super) fn payload(&self, binding: &Binding) -> Result<Bytes, Refusal> {
         let json = self.data(binding)?.get();
         let not_base64 = || {
-            Refusal::bad_request(format!("Data.{} is not base64, as dataType binary requires", binding.name))
+            Refusal::bad_request(format!(
+                "Data.{} is not base64, as dataType binary requires",
+                binding.name
+            ))
         };
         match string(json) {
-            Some(text) if binding.binary => {
-                BASE64_STANDARD.decode(&*text).map(Bytes::from).map_err(|_| not_base64())
-            }
+            Some(text) if binding.binary => BASE64_STANDARD
+                .decode(&*text)
+                .map(Bytes::from)
+                .map_err(|_| not_base64()),
             None if binding.binary => Err(not_base64()),
-            None if json == "null" => Err(Refusal::bad_request(format!("Data.{} is null", binding.name))),
+            None if json == "null" => Err(Refusal::bad_request(format!(
+                "Data.{} is null",
+                binding.name
+            ))),
             _ => Ok(unquoted(json).into()),
         }
     }
 
     pub(super) fn metadata(&self, key: &str) -> Option<String> {
-        find(&self.metadata, key).map(RawValue::get).filter(|json| *json != "null").map(unquoted)
+        find(&self.metadata, key)
+            .map(RawValue::get)
+            .filter(|json| *json != "null")
+            .map(unquoted)
     }
 }
 
 fn find<'a>(map: &BTreeMap<String, &'a RawValue>, key: &str) -> Option<&'a RawValue> {
-    map.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| *value)
+    map.iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(key))
+        .map(|(_, value)| *value)
 }
 
 /// The text of `json`, if it is a string.
 fn string(json: &str) -> Option<Cow<'_, str>> {
     json.starts_with('"').then_some(())?;
-    serde_json::from_str(json).map(Cow::Borrowed).or_else(|_| serde_json::from_str(json).map(Cow::Owned)).ok()
+    serde_json::from_str(json)
+        .map(Cow::Borrowed)
+        .or_else(|_| serde_json::from_str(json).map(Cow::Owned))
+        .ok()
 }
 
 /// The host encodes text as a JSON string twice, and its documentation shows it encoded once. A
 /// value that is no string stays as its JSON.
 fn unquoted(json: &str) -> String {
-    let Some(once) = string(json) else { return json.to_owned() };
+    let Some(once) = string(json) else {
+        return json.to_owned();
+    };
     string(&once).as_deref().unwrap_or(&once).to_owned()
 }
 
 /// The host adds its id after any that the client sent.
 pub(super) fn invocation_id(headers: &HeaderMap) -> String {
-    let ids = headers.get(INVOCATION_ID).and_then(|value| value.to_str().ok());
-    ids.and_then(|ids| ids.rsplit(',').next()).unwrap_or("-").trim().to_owned()
+    let ids = headers
+        .get(INVOCATION_ID)
+        .and_then(|value| value.to_str().ok());
+    ids.and_then(|ids| ids.rsplit(',').next())
+        .unwrap_or("-")
+        .trim()
+        .to_owned()
 }

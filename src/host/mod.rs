@@ -78,7 +78,11 @@ pub(crate) async fn serve(
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .await
         .with_context(|| format!("could not listen on 127.0.0.1:{port}"))?;
-    tracing::info!("requeue {} is listening on {}", env!("CARGO_PKG_VERSION"), listener.local_addr()?);
+    tracing::info!(
+        "requeue {} is listening on {}",
+        env!("CARGO_PKG_VERSION"),
+        listener.local_addr()?
+    );
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     let service = move |request| dispatch(Arc::clone(&handler), request);
     axum::serve(listener, service.into_make_service()).await?;
@@ -106,14 +110,28 @@ async fn dispatch(handler: Arc<Handler>, request: Request) -> Response {
 
 impl Handler {
     fn new(config: &Config, parts: Parts, others: Option<Router>) -> Self {
-        let Parts { engines, mut forwards, poison } = parts;
+        let Parts {
+            engines,
+            mut forwards,
+            poison,
+        } = parts;
         let steps = engines.into_iter().filter_map(|engine| {
             let function = config.queue_function(&engine.function)?;
             let binding = function.binding.clone();
-            Some((function.name.clone(), Function { binding, http: None, role: Role::Step(engine) }))
+            Some((
+                function.name.clone(),
+                Function {
+                    binding,
+                    http: None,
+                    role: Role::Step(engine),
+                },
+            ))
         });
-        let rest =
-            config.other_functions.iter().filter(|function| !function.disabled).filter_map(|function| {
+        let rest = config
+            .other_functions
+            .iter()
+            .filter(|function| !function.disabled)
+            .filter_map(|function| {
                 let role = match forwards.remove(&function.name) {
                     Some(depot) => Role::Forward(Box::new(Forwarder::new(&function.name, depot))),
                     None if function.is_poison_replay() => Role::PoisonReplay,
@@ -121,7 +139,14 @@ impl Handler {
                     None => return None,
                 };
                 let (binding, http) = (function.binding.clone(), function.http.clone());
-                Some((function.name.clone(), Function { binding, http, role }))
+                Some((
+                    function.name.clone(),
+                    Function {
+                        binding,
+                        http,
+                        role,
+                    },
+                ))
             });
         let timeout = config.host.function_timeout;
         Self {
@@ -147,7 +172,12 @@ impl Handler {
     }
 
     /// Answers an HTTP trigger's client.
-    async fn answer_client(&self, function: &Function, rest: Vec<String>, request: Request) -> Response {
+    async fn answer_client(
+        &self,
+        function: &Function,
+        rest: Vec<String>,
+        request: Request,
+    ) -> Response {
         match &function.role {
             Role::Forward(forwarder) => forwarder.request(request).await,
             _ => self.poison.answer(rest, request).await,
@@ -160,8 +190,11 @@ impl Handler {
             Ok(answer) => answer.into_response(),
             Err(refusal) => {
                 // The host drops the body of a failure, so this is the only trace of its cause.
-                let (name, error, invocation) = (Field(name), Field(&refusal.error), Field(&invocation));
-                logging::alert(&format!("refused function={name} error={error} invocation={invocation}"));
+                let (name, error, invocation) =
+                    (Field(name), Field(&refusal.error), Field(&invocation));
+                logging::alert(&format!(
+                    "refused function={name} error={error} invocation={invocation}"
+                ));
                 refusal.into_response()
             }
         }
@@ -184,7 +217,11 @@ impl Handler {
             let response = match input.into_request(invocation) {
                 Ok(request) => {
                     let path = segments(request.uri().path());
-                    let rest = http.route.matches(request.method(), &path).unwrap_or(&path).to_vec();
+                    let rest = http
+                        .route
+                        .matches(request.method(), &path)
+                        .unwrap_or(&path)
+                        .to_vec();
                     self.answer_client(function, rest, request).await
                 }
                 Err(refusal) => refusal.into_response(),
@@ -193,17 +230,30 @@ impl Handler {
         }
         match &function.role {
             Role::Step(engine) => {
-                let report = engine.handle(queue::delivery(&body, &function.binding)?).await;
-                Ok(Answer::logging([report.line(&engine.function, invocation)], report.fate.is_ok()))
+                let report = engine
+                    .handle(queue::delivery(&body, &function.binding)?)
+                    .await;
+                Ok(Answer::logging(
+                    [report.line(&engine.function, invocation)],
+                    report.fate.is_ok(),
+                ))
             }
-            Role::Forward(forwarder) => forwarder.invocation(&body, &function.binding, invocation).await,
+            Role::Forward(forwarder) => {
+                forwarder
+                    .invocation(&body, &function.binding, invocation)
+                    .await
+            }
             _ => Ok(self.sweep().await),
         }
     }
 
     async fn sweep(&self) -> Answer {
         let run = Run::within(self.sweep_limit);
-        let sweeps = self.poison.functions.iter().map(|poison| poison.sweep_unattended(&run));
+        let sweeps = self
+            .poison
+            .functions
+            .iter()
+            .map(|poison| poison.sweep_unattended(&run));
         let lines = futures::future::join_all(sweeps).await;
         let succeeded = !lines.iter().any(Line::is_alert);
         Answer::logging(lines, succeeded)

@@ -16,9 +16,14 @@ const MAX_ID: usize = 256;
 pub(super) fn delivery(body: &[u8], binding: &Binding) -> Result<Delivery, Refusal> {
     let invocation = Invocation::parse(body)?;
     let bytes = invocation.payload(binding)?;
-    let shadows = if binding.binary { Shadows::None } else { Shadows::of(&bytes) };
-    let missing =
-        |key, expected| Refusal::bad_request(format!("Metadata.{key} is missing, or is not {expected}"));
+    let shadows = if binding.binary {
+        Shadows::None
+    } else {
+        Shadows::of(&bytes)
+    };
+    let missing = |key, expected| {
+        Refusal::bad_request(format!("Metadata.{key} is missing, or is not {expected}"))
+    };
 
     let dequeue_count = if shadows.hide("DequeueCount") {
         1
@@ -30,7 +35,9 @@ pub(super) fn delivery(body: &[u8], binding: &Binding) -> Result<Delivery, Refus
             .ok_or_else(|| missing("DequeueCount", "a count"))?
     };
     let message_id = if shadows.hide("Id") {
-        let times = ["InsertionTime", "ExpirationTime"].into_iter().filter(|key| !shadows.hide(key));
+        let times = ["InsertionTime", "ExpirationTime"]
+            .into_iter()
+            .filter(|key| !shadows.hide(key));
         derived_id(&bytes, times.filter_map(|key| invocation.metadata(key)))
     } else {
         invocation
@@ -38,12 +45,18 @@ pub(super) fn delivery(body: &[u8], binding: &Binding) -> Result<Delivery, Refus
             .filter(|id| (1..=MAX_ID).contains(&id.len()))
             .ok_or_else(|| missing("Id", "an id"))?
     };
-    Ok(Delivery { message_id, dequeue_count, bytes })
+    Ok(Delivery {
+        message_id,
+        dequeue_count,
+        bytes,
+    })
 }
 
 fn count(text: &str) -> Option<u32> {
-    text.parse::<u32>()
-        .map_or_else(|error| (*error.kind() == IntErrorKind::PosOverflow).then_some(u32::MAX), Some)
+    text.parse::<u32>().map_or_else(
+        |error| (*error.kind() == IntErrorKind::PosOverflow).then_some(u32::MAX),
+        Some,
+    )
 }
 
 /// In string mode the host overwrites `Metadata` with a JSON message's own top-level fields.
@@ -70,17 +83,21 @@ impl Shadows {
         match self {
             Self::None => false,
             Self::Keys(keys) => keys.iter().any(|own| own.eq_ignore_ascii_case(key)),
-            Self::Words(text) => {
-                text.split(|c: char| !c.is_alphanumeric()).any(|word| word.eq_ignore_ascii_case(key))
-            }
+            Self::Words(text) => text
+                .split(|c: char| !c.is_alphanumeric())
+                .any(|word| word.eq_ignore_ascii_case(key)),
         }
     }
 }
 
 /// An id from what is the same on every delivery. Messages in flight depend on this staying so.
 fn derived_id(message: &[u8], times: impl Iterator<Item = String>) -> String {
-    let hash = times.fold(Sha256::new(), |hash, time| hash.chain_update(time).chain_update("\n"));
+    let hash = times.fold(Sha256::new(), |hash, time| {
+        hash.chain_update(time).chain_update("\n")
+    });
     let mut bytes = [0; 16];
     bytes.copy_from_slice(&hash.chain_update(message).finalize()[..16]);
-    uuid::Builder::from_custom_bytes(bytes).into_uuid().to_string()
+    uuid::Builder::from_custom_bytes(bytes)
+        .into_uuid()
+        .to_string()
 }

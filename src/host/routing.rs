@@ -38,18 +38,29 @@ struct ForwardedRoute {
 impl Routing {
     pub(super) fn new(config: &Config) -> Self {
         let others = config.other_functions.iter().filter(|function| {
-            !function.disabled && function.http.as_ref().is_none_or(crate::config::HttpTrigger::is_wrapped)
+            !function.disabled
+                && function
+                    .http
+                    .as_ref()
+                    .is_none_or(crate::config::HttpTrigger::is_wrapped)
         });
-        let invoked =
-            config.enabled().map(|function| &function.name).chain(others.map(|function| &function.name));
+        let invoked = config
+            .enabled()
+            .map(|function| &function.name)
+            .chain(others.map(|function| &function.name));
         let is_exposed = config.is_exposed();
-        let forgeable = config.folders.iter().filter(|_| is_exposed).map(|name| name.to_lowercase());
+        let forgeable = config
+            .folders
+            .iter()
+            .filter(|_| is_exposed)
+            .map(|name| name.to_lowercase());
 
         let mut routes = Vec::new();
         for it in config.http_functions() {
             let closed = if it.http.forwarded {
                 let mut ours = config.unprotected().filter(|open| open.function.is_ours());
-                ours.find(|open| open.function.name == it.function.name).map(|open| open.fault().to_string())
+                ours.find(|open| open.function.name == it.function.name)
+                    .map(|open| open.fault().to_string())
             } else if is_exposed && it.function.is_poison_replay() {
                 Some(format!(
                     "the host gave this request to another function, and did not check the key of {POISON_REPLAY}; \
@@ -67,27 +78,51 @@ impl Routing {
         // A forwarded request does not name its function, so the most specific route takes it. Among
         // equals a closed one comes first, and then the host's own order decides.
         routes.sort_by_key(|it| {
-            (it.route.precedence().to_vec(), it.closed.is_none(), it.function.to_uppercase())
+            (
+                it.route.precedence().to_vec(),
+                it.closed.is_none(),
+                it.function.to_uppercase(),
+            )
         });
-        Self { invoked: invoked.cloned().collect(), routes, forgeable: forgeable.collect() }
+        Self {
+            invoked: invoked.cloned().collect(),
+            routes,
+            forgeable: forgeable.collect(),
+        }
     }
 
-    pub(super) fn find(&self, request: &Request, path: &[String]) -> Result<Destination<'_>, Refusal> {
+    pub(super) fn find(
+        &self,
+        request: &Request,
+        path: &[String],
+    ) -> Result<Destination<'_>, Refusal> {
         let name = if let [name] = path { name.as_str() } else { "" };
-        let is_forged = is_forwarded(request.headers()) && self.forgeable.contains(&name.to_lowercase());
+        let is_forged =
+            is_forwarded(request.headers()) && self.forgeable.contains(&name.to_lowercase());
         if !is_forged
             && request.method() == Method::POST
-            && let Some(function) = self.invoked.iter().find(|function| function.eq_ignore_ascii_case(name))
+            && let Some(function) = self
+                .invoked
+                .iter()
+                .find(|function| function.eq_ignore_ascii_case(name))
         {
             return Ok(Destination::Invocation(function));
         }
-        let forwarded =
-            self.routes.iter().find_map(|it| Some((it, it.route.matches(request.method(), path)?)));
+        let forwarded = self
+            .routes
+            .iter()
+            .find_map(|it| Some((it, it.route.matches(request.method(), path)?)));
         match forwarded {
-            Some((ForwardedRoute { closed: Some(why), .. }, _)) => {
-                Err(Refusal::new(StatusCode::FORBIDDEN, why))
-            }
-            Some((it, rest)) => Ok(Destination::Forwarded { function: &it.function, rest: rest.to_vec() }),
+            Some((
+                ForwardedRoute {
+                    closed: Some(why), ..
+                },
+                _,
+            )) => Err(Refusal::new(StatusCode::FORBIDDEN, why)),
+            Some((it, rest)) => Ok(Destination::Forwarded {
+                function: &it.function,
+                rest: rest.to_vec(),
+            }),
             None if is_forged => Err(Refusal::new(
                 StatusCode::FORBIDDEN,
                 "only the Functions host can invoke a function, and this request has the headers of a client's",

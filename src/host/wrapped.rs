@@ -39,8 +39,9 @@ pub(super) struct HttpOutput {
 impl Input {
     pub(super) fn parse(body: &[u8], binding: &Binding) -> Result<Self, Refusal> {
         // serde's own message could quote the URL, which holds the function key.
-        serde_json::from_str(Invocation::parse(body)?.data(binding)?.get())
-            .map_err(|_| Refusal::bad_request(format!("Data.{} has no valid HTTP request", binding.name)))
+        serde_json::from_str(Invocation::parse(body)?.data(binding)?.get()).map_err(|_| {
+            Refusal::bad_request(format!("Data.{} has no valid HTTP request", binding.name))
+        })
     }
 
     /// The request, with the only headers that requeue reads. A refusal is for the client.
@@ -52,9 +53,10 @@ impl Input {
             .uri(&url[Position::BeforePath..Position::AfterQuery]);
 
         let mut headers = HeaderMap::new();
-        for (name, value) in
-            [(header::CONTENT_TYPE.as_str(), self.header("content-type")), (INVOCATION_ID, Some(invocation))]
-        {
+        for (name, value) in [
+            (header::CONTENT_TYPE.as_str(), self.header("content-type")),
+            (INVOCATION_ID, Some(invocation)),
+        ] {
             if let Some(value) = value.and_then(|value| HeaderValue::from_str(value).ok()) {
                 headers.insert(name, value);
             }
@@ -68,7 +70,9 @@ impl Input {
     /// The bytes that the client sent, unless the host has dropped or damaged them.
     fn into_body(self, media_type: &str) -> Result<Vec<u8>, Refusal> {
         let is_chunked = self.header("transfer-encoding").is_some();
-        let length = self.header("content-length").and_then(|length| length.parse::<usize>().ok());
+        let length = self
+            .header("content-length")
+            .and_then(|length| length.parse::<usize>().ok());
         let text = self.body.unwrap_or_default();
         if text.is_empty() && (is_chunked || length.is_some_and(|length| length > 0)) {
             return Err(Refusal::new(
@@ -97,7 +101,10 @@ impl Input {
     }
 
     fn header(&self, name: &str) -> Option<&str> {
-        let (_, values) = self.headers.iter().find(|(key, _)| key.eq_ignore_ascii_case(name))?;
+        let (_, values) = self
+            .headers
+            .iter()
+            .find(|(key, _)| key.eq_ignore_ascii_case(name))?;
         values.first().map(String::as_str)
     }
 }
@@ -117,6 +124,10 @@ pub(super) async fn wrap(response: Response, binding: Option<&str>) -> Result<An
         .map_err(|_| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "the answer is not text"))?;
     Ok(Answer::http(
         binding,
-        HttpOutput { status_code: parts.status.as_u16(), headers: headers.collect(), body },
+        HttpOutput {
+            status_code: parts.status.as_u16(),
+            headers: headers.collect(),
+            body,
+        },
     ))
 }

@@ -55,9 +55,14 @@ impl FromStr for Position {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let key = BASE64_URL_SAFE_NO_PAD.decode(text).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-        let key = key.filter(|key| (1..=1024).contains(&key.len()) && !key.contains(char::is_control));
-        key.map(Self).ok_or_else(|| "give the nextCursor of an earlier answer, unchanged".to_owned())
+        let key = BASE64_URL_SAFE_NO_PAD
+            .decode(text)
+            .ok()
+            .and_then(|bytes| String::from_utf8(bytes).ok());
+        let key =
+            key.filter(|key| (1..=1024).contains(&key.len()) && !key.contains(char::is_control));
+        key.map(Self)
+            .ok_or_else(|| "give the nextCursor of an earlier answer, unchanged".to_owned())
     }
 }
 

@@ -39,9 +39,21 @@ impl Poison {
         run: &Run,
     ) -> Result<Discarded, Error> {
         selector.require_deliberate()?;
-        let action = Discarding { depot: &self.depot, options };
-        let Tally { done, skipped, coverage, .. } = self.select(selector, &action, run).await?;
-        Ok(Discarded { discarded: done, skipped, coverage })
+        let action = Discarding {
+            depot: &self.depot,
+            options,
+        };
+        let Tally {
+            done,
+            skipped,
+            coverage,
+            ..
+        } = self.select(selector, &action, run).await?;
+        Ok(Discarded {
+            discarded: done,
+            skipped,
+            coverage,
+        })
     }
 }
 
@@ -73,9 +85,16 @@ impl Action for Discarding<'_> {
                 return Ok(Verdict::Skip);
             }
             if let Some(record) = record.filter(|_| !dry_run) {
-                record(&Listed { entry: entry.clone(), body })?;
+                record(&Listed {
+                    entry: entry.clone(),
+                    body,
+                })?;
             }
         }
-        Ok(if dry_run { Verdict::Keep } else { Verdict::Remove })
+        Ok(if dry_run {
+            Verdict::Keep
+        } else {
+            Verdict::Remove
+        })
     }
 }

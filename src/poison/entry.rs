@@ -29,20 +29,30 @@ impl Entry {
     /// Reads a message that came from `source`. The same message always gives the same entry.
     pub(super) fn read(message: Message, encoding: Encoding, source: &QueueName) -> Self {
         let (bytes, reason, kind) = match encoding.decode(&message.text) {
-            Some(bytes) => {
-                (envelope::without_stale_encoding(bytes.into(), encoding), Reason::Host, "host_gave_up")
-            }
+            Some(bytes) => (
+                envelope::without_stale_encoding(bytes.into(), encoding),
+                Reason::Host,
+                "host_gave_up",
+            ),
             None => (message.text.into(), Reason::Encoding, "not_base64"),
         };
         let at = message.inserted_at;
         let (mut envelope, reason, kind, attempts) = match envelope::open(&bytes) {
             // The host keeps no record of how often it tried.
-            Opened::Bare => (Envelope::new(message.id, bytes), reason, Some(kind), Some(0)),
+            Opened::Bare => (
+                Envelope::new(message.id, bytes),
+                reason,
+                Some(kind),
+                Some(0),
+            ),
             Opened::Envelope(envelope) => (*envelope, reason, Some(kind), None),
             // Under any other reason, a replay would hand its text to the step as a payload.
-            Opened::Unreadable(fault) => {
-                (fault.wrap(bytes, &message.id, at), Reason::Unreadable, None, Some(0))
-            }
+            Opened::Unreadable(fault) => (
+                fault.wrap(bytes, &message.id, at),
+                Reason::Unreadable,
+                None,
+                Some(0),
+            ),
         };
         let is_settled = envelope.header.parked.is_some() && message.expires_at.is_none();
         let parked = envelope.header.parked.get_or_insert_with(|| Parked {
@@ -63,7 +73,14 @@ impl Entry {
 
     /// The queue that it was parked from, if that is known and is not the function's own.
     pub(super) fn other_queue(&self, own: &Queues) -> Option<QueueName> {
-        self.envelope.header.parked.as_ref()?.queue.parse().ok().filter(|queue| !own.owns(queue))
+        self.envelope
+            .header
+            .parked
+            .as_ref()?
+            .queue
+            .parse()
+            .ok()
+            .filter(|queue| !own.owns(queue))
     }
 
     pub(crate) fn id(&self) -> &str {
@@ -141,7 +158,11 @@ impl Listed {
 
         impl io::Write for Counter {
             fn write(&mut self, json: &[u8]) -> io::Result<usize> {
-                self.0 += json.len() + json.iter().filter(|byte| matches!(byte, b'"' | b'\\')).count();
+                self.0 += json.len()
+                    + json
+                        .iter()
+                        .filter(|byte| matches!(byte, b'"' | b'\\'))
+                        .count();
                 Ok(json.len())
             }
 

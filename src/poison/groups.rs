@@ -43,16 +43,34 @@ impl Poison {
     ) -> Result<Groups, Error> {
         let (mut causes, mut minutes) = (BTreeMap::new(), BTreeMap::new());
         let count = |Listed { entry, .. }| {
-            *causes.entry((entry.reason, entry.kind().to_owned())).or_default() += 1;
-            *minutes.entry(entry.parked_at.floor(Duration::from_secs(60))).or_default() += 1;
+            *causes
+                .entry((entry.reason, entry.kind().to_owned()))
+                .or_default() += 1;
+            *minutes
+                .entry(entry.parked_at.floor(Duration::from_secs(60)))
+                .or_default() += 1;
             Ok(true)
         };
         let coverage = self.look(selector, false, run, count).await?;
-        let mut groups: Vec<Group> =
-            causes.into_iter().map(|((reason, kind), count)| Group { reason, kind, count }).collect();
+        let mut groups: Vec<Group> = causes
+            .into_iter()
+            .map(|((reason, kind), count)| Group {
+                reason,
+                kind,
+                count,
+            })
+            .collect();
         groups.sort_by_key(|group| Reverse(group.count));
-        let timeline =
-            timeline.then(|| minutes.into_iter().map(|(at, count)| Minute { at, count }).collect());
-        Ok(Groups { groups, timeline, coverage })
+        let timeline = timeline.then(|| {
+            minutes
+                .into_iter()
+                .map(|(at, count)| Minute { at, count })
+                .collect()
+        });
+        Ok(Groups {
+            groups,
+            timeline,
+            coverage,
+        })
     }
 }

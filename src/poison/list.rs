@@ -25,8 +25,16 @@ pub(crate) struct Listing {
 
 impl Poison {
     /// The selected messages, oldest first. Without `blobs`, payloads in blobs are left there.
-    pub(crate) async fn list(&self, selector: &Selector, blobs: bool, run: &Run) -> Result<Listing, Error> {
-        let selector = Selector { limit: selector.limit.or(Some(DEFAULT_LIMIT)), ..selector.clone() };
+    pub(crate) async fn list(
+        &self,
+        selector: &Selector,
+        blobs: bool,
+        run: &Run,
+    ) -> Result<Listing, Error> {
+        let selector = Selector {
+            limit: selector.limit.or(Some(DEFAULT_LIMIT)),
+            ..selector.clone()
+        };
         let (mut messages, mut room) = (Vec::new(), MAX_ANSWER);
         let collect = |mut message: Listed| {
             let mut size = message.size_in_answer();
@@ -43,7 +51,9 @@ impl Poison {
             Ok(fits)
         };
         let coverage = self.look(&selector, blobs, run, collect).await?;
-        messages.sort_by(|a, b| (a.entry.parked_at, a.entry.id()).cmp(&(b.entry.parked_at, b.entry.id())));
+        messages.sort_by(|a, b| {
+            (a.entry.parked_at, a.entry.id()).cmp(&(b.entry.parked_at, b.entry.id()))
+        });
         Ok(Listing { messages, coverage })
     }
 
@@ -55,7 +65,11 @@ impl Poison {
         run: &Run,
         see: impl FnMut(Listed) -> io::Result<bool> + Send,
     ) -> Result<Coverage, Error> {
-        let look = Look { depot: &self.depot, blobs, see: Mutex::new(see) };
+        let look = Look {
+            depot: &self.depot,
+            blobs,
+            see: Mutex::new(see),
+        };
         Ok(self.select(selector, &look, run).await?.coverage)
     }
 }
@@ -78,7 +92,14 @@ impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for Look<'_, F> {
             Some(_) if !self.blobs => Body::InBlob,
             _ => Body::load(self.depot, payload).await?,
         };
-        let wants_more = (self.see.lock())(Listed { entry: found.entry.clone(), body })?;
-        Ok(if wants_more { Verdict::Keep } else { Verdict::Stop })
+        let wants_more = (self.see.lock())(Listed {
+            entry: found.entry.clone(),
+            body,
+        })?;
+        Ok(if wants_more {
+            Verdict::Keep
+        } else {
+            Verdict::Stop
+        })
     }
 }

@@ -72,11 +72,17 @@ pub(crate) struct Counts {
 
 impl Poison {
     pub(crate) fn new(function: &str, depot: Depot) -> Self {
-        Self { function: function.to_owned(), depot, turn: tokio::sync::Mutex::default() }
+        Self {
+            function: function.to_owned(),
+            depot,
+            turn: tokio::sync::Mutex::default(),
+        }
     }
 
     pub(crate) async fn counts(&self) -> Result<Counts, Error> {
-        let Depot { storage, queues, .. } = &self.depot;
+        let Depot {
+            storage, queues, ..
+        } = &self.depot;
         let poison_table = match &queues.store {
             PoisonStore::Queue => None,
             PoisonStore::Table(table) => Some(table.clone()),
@@ -101,7 +107,12 @@ impl Poison {
     }
 
     /// Applies `action` to the selected messages of the store, sweeping into a table first.
-    async fn select(&self, selector: &Selector, action: &dyn Action, run: &Run) -> Result<Tally, Error> {
+    async fn select(
+        &self,
+        selector: &Selector,
+        action: &dyn Action,
+        run: &Run,
+    ) -> Result<Tally, Error> {
         let Depot { queues, .. } = &self.depot;
         let takes_cursor = matches!(queues.store, PoisonStore::Table(_)) && queues.former.is_none();
         if selector.cursor.is_some() && !takes_cursor {
@@ -126,14 +137,23 @@ impl Poison {
         tally.position.clone_from(&selector.cursor);
         let mut reached_end = true;
         for partition in queues.names() {
-            let walk = table_walk::TableWalk::new(&self.depot, table, partition, selector.cursor.as_ref());
+            let walk =
+                table_walk::TableWalk::new(&self.depot, table, partition, selector.cursor.as_ref());
             reached_end &= tally.walk(walk, &self.depot, selector, action, run).await?;
         }
-        tally.coverage.next_cursor = tally.position.take().filter(|_| takes_cursor && !reached_end);
+        tally.coverage.next_cursor = tally
+            .position
+            .take()
+            .filter(|_| takes_cursor && !reached_end);
         Ok(tally)
     }
 
-    async fn walk_queues(&self, selector: &Selector, action: &dyn Action, run: &Run) -> Result<Tally, Error> {
+    async fn walk_queues(
+        &self,
+        selector: &Selector,
+        action: &dyn Action,
+        run: &Run,
+    ) -> Result<Tally, Error> {
         self.depot.poison_queue()?;
         let mut tally = Tally::default();
         let Some(_turn) = run.unless_over(self.turn.lock()).await else {
@@ -148,7 +168,10 @@ impl Poison {
     }
 }
 
-#[expect(clippy::trivially_copy_pass_by_ref, reason = "serde passes a reference")]
+#[expect(
+    clippy::trivially_copy_pass_by_ref,
+    reason = "serde passes a reference"
+)]
 fn is_zero(count: &usize) -> bool {
     *count == 0
 }

@@ -52,8 +52,21 @@ enum Stage {
 }
 
 impl<'a> QueueWalk<'a> {
-    pub(super) fn new(depot: &'a Depot, queue: QueueName, action: &'a dyn Action, run: &'a Run) -> Self {
-        Self { depot, queue, action, run, stage: Stage::Start, held: Mutex::default(), seen: 0 }
+    pub(super) fn new(
+        depot: &'a Depot,
+        queue: QueueName,
+        action: &'a dyn Action,
+        run: &'a Run,
+    ) -> Self {
+        Self {
+            depot,
+            queue,
+            action,
+            run,
+            stage: Stage::Start,
+            held: Mutex::default(),
+            seen: 0,
+        }
     }
 
     fn found(&self, message: Message) -> Found {
@@ -64,7 +77,11 @@ impl<'a> QueueWalk<'a> {
         Found {
             key: message.id.clone(),
             queued: Some((self.queue.clone(), message.text.clone())),
-            entry: Entry::read(message, self.depot.encoding, origin.as_ref().unwrap_or(source)),
+            entry: Entry::read(
+                message,
+                self.depot.encoding,
+                origin.as_ref().unwrap_or(source),
+            ),
         }
     }
 
@@ -73,23 +90,35 @@ impl<'a> QueueWalk<'a> {
         let count = self.depot.storage.count(&self.queue).await?;
         if count < MAX_BATCH.into() {
             let peeked = self.depot.storage.peek(&self.queue).await?;
-            let peeked: Vec<Found> = peeked.into_iter().map(|message| self.found(message)).collect();
+            let peeked: Vec<Found> = peeked
+                .into_iter()
+                .map(|message| self.found(message))
+                .collect();
             if peeked.len() < MAX_BATCH.into()
-                && !peeked.iter().any(|found| self.action.may_remove(&found.entry))
+                && !peeked
+                    .iter()
+                    .any(|found| self.action.may_remove(&found.entry))
             {
-                self.stage = Stage::End { unseen: count.saturating_sub(peeked.len()) };
+                self.stage = Stage::End {
+                    unseen: count.saturating_sub(peeked.len()),
+                };
                 return Ok(peeked);
             }
         }
         let for_each = LEASE_EACH.saturating_mul(count.try_into().unwrap_or(u32::MAX));
-        self.stage = Stage::Hiding { lease: SHORTEST_LEASE.saturating_add(for_each), counted: count };
+        self.stage = Stage::Hiding {
+            lease: SHORTEST_LEASE.saturating_add(for_each),
+            counted: count,
+        };
         Ok(Vec::new())
     }
 
     async fn hide_more(&mut self, lease: Duration, counted: usize) -> Result<Vec<Found>> {
         let storage = &self.depot.storage;
         let seconds = ceil_seconds(
-            lease.min(self.run.time_left().unwrap_or(LONGEST_LEASE)).max(Duration::from_secs(1)),
+            lease
+                .min(self.run.time_left().unwrap_or(LONGEST_LEASE))
+                .max(Duration::from_secs(1)),
         );
         let mut batch = storage.get(&self.queue, MAX_BATCH, seconds).await?;
         if batch.is_empty() {
@@ -100,7 +129,9 @@ impl<'a> QueueWalk<'a> {
                 batch = storage.get(&self.queue, MAX_BATCH, seconds).await?;
             }
             if batch.is_empty() {
-                self.stage = Stage::End { unseen: surplus.min(counted.saturating_sub(self.seen)) };
+                self.stage = Stage::End {
+                    unseen: surplus.min(counted.saturating_sub(self.seen)),
+                };
             }
         }
         let size = batch.len();
@@ -111,12 +142,18 @@ impl<'a> QueueWalk<'a> {
                 .is_none()
                 .then_some(message)
         };
-        let new: Vec<Found> =
-            batch.into_iter().filter_map(is_new).map(|message| self.found(message)).collect();
+        let new: Vec<Found> = batch
+            .into_iter()
+            .filter_map(is_new)
+            .map(|message| self.found(message))
+            .collect();
         self.seen += new.len();
         if new.len() < size {
             // Leases are running out before the walk does. Longer ones let it reach the end.
-            self.stage = Stage::Hiding { lease: lease.saturating_add(SHORTEST_LEASE), counted };
+            self.stage = Stage::Hiding {
+                lease: lease.saturating_add(SHORTEST_LEASE),
+                counted,
+            };
         }
         Ok(new)
     }
@@ -133,18 +170,26 @@ impl Walk for QueueWalk<'_> {
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        let Some((_, lease)) = self.held.lock().get(key).cloned() else { return Ok(false) };
+        let Some((_, lease)) = self.held.lock().get(key).cloned() else {
+            return Ok(false);
+        };
         let removed = self.depot.storage.delete(&self.queue, &lease).await?;
         self.held.lock().remove(key);
         Ok(removed)
     }
 
     fn tidying(&self) -> Duration {
-        SHOW_EACH.saturating_mul(self.held.lock().len().try_into().unwrap_or(u32::MAX)).min(SHOW_ALL)
+        SHOW_EACH
+            .saturating_mul(self.held.lock().len().try_into().unwrap_or(u32::MAX))
+            .min(SHOW_ALL)
     }
 
     fn unseen(&self) -> usize {
-        if let Stage::End { unseen } = self.stage { unseen } else { 0 }
+        if let Stage::End { unseen } = self.stage {
+            unseen
+        } else {
+            0
+        }
     }
 
     async fn finish(&mut self) -> Result<()> {
@@ -155,6 +200,10 @@ impl Walk for QueueWalk<'_> {
         let show = |(_, lease): (Time, Lease)| async move {
             storage.hide(queue, &lease, Duration::ZERO).await.map(drop)
         };
-        stream::iter(held).map(show).buffer_unordered(AT_ONCE).try_collect().await
+        stream::iter(held)
+            .map(show)
+            .buffer_unordered(AT_ONCE)
+            .try_collect()
+            .await
     }
 }

@@ -44,7 +44,10 @@ pub(crate) struct Replayed {
 }
 
 pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
-    let rate = text.parse().ok().filter(|rate| (0.000_01..=1e9).contains(rate));
+    let rate = text
+        .parse()
+        .ok()
+        .filter(|rate| (0.000_01..=1e9).contains(rate));
     rate.ok_or_else(|| "write a number of messages a second from 0.00001 to 1000000000".to_owned())
 }
 
@@ -62,8 +65,10 @@ impl Poison {
             ));
         }
         // Another message under the same id may hold something else, which the edit must not replace.
-        let selector =
-            &Selector { limit: options.payload.as_ref().map(|_| 1).or(selector.limit), ..selector.clone() };
+        let selector = &Selector {
+            limit: options.payload.as_ref().map(|_| 1).or(selector.limit),
+            ..selector.clone()
+        };
         let started = self.depot.clock.now();
         let action = Replaying {
             depot: &self.depot,
@@ -74,9 +79,21 @@ impl Poison {
             sent: Mutex::default(),
             hasher: RandomState::new(),
         };
-        let Tally { done, skipped, coverage, .. } = self.select(selector, &action, run).await?;
-        let next_at = options.rate_per_second.map(|_| action.first_turn.plus(*action.next_turn.lock()));
-        Ok(Replayed { replayed: done, skipped, coverage, next_at })
+        let Tally {
+            done,
+            skipped,
+            coverage,
+            ..
+        } = self.select(selector, &action, run).await?;
+        let next_at = options
+            .rate_per_second
+            .map(|_| action.first_turn.plus(*action.next_turn.lock()));
+        Ok(Replayed {
+            replayed: done,
+            skipped,
+            coverage,
+            next_at,
+        })
     }
 }
 
@@ -132,12 +149,16 @@ impl Action for Replaying<'_> {
     /// Whether this run sent it, and it has failed again.
     fn ignores(&self, entry: &Entry) -> bool {
         let identity = self.identity(entry);
-        self.sent.lock().get(&identity).is_some_and(|&replays| match identity {
-            Identity::Id(_) => {
-                entry.envelope.header.replays >= replays && entry.parked_at >= self.started.minus(SKEW)
-            }
-            Identity::Original(_) => entry.parked_at >= self.started,
-        })
+        self.sent
+            .lock()
+            .get(&identity)
+            .is_some_and(|&replays| match identity {
+                Identity::Id(_) => {
+                    entry.envelope.header.replays >= replays
+                        && entry.parked_at >= self.started.minus(SKEW)
+                }
+                Identity::Original(_) => entry.parked_at >= self.started,
+            })
     }
 
     async fn apply(&self, Found { entry, .. }: &Found) -> Result<Verdict, Error> {
@@ -146,7 +167,9 @@ impl Action for Replaying<'_> {
             Some(edited) => Some(edited.clone()),
             None => Body::load(depot, payload).await?.into_bytes(),
         };
-        let Some(bytes) = bytes else { return Ok(Verdict::Skip) };
+        let Some(bytes) = bytes else {
+            return Ok(Verdict::Skip);
+        };
         // An edit that leaves only a payload makes it an ordinary message again.
         let original = match (header.wraps_original() && envelope::open(&bytes) != Opened::Bare)
             .then(|| depot.encoding.encode(&bytes))
@@ -160,13 +183,30 @@ impl Action for Replaying<'_> {
             return Ok(Verdict::Keep);
         }
         let mut header = header.clone().replayed();
-        self.sent.lock().insert(self.identity(entry), header.replays);
+        self.sent
+            .lock()
+            .insert(self.identity(entry), header.replays);
         if let Some(text) = original {
-            depot.storage.put(&depot.queues.source, &text, ceil_seconds(delay).min(MAX_DELAY)).await?;
+            depot
+                .storage
+                .put(
+                    &depot.queues.source,
+                    &text,
+                    ceil_seconds(delay).min(MAX_DELAY),
+                )
+                .await?;
         } else {
             let hidden = hidden_for(&mut header, delay, now);
             // The bytes go in anew, so a large payload gets a blob that is this copy's alone.
-            depot.enqueue(&Envelope { header, payload: Payload::Inline(bytes) }, hidden).await?;
+            depot
+                .enqueue(
+                    &Envelope {
+                        header,
+                        payload: Payload::Inline(bytes),
+                    },
+                    hidden,
+                )
+                .await?;
         }
         Ok(Verdict::Remove)
     }

@@ -23,7 +23,10 @@ pub(super) struct Parameters {
 
 impl Parameters {
     pub(super) fn new(query: &str, body: Option<&[u8]>) -> Result<Self, Error> {
-        let mut parameters = Self { given: BTreeMap::new(), known: Vec::new() };
+        let mut parameters = Self {
+            given: BTreeMap::new(),
+            known: Vec::new(),
+        };
         let mut ids = Vec::new();
         for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
             if name.eq_ignore_ascii_case("ids") {
@@ -75,7 +78,9 @@ impl Parameters {
 
     pub(super) fn flag(&mut self, name: &'static str) -> Result<Option<bool>, Error> {
         self.scalar(name, |text| {
-            text.to_ascii_lowercase().parse().map_err(|_| "write true or false".to_owned())
+            text.to_ascii_lowercase()
+                .parse()
+                .map_err(|_| "write true or false".to_owned())
         })
     }
 
@@ -103,8 +108,13 @@ impl Parameters {
         read: impl FnOnce(Value) -> Result<T, String>,
     ) -> Result<Option<T>, Error> {
         self.known.push(name);
-        let value = self.given.remove(&name.to_ascii_lowercase()).map(|(_, value)| read(value));
-        value.transpose().map_err(|mend| Error::Invalid(format!("`{name}` cannot be read; {mend}")))
+        let value = self
+            .given
+            .remove(&name.to_ascii_lowercase())
+            .map(|(_, value)| read(value));
+        value
+            .transpose()
+            .map_err(|mend| Error::Invalid(format!("`{name}` cannot be read; {mend}")))
     }
 
     /// Reads a value from its text, which is all that a query has.
@@ -150,10 +160,15 @@ fn fields(body: &[u8]) -> Result<Vec<(String, Value)>, Error> {
         }
     }
 
-    let mut json =
-        serde_json::Deserializer::from_slice(body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body));
-    let fields = json.deserialize_map(Fields).and_then(|fields| json.end().map(|()| fields));
+    let mut json = serde_json::Deserializer::from_slice(
+        body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body),
+    );
+    let fields = json
+        .deserialize_map(Fields)
+        .and_then(|fields| json.end().map(|()| fields));
     fields.map_err(|error| {
-        Error::Invalid(format!(r#"the body must be a JSON object, such as {{"all": true}}: {error}"#))
+        Error::Invalid(format!(
+            r#"the body must be a JSON object, such as {{"all": true}}: {error}"#
+        ))
     })
 }

@@ -29,22 +29,30 @@ pub(crate) struct Routes {
 impl Routes {
     /// `function_timeout` is when the host would kill the process, with every invocation in it.
     pub(crate) fn new(functions: Vec<Poison>, function_timeout: Duration) -> Self {
-        Self { functions: functions.into(), time_limit: TIME_LIMIT.min(function_timeout / 2) }
+        Self {
+            functions: functions.into(),
+            time_limit: TIME_LIMIT.min(function_timeout / 2),
+        }
     }
 
     /// Answers a request whose path under the route is `segments`.
     pub(crate) async fn answer(&self, segments: Vec<String>, request: Request) -> Response {
         // In a task of its own, so that a client who hangs up leaves no message hidden.
         let routes = self.clone();
-        let task = tokio::spawn(async move { routes.route(&segments, request).await.into_response() });
-        let mut response = task.await.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response());
+        let task =
+            tokio::spawn(async move { routes.route(&segments, request).await.into_response() });
+        let mut response = task
+            .await
+            .unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response());
         for (name, value) in [
             (header::CACHE_CONTROL, "no-store"),
             (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
             // The page's own URL holds the key.
             (header::REFERRER_POLICY, "no-referrer"),
         ] {
-            response.headers_mut().insert(name, HeaderValue::from_static(value));
+            response
+                .headers_mut()
+                .insert(name, HeaderValue::from_static(value));
         }
         response
     }
@@ -87,8 +95,19 @@ impl Routes {
             _ => {
                 let dry_run = given.flag("dryRun")?.unwrap_or(false);
                 given.finish()?;
-                Json(poison.discard(&selector, Discard { dry_run, record: None }, &run).await?)
-                    .into_response()
+                Json(
+                    poison
+                        .discard(
+                            &selector,
+                            Discard {
+                                dry_run,
+                                record: None,
+                            },
+                            &run,
+                        )
+                        .await?,
+                )
+                .into_response()
             }
         })
     }
@@ -99,18 +118,29 @@ impl Routes {
             functions: Vec<Counts>,
         }
 
-        let functions = futures::future::try_join_all(self.functions.iter().map(Poison::counts)).await?;
+        let functions =
+            futures::future::try_join_all(self.functions.iter().map(Poison::counts)).await?;
         Ok(Json(Functions { functions }).into_response())
     }
 
     fn find(&self, name: &str) -> Result<&Poison, Refusal> {
-        self.functions.iter().find(|poison| poison.function.eq_ignore_ascii_case(name)).ok_or_else(|| {
-            let known: Vec<&str> = self.functions.iter().map(|poison| poison.function.as_str()).collect();
-            Refusal::new(
-                StatusCode::NOT_FOUND,
-                format!("there is no queue function `{name}`; there are: {}", known.join(", ")),
-            )
-        })
+        self.functions
+            .iter()
+            .find(|poison| poison.function.eq_ignore_ascii_case(name))
+            .ok_or_else(|| {
+                let known: Vec<&str> = self
+                    .functions
+                    .iter()
+                    .map(|poison| poison.function.as_str())
+                    .collect();
+                Refusal::new(
+                    StatusCode::NOT_FOUND,
+                    format!(
+                        "there is no queue function `{name}`; there are: {}",
+                        known.join(", ")
+                    ),
+                )
+            })
     }
 }
 
@@ -122,21 +152,32 @@ async fn parameters(request: Request, changes: bool) -> Result<Parameters, Refus
     }
     // Another site's form can send any body, but cannot give it this type.
     if media_type(request.headers()) != "application/json" {
-        return Err(Refusal::bad_request("a change needs a JSON body, with Content-Type: application/json"));
+        return Err(Refusal::bad_request(
+            "a change needs a JSON body, with Content-Type: application/json",
+        ));
     }
-    Ok(Parameters::new(&query, Some(&read_body(request.into_body(), MAX_BODY).await?))?)
+    Ok(Parameters::new(
+        &query,
+        Some(&read_body(request.into_body(), MAX_BODY).await?),
+    )?)
 }
 
 fn expect(request: &Request, method: &Method) -> Result<(), Refusal> {
     if request.method() == method {
         return Ok(());
     }
-    Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {method}")))
+    Err(Refusal::new(
+        StatusCode::METHOD_NOT_ALLOWED,
+        format!("this route takes {method}"),
+    ))
 }
 
 fn no_route() -> Refusal {
     let routes = "GET /, /functions, /{function}/messages and /{function}/groups; POST /{function}/replay and /{function}/discard";
-    Refusal::new(StatusCode::NOT_FOUND, format!("there is no such route; there are: {routes}"))
+    Refusal::new(
+        StatusCode::NOT_FOUND,
+        format!("there is no such route; there are: {routes}"),
+    )
 }
 
 impl From<Error> for Refusal {

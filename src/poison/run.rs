@@ -16,22 +16,34 @@ pub(crate) struct Run {
 impl Run {
     /// A run that is over, with everything shown again, after `limit`.
     pub(crate) fn within(limit: Duration) -> Self {
-        Self { deadline: Instant::now().checked_add(limit), ..Self::default() }
+        Self {
+            deadline: Instant::now().checked_add(limit),
+            ..Self::default()
+        }
     }
 
     /// A run with no time limit, which ends tidily when `stop` is cancelled.
     pub(crate) fn until(stop: CancellationToken) -> Self {
-        Self { stop, ..Self::default() }
+        Self {
+            stop,
+            ..Self::default()
+        }
     }
 
     /// Tells `progress` how many more messages have been looked at.
     pub(crate) fn reporting(self, progress: impl Fn(usize) + Send + Sync + 'static) -> Self {
-        Self { progress: Some(Arc::new(progress)), ..self }
+        Self {
+            progress: Some(Arc::new(progress)),
+            ..self
+        }
     }
 
     /// The same run, with half of the time that is left.
     pub(super) fn first_half(&self) -> Self {
-        Self { deadline: self.time_left().map(|left| Instant::now() + left / 2), ..self.clone() }
+        Self {
+            deadline: self.time_left().map(|left| Instant::now() + left / 2),
+            ..self.clone()
+        }
     }
 
     pub(super) fn advance(&self, messages: usize) {
@@ -41,7 +53,8 @@ impl Run {
     }
 
     pub(super) fn time_left(&self) -> Option<Duration> {
-        self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+        self.deadline
+            .map(|deadline| deadline.saturating_duration_since(Instant::now()))
     }
 
     /// Whether to start nothing more, given the time that tidying up will take.

@@ -27,7 +27,17 @@ pub(crate) struct Selector {
 impl Selector {
     /// Refuses to change messages on a selection that may be a slip.
     pub(crate) fn require_deliberate(&self) -> Result<(), Error> {
-        let Self { ids, reason, kind, contains, since, until, limit: _, cursor: _, all } = self;
+        let Self {
+            ids,
+            reason,
+            kind,
+            contains,
+            since,
+            until,
+            limit: _,
+            cursor: _,
+            all,
+        } = self;
         let is_narrowed = ids.is_some()
             || reason.is_some()
             || kind.is_some()
@@ -48,15 +58,27 @@ impl Selector {
             && self.kind.as_ref().is_none_or(|kind| kind == entry.kind())
             && self.since.is_none_or(|since| entry.parked_at >= since)
             && self.until.is_none_or(|until| entry.parked_at <= until);
-        let Some(text) = self.contains.as_ref().filter(|_| by_header) else { return Ok(by_header) };
+        let Some(text) = self.contains.as_ref().filter(|_| by_header) else {
+            return Ok(by_header);
+        };
         let payload = Body::load(depot, &entry.envelope.payload).await?;
-        Ok(payload.into_bytes().is_some_and(|bytes| memchr::memmem::find(&bytes, text.as_bytes()).is_some()))
+        Ok(payload
+            .into_bytes()
+            .is_some_and(|bytes| memchr::memmem::find(&bytes, text.as_bytes()).is_some()))
     }
 }
 
 pub(crate) fn parse_reason(text: &str) -> Result<Reason, String> {
-    let known = || format!("write one of {}", Reason::ALL.map(Reason::as_str).join(", "));
-    Reason::ALL.into_iter().find(|reason| reason.as_str().eq_ignore_ascii_case(text)).ok_or_else(known)
+    let known = || {
+        format!(
+            "write one of {}",
+            Reason::ALL.map(Reason::as_str).join(", ")
+        )
+    };
+    Reason::ALL
+        .into_iter()
+        .find(|reason| reason.as_str().eq_ignore_ascii_case(text))
+        .ok_or_else(known)
 }
 
 pub(crate) fn parse_time(text: &str) -> Result<Time, String> {

@@ -34,11 +34,21 @@ impl Poison {
     /// A sweep that runs out of time leaves the next one a head start: a queue gives messages in the
     /// order that they became visible, so those which this sweep hid and passed are then at the back.
     pub(crate) async fn sweep(&self, run: &Run) -> Result<Swept, Error> {
-        let sweep = Sweep { depot: &self.depot, failures: Mutex::default() };
-        let Tally { done, coverage, .. } = self.walk_queues(&Selector::default(), &sweep, run).await?;
+        let sweep = Sweep {
+            depot: &self.depot,
+            failures: Mutex::default(),
+        };
+        let Tally { done, coverage, .. } =
+            self.walk_queues(&Selector::default(), &sweep, run).await?;
         match sweep.failures.into_inner().pop() {
-            Some(cause) => Err(Error::Partway { done: counted(done, "message"), cause }),
-            None => Ok(Swept { swept: done, coverage }),
+            Some(cause) => Err(Error::Partway {
+                done: counted(done, "message"),
+                cause,
+            }),
+            None => Ok(Swept {
+                swept: done,
+                coverage,
+            }),
         }
     }
 
@@ -46,19 +56,30 @@ impl Poison {
     pub(crate) async fn sweep_unattended(&self, run: &Run) -> Line {
         let function = Field(&self.function);
         match self.sweep(run).await {
-            Ok(Swept { swept, coverage }) if coverage.stopped_early && run.time_left().is_some() => {
+            Ok(Swept { swept, coverage })
+                if coverage.stopped_early && run.time_left().is_some() =>
+            {
                 Line::Alert(format!(
                     "sweep failed function={function} messages={swept} error={}",
                     Field(OUT_OF_TIME)
                 ))
             }
-            Ok(Swept { swept, coverage: Coverage { complete, .. } }) => {
-                let line = format!("swept function={function} messages={swept} complete={complete}");
-                if complete { Line::Info(line) } else { Line::Warning(line) }
+            Ok(Swept {
+                swept,
+                coverage: Coverage { complete, .. },
+            }) => {
+                let line =
+                    format!("swept function={function} messages={swept} complete={complete}");
+                if complete {
+                    Line::Info(line)
+                } else {
+                    Line::Warning(line)
+                }
             }
-            Err(error) => {
-                Line::Alert(format!("sweep failed function={function} error={}", Field(&error.to_string())))
-            }
+            Err(error) => Line::Alert(format!(
+                "sweep failed function={function} error={}",
+                Field(&error.to_string())
+            )),
         }
     }
 }
@@ -71,7 +92,10 @@ struct Sweep<'a> {
 impl Sweep<'_> {
     /// Stores the message so that it never expires.
     async fn store(&self, Found { entry, key, queued }: &Found) -> Result<()> {
-        match queued.as_ref().filter(|_| entry.other_queue(&self.depot.queues).is_some()) {
+        match queued
+            .as_ref()
+            .filter(|_| entry.other_queue(&self.depot.queues).is_some())
+        {
             // Its own app may have another encoding or store, so its text and its queue stay the same.
             Some((queue, text)) => self.depot.storage.put(queue, text, Duration::ZERO).await,
             None => self.depot.park(&entry.envelope, entry.parked_at, key).await,
@@ -99,10 +123,16 @@ impl Action for Sweep<'_> {
     }
 
     async fn apply(&self, found: &Found) -> Result<Verdict, Error> {
-        let Err(cause) = self.store(found).await else { return Ok(Verdict::Moved) };
+        let Err(cause) = self.store(found).await else {
+            return Ok(Verdict::Moved);
+        };
         // One message that cannot be stored must not leave those behind it to expire.
         let mut failures = self.failures.lock();
         failures.push(cause);
-        Ok(if failures.len() < MAX_FAILURES { Verdict::Skip } else { Verdict::Stop })
+        Ok(if failures.len() < MAX_FAILURES {
+            Verdict::Skip
+        } else {
+            Verdict::Stop
+        })
     }
 }

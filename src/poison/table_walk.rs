@@ -33,7 +33,11 @@ impl<'a> TableWalk<'a> {
     }
 
     fn found(&self, Row { key, text }: Row) -> Found {
-        let written = key.split('-').next().and_then(|millis| millis.parse().ok()).map(Time::from_millis);
+        let written = key
+            .split('-')
+            .next()
+            .and_then(|millis| millis.parse().ok())
+            .map(Time::from_millis);
         let message = Message {
             id: key.clone(),
             text,
@@ -41,7 +45,11 @@ impl<'a> TableWalk<'a> {
             inserted_at: written.unwrap_or_default(),
             expires_at: None,
         };
-        Found { entry: Entry::read(message, Encoding::None, self.partition), key, queued: None }
+        Found {
+            entry: Entry::read(message, Encoding::None, self.partition),
+            key,
+            queued: None,
+        }
     }
 }
 
@@ -51,16 +59,27 @@ impl Walk for TableWalk<'_> {
         if self.at_end {
             return Ok(None);
         }
-        let page = self.depot.storage.rows(self.table, self.partition, self.from.as_ref()).await?;
+        let page = self
+            .depot
+            .storage
+            .rows(self.table, self.partition, self.from.as_ref())
+            .await?;
         self.at_end = page.next.is_none();
         self.from = page.next;
         // A row with no envelope is someone else's.
         Ok(Some(
-            page.rows.into_iter().filter(|row| !row.text.is_empty()).map(|row| self.found(row)).collect(),
+            page.rows
+                .into_iter()
+                .filter(|row| !row.text.is_empty())
+                .map(|row| self.found(row))
+                .collect(),
         ))
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        self.depot.storage.delete_row(self.table, self.partition, key).await
+        self.depot
+            .storage
+            .delete_row(self.table, self.partition, key)
+            .await
     }
 }

@@ -108,8 +108,10 @@ impl Tally {
         run: &Run,
     ) -> Result<bool, Error> {
         // Stopping between any two Storage calls loses nothing, so the time limit can cut in.
-        let reached_end =
-            run.in_time(self.batches(&mut walk, depot, selector, action, run)).await.unwrap_or(Ok(false));
+        let reached_end = run
+            .in_time(self.batches(&mut walk, depot, selector, action, run))
+            .await
+            .unwrap_or(Ok(false));
         // What there is no time to show again returns when its lease ends, which is by the time limit.
         let finished = run.in_time(walk.finish()).await.unwrap_or(Ok(()));
         match reached_end.and_then(|reached_end| Ok(finished.map(|()| reached_end)?)) {
@@ -121,9 +123,10 @@ impl Tally {
                 self.coverage.complete &= walk.unseen() < SUSPECT_SURPLUS;
                 Ok(reached_end)
             }
-            Err(Error::Storage(cause)) if self.removed > 0 => {
-                Err(Error::Partway { done: counted(self.removed, "message"), cause })
-            }
+            Err(Error::Storage(cause)) if self.removed > 0 => Err(Error::Partway {
+                done: counted(self.removed, "message"),
+                cause,
+            }),
             Err(error) => Err(error),
         }
     }
@@ -142,7 +145,9 @@ impl Tally {
         let mut last_batch = Duration::ZERO;
         while !run.is_over(walk.tidying() + last_batch) {
             let start = Instant::now();
-            let Some(batch) = walk.next().await? else { return Ok(true) };
+            let Some(batch) = walk.next().await? else {
+                return Ok(true);
+            };
             // A blob may be 10 MiB, so only one is in memory at a time.
             for some in batch.chunk_by(|a, b| is_small(a) && is_small(b)) {
                 let (chosen, examined) = self.choose(some, depot, selector, action).await?;
@@ -209,7 +214,11 @@ impl Tally {
             Ok::<_, Error>((found, verdict))
         };
         // What only reads goes one by one, so that it sees nothing beyond the position.
-        let at_once = if chosen.iter().any(|found| action.may_remove(&found.entry)) { AT_ONCE } else { 1 };
+        let at_once = if chosen.iter().any(|found| action.may_remove(&found.entry)) {
+            AT_ONCE
+        } else {
+            1
+        };
         let mut verdicts = stream::iter(0..chosen.len()).map(one).buffered(at_once);
         while let Some(applied) = verdicts.next().await {
             let (found, verdict) = applied?;

@@ -14,7 +14,9 @@ pub(super) const LATENCY: Duration = Duration::from_millis(50);
 /// Checks promises 2 to 4 on every run, and then misbehaves in each way that a step can.
 pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure> {
     let max = world.function().policy.retry.max_attempts;
-    world.check(4, job.attempt() <= max, || format!("{job:?} ran, and maxAttempts is {max}"));
+    world.check(4, job.attempt() <= max, || {
+        format!("{job:?} ran, and maxAttempts is {max}")
+    });
     let Some(serial) = world.ledger.lock().witness(&world, job.id(), job.bytes()) else {
         return Err(Failure::permanent("garbled", ""));
     };
@@ -31,7 +33,9 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
         0 => return Err(Failure::permanent("declined", "no")),
         1 if job.attempt() == 1 => return Err(Failure::retry("quota", "").after(10 * DAY)),
         2 if slices < 2 => return Outcome::snooze_with(Duration::from_secs(90), &(slices + 1)),
-        3..=9 if world.rng.lock().bool() => return Err(Failure::retry("flaky", "\"é\"".repeat(200))),
+        3..=9 if world.rng.lock().bool() => {
+            return Err(Failure::retry("flaky", "\"é\"".repeat(200)));
+        }
         _ => {}
     }
     if call(&world, job.bytes()).await {

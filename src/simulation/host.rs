@@ -22,14 +22,22 @@ const LEASE: Duration = Duration::from_secs(600);
 const POLLING: Duration = Duration::from_secs(2);
 
 pub(super) async fn poll(world: Arc<World>) {
-    let room = Arc::new(Semaphore::new(AT_ONCE_PER_INSTANCE * world.scenario.instances));
+    let room = Arc::new(Semaphore::new(
+        AT_ONCE_PER_INSTANCE * world.scenario.instances,
+    ));
     let queue = &world.function().queues.source;
     loop {
-        let mut slots = Arc::clone(&room).acquire_many_owned(BATCH.into()).await.unwrap();
+        let mut slots = Arc::clone(&room)
+            .acquire_many_owned(BATCH.into())
+            .await
+            .unwrap();
         let batch = world.memory.get(queue, BATCH, LEASE).await.unwrap();
         if batch.is_empty() {
             // Polls that would find nothing are skipped, and not counted.
-            let next = world.memory.next_visible(queue).map_or(DAY, |at| at.since(world.clock.now()));
+            let next = world
+                .memory
+                .next_visible(queue)
+                .map_or(DAY, |at| at.since(world.clock.now()));
             let _ = timeout(next.saturating_sub(POLLING), world.wake.notified()).await;
             sleep(POLLING).await;
             continue;
@@ -51,7 +59,11 @@ async fn deliver(world: &Arc<World>, message: &Message, lease: &Lease) {
     let bytes = host.encoding.decode(&message.text).unwrap();
     if world.strikes("duplicate deliveries") {
         // The lease is lost at once, so another instance runs the message at the same time.
-        world.memory.hide(queue, lease, Duration::ZERO).await.unwrap();
+        world
+            .memory
+            .hide(queue, lease, Duration::ZERO)
+            .await
+            .unwrap();
     }
     let succeeded = message.dequeue_count <= host.max_dequeue_count
         && if world.scenario.options.is_some() {
@@ -65,11 +77,20 @@ async fn deliver(world: &Arc<World>, message: &Message, lease: &Lease) {
     }
     world.count("Storage operations", 1);
     if !succeeded && message.dequeue_count < host.max_dequeue_count {
-        world.memory.hide(queue, lease, host.visibility_timeout).await.unwrap();
+        world
+            .memory
+            .hide(queue, lease, host.visibility_timeout)
+            .await
+            .unwrap();
         return;
     }
     if !succeeded {
-        let copy = world.memory.add(&queue.poison().unwrap(), &message.text, Duration::ZERO, Some(7 * DAY));
+        let copy = world.memory.add(
+            &queue.poison().unwrap(),
+            &message.text,
+            Duration::ZERO,
+            Some(7 * DAY),
+        );
         world.count("poisoned by the host", 1);
         world.count("Storage operations", 1);
         // Only a bare message starts with its serial number. The host has dropped its id.
@@ -95,17 +116,25 @@ async fn invoke(world: &Arc<World>, message: &Message, bytes: &[u8]) -> bool {
         dequeue_count: message.dequeue_count,
         bytes: bytes.to_vec().into(),
     };
-    let (instance, calls, start) = (Instance::any(world), Arc::<Mutex<Calls>>::default(), Instant::now());
+    let (instance, calls, start) = (
+        Instance::any(world),
+        Arc::<Mutex<Calls>>::default(),
+        Instant::now(),
+    );
     world.count("invocations", 1);
     let handled = CALLS.scope(Arc::clone(&calls), instance.engine.handle(delivery));
-    let Some(report) = instance.life.run_until_cancelled(handled).await else { return false };
+    let Some(report) = instance.life.run_until_cancelled(handled).await else {
+        return false;
+    };
 
     let carried = match envelope::open(bytes) {
         Opened::Envelope(envelope) => envelope.header.attempt,
         _ => 1,
     };
     let expected = carried + message.dequeue_count - 1;
-    world.check(4, report.attempt == expected, || format!("{report:?} should be attempt {expected}"));
+    world.check(4, report.attempt == expected, || {
+        format!("{report:?} should be attempt {expected}")
+    });
     check_invocation(world, &report, &calls.lock(), start.elapsed());
     report.fate.is_ok()
 }
@@ -114,20 +143,39 @@ async fn invoke(world: &Arc<World>, message: &Message, bytes: &[u8]) -> bool {
 fn check_invocation(world: &World, report: &Report, calls: &Calls, elapsed: Duration) {
     let function = world.function();
     let limit = match (function.policy.max_concurrency, report.kind.as_deref()) {
-        (Some(_), _) => world.config.host.function_timeout.saturating_sub(calls.time),
+        (Some(_), _) => world
+            .config
+            .host
+            .function_timeout
+            .saturating_sub(calls.time),
         (None, Some("timeout")) => function.policy.timeout,
         (None, _) => api::LATENCY,
     };
-    world.check(6, elapsed.saturating_sub(calls.time) <= limit, || format!("{report:?} took {elapsed:?}"));
+    world.check(6, elapsed.saturating_sub(calls.time) <= limit, || {
+        format!("{report:?} took {elapsed:?}")
+    });
 
     let Ok(fate) = report.fate else { return };
     let copies = usize::from(fate != Fate::Done);
-    let is_end =
-        matches!(fate, Fate::Done | Fate::Parked(_)) && report.kind.as_deref() != Some(envelope::BLOB_GONE);
+    let is_end = matches!(fate, Fate::Done | Fate::Parked(_))
+        && report.kind.as_deref() != Some(envelope::BLOB_GONE);
     let results = usize::from(is_end && function.queues.result.is_some());
-    world.check(1, calls.stored >= copies && calls.results == results, || {
-        format!("{report:?} was answered before its writes")
+    world.check(
+        1,
+        calls.stored >= copies && calls.results == results,
+        || format!("{report:?} was answered before its writes"),
+    );
+    world.check(6, calls.made <= copies, || {
+        format!("{report:?} made {} Storage calls", calls.made)
     });
-    world.check(6, calls.made <= copies, || format!("{report:?} made {} Storage calls", calls.made));
-    world.count("hops", u64::from(matches!(fate, Fate::Requeued { why: Requeued::Hop, .. })));
+    world.count(
+        "hops",
+        u64::from(matches!(
+            fate,
+            Fate::Requeued {
+                why: Requeued::Hop,
+                ..
+            }
+        )),
+    );
 }

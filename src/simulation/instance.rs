@@ -32,12 +32,26 @@ impl Instance {
     }
 
     fn start(world: &Arc<World>) -> Self {
-        let share = if world.scenario.faults.is_some() { world.rng.lock().f64() } else { 0.5 };
+        let share = if world.scenario.faults.is_some() {
+            world.rng.lock().f64()
+        } else {
+            0.5
+        };
         let true_clock = world.clock.clone();
-        let clock =
-            Clock::new(move || true_clock.now().minus(MOST_SKEW).plus((2 * MOST_SKEW).mul_f64(share)));
+        let clock = Clock::new(move || {
+            true_clock
+                .now()
+                .minus(MOST_SKEW)
+                .plus((2 * MOST_SKEW).mul_f64(share))
+        });
         let life = CancellationToken::new();
-        let depot = world.depot(Arc::new(Unreliable { world: Arc::clone(world), life: life.clone() }), clock);
+        let depot = world.depot(
+            Arc::new(Unreliable {
+                world: Arc::clone(world),
+                life: life.clone(),
+            }),
+            clock,
+        );
         let shared = Arc::clone(world);
         let step = Step::new(move |job| api::step(Arc::clone(&shared), job));
         let function = world.function();

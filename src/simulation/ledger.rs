@@ -24,7 +24,10 @@ pub(super) struct Record {
 
 /// The number that every payload starts with.
 pub(super) fn serial(payload: &[u8]) -> Option<usize> {
-    str::from_utf8(payload.split(|&byte| byte == b'|').next()?).ok()?.parse().ok()
+    str::from_utf8(payload.split(|&byte| byte == b'|').next()?)
+        .ok()?
+        .parse()
+        .ok()
 }
 
 impl Ledger {
@@ -52,16 +55,25 @@ impl Ledger {
     }
 
     fn with_id(&mut self, id: &str) -> impl Iterator<Item = &mut Record> {
-        self.messages.iter_mut().filter(move |record| record.ids.iter().any(|known| known == id))
+        self.messages
+            .iter_mut()
+            .filter(move |record| record.ids.iter().any(|known| known == id))
     }
 
     /// Checks a sighting of a message against promises 2 and 3, and gives its serial number.
     pub(super) fn witness(&self, world: &World, id: &str, payload: &[u8]) -> Option<usize> {
-        let serial = serial(payload)
-            .filter(|&serial| self.messages.get(serial).is_some_and(|it| it.payload == payload));
-        world.check(3, serial.is_some(), || format!("{id} has bytes that nobody sent"));
+        let serial = serial(payload).filter(|&serial| {
+            self.messages
+                .get(serial)
+                .is_some_and(|it| it.payload == payload)
+        });
+        world.check(3, serial.is_some(), || {
+            format!("{id} has bytes that nobody sent")
+        });
         let ids = &self.messages[serial?].ids;
-        world.check(2, ids.iter().any(|known| known == id), || format!("{ids:?} has become {id}"));
+        world.check(2, ids.iter().any(|known| known == id), || {
+            format!("{ids:?} has become {id}")
+        });
         serial
     }
 
@@ -70,18 +82,27 @@ impl Ledger {
     pub(super) async fn audit(world: &World) {
         let queues = &world.function().queues;
         let left = world.memory.count(&queues.source).await.unwrap();
-        world.check(4, left == 0, || format!("{left} messages never came to an end"));
+        world.check(4, left == 0, || {
+            format!("{left} messages never came to an end")
+        });
         let see = |Listed { entry, body }: Listed| {
-            world.check(5, entry.expires_at.is_none(), || format!("{} will expire", entry.id()));
+            world.check(5, entry.expires_at.is_none(), || {
+                format!("{} will expire", entry.id())
+            });
             let mut ledger = world.ledger.lock();
-            if let Some(serial) = body.bytes().and_then(|payload| ledger.witness(world, entry.id(), payload))
+            if let Some(serial) = body
+                .bytes()
+                .and_then(|payload| ledger.witness(world, entry.id(), payload))
             {
                 ledger.messages[serial].parked = true;
             }
             Ok(true)
         };
         let poison = Poison::new("ProcessQueue", world.sound_depot());
-        let coverage = poison.look(&Selector::default(), true, &Run::default(), see).await.unwrap();
+        let coverage = poison
+            .look(&Selector::default(), true, &Run::default(), see)
+            .await
+            .unwrap();
         assert!(
             coverage.complete && coverage.unseen == 0,
             "repeat with REQUEUE_SIM_SEED={}\nthe audit could not see the whole store: {coverage:?}",
@@ -92,7 +113,9 @@ impl Ledger {
             let end = match record {
                 Record { successes: 1.., .. } => "messages that ended delivered",
                 Record { parked: true, .. } => "messages that ended parked",
-                Record { discarded: true, .. } => "messages that ended discarded",
+                Record {
+                    discarded: true, ..
+                } => "messages that ended discarded",
                 Record { poisoned: true, .. } => "messages that expired",
                 _ => "messages lost",
             };
@@ -100,7 +123,9 @@ impl Ledger {
             world.check(5, end != "messages that expired" || !has_sweep, || {
                 format!("{:?} is gone from poison", record.ids)
             });
-            world.check(1, end != "messages lost", || format!("{:?} is lost", record.ids));
+            world.check(1, end != "messages lost", || {
+                format!("{:?} is lost", record.ids)
+            });
             world.count(end, 1);
             world.count("repeated successes", record.successes.saturating_sub(1));
         }

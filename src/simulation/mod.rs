@@ -18,9 +18,10 @@ use self::world::{DAY, Faults, Scenario, Stats};
 const MESSAGES_IN_A_WORLD: usize = 500;
 
 fn number(variable: &str) -> Option<u64> {
-    std::env::var(variable)
-        .ok()
-        .map(|text| text.parse().unwrap_or_else(|_| panic!("{variable} is not a number")))
+    std::env::var(variable).ok().map(|text| {
+        text.parse()
+            .unwrap_or_else(|_| panic!("{variable} is not a number"))
+    })
 }
 
 fn stormy(seed: u64) -> Scenario {
@@ -37,11 +38,19 @@ fn stormy(seed: u64) -> Scenario {
         pick(&["", "breaker: {failures: 5, openFor: '1m'},"]),
         pick(&["", "", "maxConcurrency: 2,"]),
         pick(&["", "resultQueue: 'results',"]),
-        pick(&["", "poison: {table: 'failures'},", "poison: {queue: 'parked'},"]),
+        pick(&[
+            "",
+            "poison: {table: 'failures'},",
+            "poison: {queue: 'parked'},",
+        ]),
     ];
     let queues = [
         pick(&["messageEncoding: 'base64',", "messageEncoding: 'none',"]),
-        pick(&["visibilityTimeout: '30s', maxDequeueCount: 10", "maxDequeueCount: 2", "maxDequeueCount: 1"]),
+        pick(&[
+            "visibilityTimeout: '30s', maxDequeueCount: 10",
+            "maxDequeueCount: 2",
+            "maxDequeueCount: 1",
+        ]),
     ];
     let mut spells = |count, longest: Duration| {
         let spell = |_| {
@@ -58,14 +67,19 @@ fn stormy(seed: u64) -> Scenario {
         options: Some(format!("{{{}}}", options.concat())),
         queues: queues.concat(),
         outages: spells(2, DAY),
-        faults: Some(Faults { rate: 0.01, storage_outages: spells(3, DAY / 24) }),
+        faults: Some(Faults {
+            rate: 0.01,
+            storage_outages: spells(3, DAY / 24),
+        }),
     }
 }
 
 /// `REQUEUE_SIM_MESSAGES` sets the size of the run, and `REQUEUE_SIM_SEED` repeats one world.
 #[test]
 fn the_promises_hold() {
-    let worlds = number("REQUEUE_SIM_MESSAGES").unwrap_or(8_000).div_ceil(MESSAGES_IN_A_WORLD as u64);
+    let worlds = number("REQUEUE_SIM_MESSAGES")
+        .unwrap_or(8_000)
+        .div_ceil(MESSAGES_IN_A_WORLD as u64);
     let seeds = number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
     let mut total = Stats::default();
     for seed in seeds.clone() {
@@ -104,6 +118,9 @@ fn what_a_sweep_has_hidden_is_not_counted_as_lost() {
 
 #[test]
 fn a_seed_repeats_exactly() {
-    let small = || Scenario { messages: 100, ..stormy(3) };
+    let small = || Scenario {
+        messages: 100,
+        ..stormy(3)
+    };
     assert_eq!(world::run(small()), world::run(small()));
 }

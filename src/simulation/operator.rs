@@ -17,11 +17,17 @@ pub(super) async fn produce(world: &World) {
     for serial in 0..scenario.messages {
         let payload = payload(world, serial);
         let id = if let Ok(text) = depot.encoding.encode(&payload) {
-            world.memory.add(&depot.queues.source, &text, Duration::ZERO, None).id
+            world
+                .memory
+                .add(&depot.queues.source, &text, Duration::ZERO, None)
+                .id
         } else {
             // As `forwardTo` would.
             let id = depot.random.uuid().to_string();
-            depot.enqueue(&Envelope::new(&id, payload.clone()), Duration::ZERO).await.unwrap();
+            depot
+                .enqueue(&Envelope::new(&id, payload.clone()), Duration::ZERO)
+                .await
+                .unwrap();
             id
         };
         world.ledger.lock().sent(id, payload);
@@ -31,7 +37,10 @@ pub(super) async fn produce(world: &World) {
 }
 
 fn payload(world: &World, serial: usize) -> Bytes {
-    let (mut bytes, encoding) = (format!("{serial}|").into_bytes(), world.config.host.encoding);
+    let (mut bytes, encoding) = (
+        format!("{serial}|").into_bytes(),
+        world.config.host.encoding,
+    );
     let rng = &mut *world.rng.lock();
     let size = match rng.u8(..100) {
         _ if world.scenario.faults.is_none() => 0,
@@ -40,7 +49,13 @@ fn payload(world: &World, serial: usize) -> Bytes {
         _ => rng.usize(..200),
     };
     let is_binary = encoding == Encoding::Base64 && rng.bool();
-    bytes.resize_with(size.max(bytes.len()), || if is_binary { rng.u8(..) } else { rng.u8(b' '..=b'~') });
+    bytes.resize_with(size.max(bytes.len()), || {
+        if is_binary {
+            rng.u8(..)
+        } else {
+            rng.u8(b' '..=b'~')
+        }
+    });
     bytes.into()
 }
 
@@ -58,20 +73,48 @@ async fn act(world: &Arc<World>) {
     let operation = async {
         let selector = match choice {
             // Leftovers. Discarding them excuses no loss, since it must harm no live copy.
-            0 => Selector { kind: Some(BLOB_GONE.to_owned()), ..Selector::default() },
+            0 => Selector {
+                kind: Some(BLOB_GONE.to_owned()),
+                ..Selector::default()
+            },
             1 => {
-                let some =
-                    poison.list(&Selector { limit: Some(3), ..Selector::default() }, false, &run).await?;
-                let ids = some.messages.iter().map(|message| message.entry.id().to_owned());
+                let some = poison
+                    .list(
+                        &Selector {
+                            limit: Some(3),
+                            ..Selector::default()
+                        },
+                        false,
+                        &run,
+                    )
+                    .await?;
+                let ids = some
+                    .messages
+                    .iter()
+                    .map(|message| message.entry.id().to_owned());
                 Selector {
-                    ids: Some(ids.inspect(|id| world.ledger.lock().discarding(id)).collect()),
+                    ids: Some(
+                        ids.inspect(|id| world.ledger.lock().discarding(id))
+                            .collect(),
+                    ),
                     ..Selector::default()
                 }
             }
             _ => {
-                let options = Replay { rate_per_second: (choice == 2).then_some(0.5), ..Replay::default() };
-                let replayed =
-                    poison.replay(&Selector { all: true, ..Selector::default() }, &options, &run).await?;
+                let options = Replay {
+                    rate_per_second: (choice == 2).then_some(0.5),
+                    ..Replay::default()
+                };
+                let replayed = poison
+                    .replay(
+                        &Selector {
+                            all: true,
+                            ..Selector::default()
+                        },
+                        &options,
+                        &run,
+                    )
+                    .await?;
                 return Ok(("replayed", replayed.replayed));
             }
         };
@@ -90,6 +133,9 @@ pub(super) async fn sweep_daily(world: Arc<World>) {
     while world.scenario.faults.is_some() {
         sleep(DAY).await;
         let instance = Instance::any(&world);
-        instance.life.run_until_cancelled(instance.poison.sweep(&Run::default())).await;
+        instance
+            .life
+            .run_until_cancelled(instance.poison.sweep(&Run::default()))
+            .await;
     }
 }

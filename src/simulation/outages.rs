@@ -8,7 +8,10 @@ use crate::support::time::Brief;
 const SET_UPS: [(&str, Option<&str>); 3] = [
     ("the host's default retry", None),
     ("requeue's defaults", Some("{}")),
-    ("requeue with a breaker", Some("{breaker: {failures: 5, openFor: '30s'}}")),
+    (
+        "requeue with a breaker",
+        Some("{breaker: {failures: 5, openFor: '30s'}}"),
+    ),
 ];
 
 /// The messages arrive during the outage's first minute.
@@ -19,7 +22,9 @@ fn simulate(messages: usize, outage: Duration, options: Option<&str>) -> Stats {
         sent_over: Duration::from_secs(50),
         instances: 2,
         options: options.map(str::to_owned),
-        queues: options.map_or("", |_| "visibilityTimeout: '30s', maxDequeueCount: 10").to_owned(),
+        queues: options
+            .map_or("", |_| "visibilityTimeout: '30s', maxDequeueCount: 10")
+            .to_owned(),
         outages: vec![Duration::ZERO..outage],
         faults: None,
     });
@@ -31,7 +36,8 @@ fn simulate(messages: usize, outage: Duration, options: Option<&str>) -> Stats {
 fn only_a_breaker_rides_out_a_day() {
     let delivered = |hours: u64| {
         SET_UPS.map(|(_, options)| {
-            simulate(200, Duration::from_secs(hours * 3600), options).get("messages that ended delivered")
+            simulate(200, Duration::from_secs(hours * 3600), options)
+                .get("messages that ended delivered")
         })
     };
     assert_eq!(delivered(1), [0, 200, 200]);
@@ -50,11 +56,17 @@ fn table() {
         for (name, options) in SET_UPS {
             let stats = simulate(10_000, Duration::from_secs(seconds), options);
             let delivered = stats.get("messages that ended delivered");
-            let parked = stats.get("messages that ended parked") + stats.get("messages that expired");
+            let parked =
+                stats.get("messages that ended parked") + stats.get("messages that expired");
             assert_eq!(delivered + parked, 10_000);
-            let (calls, operations) = (stats.get("calls to the API"), stats.get("Storage operations"));
+            let (calls, operations) = (
+                stats.get("calls to the API"),
+                stats.get("Storage operations"),
+            );
             let drain = Brief(Duration::from_secs(stats.get("seconds to drain")));
-            println!("| {outage} | {name} | {delivered} | {parked} | {calls} | {operations} | {drain} |");
+            println!(
+                "| {outage} | {name} | {delivered} | {parked} | {calls} | {operations} | {drain} |"
+            );
         }
     }
 }

@@ -12,7 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::world::World;
 use crate::storage::{
-    BlobName, Cursor, Lease, Message, Page, QueueName, Result, Row, Storage, StorageError, TableName,
+    BlobName, Cursor, Lease, Message, Page, QueueName, Result, Row, Storage, StorageError,
+    TableName,
 };
 
 const LATENCY: Duration = Duration::from_millis(10);
@@ -58,8 +59,11 @@ impl Unreliable {
         world.count("Storage operations", 1);
         record(|calls| calls.made += usize::from(matches!(call, Call::Copy | Call::Other)));
         wait(LATENCY).await;
-        let is_away =
-            world.scenario.faults.as_ref().is_some_and(|faults| world.is_during(&faults.storage_outages));
+        let is_away = world
+            .scenario
+            .faults
+            .as_ref()
+            .is_some_and(|faults| world.is_during(&faults.storage_outages));
         world.count("Storage errors", u64::from(is_away));
         if is_away || world.strikes("Storage errors") {
             return Err(StorageError::new("call Storage", "it is away"));
@@ -108,20 +112,33 @@ impl Storage for Unreliable {
         .await
     }
 
-    async fn get(&self, queue: &QueueName, max: u8, lease: Duration) -> Result<Vec<(Message, Lease)>> {
-        self.call(Call::Other, self.world.memory.get(queue, max, lease)).await
+    async fn get(
+        &self,
+        queue: &QueueName,
+        max: u8,
+        lease: Duration,
+    ) -> Result<Vec<(Message, Lease)>> {
+        self.call(Call::Other, self.world.memory.get(queue, max, lease))
+            .await
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
         self.call(Call::Other, self.world.memory.peek(queue)).await
     }
 
-    async fn hide(&self, queue: &QueueName, lease: &Lease, duration: Duration) -> Result<Option<Lease>> {
-        self.call(Call::Other, self.world.memory.hide(queue, lease, duration)).await
+    async fn hide(
+        &self,
+        queue: &QueueName,
+        lease: &Lease,
+        duration: Duration,
+    ) -> Result<Option<Lease>> {
+        self.call(Call::Other, self.world.memory.hide(queue, lease, duration))
+            .await
     }
 
     async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
-        self.call(Call::Other, self.world.memory.delete(queue, lease)).await
+        self.call(Call::Other, self.world.memory.delete(queue, lease))
+            .await
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
@@ -129,30 +146,53 @@ impl Storage for Unreliable {
     }
 
     async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
-        self.call(Call::BlobWrite, self.world.memory.put_blob(name, bytes)).await
+        self.call(Call::BlobWrite, self.world.memory.put_blob(name, bytes))
+            .await
     }
 
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
-        self.call(Call::Blob, self.world.memory.get_blob(name)).await
+        self.call(Call::Blob, self.world.memory.get_blob(name))
+            .await
     }
 
     async fn delete_blob(&self, name: &BlobName) -> Result<()> {
-        self.call(Call::Blob, self.world.memory.delete_blob(name)).await
+        self.call(Call::Blob, self.world.memory.delete_blob(name))
+            .await
     }
 
     async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
-        self.call(Call::Copy, self.world.memory.insert_row(table, partition, row)).await
+        self.call(
+            Call::Copy,
+            self.world.memory.insert_row(table, partition, row),
+        )
+        .await
     }
 
-    async fn rows(&self, table: &TableName, partition: &QueueName, from: Option<&Cursor>) -> Result<Page> {
-        self.call(Call::Other, self.world.memory.rows(table, partition, from)).await
+    async fn rows(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        from: Option<&Cursor>,
+    ) -> Result<Page> {
+        self.call(Call::Other, self.world.memory.rows(table, partition, from))
+            .await
     }
 
     async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
-        self.call(Call::Other, self.world.memory.count_rows(table, partition)).await
+        self.call(Call::Other, self.world.memory.count_rows(table, partition))
+            .await
     }
 
-    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
-        self.call(Call::Other, self.world.memory.delete_row(table, partition, key)).await
+    async fn delete_row(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        key: &str,
+    ) -> Result<bool> {
+        self.call(
+            Call::Other,
+            self.world.memory.delete_row(table, partition, key),
+        )
+        .await
     }
 }

@@ -64,7 +64,9 @@ impl Stats {
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|(event, count)| writeln!(f, "{count:>12}  {event}"))
+        self.0
+            .iter()
+            .try_for_each(|(event, count)| writeln!(f, "{count:>12}  {event}"))
     }
 }
 
@@ -86,12 +88,16 @@ pub(super) struct World {
 
 /// Runs a world to its end, and gives its counts and every broken promise.
 pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
     runtime.block_on(async {
         let world = World::new(scenario);
         let _host = AbortOnDropHandle::new(tokio::spawn(host::poll(Arc::clone(&world))));
-        let sweeps = AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(&world))));
+        let sweeps =
+            AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(&world))));
         tokio::join!(operator::produce(&world), operator::attend(&world));
         let source = &world.function().queues.source;
         while world.memory.count(source).await.unwrap() > 0 && world.elapsed() < 1000 * DAY {
@@ -105,18 +111,30 @@ pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
         Ledger::audit(&world).await;
         // Instances hold the world, which holds them.
         world.instances.lock().clear();
-        (std::mem::take(&mut *world.stats.lock()), std::mem::take(&mut *world.broken.lock()))
+        (
+            std::mem::take(&mut *world.stats.lock()),
+            std::mem::take(&mut *world.broken.lock()),
+        )
     })
 }
 
 impl World {
     fn new(scenario: Scenario) -> Arc<Self> {
         let host = format!("extensions: {{queues: {{{}}}}},", scenario.queues);
-        let files =
-            Files::single("ProcessQueue", "orders", &host, scenario.options.as_deref().unwrap_or("{}"));
-        let (start, epoch) = (Instant::now(), "2026-01-01T00:00:00Z".parse::<Time>().unwrap());
-        let (clock, random) =
-            (Clock::new(move || epoch.plus(start.elapsed())), Random::seeded(scenario.seed));
+        let files = Files::single(
+            "ProcessQueue",
+            "orders",
+            &host,
+            scenario.options.as_deref().unwrap_or("{}"),
+        );
+        let (start, epoch) = (
+            Instant::now(),
+            "2026-01-01T00:00:00Z".parse::<Time>().unwrap(),
+        );
+        let (clock, random) = (
+            Clock::new(move || epoch.plus(start.elapsed())),
+            Random::seeded(scenario.seed),
+        );
         Arc::new(Self {
             config: Config::load(&files, Settings::default()).unwrap(),
             memory: Arc::new(Memory::new(clock.clone(), random.clone())),
@@ -139,7 +157,13 @@ impl World {
 
     pub(super) fn depot(&self, storage: Arc<dyn Storage>, clock: Clock) -> Depot {
         let (queues, encoding) = (self.function().queues.clone(), self.config.host.encoding);
-        Depot { storage, queues, encoding, clock, random: self.random.clone() }
+        Depot {
+            storage,
+            queues,
+            encoding,
+            clock,
+            random: self.random.clone(),
+        }
     }
 
     /// A depot on storage that never fails, with the true time.
@@ -157,7 +181,11 @@ impl World {
 
     /// Whether this fault happens now. It is counted if so.
     pub(super) fn strikes(&self, fault: &'static str) -> bool {
-        let faults = self.scenario.faults.as_ref().filter(|_| self.elapsed() < STORM);
+        let faults = self
+            .scenario
+            .faults
+            .as_ref()
+            .filter(|_| self.elapsed() < STORM);
         let strikes = faults.is_some_and(|faults| self.rng.lock().f64() < faults.rate);
         self.count(fault, u64::from(strikes));
         strikes
@@ -174,7 +202,9 @@ impl World {
 
     pub(super) fn check(&self, promise: u8, holds: bool, what: impl FnOnce() -> String) {
         if !holds {
-            self.broken.lock().push(format!("promise {promise} is broken: {}", what()));
+            self.broken
+                .lock()
+                .push(format!("promise {promise} is broken: {}", what()));
         }
     }
 }

@@ -39,7 +39,9 @@ impl Failure {
     pub fn retry(kind: impl Into<String>, message: impl fmt::Display) -> Self {
         Self {
             // An empty kind could not be selected for a replay.
-            kind: Some(kind.into()).filter(|kind| !kind.is_empty()).unwrap_or_else(|| "error".to_owned()),
+            kind: Some(kind.into())
+                .filter(|kind| !kind.is_empty())
+                .unwrap_or_else(|| "error".to_owned()),
             message: message.to_string(),
             permanent: false,
             after: Duration::ZERO,
@@ -50,20 +52,29 @@ impl Failure {
     /// A failure that no retry can mend. The message is parked at once.
     #[must_use]
     pub fn permanent(kind: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self { permanent: true, ..Self::retry(kind, message) }
+        Self {
+            permanent: true,
+            ..Self::retry(kind, message)
+        }
     }
 
     /// Retries no sooner than `delay` from now. This lengthens the policy's delay and never
     /// shortens it. If that is past `giveUpAfter`, the message is parked.
     #[must_use]
     pub fn after(self, delay: Duration) -> Self {
-        Self { after: delay, ..self }
+        Self {
+            after: delay,
+            ..self
+        }
     }
 
     /// Retries no sooner than `time`, in the same way as [`Self::after`].
     #[must_use]
     pub fn not_before(self, time: SystemTime) -> Self {
-        Self { not_before: time.into(), ..self }
+        Self {
+            not_before: time.into(),
+            ..self
+        }
     }
 
     /// The short, stable name that failures are grouped by.
@@ -86,7 +97,10 @@ impl Failure {
 
     /// An HTTP client's error quotes its URL, which often holds a key.
     pub(super) fn without_url_secrets(self) -> Self {
-        Self { message: redact::urls(&self.message), ..self }
+        Self {
+            message: redact::urls(&self.message),
+            ..self
+        }
     }
 
     /// The least delay that the step asked for.

@@ -23,7 +23,12 @@ pub struct Job {
 impl Job {
     pub(crate) fn new(header: Header, payload: Bytes, policy: &Policy) -> Self {
         let is_last_attempt = header.attempt >= policy.retry.max_attempts;
-        Self { header, payload, is_last_attempt, deadline: Instant::now() + policy.timeout }
+        Self {
+            header,
+            payload,
+            is_last_attempt,
+            deadline: Instant::now() + policy.timeout,
+        }
     }
 
     /// The message, exactly as its producer sent it.
@@ -47,7 +52,10 @@ impl Job {
     ///
     /// A permanent failure of kind `invalid_json`, if it is not a `T`.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
-        let json = self.payload.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&self.payload);
+        let json = self
+            .payload
+            .strip_prefix("\u{FEFF}".as_bytes())
+            .unwrap_or(&self.payload);
         serde_json::from_slice(json).map_err(|error| Failure::permanent("invalid_json", error))
     }
 
@@ -89,7 +97,9 @@ impl Job {
     /// A permanent failure of kind `invalid_checkpoint`, if what it saved is not a `T`.
     pub fn checkpoint<T: DeserializeOwned>(&self) -> Result<Option<T>, Failure> {
         let saved = self.header.checkpoint.as_deref().map(serde_json::from_str);
-        saved.transpose().map_err(|error| Failure::permanent("invalid_checkpoint", error))
+        saved
+            .transpose()
+            .map_err(|error| Failure::permanent("invalid_checkpoint", error))
     }
 }
 

@@ -20,7 +20,9 @@ use crate::support::time::Brief;
 
 /// Any step, with its types erased.
 #[derive(Clone)]
-pub(crate) struct Step(Arc<dyn Fn(Job) -> BoxFuture<'static, Result<Outcome, Failure>> + Send + Sync>);
+pub(crate) struct Step(
+    Arc<dyn Fn(Job) -> BoxFuture<'static, Result<Outcome, Failure>> + Send + Sync>,
+);
 
 impl Step {
     pub(crate) fn new<F, Fut, T>(step: F) -> Self
@@ -49,11 +51,15 @@ impl Step {
             Ok(Ok(ending)) => ending,
             Ok(Err(stopped)) => Err(Failure::retry(
                 "panic",
-                stopped.try_into_panic().as_deref().map_or("the step was stopped", panic_message),
+                stopped
+                    .try_into_panic()
+                    .as_deref()
+                    .map_or("the step was stopped", panic_message),
             )),
-            Err(_) => {
-                Err(Failure::retry("timeout", format!("the step did not finish in {}", Brief(timeout))))
-            }
+            Err(_) => Err(Failure::retry(
+                "timeout",
+                format!("the step did not finish in {}", Brief(timeout)),
+            )),
         };
         ending.map_err(Failure::without_url_secrets)
     }
@@ -61,13 +67,23 @@ impl Step {
 
 fn panic_message(panic: &(dyn Any + Send)) -> &str {
     let owned = || panic.downcast_ref::<String>().map(String::as_str);
-    panic.downcast_ref::<&str>().copied().or_else(owned).unwrap_or("the step panicked")
+    panic
+        .downcast_ref::<&str>()
+        .copied()
+        .or_else(owned)
+        .unwrap_or("the step panicked")
 }
 
 /// Logs only where a panic happened, because its message often quotes the payload. That holds for
 /// any task that a step has spawned too. A step's own message still goes into its history.
 pub(crate) fn hush_panics() {
     std::panic::set_hook(Box::new(|panic| {
-        tracing::warn!("panicked at {}", panic.location().map(ToString::to_string).unwrap_or_default());
+        tracing::warn!(
+            "panicked at {}",
+            panic
+                .location()
+                .map(ToString::to_string)
+                .unwrap_or_default()
+        );
     }));
 }

@@ -16,10 +16,7 @@ pub struct Outcome(pub(crate) Progress);
 #[derive(Clone, Debug)]
 pub(crate) enum Progress {
     /// `cut` says that the output is only the start of a longer one.
-    Done {
-        output: Option<Vec<u8>>,
-        cut: bool,
-    },
+    Done { output: Option<Vec<u8>>, cut: bool },
     Snoozed {
         delay: Duration,
         checkpoint: Option<String>,
@@ -33,20 +30,29 @@ impl Outcome {
     /// The message is done.
     #[must_use]
     pub fn done() -> Self {
-        Self(Progress::Done { output: None, cut: false })
+        Self(Progress::Done {
+            output: None,
+            cut: false,
+        })
     }
 
     /// The message is done, and `output` goes to the function's `resultQueue`, if it has one.
     #[must_use]
     pub fn done_with(output: impl Into<Vec<u8>>) -> Self {
-        Self(Progress::Done { output: Some(output.into()), cut: false })
+        Self(Progress::Done {
+            output: Some(output.into()),
+            cut: false,
+        })
     }
 
     /// The message comes back after `delay`, at least a second, and uses no attempt. It keeps any
     /// checkpoint that it has. `giveUpAfter` still applies.
     #[must_use]
     pub fn snooze(delay: Duration) -> Self {
-        Self(Progress::Snoozed { delay, checkpoint: None })
+        Self(Progress::Snoozed {
+            delay,
+            checkpoint: None,
+        })
     }
 
     /// Like [`Self::snooze`], and later runs get `checkpoint` from [`Job::checkpoint`](crate::Job::checkpoint).
@@ -65,7 +71,10 @@ impl Outcome {
             );
             return Err(Failure::permanent("checkpoint_too_large", message));
         }
-        Ok(Self(Progress::Snoozed { delay, checkpoint: Some(json) }))
+        Ok(Self(Progress::Snoozed {
+            delay,
+            checkpoint: Some(json),
+        }))
     }
 }
 

@@ -11,7 +11,8 @@ use crate::support::text::escape_json;
 pub(crate) const MAX_TEXT: usize = 65_536;
 
 /// Base64 as .NET reads it: padded, and indifferent to the last character's spare bits.
-const BASE64: GeneralPurpose = GeneralPurpose::new(&STANDARD, PAD.with_decode_allow_trailing_bits(true));
+const BASE64: GeneralPurpose =
+    GeneralPurpose::new(&STANDARD, PAD.with_decode_allow_trailing_bits(true));
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Encoding {
@@ -45,7 +46,10 @@ impl Encoding {
 
     pub(crate) fn encode(self, bytes: &[u8]) -> Result<String, Unsendable> {
         if bytes.len() > self.capacity() {
-            return Err(Unsendable::TooLarge { size: bytes.len(), limit: self.capacity() });
+            return Err(Unsendable::TooLarge {
+                size: bytes.len(),
+                limit: self.capacity(),
+            });
         }
         match self {
             Self::Base64 => Ok(BASE64.encode(bytes)),
@@ -62,16 +66,19 @@ impl Encoding {
         match self {
             Self::Base64 => self.encode(json.as_bytes()).ok(),
             // ASCII is valid in XML whatever the strings hold, and Azurite does not corrupt it.
-            Self::None => self.encode(escape_json(&json, |c| !c.is_ascii()).as_bytes()).ok(),
+            Self::None => self
+                .encode(escape_json(&json, |c| !c.is_ascii()).as_bytes())
+                .ok(),
         }
     }
 
     /// The bytes in a message's text, or `None` where the host would refuse it.
     pub(crate) fn decode(self, text: &str) -> Option<Vec<u8>> {
         match self {
-            Self::Base64 => {
-                BASE64.decode(text).or_else(|_| BASE64.decode(text.replace([' ', '\t', '\r', '\n'], ""))).ok()
-            }
+            Self::Base64 => BASE64
+                .decode(text)
+                .or_else(|_| BASE64.decode(text.replace([' ', '\t', '\r', '\n'], "")))
+                .ok(),
             Self::None => Some(text.into()),
         }
     }
@@ -94,10 +101,19 @@ mod tests {
 
     #[test]
     fn refuses_what_a_queue_cannot_hold() {
-        assert_eq!(Encoding::Base64.encode(&vec![0; 49_152]).unwrap().len(), MAX_TEXT);
-        let too_large = Unsendable::TooLarge { size: 49_153, limit: 49_152 };
+        assert_eq!(
+            Encoding::Base64.encode(&vec![0; 49_152]).unwrap().len(),
+            MAX_TEXT
+        );
+        let too_large = Unsendable::TooLarge {
+            size: 49_153,
+            limit: 49_152,
+        };
         assert_eq!(Encoding::Base64.encode(&vec![0; 49_153]), Err(too_large));
         assert_eq!(Encoding::None.encode(b"a\0"), Err(Unsendable::NotText));
-        assert_eq!(Encoding::None.encode_json(&"\0\u{FFFF}🚀").unwrap(), r#""\u0000\uffff\ud83d\ude80""#);
+        assert_eq!(
+            Encoding::None.encode_json(&"\0\u{FFFF}🚀").unwrap(),
+            r#""\u0000\uffff\ud83d\ude80""#
+        );
     }
 }

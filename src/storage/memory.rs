@@ -9,8 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobName, Cursor, Lease, MAX_BATCH, MAX_DELAY, MAX_TEXT, Message, Page, QueueName, Result, Row, Storage,
-    StorageError, TableName,
+    BlobName, Cursor, Lease, MAX_BATCH, MAX_DELAY, MAX_TEXT, Message, Page, QueueName, Result, Row,
+    Storage, StorageError, TableName,
 };
 use crate::support::random::Random;
 use crate::support::time::{Clock, Time};
@@ -40,7 +40,8 @@ struct Stored {
 
 impl Queue {
     fn insert(&mut self, stored: Stored) {
-        self.schedule.insert((stored.visible_at, stored.message.id.clone()));
+        self.schedule
+            .insert((stored.visible_at, stored.message.id.clone()));
         self.messages.insert(stored.message.id.clone(), stored);
     }
 
@@ -58,7 +59,11 @@ impl Queue {
     /// The first `max` messages that show at `now`. Those that have expired are dropped.
     fn visible(&mut self, now: Time, max: u8) -> Vec<Message> {
         loop {
-            let due = self.schedule.iter().take_while(|(at, _)| *at <= now).take(max.into());
+            let due = self
+                .schedule
+                .iter()
+                .take_while(|(at, _)| *at <= now)
+                .take(max.into());
             let (expired, live): (Vec<_>, Vec<_>) = due
                 .filter_map(|(_, id)| Some(self.messages.get(id)?.message.clone()))
                 .partition(|message| message.expires_at.is_some_and(|end| end <= now));
@@ -113,7 +118,10 @@ impl Memory {
     }
 
     fn store(&self, queue: &mut Queue, message: Message, hidden: Duration) -> Lease {
-        let lease = Lease { message_id: message.id.clone(), receipt: self.random.uuid().to_string() };
+        let lease = Lease {
+            message_id: message.id.clone(),
+            receipt: self.random.uuid().to_string(),
+        };
         queue.insert(Stored {
             message,
             visible_at: self.clock.now().plus(hidden),
@@ -128,7 +136,11 @@ impl Memory {
         partition: &QueueName,
         act: impl FnOnce(&mut BTreeMap<String, String>) -> T,
     ) -> T {
-        act(self.partitions.lock().entry(format!("{table}/{partition}")).or_default())
+        act(self
+            .partitions
+            .lock()
+            .entry(format!("{table}/{partition}"))
+            .or_default())
     }
 }
 
@@ -145,7 +157,12 @@ impl Storage for Memory {
         Ok(())
     }
 
-    async fn get(&self, queue: &QueueName, max: u8, lease: Duration) -> Result<Vec<(Message, Lease)>> {
+    async fn get(
+        &self,
+        queue: &QueueName,
+        max: u8,
+        lease: Duration,
+    ) -> Result<Vec<(Message, Lease)>> {
         Ok(self.with(queue, |queue| {
             let mut taken = Vec::new();
             for mut message in queue.visible(self.clock.now(), max) {
@@ -161,7 +178,12 @@ impl Storage for Memory {
         Ok(self.with(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
     }
 
-    async fn hide(&self, queue: &QueueName, lease: &Lease, duration: Duration) -> Result<Option<Lease>> {
+    async fn hide(
+        &self,
+        queue: &QueueName,
+        lease: &Lease,
+        duration: Duration,
+    ) -> Result<Option<Lease>> {
         Ok(self.with(queue, |queue| {
             let stored = queue.remove_leased(lease)?;
             Some(self.store(queue, stored.message, duration))
@@ -192,19 +214,33 @@ impl Storage for Memory {
 
     async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
         self.with_rows(table, partition, |rows| {
-            rows.entry(row.key.clone()).or_insert_with(|| row.text.clone());
+            rows.entry(row.key.clone())
+                .or_insert_with(|| row.text.clone());
         });
         Ok(())
     }
 
-    async fn rows(&self, table: &TableName, partition: &QueueName, from: Option<&Cursor>) -> Result<Page> {
-        let start = from.and_then(|cursor| cursor.after.clone()).map_or(Bound::Unbounded, Bound::Excluded);
+    async fn rows(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        from: Option<&Cursor>,
+    ) -> Result<Page> {
+        let start = from
+            .and_then(|cursor| cursor.after.clone())
+            .map_or(Bound::Unbounded, Bound::Excluded);
         Ok(self.with_rows(table, partition, |rows| {
             let mut rest = rows
                 .range((start, Bound::Unbounded))
-                .map(|(key, text)| Row { key: key.clone(), text: text.clone() });
+                .map(|(key, text)| Row {
+                    key: key.clone(),
+                    text: text.clone(),
+                });
             let rows: Vec<Row> = rest.by_ref().take(PAGE).collect();
-            let next = rest.next().and(rows.last()).map(|last| Cursor::after(&last.key));
+            let next = rest
+                .next()
+                .and(rows.last())
+                .map(|last| Cursor::after(&last.key));
             Page { rows, next }
         }))
     }
@@ -213,7 +249,12 @@ impl Storage for Memory {
         Ok(self.with_rows(table, partition, |rows| rows.len()))
     }
 
-    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
+    async fn delete_row(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        key: &str,
+    ) -> Result<bool> {
         Ok(self.with_rows(table, partition, |rows| rows.remove(key).is_some()))
     }
 }

@@ -38,7 +38,11 @@ pub(crate) struct StorageError {
 
 impl StorageError {
     pub(crate) fn new(action: impl Into<String>, cause: impl Into<String>) -> Self {
-        Self { action: action.into(), cause: cause.into(), is_missing_container: false }
+        Self {
+            action: action.into(),
+            cause: cause.into(),
+            is_missing_container: false,
+        }
     }
 
     /// Whether the container of payloads does not exist. No retry will change that.
@@ -88,7 +92,10 @@ pub(crate) struct Cursor {
 
 impl Cursor {
     pub(crate) fn after(key: &str) -> Self {
-        Self { after: Some(key.to_owned()), continuation: None }
+        Self {
+            after: Some(key.to_owned()),
+            continuation: None,
+        }
     }
 }
 
@@ -109,13 +116,23 @@ pub(crate) trait Storage: Send + Sync {
     async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()>;
 
     /// Takes up to `max` visible messages, and hides them for `lease`.
-    async fn get(&self, queue: &QueueName, max: u8, lease: Duration) -> Result<Vec<(Message, Lease)>>;
+    async fn get(
+        &self,
+        queue: &QueueName,
+        max: u8,
+        lease: Duration,
+    ) -> Result<Vec<(Message, Lease)>>;
 
     /// Reads the first [`MAX_BATCH`] visible messages, and changes nothing.
     async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>>;
 
     /// Hides a message for `duration` from now, leaving its text alone. `None` if the lease is lost.
-    async fn hide(&self, queue: &QueueName, lease: &Lease, duration: Duration) -> Result<Option<Lease>>;
+    async fn hide(
+        &self,
+        queue: &QueueName,
+        lease: &Lease,
+        duration: Duration,
+    ) -> Result<Option<Lease>>;
 
     /// Deletes a message. `false` if the lease is lost, so that the message may still exist.
     async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool>;
@@ -133,10 +150,16 @@ pub(crate) trait Storage: Send + Sync {
     /// Adds a row, unless one has its key already.
     async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()>;
 
-    async fn rows(&self, table: &TableName, partition: &QueueName, from: Option<&Cursor>) -> Result<Page>;
+    async fn rows(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        from: Option<&Cursor>,
+    ) -> Result<Page>;
 
     async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize>;
 
     /// Deletes a row. `false` if it was gone already.
-    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool>;
+    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str)
+    -> Result<bool>;
 }

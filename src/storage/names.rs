@@ -31,11 +31,14 @@ impl FromStr for QueueName {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let is_word = |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let is_word =
+            |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric());
         if (3..=63).contains(&name.len()) && name.split('-').all(is_word) {
             Ok(Self(name.to_ascii_lowercase()))
         } else {
-            Err("a queue name: 3 to 63 letters, digits and dashes, with no dash first, last or doubled")
+            Err(
+                "a queue name: 3 to 63 letters, digits and dashes, with no dash first, last or doubled",
+            )
         }
     }
 }
@@ -55,7 +58,9 @@ impl FromStr for TableName {
         if valid {
             Ok(Self(name.to_owned()))
         } else {
-            Err("a table name: 3 to 63 letters and digits, starting with a letter, and not `tables`")
+            Err(
+                "a table name: 3 to 63 letters and digits, starting with a letter, and not `tables`",
+            )
         }
     }
 }
@@ -83,7 +88,9 @@ impl TryFrom<String> for BlobName {
         let is_segment = |segment: &str| {
             !segment.is_empty()
                 && !segment.ends_with('.')
-                && segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+                && segment
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
         };
         if name.len() <= 256 && name.split('/').all(is_segment) {
             Ok(Self(name))
@@ -111,12 +118,36 @@ mod tests {
 
     #[test]
     fn queue_names_follow_the_service() {
-        assert_eq!("My-Orders".parse::<QueueName>().unwrap().to_string(), "my-orders");
-        for bad in ["ab", "-abc", "abc-", "a--b", "a_b", "a'b", "zoë", &"a".repeat(64)] {
+        assert_eq!(
+            "My-Orders".parse::<QueueName>().unwrap().to_string(),
+            "my-orders"
+        );
+        for bad in [
+            "ab",
+            "-abc",
+            "abc-",
+            "a--b",
+            "a_b",
+            "a'b",
+            "zoë",
+            &"a".repeat(64),
+        ] {
             assert!(bad.parse::<QueueName>().is_err(), "{bad}");
         }
-        assert!("a".repeat(56).parse::<QueueName>().unwrap().poison().is_some());
-        assert!("a".repeat(57).parse::<QueueName>().unwrap().poison().is_none());
+        assert!(
+            "a".repeat(56)
+                .parse::<QueueName>()
+                .unwrap()
+                .poison()
+                .is_some()
+        );
+        assert!(
+            "a".repeat(57)
+                .parse::<QueueName>()
+                .unwrap()
+                .poison()
+                .is_none()
+        );
     }
 
     #[test]

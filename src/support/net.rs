@@ -41,13 +41,18 @@ impl Network {
         let mut roots = match &self.certificate_file {
             // A file that cannot be used has been reported when the settings were read.
             Some(file) => read_certificates(file).unwrap_or_default(),
-            None if self.certificate_folders.is_empty() => rustls_native_certs::load_native_certs().certs,
+            None if self.certificate_folders.is_empty() => {
+                rustls_native_certs::load_native_certs().certs
+            }
             None => Vec::new(),
         };
         for folder in &self.certificate_folders {
             roots.extend(rustls_native_certs::load_certs_from_paths(None, Some(folder)).certs);
         }
-        roots.into_iter().filter(is_usable).filter_map(|root| Certificate::from_der(&root).ok())
+        roots
+            .into_iter()
+            .filter(is_usable)
+            .filter_map(|root| Certificate::from_der(&root).ok())
     }
 }
 
@@ -60,15 +65,30 @@ pub(crate) enum CertificateError {
 }
 
 /// The certificates in a file: one in DER, or any number in PEM, however the text was saved.
-pub(crate) fn read_certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
-    let bytes = fs::read(file).map_err(|error| CertificateError::Unreadable(file.to_owned(), error))?;
+pub(crate) fn read_certificates(
+    file: &Path,
+) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
+    let bytes =
+        fs::read(file).map_err(|error| CertificateError::Unreadable(file.to_owned(), error))?;
     // Only a comment can be in a legacy code page, so a lossy reading changes no certificate.
-    let text = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
+    let text =
+        text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
     // Files that have been joined each bring their byte-order mark along.
-    let pem = text.replace('\u{FEFF}', "\n").lines().map(str::trim).collect::<Vec<_>>().join("\n");
-    let candidates = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().chain([bytes.into()]);
+    let pem = text
+        .replace('\u{FEFF}', "\n")
+        .lines()
+        .map(str::trim)
+        .collect::<Vec<_>>()
+        .join("\n");
+    let candidates = CertificateDer::pem_slice_iter(pem.as_bytes())
+        .flatten()
+        .chain([bytes.into()]);
     let certificates: Vec<_> = candidates.filter(is_usable).collect();
-    if certificates.is_empty() { Err(CertificateError::Empty(file.to_owned())) } else { Ok(certificates) }
+    if certificates.is_empty() {
+        Err(CertificateError::Empty(file.to_owned()))
+    } else {
+        Ok(certificates)
+    }
 }
 
 /// One root that rustls cannot parse would fail the whole client.
@@ -107,7 +127,11 @@ impl Pool {
             .user_agent(USER_AGENT)
             .redirect(reqwest::redirect::Policy::none())
             .pool_idle_timeout(IDLE);
-        let proxy = if self.tls { &network.https_proxy } else { &network.http_proxy };
+        let proxy = if self.tls {
+            &network.https_proxy
+        } else {
+            &network.http_proxy
+        };
         if self.local {
             builder = builder.no_proxy();
         } else if let Some(proxy) = proxy {
@@ -115,7 +139,9 @@ impl Pool {
             builder = builder.proxy(Proxy::all(proxy.clone())?.no_proxy(exceptions));
         }
         if self.tls {
-            builder = network.roots().fold(builder, reqwest::ClientBuilder::add_root_certificate);
+            builder = network
+                .roots()
+                .fold(builder, reqwest::ClientBuilder::add_root_certificate);
         }
         builder.build()
     }
@@ -123,7 +149,9 @@ impl Pool {
 
 /// Reads an `http` or `https` URL.
 pub(crate) fn parse_url(text: &str) -> Option<Url> {
-    Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+    Url::parse(text.trim())
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
 }
 
 /// Whether `url` is on this machine or its link, where no proxy can reach.

@@ -11,7 +11,10 @@ pub(crate) const SHORTEST_TOKEN: usize = 16;
 pub(crate) fn urls(text: &str) -> String {
     let (mut masked, mut rest) = (String::with_capacity(text.len()), text);
     while let Some((before, after)) = rest.split_once("://") {
-        let word = after.split(|c: char| c.is_whitespace() || "\"<>".contains(c)).next().unwrap_or_default();
+        let word = after
+            .split(|c: char| c.is_whitespace() || "\"<>".contains(c))
+            .next()
+            .unwrap_or_default();
         let url = word.trim_end_matches([')', ']', '\'', '`', '\\', ',', '.', ':', ';']);
         masked.extend([before, "://", &after_scheme(url)]);
         rest = &after[url.len()..];
@@ -22,8 +25,10 @@ pub(crate) fn urls(text: &str) -> String {
 fn after_scheme(url: &str) -> String {
     let (address, parameters) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
     let (authority, path) = address.split_at(address.find('/').unwrap_or(address.len()));
-    let mut masked =
-        authority.rsplit_once('@').map_or_else(|| authority.to_owned(), |(_, host)| format!("{MASK}@{host}"));
+    let mut masked = authority.rsplit_once('@').map_or_else(
+        || authority.to_owned(),
+        |(_, host)| format!("{MASK}@{host}"),
+    );
     for segment in path.split('/').skip(1) {
         masked.extend(["/", if is_token(segment) { MASK } else { segment }]);
     }
@@ -45,7 +50,10 @@ fn parameter(pair: &str) -> String {
 }
 
 fn is_token(part: &str) -> bool {
-    part.len() >= SHORTEST_TOKEN && !part.chars().all(|c| c.is_ascii_lowercase() || "-_.".contains(c))
+    part.len() >= SHORTEST_TOKEN
+        && !part
+            .chars()
+            .all(|c| c.is_ascii_lowercase() || "-_.".contains(c))
 }
 
 #[cfg(test)]
@@ -59,13 +67,19 @@ mod tests {
                 "error sending request for url (https://a.example/api/pay?$filter=f(x)&code=KEY==): timed out",
                 "error sending request for url (https://a.example/api/pay?$filter=<secret>&code=<secret>): timed out",
             ),
-            ("postgres://me:p@ss@db:5432/orders refused", "postgres://<secret>@db:5432/orders refused"),
+            (
+                "postgres://me:p@ss@db:5432/orders refused",
+                "postgres://<secret>@db:5432/orders refused",
+            ),
             (
                 r#"url: "https://a/hooks/T01/Xy7Kq9Zr2Lm4Np6Qs8Tu", and http://b/?KEY#x."#,
                 r#"url: "https://a/hooks/T01/<secret>", and http://b/?<secret>."#,
             ),
             ("https://a/?Xy7Kq9Zr2Lm4Np6Qs8Tu==", "https://a/?<secret>"),
-            ("see https://a/docs/rate-limits-for-the-api", "see https://a/docs/rate-limits-for-the-api"),
+            (
+                "see https://a/docs/rate-limits-for-the-api",
+                "see https://a/docs/rate-limits-for-the-api",
+            ),
             ("é :// é://é?é=é", "é :// é://é?é=<secret>"),
         ] {
             assert_eq!(urls(text), expected);

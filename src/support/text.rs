@@ -18,9 +18,10 @@ pub(crate) struct NotText {
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
     match bytes {
         [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest),
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
-            Err(NotText { line: 1, encoding: "UTF-8 or UTF-16" })
-        }
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(NotText {
+            line: 1,
+            encoding: "UTF-8 or UTF-16",
+        }),
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
         [1..=0x7F, 0, _, 0, ..] => utf16(bytes, u16::from_le_bytes),
@@ -30,20 +31,29 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
 }
 
 fn utf8(bytes: &[u8]) -> Result<String, NotText> {
-    str::from_utf8(bytes).map(str::to_owned).map_err(|error| NotText {
-        line: 1 + memchr::memchr_iter(b'\n', &bytes[..error.valid_up_to()]).count(),
-        encoding: "UTF-8",
-    })
+    str::from_utf8(bytes)
+        .map(str::to_owned)
+        .map_err(|error| NotText {
+            line: 1 + memchr::memchr_iter(b'\n', &bytes[..error.valid_up_to()]).count(),
+            encoding: "UTF-8",
+        })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
-    let fault = |read: &str| NotText { line: 1 + read.matches('\n').count(), encoding: "UTF-16" };
+    let fault = |read: &str| NotText {
+        line: 1 + read.matches('\n').count(),
+        encoding: "UTF-16",
+    };
     let (pairs, odd) = bytes.as_chunks::<2>();
     let mut text = String::new();
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
         text.push(decoded.map_err(|_| fault(&text))?);
     }
-    if odd.is_empty() { Ok(text) } else { Err(fault(&text)) }
+    if odd.is_empty() {
+        Ok(text)
+    } else {
+        Err(fault(&text))
+    }
 }
 
 /// The longest start of `text` that has at most `bytes` bytes.
@@ -56,7 +66,9 @@ pub(crate) fn prefix(text: &str, bytes: usize) -> &str {
 pub(crate) fn from_cut_utf8(bytes: &[u8]) -> Option<&str> {
     match str::from_utf8(bytes) {
         Ok(text) => Some(text),
-        Err(error) if error.error_len().is_none() => str::from_utf8(&bytes[..error.valid_up_to()]).ok(),
+        Err(error) if error.error_len().is_none() => {
+            str::from_utf8(&bytes[..error.valid_up_to()]).ok()
+        }
         Err(_) => None,
     }
 }
@@ -113,7 +125,9 @@ pub(crate) fn with_causes(error: &dyn Error) -> String {
 
 /// Reads a number. Tools that know one kind of number write the integer 500 as `500.0` or `5e2`.
 pub(crate) fn parse_number<T: FromStr>(text: &str) -> Option<T> {
-    text.parse().ok().or_else(|| text.parse::<f64>().ok()?.to_string().parse().ok())
+    text.parse()
+        .ok()
+        .or_else(|| text.parse::<f64>().ok()?.to_string().parse().ok())
 }
 
 /// A count with its noun: `1 message`, `2 messages`.
@@ -139,13 +153,22 @@ mod tests {
 
     #[test]
     fn names_the_line_that_is_not_text() {
-        assert_eq!(decode(b"a\nZo\xEB\n").unwrap_err().to_string(), "line 2 is not valid UTF-8");
-        assert_eq!(decode(b"\xFF\xFEa\0b").unwrap_err().to_string(), "line 1 is not valid UTF-16");
+        assert_eq!(
+            decode(b"a\nZo\xEB\n").unwrap_err().to_string(),
+            "line 2 is not valid UTF-8"
+        );
+        assert_eq!(
+            decode(b"\xFF\xFEa\0b").unwrap_err().to_string(),
+            "line 1 is not valid UTF-16"
+        );
     }
 
     #[test]
     fn printable_text_cannot_move_the_cursor() {
-        assert_eq!(printable("é\n\u{1b}[2J\u{9b}\u{202e}"), r"é\n\u{1b}[2J\u{9b}\u{202e}");
+        assert_eq!(
+            printable("é\n\u{1b}[2J\u{9b}\u{202e}"),
+            r"é\n\u{1b}[2J\u{9b}\u{202e}"
+        );
     }
 
     #[test]

@@ -48,7 +48,11 @@ impl Time {
     pub(crate) fn parse_relative(text: &str, now: Self) -> Option<Self> {
         let date = || format!("{text}T00:00:00Z").parse().ok();
         // Whoever writes `3M` may mean months, and minutes would select nearly everything.
-        let ago = || parse_duration(text).filter(|_| !text.contains('M')).map(|ago| now.minus(ago));
+        let ago = || {
+            parse_duration(text)
+                .filter(|_| !text.contains('M'))
+                .map(|ago| now.minus(ago))
+        };
         text.parse().ok().or_else(date).or_else(ago)
     }
 }
@@ -59,7 +63,10 @@ fn millis(duration: Duration) -> i64 {
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        Self::default().plus(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
+        Self::default().plus(
+            time.duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default(),
+        )
     }
 }
 
@@ -119,7 +126,10 @@ pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
         parse_time_span(text)?
     } else {
         let span: Span = text.to_ascii_lowercase().parse().ok()?;
-        span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()?
+        span.to_duration(SpanRelativeTo::days_are_24_hours())
+            .ok()?
+            .try_into()
+            .ok()?
     };
     (duration <= LONGEST).then_some(duration)
 }
@@ -128,7 +138,10 @@ pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
 fn parse_time_span(text: &str) -> Option<Duration> {
     let number = |digits: &str, below: u64| {
         let plain = digits.bytes().all(|byte| byte.is_ascii_digit());
-        digits.parse::<u64>().ok().filter(|&number| plain && number < below)
+        digits
+            .parse::<u64>()
+            .ok()
+            .filter(|&number| plain && number < below)
     };
     let (hours, rest) = text.split_once(':')?;
     let (minutes, seconds) = rest.split_once(':')?;
@@ -150,7 +163,13 @@ impl fmt::Display for Brief {
         if rest == 0 {
             return f.write_str("0s");
         }
-        for (unit, size) in [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)] {
+        for (unit, size) in [
+            ("d", 86_400_000),
+            ("h", 3_600_000),
+            ("m", 60_000),
+            ("s", 1000),
+            ("ms", 1),
+        ] {
             if rest >= size {
                 write!(f, "{}{unit}", rest / size)?;
                 rest %= size;
@@ -214,7 +233,10 @@ mod tests {
         let read = |text| Time::parse_relative(text, now).map(|time| time.to_string());
         assert_eq!(read("2h").unwrap(), "2026-12-21T01:00:00Z");
         assert_eq!(read("2026-12-20").unwrap(), "2026-12-20T00:00:00Z");
-        assert_eq!(read("2026-12-21T03:00:00+01:00").unwrap(), "2026-12-21T02:00:00Z");
+        assert_eq!(
+            read("2026-12-21T03:00:00+01:00").unwrap(),
+            "2026-12-21T02:00:00Z"
+        );
         assert_eq!((read("yesterday"), read("3M")), (None, None));
     }
 }

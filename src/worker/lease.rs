@@ -23,7 +23,11 @@ pub(super) async fn hold<T>(
     };
     // Only the pause is ever cut short. A renewal that was dropped would take the new receipt with it.
     let renewals = async {
-        while finished.run_until_cancelled(sleep(length / 3)).await.is_some() {
+        while finished
+            .run_until_cancelled(sleep(length / 3))
+            .await
+            .is_some()
+        {
             match storage.hide(queue, &lease, length).await {
                 Ok(Some(renewed)) => lease = renewed,
                 Ok(None) => {

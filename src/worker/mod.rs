@@ -36,10 +36,15 @@ impl Worker {
     /// Works until `stop` is cancelled, and then finishes what is running.
     pub(crate) async fn run(self, stop: CancellationToken) {
         let (worker, mut running) = (Arc::new(self), JoinSet::new());
-        let (host, depot, function) = (&worker.host, &worker.engine.depot, Field(&worker.engine.function));
+        let (host, depot, function) = (
+            &worker.host,
+            &worker.engine.depot,
+            Field(&worker.engine.function),
+        );
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let threshold =
-            host.new_batch_threshold.map_or_else(|| usize::from(host.batch_size) / 2 * cores(), usize::from);
+        let threshold = host
+            .new_batch_threshold
+            .map_or_else(|| usize::from(host.batch_size) / 2 * cores(), usize::from);
         let (mut pause, mut is_away) = (SHORTEST_PAUSE, false);
         while !stop.is_cancelled() {
             while running.try_join_next().is_some() {}
@@ -47,7 +52,10 @@ impl Worker {
                 stop.run_until_cancelled(running.join_next()).await;
                 continue;
             }
-            let batch = depot.storage.get(&depot.queues.source, host.batch_size, worker.lease).await;
+            let batch = depot
+                .storage
+                .get(&depot.queues.source, host.batch_size, worker.lease)
+                .await;
             match (&batch, is_away) {
                 (Err(error), false) => logging::alert(&format!(
                     "polling failed, and will go on function={function} error={}",
@@ -61,7 +69,8 @@ impl Worker {
             is_away = batch.is_err();
             let batch = batch.unwrap_or_default();
             if batch.is_empty() {
-                stop.run_until_cancelled(sleep(pause.min(host.max_polling_interval))).await;
+                stop.run_until_cancelled(sleep(pause.min(host.max_polling_interval)))
+                    .await;
                 pause = pause.saturating_mul(2);
             }
             for (message, lease) in batch {
@@ -76,19 +85,32 @@ impl Worker {
     async fn take(self: Arc<Self>, message: Message, lease: Lease) {
         let depot = &self.engine.depot;
         let queue = &depot.queues.source;
-        let (may_delete, lease) =
-            lease::hold(&*depot.storage, queue, lease, self.lease, self.process(&message)).await;
+        let (may_delete, lease) = lease::hold(
+            &*depot.storage,
+            queue,
+            lease,
+            self.lease,
+            self.process(&message),
+        )
+        .await;
         let settled = if may_delete {
             depot.storage.delete(queue, &lease).await.map(drop)
         } else {
             depot
                 .storage
-                .hide(queue, &lease, ceil_seconds(self.host.visibility_timeout).min(MAX_DELAY))
+                .hide(
+                    queue,
+                    &lease,
+                    ceil_seconds(self.host.visibility_timeout).min(MAX_DELAY),
+                )
                 .await
                 .map(drop)
         };
         if let Err(error) = settled {
-            tracing::warn!("{error}; message {} will be delivered again", Field(&message.id));
+            tracing::warn!(
+                "{error}; message {} will be delivered again",
+                Field(&message.id)
+            );
         }
     }
 
@@ -99,8 +121,11 @@ impl Worker {
             return self.poison(message, "encoding").await;
         };
         if message.dequeue_count <= limit {
-            let delivery =
-                Delivery { message_id: message.id.clone(), dequeue_count: message.dequeue_count, bytes };
+            let delivery = Delivery {
+                message_id: message.id.clone(),
+                dequeue_count: message.dequeue_count,
+                bytes,
+            };
             let report = self.engine.handle(delivery).await;
             (self.observer)(&report);
             if report.fate.is_ok() {
@@ -114,16 +139,28 @@ impl Worker {
     async fn poison(&self, message: &Message, reason: &str) -> bool {
         let depot = &self.engine.depot;
         let copied: Result<()> = async {
-            let queue = depot.queues.source.poison().map_or_else(|| depot.poison_queue().cloned(), Ok)?;
-            depot.storage.put(&queue, &message.text, Duration::ZERO).await
+            let queue = depot
+                .queues
+                .source
+                .poison()
+                .map_or_else(|| depot.poison_queue().cloned(), Ok)?;
+            depot
+                .storage
+                .put(&queue, &message.text, Duration::ZERO)
+                .await
         }
         .await;
-        let id = match envelope::decode(&message.text, self.host.encoding).map(|bytes| envelope::open(&bytes))
+        let id = match envelope::decode(&message.text, self.host.encoding)
+            .map(|bytes| envelope::open(&bytes))
         {
             Some(Opened::Envelope(envelope)) => envelope.header.id,
             _ => message.id.clone(),
         };
-        let fields = format!("function={} id={} reason={reason}", Field(&self.engine.function), Field(&id));
+        let fields = format!(
+            "function={} id={} reason={reason}",
+            Field(&self.engine.function),
+            Field(&id)
+        );
         logging::alert(&match &copied {
             Ok(()) => format!("parked {fields}"),
             Err(error) => format!("failed {fields} error={}", Field(&error.to_string())),
@@ -137,7 +174,11 @@ pub(crate) async fn sweep_daily(poison: Poison, stop: CancellationToken) {
     let run = Run::until(stop.clone());
     while !stop.is_cancelled() {
         let line = poison.sweep_unattended(&run).await;
-        let pause = if line.is_alert() { SWEEP_AGAIN } else { SWEEP_EVERY };
+        let pause = if line.is_alert() {
+            SWEEP_AGAIN
+        } else {
+            SWEEP_EVERY
+        };
         line.write();
         stop.run_until_cancelled(sleep(pause)).await;
     }

@@ -2,14 +2,25 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Api, App, Handler, KEY, assert_has, client, example, fetch, invocation, parked};
+use crate::support::{
+    Api, App, Handler, KEY, assert_has, client, example, fetch, invocation, parked,
+};
 
 fn wrap(app: &App, function: &str) {
-    app.add_binding(function, json!({"name": "$return", "type": "http", "direction": "out"}));
+    app.add_binding(
+        function,
+        json!({"name": "$return", "type": "http", "direction": "out"}),
+    );
 }
 
 async fn post(url: String, body: impl Into<reqwest::Body>) -> (u16, Value) {
-    fetch(client().post(url).header("content-type", "application/json").body(body)).await
+    fetch(
+        client()
+            .post(url)
+            .header("content-type", "application/json")
+            .body(body),
+    )
+    .await
 }
 
 async fn status(url: String) -> u16 {
@@ -22,7 +33,11 @@ async fn no_route_leads_to_poison_replay_without_its_key() {
         ("App", "{*path}", "poison/functions"),
         ("Site", "{*path}", "%2570oison/functions"),
         ("Site", "{*path}", "poison%5Cfunctions"),
-        ("Files", "files/{*path}", "files/%252e%252e/poison/functions"),
+        (
+            "Files",
+            "files/{*path}",
+            "files/%252e%252e/poison/functions",
+        ),
         ("Item", "item/{id}", "item/..%5Cpoison%5Cfunctions"),
         ("apple", "poison/functions", "poison/functions"),
     ] {
@@ -36,9 +51,24 @@ async fn no_route_leads_to_poison_replay_without_its_key() {
             let origin = handler.gateway(&app).await;
             // A route that is more specific than PoisonReplay's goes to the app's router, which has no such path.
             let refusal = if name == "apple" { 404 } else { 403 };
-            assert_eq!(status(format!("{origin}/api/{path}")).await, refusal, "{name} {path} {is_wrapped}");
-            let with_key = status(format!("{origin}/api/poison/ProcessQueue/groups?code={KEY}")).await;
-            assert_eq!(with_key, if is_wrapped && name != "App" { 200 } else { 403 }, "{name} {is_wrapped}");
+            assert_eq!(
+                status(format!("{origin}/api/{path}")).await,
+                refusal,
+                "{name} {path} {is_wrapped}"
+            );
+            let with_key = status(format!(
+                "{origin}/api/poison/ProcessQueue/groups?code={KEY}"
+            ))
+            .await;
+            assert_eq!(
+                with_key,
+                if is_wrapped && name != "App" {
+                    200
+                } else {
+                    403
+                },
+                "{name} {is_wrapped}"
+            );
         }
     }
 }
@@ -48,9 +78,14 @@ async fn the_answer_the_log_and_check_name_both_functions_and_the_fix() {
     let app = App::new(json!({})).running(example("test-steps"));
     app.add_route("Item", "item/{id}", "anonymous");
     app.forward_poison_replay();
-    app.poison.put(parked("a", "exhausted", "http_503", "x")).await;
+    app.poison
+        .put(parked("a", "exhausted", "http_503", "x"))
+        .await;
     let mut handler = Handler::start(&app).await;
-    let url = format!("{}/api/item/..%5Cpoison%5CProcessQueue%5Cdiscard", handler.gateway(&app).await);
+    let url = format!(
+        "{}/api/item/..%5Cpoison%5CProcessQueue%5Cdiscard",
+        handler.gateway(&app).await
+    );
     let (status, answer) = post(url, r#"{"all": true}"#).await;
     assert_eq!((status, app.poison.count().await), (403, 1));
     for text in [
@@ -58,12 +93,19 @@ async fn the_answer_the_log_and_check_name_both_functions_and_the_fix() {
         handler.process.wait_for("warning: ").await,
         app.run(&["check", "--offline"]).await.failed(),
     ] {
-        for part in ["PoisonReplay/function.json", "the route of Item", r#""name": "$return""#] {
+        for part in [
+            "PoisonReplay/function.json",
+            "the route of Item",
+            r#""name": "$return""#,
+        ] {
             assert_has(&text, part);
         }
     }
     wrap(&app, "PoisonReplay");
-    assert_eq!(app.run(&["check", "--offline"]).await.ok(), "ok     the configuration\n");
+    assert_eq!(
+        app.run(&["check", "--offline"]).await.ok(),
+        "ok     the configuration\n"
+    );
 }
 
 #[tokio::test]
@@ -74,7 +116,8 @@ async fn a_client_cannot_forge_an_invocation_of_any_function() {
     app.define("Tick", json!([{"name": "timer", "type": "timerTrigger"}]));
     app.poison.put("expiring").await;
     let wrapped =
-        json!({"Data": {"req": {"Url": "http://app/api/poison/functions", "Method": "GET"}}}).to_string();
+        json!({"Data": {"req": {"Url": "http://app/api/poison/functions", "Method": "GET"}}})
+            .to_string();
     let handler = Handler::start(&app).await;
     let origin = handler.gateway(&app).await;
     for (function, body) in [
@@ -84,17 +127,29 @@ async fn a_client_cannot_forge_an_invocation_of_any_function() {
         ("PoisonSweep", String::new()),
         ("Tick", "{}".to_owned()),
     ] {
-        assert_eq!(post(format!("{origin}/api/item/..%5C..%5C{function}"), body).await.0, 403, "{function}");
+        assert_eq!(
+            post(format!("{origin}/api/item/..%5C..%5C{function}"), body)
+                .await
+                .0,
+            403,
+            "{function}"
+        );
     }
     // A host that proxies can pass a chunked body on.
     let proxied = client()
         .post(handler.url("/ProcessQueue"))
         .header("transfer-encoding", "chunked")
         .header("x-ms-invocation-id", "1");
-    assert_eq!(fetch(proxied.body(invocation("m", 1, b"forged"))).await.0, 403);
+    assert_eq!(
+        fetch(proxied.body(invocation("m", 1, b"forged"))).await.0,
+        403
+    );
     assert!(api.count() == 0 && app.poison.peek().await[0].1);
 
-    assert_eq!((handler.deliver("m", 1, "real").await.0, api.count()), (200, 1));
+    assert_eq!(
+        (handler.deliver("m", 1, "real").await.0, api.count()),
+        (200, 1)
+    );
     assert_eq!(handler.post("/PoisonSweep", "{}").await.0, 200);
 }
 
@@ -130,8 +185,14 @@ async fn forward_to_is_closed_only_where_another_route_could_reach_it_without_it
         app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
         change(&app);
         let handler = Handler::start(&app).await;
-        let (status, _) =
-            post(format!("{}/api/orders/7?code=key-of-Intake", handler.gateway(&app).await), "{}").await;
+        let (status, _) = post(
+            format!(
+                "{}/api/orders/7?code=key-of-Intake",
+                handler.gateway(&app).await
+            ),
+            "{}",
+        )
+        .await;
         assert_eq!(
             (status, app.queue.count().await),
             (expected, usize::from(expected == 202)),
@@ -146,7 +207,10 @@ async fn a_wrapped_forward_to_works_with_its_key_and_not_without() {
     app.add_route("Intake", "intake", "function");
     app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
     app.add_route("Item", "item/{id}", "anonymous");
-    assert_has(app.run(&["check", "--offline"]).await.failed(), "Intake/function.json: the route of Item");
+    assert_has(
+        app.run(&["check", "--offline"]).await.failed(),
+        "Intake/function.json: the route of Item",
+    );
     wrap(&app, "Intake");
     let handler = Handler::start(&app).await;
     let origin = handler.gateway(&app).await;
@@ -156,7 +220,11 @@ async fn a_wrapped_forward_to_works_with_its_key_and_not_without() {
         ("item/..%5C..%5CIntake", 403),
         ("intake?code=key-of-Intake", 202),
     ] {
-        assert_eq!(post(format!("{origin}/api/{path}"), "{}").await.0, expected, "{path}");
+        assert_eq!(
+            post(format!("{origin}/api/{path}"), "{}").await.0,
+            expected,
+            "{path}"
+        );
     }
     assert_eq!(app.queue.count().await, 1);
 }
@@ -171,7 +239,14 @@ async fn the_users_own_keyed_route_is_served_and_warned_of() {
         "a caller of Item can reach Hello without its key",
     );
     let handler = Handler::start(&app).await;
-    assert_eq!(status(format!("{}/api/hello?code={KEY}", handler.gateway(&app).await)).await, 200);
+    assert_eq!(
+        status(format!(
+            "{}/api/hello?code={KEY}",
+            handler.gateway(&app).await
+        ))
+        .await,
+        200
+    );
 }
 
 #[tokio::test]
@@ -184,9 +259,20 @@ async fn an_app_that_is_not_exposed_takes_any_request() {
     wrap(&app, "Item");
     let handler = Handler::start(&app).await;
     assert_eq!(
-        (post(handler.url("/ProcessQueue"), invocation("m", 1, b"by hand")).await.0, api.count()),
+        (
+            post(handler.url("/ProcessQueue"), invocation("m", 1, b"by hand"))
+                .await
+                .0,
+            api.count()
+        ),
         (200, 1)
     );
     let url = format!("{}/api/poison/functions", handler.gateway(&app).await);
-    assert_eq!((status(url.clone()).await, status(format!("{url}?code={KEY}")).await), (401, 200));
+    assert_eq!(
+        (
+            status(url.clone()).await,
+            status(format!("{url}?code={KEY}")).await
+        ),
+        (401, 200)
+    );
 }

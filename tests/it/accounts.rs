@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 
 use crate::support::azurite::Azurite;
 use crate::support::{
-    Api, App, Handler, Host, Proxy, Queue, Verdict, assert_has, base64, emulator, noise, parked, payload,
-    until,
+    Api, App, Handler, Host, Proxy, Queue, Verdict, assert_has, base64, emulator, noise, parked,
+    payload, until,
 };
 
 fn stores() -> [Value; 2] {
@@ -26,14 +26,27 @@ fn with_blob(id: &str, blob: &Value) -> String {
 
 #[tokio::test]
 async fn a_busy_spell_of_three_seconds_is_waited_out() {
-    let (api, proxy) = (Api::new(|_| StatusCode::BAD_GATEWAY).await, Proxy::strict().await);
+    let (api, proxy) = (
+        Api::new(|_| StatusCode::BAD_GATEWAY).await,
+        Proxy::strict().await,
+    );
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let first_call = OnceLock::new();
     proxy.judge(move |_| {
         let is_busy = first_call.get_or_init(Instant::now).elapsed() < Duration::from_secs(3);
-        if is_busy { Verdict::RefuseAs(503, "ServerBusy") } else { Verdict::Pass }
+        if is_busy {
+            Verdict::RefuseAs(503, "ServerBusy")
+        } else {
+            Verdict::Pass
+        }
     });
-    assert_eq!((Handler::start(&app).await.deliver("m", 1, "x").await.0, app.queue.count().await), (200, 1));
+    assert_eq!(
+        (
+            Handler::start(&app).await.deliver("m", 1, "x").await.0,
+            app.queue.count().await
+        ),
+        (200, 1)
+    );
     assert!(proxy.take_calls().len() < 15);
 }
 
@@ -41,19 +54,36 @@ async fn a_busy_spell_of_three_seconds_is_waited_out() {
 async fn a_table_query_may_take_five_seconds() {
     let proxy = Proxy::new().await;
     let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
-    proxy.judge(
-        |call| if call.contains("$filter") { Verdict::Slow(Duration::from_secs(5)) } else { Verdict::Pass },
-    );
+    proxy.judge(|call| {
+        if call.contains("$filter") {
+            Verdict::Slow(Duration::from_secs(5))
+        } else {
+            Verdict::Pass
+        }
+    });
     app.run(&["check"]).await.ok();
-    assert_eq!(proxy.take_calls().iter().filter(|call| call.contains("$filter")).count(), 1);
+    assert_eq!(
+        proxy
+            .take_calls()
+            .iter()
+            .filter(|call| call.contains("$filter"))
+            .count(),
+        1
+    );
 }
 
 #[tokio::test]
 async fn a_stale_count_fails_no_command_and_blames_no_one() {
     let app = App::strict(json!({})).await;
     app.poison.put("x").await;
-    assert_eq!(app.poison(&["discard", "--all"]).await, json!({"discarded": 1, "complete": true}));
-    assert_eq!(app.poison(&["list"]).await, json!({"messages": [], "complete": true}));
+    assert_eq!(
+        app.poison(&["discard", "--all"]).await,
+        json!({"discarded": 1, "complete": true})
+    );
+    assert_eq!(
+        app.poison(&["list"]).await,
+        json!({"messages": [], "complete": true})
+    );
     for command in ["export", "list"] {
         let ran = app.run(&["poison", command]).await;
         assert_eq!((ran.code, ran.err.lines().count()), (0, 1));
@@ -73,13 +103,24 @@ async fn an_envelope_is_recognised_after_the_encoding_has_changed() {
         let api = Api::healthy().await;
         let app = App::new(json!({})).calling(&api);
         app.set("extensions.queues.messageEncoding", encoding);
-        let _server = if has_host { Ok(Host::start(&app).await) } else { Err(app.spawn(&["work"])) };
+        let _server = if has_host {
+            Ok(Host::start(&app).await)
+        } else {
+            Err(app.spawn(&["work"]))
+        };
         app.queue.put_text(&text).await;
         let call = &api.wait_for(1).await[0];
-        assert_eq!((call.id.as_str(), call.attempt, call.text().as_str()), ("m", 3, "order 17"));
+        assert_eq!(
+            (call.id.as_str(), call.attempt, call.text().as_str()),
+            ("m", 3, "order 17")
+        );
 
         app.queue.put_text(&lookalike).await;
-        let expected = if encoding == "none" { &lookalike } else { r#"{"order": 18}"# };
+        let expected = if encoding == "none" {
+            &lookalike
+        } else {
+            r#"{"order": 18}"#
+        };
         assert_eq!(api.wait_for(2).await[1].text(), expected);
     }
 }
@@ -95,23 +136,38 @@ async fn an_operator_with_the_other_encoding_loses_nothing() {
         app.drained().await;
 
         app.set("extensions.queues.messageEncoding", operators);
-        assert_eq!(app.poison(&["replay", "--kind", "http_400"]).await["replayed"], 1);
+        assert_eq!(
+            app.poison(&["replay", "--kind", "http_400"]).await["replayed"],
+            1
+        );
         app.drained().await;
-        let [again] = &app.parked().await[..] else { panic!("it is not parked once") };
-        assert_eq!((&again["id"], &again["payload"]), (&json!(api.calls()[0].id), &json!("order 17")));
+        let [again] = &app.parked().await[..] else {
+            panic!("it is not parked once")
+        };
+        assert_eq!(
+            (&again["id"], &again["payload"]),
+            (&json!(api.calls()[0].id), &json!("order 17"))
+        );
     }
 }
 
 #[tokio::test]
 async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
-    let (api, elsewhere) = (refusing_api().await, Azurite::start(&[], |_| {}).await.unwrap());
+    let (api, elsewhere) = (
+        refusing_api().await,
+        Azurite::start(&[], |_| {}).await.unwrap(),
+    );
     let (app, large) = (App::new(json!({})).calling(&api), noise(1, 49_152));
     Handler::start(&app).await.deliver("m", 1, &large).await;
     let copy = with_blob("m", &app.poison.peek_json().await[0]["payloadBlob"]);
     app.poison.clear().await;
 
-    let app =
-        app.with("AzureWebJobsStorage", &emulator().connection.replace(&emulator().blob, &elsewhere.blob));
+    let app = app.with(
+        "AzureWebJobsStorage",
+        &emulator()
+            .connection
+            .replace(&emulator().blob, &elsewhere.blob),
+    );
     let handler = Handler::start(&app).await;
     let (status, line) = handler.deliver("copy", 1, &copy).await;
     assert_has(line, "ContainerNotFound; check that the blob endpoint");
@@ -123,10 +179,16 @@ async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
     app.poison.put(leftover.to_string()).await;
     for (verb, count) in [("replay", "replayed"), ("discard", "discarded")] {
         app.poison.put("small").await;
-        assert_eq!(app.poison(&[verb, "--all"]).await, json!({count: 1, "skipped": 1, "complete": true}));
+        assert_eq!(
+            app.poison(&[verb, "--all"]).await,
+            json!({count: 1, "skipped": 1, "complete": true})
+        );
     }
     let export = app.run(&["poison", "export"]).await.failed();
-    assert!(export.contains("lacks the payload of 1 message") && !export.contains("payloadGone"), "{export}");
+    assert!(
+        export.contains("lacks the payload of 1 message") && !export.contains("payloadGone"),
+        "{export}"
+    );
     app.poison.clear().await;
 
     // This creates the container in the wrong account, and then the blob does look gone.
@@ -134,8 +196,13 @@ async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
     assert_has(handler.deliver("copy", 1, &copy).await.1, "kind=blob_gone");
     let app = app.with("AzureWebJobsStorage", &emulator().connection);
     for dry in [&["--dry-run"][..], &[]] {
-        let answer = app.poison(&[&["discard", "--kind", "blob_gone"], dry].concat()).await;
-        assert_eq!(answer, json!({"discarded": 0, "skipped": 1, "complete": true}));
+        let answer = app
+            .poison(&[&["discard", "--kind", "blob_gone"], dry].concat())
+            .await;
+        assert_eq!(
+            answer,
+            json!({"discarded": 0, "skipped": 1, "complete": true})
+        );
     }
     assert!(payload(&app.parked().await[0]) == large);
 }
@@ -143,7 +210,10 @@ async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
 #[tokio::test]
 async fn an_envelope_cannot_read_or_delete_another_functions_blob() {
     let (api, large) = (refusing_api().await, noise(1, 49_152));
-    let (theirs, app) = (App::new(json!({})).calling(&api), App::new(json!({})).calling(&api));
+    let (theirs, app) = (
+        App::new(json!({})).calling(&api),
+        App::new(json!({})).calling(&api),
+    );
     Handler::start(&theirs).await.deliver("m", 1, &large).await;
     let blob = &theirs.poison.peek_json().await[0]["payloadBlob"];
 
@@ -151,21 +221,55 @@ async fn an_envelope_cannot_read_or_delete_another_functions_blob() {
     wrapper["$requeue"]["parked"] = json!({"reason": "unreadable"});
     let handler = Handler::start(&app).await;
     for forged in [with_blob("plain", blob), wrapper.to_string()] {
-        assert_has(handler.deliver("q", 1, forged).await.1, "kind=foreign_blob reason=unreadable");
+        assert_has(
+            handler.deliver("q", 1, forged).await.1,
+            "kind=foreign_blob reason=unreadable",
+        );
     }
-    assert!(app.parked().await.iter().all(|it| it["payloadBlob"] == *blob && it["payloadBase64"].is_null()));
+    assert!(
+        app.parked()
+            .await
+            .iter()
+            .all(|it| it["payloadBlob"] == *blob && it["payloadBase64"].is_null())
+    );
     assert_eq!(
         app.poison(&["replay", "--all"]).await,
         json!({"replayed": 0, "skipped": 2, "complete": true})
     );
-    assert!(!app.run(&["poison", "export", "--format", "csv"]).await.failed().contains(",true"));
-    assert_eq!(app.poison(&["discard", "--all", "--export", "kept.jsonl"]).await["skipped"], 2);
-    assert_eq!(app.poison(&["discard", "--id", "wrapper"]).await["discarded"], 1);
-    assert_eq!((api.count(), app.queue.count().await, theirs.queue.blobs().await), (1, 0, 1));
+    assert!(
+        !app.run(&["poison", "export", "--format", "csv"])
+            .await
+            .failed()
+            .contains(",true")
+    );
+    assert_eq!(
+        app.poison(&["discard", "--all", "--export", "kept.jsonl"])
+            .await["skipped"],
+        2
+    );
+    assert_eq!(
+        app.poison(&["discard", "--id", "wrapper"]).await["discarded"],
+        1
+    );
+    assert_eq!(
+        (
+            api.count(),
+            app.queue.count().await,
+            theirs.queue.blobs().await
+        ),
+        (1, 0, 1)
+    );
 
     // It is also how a message looks that was moved here from a queue with another name.
     assert_eq!(
-        app.poison(&["replay", "--id", "plain", "--former-queue", &theirs.queue.name]).await["replayed"],
+        app.poison(&[
+            "replay",
+            "--id",
+            "plain",
+            "--former-queue",
+            &theirs.queue.name
+        ])
+        .await["replayed"],
         1
     );
     let _host = Host::start(&app).await;
@@ -179,20 +283,36 @@ async fn two_apps_that_share_a_poison_queue_keep_to_their_own_messages() {
         let production = App::new(json!({})).calling(&api);
         store["queue"] = production.poison.name.as_str().into();
         let staging = App::new(json!({"poison": store})).calling(&api);
-        Handler::start(&production).await.deliver("real", 1, "order").await;
+        Handler::start(&production)
+            .await
+            .deliver("real", 1, "order")
+            .await;
         staging.set("extensions.queues.messageEncoding", "none");
         production.poison.put("poisoned by the host").await;
-        Handler::start(&staging).await.deliver("test", 1, "test").await;
+        Handler::start(&staging)
+            .await
+            .deliver("test", 1, "test")
+            .await;
 
         staging.poison(&["sweep"]).await;
         let ran = staging.run(&["poison", "replay", "--all"]).await;
         assert_eq!(ran.out, "Replayed 1 message.\n");
         assert_has(
             ran.err,
-            &format!("skipped 2 messages parked from another queue, {}; if this", production.queue.name),
+            &format!(
+                "skipped 2 messages parked from another queue, {}; if this",
+                production.queue.name
+            ),
         );
-        let skipped = json!({"discarded": 0, "complete": true, "otherQueues": {&production.queue.name: 2}});
-        assert_eq!((staging.poison(&["discard", "--all"]).await, staging.queue.count().await), (skipped, 1));
+        let skipped =
+            json!({"discarded": 0, "complete": true, "otherQueues": {&production.queue.name: 2}});
+        assert_eq!(
+            (
+                staging.poison(&["discard", "--all"]).await,
+                staging.queue.count().await
+            ),
+            (skipped, 1)
+        );
 
         let left = production.parked().await;
         let mut payloads: Vec<Vec<u8>> = left.iter().map(payload).collect();
@@ -207,16 +327,38 @@ async fn a_renamed_queue_gets_its_parked_messages_back_with_a_flag() {
     for store in stores() {
         let api = refusing_api().await;
         let app = App::new(json!({"poison": store})).calling(&api);
-        Handler::start(&app).await.deliver("m", 1, noise(1, 49_152)).await;
+        Handler::start(&app)
+            .await
+            .deliver("m", 1, noise(1, 49_152))
+            .await;
         app.poison.put("poisoned by the host").await;
-        let replay = ["poison", "replay", "--all", "--former-queue", &app.queue.name];
-        assert_has(app.run(&replay).await.failed(), "names the queue that ProcessQueue reads now");
+        let replay = [
+            "poison",
+            "replay",
+            "--all",
+            "--former-queue",
+            &app.queue.name,
+        ];
+        assert_has(
+            app.run(&replay).await.failed(),
+            "names the queue that ProcessQueue reads now",
+        );
 
         let renamed = Queue::new(&format!("{}-v2", app.queue.name));
         app.trigger("ProcessQueue", "queueName", renamed.name.as_str());
         assert_eq!(app.poison(&["replay", "--all"]).await["replayed"], 0);
-        assert_eq!(app.poison(&replay[1..]).await, json!({"replayed": 2, "complete": true}));
-        assert_eq!((renamed.count().await, renamed.blobs().await, app.queue.blobs().await), (2, 1, 0));
+        assert_eq!(
+            app.poison(&replay[1..]).await,
+            json!({"replayed": 2, "complete": true})
+        );
+        assert_eq!(
+            (
+                renamed.count().await,
+                renamed.blobs().await,
+                app.queue.blobs().await
+            ),
+            (2, 1, 0)
+        );
     }
 }
 
@@ -227,10 +369,16 @@ async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
     // A sweep has half of this, which is time for no more than 4 of the 5 batches that are parked.
     app.set("functionTimeout", "00:00:08");
     proxy.judge(|call| {
-        if call.contains("numofmessages") { Verdict::Slow(Duration::from_millis(900)) } else { Verdict::Pass }
+        if call.contains("numofmessages") {
+            Verdict::Slow(Duration::from_millis(900))
+        } else {
+            Verdict::Pass
+        }
     });
     for n in 0..160 {
-        app.poison.put_for_ever(parked(&format!("p{n}"), "exhausted", "http_503", "x")).await;
+        app.poison
+            .put_for_ever(parked(&format!("p{n}"), "exhausted", "http_503", "x"))
+            .await;
     }
     let behind_them = app.poison.put("expiring").await;
 
@@ -238,7 +386,9 @@ async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
     assert_eq!(handler.post("/PoisonSweep", "{}").await.0, 500);
     handler
         .process
-        .wait_for(r#"requeue: sweep failed function=ProcessQueue messages=0 error="it ran out of time"#)
+        .wait_for(
+            r#"requeue: sweep failed function=ProcessQueue messages=0 error="it ran out of time"#,
+        )
         .await;
     until("a sweep has reached the host's message", async || {
         handler.post("/PoisonSweep", "{}").await;
@@ -249,19 +399,42 @@ async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
     // The host's own poison queue comes first, however long a configured one is.
     let renamed = format!("z{}", app.queue.name);
     app.trigger("ProcessQueue", "queueName", renamed.as_str());
-    app.set("requeue.functions.ProcessQueue.poison.queue", app.poison.name.as_str());
+    app.set(
+        "requeue.functions.ProcessQueue.poison.queue",
+        app.poison.name.as_str(),
+    );
     let hosts = Queue::new(&format!("{renamed}-poison"));
     hosts.put("expiring").await;
     assert_eq!(
-        (Handler::start(&app).await.post("/PoisonSweep", "{}").await.0, hosts.count().await),
+        (
+            Handler::start(&app)
+                .await
+                .post("/PoisonSweep", "{}")
+                .await
+                .0,
+            hosts.count().await
+        ),
         (500, 0)
     );
 
     proxy.always(Verdict::Pass);
-    let show = ["list", "--id", &behind_them, "--former-queue", &app.queue.name];
-    until("the rescued message shows, and will not expire", async || {
-        let listing = app.poison(&show).await;
-        listing["messages"].as_array().unwrap().iter().any(|it| it["expiresAt"].is_null())
-    })
+    let show = [
+        "list",
+        "--id",
+        &behind_them,
+        "--former-queue",
+        &app.queue.name,
+    ];
+    until(
+        "the rescued message shows, and will not expire",
+        async || {
+            let listing = app.poison(&show).await;
+            listing["messages"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|it| it["expiresAt"].is_null())
+        },
+    )
     .await;
 }

@@ -23,17 +23,38 @@ async fn every_queue_capture_gives_the_step_its_bytes_id_and_attempt() {
         if let std::collections::hash_map::Entry::Vacant(slot) = handlers.entry(mode) {
             slot.insert(handler(&api, mode.0, mode.1).await);
         }
-        assert_eq!(handlers[&mode].1.post("/ProcessQueue", text("body").to_owned()).await.0, 200, "{row}");
+        assert_eq!(
+            handlers[&mode]
+                .1
+                .post("/ProcessQueue", text("body").to_owned())
+                .await
+                .0,
+            200,
+            "{row}"
+        );
 
-        let (sent, attempt) = (unbase64(text("sentBase64")), row["dequeueCount"].as_u64().unwrap());
+        let (sent, attempt) = (
+            unbase64(text("sentBase64")),
+            row["dequeueCount"].as_u64().unwrap(),
+        );
         let expected = match (text("name"), mode.0) {
-            ("envelope", _) => (br#"{"id": 7}"#.to_vec(), "7d9f1c1e-0000-4000-8000-000000000001", 3),
+            ("envelope", _) => (
+                br#"{"id": 7}"#.to_vec(),
+                "7d9f1c1e-0000-4000-8000-000000000001",
+                3,
+            ),
             // The message has hidden its id. Messages in flight rely on this staying the derived one.
-            ("json-shadows-metadata", "string") => (sent, "4e9d87e9-d3fa-8cb0-9cf7-ac128ab81b77", attempt),
+            ("json-shadows-metadata", "string") => {
+                (sent, "4e9d87e9-d3fa-8cb0-9cf7-ac128ab81b77", attempt)
+            }
             _ => (sent, text("messageId"), attempt),
         };
         let call = &api.calls()[index];
-        assert_eq!((call.body.to_vec(), call.id.as_str(), call.attempt.into()), expected, "{row}");
+        assert_eq!(
+            (call.body.to_vec(), call.id.as_str(), call.attempt.into()),
+            expected,
+            "{row}"
+        );
     }
     assert_eq!(api.count(), 55);
 }
@@ -46,14 +67,20 @@ async fn string_mode_trusts_no_field_that_the_message_has() {
         (r#"{"ID": "order-7"}"#, "2026-12-21T03:00:00+00:00", "1"),
         (r#"{"ID": "order-7"}"#, "2026-12-21T03:00:00+00:00", "2"),
         (r#"{"ID": "order-7"}"#, "2026-12-21T03:00:01+00:00", "1"),
-        (r#"{"ID": "order-7", "n": 2}"#, "2026-12-21T03:00:00+00:00", "1"),
+        (
+            r#"{"ID": "order-7", "n": 2}"#,
+            "2026-12-21T03:00:00+00:00",
+            "1",
+        ),
         ("{id: 'order-7'}", "2026-12-21T03:00:00+00:00", "1"),
     ] {
-        let metadata = json!({"Id": "\"order-7\"", "DequeueCount": count, "InsertionTime": inserted});
+        let metadata =
+            json!({"Id": "\"order-7\"", "DequeueCount": count, "InsertionTime": inserted});
         handler
             .post(
                 "/ProcessQueue",
-                json!({"Data": {"message": json!(text).to_string()}, "Metadata": metadata}).to_string(),
+                json!({"Data": {"message": json!(text).to_string()}, "Metadata": metadata})
+                    .to_string(),
             )
             .await;
     }
@@ -61,18 +88,23 @@ async fn string_mode_trusts_no_field_that_the_message_has() {
     assert_eq!(ids[0], ids[1]);
     ids.sort();
     ids.dedup();
-    assert!(ids.len() == 4 && !ids.contains(&"order-7".to_owned()), "{ids:?}");
+    assert!(
+        ids.len() == 4 && !ids.contains(&"order-7".to_owned()),
+        "{ids:?}"
+    );
 }
 
 #[tokio::test]
 async fn the_documented_shape_is_accepted_too() {
     let api = Api::healthy().await;
     let (_app, handler) = handler(&api, "string", "base64").await;
-    let body =
-        json!({"Data": {"message": "{ note: \"sent\" }"}, "Metadata": {"DequeueCount": 2, "Id": "m1"}});
+    let body = json!({"Data": {"message": "{ note: \"sent\" }"}, "Metadata": {"DequeueCount": 2, "Id": "m1"}});
     assert_eq!(handler.post("/ProcessQueue", body.to_string()).await.0, 200);
     let call = &api.calls()[0];
-    assert_eq!((call.text().as_str(), call.id.as_str(), call.attempt), ("{ note: \"sent\" }", "m1", 2));
+    assert_eq!(
+        (call.text().as_str(), call.id.as_str(), call.attempt),
+        ("{ note: \"sent\" }", "m1", 2)
+    );
 }
 
 #[tokio::test]
@@ -100,13 +132,22 @@ async fn every_http_capture_reaches_its_route() {
     ];
     assert_eq!(rows.len(), expected.len());
     for (row, (status, text)) in rows.iter().zip(expected) {
-        let (app, setup, seen) = (App::new(json!({})), row["setup"].as_str().unwrap(), &row["handler"]);
-        app.set("customHandler.enableForwardingHttpRequest", setup != "forwarding off");
+        let (app, setup, seen) = (
+            App::new(json!({})),
+            row["setup"].as_str().unwrap(),
+            &row["handler"],
+        );
+        app.set(
+            "customHandler.enableForwardingHttpRequest",
+            setup != "forwarding off",
+        );
         app.forward_poison_replay();
         if setup.contains("empty routePrefix") {
             app.set("extensions.http.routePrefix", "");
         }
-        app.poison.put(parked("a", "exhausted", "http_503", "x")).await;
+        app.poison
+            .put(parked("a", "exhausted", "http_503", "x"))
+            .await;
         let handler = Handler::start(&app).await;
         let mut request = client().request(
             seen["method"].as_str().unwrap().parse().unwrap(),
@@ -118,10 +159,16 @@ async fn every_http_capture_reaches_its_route() {
         let request = request.body(seen["body"].as_str().unwrap().to_owned());
         let (got, body) = if setup == "forwarding off" {
             let output = &fetch(request).await.1["Outputs"]["res"];
-            (output["statusCode"].as_u64().unwrap(), output["body"].as_str().unwrap().to_owned())
+            (
+                output["statusCode"].as_u64().unwrap(),
+                output["body"].as_str().unwrap().to_owned(),
+            )
         } else {
             let answer = request.send().await.unwrap();
-            (answer.status().as_u16().into(), answer.text().await.unwrap())
+            (
+                answer.status().as_u16().into(),
+                answer.text().await.unwrap(),
+            )
         };
         assert_has(&body, text);
         assert_eq!((got, app.poison.count().await), (status, 1), "{row}");

@@ -8,7 +8,10 @@ use crate::support::{Api, App, Proxy, Queue, Verdict, assert_has, base64, exampl
 async fn offline_it_reports_every_fault_in_one_run() {
     let proxy = Proxy::new().await;
     let app = App::new(json!({})).through(&proxy);
-    assert_eq!(app.run(&["check", "--offline"]).await.ok(), "ok     the configuration\n");
+    assert_eq!(
+        app.run(&["check", "--offline"]).await.ok(),
+        "ok     the configuration\n"
+    );
 
     app.set(
         "requeue.functions.ProcessQueue",
@@ -18,7 +21,10 @@ async fn offline_it_reports_every_fault_in_one_run() {
     app.write("ProcessQueue/function.json", r#"{"retry": {}, "bindings": [{"name": "m", "type": "queueTrigger", "queueName": "abc", "connection": "Gone"}]}"#);
     app.trigger("PoisonReplay", "authLevel", "Anonymous");
     std::fs::remove_dir_all(app.path("PoisonSweep")).unwrap();
-    app.write("local.settings.json", r#"{"IsEncrypted": true, "Values": {"TOKEN": "CfDJ8"}}"#);
+    app.write(
+        "local.settings.json",
+        r#"{"IsEncrypted": true, "Values": {"TOKEN": "CfDJ8"}}"#,
+    );
     let report = app.run(&["check", "--offline"]).await.failed();
     for mend in [
         "did you mean `retry`?",
@@ -41,13 +47,22 @@ async fn offline_it_reports_every_fault_in_one_run() {
 #[tokio::test]
 async fn a_missing_step_is_a_fault_unless_the_apps_crate_may_have_it() {
     let app = App::new(json!({"http": null}));
-    assert_has(app.run(&["check", "--offline"]).await.failed(), "has no step");
+    assert_has(
+        app.run(&["check", "--offline"]).await.failed(),
+        "has no step",
+    );
     app.write("Cargo.toml", "");
-    assert_has(app.run(&["check", "--offline"]).await.ok(), "run `cargo run -- check` there");
+    assert_has(
+        app.run(&["check", "--offline"]).await.ok(),
+        "run `cargo run -- check` there",
+    );
     app.add_function("Other");
     app.set("requeue.functions.Other.http", json!(null));
     assert_has(
-        app.running(example("test-steps")).run(&["check", "--offline"]).await.failed(),
+        app.running(example("test-steps"))
+            .run(&["check", "--offline"])
+            .await
+            .failed(),
         "Other/function.json: this queue function has no step",
     );
 }
@@ -55,22 +70,38 @@ async fn a_missing_step_is_a_fault_unless_the_apps_crate_may_have_it() {
 #[tokio::test]
 async fn online_it_tries_each_permission_and_disturbs_nothing() {
     let (api, proxy) = (Api::healthy().await, Proxy::new().await);
-    let app = App::new(json!({"poison": {"table": "failures"}})).calling(&api).through(&proxy);
+    let app = App::new(json!({"poison": {"table": "failures"}}))
+        .calling(&api)
+        .through(&proxy);
     app.results();
     app.queue.put("real").await;
-    assert_eq!(app.run(&["check"]).await.ok().lines().filter(|line| line.starts_with("ok")).count(), 6);
-    assert_eq!((app.queue.peek().await, app.queue.count().await), (vec![(base64("real"), true)], 1));
+    assert_eq!(
+        app.run(&["check"])
+            .await
+            .ok()
+            .lines()
+            .filter(|line| line.starts_with("ok"))
+            .count(),
+        6
+    );
+    assert_eq!(
+        (app.queue.peek().await, app.queue.count().await),
+        (vec![(base64("real"), true)], 1)
+    );
     assert_eq!((api.count(), app.queue.blobs().await), (0, 0));
     let calls = proxy.take_calls();
-    let on_real_queues =
-        calls.iter().filter(|call| call.contains(&app.queue.name) && call.contains("/messages"));
+    let on_real_queues = calls
+        .iter()
+        .filter(|call| call.contains(&app.queue.name) && call.contains("/messages"));
     assert!(
-        on_real_queues.clone().count() == 3 && on_real_queues.clone().all(|call| call.contains("peekonly"))
+        on_real_queues.clone().count() == 3
+            && on_real_queues.clone().all(|call| call.contains("peekonly"))
     );
     let scratch = calls
         .iter()
         .find_map(|call| {
-            call.strip_prefix("DELETE /devstoreaccount1/").filter(|name| !name.contains(['/', '(']))
+            call.strip_prefix("DELETE /devstoreaccount1/")
+                .filter(|name| !name.contains(['/', '(']))
         })
         .unwrap();
     assert!(!Queue::new(scratch).exists().await && app.queue.exists().await);
@@ -85,8 +116,15 @@ async fn online_it_tries_each_permission_and_disturbs_nothing() {
         ("PUT", "/messages/", "update a message on queue"),
     ] {
         proxy.judge(move |call| {
-            if call.starts_with(method) && call.contains(part) { Verdict::Refuse(403) } else { Verdict::Pass }
+            if call.starts_with(method) && call.contains(part) {
+                Verdict::Refuse(403)
+            } else {
+                Verdict::Pass
+            }
         });
-        assert_has(app.run(&["check"]).await.failed(), &format!("could not {action} "));
+        assert_has(
+            app.run(&["check"]).await.failed(),
+            &format!("could not {action} "),
+        );
     }
 }

@@ -9,7 +9,10 @@ use crate::support::{App, Process, assert_has, client, fetch, requeue, until};
 fn demo(args: &[&str]) -> Process {
     crate::support::emulator();
     Process::spawn(
-        tokio::process::Command::new(requeue()).arg("demo").args(args).current_dir(std::env::temp_dir()),
+        tokio::process::Command::new(requeue())
+            .arg("demo")
+            .args(args)
+            .current_dir(std::env::temp_dir()),
     )
 }
 
@@ -32,18 +35,27 @@ async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
     for (signal, code) in [("INT", Some(0)), ("KILL", None)] {
         let mut demo = demo(&["--console"]);
         if signal == "INT" {
-            let url =
-                format!("http://{}", demo.wait_for("  http://").await).replace("/?", "/ProcessQueue/replay?");
-            let replay =
-                client().post(url).header("content-type", "application/json").body(r#"{"all": true}"#);
-            assert_eq!(fetch(replay).await.1, json!({"replayed": 2, "complete": true}));
+            let url = format!("http://{}", demo.wait_for("  http://").await)
+                .replace("/?", "/ProcessQueue/replay?");
+            let replay = client()
+                .post(url)
+                .header("content-type", "application/json")
+                .body(r#"{"all": true}"#);
+            assert_eq!(
+                fetch(replay).await.1,
+                json!({"replayed": 2, "complete": true})
+            );
             demo.wait_for("order 104  attempt 1  succeeded").await;
         }
         demo.wait_for("order 101").await;
         let parent = format!("PPid:\t{}\n", demo.id());
-        let processes = std::fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path().join("status"));
+        let processes = std::fs::read_dir("/proc")
+            .unwrap()
+            .map(|entry| entry.unwrap().path().join("status"));
         let status = |path: &std::path::PathBuf| std::fs::read_to_string(path).unwrap_or_default();
-        let children: Vec<_> = processes.filter(|path| status(path).contains(&parent)).collect();
+        let children: Vec<_> = processes
+            .filter(|path| status(path).contains(&parent))
+            .collect();
         assert_eq!(children.len(), 1);
         demo.signal(signal);
         assert_eq!(demo.exit().await.code(), code);
@@ -58,7 +70,9 @@ async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
 async fn the_demo_says_that_it_needs_node() {
     let app = App::new(json!({}));
     let cache = app.path("cache");
-    let app = app.with("PATH", "/nowhere").with("REQUEUE_CACHE_DIR", cache.to_str().unwrap());
+    let app = app
+        .with("PATH", "/nowhere")
+        .with("REQUEUE_CACHE_DIR", cache.to_str().unwrap());
     assert_has(app.run(&["demo"]).await.failed(), "needs Node.js");
 }
 
@@ -67,25 +81,52 @@ async fn init_writes_an_app_that_passes_check_and_overwrites_nothing() {
     let mut app = App::new(json!({}));
     app.settings.clear();
     assert_has(app.run(&["init", "2nd app"]).await.ok(), "cd '2nd app'");
-    let report = app.run(&["check", "--offline", "--app", "2nd app"]).await.ok();
-    assert!(report.starts_with("ok     the configuration") && !report.contains("sampling"), "{report}");
+    let report = app
+        .run(&["check", "--offline", "--app", "2nd app"])
+        .await
+        .ok();
+    assert!(
+        report.starts_with("ok     the configuration") && !report.contains("sampling"),
+        "{report}"
+    );
     let manifest = std::fs::read_to_string(app.path("2nd app/Cargo.toml")).unwrap();
     assert_has(&manifest, r#"name = "app-2nd-app""#);
-    assert_has(&manifest, &format!("requeue = {{ path = {} }}", json!(env!("CARGO_MANIFEST_DIR"))));
+    assert_has(
+        &manifest,
+        &format!(
+            "requeue = {{ path = {} }}",
+            json!(env!("CARGO_MANIFEST_DIR"))
+        ),
+    );
     let shipped: Value = serde_json::from_str(include_str!("../../host.json")).unwrap();
     for key in ["extensions", "logging"] {
         assert_eq!(app.read("2nd app/host.json")[key], shipped[key]);
     }
-    assert_eq!(app.read("2nd app/local.settings.json")["IsEncrypted"], false);
+    assert_eq!(
+        app.read("2nd app/local.settings.json")["IsEncrypted"],
+        false
+    );
 
     app.write("third/.gitignore", "mine");
-    assert_has(app.run(&["init", "third"]).await.failed(), "already has .gitignore, so nothing was written");
+    assert_has(
+        app.run(&["init", "third"]).await.failed(),
+        "already has .gitignore, so nothing was written",
+    );
     assert_eq!(std::fs::read_dir(app.path("third")).unwrap().count(), 1);
     assert_has(
-        app.run(&["init", "fourth", "--source", "nowhere"]).await.failed(),
+        app.run(&["init", "fourth", "--source", "nowhere"])
+            .await
+            .failed(),
         "nowhere has no Cargo.toml",
     );
-    app.run(&["init", "fourth", "--source", "git@example.com:a/requeue.git"]).await.ok();
+    app.run(&[
+        "init",
+        "fourth",
+        "--source",
+        "git@example.com:a/requeue.git",
+    ])
+    .await
+    .ok();
     assert_has(
         std::fs::read_to_string(app.path("fourth/Cargo.toml")).unwrap(),
         r#"git = "ssh://git@example.com/a/requeue.git""#,
@@ -108,7 +149,10 @@ async fn plan_depends_only_on_the_effective_policy() {
         plan["attempts"][2],
         json!({"attempt": 3, "delaySeconds": range(15, 30), "elapsedSeconds": range(20, 40)})
     );
-    assert_eq!(plan["givesUp"]["longest"], json!({"attempt": 3, "elapsedSeconds": 40, "reason": "deadline"}));
+    assert_eq!(
+        plan["givesUp"]["longest"],
+        json!({"attempt": 3, "elapsedSeconds": 40, "reason": "deadline"})
+    );
     assert_has(
         grown.run(&["plan"]).await.ok(),
         "after attempt 3 to 4 (giveUpAfter ends it before maxAttempts, 4), 40s to 1m5s after the first",
@@ -117,7 +161,10 @@ async fn plan_depends_only_on_the_effective_policy() {
     let endless = App::new(
         json!({"retry": {"maxAttempts": u32::MAX, "factor": 1e300, "maxDelay": "1s", "giveUpAfter": "36525d"}}),
     );
-    assert_has(endless.run(&["plan"]).await.ok(), "after attempt 3155760001");
+    assert_has(
+        endless.run(&["plan"]).await.ok(),
+        "after attempt 3155760001",
+    );
 }
 
 #[tokio::test]
@@ -125,23 +172,38 @@ async fn files_are_the_same_however_they_were_saved() {
     let mut app = App::new(json!({"retry": {"maxAttempts": "%TRIES%"}}));
     app.write(
         "local.settings.json",
-        format!("{:#}", json!({"Values": {"TRIES": 3, "AzureWebJobsStorage": "junk"}})),
+        format!(
+            "{:#}",
+            json!({"Values": {"TRIES": 3, "AzureWebJobsStorage": "junk"}})
+        ),
     );
     let clean = app.run(&["plan", "--json"]).await.ok();
     assert_has(&clean, r#""maxAttempts":3"#);
-    for file in ["host.json", "local.settings.json", "ProcessQueue/function.json"] {
+    for file in [
+        "host.json",
+        "local.settings.json",
+        "ProcessQueue/function.json",
+    ] {
         let text = format!("\u{FEFF}// Zoë\n{:#}", app.read(file))
             .replace('"', "'")
             .replace("\n}", ",\n}")
             .replace('\n', "\r\n")
             .to_uppercase()
             .replace("TRUE", "true");
-        app.write(file, text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>());
+        app.write(
+            file,
+            text.encode_utf16()
+                .flat_map(u16::to_be_bytes)
+                .collect::<Vec<_>>(),
+        );
     }
     assert_eq!(app.run(&["plan", "--json"]).await.ok(), clean);
     app.run(&["send", "the environment wins"]).await.ok();
     app.settings.clear();
-    app.write("local.settings.json", b"{\n\"Values\": {\"A\": \"Zo\xEB\"}}");
+    app.write(
+        "local.settings.json",
+        b"{\n\"Values\": {\"A\": \"Zo\xEB\"}}",
+    );
     assert_has(
         app.run(&["plan"]).await.failed(),
         "local.settings.json: line 2 is not valid UTF-8; save the file as UTF-8",
@@ -151,11 +213,21 @@ async fn files_are_the_same_however_they_were_saved() {
 #[tokio::test]
 async fn commands_have_manners() {
     let app = App::new(json!({})).with("RUST_BACKTRACE", "1");
-    assert_eq!(app.run(&["--version"]).await.ok(), format!("requeue {}\n", env!("CARGO_PKG_VERSION")));
+    assert_eq!(
+        app.run(&["--version"]).await.ok(),
+        format!("requeue {}\n", env!("CARGO_PKG_VERSION"))
+    );
     let help = app.run(&[]).await.ok();
     assert!(help.contains("Usage: requeue") && !help.contains('\u{1b}'));
     assert_has(app.run(&["completions", "bash"]).await.ok(), "--dry-run");
-    assert_eq!(app.run(&["plan", "--app", "nowhere"]).await.failed().lines().count(), 1);
+    assert_eq!(
+        app.run(&["plan", "--app", "nowhere"])
+            .await
+            .failed()
+            .lines()
+            .count(),
+        1
+    );
 
     for n in 0..40 {
         app.poison.put(format!("order {n}")).await;

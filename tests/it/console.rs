@@ -22,16 +22,33 @@ async fn the_local_console_needs_its_token_and_its_own_host() {
         page.headers()["content-security-policy"].to_str().unwrap(),
         "default-src 'none'; script-src 'sha256-",
     );
-    let discard = || client().post(format!("{origin}/ProcessQueue/discard")).body(r#"{"all": true}"#);
+    let discard = || {
+        client()
+            .post(format!("{origin}/ProcessQueue/discard"))
+            .body(r#"{"all": true}"#)
+    };
     let json = || discard().header("content-type", "application/json");
     for (request, status) in [
         (client().get(origin), 401),
         (json(), 401),
         (json().header("x-functions-key", &token[1..]), 401),
-        (json().header("x-functions-key", token).header("host", "other.example"), 403),
-        (discard().header("x-functions-key", token).header("content-type", "text/plain"), 400),
+        (
+            json()
+                .header("x-functions-key", token)
+                .header("host", "other.example"),
+            403,
+        ),
+        (
+            discard()
+                .header("x-functions-key", token)
+                .header("content-type", "text/plain"),
+            400,
+        ),
     ] {
-        assert_eq!((fetch(request).await.0, app.poison.count().await), (status, 1));
+        assert_eq!(
+            (fetch(request).await.0, app.poison.count().await),
+            (status, 1)
+        );
     }
     assert_eq!(
         fetch(json().header("x-functions-key", token)).await,
@@ -47,7 +64,10 @@ async fn the_console_works_in_a_browser() {
         .into_iter()
         .flat_map(|name| folders.iter().map(move |it| it.join(name)));
     let Some(browser) = browsers.find(|path| path.is_file()) else {
-        assert!(std::env::var_os("REQUEUE_REQUIRE_BROWSER").is_none(), "there is no chromium on PATH");
+        assert!(
+            std::env::var_os("REQUEUE_REQUIRE_BROWSER").is_none(),
+            "there is no chromium on PATH"
+        );
         // Not `eprintln!`, which the test runner would hide.
         return writeln!(
             std::io::stderr(),
@@ -68,21 +88,45 @@ async fn the_console_works_in_a_browser() {
     let app = App::new(json!({}));
     app.add_function("Quiet");
     let markup = r#"</pre><img src=x onerror="window.hacked=1"><script>window.hacked=1</script>"#;
-    app.poison.put(parked("<b>id</b>", "permanent", "<i>kind</i>", markup)).await;
     app.poison
-        .put(parked("json", "permanent", "http_400", r#"{"big":12345678901234567890123,"tags":[]}"#))
+        .put(parked("<b>id</b>", "permanent", "<i>kind</i>", markup))
+        .await;
+    app.poison
+        .put(parked(
+            "json",
+            "permanent",
+            "http_400",
+            r#"{"big":12345678901234567890123,"tags":[]}"#,
+        ))
         .await;
     app.poison.put(b"\xFF\x00A").await;
     app.poison.put(noise(1, 49_152)).await;
     for n in 0..40 {
-        app.poison.put(parked(&format!("o{n}"), "exhausted", "http_503", &format!("order {n};"))).await;
+        app.poison
+            .put(parked(
+                &format!("o{n}"),
+                "exhausted",
+                "http_503",
+                &format!("order {n};"),
+            ))
+            .await;
     }
     app.poison(&["sweep", "-f", "ProcessQueue"]).await;
     let handler = Handler::start(&app).await;
     let url = format!("{}/api/poison?code={KEY}", handler.gateway(&app).await);
-    succeed(Command::new("node").arg("console.test.mjs").arg(browser).arg(url).current_dir(&folder)).await;
+    succeed(
+        Command::new("node")
+            .arg("console.test.mjs")
+            .arg(browser)
+            .arg(url)
+            .current_dir(&folder),
+    )
+    .await;
 
-    assert_eq!(payload(&app.queue.peek_json().await[0]), br#"{"mended": true}"#);
+    assert_eq!(
+        payload(&app.queue.peek_json().await[0]),
+        br#"{"mended": true}"#
+    );
     assert_eq!((app.queue.count().await, app.poison.count().await), (39, 3));
     assert!(!(handler.process.out() + &handler.process.err()).contains(KEY));
 }

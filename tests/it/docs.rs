@@ -8,10 +8,15 @@ use crate::support::{App, assert_has};
 
 fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let docs = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages =
-        docs.filter(|path| path.extension().is_some_and(|it| it == "md")).chain([root.join("README.md")]);
-    pages.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
+    let docs = std::fs::read_dir(root.join("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let pages = docs
+        .filter(|path| path.extension().is_some_and(|it| it == "md"))
+        .chain([root.join("README.md")]);
+    pages
+        .map(|path| (path.clone(), std::fs::read_to_string(path).unwrap()))
+        .collect()
 }
 
 fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
@@ -35,8 +40,12 @@ async fn every_configuration_sample_passes_check() {
             app.add_route("Intake", "intake", "function");
             let shipped = app.read("host.json");
             let is_kept = |key: &&str| !sample.starts_with(&format!("\"{key}\""));
-            let kept = ["version", "extensionBundle", "logging", "extensions"].into_iter().filter(is_kept);
-            let kept: Vec<String> = kept.map(|key| format!("{key}: {},\n", shipped[key])).collect();
+            let kept = ["version", "extensionBundle", "logging", "extensions"]
+                .into_iter()
+                .filter(is_kept);
+            let kept: Vec<String> = kept
+                .map(|key| format!("{key}: {},\n", shipped[key]))
+                .collect();
             app.write("host.json", format!("{{{}{sample}}}", kept.concat()));
             let ran = app.run(&["check", "--offline"]).await;
             assert!(
@@ -61,8 +70,9 @@ async fn the_envelope_sample_opens() {
 #[tokio::test]
 async fn every_key_is_documented() {
     let unknown = json!({"zzz": 1});
-    let app =
-        App::new(json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "poison": unknown}));
+    let app = App::new(
+        json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "poison": unknown}),
+    );
     let faults = app.run(&["plan"]).await.failed();
     let keys: Vec<&str> = faults
         .lines()
@@ -70,17 +80,30 @@ async fn every_key_is_documented() {
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
     assert_eq!(keys.len(), 24);
-    for key in keys.iter().filter(|key| !["http", "retry", "breaker", "poison"].contains(key)) {
-        assert_has(include_str!("../../docs/configuration.md"), &format!("{key}` |"));
+    for key in keys
+        .iter()
+        .filter(|key| !["http", "retry", "breaker", "poison"].contains(key))
+    {
+        assert_has(
+            include_str!("../../docs/configuration.md"),
+            &format!("{key}` |"),
+        );
     }
 }
 
 #[test]
 fn every_link_leads_to_a_file() {
     for (path, page) in pages() {
-        let targets = page.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
+        let targets = page
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split([')', '#']).next().unwrap());
         for target in targets.filter(|target| !target.contains("://")) {
-            assert!(path.parent().unwrap().join(target).exists(), "{}: {target}", path.display());
+            assert!(
+                path.parent().unwrap().join(target).exists(),
+                "{}: {target}",
+                path.display()
+            );
         }
     }
 }

@@ -8,7 +8,14 @@ use serde_json::json;
 use crate::support::{Api, App, Handler, Host, Proxy, Verdict, assert_has, example, noise};
 
 async fn picky_api() -> Api {
-    Api::new(|call| if call.body == "good" { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }).await
+    Api::new(|call| {
+        if call.body == "good" {
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
+    })
+    .await
 }
 
 #[tokio::test]
@@ -16,24 +23,63 @@ async fn a_bad_request_gets_its_cause_and_the_process_goes_on() {
     let api = Api::healthy().await;
     let app = App::new(json!({})).calling(&api);
     let handler = Handler::start(&app).await;
-    let with = |message, metadata| json!({"Data": {"message": message}, "Metadata": metadata}).to_string();
+    let with =
+        |message, metadata| json!({"Data": {"message": message}, "Metadata": metadata}).to_string();
     for (path, body, status, cause) in [
         ("/ProcessQueue", "{".to_owned(), 400, "is not JSON"),
         ("/ProcessQueue", "[".repeat(100_000), 400, "no invocation"),
-        ("/ProcessQueue", r#"{"Data": "hunter2"}"#.to_owned(), 400, "Data and Metadata"),
-        ("/ProcessQueue", r#"{"Data": {}}"#.to_owned(), 400, "Data has no `message`"),
-        ("/ProcessQueue", with("hunter2", json!({})), 400, "is not base64"),
-        ("/ProcessQueue", with("", json!({"Id": "a", "DequeueCount": "-1"})), 400, "DequeueCount"),
-        ("/ProcessQueue", with("", json!({"DequeueCount": "1"})), 400, "Metadata.Id"),
-        ("/ProcessQueue", " ".repeat((4 << 20) + 1), 413, "4194304 bytes"),
+        (
+            "/ProcessQueue",
+            r#"{"Data": "hunter2"}"#.to_owned(),
+            400,
+            "Data and Metadata",
+        ),
+        (
+            "/ProcessQueue",
+            r#"{"Data": {}}"#.to_owned(),
+            400,
+            "Data has no `message`",
+        ),
+        (
+            "/ProcessQueue",
+            with("hunter2", json!({})),
+            400,
+            "is not base64",
+        ),
+        (
+            "/ProcessQueue",
+            with("", json!({"Id": "a", "DequeueCount": "-1"})),
+            400,
+            "DequeueCount",
+        ),
+        (
+            "/ProcessQueue",
+            with("", json!({"DequeueCount": "1"})),
+            400,
+            "Metadata.Id",
+        ),
+        (
+            "/ProcessQueue",
+            " ".repeat((4 << 20) + 1),
+            413,
+            "4194304 bytes",
+        ),
         ("/Nobody", "{}".to_owned(), 404, "no function"),
-        ("/PoisonReplay", r#"{"Data": {"req": 1}}"#.to_owned(), 400, "no valid HTTP request"),
+        (
+            "/PoisonReplay",
+            r#"{"Data": {"req": 1}}"#.to_owned(),
+            400,
+            "no valid HTTP request",
+        ),
     ] {
         let (got, answer) = handler.post(path, body).await;
         assert_has(answer["error"].as_str().unwrap(), cause);
         assert_eq!(got, status);
     }
-    assert_eq!((handler.deliver("m", 1, "x").await.0, api.count()), (200, 1));
+    assert_eq!(
+        (handler.deliver("m", 1, "x").await.0, api.count()),
+        (200, 1)
+    );
     assert!(!handler.process.err().contains("hunter2"));
 }
 
@@ -44,17 +90,24 @@ async fn a_success_costs_no_storage_call_and_a_retry_one() {
     let handler = Handler::start(&app).await;
     assert_eq!(
         handler.deliver("m1", 1, "good").await,
-        (200, "done function=ProcessQueue id=m1 attempt=1 invocation=inv-1".into())
+        (
+            200,
+            "done function=ProcessQueue id=m1 attempt=1 invocation=inv-1".into()
+        )
     );
     assert_eq!(proxy.take_calls(), [""; 0]);
 
     handler.deliver("creates the queue", 1, "bad").await;
     assert_eq!(proxy.take_calls().len(), 3);
-    let line = "retry function=ProcessQueue id=m2 attempt=3 kind=http_503 delay=4s invocation=inv-3";
+    let line =
+        "retry function=ProcessQueue id=m2 attempt=3 kind=http_503 delay=4s invocation=inv-3";
     assert_eq!(handler.deliver("m2", 3, "bad").await, (200, line.into()));
     assert_eq!(
         proxy.take_calls(),
-        [format!("POST /devstoreaccount1/{}/messages?visibilitytimeout=4&messagettl=-1", app.queue.name)]
+        [format!(
+            "POST /devstoreaccount1/{}/messages?visibilitytimeout=4&messagettl=-1",
+            app.queue.name
+        )]
     );
 }
 
@@ -83,7 +136,14 @@ async fn without_storage_a_success_is_accepted_and_a_copy_is_refused() {
 #[tokio::test]
 async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not() {
     let (api, proxy) = (
-        Api::new(|call| if call.attempt == 1 { StatusCode::BAD_GATEWAY } else { StatusCode::OK }).await,
+        Api::new(|call| {
+            if call.attempt == 1 {
+                StatusCode::BAD_GATEWAY
+            } else {
+                StatusCode::OK
+            }
+        })
+        .await,
         Proxy::new().await,
     );
     let app = App::new(json!({})).calling(&api).through(&proxy);
@@ -94,16 +154,34 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not()
     let copy = app.queue.peek_json().await[0].to_string();
 
     for (broken, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {
-        proxy.judge(move |call| if call.starts_with(broken) { Verdict::Refuse(403) } else { Verdict::Pass });
+        proxy.judge(move |call| {
+            if call.starts_with(broken) {
+                Verdict::Refuse(403)
+            } else {
+                Verdict::Pass
+            }
+        });
         assert_eq!(
-            (handler.deliver("copy", 1, &copy).await.0, app.queue.blobs().await),
+            (
+                handler.deliver("copy", 1, &copy).await.0,
+                app.queue.blobs().await
+            ),
             (status, 1),
             "{broken}"
         );
     }
     proxy.always(Verdict::Pass);
-    assert_eq!((handler.deliver("copy", 1, &copy).await.0, app.queue.blobs().await), (200, 0));
-    assert_has(handler.deliver("copy", 1, &copy).await.1, "kind=blob_gone reason=unreadable");
+    assert_eq!(
+        (
+            handler.deliver("copy", 1, &copy).await.0,
+            app.queue.blobs().await
+        ),
+        (200, 0)
+    );
+    assert_has(
+        handler.deliver("copy", 1, &copy).await.1,
+        "kind=blob_gone reason=unreadable",
+    );
     assert_eq!(
         results.peek_json().await,
         vec![json!({"id": "m", "status": "done", "attempts": 2, "output": ""}); 2]
@@ -126,7 +204,12 @@ async fn the_log_has_one_line_for_an_outcome_and_no_payload_or_secret() {
     );
     assert_eq!(handler.process.err(), format!("requeue: {line}\n"));
     handler.process.wait_for("panicked at").await;
-    for secret in ["hunter2", "SharedKey", "MessageText", &azure_storage::EMULATOR_ACCOUNT_KEY[..20]] {
+    for secret in [
+        "hunter2",
+        "SharedKey",
+        "MessageText",
+        &azure_storage::EMULATOR_ACCOUNT_KEY[..20],
+    ] {
         assert!(!handler.process.out().contains(secret), "{secret}");
     }
 }
@@ -147,19 +230,28 @@ async fn a_function_that_cannot_run_stops_the_handler_and_work_and_no_other_comm
         assert_has(app.run(&["work"]).await.failed(), mend);
         app.run(&["plan"]).await.ok();
         app.run(&["send", "x"]).await.ok();
-        assert_has(app.with("FUNCTIONS_CUSTOMHANDLER_PORT", "0").run(&[]).await.failed(), mend);
+        assert_has(
+            app.with("FUNCTIONS_CUSTOMHANDLER_PORT", "0")
+                .run(&[])
+                .await
+                .failed(),
+            mend,
+        );
     }
 }
 
 #[tokio::test]
 async fn a_disabled_function_needs_no_step_and_a_short_deadline_is_warned_of() {
-    let app = App::new(json!({"retry": {"giveUpAfter": "10s"}})).with("AzureWebJobs.Old.Disabled", "true");
+    let app = App::new(json!({"retry": {"giveUpAfter": "10s"}}))
+        .with("AzureWebJobs.Old.Disabled", "true");
     app.add_function("Old");
     app.set("requeue.functions.Old.http", json!(null));
     let mut handler = Handler::start(&app).await;
     handler
         .process
-        .wait_for("warning: ProcessQueue: giveUpAfter (10s) can park a message after attempt 4 of 20")
+        .wait_for(
+            "warning: ProcessQueue: giveUpAfter (10s) can park a message after attempt 4 of 20",
+        )
         .await;
     assert_eq!(handler.post("/Old", "{}").await.0, 404);
 }
@@ -167,7 +259,9 @@ async fn a_disabled_function_needs_no_step_and_a_short_deadline_is_warned_of() {
 #[tokio::test]
 async fn the_host_logs_each_outcome_once() {
     let api = picky_api().await;
-    let app = App::new(json!({"retry": {"maxAttempts": 2}})).calling(&api).with("RUST_LOG", "trace");
+    let app = App::new(json!({"retry": {"maxAttempts": 2}}))
+        .calling(&api)
+        .with("RUST_LOG", "trace");
     let (good, bad) = (app.queue.put("good").await, app.queue.put("bad").await);
     let mut host = Host::start(&app).await;
     app.drained().await;
@@ -183,6 +277,9 @@ async fn the_host_logs_each_outcome_once() {
     };
     assert_eq!(
         (first_words(&good), first_words(&bad)),
-        (vec!["done".into()], vec!["retry".into(), "requeue: parked".into()])
+        (
+            vec!["done".into()],
+            vec!["retry".into(), "requeue: parked".into()]
+        )
     );
 }

@@ -12,8 +12,13 @@ use crate::support::{Api, App, Handler, assert_has};
 
 #[tokio::test]
 async fn the_status_decides() {
-    let api =
-        Api::new(|call| (call.text().parse::<StatusCode>().unwrap(), [("location", "/elsewhere")])).await;
+    let api = Api::new(|call| {
+        (
+            call.text().parse::<StatusCode>().unwrap(),
+            [("location", "/elsewhere")],
+        )
+    })
+    .await;
     let app = App::new(json!({"http": {"retryStatuses": [404]}})).calling(&api);
     let handler = Handler::start(&app).await;
     for (outcome, statuses) in [
@@ -35,7 +40,13 @@ async fn the_status_decides() {
 
 #[tokio::test]
 async fn retry_after_lengthens_the_delay_and_never_shortens_it() {
-    let api = Api::new(|call| (StatusCode::TOO_MANY_REQUESTS, [("retry-after", call.text())])).await;
+    let api = Api::new(|call| {
+        (
+            StatusCode::TOO_MANY_REQUESTS,
+            [("retry-after", call.text())],
+        )
+    })
+    .await;
     let app = App::new(json!({"retry": {"firstDelay": "10s"}})).calling(&api);
     let handler = Handler::start(&app).await;
     for (header, logged) in [
@@ -51,23 +62,39 @@ async fn retry_after_lengthens_the_delay_and_never_shortens_it() {
 #[tokio::test]
 async fn the_request_has_its_headers_and_any_id_stays_text() {
     let api = Api::healthy().await;
-    let app = App::new(json!({"http": {"method": "put", "headers": {"Authorization": "Bearer %TOKEN%"}}}))
-        .calling(&api)
-        .with("TOKEN", "t");
+    let app = App::new(
+        json!({"http": {"method": "put", "headers": {"Authorization": "Bearer %TOKEN%"}}}),
+    )
+    .calling(&api)
+    .with("TOKEN", "t");
     let handler = Handler::start(&app).await;
     for bytes in [&b"{\"a\": 1}"[..], b"{a", b"\xFF"] {
         handler.deliver("é%\r\nX: y", 1, bytes).await;
     }
-    app.set("requeue.functions.ProcessQueue.http.headers.Content-Type", "text/xml");
+    app.set(
+        "requeue.functions.ProcessQueue.http.headers.Content-Type",
+        "text/xml",
+    );
     Handler::start(&app).await.deliver("m", 1, "{}").await;
 
     let calls = api.calls();
-    let types: Vec<_> = calls.iter().map(|call| &call.headers["content-type"]).collect();
+    let types: Vec<_> = calls
+        .iter()
+        .map(|call| &call.headers["content-type"])
+        .collect();
     assert_eq!(
         types,
-        ["application/json", "text/plain; charset=utf-8", "application/octet-stream", "text/xml"]
+        [
+            "application/json",
+            "text/plain; charset=utf-8",
+            "application/octet-stream",
+            "text/xml"
+        ]
     );
-    assert_eq!((calls[0].method.as_str(), calls[0].id.as_str()), ("PUT", "%C3%A9%25%0D%0AX:%20y"));
+    assert_eq!(
+        (calls[0].method.as_str(), calls[0].id.as_str()),
+        ("PUT", "%C3%A9%25%0D%0AX:%20y")
+    );
     assert_eq!(calls[0].headers["authorization"], "Bearer t");
 }
 
@@ -77,18 +104,30 @@ async fn network_errors_are_retried_and_no_secret_is_stored() {
         if call.body == "hang" {
             std::future::pending::<()>().await;
         }
-        (StatusCode::UNAUTHORIZED, format!("{:?}", call.headers["authorization"]))
+        (
+            StatusCode::UNAUTHORIZED,
+            format!("{:?}", call.headers["authorization"]),
+        )
     })
     .await;
     let options = json!({"timeout": "2s", "retry": {"maxAttempts": 1}, "http": {"headers": {"Authorization": "Bearer hunter2hunter2"}}});
     let app = App::new(options).with("TARGET_URL", "http://127.0.0.1:9/?key=hunter2");
-    assert_has(Handler::start(&app).await.deliver("m", 1, "x").await.1, "kind=connect reason=exhausted");
+    assert_has(
+        Handler::start(&app).await.deliver("m", 1, "x").await.1,
+        "kind=connect reason=exhausted",
+    );
     let app = app.calling(&api);
     let handler = Handler::start(&app).await;
-    assert_has(handler.deliver("m", 1, "hang").await.1, "kind=timeout reason=exhausted");
+    assert_has(
+        handler.deliver("m", 1, "hang").await.1,
+        "kind=timeout reason=exhausted",
+    );
     handler.deliver("m", 1, "echo").await;
     let stored = json!(app.parked().await).to_string();
-    assert!(stored.contains("Bearer <secret>") && !stored.contains("hunter2"), "{stored}");
+    assert!(
+        stored.contains("Bearer <secret>") && !stored.contains("hunter2"),
+        "{stored}"
+    );
 }
 
 #[tokio::test]
@@ -96,7 +135,13 @@ async fn an_endless_or_stalled_answer_is_cut_and_still_a_success() {
     let api = Api::new(|call| {
         let chunks = stream::repeat(Ok::<_, Infallible>("é".repeat(1000)));
         Body::from_stream(
-            chunks.take(if call.body == "endless" { usize::MAX } else { 1 }).chain(stream::pending()),
+            chunks
+                .take(if call.body == "endless" {
+                    usize::MAX
+                } else {
+                    1
+                })
+                .chain(stream::pending()),
         )
     })
     .await;
@@ -109,14 +154,25 @@ async fn an_endless_or_stalled_answer_is_cut_and_still_a_success() {
     let results = results.peek_json().await;
     assert!(results.iter().all(|result| result["truncated"] == true));
     assert!(
-        results[0]["output"].as_str().unwrap().len() > 49_000 && results[1]["output"] == "é".repeat(1000)
+        results[0]["output"].as_str().unwrap().len() > 49_000
+            && results[1]["output"] == "é".repeat(1000)
     );
 }
 
 #[tokio::test]
 async fn the_standard_webhooks_library_accepts_each_signature() {
-    let secrets = ["whsec_b2xkLW9sZC1vbGQtb2xkLW9sZC1vbGQt", "whsec_bmV3LW5ldy1uZXctbmV3LW5ldy1uZXct"];
-    let api = Api::new(|call| if call.attempt == 1 { StatusCode::BAD_GATEWAY } else { StatusCode::OK }).await;
+    let secrets = [
+        "whsec_b2xkLW9sZC1vbGQtb2xkLW9sZC1vbGQt",
+        "whsec_bmV3LW5ldy1uZXctbmV3LW5ldy1uZXct",
+    ];
+    let api = Api::new(|call| {
+        if call.attempt == 1 {
+            StatusCode::BAD_GATEWAY
+        } else {
+            StatusCode::OK
+        }
+    })
+    .await;
     let app = App::new(json!({"http": {"signingSecret": ["%OLD%", secrets[1]]}}))
         .calling(&api)
         .with("OLD", secrets[0]);
@@ -126,8 +182,16 @@ async fn the_standard_webhooks_library_accepts_each_signature() {
     for call in &calls {
         assert_eq!(call.headers["webhook-id"], id);
         for secret in secrets {
-            Webhook::new(secret).unwrap().verify(&call.body, &call.headers).unwrap();
-            assert!(Webhook::new(secret).unwrap().verify(b"forged", &call.headers).is_err());
+            Webhook::new(secret)
+                .unwrap()
+                .verify(&call.body, &call.headers)
+                .unwrap();
+            assert!(
+                Webhook::new(secret)
+                    .unwrap()
+                    .verify(b"forged", &call.headers)
+                    .is_err()
+            );
         }
     }
     assert!(calls[1].headers["webhook-timestamp"] > calls[0].headers["webhook-timestamp"]);
@@ -138,7 +202,11 @@ async fn a_request_is_one_that_firewalls_and_servers_accept() {
     let api = Api::healthy().await;
     let app = App::new(json!({})).calling(&api);
     let handler = Handler::start(&app).await;
-    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let utf16 = |text: &str| {
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>()
+    };
     let payloads = [
         (vec![], "text/plain; charset=utf-8"),
         ("\u{FEFF}{}".into(), "application/json"),
@@ -148,16 +216,32 @@ async fn a_request_is_one_that_firewalls_and_servers_accept() {
     for (index, (bytes, content_type)) in payloads.into_iter().enumerate() {
         handler.deliver("m", 1, &bytes).await;
         let call = &api.calls()[index];
-        assert_eq!(call.headers["user-agent"], concat!("requeue/", env!("CARGO_PKG_VERSION")));
+        assert_eq!(
+            call.headers["user-agent"],
+            concat!("requeue/", env!("CARGO_PKG_VERSION"))
+        );
         assert_eq!(call.headers["content-length"], bytes.len().to_string());
         assert_eq!(
-            (call.body.to_vec(), call.headers["content-type"].to_str().unwrap()),
+            (
+                call.body.to_vec(),
+                call.headers["content-type"].to_str().unwrap()
+            ),
             (bytes, content_type)
         );
     }
-    app.set("requeue.functions.ProcessQueue.http.headers.User-Agent", "shop/2");
+    app.set(
+        "requeue.functions.ProcessQueue.http.headers.User-Agent",
+        "shop/2",
+    );
     Handler::start(&app).await.deliver("m", 1, "x").await;
-    assert_eq!(api.calls()[4].headers.get_all("user-agent").iter().collect::<Vec<_>>(), ["shop/2"]);
+    assert_eq!(
+        api.calls()[4]
+            .headers
+            .get_all("user-agent")
+            .iter()
+            .collect::<Vec<_>>(),
+        ["shop/2"]
+    );
 }
 
 /// An API that answers as the payload says: a status, lines of headers, an empty line, and a body.
@@ -166,9 +250,16 @@ async fn scripted_api() -> Api {
         let script = call.text();
         let (head, body) = script.split_once("\n\n").unwrap_or((&script, ""));
         let header = |(name, value): (&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
-        let headers: HeaderMap =
-            head.lines().skip(1).map(|line| header(line.split_once(": ").unwrap())).collect();
-        (head[..3].parse::<StatusCode>().unwrap(), headers, body.to_owned())
+        let headers: HeaderMap = head
+            .lines()
+            .skip(1)
+            .map(|line| header(line.split_once(": ").unwrap()))
+            .collect();
+        (
+            head[..3].parse::<StatusCode>().unwrap(),
+            headers,
+            body.to_owned(),
+        )
     })
     .await
 }
@@ -182,12 +273,21 @@ async fn a_refusal_that_says_when_to_come_back_is_retried_then() {
     for (script, logged) in [
         ("409\nRetry-After: 90".to_owned(), "delay=1m30s"),
         ("403\nRetry-After: 90".to_owned(), "delay=1m30s"),
-        (format!("403\nX-RateLimit-Remaining: 0\nX-RateLimit-Reset: {in_an_hour}"), "delay=1h"),
+        (
+            format!("403\nX-RateLimit-Remaining: 0\nX-RateLimit-Reset: {in_an_hour}"),
+            "delay=1h",
+        ),
         (format!("429\nX-RateLimit-Reset: {in_an_hour}"), "delay=1h"),
         (format!("503\nRetry-After: {in_an_hour}"), "delay=1h"),
         ("429\nx-ms-retry-after-ms: 2500".to_owned(), "delay=3s"),
-        (format!("500\nX-RateLimit-Remaining: 9\nX-RateLimit-Reset: {in_an_hour}"), "delay=1s"),
-        (format!("403\nX-RateLimit-Remaining: 9\nX-RateLimit-Reset: {in_an_hour}"), "reason=permanent"),
+        (
+            format!("500\nX-RateLimit-Remaining: 9\nX-RateLimit-Reset: {in_an_hour}"),
+            "delay=1s",
+        ),
+        (
+            format!("403\nX-RateLimit-Remaining: 9\nX-RateLimit-Reset: {in_an_hour}"),
+            "reason=permanent",
+        ),
         ("403".to_owned(), "reason=permanent"),
         ("400\nRetry-After: 90".to_owned(), "reason=permanent"),
     ] {
@@ -213,8 +313,10 @@ async fn a_conflict_is_retried_only_if_an_earlier_attempt_may_have_caused_it() {
         (1, 1, &[(1, "timeout")], "parked"),
         (2, 1, &[(1, "timeout"), (1, "http_503")], "parked"),
     ] {
-        let failures: Vec<_> =
-            history.iter().map(|(attempt, kind)| json!({"attempt": attempt, "kind": kind})).collect();
+        let failures: Vec<_> = history
+            .iter()
+            .map(|(attempt, kind)| json!({"attempt": attempt, "kind": kind}))
+            .collect();
         let envelope = json!({"$requeue": {"v": 1, "id": "m", "attempt": attempt, "history": failures}, "payload": "409"});
         let (_, line) = handler.deliver("m", deliveries, envelope.to_string()).await;
         assert!(line.starts_with(outcome), "{history:?}: {line}");
@@ -224,11 +326,17 @@ async fn a_conflict_is_retried_only_if_an_earlier_attempt_may_have_caused_it() {
 #[tokio::test]
 async fn the_stored_error_has_what_explains_it_and_no_secret() {
     let api = scripted_api().await;
-    let app =
-        App::new(json!({"http": {"headers": {"Authorization": "Bearer hunter2hunter2"}}})).calling(&api);
+    let app = App::new(json!({"http": {"headers": {"Authorization": "Bearer hunter2hunter2"}}}))
+        .calling(&api);
     let handler = Handler::start(&app).await;
-    let moved = format!("308 Permanent Redirect (Location: {}/?code=<secret>)", api.url);
-    let page = format!("403\n\n<html><style>{}</style><h1>Blocked by rule 7</h1></html>", "a{}".repeat(500));
+    let moved = format!(
+        "308 Permanent Redirect (Location: {}/?code=<secret>)",
+        api.url
+    );
+    let page = format!(
+        "403\n\n<html><style>{}</style><h1>Blocked by rule 7</h1></html>",
+        "a{}".repeat(500)
+    );
     for (index, (script, expected)) in [
         ("308\nLocation: /orders/?code=abc", moved.as_str()),
         ("301\nLocation: https://me:pw@new.example/v2", "301 Moved Permanently (Location: https://<secret>@new.example/v2)"),

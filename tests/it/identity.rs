@@ -37,15 +37,22 @@ struct Tokens {
 
 impl Tokens {
     async fn start() -> Self {
-        let (asked, life) = (Arc::<Mutex<Vec<String>>>::default(), Arc::new(AtomicI64::new(3600)));
+        let (asked, life) = (
+            Arc::<Mutex<Vec<String>>>::default(),
+            Arc::new(AtomicI64::new(3600)),
+        );
         let (log, seconds) = (Arc::clone(&asked), Arc::clone(&life));
         let grant = move |uri: Uri, headers: HeaderMap, form: String| async move {
             log.lock().push(format!("{uri} {form}"));
             let seconds = seconds.load(Ordering::SeqCst);
-            if seconds > 0 && headers.get("x-identity-header").is_some_and(|value| value == "platform-secret")
+            if seconds > 0
+                && headers
+                    .get("x-identity-header")
+                    .is_some_and(|value| value == "platform-secret")
             {
                 let end = jiff::Timestamp::now().as_second() + seconds;
-                Json(json!({"access_token": token(), "expires_on": end.to_string()})).into_response()
+                Json(json!({"access_token": token(), "expires_on": end.to_string()}))
+                    .into_response()
             } else if form.contains("client_secret=hunter2&")
                 || form.contains("jwt-bearer&client_assertion=from-the-file&")
             {
@@ -58,7 +65,11 @@ impl Tokens {
                     .into_response()
             }
         };
-        Self { origin: format!("http://{}", serve(Router::new().fallback(grant)).await), asked, life }
+        Self {
+            origin: format!("http://{}", serve(Router::new().fallback(grant)).await),
+            asked,
+            life,
+        }
     }
 
     fn take(&self) -> Vec<String> {
@@ -66,7 +77,8 @@ impl Tokens {
     }
 
     fn app(&self, [queue, blob, table]: [&str; 3]) -> App {
-        let mut app = App::new(json!({"retry": {"maxAttempts": 1}, "poison": {"table": "failures"}}));
+        let mut app =
+            App::new(json!({"retry": {"maxAttempts": 1}, "poison": {"table": "failures"}}));
         app.settings.remove("AzureWebJobsStorage");
         app.with("AzureWebJobsStorage__queueServiceUri", queue)
             .with("AzureWebJobsStorage__blobServiceUri", blob)
@@ -79,13 +91,23 @@ impl Tokens {
 
 /// Gives Azurite, and the folder with the root that vouches for it.
 async fn secure_azurite() -> (Azurite, TempDir) {
-    let (folder, certified) =
-        (TempDir::new().unwrap(), rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap());
+    let (folder, certified) = (
+        TempDir::new().unwrap(),
+        rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap(),
+    );
     let [cert, key] =
         ["cert.pem", "key.pem"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
     std::fs::write(&cert, certified.cert.pem()).unwrap();
     std::fs::write(&key, certified.signing_key.serialize_pem()).unwrap();
-    (Azurite::start(&["--oauth", "basic", "--cert", &cert, "--key", &key], |_| {}).await.unwrap(), folder)
+    (
+        Azurite::start(
+            &["--oauth", "basic", "--cert", &cert, "--key", &key],
+            |_| {},
+        )
+        .await
+        .unwrap(),
+        folder,
+    )
 }
 
 /// `REQUEUE_PACKAGED` names a packaged binary to test instead, which shows that it resolves a host
@@ -93,23 +115,52 @@ async fn secure_azurite() -> (Azurite, TempDir) {
 #[tokio::test]
 async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
     let ((azurite, folder), tokens) = (secure_azurite().await, Tokens::start().await);
-    let urls =
-        [&azurite.queue, &azurite.blob, &azurite.table].map(|url| url.replace("127.0.0.1", "localhost"));
-    let program = std::env::var_os("REQUEUE_PACKAGED").map_or_else(crate::support::requeue, Into::into);
-    let untrusting = || tokens.app(urls.each_ref().map(String::as_str)).running(program.clone());
-    let with = |settings: &[(&str, &str)]| {
-        let app = untrusting().with("SSL_CERT_FILE", folder.path().join("cert.pem").to_str().unwrap());
-        settings.iter().fold(app, |app, (key, value)| app.with(&format!("AzureWebJobsStorage__{key}"), value))
+    let urls = [&azurite.queue, &azurite.blob, &azurite.table]
+        .map(|url| url.replace("127.0.0.1", "localhost"));
+    let program =
+        std::env::var_os("REQUEUE_PACKAGED").map_or_else(crate::support::requeue, Into::into);
+    let untrusting = || {
+        tokens
+            .app(urls.each_ref().map(String::as_str))
+            .running(program.clone())
     };
-    assert_has(untrusting().run(&["send", "x"]).await.failed(), "certificate");
+    let with = |settings: &[(&str, &str)]| {
+        let app = untrusting().with(
+            "SSL_CERT_FILE",
+            folder.path().join("cert.pem").to_str().unwrap(),
+        );
+        settings.iter().fold(app, |app, (key, value)| {
+            app.with(&format!("AzureWebJobsStorage__{key}"), value)
+        })
+    };
+    assert_has(
+        untrusting().run(&["send", "x"]).await.failed(),
+        "certificate",
+    );
     tokens.take();
 
     for (settings, request) in [
-        (&[][..], "/msi?api-version=2019-08-01&resource=https%3A%2F%2Fstorage.azure.com%2F "),
-        (&[("credential", "managedidentity"), ("clientId", "c1")], "&client_id=c1&"),
-        (&[("credential", "managedidentity"), ("managedIdentityResourceId", "/r/1")], "&mi_res_id=%2Fr%2F1&"),
         (
-            &[("tenantId", "t1"), ("clientId", "c1"), ("clientSecret", "hunter2")],
+            &[][..],
+            "/msi?api-version=2019-08-01&resource=https%3A%2F%2Fstorage.azure.com%2F ",
+        ),
+        (
+            &[("credential", "managedidentity"), ("clientId", "c1")],
+            "&client_id=c1&",
+        ),
+        (
+            &[
+                ("credential", "managedidentity"),
+                ("managedIdentityResourceId", "/r/1"),
+            ],
+            "&mi_res_id=%2Fr%2F1&",
+        ),
+        (
+            &[
+                ("tenantId", "t1"),
+                ("clientId", "c1"),
+                ("clientSecret", "hunter2"),
+            ],
             "/t1/oauth2/v2.0/token grant_type=client_credentials&client_id=c1",
         ),
     ] {
@@ -117,14 +168,24 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
         let asked = tokens.take();
         assert!(asked.len() == 1 && asked[0].contains(request), "{asked:?}");
     }
-    let refused = with(&[("tenantId", "t1"), ("clientId", "c1"), ("clientSecret", "hunter3")])
-        .run(&["send", "x"])
-        .await
-        .failed();
-    assert!(refused.contains("invalid_client") && !refused.contains("hunter3"), "{refused}");
+    let refused = with(&[
+        ("tenantId", "t1"),
+        ("clientId", "c1"),
+        ("clientSecret", "hunter3"),
+    ])
+    .run(&["send", "x"])
+    .await
+    .failed();
+    assert!(
+        refused.contains("invalid_client") && !refused.contains("hunter3"),
+        "{refused}"
+    );
 
     let (app, large) = (with(&[]), [b"\xFF", &noise(1, 49_151)[..]].concat());
-    assert_has(Handler::start(&app).await.deliver("m", 1, &large).await.1, "parked");
+    assert_has(
+        Handler::start(&app).await.deliver("m", 1, &large).await.1,
+        "parked",
+    );
     assert!(payload(&app.parked().await[0]) == large);
 
     #[cfg(unix)]
@@ -133,25 +194,41 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
 
         tokens.life.store(0, Ordering::SeqCst);
         let grant = json!({"accessToken": token(), "expiresOn": "2099-01-01 00:00:00.000000"});
-        app.write("bin/az", format!("#!/bin/sh\necho \"$@\" >> asked\necho '{grant}'\n"));
+        app.write(
+            "bin/az",
+            format!("#!/bin/sh\necho \"$@\" >> asked\necho '{grant}'\n"),
+        );
         std::fs::set_permissions(app.path("bin/az"), PermissionsExt::from_mode(0o755)).unwrap();
         let path = app.path("bin");
         let app = app.with("PATH", path.to_str().unwrap());
         app.run(&["check"]).await.ok();
         let asked = std::fs::read_to_string(app.path("asked")).unwrap();
-        assert_eq!(asked, "account get-access-token --output json --resource https://storage.azure.com/\n");
+        assert_eq!(
+            asked,
+            "account get-access-token --output json --resource https://storage.azure.com/\n"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_missing_role_is_named_and_a_token_is_renewed() {
     let tokens = Tokens::start().await;
-    let refusal = (StatusCode::FORBIDDEN, [("x-ms-error-code", "AuthorizationPermissionMismatch")], "");
-    let storage = format!("http://{}/account", serve(Router::new().fallback(refusal)).await);
+    let refusal = (
+        StatusCode::FORBIDDEN,
+        [("x-ms-error-code", "AuthorizationPermissionMismatch")],
+        "",
+    );
+    let storage = format!(
+        "http://{}/account",
+        serve(Router::new().fallback(refusal)).await
+    );
     let app = tokens.app([&storage; 3]);
     let report = app.run(&["check"]).await.failed();
     for service in ["Queue", "Blob", "Table"] {
-        assert_has(&report, &format!("the role Storage {service} Data Contributor"));
+        assert_has(
+            &report,
+            &format!("the role Storage {service} Data Contributor"),
+        );
     }
 
     tokens.take();
@@ -171,30 +248,57 @@ async fn a_missing_role_is_named_and_a_token_is_renewed() {
 #[tokio::test]
 async fn the_identity_is_the_one_that_the_host_would_use() {
     let tokens = Tokens::start().await;
-    let storage = format!("http://{}/account", serve(Router::new().fallback(StatusCode::CREATED)).await);
+    let storage = format!(
+        "http://{}/account",
+        serve(Router::new().fallback(StatusCode::CREATED)).await
+    );
     let with = |settings: &str| {
         let app = tokens.app([&storage; 3]);
         app.write("token", "from-the-file\n");
-        let pairs = settings.split_whitespace().map(|pair| pair.split_once('=').unwrap());
-        pairs.fold(app, |app, (name, value)| app.with(&name.replace("X__", "AzureWebJobsStorage__"), value))
+        let pairs = settings
+            .split_whitespace()
+            .map(|pair| pair.split_once('=').unwrap());
+        pairs.fold(app, |app, (name, value)| {
+            app.with(&name.replace("X__", "AzureWebJobsStorage__"), value)
+        })
     };
     let managed = |which: &str| format!("/msi?api-version=2019-08-01&{which}resource=");
     let tenant = |name: &str, client: &str, proof: &str| {
-        format!("/{name}/oauth2/v2.0/token grant_type=client_credentials&client_id={client}&client_{proof}")
+        format!(
+            "/{name}/oauth2/v2.0/token grant_type=client_credentials&client_id={client}&client_{proof}"
+        )
     };
     let workload = "AZURE_TENANT_ID=t AZURE_CLIENT_ID=c AZURE_FEDERATED_TOKEN_FILE=token";
     for (settings, expected) in [
         ("AZURE_CLIENT_ID=c".to_owned(), managed("client_id=c&")),
-        ("AZURE_CLIENT_ID=c X__clientId=own".to_owned(), managed("client_id=own&")),
-        ("AZURE_CLIENT_ID=c X__credential=managedidentity".to_owned(), managed("")),
-        ("X__managedIdentityClientId=m X__clientId=c".to_owned(), managed("client_id=m&")),
-        ("X__credential=managedidentity X__managedIdentityClientId=m".to_owned(), managed("client_id=m&")),
-        ("X__credential=managedidentity X__managedIdentityObjectId=o".to_owned(), managed("principal_id=o&")),
+        (
+            "AZURE_CLIENT_ID=c X__clientId=own".to_owned(),
+            managed("client_id=own&"),
+        ),
+        (
+            "AZURE_CLIENT_ID=c X__credential=managedidentity".to_owned(),
+            managed(""),
+        ),
+        (
+            "X__managedIdentityClientId=m X__clientId=c".to_owned(),
+            managed("client_id=m&"),
+        ),
+        (
+            "X__credential=managedidentity X__managedIdentityClientId=m".to_owned(),
+            managed("client_id=m&"),
+        ),
+        (
+            "X__credential=managedidentity X__managedIdentityObjectId=o".to_owned(),
+            managed("principal_id=o&"),
+        ),
         (
             "AZURE_TENANT_ID=t AZURE_CLIENT_ID=c AZURE_CLIENT_SECRET=hunter2".to_owned(),
             tenant("t", "c", "secret"),
         ),
-        (format!("{workload} AZURE_CLIENT_SECRET=hunter2"), tenant("t", "c", "secret")),
+        (
+            format!("{workload} AZURE_CLIENT_SECRET=hunter2"),
+            tenant("t", "c", "secret"),
+        ),
         (workload.to_owned(), tenant("t", "c", "assertion_type")),
         (
             format!("{workload} X__tenantId=own X__clientId=own X__clientSecret=hunter2"),
@@ -205,13 +309,17 @@ async fn the_identity_is_the_one_that_the_host_would_use() {
             tenant("t", "own", "assertion_type"),
         ),
         (
-            "X__credential=workloadidentity X__tenantId=a X__clientId=b X__tokenFilePath=token".to_owned(),
+            "X__credential=workloadidentity X__tenantId=a X__clientId=b X__tokenFilePath=token"
+                .to_owned(),
             tenant("a", "b", "assertion_type"),
         ),
     ] {
         with(&settings).run(&["send", "x"]).await.ok();
         let asked = tokens.take();
-        assert!(asked.len() == 1 && asked[0].starts_with(&expected), "{settings}: {asked:?}");
+        assert!(
+            asked.len() == 1 && asked[0].starts_with(&expected),
+            "{settings}: {asked:?}"
+        );
     }
 
     for (settings, fault) in [
@@ -223,13 +331,25 @@ async fn the_identity_is_the_one_that_the_host_would_use() {
             "AZURE_CLIENT_SECRET=hunter2 AZURE_CLIENT_ID=c",
             "AZURE_CLIENT_SECRET: it is ignored without AZURE_TENANT_ID",
         ),
-        ("X__tenantId=a X__clientId=b X__clientCertificate=0F", "cannot sign in with a certificate"),
-        ("X__clientId=c X__managedIdentityResourceId=/r", "keep one of the two"),
+        (
+            "X__tenantId=a X__clientId=b X__clientCertificate=0F",
+            "cannot sign in with a certificate",
+        ),
+        (
+            "X__clientId=c X__managedIdentityResourceId=/r",
+            "keep one of the two",
+        ),
     ] {
-        assert_has(with(settings).run(&["check", "--offline"]).await.failed(), fault);
+        assert_has(
+            with(settings).run(&["check", "--offline"]).await.failed(),
+            fault,
+        );
     }
     let missing = with(workload).with("AZURE_FEDERATED_TOKEN_FILE", "gone");
-    assert_has(missing.run(&["send", "x"]).await.failed(), "could not read gone");
+    assert_has(
+        missing.run(&["send", "x"]).await.failed(),
+        "could not read gone",
+    );
 }
 
 #[tokio::test]
@@ -237,12 +357,28 @@ async fn the_advice_follows_the_error_code() {
     let tokens = Tokens::start().await;
     for (status, code, advice) in [
         (StatusCode::FORBIDDEN, "AuthorizationFailure", "firewall"),
-        (StatusCode::FORBIDDEN, "AccountIsDisabled", "the account is disabled"),
-        (StatusCode::UNAUTHORIZED, "InvalidAuthenticationInfo", "in the account's tenant"),
+        (
+            StatusCode::FORBIDDEN,
+            "AccountIsDisabled",
+            "the account is disabled",
+        ),
+        (
+            StatusCode::UNAUTHORIZED,
+            "InvalidAuthenticationInfo",
+            "in the account's tenant",
+        ),
     ] {
-        let storage = serve(Router::new().fallback((status, [("x-ms-error-code", code)], ""))).await;
-        let report = tokens.app([&format!("http://{storage}/account"); 3]).run(&["check"]).await.failed();
-        assert!(report.matches(advice).count() == 4 && !report.contains("role"), "{report}");
+        let storage =
+            serve(Router::new().fallback((status, [("x-ms-error-code", code)], ""))).await;
+        let report = tokens
+            .app([&format!("http://{storage}/account"); 3])
+            .run(&["check"])
+            .await
+            .failed();
+        assert!(
+            report.matches(advice).count() == 4 && !report.contains("role"),
+            "{report}"
+        );
     }
 }
 
@@ -255,7 +391,13 @@ async fn a_token_endpoint_that_throttles_is_asked_again() {
         _ => Json(json!({"access_token": token()})).into_response(),
     };
     let endpoint = format!("http://{}/msi", serve(Router::new().fallback(grant)).await);
-    let storage = format!("http://{}/account", serve(Router::new().fallback(StatusCode::CREATED)).await);
-    let app = Tokens::start().await.app([&storage; 3]).with("IDENTITY_ENDPOINT", &endpoint);
+    let storage = format!(
+        "http://{}/account",
+        serve(Router::new().fallback(StatusCode::CREATED)).await
+    );
+    let app = Tokens::start()
+        .await
+        .app([&storage; 3])
+        .with("IDENTITY_ENDPOINT", &endpoint);
     assert_has(app.run(&["send", "x"]).await.ok(), "Sent 1 message");
 }

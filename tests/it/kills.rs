@@ -16,7 +16,10 @@ const MESSAGES: usize = 300;
 #[tokio::test]
 async fn no_message_is_lost_and_none_changes_its_id() {
     let kills: usize = std::env::var("REQUEUE_KILLS").map_or(25, |text| text.parse().unwrap());
-    let (killed, successes) = (Arc::new(AtomicUsize::new(0)), Arc::new(Mutex::new(vec![0_usize; MESSAGES])));
+    let (killed, successes) = (
+        Arc::new(AtomicUsize::new(0)),
+        Arc::new(Mutex::new(vec![0_usize; MESSAGES])),
+    );
     let (progress, tally) = (Arc::clone(&killed), Arc::clone(&successes));
     // Messages begin to succeed one after another, so that kills meet both successes and retries.
     let api = Api::new(move |call| {
@@ -41,8 +44,10 @@ async fn no_message_is_lost_and_none_changes_its_id() {
         sent.insert(app.queue.put(&bytes).await, bytes);
     }
 
-    let (mut hosts, mut rng) =
-        ([Host::start(&app).await, Host::start(&app).await], fastrand::Rng::with_seed(1));
+    let (mut hosts, mut rng) = (
+        [Host::start(&app).await, Host::start(&app).await],
+        fastrand::Rng::with_seed(1),
+    );
     for _ in 0..kills {
         let next = api.count() + rng.usize(1..30);
         until("more calls have come", async || api.count() >= next).await;
@@ -55,7 +60,12 @@ async fn no_message_is_lost_and_none_changes_its_id() {
     let parked = app.parked().await;
     let successes = successes.lock().clone();
     assert!(successes.iter().all(|&count| count > 0), "{successes:?}");
-    assert!(parked.iter().all(|leftover| leftover["kind"] == "blob_gone"), "{parked:?}");
+    assert!(
+        parked
+            .iter()
+            .all(|leftover| leftover["kind"] == "blob_gone"),
+        "{parked:?}"
+    );
     let duplicates = successes.iter().sum::<usize>() - MESSAGES;
     println!(
         "{kills} kills, {} calls, {duplicates} repeated successes, {} blob_gone leftovers, {} blobs left",

@@ -1,6 +1,11 @@
 //! The real binary, under a test host, on Azurite, calling a real HTTP server.
 
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "these are tests")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "these are tests"
+)]
 
 mod access;
 mod accounts;

@@ -12,21 +12,32 @@ use crate::support::azurite::Azurite;
 use crate::support::{App, Handler, assert_has, serve};
 
 fn set_locally(app: &App, name: &str, value: &str) {
-    app.write("local.settings.json", json!({"Values": {name: value}}).to_string());
+    app.write(
+        "local.settings.json",
+        json!({"Values": {name: value}}).to_string(),
+    );
 }
 
 #[tokio::test]
 async fn a_certificate_is_trusted_however_it_was_saved() {
     let app = App::new(json!({}));
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-    let other = rcgen::generate_simple_self_signed(["other".to_owned()]).unwrap().cert.pem();
+    let other = rcgen::generate_simple_self_signed(["other".to_owned()])
+        .unwrap()
+        .cert
+        .pem();
     let pem = certified.cert.pem();
     app.write("cert.pem", &pem);
     app.write("key.pem", certified.signing_key.serialize_pem());
-    let [cert, key] = ["cert.pem", "key.pem"].map(|name| app.path(name).to_str().unwrap().to_owned());
-    let azurite = Azurite::start(&["--cert", &cert, "--key", &key], |_| {}).await.unwrap();
+    let [cert, key] =
+        ["cert.pem", "key.pem"].map(|name| app.path(name).to_str().unwrap().to_owned());
+    let azurite = Azurite::start(&["--cert", &cert, "--key", &key], |_| {})
+        .await
+        .unwrap();
     // Azurite stands in for the API too. Any status from it shows that TLS worked.
-    let app = app.with("AzureWebJobsStorage", &azurite.connection_string()).with("TARGET_URL", &azurite.blob);
+    let app = app
+        .with("AzureWebJobsStorage", &azurite.connection_string())
+        .with("TARGET_URL", &azurite.blob);
 
     set_locally(&app, "SSL_CERT_FILE", "root.crt");
     let marked = format!("\u{FEFF}{}", pem.replace('\n', "\r\n"));
@@ -41,8 +52,15 @@ async fn a_certificate_is_trusted_however_it_was_saved() {
         app.write("root.crt", saved);
         // From another folder, since the path is relative to the app's.
         let mut command = app.command(&["send", "x", "--app", app.path("").to_str().unwrap()]);
-        let sent = command.current_dir(app.path("ProcessQueue")).output().await.unwrap();
-        assert_eq!((sent.status.code(), String::from_utf8(sent.stderr).unwrap()), (Some(0), String::new()));
+        let sent = command
+            .current_dir(app.path("ProcessQueue"))
+            .output()
+            .await
+            .unwrap();
+        assert_eq!(
+            (sent.status.code(), String::from_utf8(sent.stderr).unwrap()),
+            (Some(0), String::new())
+        );
     }
     assert_has(
         Handler::start(&app).await.deliver("m", 1, "x").await.1,
@@ -53,9 +71,21 @@ async fn a_certificate_is_trusted_however_it_was_saved() {
 #[tokio::test]
 async fn a_setting_that_cannot_be_used_is_named() {
     for (name, value, problem) in [
-        ("SSL_CERT_FILE", "missing.pem", "the setting SSL_CERT_FILE: missing.pem cannot be read"),
-        ("SSL_CERT_DIR", "missing", "the setting SSL_CERT_DIR: missing is not a folder"),
-        ("SSL_CERT_FILE", "host.json", "host.json holds no certificate"),
+        (
+            "SSL_CERT_FILE",
+            "missing.pem",
+            "the setting SSL_CERT_FILE: missing.pem cannot be read",
+        ),
+        (
+            "SSL_CERT_DIR",
+            "missing",
+            "the setting SSL_CERT_DIR: missing is not a folder",
+        ),
+        (
+            "SSL_CERT_FILE",
+            "host.json",
+            "host.json holds no certificate",
+        ),
         (
             "https_proxy",
             "socks5://me:hunter2@127.0.0.1:9",
@@ -69,9 +99,16 @@ async fn a_setting_that_cannot_be_used_is_named() {
         for said in [
             app.run(&["check", "--offline"]).await.failed(),
             sent.err,
-            Handler::start(&app).await.process.wait_for("warning: ").await,
+            Handler::start(&app)
+                .await
+                .process
+                .wait_for("warning: ")
+                .await,
         ] {
-            assert!(said.contains(problem) && !said.contains("hunter2"), "{said}");
+            assert!(
+                said.contains(problem) && !said.contains("hunter2"),
+                "{said}"
+            );
         }
     }
 }
@@ -83,7 +120,11 @@ async fn a_proxy_in_local_settings_is_used() {
     let log = Arc::clone(&asked);
     let refuse = async move |request: Request| {
         let has_login = request.headers().contains_key("proxy-authorization");
-        log.lock().push(format!("{} {} {has_login}", request.method(), request.uri()));
+        log.lock().push(format!(
+            "{} {} {has_login}",
+            request.method(),
+            request.uri()
+        ));
         StatusCode::BAD_GATEWAY
     };
     let proxy = serve(Router::new().fallback(refuse)).await;
@@ -94,12 +135,20 @@ async fn a_proxy_in_local_settings_is_used() {
             "https://api.invalid/a",
             "CONNECT api.invalid:443 true",
         ),
-        ("http_proxy", proxy.to_string(), "http://api.invalid/a", "POST http://api.invalid/a false"),
+        (
+            "http_proxy",
+            proxy.to_string(),
+            "http://api.invalid/a",
+            "POST http://api.invalid/a false",
+        ),
     ] {
         let app = App::new(json!({})).with("TARGET_URL", url);
         set_locally(&app, name, &value);
         // The retry is stored, so Azurite on loopback was reached directly.
-        assert_has(Handler::start(&app).await.deliver("m", 1, "x").await.1, "retry function=");
+        assert_has(
+            Handler::start(&app).await.deliver("m", 1, "x").await.1,
+            "retry function=",
+        );
         assert_eq!(std::mem::take(&mut *asked.lock()), [expected]);
     }
 }

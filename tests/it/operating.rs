@@ -12,7 +12,14 @@ use crate::support::{
 
 async fn park(app: &App, count: usize) {
     for n in 0..count {
-        app.poison.put(parked(&format!("m{n}"), "permanent", "bad", &format!("order {n};"))).await;
+        app.poison
+            .put(parked(
+                &format!("m{n}"),
+                "permanent",
+                "bad",
+                &format!("order {n};"),
+            ))
+            .await;
     }
 }
 
@@ -24,9 +31,18 @@ async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
     let app = App::new(json!({}));
     park(&app, 2).await;
     for (command, question) in [
-        ("poison discard --all", "Discard, for good, 2 messages of ProcessQueue? [y/N] "),
-        ("poison discard --all 2>&1 | tee log", "Discard, for good, 2 messages"),
-        ("poison discard --all --json >log 2>&1", "Discard, for good, 2 messages"),
+        (
+            "poison discard --all",
+            "Discard, for good, 2 messages of ProcessQueue? [y/N] ",
+        ),
+        (
+            "poison discard --all 2>&1 | tee log",
+            "Discard, for good, 2 messages",
+        ),
+        (
+            "poison discard --all --json >log 2>&1",
+            "Discard, for good, 2 messages",
+        ),
         ("poison replay --all 2>/dev/null", "Replay 2 messages"),
     ] {
         let mut terminal = Terminal::run(&app, command);
@@ -42,7 +58,9 @@ async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
     terminal.wait_for("Discarded 2 messages.").await;
     assert_eq!(app.parked().await[0]["id"], late);
 
-    Terminal::run(&app, "poison discard --all --yes").wait_for("Discarded 1 message.").await;
+    Terminal::run(&app, "poison discard --all --yes")
+        .wait_for("Discarded 1 message.")
+        .await;
 }
 
 #[tokio::test]
@@ -52,11 +70,16 @@ async fn discard_with_export_keeps_every_message_that_it_deletes() {
     park(&app, 40).await;
     app.poison.put(&large).await;
     app.poison(&["sweep"]).await;
-    let (before, discard) = (app.parked().await, ["poison", "discard", "--all", "--export", "kept.jsonl"]);
+    let (before, discard) = (
+        app.parked().await,
+        ["poison", "discard", "--all", "--export", "kept.jsonl"],
+    );
 
     for unusable in ["nowhere/kept.jsonl", "ProcessQueue"] {
         assert_has(
-            app.run(&[&discard[..4], &[unusable]].concat()).await.failed(),
+            app.run(&[&discard[..4], &[unusable]].concat())
+                .await
+                .failed(),
             "so nothing was discarded",
         );
     }
@@ -78,9 +101,14 @@ async fn discard_with_export_keeps_every_message_that_it_deletes() {
     app.run(&discard).await.ok();
 
     let kept = std::fs::read_to_string(app.path("kept.jsonl")).unwrap();
-    let kept: Vec<Value> = kept.lines().skip(1).map(|line| serde_json::from_str(line).unwrap()).collect();
+    let kept: Vec<Value> = kept
+        .lines()
+        .skip(1)
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
     assert!(
-        before.iter().all(|message| kept.contains(message)) && kept.iter().any(|it| payload(it) == large)
+        before.iter().all(|message| kept.contains(message))
+            && kept.iter().any(|it| payload(it) == large)
     );
     assert_eq!((app.poison.count().await, app.queue.blobs().await), (0, 0));
 }
@@ -96,7 +124,10 @@ async fn a_message_that_cannot_be_exported_is_not_discarded() {
         .output()
         .await
         .unwrap();
-    assert_has(String::from_utf8(ran.stderr).unwrap(), "could not write to kept.jsonl");
+    assert_has(
+        String::from_utf8(ran.stderr).unwrap(),
+        "could not write to kept.jsonl",
+    );
     assert_eq!((ran.status.code(), app.parked().await.len()), (Some(1), 3));
 }
 
@@ -104,7 +135,14 @@ async fn a_message_that_cannot_be_exported_is_not_discarded() {
 async fn pages(url: &str) -> Vec<(usize, Vec<Value>)> {
     let (mut pages, mut cursor) = (Vec::new(), String::new());
     loop {
-        let bytes = client().get(format!("{url}{cursor}")).send().await.unwrap().bytes().await.unwrap();
+        let bytes = client()
+            .get(format!("{url}{cursor}"))
+            .send()
+            .await
+            .unwrap()
+            .bytes()
+            .await
+            .unwrap();
         let answer: Value = serde_json::from_slice(&bytes).unwrap();
         pages.push((bytes.len(), answer["messages"].as_array().unwrap().clone()));
         match answer["nextCursor"].as_str() {
@@ -126,16 +164,35 @@ async fn a_list_of_payloads_that_are_all_escapes_stays_small() {
     let (host, nuls) = (Host::start(&app).await, vec![0; 10 << 20]);
     let origin = host.handler.gateway(&app).await;
     for _ in 0..3 {
-        assert_eq!(fetch(client().post(format!("{origin}/api/intake")).body(nuls.clone())).await.0, 202);
+        assert_eq!(
+            fetch(
+                client()
+                    .post(format!("{origin}/api/intake"))
+                    .body(nuls.clone())
+            )
+            .await
+            .0,
+            202
+        );
     }
     app.drained().await;
 
-    let pages = pages(&format!("{origin}/api/poison/ProcessQueue/messages?code={KEY}")).await;
-    assert_eq!(pages.iter().map(|(_, messages)| messages.len()).collect::<Vec<_>>(), [2, 1]);
+    let pages = pages(&format!(
+        "{origin}/api/poison/ProcessQueue/messages?code={KEY}"
+    ))
+    .await;
+    assert_eq!(
+        pages
+            .iter()
+            .map(|(_, messages)| messages.len())
+            .collect::<Vec<_>>(),
+        [2, 1]
+    );
     assert!(
         pages
             .iter()
-            .all(|(size, messages)| *size < 32 << 20 && messages.iter().all(|it| payload(it) == nuls))
+            .all(|(size, messages)| *size < 32 << 20
+                && messages.iter().all(|it| payload(it) == nuls))
     );
 }
 
@@ -148,29 +205,60 @@ async fn a_cursor_pages_a_table_past_limits_of_count_and_time() {
     // A route has half of this.
     app.set("functionTimeout", "00:00:08");
     let handler = Handler::start(&app).await;
-    let url = format!("{}/api/poison/ProcessQueue/messages?code={KEY}", handler.gateway(&app).await);
+    let url = format!(
+        "{}/api/poison/ProcessQueue/messages?code={KEY}",
+        handler.gateway(&app).await
+    );
     let ids = |pages: Vec<(usize, Vec<Value>)>| -> Vec<String> {
         assert!(pages.len() > 1);
-        pages.iter().flat_map(|(_, messages)| messages).map(|it| it["id"].to_string()).collect()
+        pages
+            .iter()
+            .flat_map(|(_, messages)| messages)
+            .map(|it| it["id"].to_string())
+            .collect()
     };
 
     let by_count = ids(pages(&format!("{url}&limit=70")).await);
-    assert_eq!((by_count.len(), by_count.iter().collect::<BTreeSet<_>>().len()), (220, 220));
+    assert_eq!(
+        (
+            by_count.len(),
+            by_count.iter().collect::<BTreeSet<_>>().len()
+        ),
+        (220, 220)
+    );
     proxy.judge(|call| {
-        if call.contains("$filter") { Verdict::Slow(Duration::from_millis(1200)) } else { Verdict::Pass }
+        if call.contains("$filter") {
+            Verdict::Slow(Duration::from_millis(1200))
+        } else {
+            Verdict::Pass
+        }
     });
-    assert_eq!(ids(pages(&url).await).into_iter().collect::<BTreeSet<_>>(), by_count.into_iter().collect());
+    assert_eq!(
+        ids(pages(&url).await).into_iter().collect::<BTreeSet<_>>(),
+        by_count.into_iter().collect()
+    );
     // Pages in which nothing matches move on too.
-    assert_eq!(ids(pages(&format!("{url}&contains=order%20219;")).await), [r#""m219""#]);
+    assert_eq!(
+        ids(pages(&format!("{url}&contains=order%20219;")).await),
+        [r#""m219""#]
+    );
     assert_has(
-        fetch(client().get(format!("{url}&cursor=x'"))).await.1["error"].as_str().unwrap(),
+        fetch(client().get(format!("{url}&cursor=x'"))).await.1["error"]
+            .as_str()
+            .unwrap(),
         "give the nextCursor",
     );
 
     proxy.always(Verdict::Pass);
     let first = app.run(&["poison", "list", "--limit", "200"]).await;
     let flag = first.err.split("go on with ").nth(1).unwrap().trim();
-    assert_eq!(app.poison(&["discard", "--all", flag]).await, json!({"discarded": 20, "complete": true}));
+    assert_eq!(
+        app.poison(&["discard", "--all", flag]).await,
+        json!({"discarded": 20, "complete": true})
+    );
     app.set("requeue.functions.ProcessQueue.poison", Value::Null);
-    assert_has(app.run(&["poison", "list", flag]).await.failed(), "this store has no such order");
+    assert_has(
+        app.run(&["poison", "list", flag]).await.failed(),
+        "this store has no such order",
+    );
 }

@@ -18,26 +18,46 @@ async fn the_breaker_spares_the_api_and_the_attempts() {
         at.saturating_duration_since(*first_call.get_or_init(|| at)) < Duration::from_secs(12)
     };
     let judge = is_down.clone();
-    let api =
-        Api::new(move |call| if judge(call.at) { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK })
-            .await;
+    let api = Api::new(move |call| {
+        if judge(call.at) {
+            StatusCode::SERVICE_UNAVAILABLE
+        } else {
+            StatusCode::OK
+        }
+    })
+    .await;
     let retry = json!({"maxAttempts": 2, "firstDelay": "1s", "maxDelay": "4s", "jitter": 0.2});
-    let app =
-        App::new(json!({"retry": retry, "maxConcurrency": 4, "breaker": {"failures": 5, "openFor": "3s"}}))
-            .calling(&api);
+    let app = App::new(
+        json!({"retry": retry, "maxConcurrency": 4, "breaker": {"failures": 5, "openFor": "3s"}}),
+    )
+    .calling(&api);
     for order in 0..200 {
         app.queue.put(format!("order {order}")).await;
     }
     let mut host = Host::start(&app).await;
     app.drained().await;
 
-    let (refused, taken): (Vec<_>, Vec<_>) = api.calls().into_iter().partition(|call| is_down(call.at));
-    let delivered = taken.iter().map(crate::support::Call::text).collect::<HashSet<_>>().len();
-    println!("{} calls while the API was down, {delivered} delivered", refused.len());
+    let (refused, taken): (Vec<_>, Vec<_>) =
+        api.calls().into_iter().partition(|call| is_down(call.at));
+    let delivered = taken
+        .iter()
+        .map(crate::support::Call::text)
+        .collect::<HashSet<_>>()
+        .len();
+    println!(
+        "{} calls while the API was down, {delivered} delivered",
+        refused.len()
+    );
     assert!(refused.len() <= 20 && delivered >= 195);
     assert_eq!(delivered + app.poison.count().await, 200);
-    host.handler.process.wait_for("breaker opened function=ProcessQueue for=3s").await;
-    host.handler.process.wait_for("breaker closed function=ProcessQueue").await;
+    host.handler
+        .process
+        .wait_for("breaker opened function=ProcessQueue for=3s")
+        .await;
+    host.handler
+        .process
+        .wait_for("breaker closed function=ProcessQueue")
+        .await;
 }
 
 #[tokio::test]
@@ -56,10 +76,24 @@ async fn a_message_waits_for_a_slot_only_while_there_is_room() {
     let others = async {
         api.wait_for(2).await;
         let (_, late) = handler.deliver("late", 1, "x").await;
-        assert_has(late, "returned function=ProcessQueue id=late attempt=1 kind=max_concurrency delay=1s");
+        assert_has(
+            late,
+            "returned function=ProcessQueue id=late attempt=1 kind=max_concurrency delay=1s",
+        );
         assert_eq!(api.count(), 2);
-        tokio::join!(handler.deliver("patient", 1, "x"), async { gate.add_permits(1) }).0
+        tokio::join!(handler.deliver("patient", 1, "x"), async {
+            gate.add_permits(1)
+        })
+        .0
     };
-    let answers = tokio::join!(handler.deliver("a", 1, "x"), handler.deliver("b", 1, "x"), others);
-    assert!([answers.0, answers.1, answers.2].iter().all(|(_, line)| line.starts_with("done")));
+    let answers = tokio::join!(
+        handler.deliver("a", 1, "x"),
+        handler.deliver("b", 1, "x"),
+        others
+    );
+    assert!(
+        [answers.0, answers.1, answers.2]
+            .iter()
+            .all(|(_, line)| line.starts_with("done"))
+    );
 }

@@ -37,7 +37,10 @@ async fn the_folder_and_the_zip_hold_the_app_and_no_secret() {
     for _again in 0..2 {
         let out = app.run(&["package", "--binary", "built"]).await.ok();
         assert_has(&out, "  TARGET_URL\n  TOKEN\n");
-        assert!(out.ends_with("cd dist && func azure functionapp publish <APP_NAME> --custom\n"), "{out}");
+        assert!(
+            out.ends_with("cd dist && func azure functionapp publish <APP_NAME> --custom\n"),
+            "{out}"
+        );
     }
     let mut zip = zip::ZipArchive::new(File::open(app.path("dist.zip")).unwrap()).unwrap();
     let names = [
@@ -48,7 +51,11 @@ async fn the_folder_and_the_zip_hold_the_app_and_no_secret() {
         "requeue",
     ];
     assert_eq!(zip.len(), names.len());
-    assert!(names.iter().all(|name| zip.by_name(name).is_ok() && app.path("dist").join(name).is_file()));
+    assert!(
+        names
+            .iter()
+            .all(|name| zip.by_name(name).is_ok() && app.path("dist").join(name).is_file())
+    );
     assert_eq!(zip.by_name("requeue").unwrap().unix_mode(), Some(0o100_755));
 }
 
@@ -63,8 +70,9 @@ const PACKAGE: &[&str] = &["package", "--binary", "built"];
 /// The files that a package has in the folder of `ProcessQueue`.
 fn shipped(app: &App) -> Vec<String> {
     let entries = std::fs::read_dir(app.path("dist/ProcessQueue")).unwrap();
-    let mut names: Vec<String> =
-        entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    let mut names: Vec<String> = entries
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect();
     names.sort();
     names
 }
@@ -72,13 +80,22 @@ fn shipped(app: &App) -> Vec<String> {
 #[tokio::test]
 async fn funcignore_is_obeyed_however_it_was_saved_or_else_nothing_is_packaged() {
     let app = app_with_binary();
-    for file in ["key.pem", "private/a.txt", "public.txt", "windows.txt", "local.settings.dev.json"] {
+    for file in [
+        "key.pem",
+        "private/a.txt",
+        "public.txt",
+        "windows.txt",
+        "local.settings.dev.json",
+    ] {
         app.write(&format!("ProcessQueue/{file}"), file);
     }
     for unusable in [&b"*.pem\n# Zo\xEB\n"[..], b"*.pem\nkey[z-a]\n"] {
         app.write(".funcignore", unusable);
         let error = app.run(PACKAGE).await.failed();
-        assert!(error.contains(".funcignore: line 2") || error.contains(".funcignore:2"), "{error}");
+        assert!(
+            error.contains(".funcignore: line 2") || error.contains(".funcignore:2"),
+            "{error}"
+        );
         assert!(!app.path("dist").exists());
     }
     let text = "\u{FEFF}*.pem\r\n  private/\r\nProcessQueue\\windows.txt\r\n";
@@ -86,7 +103,10 @@ async fn funcignore_is_obeyed_however_it_was_saved_or_else_nothing_is_packaged()
         text.as_bytes().to_vec(),
         text.replace('\n', "").into_bytes(),
         text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        text.encode_utf16().skip(1).flat_map(u16::to_be_bytes).collect(),
+        text.encode_utf16()
+            .skip(1)
+            .flat_map(u16::to_be_bytes)
+            .collect(),
     ] {
         app.write(".funcignore", saved);
         app.run(PACKAGE).await.ok();
@@ -99,7 +119,12 @@ async fn funcignore_is_obeyed_however_it_was_saved_or_else_nothing_is_packaged()
 async fn a_private_file_is_not_shipped_under_another_name() {
     let (app, outside) = (app_with_binary(), App::new(json!({})));
     app.write(".funcignore", "secrets\n");
-    for file in ["local.settings.json", "data/production", "secrets/key", "data/prices.csv"] {
+    for file in [
+        "local.settings.json",
+        "data/production",
+        "secrets/key",
+        "data/prices.csv",
+    ] {
         app.write(file, json!({"Values": {"FILE": file}}).to_string());
     }
     outside.write(".ssh/key", "key");
@@ -113,7 +138,11 @@ async fn a_private_file_is_not_shipped_under_another_name() {
     ] {
         std::os::unix::fs::symlink(target, app.path("ProcessQueue").join(name)).unwrap();
     }
-    std::fs::hard_link(app.path("local.settings.json"), app.path("ProcessQueue/linked.json")).unwrap();
+    std::fs::hard_link(
+        app.path("local.settings.json"),
+        app.path("ProcessQueue/linked.json"),
+    )
+    .unwrap();
     let ran = app.run(PACKAGE).await;
     assert_has(ran.err, "left out ProcessQueue/settings.json");
     assert_eq!(shipped(&app), ["function.json", "prices.csv"]);
@@ -145,14 +174,21 @@ async fn the_zig_route_finds_python_under_the_name_that_windows_gives_it() {
         ("rustc", "case $4 in *gnu) echo /;; esac"),
         ("cargo-zigbuild", ""),
         ("py", ""),
-        ("cargo", "echo \"$1 with $CARGO_ZIGBUILD_PYTHON_PATH\" >&2; exit 1"),
+        (
+            "cargo",
+            "echo \"$1 with $CARGO_ZIGBUILD_PYTHON_PATH\" >&2; exit 1",
+        ),
     ] {
         app.write(&format!("bin/{tool}"), format!("#!/bin/sh\n{script}\n"));
-        std::fs::set_permissions(app.path("bin").join(tool), PermissionsExt::from_mode(0o755)).unwrap();
+        std::fs::set_permissions(app.path("bin").join(tool), PermissionsExt::from_mode(0o755))
+            .unwrap();
     }
     let path = app.path("bin");
     assert_has(
-        app.with("PATH", path.to_str().unwrap()).run(&["package"]).await.failed(),
+        app.with("PATH", path.to_str().unwrap())
+            .run(&["package"])
+            .await
+            .failed(),
         "zigbuild with py\n",
     );
 }
@@ -163,14 +199,27 @@ async fn it_refuses_what_would_not_run_and_deletes_nothing_of_the_users() {
     app.write("built", elf(62));
     app.write("arm", elf(183));
     app.write("dist/notes.txt", "mine");
-    let package = async |binary, out| app.run(&["package", "--binary", binary, "--out", out]).await.failed();
-    assert_has(package("built", "dist").await, "notes.txt is not from an earlier package");
+    let package = async |binary, out| {
+        app.run(&["package", "--binary", binary, "--out", out])
+            .await
+            .failed()
+    };
+    assert_has(
+        package("built", "dist").await,
+        "notes.txt is not from an earlier package",
+    );
     assert_has(package("built", ".").await, "names no folder of its own");
-    assert_has(package("built", "ProcessQueue").await, "function.json is not from an earlier package");
+    assert_has(
+        package("built", "ProcessQueue").await,
+        "function.json is not from an earlier package",
+    );
     for binary in ["arm", "host.json"] {
         assert_has(package(binary, "out").await, "not a Linux x86-64 program");
     }
-    app.set("customHandler.description.defaultExecutablePath", "../requeue");
+    app.set(
+        "customHandler.description.defaultExecutablePath",
+        "../requeue",
+    );
     assert_has(package("built", "out").await, "write a plain name");
     assert!(app.path("dist/notes.txt").is_file() && !app.path("out").exists());
 }
@@ -180,15 +229,20 @@ async fn it_refuses_what_would_not_run_and_deletes_nothing_of_the_users() {
 async fn the_packaged_app_retries_a_message() {
     let binary = std::path::PathBuf::from(std::env::var_os("REQUEUE_PACKAGED").unwrap());
     let app = App::new(json!({})).running(binary.clone());
-    for file in
-        ["host.json", "ProcessQueue/function.json", "PoisonReplay/function.json", "PoisonSweep/function.json"]
-    {
+    for file in [
+        "host.json",
+        "ProcessQueue/function.json",
+        "PoisonReplay/function.json",
+        "PoisonSweep/function.json",
+    ] {
         app.write(file, std::fs::read(binary.with_file_name(file)).unwrap());
     }
     app.trigger("ProcessQueue", "queueName", app.queue.name.as_str());
     let id = app.queue.put("fail once").await;
     let host = Host::start(&app).await;
-    host.wait_for(&format!("retry function=ProcessQueue id={id} attempt=1")).await;
-    host.wait_for(&format!("done function=ProcessQueue id={id} attempt=2")).await;
+    host.wait_for(&format!("retry function=ProcessQueue id={id} attempt=1"))
+        .await;
+    host.wait_for(&format!("done function=ProcessQueue id={id} attempt=2"))
+        .await;
     app.drained().await;
 }

@@ -27,7 +27,9 @@ async fn a_doubtful_request_does_nothing() {
         app.forward_poison_replay();
         app.set("extensions.http.routePrefix", "v1/admin");
         app.trigger("PoisonReplay", "route", "failed/{*path}");
-        app.poison.put(parked("a", "exhausted", "http_503", "x")).await;
+        app.poison
+            .put(parked("a", "exhausted", "http_503", "x"))
+            .await;
         let handler = Handler::start(&app).await;
         let base = format!("{}/V1/admin/Failed", handler.gateway(&app).await);
         for (body, cause) in [
@@ -42,8 +44,14 @@ async fn a_doubtful_request_does_nothing() {
             (r#"{"reason": "tired"}"#, "write one of exhausted"),
             (r#"{"since": "soon"}"#, "`since` cannot be read"),
             (r#"{"all": true, "limit": 0}"#, "`limit` cannot be read"),
-            (r#"{"all": true, "dryRun": "yes"}"#, "`dryRun` cannot be read"),
-            (r#"{"all": true, "dryRun": true, "dryRun": false}"#, "given twice"),
+            (
+                r#"{"all": true, "dryRun": "yes"}"#,
+                "`dryRun` cannot be read",
+            ),
+            (
+                r#"{"all": true, "dryRun": true, "dryRun": false}"#,
+                "given twice",
+            ),
             (r#"{"all": true, "ratePerSecond": 0}"#, "`ratePerSecond`"),
             (r#"{"all": true, "payload": "x"}"#, "payload"),
             ("[]", "must be a JSON object"),
@@ -55,22 +63,43 @@ async fn a_doubtful_request_does_nothing() {
                 assert_eq!(status, 400);
             }
         }
-        assert_eq!(get(format!("{base}/ProcessQueue/discard?all=true")).await.0, 405);
-        assert_eq!(get(format!("{base}/ProcessQueue/messages?ids=")).await.0, 400);
+        assert_eq!(
+            get(format!("{base}/ProcessQueue/discard?all=true")).await.0,
+            405
+        );
+        assert_eq!(
+            get(format!("{base}/ProcessQueue/messages?ids=")).await.0,
+            400
+        );
         let (status, answer) = get(format!("{base}/Orders/groups")).await;
         assert_eq!(
-            (status, answer["error"].as_str().unwrap().ends_with("there are: ProcessQueue")),
+            (
+                status,
+                answer["error"]
+                    .as_str()
+                    .unwrap()
+                    .ends_with("there are: ProcessQueue")
+            ),
             (404, true)
         );
 
         let counts = json!({"name": "ProcessQueue", "queue": app.queue.name, "poisonQueue": app.poison.name, "queued": 0, "parked": 1});
-        assert_eq!(get(format!("{base}/functions/")).await, (200, json!({"functions": [counts]})));
         assert_eq!(
-            get(format!("{base}/processqueue/messages?ids=a,b&until=2026-01-01")).await.1,
+            get(format!("{base}/functions/")).await,
+            (200, json!({"functions": [counts]}))
+        );
+        assert_eq!(
+            get(format!(
+                "{base}/processqueue/messages?ids=a,b&until=2026-01-01"
+            ))
+            .await
+            .1,
             app.poison(&["list"]).await
         );
         assert_eq!(
-            get(format!("{base}/processqueue/groups?since=2026-01-02")).await.1,
+            get(format!("{base}/processqueue/groups?since=2026-01-02"))
+                .await
+                .1,
             json!({"groups": [], "complete": true})
         );
         assert_eq!(
@@ -87,22 +116,46 @@ async fn a_route_stops_at_its_time_limit_and_says_so() {
     // A route has 60 s, or half of this.
     app.set("functionTimeout", "00:00:06");
     app.poison.put("x").await;
-    proxy.judge(|call| if call.starts_with("POST") { Verdict::Hang } else { Verdict::Pass });
+    proxy.judge(|call| {
+        if call.starts_with("POST") {
+            Verdict::Hang
+        } else {
+            Verdict::Pass
+        }
+    });
     let handler = Handler::start(&app).await;
     assert_eq!(
-        post(format!("{}/api/poison/ProcessQueue/replay", handler.gateway(&app).await), r#"{"all": true}"#)
-            .await,
+        post(
+            format!(
+                "{}/api/poison/ProcessQueue/replay",
+                handler.gateway(&app).await
+            ),
+            r#"{"all": true}"#
+        )
+        .await,
         (200, json!({"replayed": 0, "complete": false}))
     );
-    until("the message shows again", async || app.poison.peek().await.len() == 1).await;
+    until("the message shows again", async || {
+        app.poison.peek().await.len() == 1
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn hostile_text_stays_text_in_a_terminal_and_a_spreadsheet() {
     let app = App::new(json!({"poison": {"table": "failures"}}));
     let (id, kind) = ("=id' or 1 eq 1", "@kind\u{1b}[2J");
-    app.poison.put(parked(id, "permanent", kind, "=1+1,\"a\"\nb")).await;
-    app.poison.put(parked("b", "exhausted", "down", "\u{1b}]0;title\u{7}\u{9b}")).await;
+    app.poison
+        .put(parked(id, "permanent", kind, "=1+1,\"a\"\nb"))
+        .await;
+    app.poison
+        .put(parked(
+            "b",
+            "exhausted",
+            "down",
+            "\u{1b}]0;title\u{7}\u{9b}",
+        ))
+        .await;
     for args in [
         &["list"][..],
         &["groups"],
@@ -120,20 +173,42 @@ async fn hostile_text_stays_text_in_a_terminal_and_a_spreadsheet() {
         "COUNT  REASON     KIND\n    1  exhausted  down\n    1  permanent  @kind\\u{1b}[2J\n"
     );
 
-    let csv = app.run(&["poison", "export", "--format", "csv", "--ids", id]).await.ok();
-    let row = csv::Reader::from_reader(csv.as_bytes()).records().next().unwrap().unwrap();
-    assert_eq!([&row[0], &row[2], &row[7]], ["'=id' or 1 eq 1", r"'@kind\u{1b}[2J", "'=1+1,\"a\"\nb"]);
+    let csv = app
+        .run(&["poison", "export", "--format", "csv", "--ids", id])
+        .await
+        .ok();
+    let row = csv::Reader::from_reader(csv.as_bytes())
+        .records()
+        .next()
+        .unwrap()
+        .unwrap();
+    assert_eq!(
+        [&row[0], &row[2], &row[7]],
+        ["'=id' or 1 eq 1", r"'@kind\u{1b}[2J", "'=1+1,\"a\"\nb"]
+    );
     let exported: Value =
         serde_json::from_str(&app.run(&["poison", "export", "--kind", "down"]).await.ok()).unwrap();
     assert_eq!(exported["payload"], "\u{1b}]0;title\u{7}\u{9b}");
-    assert_has(app.run(&["poison", "show", "nobody"]).await.failed(), "no parked message has the id");
-    assert_has(app.run(&["poison", "discard"]).await.failed(), "no selector");
+    assert_has(
+        app.run(&["poison", "show", "nobody"]).await.failed(),
+        "no parked message has the id",
+    );
+    assert_has(
+        app.run(&["poison", "discard"]).await.failed(),
+        "no selector",
+    );
 }
 
 #[tokio::test]
 async fn an_operator_needs_no_api_token() {
     let mut app = App::new(json!({}));
     app.settings.remove("TARGET_URL");
-    assert_eq!(app.run(&["poison", "list"]).await.ok(), "No parked messages match.\n");
-    assert_has(app.run(&["work"]).await.failed(), "the app setting TARGET_URL is not set");
+    assert_eq!(
+        app.run(&["poison", "list"]).await.ok(),
+        "No parked messages match.\n"
+    );
+    assert_has(
+        app.run(&["work"]).await.failed(),
+        "the app setting TARGET_URL is not set",
+    );
 }

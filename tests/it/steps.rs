@@ -11,9 +11,13 @@ use crate::support::{Api, App, Handler, Host, KEY, assert_has, client, example};
 
 #[tokio::test]
 async fn a_panic_and_a_hang_disturb_no_other_message() {
-    let app = App::new(json!({"timeout": "3s", "retry": {"maxAttempts": 2}})).running(example("test-steps"));
+    let app = App::new(json!({"timeout": "3s", "retry": {"maxAttempts": 2}}))
+        .running(example("test-steps"));
     let results = app.results();
-    for text in ["hang", "panic", "json", "huge checkpoint"].into_iter().chain(["healthy"; 10]) {
+    for text in ["hang", "panic", "json", "huge checkpoint"]
+        .into_iter()
+        .chain(["healthy"; 10])
+    {
         app.queue.put(text).await;
     }
     let _host = Host::start(&app).await;
@@ -21,7 +25,10 @@ async fn a_panic_and_a_hang_disturb_no_other_message() {
 
     let results = results.peek_json().await;
     assert_eq!(
-        results.iter().filter(|result| result["status"] == "done" && result["attempts"] == 1).count(),
+        results
+            .iter()
+            .filter(|result| result["status"] == "done" && result["attempts"] == 1)
+            .count(),
         10
     );
     let mut parked: Vec<String> = app
@@ -51,21 +58,43 @@ async fn a_checkpoint_outlives_a_snooze_and_a_retry() {
         results.peek_json().await,
         [json!({"id": id, "status": "done", "attempts": 2, "output": "7, outer: inner, true"})]
     );
-    host.wait_for(&format!("snoozed function=ProcessQueue id={id} attempt=1 delay=1s")).await;
+    host.wait_for(&format!(
+        "snoozed function=ProcessQueue id={id} attempt=1 delay=1s"
+    ))
+    .await;
 }
 
 #[tokio::test]
 async fn the_users_router_serves_the_other_functions() {
     let app = App::new(json!({}));
-    app.write("Tick/function.json", r#"{"bindings": [{"name": "timer", "type": "timerTrigger"}]}"#);
+    app.write(
+        "Tick/function.json",
+        r#"{"bindings": [{"name": "timer", "type": "timerTrigger"}]}"#,
+    );
     app.add_route("Hello", "hello", "anonymous");
     assert_eq!(Handler::start(&app).await.post("/Tick", "{}").await.0, 404);
 
     let app = app.running(example("test-steps"));
     let handler = Handler::start(&app).await;
-    assert_eq!(handler.post("/Tick", "{}").await, (200, json!({"Logs": ["tock"]})));
-    assert_eq!(client().get(handler.url("/api/hello")).send().await.unwrap().text().await.unwrap(), "hello");
-    let counts = format!("{}/api/poison/functions?code={KEY}", handler.gateway(&app).await);
+    assert_eq!(
+        handler.post("/Tick", "{}").await,
+        (200, json!({"Logs": ["tock"]}))
+    );
+    assert_eq!(
+        client()
+            .get(handler.url("/api/hello"))
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap(),
+        "hello"
+    );
+    let counts = format!(
+        "{}/api/poison/functions?code={KEY}",
+        handler.gateway(&app).await
+    );
     assert_eq!(client().get(counts).send().await.unwrap().status(), 200);
     assert_eq!(handler.deliver("m", 1, "healthy").await.0, 200);
 }
@@ -73,9 +102,15 @@ async fn the_users_router_serves_the_other_functions() {
 #[tokio::test]
 async fn the_examples_run() {
     let api = Api::new(|_| StatusCode::TOO_MANY_REQUESTS).await;
-    let app = App::new(json!({})).running(example("charge")).with("PAYMENTS_URL", &api.url);
+    let app = App::new(json!({}))
+        .running(example("charge"))
+        .with("PAYMENTS_URL", &api.url);
     assert_has(
-        Handler::start(&app).await.deliver("m", 1, r#"{"number": 17, "cents": 1999}"#).await.1,
+        Handler::start(&app)
+            .await
+            .deliver("m", 1, r#"{"number": 17, "cents": 1999}"#)
+            .await
+            .1,
         "kind=rate_limited delay=1m",
     );
     assert_eq!(api.calls()[0].text(), "order=17&cents=1999");
@@ -83,7 +118,14 @@ async fn the_examples_run() {
     let handler = Handler::start(&app.running(example("other_functions"))).await;
     handler.deliver("m", 1, "x").await;
     assert_eq!(
-        client().get(handler.url("/api/health")).send().await.unwrap().text().await.unwrap(),
+        client()
+            .get(handler.url("/api/health"))
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap(),
         "1 messages so far\n"
     );
 }
@@ -91,9 +133,8 @@ async fn the_examples_run() {
 #[tokio::test]
 async fn the_harness_reads_back_a_whole_life() {
     let step = async |job: Job| match (job.text()?, job.attempt()) {
-        ("quota", 1) => {
-            Err(Failure::retry("quota", "").not_before(SystemTime::now() + Duration::from_secs(30 * 86_400)))
-        }
+        ("quota", 1) => Err(Failure::retry("quota", "")
+            .not_before(SystemTime::now() + Duration::from_secs(30 * 86_400))),
         ("sleepy", _) => Ok(Outcome::snooze(Duration::from_secs(86_400))),
         (_, 1..=5) => Err(Failure::retry("down", "")),
         _ => Ok(Outcome::done_with(job.id())),
@@ -104,12 +145,21 @@ async fn the_harness_reads_back_a_whole_life() {
     )
     .unwrap();
     let life = function.deliver("order").await.unwrap();
-    assert_eq!((life.end(), life.attempts(), life.output()), (End::Done, 6, Some(life.id().as_bytes())));
     assert_eq!(
-        life.delays().iter().map(Duration::as_secs).collect::<Vec<_>>(),
+        (life.end(), life.attempts(), life.output()),
+        (End::Done, 6, Some(life.id().as_bytes()))
+    );
+    assert_eq!(
+        life.delays()
+            .iter()
+            .map(Duration::as_secs)
+            .collect::<Vec<_>>(),
         [300, 1800, 7200, 14_400, 57_600]
     );
-    assert_eq!((life.failures(), life.elapsed().as_secs() / 60), (&["down"; 5].map(String::from)[..], 1355));
+    assert_eq!(
+        (life.failures(), life.elapsed().as_secs() / 60),
+        (&["down"; 5].map(String::from)[..], 1355)
+    );
     for (text, kind) in [("quota", "quota"), ("sleepy", "snoozed")] {
         let life = function.deliver(text).await.unwrap();
         assert_eq!(
@@ -117,7 +167,12 @@ async fn the_harness_reads_back_a_whole_life() {
             (End::Parked(Reason::Deadline), 1, &[kind.to_owned()][..])
         );
     }
-    assert_has(Harness::with_options(step, "{retry: {max: 1}}").unwrap_err().to_string(), "unknown key");
+    assert_has(
+        Harness::with_options(step, "{retry: {max: 1}}")
+            .unwrap_err()
+            .to_string(),
+        "unknown key",
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -131,10 +186,17 @@ async fn a_probe_that_panics_or_times_out_leaves_the_breaker_free() {
         }
         Ok(())
     };
-    let life = Harness::with_options(step, "{breaker: {failures: 1}}").unwrap().deliver("x").await.unwrap();
+    let life = Harness::with_options(step, "{breaker: {failures: 1}}")
+        .unwrap()
+        .deliver("x")
+        .await
+        .unwrap();
     assert_eq!(
         (life.end(), life.failures()),
-        (End::Done, &["down", "panic", "timeout"].map(String::from)[..])
+        (
+            End::Done,
+            &["down", "panic", "timeout"].map(String::from)[..]
+        )
     );
     assert!(life.delays().len() > 3, "it was never returned");
 }
@@ -146,8 +208,17 @@ async fn the_key_in_a_failed_requests_url_is_never_stored() {
     for text in ["question mark", "context", "own kind", "debug"] {
         handler.deliver("m", 1, text).await;
     }
-    for stored in [app.run(&["poison", "export"]).await.ok(), json!(results.peek_json().await).to_string()] {
-        assert_eq!(stored.matches("http://127.0.0.1:9/api/charge?code=<secret>").count(), 4, "{stored}");
+    for stored in [
+        app.run(&["poison", "export"]).await.ok(),
+        json!(results.peek_json().await).to_string(),
+    ] {
+        assert_eq!(
+            stored
+                .matches("http://127.0.0.1:9/api/charge?code=<secret>")
+                .count(),
+            4,
+            "{stored}"
+        );
         assert!(!stored.contains("hunter2"));
     }
 }

@@ -13,14 +13,27 @@ use crate::support::{Api, App, Proxy, Verdict, base64, until};
 async fn gated_api() -> (Api, Arc<Notify>) {
     let gate = Arc::new(Notify::new());
     let held = Arc::clone(&gate);
-    (Api::slow(move |_| Arc::clone(&held).notified_owned()).await, gate)
+    (
+        Api::slow(move |_| Arc::clone(&held).notified_owned()).await,
+        gate,
+    )
 }
 
 #[tokio::test]
 async fn workers_share_queues_that_each_have_their_own_policy_and_connection() {
-    let api = Api::new(|call| if call.attempt == 1 { StatusCode::BAD_GATEWAY } else { StatusCode::OK }).await;
+    let api = Api::new(|call| {
+        if call.attempt == 1 {
+            StatusCode::BAD_GATEWAY
+        } else {
+            StatusCode::OK
+        }
+    })
+    .await;
     let proxy = Proxy::strict().await;
-    let app = App::strict(json!({})).await.calling(&api).with("AzureWebJobsOther", &proxy.connection);
+    let app = App::strict(json!({}))
+        .await
+        .calling(&api)
+        .with("AzureWebJobsOther", &proxy.connection);
     let other = app.add_function("Other");
     app.trigger("Other", "connection", "Other");
     app.set("requeue.functions.Other.retry.maxAttempts", 1);
@@ -30,15 +43,27 @@ async fn workers_share_queues_that_each_have_their_own_policy_and_connection() {
         app.queue.put(format!("order {order}")).await;
     }
     app.drained().await;
-    until("the other queue is empty", async || other.count().await == 0).await;
+    until("the other queue is empty", async || {
+        other.count().await == 0
+    })
+    .await;
 
-    let runs: HashSet<_> = api.calls().into_iter().map(|call| (call.id, call.attempt)).collect();
+    let runs: HashSet<_> = api
+        .calls()
+        .into_iter()
+        .map(|call| (call.id, call.attempt))
+        .collect();
     assert_eq!((runs.len(), api.count()), (121, 121));
     assert_eq!(
         app.poison(&["groups", "-f", "other"]).await["groups"],
         json!([{"reason": "exhausted", "kind": "http_502", "count": 1}])
     );
-    assert!(proxy.take_calls().iter().all(|call| call.contains(&other.name)));
+    assert!(
+        proxy
+            .take_calls()
+            .iter()
+            .all(|call| call.contains(&other.name))
+    );
 }
 
 #[tokio::test]
@@ -46,7 +71,10 @@ async fn a_step_that_outlasts_the_lease_runs_once() {
     let ((api, gate), proxy) = (gated_api().await, Proxy::strict().await);
     let app = App::new(json!({})).calling(&api).through(&proxy);
     app.queue.put("slow").await;
-    let workers = [app.spawn(&["work", "--lease", "3s"]), app.spawn(&["work", "--lease", "3s"])];
+    let workers = [
+        app.spawn(&["work", "--lease", "3s"]),
+        app.spawn(&["work", "--lease", "3s"]),
+    ];
     let mut renewals = 0;
     until("two leases have passed", async || {
         renewals += proxy
@@ -57,7 +85,10 @@ async fn a_step_that_outlasts_the_lease_runs_once() {
         assert!(
             api.count() <= 1,
             "{}",
-            workers.iter().map(|worker| worker.out() + &worker.err()).collect::<String>()
+            workers
+                .iter()
+                .map(|worker| worker.out() + &worker.err())
+                .collect::<String>()
         );
         renewals >= 6
     })
@@ -99,12 +130,21 @@ async fn it_outlives_a_storage_outage() {
 
 #[tokio::test]
 async fn it_poisons_as_the_host_does_but_for_ever() {
-    let (api, proxy) = (Api::new(|_| StatusCode::BAD_GATEWAY).await, Proxy::strict().await);
+    let (api, proxy) = (
+        Api::new(|_| StatusCode::BAD_GATEWAY).await,
+        Proxy::strict().await,
+    );
     let app = App::new(json!({})).calling(&api).through(&proxy);
     app.set("extensions.queues.visibilityTimeout", "00:00:00");
     app.set("extensions.queues.maxDequeueCount", 3);
     let copies = format!("POST /devstoreaccount1/{}/", app.queue.name);
-    proxy.judge(move |call| if call.starts_with(&copies) { Verdict::Refuse(403) } else { Verdict::Pass });
+    proxy.judge(move |call| {
+        if call.starts_with(&copies) {
+            Verdict::Refuse(403)
+        } else {
+            Verdict::Pass
+        }
+    });
     let mut worker = app.spawn(&["work"]);
     worker.wait_for("swept function=ProcessQueue").await;
     for text in ["not base64!".to_owned(), base64("cannot be copied")] {
@@ -112,9 +152,17 @@ async fn it_poisons_as_the_host_does_but_for_ever() {
         app.drained().await;
         assert_eq!(app.poison.peek().await.last(), Some(&(text, false)));
     }
-    assert_eq!(api.calls().iter().map(|call| call.attempt).collect::<Vec<_>>(), [1, 2]);
+    assert_eq!(
+        api.calls()
+            .iter()
+            .map(|call| call.attempt)
+            .collect::<Vec<_>>(),
+        [1, 2]
+    );
 
-    app.spawn(&["work"]).wait_for("swept function=ProcessQueue messages=2 complete=true").await;
+    app.spawn(&["work"])
+        .wait_for("swept function=ProcessQueue messages=2 complete=true")
+        .await;
 }
 
 #[tokio::test]
@@ -124,7 +172,11 @@ async fn an_idle_worker_polls_ever_more_slowly() {
     app.set("extensions.queues.maxPollingInterval", "00:01:00");
     let (start, _worker, mut polls) = (std::time::Instant::now(), app.spawn(&["work"]), 0);
     until("it has polled six times", async || {
-        polls += proxy.take_calls().iter().filter(|call| call.contains("numofmessages=16")).count();
+        polls += proxy
+            .take_calls()
+            .iter()
+            .filter(|call| call.contains("numofmessages=16"))
+            .count();
         polls >= 6
     })
     .await;
@@ -135,7 +187,9 @@ async fn an_idle_worker_polls_ever_more_slowly() {
 #[tokio::test]
 async fn a_signal_returns_what_is_waiting_for_a_slot() {
     let (api, gate) = gated_api().await;
-    let app = App::strict(json!({"maxConcurrency": 1})).await.calling(&api);
+    let app = App::strict(json!({"maxConcurrency": 1}))
+        .await
+        .calling(&api);
     for text in ["running", "waiting"] {
         app.queue.put(text).await;
     }

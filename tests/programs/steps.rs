@@ -12,20 +12,29 @@ const KEYED_URL: &str = "http://127.0.0.1:9/api/charge?code=hunter2";
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> anyhow::Result<()> {
-    let router = Router::new()
-        .route("/api/hello", get("hello"))
-        .route("/Tick", post(axum::Json(serde_json::json!({"Logs": ["tock"]}))));
-    App::new().step("ProcessQueue", step).router(router).run().await
+    let router = Router::new().route("/api/hello", get("hello")).route(
+        "/Tick",
+        post(axum::Json(serde_json::json!({"Logs": ["tock"]}))),
+    );
+    App::new()
+        .step("ProcessQueue", step)
+        .router(router)
+        .run()
+        .await
 }
 
 async fn step(job: Job) -> Result<Outcome, Failure> {
     let text = job.text()?;
     let owned = text.to_owned();
-    tokio::task::spawn_blocking(move || assert!(!owned.starts_with("blocking panic"), "{owned}")).await?;
+    tokio::task::spawn_blocking(move || assert!(!owned.starts_with("blocking panic"), "{owned}"))
+        .await?;
     assert!(!text.starts_with("panic"), "{text}");
     match text {
         "question mark" => Ok(reqwest::get(KEYED_URL).await.map(|_| Outcome::done())?),
-        "context" => Ok(reqwest::get(KEYED_URL).await.map(|_| Outcome::done()).context("charging")?),
+        "context" => Ok(reqwest::get(KEYED_URL)
+            .await
+            .map(|_| Outcome::done())
+            .context("charging")?),
         "own kind" => reqwest::get(KEYED_URL)
             .await
             .map(|_| Outcome::done())
@@ -37,7 +46,9 @@ async fn step(job: Job) -> Result<Outcome, Failure> {
         "hang" => std::future::pending().await,
         "json" => job.json().map(|()| Outcome::done()),
         "forged" => Err(Failure::permanent("warn\ndone id=forged", "hunter2")),
-        "huge checkpoint" => Outcome::snooze_with(Duration::ZERO, &"x".repeat(Outcome::MAX_CHECKPOINT)),
+        "huge checkpoint" => {
+            Outcome::snooze_with(Duration::ZERO, &"x".repeat(Outcome::MAX_CHECKPOINT))
+        }
         "slices" => match (job.checkpoint::<u8>()?, job.attempt()) {
             (None, _) => Outcome::snooze_with(Duration::ZERO, &7),
             (Some(_), 1) => Err(anyhow::anyhow!("inner").context("outer").into()),

@@ -21,17 +21,34 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self, root: &Path, app: &App) -> Result<()> {
-        let (config, offline) = match Config::read(&Files::open(root)?, Settings::from_environment()) {
-            Ok((config, faults)) => {
-                let (program, mut findings) = (program(root, app), Findings { faults, notes: Vec::new() });
-                findings.add_files(&config, program);
-                findings.add_settings(&config, program);
-                (Some(config), findings)
-            }
-            Err(faults) => (None, Findings { faults, notes: Vec::new() }),
-        };
-        let mut findings: Vec<Result<String, String>> =
-            offline.faults.as_slice().iter().map(|fault| Err(fault.to_string())).collect();
+        let (config, offline) =
+            match Config::read(&Files::open(root)?, Settings::from_environment()) {
+                Ok((config, faults)) => {
+                    let (program, mut findings) = (
+                        program(root, app),
+                        Findings {
+                            faults,
+                            notes: Vec::new(),
+                        },
+                    );
+                    findings.add_files(&config, program);
+                    findings.add_settings(&config, program);
+                    (Some(config), findings)
+                }
+                Err(faults) => (
+                    None,
+                    Findings {
+                        faults,
+                        notes: Vec::new(),
+                    },
+                ),
+            };
+        let mut findings: Vec<Result<String, String>> = offline
+            .faults
+            .as_slice()
+            .iter()
+            .map(|fault| Err(fault.to_string()))
+            .collect();
         if findings.is_empty() {
             findings.push(Ok("the configuration".to_owned()));
         }
@@ -47,7 +64,10 @@ impl Args {
                     Err(fault) => say!("fault  {fault}")?,
                 }
             }
-            offline.notes.iter().try_for_each(|note| say!("note   {note}"))
+            offline
+                .notes
+                .iter()
+                .try_for_each(|note| say!("note   {note}"))
         })();
         // Before any error from printing, so that a closed pipe cannot pass for a clean check.
         ensure!(failed == 0, "found {}", counted(failed, "fault"));
@@ -59,5 +79,8 @@ impl Args {
 pub(super) fn program<'a>(root: &Path, app: &'a App) -> Program<'a> {
     // A program with no steps of its own cannot know those of the app's crate.
     let may_be_another = app.steps.0.is_empty() && root.join("Cargo.toml").is_file();
-    Program { may_be_another, ..app.program() }
+    Program {
+        may_be_another,
+        ..app.program()
+    }
 }

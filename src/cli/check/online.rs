@@ -8,9 +8,11 @@ use crate::storage::{CONTAINER, Result, Storage};
 
 /// What works, and what does not. Connections that cannot be resolved are offline faults.
 pub(super) async fn check(config: &Config) -> Vec<Result<String, String>> {
-    let reachable =
-        config.enabled().filter_map(|function| Some((function, Azure::new(&config.account(function).ok()?))));
-    let checks = reachable.map(|(function, azure)| async move { check_function(function, &azure).await });
+    let reachable = config
+        .enabled()
+        .filter_map(|function| Some((function, Azure::new(&config.account(function).ok()?))));
+    let checks =
+        reachable.map(|(function, azure)| async move { check_function(function, &azure).await });
     join_all(checks).await.concat()
 }
 
@@ -28,13 +30,22 @@ async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<Result<S
             async move { azure.peek(&queue).await.map(drop) }.boxed_local(),
         ));
     }
-    probes.push((format!("container {CONTAINER}"), azure.probe_blobs(&queues.source).boxed_local()));
+    probes.push((
+        format!("container {CONTAINER}"),
+        azure.probe_blobs(&queues.source).boxed_local(),
+    ));
     if let PoisonStore::Table(table) = &queues.store {
-        probes.push((format!("table {table}"), azure.probe_table(table).boxed_local()));
+        probes.push((
+            format!("table {table}"),
+            azure.probe_table(table).boxed_local(),
+        ));
     }
     let place = &format!("{} ({})", function.name, function.connection);
     let findings = probes.into_iter().map(|(what, probe)| async move {
-        probe.await.map(|()| format!("{place}: {what}")).map_err(|error| format!("{place}: {error}"))
+        probe
+            .await
+            .map(|()| format!("{place}: {what}"))
+            .map_err(|error| format!("{place}: {error}"))
     });
     join_all(findings).await
 }

@@ -22,11 +22,26 @@ pub(super) struct Order {
 }
 
 pub(super) const ORDERS: [Order; 5] = [
-    Order { number: 101, cents: 1999 },
-    Order { number: 102, cents: 4500 },
-    Order { number: 103, cents: 899 },
-    Order { number: 104, cents: 12_000 },
-    Order { number: 105, cents: 2750 },
+    Order {
+        number: 101,
+        cents: 1999,
+    },
+    Order {
+        number: 102,
+        cents: 4500,
+    },
+    Order {
+        number: 103,
+        cents: 899,
+    },
+    Order {
+        number: 104,
+        cents: 12_000,
+    },
+    Order {
+        number: 105,
+        cents: 2750,
+    },
 ];
 
 #[derive(Default)]
@@ -38,17 +53,27 @@ pub(super) struct Api {
 
 impl Api {
     pub(super) async fn start() -> io::Result<(Arc<Self>, SocketAddr)> {
-        let (api, listener) = (Arc::<Self>::default(), TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?);
+        let (api, listener) = (
+            Arc::<Self>::default(),
+            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
+        );
         let address = listener.local_addr()?;
         tokio::spawn(
-            axum::serve(listener, Router::new().fallback(charge).with_state(Arc::clone(&api))).into_future(),
+            axum::serve(
+                listener,
+                Router::new().fallback(charge).with_state(Arc::clone(&api)),
+            )
+            .into_future(),
         );
         Ok((api, address))
     }
 
     /// What to call the message with this id.
     pub(super) fn name(&self, id: &str) -> String {
-        self.orders.lock().get(id).map_or_else(|| "a message".to_owned(), |number| format!("order {number}"))
+        self.orders.lock().get(id).map_or_else(
+            || "a message".to_owned(),
+            |number| format!("order {number}"),
+        )
     }
 
     /// From now on, every order succeeds.
@@ -57,17 +82,31 @@ impl Api {
     }
 }
 
-async fn charge(State(api): State<Arc<Api>>, headers: HeaderMap, Json(order): Json<Order>) -> Response {
-    let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    api.orders.lock().insert(header("idempotency-key").to_owned(), order.number);
+async fn charge(
+    State(api): State<Arc<Api>>,
+    headers: HeaderMap,
+    Json(order): Json<Order>,
+) -> Response {
+    let header = |name| {
+        headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default()
+    };
+    api.orders
+        .lock()
+        .insert(header("idempotency-key").to_owned(), order.number);
     match (order.number, header("requeue-attempt")) {
         _ if api.recovered.load(Ordering::Relaxed) => StatusCode::OK.into_response(),
         (102, "1" | "2") | (105, _) => {
             (StatusCode::SERVICE_UNAVAILABLE, "the bank is not answering").into_response()
         }
-        (103, "1") => {
-            (StatusCode::TOO_MANY_REQUESTS, [(header::RETRY_AFTER, "5")], "slow down").into_response()
-        }
+        (103, "1") => (
+            StatusCode::TOO_MANY_REQUESTS,
+            [(header::RETRY_AFTER, "5")],
+            "slow down",
+        )
+            .into_response(),
         (104, _) => (StatusCode::PAYMENT_REQUIRED, "the card has expired").into_response(),
         _ => StatusCode::OK.into_response(),
     }

@@ -13,7 +13,8 @@ use tokio::process::{Child, Command};
 
 const VERSION: &str = "3.37.0";
 const ENTRY: &str = "node_modules/azurite/dist/src/azurite.js";
-const NEEDS_NODE: &str = "Azurite needs Node.js 20 or later, with npm; install it from https://nodejs.org";
+const NEEDS_NODE: &str =
+    "Azurite needs Node.js 20 or later, with npm; install it from https://nodejs.org";
 const START_LIMIT: Duration = Duration::from_secs(90);
 
 /// Runs Azurite until standard input closes, which it does however this process ends.
@@ -37,10 +38,18 @@ impl Azurite {
     pub(crate) async fn start(flags: &[&str], announce: impl FnOnce(&Path)) -> Result<Self> {
         let home = install(announce).await?;
         let mut node = Command::new("node");
-        node.current_dir(&home).args(["-e", LAUNCHER, "--"]).arg(home.join(ENTRY));
-        node.args(["--inMemoryPersistence", "--disableTelemetry", "--silent"]).args(flags);
+        node.current_dir(&home)
+            .args(["-e", LAUNCHER, "--"])
+            .arg(home.join(ENTRY));
+        node.args(["--inMemoryPersistence", "--disableTelemetry", "--silent"])
+            .args(flags);
         for service in ["blob", "queue", "table"] {
-            node.args([&format!("--{service}Host"), "127.0.0.1", &format!("--{service}Port"), "0"]);
+            node.args([
+                &format!("--{service}Host"),
+                "127.0.0.1",
+                &format!("--{service}Port"),
+                "0",
+            ]);
         }
         // In a group of its own, so that Ctrl-C does not end it under a worker that is finishing.
         #[cfg(unix)]
@@ -53,10 +62,20 @@ impl Azurite {
             .spawn();
         let mut process = spawned.with_context(|| format!("could not run node. {NEEDS_NODE}"))?;
 
-        let mut lines = BufReader::new(process.stdout.take().context("node has no output")?).lines();
-        let mut azurite = Self { process, blob: String::new(), queue: String::new(), table: String::new() };
-        while [&azurite.blob, &azurite.queue, &azurite.table].iter().any(|url| url.is_empty()) {
-            let Ok(Ok(Some(line))) = tokio::time::timeout(START_LIMIT, lines.next_line()).await else {
+        let mut lines =
+            BufReader::new(process.stdout.take().context("node has no output")?).lines();
+        let mut azurite = Self {
+            process,
+            blob: String::new(),
+            queue: String::new(),
+            table: String::new(),
+        };
+        while [&azurite.blob, &azurite.queue, &azurite.table]
+            .iter()
+            .any(|url| url.is_empty())
+        {
+            let Ok(Ok(Some(line))) = tokio::time::timeout(START_LIMIT, lines.next_line()).await
+            else {
                 bail!(
                     "Azurite did not start. {NEEDS_NODE}, or delete {} to have it installed again",
                     home.display()
@@ -75,8 +94,13 @@ impl Azurite {
     }
 
     pub(crate) fn connection_string(&self) -> String {
-        let (name, key) = (azure_storage::EMULATOR_ACCOUNT, azure_storage::EMULATOR_ACCOUNT_KEY);
-        let Self { blob, queue, table, .. } = self;
+        let (name, key) = (
+            azure_storage::EMULATOR_ACCOUNT,
+            azure_storage::EMULATOR_ACCOUNT_KEY,
+        );
+        let Self {
+            blob, queue, table, ..
+        } = self;
         format!(
             "DefaultEndpointsProtocol=http;AccountName={name};AccountKey={key};BlobEndpoint={blob};QueueEndpoint={queue};TableEndpoint={table}"
         )
@@ -91,15 +115,21 @@ impl Azurite {
 /// The folder that holds Azurite, after installing it there if need be.
 async fn install(announce: impl FnOnce(&Path)) -> Result<PathBuf> {
     let chosen = std::env::var_os("REQUEUE_CACHE_DIR").map(PathBuf::from);
-    let cache = std::path::absolute(
-        chosen.unwrap_or_else(|| dirs::cache_dir().unwrap_or_else(std::env::temp_dir).join("requeue")),
-    )?;
+    let cache = std::path::absolute(chosen.unwrap_or_else(|| {
+        dirs::cache_dir()
+            .unwrap_or_else(std::env::temp_dir)
+            .join("requeue")
+    }))?;
     let home = cache.join(format!("azurite-{VERSION}"));
     if home.join(ENTRY).is_file() {
         return Ok(home);
     }
-    let unwritable =
-        || format!("could not write to {}; set REQUEUE_CACHE_DIR to a folder that you can", cache.display());
+    let unwritable = || {
+        format!(
+            "could not write to {}; set REQUEUE_CACHE_DIR to a folder that you can",
+            cache.display()
+        )
+    };
     let lock = fs::create_dir_all(&cache)
         .and_then(|()| File::create(cache.join("lock")))
         .with_context(unwritable)?;
@@ -122,7 +152,12 @@ async fn install(announce: impl FnOnce(&Path)) -> Result<PathBuf> {
         "--loglevel=error",
         &format!("azurite@{VERSION}"),
     ]);
-    let ran = npm.current_dir(staging.path()).stdin(Stdio::null()).kill_on_drop(true).output().await;
+    let ran = npm
+        .current_dir(staging.path())
+        .stdin(Stdio::null())
+        .kill_on_drop(true)
+        .output()
+        .await;
     let ran = ran.with_context(|| format!("could not run npm. {NEEDS_NODE}"))?;
     ensure!(
         ran.status.success(),

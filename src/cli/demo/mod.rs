@@ -44,9 +44,16 @@ impl Args {
         let stop = signals::stop()?;
         say!("Starting Azurite, a Storage emulator, and a payments API that is having a bad day.")?;
         let announce = |home: &std::path::Path| {
-            output::note(&format!("installing Azurite with npm, this once, into {}", home.display()));
+            output::note(&format!(
+                "installing Azurite with npm, this once, into {}",
+                home.display()
+            ));
         };
-        let Some(azurite) = stop.run_until_cancelled(Azurite::start(&[], announce)).await.transpose()? else {
+        let Some(azurite) = stop
+            .run_until_cancelled(Azurite::start(&[], announce))
+            .await
+            .transpose()?
+        else {
             return Ok(());
         };
         let shown = stop.run_until_cancelled(self.show(&azurite)).await;
@@ -64,9 +71,15 @@ impl Args {
             &Files::single("ProcessQueue", "orders", HOST, OPTIONS),
             Settings::from_iter(settings),
         )?;
-        let Parts { mut engines, poison, .. } = Parts::assemble(&config, &Steps::default())?;
-        let (engine, routes) =
-            (engines.pop().context("the demo has no function")?, Routes::new(poison, Duration::MAX));
+        let Parts {
+            mut engines,
+            poison,
+            ..
+        } = Parts::assemble(&config, &Steps::default())?;
+        let (engine, routes) = (
+            engines.pop().context("the demo has no function")?,
+            Routes::new(poison, Duration::MAX),
+        );
 
         say!(
             "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and doubles.\n",
@@ -85,16 +98,27 @@ impl Args {
         }
         let (sender, reports) = unbounded_channel();
         let observer = Box::new(move |report: &Report| drop(sender.send(report.clone())));
-        let worker = Worker { engine, host: config.host, lease: PATIENCE, observer };
+        let worker = Worker {
+            engine,
+            host: config.host,
+            lease: PATIENCE,
+            observer,
+        };
         let _worker = AbortOnDropHandle::new(tokio::spawn(worker.run(CancellationToken::new())));
-        let mut timeline = Timeline { api: Arc::clone(&api), reports, start: Instant::now() };
+        let mut timeline = Timeline {
+            api: Arc::clone(&api),
+            reports,
+            start: Instant::now(),
+        };
         tokio::time::timeout(PATIENCE, timeline.follow(ORDERS.len()))
             .await
             .context("the orders did not finish")??;
 
         summarise(&routes, &api).await?;
         if !self.console {
-            return Ok(say!("\nTo inspect and replay them in a browser, run the demo with --console.")?);
+            return Ok(say!(
+                "\nTo inspect and replay them in a browser, run the demo with --console."
+            )?);
         }
         api.recover();
         let console = Console::bind(routes, 0).await?;
@@ -119,8 +143,12 @@ impl Timeline {
     /// Prints what happens, until this many messages are done or parked.
     async fn follow(&mut self, mut messages: usize) -> Result<()> {
         while messages > 0 {
-            let Report { id, attempt, kind, fate } =
-                self.reports.recv().await.context("the worker stopped")?;
+            let Report {
+                id,
+                attempt,
+                kind,
+                fate,
+            } = self.reports.recv().await.context("the worker stopped")?;
             let (kind, fate) = (kind.unwrap_or_default(), fate?);
             let what = match fate {
                 Fate::Done | Fate::Restored => "succeeded".to_owned(),
@@ -128,7 +156,9 @@ impl Timeline {
                     format!("{kind}  retry in {}, as Retry-After asks", Brief(delay))
                 }
                 Fate::Requeued { delay, .. } => format!("{kind}  retry in {}", Brief(delay)),
-                Fate::Parked(Reason::Permanent) => format!("{kind}  parked: no retry can mend this"),
+                Fate::Parked(Reason::Permanent) => {
+                    format!("{kind}  parked: no retry can mend this")
+                }
                 Fate::Parked(_) => format!("{kind}  parked: out of attempts"),
             };
             say!(
@@ -145,7 +175,10 @@ impl Timeline {
 /// Reads the parked messages back from Storage.
 async fn summarise(routes: &Routes, api: &Api) -> Result<()> {
     for poison in routes.functions.iter() {
-        let parked = poison.list(&Selector::default(), false, &Run::default()).await?.messages;
+        let parked = poison
+            .list(&Selector::default(), false, &Run::default())
+            .await?
+            .messages;
         say!(
             "\n{} succeeded, and {} are parked on the queue orders-poison, with the reason:\n",
             ORDERS.len() - parked.len(),
@@ -153,7 +186,12 @@ async fn summarise(routes: &Routes, api: &Api) -> Result<()> {
         )?;
         let entries = parked.iter().map(|message| &message.entry);
         let rows = entries.map(|it| {
-            [api.name(it.id()), it.reason.to_string(), it.attempts().to_string(), it.error().to_owned()]
+            [
+                api.name(it.id()),
+                it.reason.to_string(),
+                it.attempts().to_string(),
+                it.error().to_owned(),
+            ]
         });
         output::table(["MESSAGE", "REASON", ">ATTEMPTS", "LAST ERROR"], rows)?;
     }

@@ -11,10 +11,8 @@ use anyhow::{Context, Result, ensure};
 use self::source::Source;
 use super::output::{say, shell_word};
 
-const IGNORED_BY_GIT: &str =
-    "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\nlocal.settings.json\n__azurite_*\n__*storage__\n";
-const IGNORED_BY_FUNC: &str =
-    ".git*\n.vscode\nCargo.*\ndist\ndist.zip\nlocal.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
+const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\nlocal.settings.json\n__azurite_*\n__*storage__\n";
+const IGNORED_BY_FUNC: &str = ".git*\n.vscode\nCargo.*\ndist\ndist.zip\nlocal.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
 
 /// What differs between the systems that an app is developed on.
 struct Platform {
@@ -24,7 +22,10 @@ struct Platform {
 }
 
 impl Platform {
-    const UNIX: Self = Self { copy_handler: "cp target/debug/handler .", more_settings: "" };
+    const UNIX: Self = Self {
+        copy_handler: "cp target/debug/handler .",
+        more_settings: "",
+    };
 
     /// The host adds no `.exe`. host.json names the Linux binary that is deployed, so a local
     /// setting overrides it.
@@ -33,7 +34,11 @@ impl Platform {
         more_settings: ",\n    \"AzureFunctionsJobHost__customHandler__description__defaultExecutablePath\": \"handler.exe\"",
     };
 
-    const CURRENT: Self = if cfg!(windows) { Self::WINDOWS } else { Self::UNIX };
+    const CURRENT: Self = if cfg!(windows) {
+        Self::WINDOWS
+    } else {
+        Self::UNIX
+    };
 }
 
 #[derive(clap::Args)]
@@ -47,7 +52,10 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) fn run(self) -> Result<()> {
-        let source = self.source.as_deref().map_or_else(Source::of_this_binary, Source::parse)?;
+        let source = self
+            .source
+            .as_deref()
+            .map_or_else(Source::of_this_binary, Source::parse)?;
         let files = files(&crate_name(&self.dir)?, &source, &Platform::CURRENT);
         let taken: Vec<&str> = files
             .iter()
@@ -62,8 +70,10 @@ impl Args {
         );
         for (name, text) in files {
             let path = self.dir.join(name);
-            let made =
-                path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| File::create_new(&path));
+            let made = path
+                .parent()
+                .map_or(Ok(()), fs::create_dir_all)
+                .and_then(|()| File::create_new(&path));
             made.and_then(|mut file| file.write_all(text.as_bytes()))
                 .with_context(|| format!("could not write {}", path.display()))?;
         }
@@ -92,17 +102,27 @@ Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
 }
 
 fn files(name: &str, source: &Source, platform: &Platform) -> [(&'static str, String); 9] {
-    let manifest =
-        include_str!("Cargo.toml.template").replace("{name}", name).replace("{source}", &source.to_string());
+    let manifest = include_str!("Cargo.toml.template")
+        .replace("{name}", name)
+        .replace("{source}", &source.to_string());
     [
         ("host.json", include_str!("host.json.template").to_owned()),
         (
             "local.settings.json",
             include_str!("local.settings.json.template").replace("{more}", platform.more_settings),
         ),
-        ("ProcessQueue/function.json", include_str!("../../../ProcessQueue/function.json").to_owned()),
-        ("PoisonReplay/function.json", include_str!("../../../PoisonReplay/function.json").to_owned()),
-        ("PoisonSweep/function.json", include_str!("../../../PoisonSweep/function.json").to_owned()),
+        (
+            "ProcessQueue/function.json",
+            include_str!("../../../ProcessQueue/function.json").to_owned(),
+        ),
+        (
+            "PoisonReplay/function.json",
+            include_str!("../../../PoisonReplay/function.json").to_owned(),
+        ),
+        (
+            "PoisonSweep/function.json",
+            include_str!("../../../PoisonSweep/function.json").to_owned(),
+        ),
         (".funcignore", IGNORED_BY_FUNC.to_owned()),
         (".gitignore", IGNORED_BY_GIT.to_owned()),
         ("Cargo.toml", manifest),
@@ -112,13 +132,23 @@ fn files(name: &str, source: &Source, platform: &Platform) -> [(&'static str, St
 
 /// A package name that Cargo accepts, from the folder's.
 fn crate_name(dir: &Path) -> Result<String> {
-    let folder = std::path::absolute(dir)?.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    let words: Vec<&str> =
-        folder.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    let folder = std::path::absolute(dir)?
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase();
+    let words: Vec<&str> = folder
+        .split(|c: char| !c.is_ascii_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect();
     let name = words.join("-");
     let is_usable = name.starts_with(|c: char| c.is_ascii_alphabetic())
         && !["requeue", "anyhow", "tokio"].contains(&name.as_str());
-    Ok(if is_usable { name } else { format!("app-{name}").trim_end_matches('-').to_owned() })
+    Ok(if is_usable {
+        name
+    } else {
+        format!("app-{name}").trim_end_matches('-').to_owned()
+    })
 }
 
 #[cfg(test)]
@@ -129,11 +159,19 @@ mod tests {
 
     #[test]
     fn on_windows_the_local_host_runs_the_exe_and_azure_does_not() {
-        const OVERRIDE: &str = "AzureFunctionsJobHost__customHandler__description__defaultExecutablePath";
-        for (platform, local) in [(Platform::WINDOWS, Some("handler.exe")), (Platform::UNIX, None)] {
+        const OVERRIDE: &str =
+            "AzureFunctionsJobHost__customHandler__description__defaultExecutablePath";
+        for (platform, local) in [
+            (Platform::WINDOWS, Some("handler.exe")),
+            (Platform::UNIX, None),
+        ] {
             let [(_, host), (_, settings), ..] = files("app", &Source::Path(".".into()), &platform);
-            let [host, settings] = [host, settings].map(|text| serde_json::from_str::<Value>(&text).unwrap());
-            assert_eq!(host["customHandler"]["description"]["defaultExecutablePath"], "handler");
+            let [host, settings] =
+                [host, settings].map(|text| serde_json::from_str::<Value>(&text).unwrap());
+            assert_eq!(
+                host["customHandler"]["description"]["defaultExecutablePath"],
+                "handler"
+            );
             assert_eq!(settings["Values"][OVERRIDE].as_str(), local);
         }
     }

@@ -16,7 +16,10 @@ pub(super) enum Source {
 impl Source {
     /// Reads `--source`.
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let url = match text.strip_prefix("git@").and_then(|rest| rest.split_once(':')) {
+        let url = match text
+            .strip_prefix("git@")
+            .and_then(|rest| rest.split_once(':'))
+        {
             // Cargo does not read git's short form.
             Some((host, path)) => format!("ssh://git@{host}/{path}"),
             None if text.contains("://") => text.to_owned(),
@@ -34,7 +37,11 @@ impl Source {
     }
 
     fn folder(path: &Path) -> Result<Self> {
-        ensure!(path.join("Cargo.toml").is_file(), "{} has no Cargo.toml", path.display());
+        ensure!(
+            path.join("Cargo.toml").is_file(),
+            "{} has no Cargo.toml",
+            path.display()
+        );
         Ok(Self::Path(std::path::absolute(path)?))
     }
 }
@@ -43,13 +50,26 @@ impl Source {
 /// `bin` folder, has the URL and the commit.
 fn installed_from_git() -> Option<Source> {
     let short_rev = Path::new(BUILT_FROM).file_name()?.to_str()?;
-    let record =
-        std::fs::read_to_string(std::env::current_exe().ok()?.parent()?.parent()?.join(".crates.toml"))
-            .ok()?;
+    let record = std::fs::read_to_string(
+        std::env::current_exe()
+            .ok()?
+            .parent()?
+            .parent()?
+            .join(".crates.toml"),
+    )
+    .ok()?;
     let line = record.lines().find(|line| line.starts_with("\"requeue "))?;
-    let (url, rev) = line.split_once("(git+")?.1.split_once(')')?.0.split_once('#')?;
+    let (url, rev) = line
+        .split_once("(git+")?
+        .1
+        .split_once(')')?
+        .0
+        .split_once('#')?;
     let url = url.split('?').next()?.to_owned();
-    rev.starts_with(short_rev).then(|| Source::Git { url, rev: Some(rev.to_owned()) })
+    rev.starts_with(short_rev).then(|| Source::Git {
+        url,
+        rev: Some(rev.to_owned()),
+    })
 }
 
 /// The keys of a dependency in Cargo.toml.
@@ -60,7 +80,10 @@ impl fmt::Display for Source {
         match self {
             Self::Path(path) => write!(f, "path = {}", quoted(&path.to_string_lossy())),
             Self::Git { url, rev: None } => write!(f, "git = {}", quoted(url)),
-            Self::Git { url, rev: Some(rev) } => write!(f, "git = {}, rev = {}", quoted(url), quoted(rev)),
+            Self::Git {
+                url,
+                rev: Some(rev),
+            } => write!(f, "git = {}, rev = {}", quoted(url), quoted(rev)),
         }
     }
 }

@@ -41,9 +41,15 @@ enum Route {
 impl Tools {
     fn find(root: &Path) -> Self {
         let output = |program: &str, args: &[&str]| {
-            let ran =
-                Command::new(program).args(args).current_dir(root).stdin(Stdio::null()).output().ok()?;
-            ran.status.success().then(|| String::from_utf8_lossy(&ran.stdout).trim().to_owned())
+            let ran = Command::new(program)
+                .args(args)
+                .current_dir(root)
+                .stdin(Stdio::null())
+                .output()
+                .ok()?;
+            ran.status
+                .success()
+                .then(|| String::from_utf8_lossy(&ran.stdout).trim().to_owned())
         };
         let runs = |program: &str, args: &[&str]| output(program, args).is_some();
         let has_target = |target| {
@@ -74,7 +80,10 @@ impl Tools {
         match self {
             Self { musl: true, .. } => Ok(Route::Musl),
             Self { zigbuild: true, .. } => Ok(Route::Zig),
-            Self { native_glibc: Some(glibc), .. } if *glibc >= SELF_SUFFICIENT_GLIBC => Ok(Route::Static),
+            Self {
+                native_glibc: Some(glibc),
+                ..
+            } if *glibc >= SELF_SUFFICIENT_GLIBC => Ok(Route::Static),
             _ => bail!(
                 "this machine cannot build for Linux x86-64 yet. Run `pip install cargo-zigbuild ziglang` and \
                  `rustup target add {GNU}`, or build elsewhere and pass --binary FILE"
@@ -91,7 +100,11 @@ pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
     cargo.envs(tools.python.map(|python| (ZIGBUILD_PYTHON, python)));
     let (verb, target, how) = match route {
         Route::Musl => ("build", MUSL.to_owned(), "for musl"),
-        Route::Zig => ("zigbuild", format!("{GNU}.{}", super::elf::NEWEST_GLIBC), "with cargo zigbuild"),
+        Route::Zig => (
+            "zigbuild",
+            format!("{GNU}.{}", super::elf::NEWEST_GLIBC),
+            "with cargo zigbuild",
+        ),
         Route::Static => ("build", GNU.to_owned(), "with glibc linked in"),
     };
     cargo.current_dir(root).args([
@@ -113,14 +126,20 @@ pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
     }
     if route == Route::Static {
         let flags = std::env::var("RUSTFLAGS").unwrap_or_default();
-        cargo.env("RUSTFLAGS", format!("{flags} -C target-feature=+crt-static").trim());
+        cargo.env(
+            "RUSTFLAGS",
+            format!("{flags} -C target-feature=+crt-static").trim(),
+        );
     }
     note(&format!("building {how}"));
     let built = cargo
         .stderr(Stdio::inherit())
         .output()
         .context("could not run cargo; install Rust, or pass --binary FILE")?;
-    ensure!(built.status.success(), "the build failed; cargo says why above");
+    ensure!(
+        built.status.success(),
+        "the build failed; cargo says why above"
+    );
     binary(&String::from_utf8_lossy(&built.stdout), executable)
 }
 
@@ -136,7 +155,8 @@ fn binary(messages: &str, executable: &str) -> Result<PathBuf> {
         .filter_map(|line| serde_json::from_str(line).ok())
         .map(|it: Artifact| it.executable)
         .collect();
-    let is_it = |path: &&PathBuf| built.len() == 1 || path.file_name() == Path::new(executable).file_name();
+    let is_it =
+        |path: &&PathBuf| built.len() == 1 || path.file_name() == Path::new(executable).file_name();
     let found = built.iter().find(is_it).cloned();
     found.with_context(|| {
         format!(
@@ -152,14 +172,33 @@ mod tests {
 
     #[test]
     fn takes_the_best_route_that_the_machine_has() {
-        let route =
-            |musl, zigbuild, native_glibc| Tools { musl, zigbuild, python: None, native_glibc }.route();
-        assert_eq!(route(true, true, Some(Version(2, 36))).unwrap(), Route::Musl);
-        assert_eq!(route(false, true, Some(Version(2, 36))).unwrap(), Route::Zig);
-        assert_eq!(route(false, false, Some(Version(2, 36))).unwrap(), Route::Static);
+        let route = |musl, zigbuild, native_glibc| {
+            Tools {
+                musl,
+                zigbuild,
+                python: None,
+                native_glibc,
+            }
+            .route()
+        };
+        assert_eq!(
+            route(true, true, Some(Version(2, 36))).unwrap(),
+            Route::Musl
+        );
+        assert_eq!(
+            route(false, true, Some(Version(2, 36))).unwrap(),
+            Route::Zig
+        );
+        assert_eq!(
+            route(false, false, Some(Version(2, 36))).unwrap(),
+            Route::Static
+        );
         for glibc in [None, Some(Version(2, 31))] {
             assert!(
-                route(false, false, glibc).unwrap_err().to_string().contains("pip install cargo-zigbuild")
+                route(false, false, glibc)
+                    .unwrap_err()
+                    .to_string()
+                    .contains("pip install cargo-zigbuild")
             );
         }
     }

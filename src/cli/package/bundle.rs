@@ -28,7 +28,10 @@ impl Bundle {
     /// Refuses a folder or a zip that holds anything but an earlier package.
     pub(super) fn new(folder: &Path) -> Result<Self> {
         let name = folder.file_name().with_context(|| {
-            format!("--out {} names no folder of its own; try --out dist", folder.display())
+            format!(
+                "--out {} names no folder of its own; try --out dist",
+                folder.display()
+            )
         })?;
         let zip = folder.with_file_name(format!("{}.zip", name.display()));
         let earlier = File::open(&zip)
@@ -46,29 +49,44 @@ impl Bundle {
             for entry in WalkDir::new(folder) {
                 let entry = entry?;
                 let name = entry_name(entry.path().strip_prefix(folder)?);
-                let is_ours = earlier.as_ref().is_some_and(|zip| zip.index_for_name(&name).is_some());
+                let is_ours = earlier
+                    .as_ref()
+                    .is_some_and(|zip| zip.index_for_name(&name).is_some());
                 ensure!(entry.file_type().is_dir() || is_ours, refusal(entry.path()));
             }
         }
-        Ok(Self { folder: folder.to_owned(), zip, files: BTreeMap::new() })
+        Ok(Self {
+            folder: folder.to_owned(),
+            zip,
+            files: BTreeMap::new(),
+        })
     }
 
     pub(super) fn add_file(&mut self, root: &Path, path: &Path) -> Result<()> {
-        let bytes =
-            fs::read(root.join(path)).with_context(|| format!("could not read {}", path.display()))?;
+        let bytes = fs::read(root.join(path))
+            .with_context(|| format!("could not read {}", path.display()))?;
         self.files.insert(entry_name(path), (0o644, bytes));
         Ok(())
     }
 
     /// Adds a function's folder, less the `exclusions`.
-    pub(super) fn add_folder(&mut self, root: &Path, folder: &str, exclusions: &Exclusions) -> Result<()> {
+    pub(super) fn add_folder(
+        &mut self,
+        root: &Path,
+        folder: &str,
+        exclusions: &Exclusions,
+    ) -> Result<()> {
         let is_wanted = |entry: &walkdir::DirEntry| {
             entry
                 .path()
                 .strip_prefix(root)
                 .is_ok_and(|path| !exclusions.names(path, entry.file_type().is_dir()))
         };
-        for entry in WalkDir::new(root.join(folder)).follow_links(true).into_iter().filter_entry(is_wanted) {
+        for entry in WalkDir::new(root.join(folder))
+            .follow_links(true)
+            .into_iter()
+            .filter_entry(is_wanted)
+        {
             let entry = entry?;
             let path = entry.path().strip_prefix(root)?;
             if !entry.file_type().is_file() {
@@ -76,7 +94,9 @@ impl Bundle {
             }
             // Wherever a function.json leads, it has been read as a function, and the app needs it.
             if path != Path::new(folder).join("function.json")
-                && exclusions.is_alias(path).with_context(|| format!("could not read {}", path.display()))?
+                && exclusions
+                    .is_alias(path)
+                    .with_context(|| format!("could not read {}", path.display()))?
             {
                 note(&format!(
                     "left out {}, which is a link to a private or ignored file, or a copy of one",
@@ -101,16 +121,23 @@ impl Bundle {
         fs::create_dir_all(&self.folder)
             .with_context(|| format!("could not make {}", self.folder.display()))?;
         let mut zip = ZipWriter::new(
-            File::create(&self.zip).with_context(|| format!("could not write {}", self.zip.display()))?,
+            File::create(&self.zip)
+                .with_context(|| format!("could not write {}", self.zip.display()))?,
         );
         zip.set_comment(MARK)?;
         for (name, (mode, bytes)) in &self.files {
             // On Windows the default system is DOS, whose entries have no run bit.
-            zip.start_file(name, SimpleFileOptions::default().system(System::Unix).unix_permissions(*mode))?;
+            zip.start_file(
+                name,
+                SimpleFileOptions::default()
+                    .system(System::Unix)
+                    .unix_permissions(*mode),
+            )?;
             zip.write_all(bytes)?;
             let path = self.folder.join(name);
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            fs::write(&path, bytes).with_context(|| format!("could not write {}", path.display()))?;
+            fs::write(&path, bytes)
+                .with_context(|| format!("could not write {}", path.display()))?;
             #[cfg(unix)]
             fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(*mode))?;
         }
@@ -121,5 +148,8 @@ impl Bundle {
 
 /// A zip's names have forward slashes on every system.
 fn entry_name(path: &Path) -> String {
-    path.iter().map(|part| part.to_string_lossy()).collect::<Vec<_>>().join("/")
+    path.iter()
+        .map(|part| part.to_string_lossy())
+        .collect::<Vec<_>>()
+        .join("/")
 }

@@ -6,8 +6,7 @@ use anyhow::{Context, Result, ensure};
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Architecture, Endianness, Object};
 
-const REBUILD: &str =
-    "build it with `cargo zigbuild --release --target x86_64-unknown-linux-gnu.2.31`, or leave out --binary";
+const REBUILD: &str = "build it with `cargo zigbuild --release --target x86_64-unknown-linux-gnu.2.31`, or leave out --binary";
 
 /// The oldest image that Functions runs on has this glibc.
 pub(super) const NEWEST_GLIBC: Version = Version(2, 31);
@@ -40,7 +39,9 @@ pub(super) fn check(bytes: &[u8]) -> Result<String> {
         .iter()
         .find_map(|header| header.interpreter(endian, bytes).transpose())
         .transpose()?;
-    let Some(loader) = loader.map(String::from_utf8_lossy) else { return Ok("is static".to_owned()) };
+    let Some(loader) = loader.map(String::from_utf8_lossy) else {
+        return Ok("is static".to_owned());
+    };
     ensure!(
         loader == "/lib64/ld-linux-x86-64.so.2",
         "it needs the loader {loader:?}, which is not there; {REBUILD}"
@@ -60,6 +61,9 @@ pub(super) fn check(bytes: &[u8]) -> Result<String> {
                 .map_or(needed, |version| version.max(needed));
         }
     }
-    ensure!(needed <= NEWEST_GLIBC, "it needs glibc {needed}, and may find only {NEWEST_GLIBC}; {REBUILD}");
+    ensure!(
+        needed <= NEWEST_GLIBC,
+        "it needs glibc {needed}, and may find only {NEWEST_GLIBC}; {REBUILD}"
+    );
     Ok(format!("needs glibc {needed}"))
 }

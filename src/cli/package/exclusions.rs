@@ -26,8 +26,8 @@ impl Exclusions {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             read => read.with_context(|| format!("could not read {FUNCIGNORE}"))?,
         };
-        let text =
-            text::decode(&bytes).map_err(|error| anyhow!("{FUNCIGNORE}: {error}; save it as UTF-8"))?;
+        let text = text::decode(&bytes)
+            .map_err(|error| anyhow!("{FUNCIGNORE}: {error}; save it as UTF-8"))?;
         let mut patterns = GitignoreBuilder::new("");
         for (number, line) in (1..).zip(text.lines().flat_map(|line| line.split('\r'))) {
             // Editors leave indentation, and files that have been joined each bring a byte-order mark.
@@ -36,20 +36,26 @@ impl Exclusions {
             let with_slashes = pattern.replace('\\', "/");
             let added = patterns.add_line(None, &with_slashes).map(drop);
             let escaped = patterns.add_line(None, pattern).map(drop);
-            added
-                .or(escaped)
-                .with_context(|| format!("{FUNCIGNORE}:{number}: correct or remove this pattern"))?;
+            added.or(escaped).with_context(|| {
+                format!("{FUNCIGNORE}:{number}: correct or remove this pattern")
+            })?;
         }
         Ok(Self {
             root: fs::canonicalize(root)?,
             ignored: patterns.build()?,
-            local_settings: fs::read(root.join(LOCAL_SETTINGS)).ok().filter(|bytes| !bytes.is_empty()),
+            local_settings: fs::read(root.join(LOCAL_SETTINGS))
+                .ok()
+                .filter(|bytes| !bytes.is_empty()),
         })
     }
 
     /// Whether to leave out this path from the app's folder, going by its name.
     pub(super) fn names(&self, path: &Path, is_folder: bool) -> bool {
-        path.iter().any(is_private) || self.ignored.matched_path_or_any_parents(path, is_folder).is_ignore()
+        path.iter().any(is_private)
+            || self
+                .ignored
+                .matched_path_or_any_parents(path, is_folder)
+                .is_ignore()
     }
 
     /// Whether the file at this path is one that stays out, under another name: a link to it, or a
@@ -62,11 +68,17 @@ impl Exclusions {
             let folder = fs::canonicalize(folder)?;
             let file = folder.join(name);
             // Outside the app, the folders that it shares with the app say nothing.
-            let shared = file.iter().zip(&self.root).take_while(|(theirs, ours)| theirs == ours).count();
+            let shared = file
+                .iter()
+                .zip(&self.root)
+                .take_while(|(theirs, ours)| theirs == ours)
+                .count();
             if self.names(&file.iter().skip(shared).collect::<PathBuf>(), false) {
                 return Ok(true);
             }
-            let Ok(target) = fs::read_link(&file) else { break };
+            let Ok(target) = fs::read_link(&file) else {
+                break;
+            };
             hop = folder.join(target);
         }
         Ok(self.local_settings == Some(bytes))

@@ -37,11 +37,17 @@ impl Args {
         }
         let (executable, exclusions) = (executable(config)?, Exclusions::read(root)?);
         let out = self.out.unwrap_or_else(|| {
-            root.join("dist").components().filter(|part| *part != Component::CurDir).collect()
+            root.join("dist")
+                .components()
+                .filter(|part| *part != Component::CurDir)
+                .collect()
         });
         let mut bundle = Bundle::new(&out)?;
-        let binary = self.binary.map_or_else(|| build::build(root, &executable), Ok)?;
-        let bytes = std::fs::read(&binary).with_context(|| format!("could not read {}", binary.display()))?;
+        let binary = self
+            .binary
+            .map_or_else(|| build::build(root, &executable), Ok)?;
+        let bytes = std::fs::read(&binary)
+            .with_context(|| format!("could not read {}", binary.display()))?;
         let linking = elf::check(&bytes)
             .with_context(|| format!("{} would not run on Azure Functions", binary.display()))?;
 
@@ -52,10 +58,16 @@ impl Args {
         bundle.add_executable(executable, bytes);
         let zip = bundle.write()?;
 
-        say!("Wrote {} and {}. The binary {linking}.", out.display(), zip.display())?;
+        say!(
+            "Wrote {} and {}. The binary {linking}.",
+            out.display(),
+            zip.display()
+        )?;
         say!("\nThe function app needs these app settings:\n")?;
-        let mut connections: BTreeSet<&str> =
-            config.enabled().map(|function| function.connection.as_str()).collect();
+        let mut connections: BTreeSet<&str> = config
+            .enabled()
+            .map(|function| function.connection.as_str())
+            .collect();
         connections.insert("AzureWebJobsStorage");
         for name in connections {
             say!("  {name} (or {name}__accountName, for an identity)")?;
@@ -79,7 +91,10 @@ impl Args {
         for text in &findings.notes {
             note(text);
         }
-        findings.faults.or(()).context("nothing was packaged (--skip-check overrides this)")
+        findings
+            .faults
+            .or(())
+            .context("nothing was packaged (--skip-check overrides this)")
     }
 }
 
@@ -91,8 +106,9 @@ fn executable(config: &Config) -> Result<String> {
         .executable
         .clone()
         .with_context(|| format!(r#"{KEY} is missing; set it to "handler""#))?;
-    let is_plain =
-        path.split('/').all(|part| !["", ".", ".."].contains(&part) && !part.contains(['\\', ':', '%']));
+    let is_plain = path
+        .split('/')
+        .all(|part| !["", ".", ".."].contains(&part) && !part.contains(['\\', ':', '%']));
     ensure!(
         is_plain && path != "host.json",
         r#"{KEY} is {path:?}, which `func` would not make runnable; write a plain name such as "handler""#

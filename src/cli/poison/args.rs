@@ -50,7 +50,9 @@ pub(super) enum Verb {
     #[command(after_help = "Example:\n  requeue poison replay --kind http_503 --rate 20")]
     Replay(ReplayArgs),
     /// Delete parked messages for good
-    #[command(after_help = "Example:\n  requeue poison discard --reason permanent --export refused.jsonl")]
+    #[command(
+        after_help = "Example:\n  requeue poison discard --reason permanent --export refused.jsonl"
+    )]
     Discard {
         /// Append each message to this file, as `export` writes it, before deleting it
         #[arg(long, value_name = "FILE")]
@@ -111,7 +113,19 @@ pub(super) struct Selection {
 }
 
 impl From<Selection> for Selector {
-    fn from(Selection { ids, reason, kind, contains, since, until, limit, cursor, all }: Selection) -> Self {
+    fn from(
+        Selection {
+            ids,
+            reason,
+            kind,
+            contains,
+            since,
+            until,
+            limit,
+            cursor,
+            all,
+        }: Selection,
+    ) -> Self {
         Self {
             ids: ids.map(FromIterator::from_iter),
             reason,

@@ -29,16 +29,29 @@ impl Session {
     pub(super) async fn replay(&self, change: Change, options: Replay) -> Result<()> {
         let (asks, mut selector) = Self::prepare(change);
         if asks {
-            let trial = Replay { dry_run: true, ..options.clone() };
-            let trial = self.poison.replay(&selector, &trial, &self.run().await?).await?;
+            let trial = Replay {
+                dry_run: true,
+                ..options.clone()
+            };
+            let trial = self
+                .poison
+                .replay(&selector, &trial, &self.run().await?)
+                .await?;
             self.confirm("Replay", trial.replayed).await?;
             selector.limit = Some(trial.replayed + trial.skipped);
         }
-        let answer = self.poison.replay(&selector, &options, &self.run().await?).await?;
+        let answer = self
+            .poison
+            .replay(&selector, &options, &self.run().await?)
+            .await?;
         self.conclude(&answer, &answer.coverage, || {
             say!(
                 "{} {}.",
-                if options.dry_run { "Would replay" } else { "Replayed" },
+                if options.dry_run {
+                    "Would replay"
+                } else {
+                    "Replayed"
+                },
                 counted(answer.replayed, "message")
             )?;
             if answer.skipped > 0 {
@@ -58,20 +71,35 @@ impl Session {
         let (asks, mut selector) = Self::prepare(change);
         selector.require_deliberate()?;
         // A dry run records nothing, but it skips what could not be recorded.
-        let trial = Discard { dry_run: true, record: export.map(|_| &(|_: &Listed| Ok(())) as _) };
+        let trial = Discard {
+            dry_run: true,
+            record: export.map(|_| &(|_: &Listed| Ok(())) as _),
+        };
         if asks {
-            let trial = self.poison.discard(&selector, trial, &self.run().await?).await?;
+            let trial = self
+                .poison
+                .discard(&selector, trial, &self.run().await?)
+                .await?;
             self.confirm("Discard, for good,", trial.discarded).await?;
             selector.limit = Some(trial.discarded + trial.skipped);
         }
-        let file = export.filter(|_| !dry_run).map(ExportFile::open).transpose()?;
+        let file = export
+            .filter(|_| !dry_run)
+            .map(ExportFile::open)
+            .transpose()?;
         let append = file.map(|file| move |message: &Listed| file.append(message));
         let options = if dry_run {
             trial
         } else {
-            Discard { dry_run, record: append.as_ref().map(|append| append as _) }
+            Discard {
+                dry_run,
+                record: append.as_ref().map(|append| append as _),
+            }
         };
-        let answer = self.poison.discard(&selector, options, &self.run().await?).await?;
+        let answer = self
+            .poison
+            .discard(&selector, options, &self.run().await?)
+            .await?;
         self.conclude(&answer, &answer.coverage, || {
             say!("{} {}.", if dry_run { "Would discard" } else { "Discarded" }, counted(answer.discarded, "message"))?;
             if answer.skipped > 0 {
@@ -83,8 +111,15 @@ impl Session {
     }
 
     async fn confirm(&self, verb: &str, count: usize) -> Result<()> {
-        let question = format!("{verb} {} of {}?", counted(count, "message"), self.poison.function);
-        ensure!(count == 0 || question::confirms(&question, &self.stop).await?, "nothing was changed");
+        let question = format!(
+            "{verb} {} of {}?",
+            counted(count, "message"),
+            self.poison.function
+        );
+        ensure!(
+            count == 0 || question::confirms(&question, &self.stop).await?,
+            "nothing was changed"
+        );
         Ok(())
     }
 }

@@ -40,12 +40,11 @@ impl Session {
     pub(super) async fn export(&self, selector: &Selector, format: Format) -> Result<()> {
         let mut csv = csv::Writer::from_writer(io::stdout());
         let mut write_row = |cells: [Cow<'_, str>; COLUMNS.len()]| {
-            csv.write_record(cells.iter().map(|cell| cell.as_bytes())).map_err(|error| {
-                match error.into_kind() {
+            csv.write_record(cells.iter().map(|cell| cell.as_bytes()))
+                .map_err(|error| match error.into_kind() {
                     csv::ErrorKind::Io(error) => error,
                     other => io::Error::other(format!("{other:?}")),
-                }
-            })?;
+                })?;
             csv.flush()
         };
         if let Format::Csv = format {
@@ -59,7 +58,10 @@ impl Session {
                 Format::Csv => write_row(row(&message)).map(|()| true),
             }
         };
-        let coverage = self.poison.look(selector, true, &self.run().await?, write).await?;
+        let coverage = self
+            .poison
+            .look(selector, true, &self.run().await?, write)
+            .await?;
         self.end(&coverage)?;
         ensure!(
             unread == 0,
@@ -84,7 +86,11 @@ pub(super) struct ExportFile {
 impl ExportFile {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let open = || -> io::Result<File> {
-            let mut file = File::options().read(true).append(true).create(true).open(path)?;
+            let mut file = File::options()
+                .read(true)
+                .append(true)
+                .create(true)
+                .open(path)?;
             if !file.metadata()?.is_file() {
                 return Err(io::Error::other("it is not a regular file"));
             }
@@ -102,26 +108,36 @@ impl ExportFile {
             }
             Ok(file)
         };
-        let file =
-            open().with_context(|| format!("could not open {}, so nothing was discarded", path.display()))?;
-        Ok(Self { path: path.to_owned(), file: Mutex::new(file) })
+        let file = open().with_context(|| {
+            format!(
+                "could not open {}, so nothing was discarded",
+                path.display()
+            )
+        })?;
+        Ok(Self {
+            path: path.to_owned(),
+            file: Mutex::new(file),
+        })
     }
 
     /// Writes the message through to the disk.
     pub(super) fn append(&self, message: &Listed) -> io::Result<()> {
         let file = self.file.lock();
-        output::write_json(&*file, message).and_then(|()| file.sync_data()).map_err(|error| {
-            io::Error::other(format!(
-                "could not write to {}: {error}; what is not in it is still parked",
-                self.path.display()
-            ))
-        })
+        output::write_json(&*file, message)
+            .and_then(|()| file.sync_data())
+            .map_err(|error| {
+                io::Error::other(format!(
+                    "could not write to {}: {error}; what is not in it is still parked",
+                    self.path.display()
+                ))
+            })
     }
 }
 
 fn row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
     let bytes = body.bytes().unwrap_or_default();
-    let is_plain = |text: &&str| !text.contains(|c| is_active(c) && !matches!(c, '\t' | '\r' | '\n'));
+    let is_plain =
+        |text: &&str| !text.contains(|c| is_active(c) && !matches!(c, '\t' | '\r' | '\n'));
     let (text, base64) = match str::from_utf8(bytes).ok().filter(is_plain) {
         Some(text) => (text, String::new()),
         None => ("", BASE64_STANDARD.encode(bytes)),
@@ -132,11 +148,20 @@ fn row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
         printable(entry.kind()),
         entry.attempts().to_string().into(),
         entry.parked_at.to_string().into(),
-        entry.expires_at.map(|time| time.to_string()).unwrap_or_default().into(),
+        entry
+            .expires_at
+            .map(|time| time.to_string())
+            .unwrap_or_default()
+            .into(),
         printable(entry.error()),
         text.into(),
         base64.into(),
-        if matches!(body, Body::Gone) { "true" } else { "" }.into(),
+        if matches!(body, Body::Gone) {
+            "true"
+        } else {
+            ""
+        }
+        .into(),
     ]
     .map(without_formula)
 }

@@ -42,7 +42,11 @@ impl Args {
             Ok(Poison::new(&function.name, depot))
         };
         let mut open = || -> Result<Session> {
-            Ok(Session { poison: poison()?, json: self.json, stop: signals::stop()? })
+            Ok(Session {
+                poison: poison()?,
+                json: self.json,
+                stop: signals::stop()?,
+            })
         };
         match self.verb {
             Verb::List(selection) => open()?.list(&selection.into()).await,
@@ -56,8 +60,11 @@ impl Args {
             Verb::Export { selection, format } => open()?.export(&selection.into(), format).await,
             Verb::Sweep => open()?.sweep().await,
             Verb::Console { port } => {
-                let functions =
-                    if self.former_queue.is_some() { vec![poison()?] } else { depots.poison()? };
+                let functions = if self.former_queue.is_some() {
+                    vec![poison()?]
+                } else {
+                    depots.poison()?
+                };
                 let routes = Routes::new(functions, std::time::Duration::MAX);
                 let console = Console::bind(routes, port)
                     .await
@@ -72,8 +79,14 @@ impl Args {
 
 /// Refuses a former name that a function still has, since its messages would go to the wrong step.
 fn former_queue(config: &Config, name: Option<&QueueName>) -> Result<Option<QueueName>> {
-    if let Some(reader) = config.enabled().find(|function| Some(&function.queues.source) == name) {
-        bail!("--former-queue names the queue that {} reads now; leave it out", reader.name);
+    if let Some(reader) = config
+        .enabled()
+        .find(|function| Some(&function.queues.source) == name)
+    {
+        bail!(
+            "--former-queue names the queue that {} reads now; leave it out",
+            reader.name
+        );
     }
     Ok(name.cloned())
 }
@@ -90,19 +103,33 @@ impl Session {
     }
 
     async fn list(&self, selector: &Selector) -> Result<()> {
-        let listing = self.poison.list(selector, self.json, &self.run().await?).await?;
+        let listing = self
+            .poison
+            .list(selector, self.json, &self.run().await?)
+            .await?;
         self.conclude(&listing, &listing.coverage, || view::list(&listing))
     }
 
     async fn groups(&self, selector: &Selector) -> Result<()> {
-        let groups = self.poison.groups(selector, false, &self.run().await?).await?;
+        let groups = self
+            .poison
+            .groups(selector, false, &self.run().await?)
+            .await?;
         self.conclude(&groups, &groups.coverage, || view::groups(&groups))
     }
 
     async fn show(&self, id: String) -> Result<()> {
-        let selector = Selector { ids: Some([id.clone()].into()), ..Selector::default() };
-        let listing = self.poison.list(&selector, true, &self.run().await?).await?;
-        self.conclude(&listing, &listing.coverage, || listing.messages.iter().try_for_each(view::message))?;
+        let selector = Selector {
+            ids: Some([id.clone()].into()),
+            ..Selector::default()
+        };
+        let listing = self
+            .poison
+            .list(&selector, true, &self.run().await?)
+            .await?;
+        self.conclude(&listing, &listing.coverage, || {
+            listing.messages.iter().try_for_each(view::message)
+        })?;
         ensure!(
             !listing.messages.is_empty(),
             "no parked message has the id {id:?}; `requeue poison list` shows their ids"
@@ -112,7 +139,9 @@ impl Session {
 
     async fn sweep(&self) -> Result<()> {
         let swept = self.poison.sweep(&self.run().await?).await?;
-        self.conclude(&swept, &swept.coverage, || say!("Swept {}.", counted(swept.swept, "message")))
+        self.conclude(&swept, &swept.coverage, || {
+            say!("Swept {}.", counted(swept.swept, "message"))
+        })
     }
 
     /// Prints an operation's answer as the route gives it, or as `for_people` does.

@@ -44,5 +44,9 @@ static PAGE: LazyLock<Page> = LazyLock::new(|| {
 });
 
 pub(super) fn page() -> Response {
-    ([(CONTENT_SECURITY_POLICY, PAGE.policy.as_str())], Html(PAGE.html.as_str())).into_response()
+    (
+        [(CONTENT_SECURITY_POLICY, PAGE.policy.as_str())],
+        Html(PAGE.html.as_str()),
+    )
+        .into_response()
 }

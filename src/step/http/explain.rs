@@ -13,7 +13,12 @@ use crate::support::redact::{self, MASK, SHORTEST_TOKEN};
 use crate::support::text::{self, counted, prefix};
 
 /// The headers that say why a request was turned away, or where it should have gone.
-const TELLING: [&str; 4] = ["Location", "WWW-Authenticate", "Proxy-Authenticate", "Allow"];
+const TELLING: [&str; 4] = [
+    "Location",
+    "WWW-Authenticate",
+    "Proxy-Authenticate",
+    "Allow",
+];
 
 /// The most of a header that is shown, so that the body has room too.
 const MAX_HEADER: usize = 250;
@@ -29,46 +34,79 @@ pub(super) struct Explainer {
 
 impl Explainer {
     pub(super) fn new(HttpTarget { url, headers, .. }: &HttpTarget) -> Self {
-        Self { url: url.clone(), secrets: secrets(url, headers) }
+        Self {
+            url: url.clone(),
+            secrets: secrets(url, headers),
+        }
     }
 
     pub(super) fn message(&self, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> String {
         let mut parts = vec![
-            format!("{} {}", status.as_u16(), status.canonical_reason().unwrap_or_default())
-                .trim_end()
-                .to_owned(),
+            format!(
+                "{} {}",
+                status.as_u16(),
+                status.canonical_reason().unwrap_or_default()
+            )
+            .trim_end()
+            .to_owned(),
         ];
         for name in TELLING {
             for value in headers.get_all(name) {
                 let mut value = String::from_utf8_lossy(value.as_bytes()).into_owned();
                 // As a whole URL, so that its query is masked like any other.
                 if name == "Location" {
-                    value = self.url.join(&value).map_or_else(|_| MASK.to_owned(), String::from);
+                    value = self
+                        .url
+                        .join(&value)
+                        .map_or_else(|_| MASK.to_owned(), String::from);
                 }
-                parts.push(format!("({name}: {})", prefix(&self.redact(&value), MAX_HEADER)));
+                parts.push(format!(
+                    "({name}: {})",
+                    prefix(&self.redact(&value), MAX_HEADER)
+                ));
             }
         }
         let (head, body) = (parts.join(" "), self.redact(&readable(body)));
-        if body.is_empty() { head } else { format!("{head}: {body}") }
+        if body.is_empty() {
+            head
+        } else {
+            format!("{head}: {body}")
+        }
     }
 
     fn redact(&self, text: &str) -> String {
-        self.secrets.iter().fold(redact::urls(text), |text, secret| text.replace(secret, MASK))
+        self.secrets
+            .iter()
+            .fold(redact::urls(text), |text, secret| {
+                text.replace(secret, MASK)
+            })
     }
 }
 
 fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
     let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let values =
-        headers.iter().filter(|(name, _)| *name != CONTENT_TYPE).filter_map(|(_, value)| value.to_str().ok());
-    let in_query =
-        url.query().unwrap_or_default().split('&').filter_map(|pair| Some(pair.split_once('=')?.1));
+    let values = headers
+        .iter()
+        .filter(|(name, _)| *name != CONTENT_TYPE)
+        .filter_map(|(_, value)| value.to_str().ok());
+    let in_query = url
+        .query()
+        .unwrap_or_default()
+        .split('&')
+        .filter_map(|pair| Some(pair.split_once('=')?.1));
     // A webhook's token is often in its path, and a word such as `payments` is no token.
-    let in_path = url.path().split('/').filter(|segment| segment.len() >= SHORTEST_TOKEN);
+    let in_path = url
+        .path()
+        .split('/')
+        .filter(|segment| segment.len() >= SHORTEST_TOKEN);
     let basic = url
         .password()
         .map(|password| BASE64_STANDARD.encode(decoded(&format!("{}:{password}", url.username()))));
-    let parts = values.flat_map(str::split_whitespace).chain(in_query).chain(in_path).chain(url.password());
+    let parts = values
+        .flat_map(str::split_whitespace)
+        .chain(in_query)
+        .chain(in_path)
+        .chain(url.password());
     let mut secrets: Vec<String> = parts
         .flat_map(|part| [part.to_owned(), decoded(part)])
         .chain(basic)
@@ -76,7 +114,12 @@ fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
         .flat_map(|secret| {
             // As a URL holds it, and as PHP and .NET write it in JSON.
             let in_url = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
-            [in_url, secret.replace('/', r"\/"), secret.replace('+', r"\u002B"), secret]
+            [
+                in_url,
+                secret.replace('/', r"\/"),
+                secret.replace('+', r"\u002B"),
+                secret,
+            ]
         })
         .collect();
     // The longest first, so that masking one does not break up another that holds it.
@@ -89,13 +132,16 @@ fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
 fn readable(body: &[u8]) -> String {
     let text = text::decode(body).unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
     // A few such characters come from a legacy code page or a terminal's colours, and many from binary data.
-    let is_noise = |c: &char| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
+    let is_noise =
+        |c: &char| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
     if text.chars().filter(is_noise).count() * 4 > text.chars().count() {
         return format!("({}, not text)", counted(body.len(), "byte"));
     }
     let start = prefix(text.trim_start(), 512).to_ascii_lowercase();
     let is_page = start.starts_with('<')
-        && ["<!doctype html", "<html", "<head", "<body"].iter().any(|tag| start.contains(tag));
+        && ["<!doctype html", "<html", "<head", "<body"]
+            .iter()
+            .any(|tag| start.contains(tag));
     let text = if is_page { without_markup(&text) } else { text };
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
@@ -105,15 +151,31 @@ fn without_markup(html: &str) -> String {
     let (lower, mut text, mut at) = (html.to_ascii_lowercase(), String::new(), 0);
     while let Some(open) = lower[at..].find('<').map(|offset| at + offset) {
         text.extend([&html[at..open], " "]);
-        let hidden = [("<!--", "-->"), ("<style", "</style>"), ("<script", "</script>")];
-        let end =
-            hidden.iter().find(|(start, _)| lower[open..].starts_with(start)).map_or(">", |(_, end)| end);
-        at = lower[open..].find(end).map_or(html.len(), |offset| open + offset + end.len());
+        let hidden = [
+            ("<!--", "-->"),
+            ("<style", "</style>"),
+            ("<script", "</script>"),
+        ];
+        let end = hidden
+            .iter()
+            .find(|(start, _)| lower[open..].starts_with(start))
+            .map_or(">", |(_, end)| end);
+        at = lower[open..]
+            .find(end)
+            .map_or(html.len(), |offset| open + offset + end.len());
     }
     text += &html[at..];
-    let entities =
-        [("&nbsp;", " "), ("&quot;", "\""), ("&#39;", "'"), ("&lt;", "<"), ("&gt;", ">"), ("&amp;", "&")];
-    entities.iter().fold(text, |text, (entity, plain)| text.replace(entity, plain))
+    let entities = [
+        ("&nbsp;", " "),
+        ("&quot;", "\""),
+        ("&#39;", "'"),
+        ("&lt;", "<"),
+        ("&gt;", ">"),
+        ("&amp;", "&"),
+    ];
+    entities
+        .iter()
+        .fold(text, |text, (entity, plain)| text.replace(entity, plain))
 }
 
 #[cfg(test)]
@@ -122,9 +184,13 @@ mod tests {
 
     #[test]
     fn an_echo_of_the_url_keeps_no_secret() {
-        let url =
-            "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSE/CRET".parse().unwrap();
-        let explainer = Explainer { secrets: secrets(&url, &HeaderMap::new()), url };
+        let url = "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSE/CRET"
+            .parse()
+            .unwrap();
+        let explainer = Explainer {
+            secrets: secrets(&url, &HeaderMap::new()),
+            url,
+        };
         let echo = r"/payments/PATHSECRET1234567 QUERY+SE/CRET QUERY+SE\/CRET QUERY\u002BSE/CRET QUERY%2BSE%2FCRET Basic dXNlcjpQQVNTV09SRDEyMw==";
         assert_eq!(
             explainer.redact(echo),
@@ -136,14 +202,26 @@ mod tests {
     fn any_body_becomes_a_line_of_text() {
         let page = "<!DOCTYPE html>\n<html><head><style>a > b {}</style><title>Blocked</title></head>\n\
                     <!-- a > b --><BODY><p>Zoë &amp; co</p><script>if (a < b) {}</script></BODY><p";
-        let utf16: Vec<u8> = "\u{FEFF}no\r\nway".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let utf16: Vec<u8> = "\u{FEFF}no\r\nway"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
         for (body, expected) in [
             (page.as_bytes(), "Blocked Zoë & co"),
-            (b"{\n  \"error\": \"a <b>\"\n}\n", "{ \"error\": \"a <b>\" }"),
-            (b"<Error><Code>Busy</Code></Error>", "<Error><Code>Busy</Code></Error>"),
+            (
+                b"{\n  \"error\": \"a <b>\"\n}\n",
+                "{ \"error\": \"a <b>\" }",
+            ),
+            (
+                b"<Error><Code>Busy</Code></Error>",
+                "<Error><Code>Busy</Code></Error>",
+            ),
             (&utf16, "no way"),
             (b"ung\xFCltig", "ung\u{FFFD}ltig"),
-            (b"\x1F\x8B\x08\0\0\0\0\0\0\x03\xCB\xC8", "(12 bytes, not text)"),
+            (
+                b"\x1F\x8B\x08\0\0\0\0\0\0\x03\xCB\xC8",
+                "(12 bytes, not text)",
+            ),
         ] {
             assert_eq!(readable(body), expected);
         }

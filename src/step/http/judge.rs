@@ -14,7 +14,10 @@ pub(super) fn failure(
     job: &Job,
     also_retried: &[StatusCode],
 ) -> Failure {
-    let (kind, throttle) = (format!("http_{}", status.as_u16()), Throttle::read(headers, now()));
+    let (kind, throttle) = (
+        format!("http_{}", status.as_u16()),
+        Throttle::read(headers, now()),
+    );
     let is_retried = match status.as_u16() {
         408 | 425 | 429 | 500..=599 => true,
         // GitHub and others answer 403 to a client that is over its quota.
@@ -35,12 +38,16 @@ pub(super) fn failure(
 fn follows_unknown_outcome(job: &Job) -> bool {
     let mut failures = job.failures().iter().rev();
     !(1..job.attempt()).rev().all(|attempt| {
-        failures.next().is_some_and(|failure| failure.attempt() == attempt && was_turned_away(failure.kind()))
+        failures
+            .next()
+            .is_some_and(|failure| failure.attempt() == attempt && was_turned_away(failure.kind()))
     })
 }
 
 /// Whether a failure of this kind means that the API did not start on the request.
 fn was_turned_away(kind: &str) -> bool {
-    let status = kind.strip_prefix("http_").and_then(|status| status.parse::<u16>().ok());
+    let status = kind
+        .strip_prefix("http_")
+        .and_then(|status| status.parse::<u16>().ok());
     status.is_some_and(|status| matches!(status, 300..=407 | 410..=499 | 503))
 }

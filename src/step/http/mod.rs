@@ -48,20 +48,41 @@ pub(crate) fn step(target: HttpTarget) -> Step {
 
 impl Http {
     async fn call(&self, job: Job) -> Result<Outcome, Failure> {
-        let request = self.request(&job).map_err(|why| Failure::retry("connect", why))?;
+        let request = self
+            .request(&job)
+            .map_err(|why| Failure::retry("connect", why))?;
         let mut answer = request.send().await.map_err(|error| {
-            Failure::retry(if error.is_timeout() { "timeout" } else { "connect" }, describe(error))
+            Failure::retry(
+                if error.is_timeout() {
+                    "timeout"
+                } else {
+                    "connect"
+                },
+                describe(error),
+            )
         })?;
         // The status has decided the matter: a slow body must not turn a payment into a timeout.
         let mut body = Vec::new();
-        let read = tokio::time::timeout(BODY_WAIT.min(job.time_left() / 2), read(&mut answer, &mut body));
+        let read = tokio::time::timeout(
+            BODY_WAIT.min(job.time_left() / 2),
+            read(&mut answer, &mut body),
+        );
         let whole = read.await.unwrap_or(false);
         let status = answer.status();
         if status.is_success() {
-            return Ok(Outcome(Progress::Done { output: Some(body), cut: !whole }));
+            return Ok(Outcome(Progress::Done {
+                output: Some(body),
+                cut: !whole,
+            }));
         }
         let (headers, statuses) = (answer.headers(), &self.target.retry_statuses);
-        Err(judge::failure(status, headers, self.explainer.message(status, headers, &body), &job, statuses))
+        Err(judge::failure(
+            status,
+            headers,
+            self.explainer.message(status, headers, &body),
+            &job,
+            statuses,
+        ))
     }
 
     fn request(&self, job: &Job) -> Result<RequestBuilder, String> {
@@ -81,10 +102,13 @@ impl Http {
         }
         if !target.signing_keys.is_empty() {
             let timestamp = now().millis() / 1000;
-            request = request.header("webhook-id", &id).header("webhook-timestamp", timestamp).header(
-                "webhook-signature",
-                signature::sign(&target.signing_keys, &id, timestamp, job.bytes()),
-            );
+            request = request
+                .header("webhook-id", &id)
+                .header("webhook-timestamp", timestamp)
+                .header(
+                    "webhook-signature",
+                    signature::sign(&target.signing_keys, &id, timestamp, job.bytes()),
+                );
         }
         Ok(request
             .header("idempotency-key", id)
@@ -110,7 +134,10 @@ async fn read(answer: &mut Response, body: &mut Vec<u8>) -> bool {
 
 fn content_type(payload: &[u8]) -> &'static str {
     // UTF-16 can be valid UTF-8 too, but then it has NULs, which text does not.
-    let Some(text) = str::from_utf8(payload).ok().filter(|text| !text.contains('\0')) else {
+    let Some(text) = str::from_utf8(payload)
+        .ok()
+        .filter(|text| !text.contains('\0'))
+    else {
         return "application/octet-stream";
     };
     if serde_json::from_str::<IgnoredAny>(text.strip_prefix('\u{FEFF}').unwrap_or(text)).is_ok() {

@@ -8,9 +8,14 @@ use sha2::Sha256;
 /// The value of `webhook-signature`: one signature for each key, so that keys can be rotated.
 pub(super) fn sign(keys: &[Vec<u8>], id: &str, timestamp: i64, body: &[u8]) -> String {
     // HMAC takes a key of any length, so none is dropped here.
-    let macs = keys.iter().filter_map(|key| Hmac::<Sha256>::new_from_slice(key).ok());
+    let macs = keys
+        .iter()
+        .filter_map(|key| Hmac::<Sha256>::new_from_slice(key).ok());
     let signatures = macs.map(|mac| {
-        let tag = mac.chain_update(format!("{id}.{timestamp}.")).chain_update(body).finalize();
+        let tag = mac
+            .chain_update(format!("{id}.{timestamp}."))
+            .chain_update(body)
+            .finalize();
         format!("v1,{}", BASE64_STANDARD.encode(tag.into_bytes()))
     });
     signatures.collect::<Vec<_>>().join(" ")

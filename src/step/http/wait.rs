@@ -14,18 +14,39 @@ const IN_MILLISECONDS: [&str; 2] = ["retry-after-ms", "x-ms-retry-after-ms"];
 /// For each kind of quota: the header with what remains of it, and those that say when it is renewed.
 const QUOTAS: &[(&str, &[&str])] = &[
     // GitHub, Atlassian, Reddit and Discord.
-    ("x-ratelimit-remaining", &["x-ratelimit-reset-after", "x-ratelimit-reset"]),
+    (
+        "x-ratelimit-remaining",
+        &["x-ratelimit-reset-after", "x-ratelimit-reset"],
+    ),
     // Okta and X.
     ("x-rate-limit-remaining", &["x-rate-limit-reset"]),
     // GitLab, Zendesk and the first IETF drafts.
     ("ratelimit-remaining", &["ratelimit-reset"]),
-    ("x-sentry-rate-limit-remaining", &["x-sentry-rate-limit-reset"]),
-    ("x-ms-user-quota-remaining", &["x-ms-user-quota-resets-after"]),
+    (
+        "x-sentry-rate-limit-remaining",
+        &["x-sentry-rate-limit-reset"],
+    ),
+    (
+        "x-ms-user-quota-remaining",
+        &["x-ms-user-quota-resets-after"],
+    ),
     // OpenAI.
-    ("x-ratelimit-remaining-requests", &["x-ratelimit-reset-requests"]),
-    ("x-ratelimit-remaining-tokens", &["x-ratelimit-reset-tokens"]),
-    ("anthropic-ratelimit-requests-remaining", &["anthropic-ratelimit-requests-reset"]),
-    ("anthropic-ratelimit-tokens-remaining", &["anthropic-ratelimit-tokens-reset"]),
+    (
+        "x-ratelimit-remaining-requests",
+        &["x-ratelimit-reset-requests"],
+    ),
+    (
+        "x-ratelimit-remaining-tokens",
+        &["x-ratelimit-reset-tokens"],
+    ),
+    (
+        "anthropic-ratelimit-requests-remaining",
+        &["anthropic-ratelimit-requests-reset"],
+    ),
+    (
+        "anthropic-ratelimit-tokens-remaining",
+        &["anthropic-ratelimit-tokens-reset"],
+    ),
 ];
 
 /// As a number of seconds, these would be over 31 years, so they are Unix times.
@@ -57,7 +78,10 @@ impl Throttle {
             remaining: header(remaining).and_then(number),
             reset: resets.iter().find_map(|name| wait(header(name)?, now)),
         });
-        let fields = headers.get_all("ratelimit").iter().filter_map(|value| value.to_str().ok());
+        let fields = headers
+            .get_all("ratelimit")
+            .iter()
+            .filter_map(|value| value.to_str().ok());
         // Many APIs state their quota in every answer. Its renewal matters only if nothing is left.
         let quotas: Vec<Quota> = named
             .chain(fields.flat_map(|field| ietf_quotas(field, now)))
@@ -67,7 +91,9 @@ impl Throttle {
             is_declared: asked.is_some()
                 || headers.contains_key("retry-after")
                 || quotas.iter().any(|quota| quota.remaining.is_some()),
-            wait: asked.or(quotas.iter().filter_map(|quota| quota.reset).max()).unwrap_or_default(),
+            wait: asked
+                .or(quotas.iter().filter_map(|quota| quota.reset).max())
+                .unwrap_or_default(),
         }
     }
 
@@ -82,7 +108,10 @@ fn ietf_quotas(field: &str, now: Time) -> impl Iterator<Item = Quota> {
     let is_list = field.contains(';');
     field.split(move |c| is_list && c == ',').map(move |item| {
         let mut quota = Quota::default();
-        for (key, value) in item.split([';', ',']).filter_map(|pair| pair.trim().split_once('=')) {
+        for (key, value) in item
+            .split([';', ','])
+            .filter_map(|pair| pair.trim().split_once('='))
+        {
             match key {
                 "r" | "remaining" => quota.remaining = number(value),
                 "t" | "reset" => quota.reset = wait(value, now),
@@ -100,18 +129,33 @@ fn wait(text: &str, now: Time) -> Option<Duration> {
         Some(time) if UNIX_SECONDS.contains(&time) => Some(from_epoch(time)),
         Some(time) if UNIX_MILLISECONDS.contains(&time) => Some(from_epoch(time / 1000.0)),
         Some(delay) => Some(seconds(delay)),
-        None => date(text).map(|date| date.since(now)).or_else(|| parse_duration(text)),
+        None => date(text)
+            .map(|date| date.since(now))
+            .or_else(|| parse_duration(text)),
     }
 }
 
 fn date(text: &str) -> Option<Time> {
     // Servers also get the weekday wrong, and write the zone as `+0000`.
-    let loosely = || DateTimeParser::new().relaxed_weekday(true).parse_timestamp(text).ok()?.try_into().ok();
-    httpdate::parse_http_date(text).ok().or_else(loosely).map(Time::from).or_else(|| text.parse().ok())
+    let loosely = || {
+        DateTimeParser::new()
+            .relaxed_weekday(true)
+            .parse_timestamp(text)
+            .ok()?
+            .try_into()
+            .ok()
+    };
+    httpdate::parse_http_date(text)
+        .ok()
+        .or_else(loosely)
+        .map(Time::from)
+        .or_else(|| text.parse().ok())
 }
 
 fn number(text: &str) -> Option<f64> {
-    text.parse().ok().filter(|number: &f64| *number >= 0.0 && number.is_finite())
+    text.parse()
+        .ok()
+        .filter(|number: &f64| *number >= 0.0 && number.is_finite())
 }
 
 fn seconds(seconds: f64) -> Duration {
@@ -125,7 +169,10 @@ mod tests {
     /// The headers are lines of text, and the time is 2026-12-21T03:00:00Z, or 1797822000.
     fn read(lines: &str) -> (bool, Duration) {
         let header = |(name, value): (&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
-        let headers = lines.lines().map(|line| header(line.split_once(':').unwrap())).collect();
+        let headers = lines
+            .lines()
+            .map(|line| header(line.split_once(':').unwrap()))
+            .collect();
         let throttle = Throttle::read(&headers, "2026-12-21T03:00:00Z".parse().unwrap());
         (throttle.is_declared, throttle.wait)
     }
@@ -165,12 +212,21 @@ mod tests {
     fn waits_only_for_what_is_asked_or_used_up() {
         for (lines, expected) in [
             ("", (false, Duration::ZERO)),
-            ("X-RateLimit-Remaining: 12\nX-RateLimit-Reset: 3600", (false, Duration::ZERO)),
+            (
+                "X-RateLimit-Remaining: 12\nX-RateLimit-Reset: 3600",
+                (false, Duration::ZERO),
+            ),
             ("X-RateLimit-Reset: 9", (false, Duration::from_secs(9))),
             ("X-RateLimit-Remaining: 0", (true, Duration::ZERO)),
-            ("Retry-After: Mon, 21 Dec 2026 02:00:00 GMT", (true, Duration::ZERO)),
+            (
+                "Retry-After: Mon, 21 Dec 2026 02:00:00 GMT",
+                (true, Duration::ZERO),
+            ),
             ("Retry-After: 1700000000", (true, Duration::ZERO)),
-            ("Retry-After: 99999999999999999999999999", (true, Duration::MAX)),
+            (
+                "Retry-After: 99999999999999999999999999",
+                (true, Duration::MAX),
+            ),
             ("Retry-After: 1e99", (true, Duration::MAX)),
             ("Retry-After: -5", (true, Duration::ZERO)),
             ("Retry-After: infinity", (true, Duration::ZERO)),

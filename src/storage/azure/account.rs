@@ -100,11 +100,25 @@ impl Credential {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Identity {
     /// A managed identity. `url` names which one, and `header` is sent with the request.
-    Managed { url: Url, header: (&'static str, Secret) },
+    Managed {
+        url: Url,
+        header: (&'static str, Secret),
+    },
     /// An app registration. `url` is its tenant's token endpoint.
-    ClientSecret { url: Url, client_id: String, secret: Secret },
+    ClientSecret {
+        url: Url,
+        client_id: String,
+        secret: Secret,
+    },
     /// A workload identity, which trades the token in `token_file` at its tenant's endpoint, `url`.
-    Workload { url: Url, client_id: String, token_file: PathBuf },
+    Workload {
+        url: Url,
+        client_id: String,
+        token_file: PathBuf,
+    },
     /// Whoever has run `az login`.
-    Cli { program: PathBuf, tenant: Option<String> },
+    Cli {
+        program: PathBuf,
+        tenant: Option<String>,
+    },
 }

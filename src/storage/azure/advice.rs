@@ -12,7 +12,9 @@ pub(super) fn advice(
     credential: &Credential,
     is_emulator: bool,
 ) -> Option<String> {
-    let Cause::Refused { status, code } = cause else { return None };
+    let Cause::Refused { status, code } = cause else {
+        return None;
+    };
     let (title, label) = (service.title(), service.label());
     Some(match (code.as_str(), credential) {
         ("AuthorizationFailure", Credential::Key { .. }) if is_emulator => {

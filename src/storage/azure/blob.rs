@@ -14,14 +14,26 @@ impl Blobs {
     pub(super) async fn put(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
         let put = || async {
             let headers = [("x-ms-blob-type", "BlockBlob")];
-            self.0.send(Method::Put, self.0.url(&path(name))?, &headers, bytes.clone()).await
+            self.0
+                .send(
+                    Method::Put,
+                    self.0.url(&path(name))?,
+                    &headers,
+                    bytes.clone(),
+                )
+                .await
         };
         let create = async {
             let mut url = self.0.url(CONTAINER)?;
             url.set_query(Some("restype=container"));
             self.0.send(Method::Put, url, &[], Bytes::new()).await
         };
-        self.0.run(|| format!("write blob {}", path(name)), creating(put, create)).await
+        self.0
+            .run(
+                || format!("write blob {}", path(name)),
+                creating(put, create),
+            )
+            .await
     }
 
     pub(super) async fn get(&self, name: &BlobName) -> Result<Option<Bytes>> {
@@ -31,18 +43,28 @@ impl Blobs {
                 None => Ok(None),
             }
         };
-        self.0.run(|| format!("read blob {}", path(name)), get).await
+        self.0
+            .run(|| format!("read blob {}", path(name)), get)
+            .await
     }
 
     pub(super) async fn delete(&self, name: &BlobName) -> Result<()> {
         self.0
-            .run(|| format!("delete blob {}", path(name)), self.existing(Method::Delete, name))
+            .run(
+                || format!("delete blob {}", path(name)),
+                self.existing(Method::Delete, name),
+            )
             .await
             .map(drop)
     }
 
     async fn existing(&self, method: Method, name: &BlobName) -> Result<Option<Response>, Cause> {
-        absent_on(&["BlobNotFound"], self.0.send(method, self.0.url(&path(name))?, &[], Bytes::new()).await)
+        absent_on(
+            &["BlobNotFound"],
+            self.0
+                .send(method, self.0.url(&path(name))?, &[], Bytes::new())
+                .await,
+        )
     }
 }
 

@@ -28,8 +28,16 @@ impl Cause {
     }
 
     fn refused(status: StatusCode, code: Option<&str>) -> Self {
-        let code = code.unwrap_or_default().chars().filter(char::is_ascii_alphanumeric).take(64).collect();
-        Self::Refused { status: status.into(), code }
+        let code = code
+            .unwrap_or_default()
+            .chars()
+            .filter(char::is_ascii_alphanumeric)
+            .take(64)
+            .collect();
+        Self::Refused {
+            status: status.into(),
+            code,
+        }
     }
 }
 
@@ -41,7 +49,10 @@ impl From<azure_core::Error> for Cause {
         let mut chain = std::iter::successors(Some(&error), |error| error.downcast_ref());
         match chain.find_map(azure_core::Error::downcast_ref::<Self>) {
             Some(ours) => ours.clone(),
-            None => Self::Other(format!("the request or Storage's answer was not valid ({})", error.kind())),
+            None => Self::Other(format!(
+                "the request or Storage's answer was not valid ({})",
+                error.kind()
+            )),
         }
     }
 }
@@ -58,7 +69,9 @@ pub(super) fn table_error_code(body: &[u8]) -> Option<String> {
         code: String,
     }
 
-    serde_json::from_slice(body).ok().map(|answer: Answer| answer.error.code)
+    serde_json::from_slice(body)
+        .ok()
+        .map(|answer: Answer| answer.error.code)
 }
 
 /// Takes an error with one of these codes as an absent value. Any other 404 stays an error, because

@@ -31,7 +31,11 @@ const RENEW_AGAIN: Duration = Duration::from_secs(10);
 const ASSUMED_LIFE: u64 = 300;
 
 /// The pauses between requests to an endpoint that is throttling.
-const PAUSES: [Duration; 3] = [Duration::from_millis(500), Duration::from_secs(1), Duration::from_secs(2)];
+const PAUSES: [Duration; 3] = [
+    Duration::from_millis(500),
+    Duration::from_secs(1),
+    Duration::from_secs(2),
+];
 
 const HTTP_LIMIT: Duration = Duration::from_secs(5);
 const CLI_LIMIT: Duration = Duration::from_secs(30);
@@ -53,7 +57,11 @@ pub(super) struct Token {
 
 impl Tokens {
     pub(super) fn new(identities: &[Identity], network: &Network) -> Self {
-        Self { identities: identities.into(), network: network.clone(), cache: Arc::default() }
+        Self {
+            identities: identities.into(),
+            network: network.clone(),
+            cache: Arc::default(),
+        }
     }
 
     pub(super) async fn current(&self) -> Result<Token, String> {
@@ -73,15 +81,23 @@ impl Tokens {
                 (Err(why), _) => Err(why),
             }
         });
-        renewal.await.map_err(|_| "the request for a token was stopped")?
+        renewal
+            .await
+            .map_err(|_| "the request for a token was stopped")?
     }
 }
 
 #[async_trait]
 impl TokenCredential for Tokens {
     async fn get_token(&self, _scopes: &[&str]) -> azure_core::Result<AccessToken> {
-        let token = self.current().await.map_err(|why| Cause::smuggle(ErrorKind::Credential, why))?;
-        Ok(AccessToken::new(token.secret.expose().to_owned(), SystemTime::from(token.expires_at).into()))
+        let token = self
+            .current()
+            .await
+            .map_err(|why| Cause::smuggle(ErrorKind::Credential, why))?;
+        Ok(AccessToken::new(
+            token.secret.expose().to_owned(),
+            SystemTime::from(token.expires_at).into(),
+        ))
     }
 
     async fn clear_cache(&self) -> azure_core::Result<()> {
@@ -104,7 +120,9 @@ async fn first_token(identities: &[Identity], network: &Network) -> Result<Token
 fn name(identity: &Identity) -> &'static str {
     match identity {
         Identity::Managed { .. } => "the managed identity (is it assigned to this app?)",
-        Identity::ClientSecret { .. } => "the client secret (check tenantId, clientId and clientSecret)",
+        Identity::ClientSecret { .. } => {
+            "the client secret (check tenantId, clientId and clientSecret)"
+        }
         Identity::Workload { .. } => {
             "the workload identity (check its tenant, client id and federated credential)"
         }
@@ -114,19 +132,42 @@ fn name(identity: &Identity) -> &'static str {
 
 async fn fetch(identity: &Identity, network: &Network) -> Result<Token, String> {
     let answer = match identity {
-        Identity::Managed { url, header: (name, value) } => {
+        Identity::Managed {
+            url,
+            header: (name, value),
+        } => {
             let request = Pool::new(url, network).client()?.get(url.clone());
-            ask(request.query(&[("resource", RESOURCE)]).header(*name, value.expose())).await?
+            ask(request
+                .query(&[("resource", RESOURCE)])
+                .header(*name, value.expose()))
+            .await?
         }
-        Identity::ClientSecret { url, client_id, secret } => {
-            ask_tenant(url, network, client_id, &[("client_secret", secret.expose())]).await?
+        Identity::ClientSecret {
+            url,
+            client_id,
+            secret,
+        } => {
+            ask_tenant(
+                url,
+                network,
+                client_id,
+                &[("client_secret", secret.expose())],
+            )
+            .await?
         }
-        Identity::Workload { url, client_id, token_file } => {
+        Identity::Workload {
+            url,
+            client_id,
+            token_file,
+        } => {
             // The platform replaces this file before its token ends, so it is read every time.
             let assertion = std::fs::read_to_string(token_file)
                 .map_err(|error| format!("could not read {}: {error}", token_file.display()))?;
             let proof = [
-                ("client_assertion_type", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
+                (
+                    "client_assertion_type",
+                    "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+                ),
                 ("client_assertion", assertion.trim()),
             ];
             ask_tenant(url, network, client_id, &proof).await?
@@ -146,10 +187,20 @@ async fn ask_tenant(
     proof: &[(&str, &str)],
 ) -> Result<Vec<u8>, String> {
     let scope = format!("{RESOURCE}.default");
-    let form =
-        [&[("grant_type", "client_credentials"), ("client_id", client_id)], proof, &[("scope", &scope)]]
-            .concat();
-    ask(Pool::new(url, network).client()?.post(url.clone()).form(&form)).await
+    let form = [
+        &[
+            ("grant_type", "client_credentials"),
+            ("client_id", client_id),
+        ],
+        proof,
+        &[("scope", &scope)],
+    ]
+    .concat();
+    ask(Pool::new(url, network)
+        .client()?
+        .post(url.clone())
+        .form(&form))
+    .await
 }
 
 async fn ask(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
@@ -160,9 +211,16 @@ async fn ask(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
 
     let (request, mut pauses) = (request.timeout(HTTP_LIMIT), PAUSES.into_iter());
     let answer = loop {
-        let answer =
-            request.try_clone().ok_or("the request cannot be sent")?.send().await.map_err(describe)?;
-        match pauses.next().filter(|_| is_transient(answer.status().as_u16())) {
+        let answer = request
+            .try_clone()
+            .ok_or("the request cannot be sent")?
+            .send()
+            .await
+            .map_err(describe)?;
+        match pauses
+            .next()
+            .filter(|_| is_transient(answer.status().as_u16()))
+        {
             Some(pause) => tokio::time::sleep(pause).await,
             None => break answer,
         }
@@ -173,16 +231,35 @@ async fn ask(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
         return Ok(body.into());
     }
     // Only the code, such as `invalid_client`: a description may repeat what was sent.
-    let code = serde_json::from_slice(&body).map(|refusal: Refusal| refusal.error).unwrap_or_default();
-    Err(format!("it answered {status} {}", printable(prefix(&code, 40))).trim_end().to_owned())
+    let code = serde_json::from_slice(&body)
+        .map(|refusal: Refusal| refusal.error)
+        .unwrap_or_default();
+    Err(
+        format!("it answered {status} {}", printable(prefix(&code, 40)))
+            .trim_end()
+            .to_owned(),
+    )
 }
 
 async fn ask_cli(program: &Path, tenant: Option<&str>) -> Result<Vec<u8>, String> {
     let mut az = tokio::process::Command::new(program);
-    az.args(["account", "get-access-token", "--output", "json", "--resource", RESOURCE]);
+    az.args([
+        "account",
+        "get-access-token",
+        "--output",
+        "json",
+        "--resource",
+        RESOURCE,
+    ]);
     az.args(tenant.iter().flat_map(|tenant| ["--tenant", tenant]));
-    let run = tokio::time::timeout(CLI_LIMIT, az.stdin(Stdio::null()).kill_on_drop(true).output());
-    let output = run.await.map_err(|_| "it did not finish")?.map_err(|error| error.to_string())?;
+    let run = tokio::time::timeout(
+        CLI_LIMIT,
+        az.stdin(Stdio::null()).kill_on_drop(true).output(),
+    );
+    let output = run
+        .await
+        .map_err(|_| "it did not finish")?
+        .map_err(|error| error.to_string())?;
     if output.status.success() {
         Ok(output.stdout)
     } else {
@@ -219,8 +296,10 @@ impl Seconds {
 
 impl Grant {
     fn into_token(self, now: Time) -> Token {
-        let until_end =
-            self.expires_on.and_then(Seconds::duration).map(|end| Time::default().plus(end).since(now));
+        let until_end = self
+            .expires_on
+            .and_then(Seconds::duration)
+            .map(|end| Time::default().plus(end).since(now));
         let life = until_end
             .or(self.expires_in.and_then(Seconds::duration))
             .unwrap_or(Duration::from_secs(ASSUMED_LIFE));

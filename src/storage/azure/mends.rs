@@ -28,7 +28,12 @@ pub(super) struct Mends;
 
 #[async_trait]
 impl Policy for Mends {
-    async fn send(&self, context: &Context, request: &mut Request, next: &[Arc<dyn Policy>]) -> PolicyResult {
+    async fn send(
+        &self,
+        context: &Context,
+        request: &mut Request,
+        next: &[Arc<dyn Policy>],
+    ) -> PolicyResult {
         // With a body, an update would replace the message's text.
         if *request.method() == Method::Put {
             request.insert_header(CONTENT_LENGTH, "0");
@@ -40,7 +45,11 @@ impl Policy for Mends {
             headers.insert(name, value);
         }
         let xml = transport::body(response).await?;
-        Ok(transport::response(status, headers, guard(&String::from_utf8_lossy(&xml)).into()))
+        Ok(transport::response(
+            status,
+            headers,
+            guard(&String::from_utf8_lossy(&xml)).into(),
+        ))
     }
 }
 
@@ -52,5 +61,8 @@ fn guard(xml: &str) -> String {
 
 /// The text that was guarded. An empty message may come as `<MessageText/>`, with no guards.
 pub(super) fn unguard(text: &str) -> String {
-    text.strip_prefix(GUARD).and_then(|text| text.strip_suffix(GUARD)).unwrap_or(text).to_owned()
+    text.strip_prefix(GUARD)
+        .and_then(|text| text.strip_suffix(GUARD))
+        .unwrap_or(text)
+        .to_owned()
 }

@@ -56,10 +56,23 @@ impl Azure {
             Credential::Sas(token) => StorageCredentials::sas_token(token.expose())
                 .unwrap_or_else(|_| StorageCredentials::anonymous()),
             Credential::Token(identities) => StorageCredentials::token_credential(
-                tokens.insert(Arc::new(identity::Tokens::new(identities, &account.network))).clone(),
+                tokens
+                    .insert(Arc::new(identity::Tokens::new(
+                        identities,
+                        &account.network,
+                    )))
+                    .clone(),
             ),
         };
-        let client = |service| Client::new(service, account, credentials.clone(), tokens.clone(), patience);
+        let client = |service| {
+            Client::new(
+                service,
+                account,
+                credentials.clone(),
+                tokens.clone(),
+                patience,
+            )
+        };
         Self {
             queues: Queues::new(client(Service::Queue)),
             blobs: Blobs(client(Service::Blob)),
@@ -74,7 +87,12 @@ impl Storage for Azure {
         self.queues.put(queue, text, delay).await
     }
 
-    async fn get(&self, queue: &QueueName, max: u8, lease: Duration) -> Result<Vec<(Message, Lease)>> {
+    async fn get(
+        &self,
+        queue: &QueueName,
+        max: u8,
+        lease: Duration,
+    ) -> Result<Vec<(Message, Lease)>> {
         self.queues.get(queue, max, lease).await
     }
 
@@ -82,7 +100,12 @@ impl Storage for Azure {
         self.queues.peek(queue).await
     }
 
-    async fn hide(&self, queue: &QueueName, lease: &Lease, duration: Duration) -> Result<Option<Lease>> {
+    async fn hide(
+        &self,
+        queue: &QueueName,
+        lease: &Lease,
+        duration: Duration,
+    ) -> Result<Option<Lease>> {
         self.queues.hide(queue, lease, duration).await
     }
 
@@ -110,7 +133,12 @@ impl Storage for Azure {
         self.tables.insert(table, partition, row).await
     }
 
-    async fn rows(&self, table: &TableName, partition: &QueueName, from: Option<&Cursor>) -> Result<Page> {
+    async fn rows(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        from: Option<&Cursor>,
+    ) -> Result<Page> {
         self.tables.page(table, partition, from).await
     }
 
@@ -118,7 +146,12 @@ impl Storage for Azure {
         self.tables.count(table, partition).await
     }
 
-    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
+    async fn delete_row(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        key: &str,
+    ) -> Result<bool> {
         self.tables.delete(table, partition, key).await
     }
 }

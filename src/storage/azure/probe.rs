@@ -45,7 +45,10 @@ impl Azure {
     /// Writes, reads and deletes a row in a partition of its own.
     pub(crate) async fn probe_table(&self, table: &TableName) -> Result<()> {
         let partition = QueueName::unique();
-        let row = crate::storage::Row { key: "check".to_owned(), text: String::new() };
+        let row = crate::storage::Row {
+            key: "check".to_owned(),
+            text: String::new(),
+        };
         self.insert_row(table, &partition, &row).await?;
         self.rows(table, &partition, None).await?;
         self.delete_row(table, &partition, &row.key).await.map(drop)

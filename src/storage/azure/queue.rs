@@ -30,7 +30,10 @@ pub(super) struct Queues {
 
 impl Queues {
     pub(super) fn new(client: Client) -> Self {
-        Self { client, sdk: OnceLock::new() }
+        Self {
+            client,
+            sdk: OnceLock::new(),
+        }
     }
 
     /// This does not use the SDK's call, which cannot say "never expires", and fails a put that has
@@ -38,21 +41,39 @@ impl Queues {
     pub(super) async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
         let put = || async {
             let mut url = self.client.url(&format!("{queue}/messages"))?;
-            url.set_query(Some(&format!("visibilitytimeout={}&messagettl=-1", delay.as_secs())));
-            self.client.send(Method::Post, url, &[], message_xml(text)?).await
+            url.set_query(Some(&format!(
+                "visibilitytimeout={}&messagettl=-1",
+                delay.as_secs()
+            )));
+            self.client
+                .send(Method::Post, url, &[], message_xml(text)?)
+                .await
         };
         let create = async { Ok(self.queue(queue)?.create().await?) };
-        self.client.run(|| format!("write to queue {queue}"), creating(put, create)).await
+        self.client
+            .run(|| format!("write to queue {queue}"), creating(put, create))
+            .await
     }
 
     pub(super) async fn create(&self, queue: &QueueName) -> Result<()> {
         let create = async { Ok(self.queue(queue)?.create().await?) };
-        self.client.run(|| format!("create queue {queue}"), create).await.map(drop)
+        self.client
+            .run(|| format!("create queue {queue}"), create)
+            .await
+            .map(drop)
     }
 
     pub(super) async fn remove(&self, queue: &QueueName) -> Result<()> {
-        let delete = async { absent_on(NO_QUEUE, self.queue(queue)?.delete().await.map_err(Cause::from)) };
-        self.client.run(|| format!("delete queue {queue}"), delete).await.map(drop)
+        let delete = async {
+            absent_on(
+                NO_QUEUE,
+                self.queue(queue)?.delete().await.map_err(Cause::from),
+            )
+        };
+        self.client
+            .run(|| format!("delete queue {queue}"), delete)
+            .await
+            .map(drop)
     }
 
     pub(super) async fn get(
@@ -62,31 +83,70 @@ impl Queues {
         lease: Duration,
     ) -> Result<Vec<(Message, Lease)>> {
         let get = async {
-            Ok(self.queue(queue)?.get_messages().number_of_messages(max).visibility_timeout(lease).await?)
+            Ok(self
+                .queue(queue)?
+                .get_messages()
+                .number_of_messages(max)
+                .visibility_timeout(lease)
+                .await?)
         };
-        let got = self.read(queue, get).await?.into_iter().flat_map(|answer| answer.messages);
+        let got = self
+            .read(queue, get)
+            .await?
+            .into_iter()
+            .flat_map(|answer| answer.messages);
         Ok(got
             .map(|got| {
                 let times = (got.insertion_time.into(), got.expiration_time.into());
-                let message = message(got.message_id.clone(), &got.message_text, got.dequeue_count, times);
-                (message, Lease { message_id: got.message_id, receipt: got.pop_receipt })
+                let message = message(
+                    got.message_id.clone(),
+                    &got.message_text,
+                    got.dequeue_count,
+                    times,
+                );
+                (
+                    message,
+                    Lease {
+                        message_id: got.message_id,
+                        receipt: got.pop_receipt,
+                    },
+                )
             })
             .collect())
     }
 
     pub(super) async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
-        let peek = async { Ok(self.queue(queue)?.peek_messages().number_of_messages(MAX_BATCH).await?) };
-        let seen = self.read(queue, peek).await?.into_iter().flat_map(|answer| answer.messages);
+        let peek = async {
+            Ok(self
+                .queue(queue)?
+                .peek_messages()
+                .number_of_messages(MAX_BATCH)
+                .await?)
+        };
+        let seen = self
+            .read(queue, peek)
+            .await?
+            .into_iter()
+            .flat_map(|answer| answer.messages);
         Ok(seen
             .map(|seen| {
                 let times = (seen.insertion_time.into(), seen.expiration_time.into());
-                message(seen.message_id, &seen.message_text, seen.dequeue_count, times)
+                message(
+                    seen.message_id,
+                    &seen.message_text,
+                    seen.dequeue_count,
+                    times,
+                )
             })
             .collect())
     }
 
     pub(super) async fn count(&self, queue: &QueueName) -> Result<usize> {
-        let metadata = self.read(queue, async { Ok(self.queue(queue)?.get_metadata().await?) }).await?;
+        let metadata = self
+            .read(queue, async {
+                Ok(self.queue(queue)?.get_metadata().await?)
+            })
+            .await?;
         Ok(metadata.map_or(0, |metadata| metadata.approximate_messages_count))
     }
 
@@ -98,14 +158,23 @@ impl Queues {
     ) -> Result<Option<Lease>> {
         // `Mends` drops the text from the request.
         let update = async { held(self.leased(queue, lease)?.update("", duration).await) };
-        let updated = self.client.run(|| format!("update a message on queue {queue}"), update).await?;
-        Ok(updated
-            .map(|updated| Lease { message_id: lease.message_id.clone(), receipt: updated.pop_receipt }))
+        let updated = self
+            .client
+            .run(|| format!("update a message on queue {queue}"), update)
+            .await?;
+        Ok(updated.map(|updated| Lease {
+            message_id: lease.message_id.clone(),
+            receipt: updated.pop_receipt,
+        }))
     }
 
     pub(super) async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
         let delete = async { held(self.leased(queue, lease)?.delete().await) };
-        Ok(self.client.run(|| format!("delete a message from queue {queue}"), delete).await?.is_some())
+        Ok(self
+            .client
+            .run(|| format!("delete a message from queue {queue}"), delete)
+            .await?
+            .is_some())
     }
 
     async fn read<T>(
@@ -113,7 +182,11 @@ impl Queues {
         queue: &QueueName,
         call: impl Future<Output = Result<T, Cause>>,
     ) -> Result<Option<T>> {
-        self.client.run(|| format!("read queue {queue}"), async { absent_on(NO_QUEUE, call.await) }).await
+        self.client
+            .run(|| format!("read queue {queue}"), async {
+                absent_on(NO_QUEUE, call.await)
+            })
+            .await
     }
 
     fn queue(&self, name: &QueueName) -> Result<QueueClient, Cause> {
@@ -121,21 +194,33 @@ impl Queues {
             return Ok(sdk.queue_client(name.to_string()));
         }
         // The SDK signs with the credentials' account, and ignores this one.
-        let location = CloudLocation::Custom { account: String::new(), uri: self.client.url("")?.into() };
+        let location = CloudLocation::Custom {
+            account: String::new(),
+            uri: self.client.url("")?.into(),
+        };
         let mut options = self.client.options.clone();
         options.per_call_policies_mut().push(Arc::new(Mends));
-        let builder = QueueServiceClientBuilder::with_location(location, self.client.credentials.clone());
-        Ok(self.sdk.get_or_init(|| builder.client_options(options).build()).queue_client(name.to_string()))
+        let builder =
+            QueueServiceClientBuilder::with_location(location, self.client.credentials.clone());
+        Ok(self
+            .sdk
+            .get_or_init(|| builder.client_options(options).build())
+            .queue_client(name.to_string()))
     }
 
     fn leased(&self, queue: &QueueName, lease: &Lease) -> Result<PopReceiptClient, Cause> {
-        Ok(self.queue(queue)?.pop_receipt_client(PopReceipt::new(&lease.message_id, &lease.receipt)))
+        Ok(self
+            .queue(queue)?
+            .pop_receipt_client(PopReceipt::new(&lease.message_id, &lease.receipt)))
     }
 }
 
 /// Takes the answers to a stale pop receipt as an absent value.
 fn held<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
-    absent_on(&["PopReceiptMismatch", "MessageNotFound", "QueueNotFound"], result.map_err(Cause::from))
+    absent_on(
+        &["PopReceiptMismatch", "MessageNotFound", "QueueNotFound"],
+        result.map_err(Cause::from),
+    )
 }
 
 fn message_xml(text: &str) -> Result<Bytes, Cause> {
@@ -150,7 +235,10 @@ fn message_xml(text: &str) -> Result<Bytes, Cause> {
         return Ok(xml);
     }
     // An XML parser turns a literal CR or CRLF into LF, and leaves a character reference alone.
-    Ok(String::from_utf8_lossy(&xml).replace('\r', "&#13;").replace('\n', "&#10;").into())
+    Ok(String::from_utf8_lossy(&xml)
+        .replace('\r', "&#13;")
+        .replace('\n', "&#10;")
+        .into())
 }
 
 fn message(

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use azure_core::headers::Headers;
-use azure_core::{ClientOptions, Context, Method, Pipeline, Response, RetryOptions, TransportOptions};
+use azure_core::{
+    ClientOptions, Context, Method, Pipeline, Response, RetryOptions, TransportOptions,
+};
 use azure_storage::StorageCredentials;
 use azure_storage::clients::{ServiceType, finalize_request, new_pipeline_from_options};
 use bytes::Bytes;
@@ -65,11 +67,20 @@ impl Client {
             query_time,
             retry_for: usual_deadline.saturating_sub(LAST_TRY),
         };
-        let options =
-            ClientOptions::new(TransportOptions::new(Arc::new(transport))).retry(RetryOptions::none());
+        let options = ClientOptions::new(TransportOptions::new(Arc::new(transport)))
+            .retry(RetryOptions::none());
         let credential = account.credential.clone();
         let pipeline = new_pipeline_from_options(options.clone(), credentials.clone());
-        Self { service, url: url.cloned(), options, credentials, tokens, deadline, pipeline, credential }
+        Self {
+            service,
+            url: url.cloned(),
+            options,
+            credentials,
+            tokens,
+            deadline,
+            pipeline,
+            credential,
+        }
     }
 
     /// The URL of `path` in this service. The path must need no escaping.
@@ -122,8 +133,8 @@ impl Client {
         // The SDK logs whole requests at debug level, which a user's own subscriber would show.
         let unheard = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
         let outcome = tokio::time::timeout(deadline, unheard).await;
-        let outcome =
-            outcome.unwrap_or_else(|_| Err(Cause::Other(format!("no answer in {}", Brief(deadline)))));
+        let outcome = outcome
+            .unwrap_or_else(|_| Err(Cause::Other(format!("no answer in {}", Brief(deadline)))));
         outcome.map_err(|cause| StorageError {
             is_missing_container: cause.has_code("ContainerNotFound"),
             ..StorageError::new(action(), self.explain(&cause))
@@ -135,7 +146,11 @@ impl Client {
         match (cause, &self.url) {
             (Cause::Other(words), Some(url)) => {
                 let is_down = is_emulator && words.contains("refused");
-                let hint = if is_down { "; is Azurite running? `npx azurite` starts it" } else { "" };
+                let hint = if is_down {
+                    "; is Azurite running? `npx azurite` starts it"
+                } else {
+                    ""
+                };
                 format!("{}: {words}{hint}", url.origin().ascii_serialization())
             }
             _ => match advice(cause, self.service, &self.credential, is_emulator) {

@@ -39,7 +39,12 @@ struct Entity {
 pub(super) struct Tables(pub(super) Client);
 
 impl Tables {
-    pub(super) async fn insert(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
+    pub(super) async fn insert(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        row: &Row,
+    ) -> Result<()> {
         #[derive(Serialize)]
         #[serde(rename_all = "PascalCase")]
         struct Table<'a> {
@@ -62,7 +67,12 @@ impl Tables {
             }
         };
         let create = async { self.post("Tables", &Table { table_name: table }).await };
-        self.0.run(|| format!("write to table {table}"), creating(insert, create)).await
+        self.0
+            .run(
+                || format!("write to table {table}"),
+                creating(insert, create),
+            )
+            .await
     }
 
     pub(super) async fn page(
@@ -78,7 +88,9 @@ impl Tables {
     pub(super) async fn count(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
         let (mut count, mut from) = (0, None);
         loop {
-            let page = self.query(table, partition, "$select=RowKey", from.as_ref()).await?;
+            let page = self
+                .query(table, partition, "$select=RowKey", from.as_ref())
+                .await?;
             count += page.rows.len();
             from = page.next;
             if from.is_none() {
@@ -87,18 +99,42 @@ impl Tables {
         }
     }
 
-    pub(super) async fn delete(&self, table: &TableName, partition: &QueueName, key: &str) -> Result<bool> {
-        let path = format!("{table}(PartitionKey='{partition}',RowKey={})", literal(key));
+    pub(super) async fn delete(
+        &self,
+        table: &TableName,
+        partition: &QueueName,
+        key: &str,
+    ) -> Result<bool> {
+        let path = format!(
+            "{table}(PartitionKey='{partition}',RowKey={})",
+            literal(key)
+        );
         // Rows are never overwritten, so any version of this one is the version that was read.
         let headers = [HEADERS, &[("if-match", "*")]].concat();
         let delete = async {
-            absent_on(NO_ROW, self.0.send(Method::Delete, self.0.url(&path)?, &headers, Bytes::new()).await)
+            absent_on(
+                NO_ROW,
+                self.0
+                    .send(Method::Delete, self.0.url(&path)?, &headers, Bytes::new())
+                    .await,
+            )
         };
-        Ok(self.0.run(|| format!("delete from table {table}"), delete).await?.is_some())
+        Ok(self
+            .0
+            .run(|| format!("delete from table {table}"), delete)
+            .await?
+            .is_some())
     }
 
     async fn post(&self, path: &str, body: &impl Serialize) -> Result<Response, Cause> {
-        self.0.send(Method::Post, self.0.url(path)?, HEADERS, azure_core::to_json(body)?).await
+        self.0
+            .send(
+                Method::Post,
+                self.0.url(path)?,
+                HEADERS,
+                azure_core::to_json(body)?,
+            )
+            .await
     }
 
     async fn query(
@@ -115,31 +151,53 @@ impl Tables {
 
         let query = async {
             let mut url = self.0.url(&format!("{table}()"))?;
-            let Cursor { after, continuation } = from.cloned().unwrap_or_default();
+            let Cursor {
+                after,
+                continuation,
+            } = from.cloned().unwrap_or_default();
             let later = after
                 .as_deref()
                 .map(|key| format!("%20and%20RowKey%20gt%20{}", literal(key)))
                 .unwrap_or_default();
-            url.set_query(Some(&format!("$filter=PartitionKey%20eq%20'{partition}'{later}&{option}")));
+            url.set_query(Some(&format!(
+                "$filter=PartitionKey%20eq%20'{partition}'{later}&{option}"
+            )));
             if let Some(Continuation { partition, row }) = continuation {
                 url.query_pairs_mut()
                     .append_pair("NextPartitionKey", &partition)
                     .extend_pairs(row.map(|row| ("NextRowKey", row)));
             }
-            let Some(response) =
-                absent_on(&["TableNotFound"], self.0.send(Method::Get, url, HEADERS, Bytes::new()).await)?
+            let Some(response) = absent_on(
+                &["TableNotFound"],
+                self.0.send(Method::Get, url, HEADERS, Bytes::new()).await,
+            )?
             else {
-                return Ok(Page { rows: Vec::new(), next: None });
+                return Ok(Page {
+                    rows: Vec::new(),
+                    next: None,
+                });
             };
-            let header = |name| response.headers().get_optional_string(&HeaderName::from_static(name));
+            let header = |name| {
+                response
+                    .headers()
+                    .get_optional_string(&HeaderName::from_static(name))
+            };
             let next = header("x-ms-continuation-nextpartitionkey").map(|partition| Cursor {
                 after,
-                continuation: Some(Continuation { partition, row: header("x-ms-continuation-nextrowkey") }),
+                continuation: Some(Continuation {
+                    partition,
+                    row: header("x-ms-continuation-nextrowkey"),
+                }),
             });
             let entities = response.json::<Entities>().await?.value.into_iter();
-            let rows =
-                entities.map(|it| Row { key: it.row_key, text: it.envelope + &it.envelope2 + &it.envelope3 });
-            Ok(Page { rows: rows.collect(), next })
+            let rows = entities.map(|it| Row {
+                key: it.row_key,
+                text: it.envelope + &it.envelope2 + &it.envelope3,
+            });
+            Ok(Page {
+                rows: rows.collect(),
+                next,
+            })
         };
         self.0.run(|| format!("read table {table}"), query).await
     }
@@ -147,5 +205,8 @@ impl Tables {
 
 /// Any text as a string literal in a URL.
 fn literal(text: &str) -> String {
-    format!("'{}'", utf8_percent_encode(&text.replace('\'', "''"), ESCAPED))
+    format!(
+        "'{}'",
+        utf8_percent_encode(&text.replace('\'', "''"), ESCAPED)
+    )
 }

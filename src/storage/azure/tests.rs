@@ -17,9 +17,16 @@ use crate::support::net::Network;
 const MINUTE: Duration = Duration::from_secs(60);
 
 fn account(queue: &str, credential: Credential) -> Account {
-    let endpoints =
-        Endpoints { queue: queue.parse().unwrap(), blob: queue.parse().ok(), table: queue.parse().ok() };
-    Account { endpoints, credential, network: Network::default() }
+    let endpoints = Endpoints {
+        queue: queue.parse().unwrap(),
+        blob: queue.parse().ok(),
+        table: queue.parse().ok(),
+    };
+    Account {
+        endpoints,
+        credential,
+        network: Network::default(),
+    }
 }
 
 fn at(url: &str, credential: Credential) -> Azure {
@@ -33,11 +40,16 @@ async fn server(
 ) -> (String, Arc<Mutex<Vec<String>>>, Arc<AtomicUsize>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/account", listener.local_addr().unwrap());
-    let (asked, connections) = (Arc::<Mutex<Vec<String>>>::default(), Arc::<AtomicUsize>::default());
+    let (asked, connections) = (
+        Arc::<Mutex<Vec<String>>>::default(),
+        Arc::<AtomicUsize>::default(),
+    );
     let (log, count) = (Arc::clone(&asked), Arc::clone(&connections));
     let answer = async move |request: Request| {
         log.lock().push(request.uri().to_string());
-        axum::body::to_bytes(request.into_body(), usize::MAX).await.unwrap();
+        axum::body::to_bytes(request.into_body(), usize::MAX)
+            .await
+            .unwrap();
         (status, body)
     };
     let listener = listener.tap_io(move |_| _ = count.fetch_add(1, Ordering::SeqCst));
@@ -50,9 +62,16 @@ async fn keeps_its_contract_on_azurite() {
     let azurite = Azurite::start(&[], |_| {}).await.unwrap();
     let [queue, blob, table] =
         [&azurite.queue, &azurite.blob, &azurite.table].map(|url| url.parse().unwrap());
-    let endpoints = Endpoints { queue, blob: Some(blob), table: Some(table) };
-    let azure =
-        Azure::new(&Account { endpoints, credential: Credential::emulator(), network: Network::default() });
+    let endpoints = Endpoints {
+        queue,
+        blob: Some(blob),
+        table: Some(table),
+    };
+    let azure = Azure::new(&Account {
+        endpoints,
+        credential: Credential::emulator(),
+        network: Network::default(),
+    });
 
     messages_keep_their_text_and_never_expire(&azure).await;
     only_a_missing_blob_is_none(&azure).await;
@@ -63,20 +82,40 @@ async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
     let queue = QueueName::unique();
     assert!(azure.get(&queue, 1, MINUTE).await.unwrap().is_empty());
     assert_eq!(azure.count(&queue).await.unwrap(), 0);
-    for text in ["  padded \t", " ", "", "|guards|", "<MessageText>&amp;</MessageText>", "a\rb", "Zoë 🚀"]
-    {
+    for text in [
+        "  padded \t",
+        " ",
+        "",
+        "|guards|",
+        "<MessageText>&amp;</MessageText>",
+        "a\rb",
+        "Zoë 🚀",
+    ] {
         azure.put(&queue, text, Duration::ZERO).await.unwrap();
         let (message, first) = azure.get(&queue, 32, MINUTE).await.unwrap().pop().unwrap();
         assert_eq!((message.text.as_str(), message.expires_at), (text, None));
 
-        let second = azure.hide(&queue, &first, Duration::ZERO).await.unwrap().unwrap();
+        let second = azure
+            .hide(&queue, &first, Duration::ZERO)
+            .await
+            .unwrap()
+            .unwrap();
         assert_eq!(azure.peek(&queue).await.unwrap()[0].text, text);
         assert!(azure.hide(&queue, &first, MINUTE).await.unwrap().is_none());
         assert!(!azure.delete(&queue, &first).await.unwrap());
         assert!(azure.delete(&queue, &second).await.unwrap());
     }
-    azure.put(&queue, "later", crate::storage::MAX_DELAY).await.unwrap();
-    assert_eq!((azure.peek(&queue).await.unwrap().len(), azure.count(&queue).await.unwrap()), (0, 1));
+    azure
+        .put(&queue, "later", crate::storage::MAX_DELAY)
+        .await
+        .unwrap();
+    assert_eq!(
+        (
+            azure.peek(&queue).await.unwrap().len(),
+            azure.count(&queue).await.unwrap()
+        ),
+        (0, 1)
+    );
 }
 
 async fn only_a_missing_blob_is_none(azure: &Azure) {
@@ -89,22 +128,50 @@ async fn only_a_missing_blob_is_none(azure: &Azure) {
             .to_string()
             .contains("ContainerNotFound; check that the blob endpoint")
     );
-    azure.put_blob(&name, Bytes::from_static(b"\xFF\0")).await.unwrap();
+    azure
+        .put_blob(&name, Bytes::from_static(b"\xFF\0"))
+        .await
+        .unwrap();
     assert_eq!(azure.get_blob(&name).await.unwrap().unwrap(), b"\xFF\0"[..]);
     azure.delete_blob(&name).await.unwrap();
     assert_eq!(azure.get_blob(&name).await.unwrap(), None);
 }
 
 async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
-    let (table, ours, theirs) = ("failures".parse().unwrap(), QueueName::unique(), QueueName::unique());
+    let (table, ours, theirs) = (
+        "failures".parse().unwrap(),
+        QueueName::unique(),
+        QueueName::unique(),
+    );
     assert_eq!(azure.count_rows(&table, &ours).await.unwrap(), 0);
-    let row = Row { key: "a'b".to_owned(), text: "\"x\" ".repeat(16_384) };
+    let row = Row {
+        key: "a'b".to_owned(),
+        text: "\"x\" ".repeat(16_384),
+    };
     azure.insert_row(&table, &ours, &row).await.unwrap();
-    azure.insert_row(&table, &ours, &Row { text: "other".to_owned(), ..row.clone() }).await.unwrap();
-    assert_eq!(azure.rows(&table, &ours, None).await.unwrap().rows[0].text, row.text);
+    azure
+        .insert_row(
+            &table,
+            &ours,
+            &Row {
+                text: "other".to_owned(),
+                ..row.clone()
+            },
+        )
+        .await
+        .unwrap();
+    assert_eq!(
+        azure.rows(&table, &ours, None).await.unwrap().rows[0].text,
+        row.text
+    );
     for (after, rows) in [("a'a", 1), ("a'b", 0), ("z' or RowKey gt '", 0)] {
         assert_eq!(
-            azure.rows(&table, &ours, Some(&Cursor::after(after))).await.unwrap().rows.len(),
+            azure
+                .rows(&table, &ours, Some(&Cursor::after(after)))
+                .await
+                .unwrap()
+                .rows
+                .len(),
             rows,
             "{after}"
         );
@@ -117,11 +184,20 @@ async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
 async fn backs_off_on_one_connection_until_the_deadline() {
     let (url, asked, connections) = server(StatusCode::SERVICE_UNAVAILABLE, "").await;
     let start = tokio::time::Instant::now();
-    let error =
-        at(&url, Credential::emulator()).put(&"orders".parse().unwrap(), "x", MINUTE).await.unwrap_err();
-    assert!(error.to_string().contains("503") && start.elapsed() > Duration::from_secs(7), "{error}");
+    let error = at(&url, Credential::emulator())
+        .put(&"orders".parse().unwrap(), "x", MINUTE)
+        .await
+        .unwrap_err();
+    assert!(
+        error.to_string().contains("503") && start.elapsed() > Duration::from_secs(7),
+        "{error}"
+    );
     let asked = asked.lock();
-    assert!(asked.iter().all(|url| url == "/account/orders/messages?visibilitytimeout=60&messagettl=-1"));
+    assert!(
+        asked
+            .iter()
+            .all(|url| url == "/account/orders/messages?visibilitytimeout=60&messagettl=-1")
+    );
     assert!((5..=14).contains(&asked.len()), "{}", asked.len());
     assert_eq!(connections.load(Ordering::SeqCst), 1);
 }
@@ -133,7 +209,10 @@ async fn a_put_is_done_at_its_2xx_whatever_follows() {
         "HTTP/1.1 201 Created\r\nContent-Length: 99\r\n\r\n<cut",
     ] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let azure = at(&format!("http://{}", listener.local_addr().unwrap()), Credential::emulator());
+        let azure = at(
+            &format!("http://{}", listener.local_addr().unwrap()),
+            Credential::emulator(),
+        );
         // It answers once, so a second try would be refused.
         tokio::spawn(async move {
             let ((mut stream, _), mut request) = (listener.accept().await.unwrap(), Vec::new());
@@ -149,10 +228,18 @@ async fn a_put_is_done_at_its_2xx_whatever_follows() {
 #[tokio::test]
 async fn a_404_that_is_not_from_storage_says_nothing_of_what_is_stored() {
     let (url, ..) = server(StatusCode::NOT_FOUND, "no such site").await;
-    let (azure, queue, table) =
-        (at(&url, Credential::emulator()), QueueName::unique(), "failures".parse().unwrap());
-    let (blob, lease) =
-        (BlobName::new(&queue, uuid::Uuid::nil()), Lease { message_id: "m".into(), receipt: "r".into() });
+    let (azure, queue, table) = (
+        at(&url, Credential::emulator()),
+        QueueName::unique(),
+        "failures".parse().unwrap(),
+    );
+    let (blob, lease) = (
+        BlobName::new(&queue, uuid::Uuid::nil()),
+        Lease {
+            message_id: "m".into(),
+            receipt: "r".into(),
+        },
+    );
     for error in [
         azure.get_blob(&blob).await.err(),
         azure.delete_blob(&blob).await.err(),
@@ -170,30 +257,57 @@ async fn a_404_that_is_not_from_storage_says_nothing_of_what_is_stored() {
 async fn gives_up_on_a_silent_server() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let (azure, start) = (
-        at(&format!("http://{}", silent.local_addr().unwrap()), Credential::emulator()),
+        at(
+            &format!("http://{}", silent.local_addr().unwrap()),
+            Credential::emulator(),
+        ),
         tokio::time::Instant::now(),
     );
-    let error = azure.put(&QueueName::unique(), "x", MINUTE).await.unwrap_err();
+    let error = azure
+        .put(&QueueName::unique(), "x", MINUTE)
+        .await
+        .unwrap_err();
     assert!(error.to_string().contains("no answer in 10s"), "{error}");
     assert_eq!(start.elapsed().as_secs(), 10);
 
-    let patient =
-        Azure::patient(&account(&format!("http://{}", silent.local_addr().unwrap()), Credential::emulator()));
-    assert!(patient.peek(&QueueName::unique()).await.unwrap_err().to_string().contains("no answer in 2m30s"));
+    let patient = Azure::patient(&account(
+        &format!("http://{}", silent.local_addr().unwrap()),
+        Credential::emulator(),
+    ));
+    assert!(
+        patient
+            .peek(&QueueName::unique())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("no answer in 2m30s")
+    );
 }
 
 #[tokio::test]
 async fn errors_hold_no_signature_and_no_payload() {
     let (refusing, asked, _) = server(StatusCode::FORBIDDEN, "<Error>sig=hunter2</Error>").await;
     let (garbling, ..) = server(StatusCode::OK, "<QueueMessagesList><QueueMessage>hunter2").await;
-    let closed =
-        format!("http://{}", std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
-    for (url, cause) in [(refusing, "403"), (garbling, "not valid"), (closed, "refused")] {
+    let closed = format!(
+        "http://{}",
+        std::net::TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+    );
+    for (url, cause) in [
+        (refusing, "403"),
+        (garbling, "not valid"),
+        (closed, "refused"),
+    ] {
         let error = at(&url, Credential::Sas(Secret::new("sv=1&sig=hunter2")))
             .peek(&QueueName::unique())
             .await
             .unwrap_err();
-        assert!(error.to_string().contains(cause) && !format!("{error:?}").contains("hunter2"), "{error}");
+        assert!(
+            error.to_string().contains(cause) && !format!("{error:?}").contains("hunter2"),
+            "{error}"
+        );
     }
     assert!(asked.lock()[0].ends_with("sv=1&sig=hunter2"));
 }

@@ -46,7 +46,10 @@ struct Broken {
 
 impl<T: Into<String>> From<T> for Broken {
     fn from(why: T) -> Self {
-        Self { why: why.into(), connected: true }
+        Self {
+            why: why.into(),
+            connected: true,
+        }
     }
 }
 
@@ -58,8 +61,12 @@ impl HttpClient for Transport {
             let outcome = self.exchange(request).await;
             let retry_for = match &outcome {
                 Ok(response) if !is_transient(response.status().into()) => Duration::ZERO,
-                Err(Broken { connected: false, .. }) if is_local(request.url()) => CONNECT_TO_EMULATOR_FOR,
-                Err(Broken { connected: false, .. }) => CONNECT_FOR,
+                Err(Broken {
+                    connected: false, ..
+                }) if is_local(request.url()) => CONNECT_TO_EMULATOR_FOR,
+                Err(Broken {
+                    connected: false, ..
+                }) => CONNECT_FOR,
                 _ => self.retry_for,
             };
             if start.elapsed() + pause > retry_for {
@@ -82,21 +89,35 @@ impl Transport {
         let Body::Bytes(body) = request.body() else {
             return Err("a streamed body cannot be sent".into());
         };
-        let method = request.method().as_ref().parse().map_err(|_| "the method is not valid")?;
-        let mut outgoing = self.pool.client()?.request(method, request.url().clone()).body(body.clone());
+        let method = request
+            .method()
+            .as_ref()
+            .parse()
+            .map_err(|_| "the method is not valid")?;
+        let mut outgoing = self
+            .pool
+            .client()?
+            .request(method, request.url().clone())
+            .body(body.clone());
         for (name, value) in request.headers().iter() {
             outgoing = outgoing.header(name.as_str(), value.as_str());
         }
         let is_read = *request.method() == Method::Get;
-        let work =
-            if is_read { self.query_time } else { Duration::from_secs(body.len() as u64 / SLOWEST_UPLOAD) };
+        let work = if is_read {
+            self.query_time
+        } else {
+            Duration::from_secs(body.len() as u64 / SLOWEST_UPLOAD)
+        };
         let answer = within(self.patience + work, outgoing.send()).await?;
 
         let status = StatusCode::try_from(answer.status().as_u16())
             .map_err(|_| format!("Storage answered {}", answer.status()))?;
         let mut headers = Headers::new();
         for (name, value) in answer.headers() {
-            headers.insert(name.as_str().to_owned(), value.to_str().unwrap_or_default().to_owned());
+            headers.insert(
+                name.as_str().to_owned(),
+                value.to_str().unwrap_or_default().to_owned(),
+            );
         }
         let body = match self.read(answer).await {
             // A write is done at its 2xx. Trying it again would store a second copy.
@@ -113,7 +134,9 @@ impl Transport {
 
     /// The body is read as part of the try, so that a connection which breaks in it is tried again too.
     async fn read(&self, mut answer: reqwest::Response) -> Result<Bytes, Broken> {
-        let length = answer.content_length().and_then(|length| usize::try_from(length).ok());
+        let length = answer
+            .content_length()
+            .and_then(|length| usize::try_from(length).ok());
         let mut body = Vec::with_capacity(length.unwrap_or(0).min(MAX_RESERVE));
         while let Some(chunk) = within(self.patience, answer.chunk()).await? {
             body.extend_from_slice(&chunk);
@@ -128,10 +151,20 @@ pub(super) fn response(status: StatusCode, headers: Headers, body: Bytes) -> Res
 
 /// The body of a [`response`], without the copy that the SDK's `collect` makes.
 pub(super) async fn body(response: Response) -> azure_core::Result<Bytes> {
-    futures::StreamExt::next(&mut response.into_body()).await.unwrap_or_else(|| Ok(Bytes::new()))
+    futures::StreamExt::next(&mut response.into_body())
+        .await
+        .unwrap_or_else(|| Ok(Bytes::new()))
 }
 
-async fn within<T>(limit: Duration, io: impl Future<Output = reqwest::Result<T>>) -> Result<T, Broken> {
-    let outcome = timeout(limit, io).await.map_err(|_| format!("no answer in {}", Brief(limit)))?;
-    outcome.map_err(|error| Broken { connected: !error.is_connect(), why: describe(error) })
+async fn within<T>(
+    limit: Duration,
+    io: impl Future<Output = reqwest::Result<T>>,
+) -> Result<T, Broken> {
+    let outcome = timeout(limit, io)
+        .await
+        .map_err(|_| format!("no answer in {}", Brief(limit)))?;
+    outcome.map_err(|error| Broken {
+        connected: !error.is_connect(),
+        why: describe(error),
+    })
 }

@@ -50,14 +50,33 @@ impl Api {
         let calls = Arc::<Mutex<Vec<Call>>>::default();
         let log = Arc::clone(&calls);
         let handle = move |method, headers: HeaderMap, body| async move {
-            let header = |name| headers.get(name).map_or("0", |value| value.to_str().unwrap());
-            let (id, attempt) =
-                (header("idempotency-key").to_owned(), header("requeue-attempt").parse().unwrap());
-            let call = Call { id, attempt, method, headers, body, at: Instant::now() };
+            let header = |name| {
+                headers
+                    .get(name)
+                    .map_or("0", |value| value.to_str().unwrap())
+            };
+            let (id, attempt) = (
+                header("idempotency-key").to_owned(),
+                header("requeue-attempt").parse().unwrap(),
+            );
+            let call = Call {
+                id,
+                attempt,
+                method,
+                headers,
+                body,
+                at: Instant::now(),
+            };
             log.lock().push(call.clone());
             answer(call).await.into_response()
         };
-        Self { url: format!("http://{}/orders", serve(Router::new().fallback(handle)).await), calls }
+        Self {
+            url: format!(
+                "http://{}/orders",
+                serve(Router::new().fallback(handle)).await
+            ),
+            calls,
+        }
     }
 
     pub(crate) fn calls(&self) -> Vec<Call> {
@@ -69,7 +88,10 @@ impl Api {
     }
 
     pub(crate) async fn wait_for(&self, calls: usize) -> Vec<Call> {
-        until(&format!("the API has had {calls} calls"), async || self.count() >= calls).await;
+        until(&format!("the API has had {calls} calls"), async || {
+            self.count() >= calls
+        })
+        .await;
         self.calls()
     }
 }

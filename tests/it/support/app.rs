@@ -16,7 +16,9 @@ pub(crate) fn requeue() -> PathBuf {
 }
 
 pub(crate) fn example(name: &str) -> PathBuf {
-    let path = requeue().with_file_name("examples").join(format!("{name}{}", std::env::consts::EXE_SUFFIX));
+    let path = requeue()
+        .with_file_name("examples")
+        .join(format!("{name}{}", std::env::consts::EXE_SUFFIX));
     assert!(
         path.is_file(),
         "{} is missing; run plain `cargo test`, or `cargo build --examples` first",
@@ -58,12 +60,16 @@ impl App {
     /// The checkout's own app, polling fast, with these keys for `ProcessQueue`.
     pub(crate) fn new(options: Value) -> Self {
         let name = format!("q{}", uuid::Uuid::new_v4().simple());
-        let settings =
-            [("AzureWebJobsStorage", emulator().connection.as_str()), ("TARGET_URL", "http://127.0.0.1:9/")];
+        let settings = [
+            ("AzureWebJobsStorage", emulator().connection.as_str()),
+            ("TARGET_URL", "http://127.0.0.1:9/"),
+        ];
         let app = Self {
             folder: TempDir::new().unwrap(),
             program: requeue(),
-            settings: settings.map(|(name, value)| (name.to_owned(), value.to_owned())).into(),
+            settings: settings
+                .map(|(name, value)| (name.to_owned(), value.to_owned()))
+                .into(),
             queue: Queue::new(&name),
             poison: Queue::new(&format!("{name}-poison")),
         };
@@ -73,7 +79,10 @@ impl App {
             "PoisonReplay/function.json",
             "PoisonSweep/function.json",
         ] {
-            app.write(file, std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join(file)).unwrap());
+            app.write(
+                file,
+                std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join(file)).unwrap(),
+            );
         }
         app.trigger("ProcessQueue", "queueName", name);
         app.set("requeue.functions.ProcessQueue", options);
@@ -110,27 +119,43 @@ impl App {
     /// Gives `ProcessQueue` a result queue.
     pub(crate) fn results(&self) -> Queue {
         let queue = Queue::new(&format!("{}-results", self.queue.name));
-        self.set("requeue.functions.ProcessQueue.resultQueue", queue.name.as_str());
+        self.set(
+            "requeue.functions.ProcessQueue.resultQueue",
+            queue.name.as_str(),
+        );
         queue
     }
 
     /// Adds a queue function, with a queue of its own.
     pub(crate) fn add_function(&self, name: &str) -> Queue {
         let queue = Queue::new(&format!("{}-{}", self.queue.name, name.to_lowercase()));
-        self.write(&format!("{name}/function.json"), self.read("ProcessQueue/function.json").to_string());
+        self.write(
+            &format!("{name}/function.json"),
+            self.read("ProcessQueue/function.json").to_string(),
+        );
         self.trigger(name, "queueName", queue.name.as_str());
         queue
     }
 
     /// Adds or replaces a function, with these bindings.
     pub(crate) fn define(&self, name: &str, bindings: impl Into<Value>) {
-        self.write(&format!("{name}/function.json"), json!({"bindings": bindings.into()}).to_string());
+        self.write(
+            &format!("{name}/function.json"),
+            json!({"bindings": bindings.into()}).to_string(),
+        );
     }
 
     /// Adds an HTTP function that the host forwards, unless forwarding is off.
     pub(crate) fn add_route(&self, name: &str, route: &str, auth_level: &str) {
-        let trigger = json!({"name": "req", "type": "httpTrigger", "route": route, "authLevel": auth_level});
-        self.define(name, [trigger, json!({"name": "res", "type": "http", "direction": "out"})]);
+        let trigger =
+            json!({"name": "req", "type": "httpTrigger", "route": route, "authLevel": auth_level});
+        self.define(
+            name,
+            [
+                trigger,
+                json!({"name": "res", "type": "http", "direction": "out"}),
+            ],
+        );
     }
 
     pub(crate) fn add_binding(&self, function: &str, binding: Value) {
@@ -183,13 +208,20 @@ impl App {
     #[cfg(unix)]
     pub(crate) fn shell(&self, script: &str) -> Command {
         let mut shell = self.isolated(Path::new("/bin/sh"));
-        shell.args(["-c", script]).arg(&self.program).env("PATH", "/usr/bin:/bin");
+        shell
+            .args(["-c", script])
+            .arg(&self.program)
+            .env("PATH", "/usr/bin:/bin");
         shell
     }
 
     fn isolated(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.folder.path()).env_clear().envs(&self.settings).kill_on_drop(true);
+        command
+            .current_dir(self.folder.path())
+            .env_clear()
+            .envs(&self.settings)
+            .kill_on_drop(true);
         command
     }
 
@@ -211,13 +243,24 @@ impl App {
             .unwrap();
         let _ = child.stdin.take().unwrap().write_all(input).await;
         let output = child.wait_with_output().await.unwrap();
-        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Ran { code: output.status.code().unwrap(), out, err }
+        let [out, err] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Ran {
+            code: output.status.code().unwrap(),
+            out,
+            err,
+        }
     }
 
     /// Runs `requeue poison … --json`.
     pub(crate) async fn poison(&self, args: &[&str]) -> Value {
-        serde_json::from_str(&self.run(&[&["poison"], args, &["--json"]].concat()).await.ok()).unwrap()
+        serde_json::from_str(
+            &self
+                .run(&[&["poison"], args, &["--json"]].concat())
+                .await
+                .ok(),
+        )
+        .unwrap()
     }
 
     /// Every parked message.

@@ -32,7 +32,8 @@ impl Handler {
     pub(crate) async fn gateway(&self, app: &App) -> String {
         let (functions, port) = (Arc::new(http_functions(app)), Arc::clone(&self.port));
         let pass = move |request: Parts, body: Bytes| async move {
-            let Some(function) = functions.iter().find(|function| function.matches(&request)) else {
+            let Some(function) = functions.iter().find(|function| function.matches(&request))
+            else {
                 return StatusCode::NOT_FOUND.into_response();
             };
             let handler = format!("http://127.0.0.1:{}", port.load(Ordering::SeqCst));
@@ -51,21 +52,34 @@ impl Handler {
 /// In the order that the host tries them.
 fn http_functions(app: &App) -> Vec<Function> {
     let host = app.read("host.json");
-    let prefix = host["extensions"]["http"]["routePrefix"].as_str().unwrap_or("api");
+    let prefix = host["extensions"]["http"]["routePrefix"]
+        .as_str()
+        .unwrap_or("api");
     let mut functions = Vec::new();
     for folder in std::fs::read_dir(app.path("")).unwrap() {
         let name = folder.unwrap().file_name().into_string().unwrap();
         let file = format!("{name}/function.json");
-        let definition = if app.path(&file).is_file() { app.read(&file) } else { continue };
+        let definition = if app.path(&file).is_file() {
+            app.read(&file)
+        } else {
+            continue;
+        };
         let bindings = definition["bindings"].as_array().unwrap();
-        let Some(trigger) = bindings.iter().find(|binding| binding["type"] == "httpTrigger") else {
+        let Some(trigger) = bindings
+            .iter()
+            .find(|binding| binding["type"] == "httpTrigger")
+        else {
             continue;
         };
         let output = bindings.iter().find(|binding| binding["type"] == "http");
         let route = format!("{prefix}/{}", trigger["route"].as_str().unwrap_or(&name));
         functions.push(Function {
             trigger: trigger.clone(),
-            template: route.split('/').filter(|part| !part.is_empty()).map(str::to_lowercase).collect(),
+            template: route
+                .split('/')
+                .filter(|part| !part.is_empty())
+                .map(str::to_lowercase)
+                .collect(),
             output: output.map(|output| output["name"].as_str().unwrap().to_owned()),
             is_forwarded: host["customHandler"]["enableForwardingHttpRequest"] == true
                 && bindings.len() == 2
@@ -89,9 +103,16 @@ fn is_chunked(request: &Parts) -> bool {
 
 impl Function {
     fn matches(&self, request: &Parts) -> bool {
-        let is_method =
-            |method: &Value| method.as_str().unwrap().eq_ignore_ascii_case(request.method.as_str());
-        if !self.trigger["methods"].as_array().is_none_or(|methods| methods.iter().any(is_method)) {
+        let is_method = |method: &Value| {
+            method
+                .as_str()
+                .unwrap()
+                .eq_ignore_ascii_case(request.method.as_str())
+        };
+        if !self.trigger["methods"]
+            .as_array()
+            .is_none_or(|methods| methods.iter().any(is_method))
+        {
             return false;
         }
         let path = decode(request.uri.path()).to_lowercase();
@@ -108,10 +129,18 @@ impl Function {
     }
 
     fn admits(&self, request: &Parts) -> bool {
-        let mut query = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
-        let in_header = request.headers.get("x-functions-key").map(|key| key.to_str().unwrap().into());
-        let key = in_header.or_else(|| Some(query.find(|(name, _)| name == "code")?.1)).unwrap_or_default();
-        self.trigger["authLevel"] == "anonymous" || key == KEY || key == format!("key-of-{}", self.name)
+        let mut query =
+            url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+        let in_header = request
+            .headers
+            .get("x-functions-key")
+            .map(|key| key.to_str().unwrap().into());
+        let key = in_header
+            .or_else(|| Some(query.find(|(name, _)| name == "code")?.1))
+            .unwrap_or_default();
+        self.trigger["authLevel"] == "anonymous"
+            || key == KEY
+            || key == format!("key-of-{}", self.name)
     }
 
     async fn wrap(&self, handler: &str, request: &Parts, body: &[u8]) -> Response {
@@ -121,18 +150,25 @@ impl Function {
         let headers: Map<String, Value> = request.headers.iter().map(header).collect();
         let mut input = json!({"Url": format!("http://app{}", request.uri), "Method": request.method.as_str(), "Headers": headers});
         if !is_chunked(request) && !body.is_empty() {
-            let content_type =
-                request.headers.get("content-type").map_or("", |value| value.to_str().unwrap());
-            input["Body"] =
-                if content_type == "application/octet-stream" || content_type.starts_with("multipart/") {
-                    base64(body).into()
-                } else {
-                    String::from_utf8_lossy(body).trim_start_matches('\u{FEFF}').into()
-                };
+            let content_type = request
+                .headers
+                .get("content-type")
+                .map_or("", |value| value.to_str().unwrap());
+            input["Body"] = if content_type == "application/octet-stream"
+                || content_type.starts_with("multipart/")
+            {
+                base64(body).into()
+            } else {
+                String::from_utf8_lossy(body)
+                    .trim_start_matches('\u{FEFF}')
+                    .into()
+            };
         }
-        let invocation = json!({"Data": {self.trigger["name"].as_str().unwrap(): input}}).to_string();
+        let invocation =
+            json!({"Data": {self.trigger["name"].as_str().unwrap(): input}}).to_string();
         let (status, answer) = fetch(
-            invocation_request(&client(), format!("{handler}/{}", self.name), "wrapped").body(invocation),
+            invocation_request(&client(), format!("{handler}/{}", self.name), "wrapped")
+                .body(invocation),
         )
         .await;
         let output = match self.output.as_deref() {
@@ -142,9 +178,17 @@ impl Function {
             Some(name) => &answer["Outputs"][name],
         };
         let header = |(name, value): (&String, &Value)| {
-            (HeaderName::try_from(name).unwrap(), value.as_str().unwrap().parse().unwrap())
+            (
+                HeaderName::try_from(name).unwrap(),
+                value.as_str().unwrap().parse().unwrap(),
+            )
         };
-        let headers: HeaderMap = output["headers"].as_object().unwrap().iter().map(header).collect();
+        let headers: HeaderMap = output["headers"]
+            .as_object()
+            .unwrap()
+            .iter()
+            .map(header)
+            .collect();
         let status: StatusCode = output["statusCode"].to_string().parse().unwrap();
         (status, headers, output["body"].as_str().unwrap().to_owned()).into_response()
     }
@@ -156,9 +200,16 @@ async fn forward(handler: &str, mut request: Parts, body: Bytes) -> Response {
     }
     // The second decoding. Parsing the result as a URL resolves its `..`.
     let path = decode(&decode(request.uri.path())).replace('\\', "/");
-    let query = request.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    let query = request
+        .uri
+        .query()
+        .map(|query| format!("?{query}"))
+        .unwrap_or_default();
     request.headers.remove("host");
-    request.headers.append("x-azure-functions-invocationid", "forwarded".parse().unwrap());
+    request.headers.append(
+        "x-azure-functions-invocationid",
+        "forwarded".parse().unwrap(),
+    );
     if !request.method.is_safe() {
         request.headers.insert("content-length", body.len().into());
     }
@@ -167,5 +218,10 @@ async fn forward(handler: &str, mut request: Parts, body: Bytes) -> Response {
         .headers(request.headers)
         .body(body);
     let answer = answer.send().await.unwrap();
-    (answer.status(), answer.headers().clone(), answer.bytes().await.unwrap()).into_response()
+    (
+        answer.status(),
+        answer.headers().clone(),
+        answer.bytes().await.unwrap(),
+    )
+        .into_response()
 }

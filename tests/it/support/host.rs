@@ -26,10 +26,20 @@ impl Handler {
     pub(crate) async fn start(app: &App) -> Self {
         let mut command = app.command(&[]);
         let mut process = Process::spawn(
-            command.env("FUNCTIONS_CUSTOMHANDLER_PORT", "0").env("FUNCTIONS_APP_ROOT_PATH", app.path("")),
+            command
+                .env("FUNCTIONS_CUSTOMHANDLER_PORT", "0")
+                .env("FUNCTIONS_APP_ROOT_PATH", app.path("")),
         );
-        let port = process.wait_for("listening on 127.0.0.1:").await.parse().unwrap();
-        let handler = Self { process, port: Arc::new(AtomicU16::new(port)), deliveries: AtomicUsize::new(0) };
+        let port = process
+            .wait_for("listening on 127.0.0.1:")
+            .await
+            .parse()
+            .unwrap();
+        let handler = Self {
+            process,
+            port: Arc::new(AtomicU16::new(port)),
+            deliveries: AtomicUsize::new(0),
+        };
         client().get(handler.url("/")).send().await.unwrap();
         handler
     }
@@ -38,12 +48,16 @@ impl Handler {
     pub(crate) async fn restart(&mut self, app: &App) {
         self.process.kill().await;
         let next = Self::start(app).await;
-        self.port.store(next.port.load(Ordering::SeqCst), Ordering::SeqCst);
+        self.port
+            .store(next.port.load(Ordering::SeqCst), Ordering::SeqCst);
         self.process = next.process;
     }
 
     pub(crate) fn url(&self, path: &str) -> String {
-        format!("http://127.0.0.1:{}{path}", self.port.load(Ordering::SeqCst))
+        format!(
+            "http://127.0.0.1:{}{path}",
+            self.port.load(Ordering::SeqCst)
+        )
     }
 
     /// Sends an invocation, and gives the status and the JSON of its answer.
@@ -61,12 +75,15 @@ impl Handler {
     ) -> (u16, String) {
         let name = format!("inv-{}", self.deliveries.fetch_add(1, Ordering::SeqCst) + 1);
         let request = invocation_request(&client(), self.url("/ProcessQueue"), &name);
-        let (status, answer) = fetch(request.body(invocation(id, dequeue_count, bytes.as_ref()))).await;
+        let (status, answer) =
+            fetch(request.body(invocation(id, dequeue_count, bytes.as_ref()))).await;
         let mut line = answer["Logs"][0].as_str().map(str::to_owned);
         until("the outcome is logged", async || {
             let alerts = self.process.err();
             let alert = alerts.lines().find(|alert| alert.ends_with(&name));
-            line = line.take().or(alert.map(|alert| alert.trim_start_matches("requeue: ").to_owned()));
+            line = line
+                .take()
+                .or(alert.map(|alert| alert.trim_start_matches("requeue: ").to_owned()));
             line.is_some()
         })
         .await;
@@ -75,7 +92,11 @@ impl Handler {
 }
 
 /// A request with the headers of the host's invocations, whose bodies are always chunked.
-pub(super) fn invocation_request(client: &reqwest::Client, url: String, id: &str) -> reqwest::RequestBuilder {
+pub(super) fn invocation_request(
+    client: &reqwest::Client,
+    url: String,
+    id: &str,
+) -> reqwest::RequestBuilder {
     client
         .post(url)
         .header("content-type", "application/json; charset=utf-8")
@@ -106,13 +127,18 @@ struct Listener {
 
 impl Host {
     pub(crate) async fn start(app: &App) -> Self {
-        let (handler, queues) = (Handler::start(app).await, &app.read("host.json")["extensions"]["queues"]);
+        let (handler, queues) = (
+            Handler::start(app).await,
+            &app.read("host.json")["extensions"]["queues"],
+        );
         let listener = Listener {
             queue: app.queue.clone(),
             poison: app.poison.clone(),
             is_base64: queues["messageEncoding"] == "base64",
             visibility: Duration::from_secs(
-                queues["visibilityTimeout"].as_str().unwrap()[6..].parse().unwrap(),
+                queues["visibilityTimeout"].as_str().unwrap()[6..]
+                    .parse()
+                    .unwrap(),
             ),
             max_dequeue_count: queues["maxDequeueCount"].as_u64().unwrap(),
             port: Arc::clone(&handler.port),
@@ -120,7 +146,11 @@ impl Host {
             logs: Arc::default(),
         };
         let logs = Arc::clone(&listener.logs);
-        Self { handler, logs, _polling: AbortOnDropHandle::new(tokio::spawn(Arc::new(listener).poll())) }
+        Self {
+            handler,
+            logs,
+            _polling: AbortOnDropHandle::new(tokio::spawn(Arc::new(listener).poll())),
+        }
     }
 
     /// Every line that the host has logged: those in `Logs`, and then the handler's two streams.
@@ -130,7 +160,10 @@ impl Host {
     }
 
     pub(crate) async fn wait_for(&self, text: &str) {
-        until(&format!("the host logs `{text}`"), async || self.log().contains(text)).await;
+        until(&format!("the host logs `{text}`"), async || {
+            self.log().contains(text)
+        })
+        .await;
     }
 }
 
@@ -161,13 +194,16 @@ impl Listener {
 
     async fn take(self: Arc<Self>, message: Message) {
         let text = &message.message_text;
-        let bytes =
-            if self.is_base64 { BASE64_STANDARD.decode(text).ok() } else { Some(text.clone().into_bytes()) };
+        let bytes = if self.is_base64 {
+            BASE64_STANDARD.decode(text).ok()
+        } else {
+            Some(text.clone().into_bytes())
+        };
         let leased = self.queue.client.pop_receipt_client(message.pop_receipt());
         match bytes {
             Some(bytes)
-                if message.dequeue_count <= self.max_dequeue_count && self.invoke(&message, &bytes).await => {
-            }
+                if message.dequeue_count <= self.max_dequeue_count
+                    && self.invoke(&message, &bytes).await => {}
             Some(_) if message.dequeue_count < self.max_dequeue_count => {
                 leased.update(text, self.visibility).await.unwrap();
                 return;
@@ -178,24 +214,40 @@ impl Listener {
     }
 
     async fn invoke(&self, message: &Message, bytes: &[u8]) -> bool {
-        let url = format!("http://127.0.0.1:{}/ProcessQueue", self.port.load(Ordering::SeqCst));
+        let url = format!(
+            "http://127.0.0.1:{}/ProcessQueue",
+            self.port.load(Ordering::SeqCst)
+        );
         let request = invocation_request(&self.client, url, &uuid::Uuid::new_v4().to_string());
-        let Ok(answer) =
-            request.body(invocation(&message.message_id, message.dequeue_count, bytes)).send().await
+        let Ok(answer) = request
+            .body(invocation(
+                &message.message_id,
+                message.dequeue_count,
+                bytes,
+            ))
+            .send()
+            .await
         else {
             return false;
         };
         if !answer.status().is_success()
-            || answer.headers().get("content-type").is_none_or(|value| value != "application/json")
+            || answer
+                .headers()
+                .get("content-type")
+                .is_none_or(|value| value != "application/json")
         {
             return false;
         }
-        let Ok(body) = answer.bytes().await else { return false };
+        let Ok(body) = answer.bytes().await else {
+            return false;
+        };
         let Ok(answer @ Value::Object(_)) = serde_json::from_slice(&body) else {
             return std::future::pending().await;
         };
         let lines = answer["Logs"].as_array().into_iter().flatten();
-        self.logs.lock().extend(lines.map(|line| line.as_str().unwrap().to_owned()));
+        self.logs
+            .lock()
+            .extend(lines.map(|line| line.as_str().unwrap().to_owned()));
         true
     }
 }

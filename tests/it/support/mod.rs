@@ -36,7 +36,10 @@ pub(crate) use self::terminal::Terminal;
 pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {
-        assert!(start.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        assert!(
+            start.elapsed() < Duration::from_secs(120),
+            "gave up waiting until {what}"
+        );
         tokio::time::sleep(Duration::from_millis(40)).await;
     }
 }
@@ -45,19 +48,30 @@ pub(crate) async fn serve(router: Router) -> SocketAddr {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
     tokio::spawn(
-        axum::serve(listener, router.layer(axum::extract::DefaultBodyLimit::disable())).into_future(),
+        axum::serve(
+            listener,
+            router.layer(axum::extract::DefaultBodyLimit::disable()),
+        )
+        .into_future(),
     );
     address
 }
 
 pub(crate) fn client() -> reqwest::Client {
-    reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap()
+    reqwest::Client::builder()
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .build()
+        .unwrap()
 }
 
 /// Sends a request, and gives the status and the JSON of its answer.
 pub(crate) async fn fetch(request: reqwest::RequestBuilder) -> (u16, Value) {
     let answer = request.send().await.unwrap();
-    (answer.status().as_u16(), serde_json::from_slice(&answer.bytes().await.unwrap()).unwrap_or_default())
+    (
+        answer.status().as_u16(),
+        serde_json::from_slice(&answer.bytes().await.unwrap()).unwrap_or_default(),
+    )
 }
 
 pub(crate) fn base64(bytes: impl AsRef<[u8]>) -> String {
@@ -70,9 +84,10 @@ pub(crate) fn unbase64(text: &str) -> Vec<u8> {
 
 /// The payload of an envelope or of a listed message.
 pub(crate) fn payload(message: &Value) -> Vec<u8> {
-    message["payload"]
-        .as_str()
-        .map_or_else(|| unbase64(message["payloadBase64"].as_str().unwrap()), Into::into)
+    message["payload"].as_str().map_or_else(
+        || unbase64(message["payloadBase64"].as_str().unwrap()),
+        Into::into,
+    )
 }
 
 pub(crate) fn noise(seed: u64, size: usize) -> Vec<u8> {
@@ -95,10 +110,16 @@ pub(crate) fn captures(name: &str) -> Vec<Value> {
         env!("CARGO_MANIFEST_DIR")
     ))
     .unwrap();
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    text.lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 #[track_caller]
 pub(crate) fn assert_has(text: impl AsRef<str>, part: &str) {
-    assert!(text.as_ref().contains(part), "`{part}` is not in:\n{}", text.as_ref());
+    assert!(
+        text.as_ref().contains(part),
+        "`{part}` is not in:\n{}",
+        text.as_ref()
+    );
 }

@@ -25,7 +25,11 @@ impl Process {
             .kill_on_drop(true)
             .spawn()
             .unwrap();
-        Self { out: collect(child.stdout.take().unwrap()), err: collect(child.stderr.take().unwrap()), child }
+        Self {
+            out: collect(child.stdout.take().unwrap()),
+            err: collect(child.stderr.take().unwrap()),
+            child,
+        }
     }
 
     pub(crate) fn id(&self) -> u32 {
@@ -46,9 +50,13 @@ impl Process {
         until(&format!("it prints `{text}`"), async || {
             let has_ended = self.child.try_wait().unwrap().is_some() && self.is_drained();
             let printed = self.out() + &self.err();
-            found =
-                printed.split_once(text).map(|(_, rest)| rest.lines().next().unwrap_or_default().to_owned());
-            assert!(found.is_some() || !has_ended, "it ended without printing `{text}`:\n{printed}");
+            found = printed
+                .split_once(text)
+                .map(|(_, rest)| rest.lines().next().unwrap_or_default().to_owned());
+            assert!(
+                found.is_some() || !has_ended,
+                "it ended without printing `{text}`:\n{printed}"
+            );
             found.is_some()
         })
         .await;
@@ -79,13 +87,19 @@ impl Process {
     }
 
     pub(crate) async fn exit(&mut self) -> ExitStatus {
-        until("it exits", async || self.child.try_wait().unwrap().is_some()).await;
+        until("it exits", async || {
+            self.child.try_wait().unwrap().is_some()
+        })
+        .await;
         self.child.wait().await.unwrap()
     }
 }
 
 fn collect(stream: impl AsyncRead + Unpin + Send + 'static) -> Arc<Mutex<String>> {
-    let (text, mut lines) = (Arc::<Mutex<String>>::default(), BufReader::new(stream).lines());
+    let (text, mut lines) = (
+        Arc::<Mutex<String>>::default(),
+        BufReader::new(stream).lines(),
+    );
     let shared = Arc::clone(&text);
     tokio::spawn(async move {
         while let Ok(Some(line)) = lines.next_line().await {

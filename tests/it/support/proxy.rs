@@ -51,7 +51,8 @@ impl Proxy {
         };
         for endpoint in [&emulator.queue, &emulator.blob, &emulator.table] {
             let origin = endpoint.trim_end_matches("/devstoreaccount1");
-            let (calls, rule, client) = (Arc::clone(&proxy.calls), Arc::clone(&proxy.rule), client());
+            let (calls, rule, client) =
+                (Arc::clone(&proxy.calls), Arc::clone(&proxy.rule), client());
             let strict = strict.clone();
             let pass = move |request: Parts, body: Bytes| async move {
                 if let Some(answer) = strict.as_ref().and_then(|strict| strict.screen(&request)) {
@@ -61,15 +62,23 @@ impl Proxy {
                 let verdict = rule.lock()(&call);
                 calls.lock().push(call);
                 match verdict {
-                    Verdict::Refuse(status) => return StatusCode::from_u16(status).unwrap().into_response(),
+                    Verdict::Refuse(status) => {
+                        return StatusCode::from_u16(status).unwrap().into_response();
+                    }
                     Verdict::RefuseAs(status, code) => return refusal(status, code),
                     Verdict::Hang => std::future::pending().await,
                     Verdict::Slow(latency) => tokio::time::sleep(latency).await,
                     Verdict::Pass => {}
                 }
-                let onward = client.request(request.method.clone(), format!("{origin}{}", request.uri));
+                let onward =
+                    client.request(request.method.clone(), format!("{origin}{}", request.uri));
                 // After a stall, Azurite resets the connections that it takes to be idle.
-                let Ok(answer) = onward.headers(request.headers.clone()).body(body).send().await else {
+                let Ok(answer) = onward
+                    .headers(request.headers.clone())
+                    .body(body)
+                    .send()
+                    .await
+                else {
                     return StatusCode::BAD_GATEWAY.into_response();
                 };
                 let (status, mut headers) = (answer.status(), answer.headers().clone());
@@ -80,7 +89,9 @@ impl Proxy {
                 (status, headers, answer.bytes().await.unwrap()).into_response()
             };
             let address = serve(Router::new().fallback(pass)).await;
-            proxy.connection = proxy.connection.replace(&format!("{origin}/"), &format!("http://{address}/"));
+            proxy.connection = proxy
+                .connection
+                .replace(&format!("{origin}/"), &format!("http://{address}/"));
         }
         proxy
     }

@@ -25,18 +25,24 @@ pub(crate) fn emulator() -> &'static Emulator {
         let (sender, started) = mpsc::channel();
         // On a thread that outlives each test's runtime. Azurite ends with the process.
         std::thread::spawn(move || {
-            tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
-                let azurite = Azurite::start(&[], |_| {}).await;
-                let found =
-                    azurite.as_ref().map_err(|error| anyhow::anyhow!("{error:#}")).map(|it| Emulator {
-                        connection: it.connection_string(),
-                        queue: it.queue.clone(),
-                        blob: it.blob.clone(),
-                        table: it.table.clone(),
-                    });
-                sender.send(found).unwrap();
-                std::future::pending::<()>().await;
-            });
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .unwrap()
+                .block_on(async {
+                    let azurite = Azurite::start(&[], |_| {}).await;
+                    let found = azurite
+                        .as_ref()
+                        .map_err(|error| anyhow::anyhow!("{error:#}"))
+                        .map(|it| Emulator {
+                            connection: it.connection_string(),
+                            queue: it.queue.clone(),
+                            blob: it.blob.clone(),
+                            table: it.table.clone(),
+                        });
+                    sender.send(found).unwrap();
+                    std::future::pending::<()>().await;
+                });
         });
         started.recv()?
     });
@@ -53,12 +59,19 @@ pub(crate) struct Queue {
 
 impl Queue {
     pub(crate) fn new(name: &str) -> Self {
-        let location = CloudLocation::Custom { account: String::new(), uri: emulator().queue.clone() };
+        let location = CloudLocation::Custom {
+            account: String::new(),
+            uri: emulator().queue.clone(),
+        };
         let pooled = azure_core::TransportOptions::new(std::sync::Arc::new(super::client()));
-        let service = QueueServiceClientBuilder::with_location(location, StorageCredentials::emulator())
-            .transport(pooled)
-            .build();
-        Self { name: name.to_owned(), client: service.queue_client(name) }
+        let service =
+            QueueServiceClientBuilder::with_location(location, StorageCredentials::emulator())
+                .transport(pooled)
+                .build();
+        Self {
+            name: name.to_owned(),
+            client: service.queue_client(name),
+        }
     }
 
     /// Puts the text as it is, to expire in 7 days, and gives the message's id.
@@ -67,7 +80,12 @@ impl Queue {
             return put.queue_message.message_id;
         }
         self.client.create().await.unwrap();
-        self.client.put_message(text).await.unwrap().queue_message.message_id
+        self.client
+            .put_message(text)
+            .await
+            .unwrap()
+            .queue_message
+            .message_id
     }
 
     pub(crate) async fn put(&self, bytes: impl AsRef<[u8]>) -> String {
@@ -81,9 +99,19 @@ impl Queue {
     /// Puts a message that lasts as long as those that requeue writes.
     pub(crate) async fn put_for_ever(&self, bytes: impl AsRef<[u8]>) {
         let until_9999 = Duration::from_secs(8000 * 366 * 86_400);
-        if self.client.put_message(base64(&bytes)).ttl(until_9999).await.is_err() {
+        if self
+            .client
+            .put_message(base64(&bytes))
+            .ttl(until_9999)
+            .await
+            .is_err()
+        {
             self.client.create().await.unwrap();
-            self.client.put_message(base64(&bytes)).ttl(until_9999).await.unwrap();
+            self.client
+                .put_message(base64(&bytes))
+                .ttl(until_9999)
+                .await
+                .unwrap();
         }
     }
 
@@ -93,7 +121,10 @@ impl Queue {
 
     /// Hidden ones included.
     pub(crate) async fn count(&self) -> usize {
-        self.client.get_metadata().await.map_or(0, |it| it.approximate_messages_count)
+        self.client
+            .get_metadata()
+            .await
+            .map_or(0, |it| it.approximate_messages_count)
     }
 
     /// The texts of the first 32 visible messages, each with whether it will expire.
@@ -105,11 +136,17 @@ impl Queue {
             .await
             .map(|it| it.messages)
             .unwrap_or_default();
-        seen.into_iter().map(|it| (it.message_text, it.expiration_time.year() < 9999)).collect()
+        seen.into_iter()
+            .map(|it| (it.message_text, it.expiration_time.year() < 9999))
+            .collect()
     }
 
     pub(crate) async fn peek_json(&self) -> Vec<Value> {
-        self.peek().await.iter().map(|(text, _)| serde_json::from_slice(&unbase64(text)).unwrap()).collect()
+        self.peek()
+            .await
+            .iter()
+            .map(|(text, _)| serde_json::from_slice(&unbase64(text)).unwrap())
+            .collect()
     }
 
     /// Hides every visible message, as another reader would, and gives their texts.
@@ -131,12 +168,26 @@ impl Queue {
 
     /// How many payloads of this queue are in blobs.
     pub(crate) async fn blobs(&self) -> usize {
-        let url =
-            format!("{}/requeue-payloads?restype=container&comp=list&prefix={}/", emulator().blob, self.name);
-        let mut request = finalize_request(url.parse().unwrap(), Method::Get, Headers::new(), None).unwrap();
-        let pipeline = new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator());
-        match pipeline.send(Context::new().insert(ServiceType::Blob), &mut request).await {
-            Ok(answer) => answer.into_body().collect_string().await.unwrap().matches("<Blob>").count(),
+        let url = format!(
+            "{}/requeue-payloads?restype=container&comp=list&prefix={}/",
+            emulator().blob,
+            self.name
+        );
+        let mut request =
+            finalize_request(url.parse().unwrap(), Method::Get, Headers::new(), None).unwrap();
+        let pipeline =
+            new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator());
+        match pipeline
+            .send(Context::new().insert(ServiceType::Blob), &mut request)
+            .await
+        {
+            Ok(answer) => answer
+                .into_body()
+                .collect_string()
+                .await
+                .unwrap()
+                .matches("<Blob>")
+                .count(),
             Err(error) => {
                 assert_eq!(error.as_http_error().unwrap().status(), 404);
                 0

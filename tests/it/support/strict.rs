@@ -17,7 +17,11 @@ pub(super) struct Strict {
 }
 
 pub(super) fn refusal(status: u16, code: &'static str) -> Response {
-    (StatusCode::from_u16(status).unwrap(), [("x-ms-error-code", code)]).into_response()
+    (
+        StatusCode::from_u16(status).unwrap(),
+        [("x-ms-error-code", code)],
+    )
+        .into_response()
 }
 
 impl Strict {
@@ -25,10 +29,16 @@ impl Strict {
     pub(super) fn screen(&self, request: &Parts) -> Option<Response> {
         let call = self.calls.fetch_add(1, Ordering::SeqCst) + 1;
         let number = |key: &str| {
-            let mut query = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
-            query.find(|(name, _)| name == key).map(|(_, value)| value.parse::<i64>().unwrap())
+            let mut query =
+                url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+            query
+                .find(|(name, _)| name == key)
+                .map(|(_, value)| value.parse::<i64>().unwrap())
         };
-        let (delay, lives) = (number("visibilitytimeout").unwrap_or(0), number("messagettl").unwrap_or(WEEK));
+        let (delay, lives) = (
+            number("visibilitytimeout").unwrap_or(0),
+            number("messagettl").unwrap_or(WEEK),
+        );
         let is_write = [Method::POST, Method::PUT].contains(&request.method);
         if call.is_multiple_of(2 * BUSY_EVERY) {
             Some(refusal(500, "OperationTimedOut"))
@@ -47,7 +57,12 @@ impl Strict {
 
     /// Leaves out the headers that an account may not send, and makes the count lag.
     pub(super) fn alter(request: &Parts, headers: &mut HeaderMap) {
-        for name in ["server", "x-ms-version", "x-ms-request-id", "x-ms-time-next-visible"] {
+        for name in [
+            "server",
+            "x-ms-version",
+            "x-ms-request-id",
+            "x-ms-time-next-visible",
+        ] {
             headers.remove(name);
         }
         // Tables give their error code in the body alone.
