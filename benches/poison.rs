@@ -19,7 +19,9 @@ use futures::{StreamExt, stream};
 use serde_json::json;
 
 use self::common::megabytes;
-use self::common::support::{Api, App, Handler, Host, KEY, Proxy, client, fetch, noise, parked};
+use self::common::test_common::{
+    Api, App, Handler, Host, KEY, Proxy, client, fetch, noise, parked,
+};
 
 /// How many of the messages have a payload of 10 MiB.
 const HUGE: u16 = 10;

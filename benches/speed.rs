@@ -22,7 +22,7 @@ use serde_json::json;
 use tokio::process::{Child, Command};
 
 use self::common::megabytes;
-use self::common::support::{App, base64, captures, client, serve};
+use self::common::test_common::{App, base64, captures, client, serve};
 
 const CONNECTIONS: u32 = 16;
 const ROUNDS: usize = 5;

@@ -31,8 +31,8 @@ mod engine;
 mod envelope;
 mod step;
 // The copy is stored,
-mod depot;
 mod storage;
+mod store;
 // and what was parked waits for an operator.
 mod poison;
 
@@ -44,8 +44,8 @@ mod logging;
 #[cfg(test)]
 mod simulation;
 mod startup;
-mod support;
 pub mod testing;
+mod util;
 
 pub use self::app::App;
 pub use self::envelope::{PastFailure, Reason};

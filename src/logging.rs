@@ -9,7 +9,7 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 
-use crate::support::text::printable;
+use crate::util::text::printable;
 
 /// The target of events whose line goes to standard error or to the invocation's log. requeue's
 /// subscriber does not print them again, and a program's own subscriber still gets them.
@@ -36,13 +36,13 @@ pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) 
 
 /// A line that has not been logged yet.
 #[must_use]
-pub(crate) enum Line {
+pub(crate) enum LogLine {
     Info(String),
     Warning(String),
     Alert(String),
 }
 
-impl Line {
+impl LogLine {
     pub(crate) fn is_alert(&self) -> bool {
         matches!(self, Self::Alert(_))
     }
@@ -91,9 +91,9 @@ fn without_warn(line: &str) -> String {
 }
 
 /// The value in a `key=value` pair. It is quoted if it could be taken for anything more.
-pub(crate) struct Field<'a>(pub(crate) &'a str);
+pub(crate) struct LogValue<'a>(pub(crate) &'a str);
 
-impl fmt::Display for Field<'_> {
+impl fmt::Display for LogValue<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.0.is_empty()
             && self
@@ -118,9 +118,9 @@ mod tests {
 
     #[test]
     fn a_field_cannot_forge_another_field_or_line() {
-        assert_eq!(Field("order-7").to_string(), "order-7");
+        assert_eq!(LogValue("order-7").to_string(), "order-7");
         assert_eq!(
-            Field("a\" kind=b\ndone").to_string(),
+            LogValue("a\" kind=b\ndone").to_string(),
             r#""a\" kind=b\ndone""#
         );
     }

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::config::{Config, Fault, Faults, QueueFunction};
-use crate::depot::Depot;
+use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
 use crate::engine::Engine;
-use crate::poison::Poison;
+use crate::poison::ParkedMessages;
 use crate::step::{self, Step};
 use crate::storage::Storage;
 use crate::storage::azure::{Account, Azure};
-use crate::support::random::Random;
-use crate::support::time::Clock;
+use crate::store::MessageStore;
+use crate::util::random::Random;
+use crate::util::time::Clock;
 
 /// The steps that a program has registered, each with its function's name.
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl Steps {
         &self,
         config: &Config,
         function: &QueueFunction,
-    ) -> Result<Option<Step>, Faults> {
+    ) -> Result<Option<Step>, ConfigErrors> {
         match self.own(function) {
             Some(step) => Ok(Some(step.clone())),
             None => Ok(config.http_target(function)?.map(step::http::step)),
@@ -39,7 +39,7 @@ impl Steps {
     }
 
     /// Finds the steps that have no function, or share one.
-    pub(crate) fn check(&self, config: &Config, faults: &mut Faults) {
+    pub(crate) fn check(&self, config: &Config, faults: &mut ConfigErrors) {
         for (index, (name, _)) in self.0.iter().enumerate() {
             let place = format!("App::step(\"{name}\", …)");
             if !config
@@ -48,20 +48,20 @@ impl Steps {
                 .any(|folder| folder.eq_ignore_ascii_case(name))
                 || config.other_function(name).is_some()
             {
-                let mend = format!(
+                let fix = format!(
                     "add {name}/function.json with a queueTrigger, or name one of: {}",
                     config.queue_function_names()
                 );
-                faults.push(Fault::new(
+                faults.push(ConfigError::new(
                     place,
                     "there is no queue function of this name",
-                    mend,
+                    fix,
                 ));
             } else if self.0[..index]
                 .iter()
                 .any(|(earlier, _)| earlier.eq_ignore_ascii_case(name))
             {
-                faults.push(Fault::new(
+                faults.push(ConfigError::new(
                     place,
                     "this function has a step already",
                     "keep one",
@@ -71,23 +71,23 @@ impl Steps {
     }
 }
 
-pub(crate) fn no_step(function: &QueueFunction) -> Fault {
+pub(crate) fn no_step(function: &QueueFunction) -> ConfigError {
     let name = &function.name;
-    let mend = format!(
+    let fix = format!(
         "set requeue.functions.{name}.http.url in host.json, or run a program that calls App::step(\"{name}\", …)"
     );
-    Fault::new(
+    ConfigError::new(
         format!("{name}/function.json"),
         "this queue function has no step",
-        mend,
+        fix,
     )
 }
 
-pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), Fault> {
+pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), ConfigError> {
     if function.queues.poison.is_some() {
         return Ok(());
     }
-    Err(Fault::new(
+    Err(ConfigError::new(
         format!("{}/function.json: queueName", function.name),
         format!(
             "{} has over 56 characters, so `-poison` cannot be added to name its poison queue",
@@ -101,13 +101,13 @@ pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), Fault
 }
 
 /// Makes depots. Those with one connection share its pool and its tokens.
-pub(crate) struct Depots<'a> {
+pub(crate) struct StoreFactory<'a> {
     config: &'a Config,
     connect: fn(&Account) -> Azure,
     accounts: BTreeMap<String, Arc<dyn Storage>>,
 }
 
-impl<'a> Depots<'a> {
+impl<'a> StoreFactory<'a> {
     pub(crate) fn new(config: &'a Config) -> Self {
         Self {
             config,
@@ -124,13 +124,13 @@ impl<'a> Depots<'a> {
         }
     }
 
-    pub(crate) fn of(&mut self, function: &QueueFunction) -> Result<Depot, Fault> {
+    pub(crate) fn of(&mut self, function: &QueueFunction) -> Result<MessageStore, ConfigError> {
         let account = self.config.account(function)?;
         let storage = self
             .accounts
             .entry(function.connection.clone())
             .or_insert_with(|| Arc::new((self.connect)(&account)));
-        Ok(Depot {
+        Ok(MessageStore {
             storage: Arc::clone(storage),
             queues: function.queues.clone(),
             encoding: self.config.host.encoding,
@@ -140,11 +140,11 @@ impl<'a> Depots<'a> {
     }
 
     /// Every function's parked messages. A disabled function's are left out if its connection is.
-    pub(crate) fn poison(&mut self) -> Result<Vec<Poison>, Faults> {
-        let (mut all, mut faults) = (Vec::new(), Faults::default());
+    pub(crate) fn poison(&mut self) -> Result<Vec<ParkedMessages>, ConfigErrors> {
+        let (mut all, mut faults) = (Vec::new(), ConfigErrors::default());
         for function in &self.config.queue_functions {
             match require_poison_queue(function).and_then(|()| self.of(function)) {
-                Ok(depot) => all.push(Poison::new(&function.name, depot)),
+                Ok(store) => all.push(ParkedMessages::new(&function.name, store)),
                 Err(_) if function.disabled => {}
                 Err(fault) => faults.push(fault),
             }
@@ -154,31 +154,31 @@ impl<'a> Depots<'a> {
 }
 
 /// All that the handler and the worker run.
-pub(crate) struct Parts {
+pub(crate) struct Components {
     pub(crate) engines: Vec<Arc<Engine>>,
     /// The target's depot, by the name of the function that forwards to it.
-    pub(crate) forwards: BTreeMap<String, Depot>,
-    pub(crate) poison: Vec<Poison>,
+    pub(crate) forwards: BTreeMap<String, MessageStore>,
+    pub(crate) poison: Vec<ParkedMessages>,
 }
 
-impl Parts {
-    pub(crate) fn assemble(config: &Config, steps: &Steps) -> Result<Self, Faults> {
-        let (mut depots, mut faults) = (Depots::new(config), Faults::default());
+impl Components {
+    pub(crate) fn assemble(config: &Config, steps: &Steps) -> Result<Self, ConfigErrors> {
+        let (mut stores, mut faults) = (StoreFactory::new(config), ConfigErrors::default());
         steps.check(config, &mut faults);
-        let mut parts = Self {
+        let mut components = Self {
             engines: Vec::new(),
             forwards: BTreeMap::new(),
-            poison: faults.keep(depots.poison()).unwrap_or_default(),
+            poison: faults.keep(stores.poison()).unwrap_or_default(),
         };
         for function in config.enabled() {
             let step = steps
                 .find(config, function)
                 .and_then(|step| step.ok_or_else(|| no_step(function).into()));
-            if let (Some(step), Some(depot)) = (faults.keep(step), faults.keep(depots.of(function)))
+            if let (Some(step), Some(store)) = (faults.keep(step), faults.keep(stores.of(function)))
             {
-                parts
+                components
                     .engines
-                    .push(Arc::new(Engine::new(function, &config.host, step, depot)));
+                    .push(Arc::new(Engine::new(function, &config.host, step, store)));
             }
         }
         for function in config
@@ -190,10 +190,10 @@ impl Parts {
                 .forward_to
                 .as_deref()
                 .and_then(|target| config.queue_function(target));
-            if let Some(depot) = target.and_then(|target| faults.keep(depots.of(target))) {
-                parts.forwards.insert(function.name.clone(), depot);
+            if let Some(store) = target.and_then(|target| faults.keep(stores.of(target))) {
+                components.forwards.insert(function.name.clone(), store);
             }
         }
-        faults.or(parts)
+        faults.or(components)
     }
 }

@@ -33,14 +33,14 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::config::{Config, Files, Settings};
-use crate::depot::Depot;
-use crate::engine::{Delivery, Engine, Fate, Requeued};
+use crate::engine::{Delivery, Disposition, Engine, Requeued};
 use crate::envelope::{Envelope, Reason};
 use crate::step::{Failure, Job, Outcome, Progress, Step};
 use crate::storage::Storage;
 use crate::storage::memory::Memory;
-use crate::support::random::Random;
-use crate::support::time::{self, Clock};
+use crate::store::MessageStore;
+use crate::util::random::Random;
+use crate::util::time::{self, Clock};
 
 const FUNCTION: &str = "ProcessQueue";
 
@@ -139,7 +139,7 @@ impl Harness {
         let clock = Clock::new(move || epoch.plus(start.elapsed()).plus(*offset.lock()));
         let random = Random::seeded(0);
         let memory = Arc::new(Memory::new(clock.clone(), random.clone()));
-        let depot = Depot {
+        let store = MessageStore {
             storage: memory.clone(),
             queues: function.queues.clone(),
             encoding: config.host.encoding,
@@ -147,7 +147,7 @@ impl Harness {
             random,
         };
         Ok(Self {
-            engine: Engine::new(function, &config.host, step, depot),
+            engine: Engine::new(function, &config.host, step, store),
             memory,
             skipped,
             output,
@@ -160,11 +160,11 @@ impl Harness {
     ///
     /// If the engine could not store or find the message, which is a fault in requeue.
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
-        let depot = &self.engine.depot;
-        let (queue, start) = (&depot.queues.source, depot.clock.now());
-        depot
+        let store = &self.engine.store;
+        let (queue, start) = (&store.queues.source, store.clock.now());
+        store
             .enqueue(
-                &Envelope::new(depot.random.uuid(), payload.into()),
+                &Envelope::new(store.random.uuid(), payload.into()),
                 Duration::ZERO,
             )
             .await?;
@@ -174,7 +174,7 @@ impl Harness {
                 .memory
                 .next_visible(queue)
                 .context("the message is lost")?;
-            let wait = due.since(depot.clock.now());
+            let wait = due.since(store.clock.now());
             *self.skipped.lock() += wait;
             let (message, lease) = self
                 .memory
@@ -182,7 +182,7 @@ impl Harness {
                 .await?
                 .pop()
                 .context("the message is hidden")?;
-            let bytes = depot
+            let bytes = store
                 .encoding
                 .decode(&message.text)
                 .context("the message is not base64")?
@@ -197,21 +197,21 @@ impl Harness {
                 .await;
             self.memory.delete(queue, &lease).await?;
 
-            let end = match report.fate? {
-                Fate::Done => End::Done,
-                Fate::Parked(reason) => End::Parked(reason),
-                Fate::Requeued {
+            let end = match report.disposition? {
+                Disposition::Done => End::Done,
+                Disposition::Parked(reason) => End::Parked(reason),
+                Disposition::Requeued {
                     why: Requeued::Hop, ..
                 }
-                | Fate::Restored => continue,
-                Fate::Requeued { why, delay } => {
+                | Disposition::Restored => continue,
+                Disposition::Requeued { why, delay } => {
                     failures.extend(report.kind.filter(|_| why == Requeued::Retry));
                     delays.push(delay);
                     continue;
                 }
             };
             failures.extend(report.kind);
-            let (elapsed, output) = (depot.clock.now().since(start), self.output.lock().take());
+            let (elapsed, output) = (store.clock.now().since(start), self.output.lock().take());
             return Ok(Life {
                 id: report.id,
                 end,

@@ -1,8 +1,8 @@
 //! What both benchmarks use. They read `/proc`, so they run on Linux only.
 
-#[path = "../../tests/it/support/mod.rs"]
+#[path = "../../tests/it/common/mod.rs"]
 #[allow(dead_code, unused_imports)]
-pub(crate) mod support;
+pub(crate) mod test_common;
 
 /// A figure of a process's memory, such as `VmHWM`, in MB. `None` once it has ended.
 pub(crate) fn megabytes(process: u32, figure: &str) -> Option<f64> {

@@ -1,10 +1,12 @@
 //! Each function: its step, its trigger and its other bindings.
 
 use super::{Findings, Program};
-use crate::config::{Config, Fault, Faults, OtherFunction, POISON_REPLAY, POISON_SWEEP};
+use crate::config::{
+    Config, ConfigError, ConfigErrors, OtherFunction, POISON_REPLAY, POISON_SWEEP,
+};
 use crate::engine::STORAGE_ROOM;
 use crate::startup;
-use crate::support::time::Brief;
+use crate::util::time::HumanDuration;
 
 const ASK_THE_CRATE: &str = "run `cargo run -- check` there to be sure";
 
@@ -74,8 +76,8 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         {
             findings.fault(
                 format!("host.json: requeue.functions.{name}.timeout"),
-                format!("{} is too near functionTimeout, {}, so the host could kill the handler while it stores a copy", Brief(timeout), Brief(limit)),
-                format!("leave {} between them", Brief(STORAGE_ROOM)),
+                format!("{} is too near functionTimeout, {}, so the host could kill the handler while it stores a copy", HumanDuration(timeout), HumanDuration(limit)),
+                format!("leave {} between them", HumanDuration(STORAGE_ROOM)),
             );
         }
     }
@@ -90,7 +92,7 @@ pub(super) fn check_deadlines(config: &Config, findings: &mut Findings) {
                 &function.name,
                 format!(
                     "giveUpAfter ({}) can park a message after attempt {last} of {}",
-                    Brief(retry.give_up_after),
+                    HumanDuration(retry.give_up_after),
                     retry.max_attempts
                 ),
                 "raise it, or lower maxAttempts or the delays",
@@ -183,8 +185,8 @@ pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
 }
 
 /// Refuses a binding that is resolved against the message, since a retry would not reach the step.
-pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), Faults> {
-    let mut faults = Faults::default();
+pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), ConfigErrors> {
+    let mut faults = ConfigErrors::default();
     for function in config.enabled() {
         for binding in &function.other_bindings {
             let Some(expression) = &binding.message_expression else {
@@ -195,7 +197,7 @@ pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), Faults> {
                  so it would bind the wrong thing or poison the retry",
                 binding.name
             );
-            faults.push(Fault::new(
+            faults.push(ConfigError::new(
                 file(&function.name),
                 problem,
                 "remove the binding, and read or write the data in the step",

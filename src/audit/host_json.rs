@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Findings;
-use crate::config::{Config, Host, HostFile};
-use crate::support::time::Brief;
+use crate::config::{Config, HostFile, HostOptions};
+use crate::util::time::HumanDuration;
 
 /// The shortest Storage outage that the host's own retries should outlast.
 const OUTAGE: Duration = Duration::from_secs(60);
@@ -147,7 +147,7 @@ fn check_command(file: &HostFile, findings: &mut Findings) {
     }
 }
 
-fn check_redelivery(host: &Host, findings: &mut Findings) {
+fn check_redelivery(host: &HostOptions, findings: &mut Findings) {
     let room = host
         .visibility_timeout
         .saturating_mul(host.max_dequeue_count - 1);
@@ -156,9 +156,9 @@ fn check_redelivery(host: &Host, findings: &mut Findings) {
             "host.json: extensions.queues",
             format!(
                 "with visibilityTimeout {} and maxDequeueCount {}, the host poisons a message after a Storage outage of {}",
-                Brief(host.visibility_timeout),
+                HumanDuration(host.visibility_timeout),
                 host.max_dequeue_count,
-                Brief(room)
+                HumanDuration(room)
             ),
             r#"set "visibilityTimeout": "00:00:30" and "maxDequeueCount": 10"#,
         );

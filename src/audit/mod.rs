@@ -8,7 +8,7 @@ mod host_json;
 mod routes;
 mod settings;
 
-use crate::config::{Config, Fault, Faults};
+use crate::config::{Config, ConfigError, ConfigErrors};
 use crate::startup::Steps;
 
 /// What is known of the program that will serve the app.
@@ -22,7 +22,7 @@ pub(crate) struct Program<'a> {
 
 #[derive(Default)]
 pub(crate) struct Findings {
-    pub(crate) faults: Faults,
+    pub(crate) faults: ConfigErrors,
     /// What is allowed, and is probably not what was meant.
     pub(crate) notes: Vec<String>,
 }
@@ -34,7 +34,7 @@ impl Findings {
         problem: impl Into<String>,
         fix: impl Into<String>,
     ) {
-        self.faults.push(Fault::new(place, problem, fix));
+        self.faults.push(ConfigError::new(place, problem, fix));
     }
 
     fn note(
@@ -43,7 +43,8 @@ impl Findings {
         problem: impl Into<String>,
         fix: impl Into<String>,
     ) {
-        self.notes.push(Fault::new(place, problem, fix).to_string());
+        self.notes
+            .push(ConfigError::new(place, problem, fix).to_string());
     }
 
     /// Adds what the app's files show. That is the same on every machine.
@@ -74,7 +75,7 @@ impl Findings {
         self.faults
             .as_slice()
             .iter()
-            .map(Fault::to_string)
+            .map(ConfigError::to_string)
             .chain(self.notes)
             .collect()
     }

@@ -20,7 +20,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::App;
 use crate::config::{Config, Files, Settings};
-use crate::support::time::parse_duration;
+use crate::util::time::parse_duration;
 
 /// The setting by which the host tells its handler where to listen.
 const PORT: &str = "FUNCTIONS_CUSTOMHANDLER_PORT";

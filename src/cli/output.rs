@@ -7,7 +7,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::support::text::{escape_json, is_active, printable};
+use crate::util::text::{escape_json, is_active, printable};
 
 /// Like `println!`, but a closed pipe is an error to return and not a panic.
 macro_rules! say {
@@ -20,12 +20,12 @@ pub(super) use say;
 
 pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let direct = error.downcast_ref::<io::Error>();
-    let in_walk = match error.downcast_ref() {
+    let in_scan = match error.downcast_ref() {
         Some(crate::poison::Error::Output(error)) => Some(error),
         _ => None,
     };
     direct
-        .or(in_walk)
+        .or(in_scan)
         .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::output::{self, say};
 use crate::config::{Config, QueueFunction};
 use crate::envelope::Reason;
-use crate::support::time::Brief;
+use crate::util::time::HumanDuration;
 
 /// The most attempts that are listed, in JSON and in a table.
 const MAX_LISTED: u32 = 1000;
@@ -87,8 +87,8 @@ impl Args {
 impl<'a> Plan<'a> {
     fn of(function: &'a QueueFunction) -> Self {
         let retry = &function.policy.retry;
-        let end = |chance| {
-            let (attempt, elapsed) = retry.last_attempt(chance);
+        let end = |random| {
+            let (attempt, elapsed) = retry.last_attempt(random);
             let reason = if attempt < retry.max_attempts {
                 Reason::Deadline
             } else {
@@ -106,11 +106,11 @@ impl<'a> Plan<'a> {
         };
         let mut elapsed = Range::default();
         let attempts = (1..=gives_up.shortest.attempt.min(MAX_LISTED)).map(|number| {
-            let delay = |chance| {
+            let delay = |random| {
                 if number == 1 {
                     0
                 } else {
-                    retry.delay(number - 1, chance).as_secs()
+                    retry.delay(number - 1, random).as_secs()
                 }
             };
             let delay = Range {
@@ -201,7 +201,7 @@ impl<'a> Plan<'a> {
 }
 
 fn brief(seconds: u64) -> String {
-    Brief(Duration::from_secs(seconds)).to_string()
+    HumanDuration(Duration::from_secs(seconds)).to_string()
 }
 
 fn between(Range { shortest, longest }: Range<u64>) -> String {

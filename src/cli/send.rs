@@ -9,10 +9,10 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::output::{self, say};
 use crate::config::Config;
-use crate::startup::Depots;
-use crate::storage::{Encoding, MAX_DELAY};
-use crate::support::text::{self, counted};
-use crate::support::time::ceil_seconds;
+use crate::startup::StoreFactory;
+use crate::storage::{Encoding, MAX_VISIBILITY_TIMEOUT};
+use crate::util::text::{self, counted};
+use crate::util::time::ceil_seconds;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -35,10 +35,10 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
-        let depot = Depots::patient(config).of(config.choose(self.function.as_deref())?)?;
+        let store = StoreFactory::patient(config).of(config.choose(self.function.as_deref())?)?;
         let delay = ceil_seconds(self.delay.unwrap_or_default());
         ensure!(
-            delay <= MAX_DELAY,
+            delay <= MAX_VISIBILITY_TIMEOUT,
             "--delay is over 7d, which is the longest that Storage hides a message"
         );
 
@@ -50,16 +50,16 @@ impl Args {
             .input()
             .with_context(|| format!("could not read {source}"))?;
         let messages = if self.lines {
-            lines(&input, depot.encoding)
+            lines(&input, store.encoding)
                 .with_context(|| format!("nothing was sent from {source}"))?
         } else {
-            vec![(1, depot.encoding.encode(&input)?)]
+            vec![(1, store.encoding.encode(&input)?)]
         };
 
         // One at a time, so that they keep their order and a failure leaves a clear place to go on from.
-        let (queue, bar) = (&depot.queues.source, output::progress(messages.len()));
+        let (queue, bar) = (&store.queues.source, output::progress(messages.len()));
         for (sent, (line, text)) in messages.iter().enumerate() {
-            match depot.storage.put(queue, text, delay).await {
+            match store.storage.put(queue, text, delay).await {
                 Err(error) if sent > 0 => {
                     bail!(
                         "sent {}; go on from line {line} of {source}: {error}",

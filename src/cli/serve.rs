@@ -8,9 +8,9 @@ use tokio::task::JoinSet;
 
 use super::signals;
 use crate::config::Config;
-use crate::startup::{Parts, Steps};
-use crate::storage::MAX_DELAY;
-use crate::support::time::ceil_seconds;
+use crate::startup::{Components, Steps};
+use crate::storage::MAX_VISIBILITY_TIMEOUT;
+use crate::util::time::ceil_seconds;
 use crate::worker::{Worker, sweep_daily};
 use crate::{App, audit, host, logging, step};
 
@@ -23,7 +23,7 @@ pub(super) struct WorkArgs {
 
 fn lease(text: &str) -> Result<Duration, &'static str> {
     let lease = ceil_seconds(super::duration(text)?);
-    (Duration::from_secs(1)..=MAX_DELAY)
+    (Duration::from_secs(1)..=MAX_VISIBILITY_TIMEOUT)
         .contains(&lease)
         .then_some(lease)
         .ok_or("write a duration from 1s to 7d")
@@ -34,16 +34,16 @@ pub(super) async fn handler(config: &Config, app: App, port: &str) -> Result<()>
         format!("FUNCTIONS_CUSTOMHANDLER_PORT is `{port}`, which is not a port")
     })?;
     audit::require_retries_to_bind(config)?;
-    let parts = start(config, &app.steps)?;
+    let components = start(config, &app.steps)?;
     audit::handler_warnings(config, app.program())
         .into_iter()
         .for_each(logging::warning);
-    host::serve(config, parts, app.router, port).await
+    host::serve(config, components, app.router, port).await
 }
 
 impl WorkArgs {
     pub(super) async fn run(self, config: &Config, app: &App) -> Result<()> {
-        let Parts {
+        let Components {
             engines, poison, ..
         } = start(config, &app.steps)?;
         audit::worker_warnings(config, app.program())
@@ -58,8 +58,8 @@ impl WorkArgs {
             let function = engine.function.clone();
             tracing::info!(
                 "working function={} queue={}",
-                logging::Field(&function),
-                engine.depot.queues.source
+                logging::LogValue(&function),
+                engine.store.queues.source
             );
             let observer = Box::new(move |report: &crate::engine::Report| {
                 report
@@ -88,10 +88,10 @@ impl WorkArgs {
     }
 }
 
-fn start(config: &Config, steps: &Steps) -> Result<Parts> {
-    let parts = Parts::assemble(config, steps)?;
+fn start(config: &Config, steps: &Steps) -> Result<Components> {
+    let components = Components::assemble(config, steps)?;
     logging::init(io::stdout);
-    step::hush_panics();
+    step::set_panic_hook();
 
-    Ok(parts)
+    Ok(components)
 }

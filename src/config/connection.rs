@@ -7,9 +7,9 @@ use base64::prelude::BASE64_STANDARD;
 use url::Url;
 
 use super::identity::Group;
-use super::{Fault, Settings};
+use super::{ConfigError, Settings};
 use crate::storage::azure::{Account, Credential, Endpoints, Secret, Service};
-use crate::support::net::{Network, is_local, parse_url};
+use crate::util::net::{Network, is_local, parse_url};
 
 pub(super) const PUBLIC_SUFFIX: &str = "core.windows.net";
 
@@ -23,7 +23,7 @@ enum Described<'a> {
         setting: String,
         text: &'a str,
     },
-    Identity(Group<'a>),
+    TokenSource(Group<'a>),
 }
 
 fn find<'a>(settings: &'a Settings, connection: &str) -> Option<Described<'a>> {
@@ -38,7 +38,7 @@ fn find<'a>(settings: &'a Settings, connection: &str) -> Option<Described<'a>> {
                         setting,
                     })
                 });
-            string.or_else(|| Group::find(settings, name).map(Described::Identity))
+            string.or_else(|| Group::find(settings, name).map(Described::TokenSource))
         })
 }
 
@@ -46,27 +46,28 @@ pub(super) fn resolve(
     settings: &Settings,
     connection: &str,
     network: &Network,
-) -> Result<Account, Fault> {
+) -> Result<Account, ConfigError> {
     let (endpoints, credential) = match find(settings, connection) {
         Some(Described::String { setting, text }) => {
             settings.require_resolved(&setting)?;
-            let fault = |problem| Fault::new(format!("the setting {setting}"), problem, COPY_AGAIN);
+            let fault =
+                |problem| ConfigError::new(format!("the setting {setting}"), problem, COPY_AGAIN);
             ConnectionString::parse(text)
                 .and_then(|string| string.account())
                 .map_err(fault)?
         }
-        Some(Described::Identity(group)) => {
+        Some(Described::TokenSource(group)) => {
             (group.endpoints()?, Credential::Token(group.identities()?))
         }
         None => {
-            let mend = format!(
+            let fix = format!(
                 "{}; for an identity, set {connection}__accountName instead",
                 settings.how_to_add(connection)
             );
-            return Err(Fault::new(
+            return Err(ConfigError::new(
                 connection,
                 "there is no app setting of this name",
-                mend,
+                fix,
             ));
         }
     };
@@ -77,9 +78,9 @@ pub(super) fn resolve(
     })
 }
 
-pub(super) fn unsupported_credential(settings: &Settings, connection: &str) -> Option<Fault> {
+pub(super) fn unsupported_credential(settings: &Settings, connection: &str) -> Option<ConfigError> {
     match find(settings, connection)? {
-        Described::Identity(group) => group.unsupported(),
+        Described::TokenSource(group) => group.unsupported(),
         Described::String { .. } => None,
     }
 }

@@ -4,8 +4,8 @@
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
 
-use super::Fault;
-use crate::support::text;
+use super::ConfigError;
+use crate::util::text;
 
 /// A value, and where it was written.
 #[derive(Clone, Default)]
@@ -54,8 +54,8 @@ impl Node {
         }
     }
 
-    pub(super) fn fault(&self, problem: impl Into<String>, mend: impl Into<String>) -> Fault {
-        Fault::new(&self.place, problem, mend)
+    pub(super) fn fault(&self, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
+        ConfigError::new(&self.place, problem, fix)
     }
 
     /// Puts `node` at `path`, making any objects on the way.
@@ -103,9 +103,9 @@ impl Node {
 }
 
 /// Parses a file that holds one object.
-pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Node, Fault> {
+pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Node, ConfigError> {
     let text = text::decode(bytes)
-        .map_err(|error| Fault::new(file, error.to_string(), "save the file as UTF-8"))?;
+        .map_err(|error| ConfigError::new(file, error.to_string(), "save the file as UTF-8"))?;
     let options = ParseOptions {
         allow_missing_commas: false,
         ..ParseOptions::default()
@@ -113,7 +113,7 @@ pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Node, Fault> {
     let parsed = jsonc_parser::parse_to_ast(&text, &CollectOptions::default(), &options).map_err(
         |error| {
             let place = format!("{file}:{}:{}", error.line_display(), error.column_display());
-            Fault::new(
+            ConfigError::new(
                 place,
                 format!("this is not JSON: {}", error.kind()),
                 "check the quotes, commas and brackets here",
@@ -121,23 +121,23 @@ pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Node, Fault> {
         },
     )?;
     let Some(root @ ast::Value::Object(_)) = parsed.value else {
-        return Err(Fault::new(
+        return Err(ConfigError::new(
             file,
             "the file does not hold a JSON object",
             "start it with `{` and end it with `}`",
         ));
     };
     let line_ends = memchr::memchr_iter(b'\n', text.as_bytes()).collect();
-    Source { file, line_ends }.node(root, "")
+    SourceFile { file, line_ends }.node(root, "")
 }
 
-struct Source<'a> {
+struct SourceFile<'a> {
     file: &'a str,
     line_ends: Vec<usize>,
 }
 
-impl Source<'_> {
-    fn node(&self, value: ast::Value<'_>, path: &str) -> Result<Node, Fault> {
+impl SourceFile<'_> {
+    fn node(&self, value: ast::Value<'_>, path: &str) -> Result<Node, ConfigError> {
         let line = 1 + self.line_ends.partition_point(|&end| end < value.start());
         let place = if path.is_empty() {
             self.file.to_owned()
@@ -170,7 +170,11 @@ impl Source<'_> {
         Ok(Node { value, place })
     }
 
-    fn entries(&self, object: ast::Object<'_>, path: &str) -> Result<Vec<(String, Node)>, Fault> {
+    fn entries(
+        &self,
+        object: ast::Object<'_>,
+        path: &str,
+    ) -> Result<Vec<(String, Node)>, ConfigError> {
         let mut entries: Vec<(String, Node)> = Vec::new();
         for property in object.properties {
             let key = property.name.into_string();

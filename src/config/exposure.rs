@@ -5,7 +5,7 @@
 //! So a caller of any forwarded route with a parameter can reach every path of the handler, and no
 //! check of the path can tell.
 
-use super::{Config, Fault, HttpTrigger, OtherFunction};
+use super::{Config, ConfigError, HttpTrigger, OtherFunction};
 
 /// How to make the host wrap a function's requests, and so name the function.
 const WRAP: &str = r#"add {"name": "$return", "type": "http", "direction": "out"} to its bindings as a second output, so that the host names the function"#;
@@ -44,7 +44,7 @@ pub(crate) struct Unprotected<'a> {
 }
 
 impl Unprotected<'_> {
-    pub(crate) fn fault(&self) -> Fault {
+    pub(crate) fn fault(&self) -> ConfigError {
         let (name, through) = (&self.function.name, &self.through.name);
         let problem = if self.function.is_ours() {
             format!(
@@ -53,7 +53,7 @@ impl Unprotected<'_> {
         } else {
             format!("a caller of {through} can reach {name} without its key")
         };
-        Fault::new(format!("{name}/function.json"), problem, WRAP)
+        ConfigError::new(format!("{name}/function.json"), problem, WRAP)
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::document::{self, Node};
-use super::{Fault, Faults};
+use super::{ConfigError, ConfigErrors};
 
 pub(crate) const LOCAL_SETTINGS: &str = "local.settings.json";
 
@@ -32,10 +32,10 @@ struct File {
 }
 
 impl File {
-    fn parse(&self) -> Result<Node, Fault> {
+    fn parse(&self) -> Result<Node, ConfigError> {
         match &self.bytes {
             Ok(bytes) => document::parse(&self.name, bytes),
-            Err(error) => Err(Fault::new(
+            Err(error) => Err(ConfigError::new(
                 &self.name,
                 format!("cannot be read: {error}"),
                 "check its permissions",
@@ -45,7 +45,7 @@ impl File {
 }
 
 impl Files {
-    pub(crate) fn open(root: &Path) -> Result<Self, Fault> {
+    pub(crate) fn open(root: &Path) -> Result<Self, ConfigError> {
         let read = |name: String| {
             let path = root.join(&name);
             path.is_file().then(|| File {
@@ -54,15 +54,15 @@ impl Files {
             })
         };
         let no_app = |problem: String| {
-            let mend = "run this in a function app's folder, name one with --app DIR, or make one with `requeue init DIR`";
-            Fault::new(
+            let fix = "run this in a function app's folder, name one with --app DIR, or make one with `requeue init DIR`";
+            ConfigError::new(
                 std::path::absolute(root)
                     .as_deref()
                     .unwrap_or(root)
                     .display()
                     .to_string(),
                 problem,
-                mend,
+                fix,
             )
         };
         let host = read("host.json".to_owned())
@@ -82,8 +82,8 @@ impl Files {
         })
     }
 
-    pub(super) fn parse(&self) -> Result<Documents, Faults> {
-        let mut faults = Faults::default();
+    pub(super) fn parse(&self) -> Result<Documents, ConfigErrors> {
+        let mut faults = ConfigErrors::default();
         let mut parse = |file: &File| faults.keep(file.parse()).unwrap_or_default();
         let documents = Documents {
             host: parse(&self.host),

@@ -1,15 +1,15 @@
 //! A function.json.
 
 use super::document::Node;
-use super::{Host, OtherBinding};
+use super::{HostOptions, OtherBinding};
 
 use super::reader::Reader;
-use super::route::Route;
+use super::route::RouteTemplate;
 use super::values::{flag, text};
 use crate::storage::QueueName;
 
 pub(super) struct Definition {
-    pub(super) binding: Binding,
+    pub(super) binding: TriggerBinding,
     pub(super) trigger: Trigger,
     pub(super) other_bindings: Vec<OtherBinding>,
     pub(super) disabled: bool,
@@ -26,7 +26,7 @@ pub(super) enum Trigger {
 
 /// How a trigger's payload arrives.
 #[derive(Clone, Debug)]
-pub(crate) struct Binding {
+pub(crate) struct TriggerBinding {
     /// Its key in an invocation's `Data`.
     pub(crate) name: String,
     /// Whether `dataType` is `binary`. Anything else is string mode.
@@ -35,7 +35,7 @@ pub(crate) struct Binding {
 
 #[derive(Clone, Debug)]
 pub(crate) struct HttpTrigger {
-    pub(crate) route: Route,
+    pub(crate) route: RouteTemplate,
     pub(crate) anonymous: bool,
     /// The name of the HTTP output binding. Without one, the client never sees the answer.
     pub(crate) output: Option<String>,
@@ -56,12 +56,12 @@ impl Definition {
         reader: &mut Reader<'_>,
         name: &str,
         root: &Node,
-        host: &Host,
+        host: &HostOptions,
     ) -> Option<Self> {
         let disabled = is_disabled(reader, name, root, host);
         if disabled {
             // The host does not look at a disabled function's settings, so their faults stop nothing.
-            let mut quiet = Reader::new(reader.settings, super::Faults::default());
+            let mut quiet = Reader::new(reader.settings, super::ConfigErrors::default());
             return Self::read_bindings(&mut quiet, name, root, host, disabled);
         }
         Self::read_bindings(reader, name, root, host, disabled)
@@ -71,7 +71,7 @@ impl Definition {
         reader: &mut Reader<'_>,
         name: &str,
         root: &Node,
-        host: &Host,
+        host: &HostOptions,
         disabled: bool,
     ) -> Option<Self> {
         let bindings = reader.required(
@@ -90,7 +90,7 @@ impl Definition {
             ));
         };
         let binding_name = reader.required(trigger, "name", r#"add "name": "message""#);
-        let binding = Binding {
+        let binding = TriggerBinding {
             name: reader.value(binding_name, text)?,
             binary: word(trigger, "dataType") == "binary",
         };
@@ -118,7 +118,7 @@ impl Definition {
                     .values(trigger.get("methods"), text)
                     .unwrap_or_default();
                 Trigger::Other(Some(HttpTrigger {
-                    route: Route::new(&host.route_prefix, &template, methods),
+                    route: RouteTemplate::new(&host.route_prefix, &template, methods),
                     anonymous: word(trigger, "authLevel") == "anonymous",
                     output: output.map(|output| {
                         reader
@@ -168,7 +168,7 @@ fn connection(name: &str) -> Result<String, &'static str> {
     }
 }
 
-fn is_disabled(reader: &Reader<'_>, name: &str, root: &Node, host: &Host) -> bool {
+fn is_disabled(reader: &Reader<'_>, name: &str, root: &Node, host: &HostOptions) -> bool {
     let is_true = |text: &str| flag(text.trim()) == Ok(true);
     let is_set = |setting: &str| reader.settings.get(setting).is_some_and(is_true);
     is_set(&format!("AzureWebJobs.{name}.Disabled"))

@@ -11,7 +11,7 @@ use crate::storage::{Encoding, MAX_BATCH};
 const ASSUMED_FUNCTION_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug)]
-pub(crate) struct Host {
+pub(crate) struct HostOptions {
     /// [`Duration::MAX`] where there is no limit.
     pub(crate) function_timeout: Duration,
     pub(crate) encoding: Encoding,
@@ -28,7 +28,7 @@ pub(crate) struct Host {
     pub(super) only: Option<Vec<String>>,
 }
 
-impl Host {
+impl HostOptions {
     pub(super) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
         let queues = |key| {
             root.at("extensions.queues")

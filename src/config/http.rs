@@ -9,8 +9,8 @@ use url::Url;
 use super::document::Node;
 use super::reader::{Parsed, Reader};
 use super::values::number;
-use super::{Fault, Settings};
-use crate::support::net::{Network, parse_url};
+use super::{ConfigError, Settings};
+use crate::util::net::{Network, parse_url};
 
 /// Headers that requeue sets for each message.
 const RESERVED: &[&str] = &[
@@ -97,7 +97,7 @@ pub(super) fn empty_credentials(
     settings: &Settings,
     http: &Node,
     target: &HttpTarget,
-) -> Vec<Fault> {
+) -> Vec<ConfigError> {
     let headers = http.get("headers").map(Node::entries).unwrap_or_default();
     let headers = headers
         .iter()

@@ -8,9 +8,9 @@ use std::path::PathBuf;
 use url::Url;
 
 use super::connection::{PUBLIC_SUFFIX, endpoint};
-use super::{Fault, Settings};
-use crate::storage::azure::{Endpoints, Identity, Secret, Service};
-use crate::support::net::{is_local, parse_url};
+use super::{ConfigError, Settings};
+use crate::storage::azure::{Endpoints, Secret, Service, TokenSource};
+use crate::util::net::{is_local, parse_url};
 
 const PUBLIC_AUTHORITY: &str = "https://login.microsoftonline.com";
 const VM_METADATA: &str = "http://169.254.169.254/metadata/identity/oauth2/token";
@@ -50,20 +50,20 @@ impl<'a> Group<'a> {
     }
 
     /// One of the connection's own settings.
-    fn get(&self, key: &str) -> Result<Option<&'a str>, Fault> {
+    fn get(&self, key: &str) -> Result<Option<&'a str>, ConfigError> {
         self.global(&self.setting(key))
     }
 
-    fn global(&self, name: &str) -> Result<Option<&'a str>, Fault> {
+    fn global(&self, name: &str) -> Result<Option<&'a str>, ConfigError> {
         self.settings.require_resolved(name)?;
         Ok(self.settings.get(name).map(str::trim))
     }
 
-    fn fault(&self, key: &str, problem: impl Into<String>, mend: impl Into<String>) -> Fault {
-        Fault::new(format!("the setting {}", self.setting(key)), problem, mend)
+    fn fault(&self, key: &str, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
+        ConfigError::new(format!("the setting {}", self.setting(key)), problem, fix)
     }
 
-    pub(super) fn endpoints(&self) -> Result<Endpoints, Fault> {
+    pub(super) fn endpoints(&self) -> Result<Endpoints, ConfigError> {
         let missing = || self.fault("queueServiceUri", "it is not set", "add it");
         let queue = self.endpoint(Service::Queue)?.ok_or_else(missing)?;
         Ok(Endpoints {
@@ -77,7 +77,7 @@ impl<'a> Group<'a> {
         })
     }
 
-    fn endpoint(&self, service: Service) -> Result<Option<Url>, Fault> {
+    fn endpoint(&self, service: Service) -> Result<Option<Url>, ConfigError> {
         let own = format!("{}ServiceUri", service.label());
         let (key, text) = match (
             self.get(&own)?,
@@ -95,18 +95,18 @@ impl<'a> Group<'a> {
             }
             _ => return Ok(None),
         };
-        let mend = format!(
+        let fix = format!(
             "the address must be like https://<account>.{}.{PUBLIC_SUFFIX}",
             service.label()
         );
         endpoint(&text)
             .filter(is_private)
             .map(Some)
-            .ok_or_else(|| self.fault(key, "this gives no https URL", mend))
+            .ok_or_else(|| self.fault(key, "this gives no https URL", fix))
     }
 
     /// The sources of a token, in the order that they are tried.
-    pub(super) fn identities(&self) -> Result<Vec<Identity>, Fault> {
+    pub(super) fn identities(&self) -> Result<Vec<TokenSource>, ConfigError> {
         match self
             .get("credential")?
             .map(str::to_ascii_lowercase)
@@ -138,7 +138,7 @@ impl<'a> Group<'a> {
     }
 
     /// `credential=managedidentity`. The host does not read `AZURE_CLIENT_ID` for the platform's identity.
-    fn named_managed(&self) -> Result<Identity, Fault> {
+    fn named_managed(&self) -> Result<TokenSource, ConfigError> {
         let assigned = self.user_assigned()?;
         if self.platform_endpoint().is_none() {
             // On Kubernetes, a managed identity is reached through the workload's token.
@@ -157,7 +157,7 @@ impl<'a> Group<'a> {
     }
 
     /// `credential=workloadidentity`.
-    fn named_workload(&self) -> Result<Identity, Fault> {
+    fn named_workload(&self) -> Result<TokenSource, ConfigError> {
         let needed = |key, global| {
             let missing = || {
                 self.fault(
@@ -176,7 +176,7 @@ impl<'a> Group<'a> {
     }
 
     /// What `DefaultAzureCredential` would use.
-    fn default_identities(&self) -> Result<Vec<Identity>, Fault> {
+    fn default_identities(&self) -> Result<Vec<TokenSource>, ConfigError> {
         let client = self.global(CLIENT)?;
         if let (Some(tenant), Some(client)) = (self.global(TENANT)?, client) {
             if let Some(secret) = self.global(SECRET)? {
@@ -196,7 +196,7 @@ impl<'a> Group<'a> {
         Ok(
             match self
                 .find_cli()
-                .map(|program| Identity::Cli { program, tenant })
+                .map(|program| TokenSource::Cli { program, tenant })
             {
                 // A developer's machine has no metadata address, and would wait for it.
                 Some(cli) if self.platform_endpoint().is_none() => vec![cli],
@@ -206,7 +206,7 @@ impl<'a> Group<'a> {
     }
 
     /// A credential that is set up for this connection, and that [`Self::identities`] passes over.
-    pub(super) fn unsupported(&self) -> Option<Fault> {
+    pub(super) fn unsupported(&self) -> Option<ConfigError> {
         let is_set = |name: &str| self.settings.get(name).is_some();
         if is_set(&self.setting("credential")) || is_set(&self.setting("clientSecret")) {
             return None;
@@ -220,7 +220,7 @@ impl<'a> Group<'a> {
             .find(|name| is_set(name))
             .filter(|_| !is_set(SECRET))
         {
-            return Some(Fault::new(
+            return Some(ConfigError::new(
                 format!("the setting {name}"),
                 "requeue cannot sign in with a certificate, so it does not use the identity that the host does",
                 "use a managed identity, a workload identity or a client secret",
@@ -228,7 +228,7 @@ impl<'a> Group<'a> {
         }
         let given = [SECRET, TOKEN_FILE].into_iter().find(|name| is_set(name))?;
         let missing = [TENANT, CLIENT].into_iter().find(|name| !is_set(name))?;
-        Some(Fault::new(
+        Some(ConfigError::new(
             format!("the setting {given}"),
             format!("it is ignored without {missing}"),
             "add that, or remove this",
@@ -236,7 +236,7 @@ impl<'a> Group<'a> {
     }
 
     /// The user-assigned identity that the connection names, with the parameters that ask for it.
-    fn user_assigned(&self) -> Result<Option<([&'static str; 2], &'a str)>, Fault> {
+    fn user_assigned(&self) -> Result<Option<([&'static str; 2], &'a str)>, ConfigError> {
         let mut found = None;
         for (key, parameters) in USER_ASSIGNED {
             match (self.get(key)?, found) {
@@ -260,7 +260,7 @@ impl<'a> Group<'a> {
             .zip(self.settings.get("IDENTITY_HEADER"))
     }
 
-    fn managed(&self, assigned: Option<([&str; 2], &str)>) -> Result<Identity, Fault> {
+    fn managed(&self, assigned: Option<([&str; 2], &str)>) -> Result<TokenSource, ConfigError> {
         let (address, version, header, which) = match self.platform_endpoint() {
             Some((address, secret)) => (
                 address,
@@ -276,7 +276,7 @@ impl<'a> Group<'a> {
             ),
         };
         let mut url = parse_url(address).ok_or_else(|| {
-            Fault::new(
+            ConfigError::new(
                 "the setting IDENTITY_ENDPOINT",
                 "this is not a URL",
                 "leave it to the platform to set",
@@ -285,26 +285,36 @@ impl<'a> Group<'a> {
         url.query_pairs_mut()
             .append_pair("api-version", version)
             .extend_pairs(which);
-        Ok(Identity::Managed { url, header })
+        Ok(TokenSource::Managed { url, header })
     }
 
-    fn client_secret(&self, tenant: &str, client: &str, secret: &str) -> Result<Identity, Fault> {
-        Ok(Identity::ClientSecret {
+    fn client_secret(
+        &self,
+        tenant: &str,
+        client: &str,
+        secret: &str,
+    ) -> Result<TokenSource, ConfigError> {
+        Ok(TokenSource::ClientSecret {
             url: self.token_endpoint(tenant)?,
             client_id: client.to_owned(),
             secret: Secret::new(secret),
         })
     }
 
-    fn workload(&self, tenant: &str, client: &str, token_file: &str) -> Result<Identity, Fault> {
-        Ok(Identity::Workload {
+    fn workload(
+        &self,
+        tenant: &str,
+        client: &str,
+        token_file: &str,
+    ) -> Result<TokenSource, ConfigError> {
+        Ok(TokenSource::Workload {
             url: self.token_endpoint(tenant)?,
             client_id: client.to_owned(),
             token_file: token_file.into(),
         })
     }
 
-    fn token_endpoint(&self, tenant: &str) -> Result<Url, Fault> {
+    fn token_endpoint(&self, tenant: &str) -> Result<Url, ConfigError> {
         let authority = self
             .global("AZURE_AUTHORITY_HOST")?
             .unwrap_or(PUBLIC_AUTHORITY);
@@ -316,7 +326,7 @@ impl<'a> Group<'a> {
             Some(url)
         });
         url.ok_or_else(|| {
-            Fault::new(
+            ConfigError::new(
                 "the setting AZURE_AUTHORITY_HOST",
                 "this is no https URL",
                 format!("write one like {PUBLIC_AUTHORITY}"),

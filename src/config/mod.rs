@@ -1,13 +1,13 @@
 //! A function app's configuration: host.json, each function.json, and the app settings.
 //!
 //! Files become a [`document`] tree, which a [`reader`] turns into the types here, collecting every
-//! [`Fault`] on the way.
+//! [`ConfigError`] on the way.
 
 mod bindings;
 mod connection;
 mod document;
+mod error;
 mod exposure;
-mod fault;
 mod files;
 mod function;
 mod host;
@@ -30,22 +30,22 @@ use anyhow::{Context, bail};
 
 pub(crate) use self::bindings::OtherBinding;
 use self::document::Node;
-pub(crate) use self::fault::{Fault, Faults};
+pub(crate) use self::error::{ConfigError, ConfigErrors};
 use self::files::Documents;
 pub(crate) use self::files::{Files, LOCAL_SETTINGS};
-pub(crate) use self::function::{Binding, HttpTrigger};
 use self::function::{Definition, Trigger};
-pub(crate) use self::host::Host;
+pub(crate) use self::function::{HttpTrigger, TriggerBinding};
+pub(crate) use self::host::HostOptions;
 pub(crate) use self::host_file::HostFile;
 pub(crate) use self::http::HttpTarget;
 use self::reader::Reader;
-pub(crate) use self::route::Route;
+pub(crate) use self::route::RouteTemplate;
 use self::section::Section;
 pub(crate) use self::settings::Settings;
 use crate::engine::Policy;
 use crate::storage::azure::Account;
 use crate::storage::{QueueName, TableName};
-use crate::support::net::Network;
+use crate::util::net::Network;
 
 /// The function that serves the poison routes.
 pub(crate) const POISON_REPLAY: &str = "PoisonReplay";
@@ -54,7 +54,7 @@ pub(crate) const POISON_REPLAY: &str = "PoisonReplay";
 pub(crate) const POISON_SWEEP: &str = "PoisonSweep";
 
 pub(crate) struct Config {
-    pub(crate) host: Host,
+    pub(crate) host: HostOptions,
     pub(crate) host_file: HostFile,
     pub(crate) queue_functions: Vec<QueueFunction>,
     pub(crate) other_functions: Vec<OtherFunction>,
@@ -70,13 +70,13 @@ pub(crate) struct Config {
 #[derive(Clone)]
 pub(crate) struct QueueFunction {
     pub(crate) name: String,
-    pub(crate) binding: Binding,
+    pub(crate) binding: TriggerBinding,
     pub(crate) other_bindings: Vec<OtherBinding>,
     pub(crate) connection: String,
     pub(crate) disabled: bool,
     /// Whether its function.json asks for the host's own `retry`.
     pub(crate) has_retry_block: bool,
-    pub(crate) queues: Queues,
+    pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
     /// Left unread, so that only commands which run the step need its settings.
     http: Option<Node>,
@@ -90,7 +90,7 @@ impl QueueFunction {
 
 /// Where a function's messages come from and go to, all in one account.
 #[derive(Clone, Debug)]
-pub(crate) struct Queues {
+pub(crate) struct FunctionQueues {
     pub(crate) source: QueueName,
     /// `None` if none is configured and the source's name is too long to derive one.
     pub(crate) poison: Option<QueueName>,
@@ -106,7 +106,7 @@ pub(crate) enum PoisonStore {
     Table(TableName),
 }
 
-impl Queues {
+impl FunctionQueues {
     /// Every queue that may hold poison. The host's come first, because their messages expire.
     pub(crate) fn all_poison(&self) -> Vec<QueueName> {
         let mut all = Vec::new();
@@ -136,7 +136,7 @@ impl Queues {
 /// A function with any other trigger.
 pub(crate) struct OtherFunction {
     pub(crate) name: String,
-    pub(crate) binding: Binding,
+    pub(crate) binding: TriggerBinding,
     pub(crate) other_bindings: Vec<OtherBinding>,
     pub(crate) disabled: bool,
     pub(crate) http: Option<HttpTrigger>,
@@ -161,7 +161,7 @@ impl OtherFunction {
 
 impl Config {
     /// Reads the configuration, or says everything that is wrong with it.
-    pub(crate) fn load(files: &Files, environment: Settings) -> Result<Self, Faults> {
+    pub(crate) fn load(files: &Files, environment: Settings) -> Result<Self, ConfigErrors> {
         let (config, faults) = Self::read(files, environment)?;
         faults.or(config)
     }
@@ -169,7 +169,10 @@ impl Config {
     /// Reads as much as can be read. A value that is at fault takes its default.
     ///
     /// It fails if a file cannot be parsed, because any further fault could be a mere result of that.
-    pub(crate) fn read(files: &Files, mut settings: Settings) -> Result<(Self, Faults), Faults> {
+    pub(crate) fn read(
+        files: &Files,
+        mut settings: Settings,
+    ) -> Result<(Self, ConfigErrors), ConfigErrors> {
         let Documents {
             host: mut root,
             local_settings,
@@ -182,8 +185,8 @@ impl Config {
         let host_file = HostFile::read(&root, files.has_own_extensions());
         settings.override_keys(&mut root);
 
-        let mut reader = Reader::new(&settings, Faults::default());
-        let host = Host::read(&mut reader, &root);
+        let mut reader = Reader::new(&settings, ConfigErrors::default());
+        let host = HostOptions::read(&mut reader, &root);
         let folders: Vec<String> = functions.keys().cloned().collect();
         let section = Section::read(&mut reader, &root, &folders);
         let (mut queue_functions, mut other_functions) = (Vec::new(), Vec::new());
@@ -289,11 +292,11 @@ impl Config {
 
     /// The queue functions' names, for an error that lists them.
     pub(crate) fn queue_function_names(&self) -> String {
-        fault::list(self.queue_functions.iter().map(|function| &function.name))
+        error::list(self.queue_functions.iter().map(|function| &function.name))
     }
 
     /// The account that a function's `connection` names.
-    pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, Fault> {
+    pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, ConfigError> {
         connection::resolve(&self.settings, &function.connection, &self.network)
             .map_err(|fault| fault.within(format!("{}/function.json: connection", function.name)))
     }
@@ -302,8 +305,8 @@ impl Config {
     pub(crate) fn http_target(
         &self,
         function: &QueueFunction,
-    ) -> Result<Option<HttpTarget>, Faults> {
-        let mut reader = Reader::new(&self.settings, Faults::default());
+    ) -> Result<Option<HttpTarget>, ConfigErrors> {
+        let mut reader = Reader::new(&self.settings, ConfigErrors::default());
         let target = function
             .http
             .as_ref()
@@ -312,7 +315,7 @@ impl Config {
     }
 
     /// The empty settings that the HTTP step would send in place of a token or a key.
-    pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<Fault> {
+    pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<ConfigError> {
         match (&function.http, self.http_target(function)) {
             (Some(node), Ok(Some(target))) => {
                 http::empty_credentials(&self.settings, node, &target)
@@ -322,12 +325,12 @@ impl Config {
     }
 
     /// A credential that the host would use for the function's connection, and requeue cannot.
-    pub(crate) fn unsupported_credential(&self, function: &QueueFunction) -> Option<Fault> {
+    pub(crate) fn unsupported_credential(&self, function: &QueueFunction) -> Option<ConfigError> {
         connection::unsupported_credential(&self.settings, &function.connection)
     }
 
     /// The certificate and proxy settings that cannot be used.
-    pub(crate) fn network_faults(&self) -> Vec<Fault> {
+    pub(crate) fn network_faults(&self) -> Vec<ConfigError> {
         network::faults(&self.settings, &self.network)
     }
 }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use super::{Fault, Settings};
-use crate::support::net::{Network, parse_url, read_certificates};
+use super::{ConfigError, Settings};
+use crate::util::net::{Network, parse_url, read_certificates};
 
 const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
 
@@ -38,10 +38,10 @@ pub(super) fn read(settings: &Settings, root: Option<&Path>) -> Network {
 }
 
 /// The settings that cannot be used. Calls go ahead without them.
-pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<Fault> {
+pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<ConfigError> {
     let mut faults = Vec::new();
     if let Some(Err(error)) = network.certificate_file.as_deref().map(read_certificates) {
-        faults.push(Fault::new(
+        faults.push(ConfigError::new(
             "the setting SSL_CERT_FILE",
             error.to_string(),
             "name a PEM or DER file of certificates, or remove the setting",
@@ -52,7 +52,7 @@ pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<Fault> {
         .iter()
         .filter(|folder| !folder.is_dir())
     {
-        faults.push(Fault::new(
+        faults.push(ConfigError::new(
             "the setting SSL_CERT_DIR",
             format!("{} is not a folder", folder.display()),
             "name a folder of PEM certificates, or remove the setting",
@@ -63,7 +63,7 @@ pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<Fault> {
         .into_iter()
         .filter(|name| settings.get(name).is_some_and(|text| proxy(text).is_none()))
     {
-        faults.push(Fault::new(
+        faults.push(ConfigError::new(
             format!("the setting {name}"),
             "this is not the URL of an HTTP proxy, so it is ignored",
             "write one like http://proxy.example.com:8080",

@@ -3,24 +3,24 @@
 use std::collections::BTreeSet;
 
 use super::document::{Node, Value};
-use super::fault::suggest;
+use super::error::suggest;
 use super::settings::unresolved_reference;
-use super::{Fault, Faults, Settings};
-use crate::support::text::prefix;
+use super::{ConfigError, ConfigErrors, Settings};
+use crate::util::text::prefix;
 
 /// A value, or a description of what was expected instead.
 pub(super) type Parsed<T> = Result<T, &'static str>;
 
 pub(super) struct Reader<'a> {
     pub(super) settings: &'a Settings,
-    pub(super) faults: Faults,
+    pub(super) faults: ConfigErrors,
     named: BTreeSet<String>,
     /// Whether a value that names an app setting is passed over.
     deferring: bool,
 }
 
 impl<'a> Reader<'a> {
-    pub(super) fn new(settings: &'a Settings, faults: Faults) -> Self {
+    pub(super) fn new(settings: &'a Settings, faults: ConfigErrors) -> Self {
         Self {
             settings,
             faults,
@@ -30,7 +30,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The faults, and the app settings that the values named.
-    pub(super) fn finish(self) -> (Faults, BTreeSet<String>) {
+    pub(super) fn finish(self) -> (ConfigErrors, BTreeSet<String>) {
         (self.faults, self.named)
     }
 
@@ -119,14 +119,14 @@ impl<'a> Reader<'a> {
         &mut self,
         object: &'n Node,
         key: &str,
-        mend: &str,
+        fix: &str,
     ) -> Option<&'n Node> {
         object
             .get(key)
-            .or_else(|| self.refuse(object.fault(format!("`{key}` is missing"), mend)))
+            .or_else(|| self.refuse(object.fault(format!("`{key}` is missing"), fix)))
     }
 
-    pub(super) fn refuse<T>(&mut self, fault: Fault) -> Option<T> {
+    pub(super) fn refuse<T>(&mut self, fault: ConfigError) -> Option<T> {
         self.faults.push(fault);
         None
     }
@@ -197,11 +197,11 @@ impl<'a> Reader<'a> {
                 .map_err(|fault| fault.within(&node.place)),
         )?;
         self.settings.get_even_if_empty(name).or_else(|| {
-            let mend = format!(
+            let fix = format!(
                 "{} (for a percent sign, write %%)",
                 self.settings.how_to_add(name)
             );
-            self.refuse(node.fault(format!("the app setting {name} is not set"), mend))
+            self.refuse(node.fault(format!("the app setting {name} is not set"), fix))
         })
     }
 }

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use axum::http::Method;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Route {
+pub(crate) struct RouteTemplate {
     segments: Vec<Segment>,
     /// Each segment's rank. The lower it is, the more specific the route.
     precedence: Vec<u8>,
@@ -26,7 +26,7 @@ enum Segment {
     Rest,
 }
 
-impl Route {
+impl RouteTemplate {
     pub(super) fn new(prefix: &str, template: &str, methods: Vec<String>) -> Self {
         let mut parts = prefix
             .split('/')
@@ -137,10 +137,10 @@ fn overlap(a: &[Segment], b: &[Segment]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::support::web::segments;
+    use crate::util::web::segments;
 
     fn rest(prefix: &str, route: &str, path: &str) -> Option<String> {
-        Route::new(prefix, route, Vec::new())
+        RouteTemplate::new(prefix, route, Vec::new())
             .matches(&Method::GET, &segments(path))
             .map(|rest| rest.join("|"))
     }

@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use super::document::{Node, Value};
-use super::fault::suggest;
+use super::error::suggest;
 use super::reader::Reader;
 use super::values::{count, duration, number, positive_duration, text};
-use super::{Fault, Host, HttpTarget, POISON_REPLAY, POISON_SWEEP, PoisonStore, Queues};
+use super::{
+    ConfigError, FunctionQueues, HostOptions, HttpTarget, POISON_REPLAY, POISON_SWEEP, PoisonStore,
+};
 use crate::engine::{Backoff, BreakerPolicy, Policy, Retry};
 use crate::storage::QueueName;
-use crate::support::net::Network;
-use crate::support::time::Brief;
+use crate::util::net::Network;
+use crate::util::time::HumanDuration;
 
 const FORWARD_TO: &str = "forwardTo";
 const KEYS: &[&str] = &[
@@ -40,7 +42,7 @@ pub(super) struct Section<'a> {
 
 /// What the section says of one queue function.
 pub(super) struct Options {
-    pub(super) queues: Queues,
+    pub(super) queues: FunctionQueues,
     pub(super) policy: Policy,
     pub(super) http: Option<Node>,
 }
@@ -84,7 +86,7 @@ impl<'a> Section<'a> {
         reader: &mut Reader<'_>,
         name: &str,
         queue: QueueName,
-        host: &Host,
+        host: &HostOptions,
     ) -> Options {
         let mut merged = Node {
             value: Value::Object(Vec::new()),
@@ -115,9 +117,12 @@ impl<'a> Section<'a> {
                 || format!("host.json: requeue.functions.{name}.timeout"),
                 |it| it.place.clone(),
             );
-            let (timeout, limit) = (Brief(options.policy.timeout), Brief(host.function_timeout));
+            let (timeout, limit) = (
+                HumanDuration(options.policy.timeout),
+                HumanDuration(host.function_timeout),
+            );
             let problem = format!("the timeout, {timeout}, is not under functionTimeout, {limit}");
-            reader.faults.push(Fault::new(
+            reader.faults.push(ConfigError::new(
                 place,
                 problem,
                 "lower it, or raise functionTimeout in host.json",
@@ -163,7 +168,7 @@ impl Options {
         reader.object(node.get("poison"), &["queue", "table"]);
         // The default is documented as `<queue>-poison`, so that spelling works too.
         let named = |name: &str| name.replace("<queue>", &source.to_string()).parse();
-        let queues = Queues {
+        let queues = FunctionQueues {
             poison: reader
                 .value(node.at("poison.queue"), named)
                 .or_else(|| source.poison()),

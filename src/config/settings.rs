@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::document::{Node, Value};
-use super::{Fault, LOCAL_SETTINGS};
+use super::{ConfigError, LOCAL_SETTINGS};
 
 const OVERRIDE_PREFIX: &str = "azurefunctionsjobhost__";
 
@@ -51,9 +51,9 @@ impl Settings {
     }
 
     /// Refuses a setting that Azure should have replaced with the value that it refers to.
-    pub(super) fn require_resolved(&self, name: &str) -> Result<(), Fault> {
+    pub(super) fn require_resolved(&self, name: &str) -> Result<(), ConfigError> {
         match self.get(name).and_then(unresolved_reference) {
-            Some(service) => Err(Fault::new(
+            Some(service) => Err(ConfigError::new(
                 format!("the setting {name}"),
                 format!(
                     "it still holds its {service} reference, which is what Azure passes when it cannot resolve one"
@@ -68,7 +68,7 @@ impl Settings {
     }
 
     /// Each setting that [`Self::require_resolved`] would refuse, with its name.
-    pub(crate) fn unresolved(&self) -> impl Iterator<Item = (&str, Fault)> {
+    pub(crate) fn unresolved(&self) -> impl Iterator<Item = (&str, ConfigError)> {
         self.values
             .values()
             .filter_map(|(name, _)| Some((name.as_str(), self.require_resolved(name).err()?)))
@@ -86,7 +86,7 @@ impl Settings {
     }
 
     /// Adds what local.settings.json has and the environment lacks.
-    pub(super) fn add_local(&mut self, file: &Node) -> Result<(), Fault> {
+    pub(super) fn add_local(&mut self, file: &Node) -> Result<(), ConfigError> {
         self.encrypted = file
             .get("IsEncrypted")
             .and_then(Node::text)

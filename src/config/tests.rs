@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::storage::Encoding;
-use crate::storage::azure::{Credential, Identity, Secret};
+use crate::storage::azure::{Credential, Secret, TokenSource};
 
 fn trigger(queue: &str, connection: &str) -> String {
     format!(
@@ -11,7 +11,7 @@ fn trigger(queue: &str, connection: &str) -> String {
 }
 
 /// An app with the queue functions A and B, and the timer Tick.
-fn load(host: &str, settings: &[(&str, &str)]) -> Result<Config, Faults> {
+fn load(host: &str, settings: &[(&str, &str)]) -> Result<Config, ConfigErrors> {
     let timer = r#"{"bindings": [{"name": "t", "type": "timerTrigger"}]}"#;
     let files = Files::from_text(
         host,
@@ -369,7 +369,7 @@ fn identity_connections_resolve_in_every_form() {
     let url = "http://127.0.0.1:1/t?api-version=2019-08-01&mi_res_id=%2Fa%26b"
         .parse()
         .unwrap();
-    let managed = Identity::Managed {
+    let managed = TokenSource::Managed {
         url,
         header: ("x-identity-header", Secret::new("h")),
     };
@@ -402,7 +402,7 @@ fn on_kubernetes_a_managed_identity_uses_the_workloads_token() {
         ("AZURE_AUTHORITY_HOST", "http://127.0.0.1:1/"),
     ];
     let url = "http://127.0.0.1:1/t/oauth2/v2.0/token".parse().unwrap();
-    let workload = Identity::Workload {
+    let workload = TokenSource::Workload {
         url,
         client_id: "own".into(),
         token_file: "/token".into(),

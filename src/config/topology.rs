@@ -2,10 +2,10 @@
 
 use axum::http::Method;
 
-use super::{Config, Fault, Faults, QueueFunction};
+use super::{Config, ConfigError, ConfigErrors, QueueFunction};
 use crate::storage::QueueName;
 
-pub(super) fn check(config: &Config, faults: &mut Faults) {
+pub(super) fn check(config: &Config, faults: &mut ConfigErrors) {
     let nodes: Vec<Node<'_>> = config
         .queue_functions
         .iter()
@@ -35,7 +35,7 @@ pub(super) fn check(config: &Config, faults: &mut Faults) {
             .as_ref()
             .filter(|target| config.queue_function(target).is_none() && !config.is_unread(target))
         {
-            faults.push(Fault::new(
+            faults.push(ConfigError::new(
                 format!("host.json: requeue.functions.{}.forwardTo", function.name),
                 format!("`{target}` is not a function with a queue trigger"),
                 format!("name one of: {}", config.queue_function_names()),
@@ -45,7 +45,7 @@ pub(super) fn check(config: &Config, faults: &mut Faults) {
 }
 
 /// The handler tells requests apart by their path alone, so no path may have two meanings.
-fn check_routes(config: &Config, faults: &mut Faults) {
+fn check_routes(config: &Config, faults: &mut ConfigErrors) {
     let mut invoked: Vec<&String> = config.enabled().map(|function| &function.name).collect();
     let mut forwarded = Vec::new();
     for function in config
@@ -67,7 +67,7 @@ fn check_routes(config: &Config, faults: &mut Faults) {
         }) {
             let problem =
                 format!("a client's POST /{name} would pass for the host's invocation of {name}");
-            faults.push(Fault::new(
+            faults.push(ConfigError::new(
                 &place,
                 problem,
                 "start the route with a fixed word, or set extensions.http.routePrefix",
@@ -82,7 +82,7 @@ fn check_routes(config: &Config, faults: &mut Faults) {
                     "only a constraint tells it from the route of {}",
                     other.name
                 );
-                faults.push(Fault::new(
+                faults.push(ConfigError::new(
                     &place,
                     problem,
                     "make the two differ in a fixed word, or in their methods",
@@ -109,11 +109,11 @@ impl<'a> Node<'a> {
         }
     }
 
-    fn fault(&self, key: &str, problem: String, mend: &str) -> Fault {
-        Fault::new(
+    fn fault(&self, key: &str, problem: String, fix: &str) -> ConfigError {
+        ConfigError::new(
             format!("host.json: requeue.functions.{}.{key}", self.function.name),
             problem,
-            mend,
+            fix,
         )
     }
 
@@ -122,7 +122,7 @@ impl<'a> Node<'a> {
     }
 
     /// Checks this function's poison queues against what `other` does in the same account.
-    fn check_poison(&self, other: &Self, first_of_pair: bool, faults: &mut Faults) {
+    fn check_poison(&self, other: &Self, first_of_pair: bool, faults: &mut ConfigErrors) {
         let (ours, theirs, name) = (
             &self.function.queues,
             &other.function.queues,
@@ -131,7 +131,7 @@ impl<'a> Node<'a> {
         for poison in ours.all_poison() {
             if other.reads(&poison) && ours.source.poison().as_ref() == Some(&poison) {
                 // The host uses this queue whatever poison.queue says.
-                faults.push(Fault::new(
+                faults.push(ConfigError::new(
                     format!("{name}/function.json: queueName"),
                     format!("{poison} is the poison queue of {}, so parked messages would be run, or cycle", self.function.name),
                     format!("remove or disable {name}, and use `requeue poison`; to react to parking, use resultQueue"),

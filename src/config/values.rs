@@ -5,8 +5,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::reader::Parsed;
-use crate::support::text::parse_number;
-use crate::support::time::parse_duration;
+use crate::util::text::parse_number;
+use crate::util::time::parse_duration;
 
 #[expect(
     clippy::unnecessary_wraps,

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::BreakerPolicy;
 use crate::step::{Failure, Outcome};
-use crate::support::time::{Brief, Clock, Time};
+use crate::util::time::{Clock, HumanDuration, Time};
 
 pub(super) struct Breaker {
     function: String,
@@ -96,7 +96,10 @@ impl Pass<'_> {
         let asked = retryable.map(|failure| failure.least_delay(now).min(*longest));
         let open = |asked: Duration, era| {
             let pause = policy.open_for.max(asked);
-            tracing::warn!("breaker opened function={function} for={}", Brief(pause));
+            tracing::warn!(
+                "breaker opened function={function} for={}",
+                HumanDuration(pause)
+            );
             State::Open {
                 until: now.plus(pause),
                 probing: false,

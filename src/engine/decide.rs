@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::Retry;
 use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason};
 use crate::step::{Failure, Outcome, Progress};
-use crate::storage::{MAX_DELAY, QueueName};
-use crate::support::time::{Time, ceil_seconds};
+use crate::storage::{MAX_VISIBILITY_TIMEOUT, QueueName};
+use crate::util::time::{Time, ceil_seconds};
 
 /// What happened to one delivery.
 #[derive(Clone, Debug)]
@@ -22,7 +22,7 @@ pub(super) enum Event {
     /// The host would poison it if this delivery failed too.
     LastDelivery,
     /// The breaker is open, no slot came free, or the worker is stopping.
-    TurnedAway(Busy),
+    TurnedAway(Rejection),
     /// Its envelope cannot be read.
     Unreadable,
     BlobGone,
@@ -32,13 +32,13 @@ pub(super) enum Event {
 
 /// Why a message was turned away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Busy {
+pub(crate) enum Rejection {
     BreakerOpen,
     NoSlot,
     Stopping,
 }
 
-impl Busy {
+impl Rejection {
     pub(super) fn kind(self) -> &'static str {
         match self {
             Self::BreakerOpen => "breaker_open",
@@ -69,7 +69,7 @@ pub(super) enum Decision {
 pub(crate) enum Requeued {
     Retry,
     Snooze,
-    Return(Busy),
+    Return(Rejection),
     Hop,
     LastDelivery,
 }
@@ -81,7 +81,7 @@ pub(super) struct Context<'a> {
     pub(super) queue: &'a QueueName,
     pub(super) now: Time,
     /// A random number in `[0, 1)`.
-    pub(super) chance: f64,
+    pub(super) random: f64,
 }
 
 /// The header as it stands at this delivery.
@@ -123,7 +123,7 @@ pub(super) fn hold_back(
 /// Decides between done, a copy and parking.
 pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
     let Context {
-        retry, now, chance, ..
+        retry, now, random, ..
     } = context;
     let attempt = header.attempt;
     let unrun = attempt.saturating_sub(1);
@@ -151,18 +151,18 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             } else {
                 context.requeue(
                     header,
-                    retry.delay(attempt, chance).max(failure.least_delay(now)),
+                    retry.delay(attempt, random).max(failure.least_delay(now)),
                     Requeued::Retry,
                 )
             }
         }
-        Event::TurnedAway(busy) => {
+        Event::TurnedAway(rejection) => {
             header.returns = header.returns.saturating_add(1);
             // With no delay at all, a message would spin for as long as the breaker is open.
             let delay = retry
-                .delay(header.returns, chance)
+                .delay(header.returns, random)
                 .max(Duration::from_secs(1));
-            context.requeue(header, delay, Requeued::Return(*busy))
+            context.requeue(header, delay, Requeued::Return(*rejection))
         }
         Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
         Event::LastDelivery => Decision::Requeue {
@@ -201,8 +201,8 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
 /// How long to hide a copy that is due after `delay`. If Storage cannot hide it for that long,
 /// the header is told when it is due.
 pub(crate) fn hidden_for(header: &mut Header, delay: Duration, now: Time) -> Duration {
-    header.not_before = (delay > MAX_DELAY).then(|| now.plus(delay));
-    ceil_seconds(delay).min(MAX_DELAY)
+    header.not_before = (delay > MAX_VISIBILITY_TIMEOUT).then(|| now.plus(delay));
+    ceil_seconds(delay).min(MAX_VISIBILITY_TIMEOUT)
 }
 
 impl Context<'_> {
@@ -220,7 +220,7 @@ impl Context<'_> {
             let (kind, attempts) = match why {
                 Requeued::Retry => (None, attempt),
                 Requeued::Snooze => (Some("snoozed"), attempt),
-                Requeued::Return(busy) => (Some(busy.kind()), attempt.saturating_sub(1)),
+                Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
                 Requeued::Hop | Requeued::LastDelivery => (None, attempt.saturating_sub(1)),
             };
             return self.park(header, Reason::Deadline, kind, attempts);

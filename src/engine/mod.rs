@@ -17,16 +17,16 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use self::breaker::Breaker;
-pub(crate) use self::decide::{Busy, Requeued, hidden_for};
 use self::decide::{Context, Decision, Event, arrive, decide, hold_back};
+pub(crate) use self::decide::{Rejection, Requeued, hidden_for};
 pub(crate) use self::policy::{Backoff, BreakerPolicy, Policy, Retry};
-pub(crate) use self::report::{Fate, Report};
-use crate::config::{Host, QueueFunction};
-use crate::depot::{Depot, Loaded};
-use crate::envelope::{self, Envelope, Header, Opened, Payload};
+pub(crate) use self::report::{Disposition, Report};
+use crate::config::{HostOptions, QueueFunction};
+use crate::envelope::{self, Envelope, Header, MessageKind, Payload};
 use crate::step::{Job, Outcome, Progress, Step};
 use crate::storage::{Result, StorageError};
-use crate::support::time::Brief;
+use crate::store::{Loaded, MessageStore};
+use crate::util::time::HumanDuration;
 
 /// The longest wait for Storage before the step, and again after it.
 const STORAGE_WAIT: Duration = Duration::from_secs(12);
@@ -44,7 +44,7 @@ pub(crate) struct Delivery {
 /// One queue function in one process.
 pub(crate) struct Engine {
     pub(crate) function: String,
-    pub(crate) depot: Depot,
+    pub(crate) store: MessageStore,
     policy: Policy,
     step: Step,
     max_dequeue_count: u32,
@@ -55,7 +55,12 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub(crate) fn new(function: &QueueFunction, host: &Host, step: Step, depot: Depot) -> Self {
+    pub(crate) fn new(
+        function: &QueueFunction,
+        host: &HostOptions,
+        step: Step,
+        store: MessageStore,
+    ) -> Self {
         let policy = function.policy.clone();
         let longest = policy.retry.longest_delay();
         Self {
@@ -71,10 +76,10 @@ impl Engine {
                 .saturating_sub(policy.timeout + STORAGE_ROOM),
             breaker: policy
                 .breaker
-                .map(|breaker| Breaker::new(&function.name, breaker, longest, depot.clock.clone())),
+                .map(|breaker| Breaker::new(&function.name, breaker, longest, store.clock.clone())),
             policy,
             step,
-            depot,
+            store,
         }
     }
 
@@ -87,17 +92,17 @@ impl Engine {
             dequeue_count,
             bytes,
         } = delivery;
-        let bytes = envelope::without_stale_encoding(bytes, self.depot.encoding);
-        let now = self.depot.clock.now();
+        let bytes = envelope::without_stale_encoding(bytes, self.store.encoding);
+        let now = self.store.clock.now();
         let (Envelope { header, payload }, unreadable) = match envelope::open(&bytes) {
-            Opened::Bare => (Envelope::new(message_id, bytes), None),
-            Opened::Unreadable(fault) => {
+            MessageKind::Plain => (Envelope::new(message_id, bytes), None),
+            MessageKind::Unreadable(fault) => {
                 (fault.wrap(bytes, &message_id, now), Some(Event::Unreadable))
             }
-            Opened::Envelope(envelope) if envelope.header.wraps_original() => {
+            MessageKind::Envelope(envelope) if envelope.header.wraps_original() => {
                 return self.restore(*envelope).await;
             }
-            Opened::Envelope(envelope) => (*envelope, None),
+            MessageKind::Envelope(envelope) => (*envelope, None),
         };
         let header = arrive(header, dequeue_count, now);
         let event = match unreadable.or_else(|| {
@@ -123,15 +128,15 @@ impl Engine {
     async fn run(&self, header: &Header, payload: &Payload) -> Result<Event> {
         let _slot = match timeout(self.slot_wait, self.slots.acquire()).await {
             Ok(Ok(slot)) => slot,
-            Ok(Err(_)) => return Ok(Event::TurnedAway(Busy::Stopping)),
-            Err(_) => return Ok(Event::TurnedAway(Busy::NoSlot)),
+            Ok(Err(_)) => return Ok(Event::TurnedAway(Rejection::Stopping)),
+            Err(_) => return Ok(Event::TurnedAway(Rejection::NoSlot)),
         };
         // Only now, so that those who waited see what has happened to the calls before theirs.
         let pass = match self.breaker.as_ref().map(Breaker::admit) {
-            Some(None) => return Ok(Event::TurnedAway(Busy::BreakerOpen)),
+            Some(None) => return Ok(Event::TurnedAway(Rejection::BreakerOpen)),
             pass => pass.flatten(),
         };
-        let bytes = match bytes_or_event(in_time(self.depot.load(payload)).await?) {
+        let bytes = match bytes_or_event(in_time(self.store.load(payload)).await?) {
             Ok(bytes) => bytes,
             Err(event) => return Ok(event),
         };
@@ -151,33 +156,35 @@ impl Engine {
     /// Decides, and stores what was decided.
     async fn conclude(&self, envelope: Envelope, event: Result<Event>) -> Report {
         let Envelope { header, payload } = &envelope;
-        let report = |kind: Option<&str>, fate| Report {
+        let report = |kind: Option<&str>, disposition| Report {
             id: header.id.clone(),
             attempt: header.attempt,
             kind: kind.map(str::to_owned),
-            fate,
+            disposition,
         };
         let event = match event {
             Ok(event) => event,
             Err(error) => return report(None, Err(error)),
         };
-        let Depot {
+        let MessageStore {
             queues,
             clock,
             random,
             ..
-        } = &self.depot;
+        } = &self.store;
         let now = clock.now();
         let context = Context {
             retry: &self.policy.retry,
             queue: &queues.source,
             now,
-            chance: random.fraction(),
+            random: random.fraction(),
         };
         match decide(context, header.clone(), &event) {
             Decision::Done => report(
                 None,
-                self.finish(&envelope, &event).await.map(|()| Fate::Done),
+                self.finish(&envelope, &event)
+                    .await
+                    .map(|()| Disposition::Done),
             ),
             Decision::Requeue {
                 mut header,
@@ -189,14 +196,14 @@ impl Engine {
                     header,
                     payload: payload.clone(),
                 };
-                let stored = in_time(self.depot.enqueue(&copy, hidden)).await;
+                let stored = in_time(self.store.enqueue(&copy, hidden)).await;
                 let kind = match why {
                     Requeued::Retry => Some(copy.header.kind()),
-                    Requeued::Return(busy) => Some(busy.kind()),
+                    Requeued::Return(rejection) => Some(rejection.kind()),
                     Requeued::LastDelivery => Some("last_delivery"),
                     Requeued::Snooze | Requeued::Hop => None,
                 };
-                report(kind, stored.map(|()| Fate::Requeued { why, delay }))
+                report(kind, stored.map(|()| Disposition::Requeued { why, delay }))
             }
             Decision::Park { header, reason } => {
                 let copy = Envelope {
@@ -204,15 +211,15 @@ impl Engine {
                     payload: payload.clone(),
                 };
                 let stored = in_time(async {
-                    self.depot
+                    self.store
                         .park(&copy, now, &random.uuid().to_string())
                         .await?;
                     // Whichever copy took the blob away has given the result.
                     if !matches!(event, Event::BlobGone) {
-                        self.publish(|| result::parked(&copy.header, reason, self.depot.encoding))
+                        self.publish(|| result::parked(&copy.header, reason, self.store.encoding))
                             .await?;
                     }
-                    Ok(Fate::Parked(reason))
+                    Ok(Disposition::Parked(reason))
                 });
                 report(Some(copy.header.kind()), stored.await)
             }
@@ -225,9 +232,9 @@ impl Engine {
             _ => (None, false),
         };
         let deadline = tokio::time::Instant::now() + STORAGE_WAIT;
-        in_time(self.publish(|| result::done(&envelope.header, output, cut, self.depot.encoding)))
+        in_time(self.publish(|| result::done(&envelope.header, output, cut, self.store.encoding)))
             .await?;
-        if tokio::time::timeout_at(deadline, self.depot.release(&envelope.payload))
+        if tokio::time::timeout_at(deadline, self.store.release(&envelope.payload))
             .await
             .is_err()
         {
@@ -238,24 +245,24 @@ impl Engine {
 
     /// Writes a result, if the function has a queue for them.
     async fn publish(&self, result: impl FnOnce() -> Option<String>) -> Result<()> {
-        let Some(queue) = &self.depot.queues.result else {
+        let Some(queue) = &self.store.queues.result else {
             return Ok(());
         };
         let text = result()
             .ok_or_else(|| StorageError::new("write a result", "it does not fit in a message"))?;
-        self.depot.storage.put(queue, &text, Duration::ZERO).await
+        self.store.storage.put(queue, &text, Duration::ZERO).await
     }
 
     /// Puts a message that was parked as unreadable back as it was.
     async fn restore(&self, mut wrapper: Envelope) -> Report {
-        let Depot {
+        let MessageStore {
             storage,
             queues,
             encoding,
             ..
-        } = &self.depot;
+        } = &self.store;
         let restored = in_time(async {
-            let original = match bytes_or_event(self.depot.load(&wrapper.payload).await?) {
+            let original = match bytes_or_event(self.store.load(&wrapper.payload).await?) {
                 Ok(original) => original,
                 Err(event) => return Ok(Some(event)),
             };
@@ -263,7 +270,7 @@ impl Engine {
                 return Ok(Some(Event::Unreadable));
             };
             storage.put(&queues.source, &text, Duration::ZERO).await?;
-            self.depot.release(&wrapper.payload).await;
+            self.store.release(&wrapper.payload).await;
             Ok(None)
         });
         match restored.await.transpose() {
@@ -271,7 +278,7 @@ impl Engine {
                 id: wrapper.header.id,
                 attempt: 1,
                 kind: None,
-                fate: Ok(Fate::Restored),
+                disposition: Ok(Disposition::Restored),
             },
             Some(event) => {
                 wrapper.header.parked = None;
@@ -294,7 +301,7 @@ pub(crate) async fn in_time<T>(calls: impl Future<Output = Result<T>>) -> Result
     let late = |_| {
         StorageError::new(
             "reach Storage",
-            format!("no answer in {}", Brief(STORAGE_WAIT)),
+            format!("no answer in {}", HumanDuration(STORAGE_WAIT)),
         )
     };
     timeout(STORAGE_WAIT, calls).await.map_err(late)?

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::time::ceil_seconds;
+use crate::util::time::ceil_seconds;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Policy {
@@ -73,9 +73,9 @@ fn scale(duration: Duration, by: f64) -> Duration {
 }
 
 impl Retry {
-    /// The delay after failure `n`, in whole seconds. `chance` runs from 0, the longest, to 1.
-    pub(crate) fn delay(&self, n: u32, chance: f64) -> Duration {
-        ceil_seconds(scale(self.backoff.after(n), 1.0 - self.jitter * chance))
+    /// The delay after failure `n`, in whole seconds. `random` runs from 0, the longest, to 1.
+    pub(crate) fn delay(&self, n: u32, random: f64) -> Duration {
+        ceil_seconds(scale(self.backoff.after(n), 1.0 - self.jitter * random))
     }
 
     /// The longest delay between any two attempts.
@@ -93,11 +93,11 @@ impl Retry {
     }
 
     /// The last attempt that starts within `giveUpAfter`, and its time after the first, if every
-    /// delay is drawn with `chance` and attempts take no time.
-    pub(crate) fn last_attempt(&self, chance: f64) -> (u32, Duration) {
+    /// delay is drawn with `random` and attempts take no time.
+    pub(crate) fn last_attempt(&self, random: f64) -> (u32, Duration) {
         let (mut attempt, mut elapsed) = (1, Duration::ZERO);
         while attempt < self.max_attempts {
-            let delay = self.delay(attempt, chance);
+            let delay = self.delay(attempt, random);
             let room = self
                 .give_up_after
                 .saturating_sub(elapsed)

@@ -5,11 +5,11 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::decide::{Context, Decision, Event, arrive, decide, hold_back};
-use super::{Backoff, Busy, Requeued, Retry, hidden_for};
+use super::{Backoff, Rejection, Requeued, Retry, hidden_for};
 use crate::envelope::{Header, Reason};
-use crate::storage::MAX_DELAY;
-use crate::support::seeded;
-use crate::support::time::{Time, ceil_seconds};
+use crate::storage::MAX_VISIBILITY_TIMEOUT;
+use crate::util::seeded;
+use crate::util::time::{Time, ceil_seconds};
 use crate::{Failure, Outcome};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -59,18 +59,18 @@ fn event() -> impl Strategy<Value = Event> {
         asked().prop_map(|delay| Event::Ran(Err(Failure::retry("down", "").after(delay)))),
         Just(Event::Ran(Err(Failure::retry("down", "")))),
         Just(Event::Ran(Err(Failure::permanent("bad", "")))),
-        Just(Event::TurnedAway(Busy::BreakerOpen)),
+        Just(Event::TurnedAway(Rejection::BreakerOpen)),
         Just(Event::BlobGone),
     ]
 }
 
-fn decision(retry: &Retry, header: Header, event: &Event, now: Time, chance: f64) -> Decision {
+fn decision(retry: &Retry, header: Header, event: &Event, now: Time, random: f64) -> Decision {
     decide(
         Context {
             retry,
             queue: &"orders".parse().unwrap(),
             now,
-            chance,
+            random,
         },
         header,
         event,
@@ -81,13 +81,13 @@ proptest! {
     #![proptest_config(seeded(4000))]
 
     #[test]
-    fn a_delay_is_whole_seconds_within_its_jitter(retry in retry(), n in count(), chance in 0.0..1.0) {
+    fn a_delay_is_whole_seconds_within_its_jitter(retry in retry(), n in count(), random in 0.0..1.0) {
         let base = match &retry.backoff {
             Backoff::Exponential { first, .. } if first.is_zero() => 0.0,
             Backoff::Exponential { first, factor, max } => (first.as_secs_f64() * factor.powf((n - 1).into())).min(max.as_secs_f64()),
             Backoff::Listed(delays) => delays[(n as usize).min(delays.len()) - 1].as_secs_f64(),
         };
-        let delay = retry.delay(n, chance);
+        let delay = retry.delay(n, random);
         prop_assert_eq!(delay, ceil_seconds(delay));
         prop_assert!(delay.as_secs_f64() >= (1.0 - retry.jitter) * base - 0.001);
         prop_assert!(delay.as_secs_f64() <= base.ceil());
@@ -96,7 +96,7 @@ proptest! {
     #[test]
     fn a_decision_keeps_every_bound(
         retry in retry(), attempt in count(), deliveries in count(), event in event(),
-        first in prop::option::of(time()), now in time(), chance in 0.0..1.0,
+        first in prop::option::of(time()), now in time(), random in 0.0..1.0,
     ) {
         let header = arrive(Header { attempt, first_attempt_at: first, ..Header::new("a") }, deliveries, now);
         prop_assert_eq!(u64::from(header.attempt), (u64::from(attempt) + u64::from(deliveries) - 1).min(u32::MAX.into()));
@@ -104,7 +104,7 @@ proptest! {
         prop_assert!(held.is_some() || header.attempt <= retry.max_attempts);
         let event = held.unwrap_or(event);
 
-        match decision(&retry, header.clone(), &event, now, chance) {
+        match decision(&retry, header.clone(), &event, now, random) {
             Decision::Done => prop_assert!(matches!(event, Event::Ran(Ok(_)))),
             Decision::Park { header: copy, reason } => {
                 prop_assert_eq!((copy.id, copy.parked.unwrap().reason), (header.id, reason));
@@ -117,23 +117,23 @@ proptest! {
                     prop_assert!(now.since(header.first_attempt_at.unwrap()) + delay <= retry.give_up_after);
                 }
                 if let Event::Ran(Err(failure)) = &event {
-                    prop_assert!(!failure.is_permanent() && delay >= failure.least_delay(now).max(retry.delay(header.attempt, chance)));
+                    prop_assert!(!failure.is_permanent() && delay >= failure.least_delay(now).max(retry.delay(header.attempt, random)));
                 }
-                prop_assert!(hidden_for(&mut copy, delay, now) <= MAX_DELAY);
-                prop_assert_eq!(copy.not_before.is_some(), delay > MAX_DELAY);
+                prop_assert!(hidden_for(&mut copy, delay, now) <= MAX_VISIBILITY_TIMEOUT);
+                prop_assert_eq!(copy.not_before.is_some(), delay > MAX_VISIBILITY_TIMEOUT);
             }
         }
     }
 
     #[test]
-    fn the_plan_ends_where_the_decisions_do(mut retry in retry(), max_attempts in 1..60_u32, chance in 0.0..1.0) {
+    fn the_plan_ends_where_the_decisions_do(mut retry in retry(), max_attempts in 1..60_u32, random in 0.0..1.0) {
         retry.max_attempts = max_attempts;
         let (start, failed) = (Time::default(), Event::Ran(Err(Failure::retry("down", ""))));
         let (mut now, mut header) = (start, arrive(Header::new("a"), 1, start));
-        while let Decision::Requeue { header: copy, delay, .. } = decision(&retry, header.clone(), &failed, now, chance) {
+        while let Decision::Requeue { header: copy, delay, .. } = decision(&retry, header.clone(), &failed, now, random) {
             (now, header) = (now.plus(delay), copy);
         }
-        prop_assert_eq!(retry.last_attempt(chance), (header.attempt, now.since(start)));
+        prop_assert_eq!(retry.last_attempt(random), (header.attempt, now.since(start)));
     }
 }
 
@@ -231,7 +231,7 @@ fn returns_grow_as_retries_do_and_use_no_attempt() {
         } = decision(
             &retry,
             header,
-            &Event::TurnedAway(Busy::NoSlot),
+            &Event::TurnedAway(Rejection::NoSlot),
             Time::default(),
             0.0,
         )

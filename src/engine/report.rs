@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Requeued;
 use crate::envelope::Reason;
-use crate::logging::{Field, Line};
+use crate::logging::{LogLine, LogValue};
 use crate::storage::StorageError;
-use crate::support::time::Brief;
+use crate::util::time::HumanDuration;
 
 /// It holds no payload, and no failure's message, which may quote one.
 #[derive(Clone, Debug)]
@@ -17,11 +17,11 @@ pub(crate) struct Report {
     /// The kind of this delivery's failure, or what it was parked under.
     pub(crate) kind: Option<String>,
     /// An error means that the original must stay on its queue.
-    pub(crate) fate: Result<Fate, StorageError>,
+    pub(crate) disposition: Result<Disposition, StorageError>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum Disposition {
     Done,
     Requeued {
         why: Requeued,
@@ -34,16 +34,16 @@ pub(crate) enum Fate {
 
 impl Report {
     /// The outcome's line in the log.
-    pub(crate) fn line(&self, function: &str, invocation: &str) -> Line {
+    pub(crate) fn line(&self, function: &str, invocation: &str) -> LogLine {
         let text = Text {
             report: self,
             function,
             invocation,
         }
         .to_string();
-        match self.fate {
-            Ok(Fate::Parked(_)) | Err(_) => Line::Alert(text),
-            Ok(_) => Line::Info(text),
+        match self.disposition {
+            Ok(Disposition::Parked(_)) | Err(_) => LogLine::Alert(text),
+            Ok(_) => LogLine::Info(text),
         }
     }
 }
@@ -60,44 +60,46 @@ impl fmt::Display for Text<'_> {
             id,
             attempt,
             kind,
-            fate,
+            disposition,
         } = self.report;
-        let outcome = match fate {
-            Ok(Fate::Done) => "done",
-            Ok(Fate::Requeued {
+        let outcome = match disposition {
+            Ok(Disposition::Done) => "done",
+            Ok(Disposition::Requeued {
                 why: Requeued::Retry,
                 ..
             }) => "retry",
-            Ok(Fate::Requeued {
+            Ok(Disposition::Requeued {
                 why: Requeued::Snooze,
                 ..
             }) => "snoozed",
-            Ok(Fate::Requeued {
+            Ok(Disposition::Requeued {
                 why: Requeued::Return(_) | Requeued::LastDelivery,
                 ..
             }) => "returned",
-            Ok(Fate::Requeued {
+            Ok(Disposition::Requeued {
                 why: Requeued::Hop, ..
             }) => "hop",
-            Ok(Fate::Parked(_)) => "parked",
-            Ok(Fate::Restored) => "restored",
+            Ok(Disposition::Parked(_)) => "parked",
+            Ok(Disposition::Restored) => "restored",
             Err(_) => "failed",
         };
         write!(
             f,
             "{outcome} function={} id={} attempt={attempt}",
-            Field(self.function),
-            Field(id)
+            LogValue(self.function),
+            LogValue(id)
         )?;
         if let Some(kind) = kind {
-            write!(f, " kind={}", Field(kind))?;
+            write!(f, " kind={}", LogValue(kind))?;
         }
-        match fate {
-            Ok(Fate::Requeued { delay, .. }) => write!(f, " delay={}", Brief(*delay))?,
-            Ok(Fate::Parked(reason)) => write!(f, " reason={reason}")?,
-            Ok(Fate::Done | Fate::Restored) => {}
-            Err(error) => write!(f, " error={}", Field(&error.to_string()))?,
+        match disposition {
+            Ok(Disposition::Requeued { delay, .. }) => {
+                write!(f, " delay={}", HumanDuration(*delay))?
+            }
+            Ok(Disposition::Parked(reason)) => write!(f, " reason={reason}")?,
+            Ok(Disposition::Done | Disposition::Restored) => {}
+            Err(error) => write!(f, " error={}", LogValue(&error.to_string()))?,
         }
-        write!(f, " invocation={}", Field(self.invocation))
+        write!(f, " invocation={}", LogValue(self.invocation))
     }
 }

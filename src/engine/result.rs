@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::envelope::{Header, PastFailure, Reason};
 use crate::storage::Encoding;
-use crate::support::text::{from_cut_utf8, prefix};
+use crate::util::text::{from_cut_utf8, prefix};
 
 #[derive(Serialize)]
 struct ResultMessage<'a> {

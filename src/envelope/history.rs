@@ -4,8 +4,8 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::support::text::prefix;
-use crate::support::time::Time;
+use crate::util::text::prefix;
+use crate::util::time::Time;
 
 /// The most bytes of JSON that a history takes, unless its first and latest failure need more.
 const BUDGET: usize = 4096;

@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::history::History;
 pub use self::history::PastFailure;
-pub(crate) use self::read::{Opened, decode, open, top_level_keys, without_stale_encoding};
+pub(crate) use self::read::{MessageKind, decode, open, top_level_keys, without_stale_encoding};
 use crate::storage::BlobName;
-use crate::support::time::Time;
+use crate::util::time::Time;
 
 /// The most bytes of JSON in a checkpoint.
 pub(crate) const MAX_CHECKPOINT: usize = 8 * 1024;

@@ -11,17 +11,17 @@ use serde::{Deserialize, Deserializer};
 use super::history::MAX_KIND;
 use super::{Envelope, Header, MAX_CHECKPOINT, PastFailure, Payload};
 use crate::storage::{BlobName, Encoding};
-use crate::support::text::prefix;
-use crate::support::time::Time;
+use crate::util::text::prefix;
+use crate::util::time::Time;
 
 /// With the other limits, this makes sure that any header fits in a message.
 const MAX_ID: usize = 1024;
 
 /// What a message turned out to be.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Opened {
+pub(crate) enum MessageKind {
     /// A producer's own message.
-    Bare,
+    Plain,
     Envelope(Box<Envelope>),
     Unreadable(Unreadable),
 }
@@ -70,7 +70,7 @@ pub(crate) fn without_stale_encoding(bytes: Bytes, encoding: Encoding) -> Bytes 
         .map_or(bytes, Bytes::from)
 }
 
-pub(crate) fn open(bytes: &[u8]) -> Opened {
+pub(crate) fn open(bytes: &[u8]) -> MessageKind {
     /// The part that every version has.
     #[derive(Default, Deserialize)]
     struct Label {
@@ -79,7 +79,7 @@ pub(crate) fn open(bytes: &[u8]) -> Opened {
     }
 
     let Some(text) = claims_to_be_envelope(bytes) else {
-        return Opened::Bare;
+        return MessageKind::Plain;
     };
     let label = serde_json::from_str(text)
         .map(|it: Labelled<Label>| it.header)
@@ -96,8 +96,8 @@ pub(crate) fn open(bytes: &[u8]) -> Opened {
         )),
     };
     match read {
-        Ok(envelope) => Opened::Envelope(Box::new(envelope)),
-        Err((kind, why)) => Opened::Unreadable(Unreadable {
+        Ok(envelope) => MessageKind::Envelope(Box::new(envelope)),
+        Err((kind, why)) => MessageKind::Unreadable(Unreadable {
             id: label.id.filter(|id| is_id(id)),
             kind,
             why,
@@ -153,7 +153,9 @@ fn version_1(text: &str) -> Result<Envelope, String> {
         ),
         (None, None, Some(name)) => Payload::Blob(name),
         _ => {
-            return Err("it must have exactly one of payload, payloadBase64 and payloadBlob".into());
+            return Err(
+                "it must have exactly one of payload, payloadBase64 and payloadBlob".into(),
+            );
         }
     };
     let mut header = wire.header;

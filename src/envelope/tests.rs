@@ -2,11 +2,11 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::storage::{Encoding, MAX_TEXT};
-use crate::support::seeded;
+use crate::util::seeded;
 
 fn read(bytes: &[u8]) -> Envelope {
     match open(bytes) {
-        Opened::Envelope(envelope) => *envelope,
+        MessageKind::Envelope(envelope) => *envelope,
         other => panic!("{other:?}"),
     }
 }
@@ -81,11 +81,11 @@ fn only_a_top_level_key_makes_an_envelope() {
         r#"{"$Requeue": 1}"#,
         "",
     ] {
-        assert_eq!(open(bare.as_bytes()), Opened::Bare, "{bare}");
+        assert_eq!(open(bare.as_bytes()), MessageKind::Plain, "{bare}");
     }
     assert_eq!(
         open(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()),
-        Opened::Bare
+        MessageKind::Plain
     );
     let escaped = br#" {"later": 1, "payload": "", "\u0024requeue": {"v": 1, "id": "a", "attempt": 99999999999, "later": []}}"#;
     assert_eq!(read(escaped).header.attempt, u32::MAX);
@@ -140,7 +140,7 @@ fn what_cannot_be_read_is_wrapped_whole() {
             "malformed_envelope",
         ),
     ] {
-        let Opened::Unreadable(fault) = open(text.as_bytes()) else {
+        let MessageKind::Unreadable(fault) = open(text.as_bytes()) else {
             panic!("{text} was read")
         };
         let wrapper = fault.wrap(text.clone().into(), "m", Time::default());

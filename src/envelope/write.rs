@@ -12,7 +12,7 @@ struct Wire<'a> {
     #[serde(rename = "$requeue")]
     header: Versioned<'a>,
     #[serde(flatten)]
-    payload: &'a Field<'a>,
+    payload: &'a PayloadField<'a>,
 }
 
 #[derive(Serialize)]
@@ -23,7 +23,7 @@ struct Versioned<'a> {
 }
 
 #[derive(Serialize)]
-enum Field<'a> {
+enum PayloadField<'a> {
     #[serde(rename = "payload")]
     Text(&'a str),
     #[serde(rename = "payloadBase64")]
@@ -40,20 +40,20 @@ impl Envelope {
     pub(crate) fn to_text(&self, encoding: Encoding) -> Option<String> {
         let fit = |field| fit(&self.header, &field, encoding);
         match &self.payload {
-            Payload::Blob(name) => fit(Field::Blob(name)),
+            Payload::Blob(name) => fit(PayloadField::Blob(name)),
             Payload::Inline(bytes) if bytes.len() > encoding.capacity() => None,
             Payload::Inline(bytes) => {
                 // Text that is full of escapes is shorter as base64.
                 let as_text = str::from_utf8(bytes)
                     .ok()
-                    .and_then(|text| fit(Field::Text(text)));
-                as_text.or_else(|| fit(Field::Base64(BASE64_STANDARD.encode(bytes))))
+                    .and_then(|text| fit(PayloadField::Text(text)));
+                as_text.or_else(|| fit(PayloadField::Base64(BASE64_STANDARD.encode(bytes))))
             }
         }
     }
 }
 
-fn fit(header: &Header, payload: &Field<'_>, encoding: Encoding) -> Option<String> {
+fn fit(header: &Header, payload: &PayloadField<'_>, encoding: Encoding) -> Option<String> {
     let write = |header: &Header| {
         encoding.encode_json(&Wire {
             header: Versioned { v: 1, header },

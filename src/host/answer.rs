@@ -8,12 +8,12 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use super::wrapped::HttpOutput;
-use crate::logging::Line;
+use crate::logging::LogLine;
 
 /// It is always a JSON object: after a 2xx with no body, the host hangs and holds the message.
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
-pub(super) struct Answer {
+pub(super) struct InvocationResponse {
     #[serde(skip)]
     status: StatusCode,
     logs: Vec<String>,
@@ -23,9 +23,9 @@ pub(super) struct Answer {
     return_value: Option<HttpOutput>,
 }
 
-impl Answer {
+impl InvocationResponse {
     /// After a success the host deletes the message, and after a failure it keeps it.
-    pub(super) fn logging(lines: impl IntoIterator<Item = Line>, succeeded: bool) -> Self {
+    pub(super) fn logging(lines: impl IntoIterator<Item = LogLine>, succeeded: bool) -> Self {
         let mut logs = Vec::new();
         for line in lines {
             if succeeded {
@@ -60,7 +60,7 @@ impl Answer {
     }
 }
 
-impl IntoResponse for Answer {
+impl IntoResponse for InvocationResponse {
     fn into_response(self) -> Response {
         (self.status, Json(self)).into_response()
     }

@@ -9,14 +9,14 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::answer::Answer;
+use super::answer::InvocationResponse;
 use super::invocation::{Invocation, invocation_id};
-use crate::config::Binding;
-use crate::depot::Depot;
+use crate::config::TriggerBinding;
 use crate::engine::in_time;
 use crate::envelope::Envelope;
-use crate::logging::{Field, Line};
-use crate::support::web::{Refusal, read_body};
+use crate::logging::{LogLine, LogValue};
+use crate::store::MessageStore;
+use crate::util::web::{HttpError, read_body};
 
 const MAX_PAYLOAD: usize = 10 << 20;
 
@@ -25,7 +25,7 @@ pub(super) const MAX_INVOCATION: usize = 13 * MAX_PAYLOAD;
 
 pub(super) struct Forwarder {
     function: String,
-    depot: Depot,
+    store: MessageStore,
 }
 
 #[derive(Serialize)]
@@ -34,10 +34,10 @@ struct Accepted {
 }
 
 impl Forwarder {
-    pub(super) fn new(function: &str, depot: Depot) -> Self {
+    pub(super) fn new(function: &str, store: MessageStore) -> Self {
         Self {
             function: function.to_owned(),
-            depot,
+            store,
         }
     }
 
@@ -45,7 +45,7 @@ impl Forwarder {
     pub(super) async fn request(&self, request: Request) -> Response {
         // Browsers, link checkers and health probes send these, and expect nothing to happen.
         if request.method().is_safe() {
-            let refusal = Refusal::new(
+            let refusal = HttpError::new(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "send the message as the body of a POST",
             );
@@ -61,7 +61,7 @@ impl Forwarder {
         match id {
             Some(id) => (StatusCode::ACCEPTED, Json(Accepted { id })).into_response(),
             // The caller may be anyone, so the cause stays in the log.
-            None => Refusal::new(
+            None => HttpError::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "the message could not be stored; send it again",
             )
@@ -73,39 +73,39 @@ impl Forwarder {
     pub(super) async fn invocation(
         &self,
         body: &[u8],
-        binding: &Binding,
+        binding: &TriggerBinding,
         invocation: &str,
-    ) -> Result<Answer, Refusal> {
+    ) -> Result<InvocationResponse, HttpError> {
         let payload = Invocation::parse(body)?.payload(binding)?;
         if payload.len() > MAX_PAYLOAD {
-            return Err(Refusal::too_large(MAX_PAYLOAD));
+            return Err(HttpError::too_large(MAX_PAYLOAD));
         }
         let (id, line) = self.store(payload, invocation).await;
-        Ok(Answer::logging([line], id.is_some()))
+        Ok(InvocationResponse::logging([line], id.is_some()))
     }
 
     /// Gives the new message's id if it was stored, and a line for the log either way.
-    async fn store(&self, payload: Bytes, invocation: &str) -> (Option<String>, Line) {
-        let id = self.depot.random.uuid().to_string();
+    async fn store(&self, payload: Bytes, invocation: &str) -> (Option<String>, LogLine) {
+        let id = self.store.random.uuid().to_string();
         let fields = format!(
             "function={} id={id} queue={} invocation={}",
-            Field(&self.function),
-            self.depot.queues.source,
-            Field(invocation)
+            LogValue(&self.function),
+            self.store.queues.source,
+            LogValue(invocation)
         );
         // Always in an envelope, so that a body which looks like one stays a payload.
         match in_time(
-            self.depot
+            self.store
                 .enqueue(&Envelope::new(&id, payload), Duration::ZERO),
         )
         .await
         {
-            Ok(()) => (Some(id), Line::Info(format!("forwarded {fields}"))),
+            Ok(()) => (Some(id), LogLine::Info(format!("forwarded {fields}"))),
             Err(error) => (
                 None,
-                Line::Alert(format!(
+                LogLine::Alert(format!(
                     "failed {fields} error={}",
-                    Field(&error.to_string())
+                    LogValue(&error.to_string())
                 )),
             ),
         }

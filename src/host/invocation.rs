@@ -10,8 +10,8 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::config::Binding;
-use crate::support::web::Refusal;
+use crate::config::TriggerBinding;
+use crate::util::web::HttpError;
 
 pub(super) const INVOCATION_ID: &str = "x-azure-functions-invocationid";
 
@@ -25,7 +25,7 @@ pub(super) struct Invocation<'a> {
 }
 
 impl<'a> Invocation<'a> {
-    pub(super) fn parse(body: &'a [u8]) -> Result<Self, Refusal> {
+    pub(super) fn parse(body: &'a [u8]) -> Result<Self, HttpError> {
         // serde's own message could quote a payload.
         serde_json::from_slice(body).map_err(|error| {
             let problem = if error.is_data() {
@@ -33,7 +33,7 @@ impl<'a> Invocation<'a> {
             } else {
                 "is not JSON"
             };
-            Refusal::bad_request(format!(
+            HttpError::bad_request(format!(
                 "this is no invocation: the body {problem} (line {}, column {})",
                 error.line(),
                 error.column()
@@ -42,9 +42,9 @@ impl<'a> Invocation<'a> {
     }
 
     /// The trigger's value, as JSON.
-    pub(super) fn data(&self, binding: &Binding) -> Result<&'a RawValue, Refusal> {
+    pub(super) fn data(&self, binding: &TriggerBinding) -> Result<&'a RawValue, HttpError> {
         find(&self.data, &binding.name).ok_or_else(|| {
-            Refusal::bad_request(format!(
+            HttpError::bad_request(format!(
                 "Data has no `{}`, which is the trigger's name in function.json",
                 binding.name
             ))
@@ -52,10 +52,10 @@ impl<'a> Invocation<'a> {
     }
 
     /// The bytes that the trigger's source holds.
-    pub(super) fn payload(&self, binding: &Binding) -> Result<Bytes, Refusal> {
+    pub(super) fn payload(&self, binding: &TriggerBinding) -> Result<Bytes, HttpError> {
         let json = self.data(binding)?.get();
         let not_base64 = || {
-            Refusal::bad_request(format!(
+            HttpError::bad_request(format!(
                 "Data.{} is not base64, as dataType binary requires",
                 binding.name
             ))
@@ -66,7 +66,7 @@ impl<'a> Invocation<'a> {
                 .map(Bytes::from)
                 .map_err(|_| not_base64()),
             None if binding.binary => Err(not_base64()),
-            None if json == "null" => Err(Refusal::bad_request(format!(
+            None if json == "null" => Err(HttpError::bad_request(format!(
                 "Data.{} is null",
                 binding.name
             ))),

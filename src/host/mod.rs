@@ -22,17 +22,17 @@ use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tower::ServiceExt;
 
-use self::answer::Answer;
+use self::answer::InvocationResponse;
 use self::forward::Forwarder;
 use self::invocation::invocation_id;
 use self::routing::{Destination, Routing};
-use crate::config::{Binding, Config, HttpTrigger};
+use crate::config::{Config, HttpTrigger, TriggerBinding};
 use crate::engine::Engine;
-use crate::logging::{self, Field, Line};
-use crate::poison::Run;
-use crate::poison::routes::{self, Routes};
-use crate::startup::Parts;
-use crate::support::web::{Refusal, read_body, segments};
+use crate::logging::{self, LogLine, LogValue};
+use crate::poison::ScanContext;
+use crate::poison::routes::{self, PoisonApi};
+use crate::startup::Components;
+use crate::util::web::{HttpError, read_body, segments};
 
 /// The largest request for a queue message. At worst the host sends about 1 MiB: 64 KiB of text
 /// that is all escapes, escaped twice, and repeated in `Metadata`.
@@ -45,14 +45,14 @@ struct Handler {
     routing: Routing,
     /// The functions that requeue serves, by name.
     functions: BTreeMap<String, Function>,
-    poison: Routes,
+    poison: PoisonApi,
     sweep_limit: Duration,
     /// The user's own functions.
     others: Option<Router>,
 }
 
 struct Function {
-    binding: Binding,
+    binding: TriggerBinding,
     http: Option<HttpTrigger>,
     role: Role,
 }
@@ -70,11 +70,11 @@ enum Role {
 /// every later message.
 pub(crate) async fn serve(
     config: &Config,
-    parts: Parts,
+    components: Components,
     others: Option<Router>,
     port: u16,
 ) -> anyhow::Result<()> {
-    let handler = Arc::new(Handler::new(config, parts, others));
+    let handler = Arc::new(Handler::new(config, components, others));
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .await
         .with_context(|| format!("could not listen on 127.0.0.1:{port}"))?;
@@ -109,12 +109,12 @@ async fn dispatch(handler: Arc<Handler>, request: Request) -> Response {
 }
 
 impl Handler {
-    fn new(config: &Config, parts: Parts, others: Option<Router>) -> Self {
-        let Parts {
+    fn new(config: &Config, components: Components, others: Option<Router>) -> Self {
+        let Components {
             engines,
             mut forwards,
             poison,
-        } = parts;
+        } = components;
         let steps = engines.into_iter().filter_map(|engine| {
             let function = config.queue_function(&engine.function)?;
             let binding = function.binding.clone();
@@ -133,7 +133,7 @@ impl Handler {
             .filter(|function| !function.disabled)
             .filter_map(|function| {
                 let role = match forwards.remove(&function.name) {
-                    Some(depot) => Role::Forward(Box::new(Forwarder::new(&function.name, depot))),
+                    Some(store) => Role::Forward(Box::new(Forwarder::new(&function.name, store))),
                     None if function.is_poison_replay() => Role::PoisonReplay,
                     None if function.is_poison_sweep() => Role::PoisonSweep,
                     None => return None,
@@ -152,7 +152,7 @@ impl Handler {
         Self {
             routing: Routing::new(config),
             functions: steps.chain(rest).collect(),
-            poison: Routes::new(poison, timeout),
+            poison: PoisonApi::new(poison, timeout),
             sweep_limit: SWEEP_LIMIT.min(timeout / 2),
             others,
         }
@@ -163,7 +163,7 @@ impl Handler {
         match &self.others {
             Some(router) => router.clone().oneshot(request).await.into_response(),
             None if request.uri().path() == "/" => StatusCode::OK.into_response(),
-            None => Refusal::new(
+            None => HttpError::new(
                 StatusCode::NOT_FOUND,
                 "no function that requeue serves has this path and method",
             )
@@ -190,8 +190,11 @@ impl Handler {
             Ok(answer) => answer.into_response(),
             Err(refusal) => {
                 // The host drops the body of a failure, so this is the only trace of its cause.
-                let (name, error, invocation) =
-                    (Field(name), Field(&refusal.error), Field(&invocation));
+                let (name, error, invocation) = (
+                    LogValue(name),
+                    LogValue(&refusal.error),
+                    LogValue(&invocation),
+                );
                 logging::alert(&format!(
                     "refused function={name} error={error} invocation={invocation}"
                 ));
@@ -205,7 +208,7 @@ impl Handler {
         function: &Function,
         invocation: &str,
         request: Request,
-    ) -> Result<Answer, Refusal> {
+    ) -> Result<InvocationResponse, HttpError> {
         let limit = match function.role {
             Role::Forward(_) => forward::MAX_INVOCATION,
             Role::PoisonReplay => 2 * routes::MAX_BODY,
@@ -233,9 +236,9 @@ impl Handler {
                 let report = engine
                     .handle(queue::delivery(&body, &function.binding)?)
                     .await;
-                Ok(Answer::logging(
+                Ok(InvocationResponse::logging(
                     [report.line(&engine.function, invocation)],
-                    report.fate.is_ok(),
+                    report.disposition.is_ok(),
                 ))
             }
             Role::Forward(forwarder) => {
@@ -247,15 +250,15 @@ impl Handler {
         }
     }
 
-    async fn sweep(&self) -> Answer {
-        let run = Run::within(self.sweep_limit);
+    async fn sweep(&self) -> InvocationResponse {
+        let run = ScanContext::within(self.sweep_limit);
         let sweeps = self
             .poison
             .functions
             .iter()
             .map(|poison| poison.sweep_unattended(&run));
         let lines = futures::future::join_all(sweeps).await;
-        let succeeded = !lines.iter().any(Line::is_alert);
-        Answer::logging(lines, succeeded)
+        let succeeded = !lines.iter().any(LogLine::is_alert);
+        InvocationResponse::logging(lines, succeeded)
     }
 }

@@ -5,15 +5,15 @@ use std::num::IntErrorKind;
 use sha2::{Digest, Sha256};
 
 use super::invocation::Invocation;
-use crate::config::Binding;
+use crate::config::TriggerBinding;
 use crate::engine::Delivery;
 use crate::envelope::top_level_keys;
-use crate::support::web::Refusal;
+use crate::util::web::HttpError;
 
 /// A queue's own ids are UUIDs, and an envelope has room for no more than this.
 const MAX_ID: usize = 256;
 
-pub(super) fn delivery(body: &[u8], binding: &Binding) -> Result<Delivery, Refusal> {
+pub(super) fn delivery(body: &[u8], binding: &TriggerBinding) -> Result<Delivery, HttpError> {
     let invocation = Invocation::parse(body)?;
     let bytes = invocation.payload(binding)?;
     let shadows = if binding.binary {
@@ -22,7 +22,7 @@ pub(super) fn delivery(body: &[u8], binding: &Binding) -> Result<Delivery, Refus
         Shadows::of(&bytes)
     };
     let missing = |key, expected| {
-        Refusal::bad_request(format!("Metadata.{key} is missing, or is not {expected}"))
+        HttpError::bad_request(format!("Metadata.{key} is missing, or is not {expected}"))
     };
 
     let dequeue_count = if shadows.hide("DequeueCount") {

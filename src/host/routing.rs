@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use axum::extract::Request;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 
-use crate::config::{Config, POISON_REPLAY, Route};
-use crate::support::web::Refusal;
+use crate::config::{Config, POISON_REPLAY, RouteTemplate};
+use crate::util::web::HttpError;
 
 /// What a request is.
 pub(super) enum Destination<'a> {
@@ -30,7 +30,7 @@ pub(super) struct Routing {
 
 struct ForwardedRoute {
     function: String,
-    route: Route,
+    route: RouteTemplate,
     /// Why its requests get a 403, if they do.
     closed: Option<String>,
 }
@@ -95,7 +95,7 @@ impl Routing {
         &self,
         request: &Request,
         path: &[String],
-    ) -> Result<Destination<'_>, Refusal> {
+    ) -> Result<Destination<'_>, HttpError> {
         let name = if let [name] = path { name.as_str() } else { "" };
         let is_forged =
             is_forwarded(request.headers()) && self.forgeable.contains(&name.to_lowercase());
@@ -118,12 +118,12 @@ impl Routing {
                     closed: Some(why), ..
                 },
                 _,
-            )) => Err(Refusal::new(StatusCode::FORBIDDEN, why)),
+            )) => Err(HttpError::new(StatusCode::FORBIDDEN, why)),
             Some((it, rest)) => Ok(Destination::Forwarded {
                 function: &it.function,
                 rest: rest.to_vec(),
             }),
-            None if is_forged => Err(Refusal::new(
+            None if is_forged => Err(HttpError::new(
                 StatusCode::FORBIDDEN,
                 "only the Functions host can invoke a function, and this request has the headers of a client's",
             )),

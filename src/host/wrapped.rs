@@ -12,10 +12,10 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
-use super::answer::Answer;
+use super::answer::InvocationResponse;
 use super::invocation::{INVOCATION_ID, Invocation};
-use crate::config::Binding;
-use crate::support::web::{Refusal, media_type, read_body};
+use crate::config::TriggerBinding;
+use crate::util::web::{HttpError, media_type, read_body};
 
 /// The client's request, as the host describes it.
 #[derive(Deserialize)]
@@ -37,16 +37,16 @@ pub(super) struct HttpOutput {
 }
 
 impl Input {
-    pub(super) fn parse(body: &[u8], binding: &Binding) -> Result<Self, Refusal> {
+    pub(super) fn parse(body: &[u8], binding: &TriggerBinding) -> Result<Self, HttpError> {
         // serde's own message could quote the URL, which holds the function key.
         serde_json::from_str(Invocation::parse(body)?.data(binding)?.get()).map_err(|_| {
-            Refusal::bad_request(format!("Data.{} has no valid HTTP request", binding.name))
+            HttpError::bad_request(format!("Data.{} has no valid HTTP request", binding.name))
         })
     }
 
     /// The request, with the only headers that requeue reads. A refusal is for the client.
-    pub(super) fn into_request(self, invocation: &str) -> Result<Request, Refusal> {
-        let invalid = || Refusal::bad_request("the request has no valid method or URL");
+    pub(super) fn into_request(self, invocation: &str) -> Result<Request, HttpError> {
+        let invalid = || HttpError::bad_request("the request has no valid method or URL");
         let url = Url::parse(&self.url).map_err(|_| invalid())?;
         let request = Request::builder()
             .method(self.method.as_str())
@@ -68,14 +68,14 @@ impl Input {
     }
 
     /// The bytes that the client sent, unless the host has dropped or damaged them.
-    fn into_body(self, media_type: &str) -> Result<Vec<u8>, Refusal> {
+    fn into_body(self, media_type: &str) -> Result<Vec<u8>, HttpError> {
         let is_chunked = self.header("transfer-encoding").is_some();
         let length = self
             .header("content-length")
             .and_then(|length| length.parse::<usize>().ok());
         let text = self.body.unwrap_or_default();
         if text.is_empty() && (is_chunked || length.is_some_and(|length| length > 0)) {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::LENGTH_REQUIRED,
                 "the Functions host dropped the body, so nothing was done; send it with a Content-Length, and not chunked",
             ));
@@ -84,14 +84,14 @@ impl Input {
         if media_type == "application/octet-stream" || media_type.starts_with("multipart/") {
             return BASE64_STANDARD
                 .decode(text)
-                .map_err(|_| Refusal::bad_request("the host's Body is not base64"));
+                .map_err(|_| HttpError::bad_request("the host's Body is not base64"));
         }
         // The host replaces what is not UTF-8, which changes the length. It also drops a byte-order mark.
         let sent_lengths = [text.len(), text.len() + '\u{FEFF}'.len_utf8()];
         if length.is_some_and(|length| !sent_lengths.contains(&length))
             && text.contains(char::REPLACEMENT_CHARACTER)
         {
-            return Err(Refusal::new(
+            return Err(HttpError::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
                 "the body is not UTF-8, and the Functions host has damaged it, so nothing was done; \
                  send it as UTF-8, or with Content-Type: application/octet-stream",
@@ -110,19 +110,22 @@ impl Input {
 }
 
 /// The answer that has the host pass `response` to the client, through the output `binding`.
-pub(super) async fn wrap(response: Response, binding: Option<&str>) -> Result<Answer, Refusal> {
+pub(super) async fn wrap(
+    response: Response,
+    binding: Option<&str>,
+) -> Result<InvocationResponse, HttpError> {
     let (parts, body) = response.into_parts();
     let Some(binding) = binding else {
         // The client sees only whether the invocation failed, so a refusal must fail it.
-        return Ok(Answer::logging([], parts.status.is_success()));
+        return Ok(InvocationResponse::logging([], parts.status.is_success()));
     };
     let headers = parts
         .headers
         .iter()
         .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())));
     let body = String::from_utf8(read_body(body, usize::MAX).await?.into())
-        .map_err(|_| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "the answer is not text"))?;
-    Ok(Answer::http(
+        .map_err(|_| HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, "the answer is not text"))?;
+    Ok(InvocationResponse::http(
         binding,
         HttpOutput {
             status_code: parts.status.as_u16(),

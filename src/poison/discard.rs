@@ -5,10 +5,10 @@ use std::io;
 use async_trait::async_trait;
 use serde::Serialize;
 
-use super::walk::{Action, Found, Tally, Verdict};
-use super::{Body, Coverage, Entry, Error, Listed, Poison, Run, Selector, is_zero};
-use crate::depot::Depot;
+use super::scan::{Action, ScanSummary, Scanned, Verdict};
+use super::{Body, Coverage, Entry, Error, Listed, ParkedMessages, ScanContext, Selector, is_zero};
 use crate::envelope::BLOB_GONE;
+use crate::store::MessageStore;
 
 /// Keeps a record of a message. It must be durable when this returns.
 pub(crate) type Record<'a> = &'a (dyn Fn(&Listed) -> io::Result<()> + Sync);
@@ -30,25 +30,25 @@ pub(crate) struct Discarded {
     pub(crate) coverage: Coverage,
 }
 
-impl Poison {
+impl ParkedMessages {
     /// Deletes the selected messages, and their payloads' blobs.
     pub(crate) async fn discard(
         &self,
         selector: &Selector,
         options: Discard<'_>,
-        run: &Run,
+        context: &ScanContext,
     ) -> Result<Discarded, Error> {
         selector.require_deliberate()?;
         let action = Discarding {
-            depot: &self.depot,
+            store: &self.store,
             options,
         };
-        let Tally {
+        let ScanSummary {
             done,
             skipped,
             coverage,
             ..
-        } = self.select(selector, &action, run).await?;
+        } = self.select(selector, &action, context).await?;
         Ok(Discarded {
             discarded: done,
             skipped,
@@ -58,7 +58,7 @@ impl Poison {
 }
 
 struct Discarding<'a> {
-    depot: &'a Depot,
+    store: &'a MessageStore,
     options: Discard<'a>,
 }
 
@@ -68,12 +68,12 @@ impl Action for Discarding<'_> {
         !self.options.dry_run
     }
 
-    async fn apply(&self, Found { entry, .. }: &Found) -> Result<Verdict, Error> {
+    async fn apply(&self, Scanned { entry, .. }: &Scanned) -> Result<Verdict, Error> {
         let (Discard { dry_run, record }, payload) = (self.options, &entry.envelope.payload);
 
         let claims_gone = entry.kind() == BLOB_GONE && payload.blob().is_some();
         if claims_gone || record.is_some() {
-            let body = Body::load(self.depot, payload).await?;
+            let body = Body::load(self.store, payload).await?;
             let must_stay = match body {
                 Body::Gone => false,
                 // Its payload can be neither recorded nor shown to be gone.

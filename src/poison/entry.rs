@@ -8,11 +8,11 @@ use bytes::Bytes;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use crate::config::Queues;
-use crate::depot::{Depot, Loaded};
-use crate::envelope::{self, Envelope, Opened, Parked, PastFailure, Payload, Reason};
-use crate::storage::{Encoding, Message, QueueName, Result};
-use crate::support::time::Time;
+use crate::config::FunctionQueues;
+use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Payload, Reason};
+use crate::storage::{Encoding, QueueMessage, QueueName, Result};
+use crate::store::{Loaded, MessageStore};
+use crate::util::time::Time;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
@@ -27,7 +27,7 @@ pub(crate) struct Entry {
 
 impl Entry {
     /// Reads a message that came from `source`. The same message always gives the same entry.
-    pub(super) fn read(message: Message, encoding: Encoding, source: &QueueName) -> Self {
+    pub(super) fn read(message: QueueMessage, encoding: Encoding, source: &QueueName) -> Self {
         let (bytes, reason, kind) = match encoding.decode(&message.text) {
             Some(bytes) => (
                 envelope::without_stale_encoding(bytes.into(), encoding),
@@ -39,15 +39,15 @@ impl Entry {
         let at = message.inserted_at;
         let (mut envelope, reason, kind, attempts) = match envelope::open(&bytes) {
             // The host keeps no record of how often it tried.
-            Opened::Bare => (
+            MessageKind::Plain => (
                 Envelope::new(message.id, bytes),
                 reason,
                 Some(kind),
                 Some(0),
             ),
-            Opened::Envelope(envelope) => (*envelope, reason, Some(kind), None),
+            MessageKind::Envelope(envelope) => (*envelope, reason, Some(kind), None),
             // Under any other reason, a replay would hand its text to the step as a payload.
-            Opened::Unreadable(fault) => (
+            MessageKind::Unreadable(fault) => (
                 fault.wrap(bytes, &message.id, at),
                 Reason::Unreadable,
                 None,
@@ -72,7 +72,7 @@ impl Entry {
     }
 
     /// The queue that it was parked from, if that is known and is not the function's own.
-    pub(super) fn other_queue(&self, own: &Queues) -> Option<QueueName> {
+    pub(super) fn other_queue(&self, own: &FunctionQueues) -> Option<QueueName> {
         self.envelope
             .header
             .parked
@@ -122,8 +122,8 @@ pub(crate) enum Body {
 }
 
 impl Body {
-    pub(super) async fn load(depot: &Depot, payload: &Payload) -> Result<Self> {
-        match depot.load(payload).await {
+    pub(super) async fn load(store: &MessageStore, payload: &Payload) -> Result<Self> {
+        match store.load(payload).await {
             Ok(Loaded::Bytes(bytes)) => Ok(Self::Bytes(bytes)),
             Ok(Loaded::Gone) => Ok(Self::Gone),
             Ok(Loaded::Foreign) => Ok(Self::InBlob),

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Coverage, Error, Listed, Poison, Run, Selector};
+use super::{Coverage, Error, Listed, ParkedMessages, ScanContext, Selector};
 use crate::envelope::Reason;
-use crate::support::time::Time;
+use crate::util::time::Time;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Groups {
@@ -34,12 +34,12 @@ struct Minute {
     count: usize,
 }
 
-impl Poison {
+impl ParkedMessages {
     pub(crate) async fn groups(
         &self,
         selector: &Selector,
         timeline: bool,
-        run: &Run,
+        context: &ScanContext,
     ) -> Result<Groups, Error> {
         let (mut causes, mut minutes) = (BTreeMap::new(), BTreeMap::new());
         let count = |Listed { entry, .. }| {
@@ -51,7 +51,7 @@ impl Poison {
                 .or_default() += 1;
             Ok(true)
         };
-        let coverage = self.look(selector, false, run, count).await?;
+        let coverage = self.inspect(selector, false, context, count).await?;
         let mut groups: Vec<Group> = causes
             .into_iter()
             .map(|((reason, kind), count)| Group {

@@ -6,9 +6,9 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::walk::{Action, Found, Verdict};
-use super::{Body, Coverage, Entry, Error, Listed, Poison, Run, Selector};
-use crate::depot::Depot;
+use super::scan::{Action, Scanned, Verdict};
+use super::{Body, Coverage, Entry, Error, Listed, ParkedMessages, ScanContext, Selector};
+use crate::store::MessageStore;
 
 /// How many messages a list has when no `limit` is given.
 const DEFAULT_LIMIT: usize = 1000;
@@ -23,13 +23,13 @@ pub(crate) struct Listing {
     pub(crate) coverage: Coverage,
 }
 
-impl Poison {
+impl ParkedMessages {
     /// The selected messages, oldest first. Without `blobs`, payloads in blobs are left there.
     pub(crate) async fn list(
         &self,
         selector: &Selector,
         blobs: bool,
-        run: &Run,
+        context: &ScanContext,
     ) -> Result<Listing, Error> {
         let selector = Selector {
             limit: selector.limit.or(Some(DEFAULT_LIMIT)),
@@ -50,7 +50,7 @@ impl Poison {
             }
             Ok(fits)
         };
-        let coverage = self.look(&selector, blobs, run, collect).await?;
+        let coverage = self.inspect(&selector, blobs, context, collect).await?;
         messages.sort_by(|a, b| {
             (a.entry.parked_at, a.entry.id()).cmp(&(b.entry.parked_at, b.entry.id()))
         });
@@ -58,39 +58,39 @@ impl Poison {
     }
 
     /// Shows `see` each selected message until it says `false`.
-    pub(crate) async fn look(
+    pub(crate) async fn inspect(
         &self,
         selector: &Selector,
         blobs: bool,
-        run: &Run,
+        context: &ScanContext,
         see: impl FnMut(Listed) -> io::Result<bool> + Send,
     ) -> Result<Coverage, Error> {
-        let look = Look {
-            depot: &self.depot,
+        let inspect = Inspecting {
+            store: &self.store,
             blobs,
             see: Mutex::new(see),
         };
-        Ok(self.select(selector, &look, run).await?.coverage)
+        Ok(self.select(selector, &inspect, context).await?.coverage)
     }
 }
 
-struct Look<'a, F> {
-    depot: &'a Depot,
+struct Inspecting<'a, F> {
+    store: &'a MessageStore,
     blobs: bool,
     see: Mutex<F>,
 }
 
 #[async_trait]
-impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for Look<'_, F> {
+impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for Inspecting<'_, F> {
     fn may_remove(&self, _: &Entry) -> bool {
         false
     }
 
-    async fn apply(&self, found: &Found) -> Result<Verdict, Error> {
+    async fn apply(&self, found: &Scanned) -> Result<Verdict, Error> {
         let payload = &found.entry.envelope.payload;
         let body = match payload.blob() {
             Some(_) if !self.blobs => Body::InBlob,
-            _ => Body::load(self.depot, payload).await?,
+            _ => Body::load(self.store, payload).await?,
         };
         let wants_more = (self.see.lock())(Listed {
             entry: found.entry.clone(),

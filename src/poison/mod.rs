@@ -1,40 +1,40 @@
 //! Seeing, replaying and discarding parked messages.
 //!
 //! The [`routes`], the command line and the [`console`] are thin doors to the operations on
-//! [`Poison`]. Each operation is an action applied along a [`walk`] through the store.
+//! [`ParkedMessages`]. Each operation is an action applied along a [`scan`] through the store.
 
 pub(crate) mod console;
+mod context;
 mod coverage;
 mod discard;
 mod entry;
 mod groups;
 mod list;
-mod queue_walk;
+mod queue_scan;
 mod replay;
 mod request;
 pub(crate) mod routes;
-mod run;
+mod scan;
 mod selector;
 mod sweep;
-mod table_walk;
-mod walk;
+mod table_scan;
 
 use std::io;
 
 use serde::Serialize;
 
+pub(crate) use self::context::ScanContext;
 pub(crate) use self::coverage::{Coverage, Position};
 pub(crate) use self::discard::Discard;
 pub(crate) use self::entry::{Body, Entry, Listed};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::list::Listing;
 pub(crate) use self::replay::{Replay, parse_rate};
-pub(crate) use self::run::Run;
+use self::scan::{Action, ScanSummary};
 pub(crate) use self::selector::{Selector, parse_reason, parse_time};
-use self::walk::{Action, Tally};
 use crate::config::PoisonStore;
-use crate::depot::Depot;
 use crate::storage::{QueueName, StorageError, TableName};
+use crate::store::MessageStore;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -50,9 +50,9 @@ pub(crate) enum Error {
 }
 
 /// One function's parked messages.
-pub(crate) struct Poison {
+pub(crate) struct ParkedMessages {
     pub(crate) function: String,
-    depot: Depot,
+    store: MessageStore,
     /// Walks through a queue hide messages from each other, so those of one process take turns.
     turn: tokio::sync::Mutex<()>,
 }
@@ -70,19 +70,19 @@ pub(crate) struct Counts {
     pub(crate) parked: usize,
 }
 
-impl Poison {
-    pub(crate) fn new(function: &str, depot: Depot) -> Self {
+impl ParkedMessages {
+    pub(crate) fn new(function: &str, store: MessageStore) -> Self {
         Self {
             function: function.to_owned(),
-            depot,
+            store,
             turn: tokio::sync::Mutex::default(),
         }
     }
 
     pub(crate) async fn counts(&self) -> Result<Counts, Error> {
-        let Depot {
+        let MessageStore {
             storage, queues, ..
-        } = &self.depot;
+        } = &self.store;
         let poison_table = match &queues.store {
             PoisonStore::Queue => None,
             PoisonStore::Table(table) => Some(table.clone()),
@@ -111,60 +111,64 @@ impl Poison {
         &self,
         selector: &Selector,
         action: &dyn Action,
-        run: &Run,
-    ) -> Result<Tally, Error> {
-        let Depot { queues, .. } = &self.depot;
+        context: &ScanContext,
+    ) -> Result<ScanSummary, Error> {
+        let MessageStore { queues, .. } = &self.store;
         let takes_cursor = matches!(queues.store, PoisonStore::Table(_)) && queues.former.is_none();
         if selector.cursor.is_some() && !takes_cursor {
             let why = "a cursor is a place in one queue's rows of poison.table, and this store has no such order; narrow the selection instead";
             return Err(Error::Invalid(why.to_owned()));
         }
         let PoisonStore::Table(table) = &queues.store else {
-            return self.walk_queues(selector, action, run).await;
+            return self.scan_queues(selector, action, context).await;
         };
-        let mut tally = Tally::default();
+        let mut summary = ScanSummary::default();
         // What a sweep adds could lie before the cursor, so only a first page has one.
         if selector.cursor.is_none() {
             // The sweep must not bar the way to the table, by failing or by taking all the time.
-            match self.sweep(&run.first_half()).await {
-                Ok(swept) => tally.coverage = swept.coverage,
+            match self.sweep(&context.first_half()).await {
+                Ok(swept) => summary.coverage = swept.coverage,
                 Err(error) => {
                     tracing::warn!("the sweep failed: {error}");
-                    tally.coverage.complete = false;
+                    summary.coverage.complete = false;
                 }
             }
         }
-        tally.position.clone_from(&selector.cursor);
+        summary.position.clone_from(&selector.cursor);
         let mut reached_end = true;
         for partition in queues.names() {
-            let walk =
-                table_walk::TableWalk::new(&self.depot, table, partition, selector.cursor.as_ref());
-            reached_end &= tally.walk(walk, &self.depot, selector, action, run).await?;
+            let scan =
+                table_scan::TableScan::new(&self.store, table, partition, selector.cursor.as_ref());
+            reached_end &= summary
+                .scan(scan, &self.store, selector, action, context)
+                .await?;
         }
-        tally.coverage.next_cursor = tally
+        summary.coverage.next_cursor = summary
             .position
             .take()
             .filter(|_| takes_cursor && !reached_end);
-        Ok(tally)
+        Ok(summary)
     }
 
-    async fn walk_queues(
+    async fn scan_queues(
         &self,
         selector: &Selector,
         action: &dyn Action,
-        run: &Run,
-    ) -> Result<Tally, Error> {
-        self.depot.poison_queue()?;
-        let mut tally = Tally::default();
-        let Some(_turn) = run.unless_over(self.turn.lock()).await else {
-            tally.coverage.stop_early();
-            return Ok(tally);
+        context: &ScanContext,
+    ) -> Result<ScanSummary, Error> {
+        self.store.poison_queue()?;
+        let mut summary = ScanSummary::default();
+        let Some(_turn) = context.unless_over(self.turn.lock()).await else {
+            summary.coverage.stop_early();
+            return Ok(summary);
         };
-        for queue in self.depot.queues.all_poison() {
-            let walk = queue_walk::QueueWalk::new(&self.depot, queue, action, run);
-            tally.walk(walk, &self.depot, selector, action, run).await?;
+        for queue in self.store.queues.all_poison() {
+            let scan = queue_scan::QueueScan::new(&self.store, queue, action, context);
+            summary
+                .scan(scan, &self.store, selector, action, context)
+                .await?;
         }
-        Ok(tally)
+        Ok(summary)
     }
 }
 

@@ -9,13 +9,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::walk::{Action, Found, Tally, Verdict};
-use super::{Body, Coverage, Entry, Error, Poison, Run, Selector, is_zero};
-use crate::depot::Depot;
+use super::scan::{Action, ScanSummary, Scanned, Verdict};
+use super::{Body, Coverage, Entry, Error, ParkedMessages, ScanContext, Selector, is_zero};
 use crate::engine::hidden_for;
-use crate::envelope::{self, Envelope, Opened, Payload};
-use crate::storage::MAX_DELAY;
-use crate::support::time::{Time, ceil_seconds};
+use crate::envelope::{self, Envelope, MessageKind, Payload};
+use crate::storage::MAX_VISIBILITY_TIMEOUT;
+use crate::store::MessageStore;
+use crate::util::time::{Time, ceil_seconds};
 
 /// The furthest that two clocks can be apart while Storage accepts requests from both.
 const SKEW: Duration = Duration::from_secs(30 * 60);
@@ -51,12 +51,12 @@ pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
     rate.ok_or_else(|| "write a number of messages a second from 0.00001 to 1000000000".to_owned())
 }
 
-impl Poison {
+impl ParkedMessages {
     pub(crate) async fn replay(
         &self,
         selector: &Selector,
         options: &Replay,
-        run: &Run,
+        context: &ScanContext,
     ) -> Result<Replayed, Error> {
         selector.require_deliberate()?;
         if options.payload.is_some() && selector.ids.as_ref().is_none_or(|ids| ids.len() != 1) {
@@ -69,9 +69,9 @@ impl Poison {
             limit: options.payload.as_ref().map(|_| 1).or(selector.limit),
             ..selector.clone()
         };
-        let started = self.depot.clock.now();
+        let started = self.store.clock.now();
         let action = Replaying {
-            depot: &self.depot,
+            store: &self.store,
             options,
             started,
             first_turn: options.start_at.unwrap_or(started),
@@ -79,12 +79,12 @@ impl Poison {
             sent: Mutex::default(),
             hasher: RandomState::new(),
         };
-        let Tally {
+        let ScanSummary {
             done,
             skipped,
             coverage,
             ..
-        } = self.select(selector, &action, run).await?;
+        } = self.select(selector, &action, context).await?;
         let next_at = options
             .rate_per_second
             .map(|_| action.first_turn.plus(*action.next_turn.lock()));
@@ -98,31 +98,31 @@ impl Poison {
 }
 
 struct Replaying<'a> {
-    depot: &'a Depot,
+    store: &'a MessageStore,
     options: &'a Replay,
     started: Time,
     first_turn: Time,
     /// Counted from `first_turn`, and finer than a [`Time`], so that a high rate is kept too.
     next_turn: Mutex<Duration>,
     /// The count of replays that each message was sent with.
-    sent: Mutex<HashMap<Identity, u32>>,
+    sent: Mutex<HashMap<MessageKey, u32>>,
     hasher: RandomState,
 }
 
 /// What a message is known by if it is parked again.
 #[derive(PartialEq, Eq, Hash)]
-enum Identity {
+enum MessageKey {
     Id(String),
     /// An unreadable message goes back as it was, so it returns under a new id, with the same text.
     Original(u64),
 }
 
 impl Replaying<'_> {
-    fn identity(&self, entry: &Entry) -> Identity {
+    fn message_key(&self, entry: &Entry) -> MessageKey {
         match &entry.envelope.payload {
-            _ if !entry.envelope.header.wraps_original() => Identity::Id(entry.id().to_owned()),
-            Payload::Inline(original) => Identity::Original(self.hasher.hash_one(original)),
-            Payload::Blob(_) => Identity::Original(self.hasher.hash_one(entry.error())),
+            _ if !entry.envelope.header.wraps_original() => MessageKey::Id(entry.id().to_owned()),
+            Payload::Inline(original) => MessageKey::Original(self.hasher.hash_one(original)),
+            Payload::Blob(_) => MessageKey::Original(self.hasher.hash_one(entry.error())),
         }
     }
 
@@ -148,36 +148,37 @@ impl Action for Replaying<'_> {
 
     /// Whether this run sent it, and it has failed again.
     fn ignores(&self, entry: &Entry) -> bool {
-        let identity = self.identity(entry);
+        let message_key = self.message_key(entry);
         self.sent
             .lock()
-            .get(&identity)
-            .is_some_and(|&replays| match identity {
-                Identity::Id(_) => {
+            .get(&message_key)
+            .is_some_and(|&replays| match message_key {
+                MessageKey::Id(_) => {
                     entry.envelope.header.replays >= replays
                         && entry.parked_at >= self.started.minus(SKEW)
                 }
-                Identity::Original(_) => entry.parked_at >= self.started,
+                MessageKey::Original(_) => entry.parked_at >= self.started,
             })
     }
 
-    async fn apply(&self, Found { entry, .. }: &Found) -> Result<Verdict, Error> {
-        let (Self { depot, options, .. }, Envelope { header, payload }) = (self, &entry.envelope);
+    async fn apply(&self, Scanned { entry, .. }: &Scanned) -> Result<Verdict, Error> {
+        let (Self { store, options, .. }, Envelope { header, payload }) = (self, &entry.envelope);
         let bytes = match &options.payload {
             Some(edited) => Some(edited.clone()),
-            None => Body::load(depot, payload).await?.into_bytes(),
+            None => Body::load(store, payload).await?.into_bytes(),
         };
         let Some(bytes) = bytes else {
             return Ok(Verdict::Skip);
         };
         // An edit that leaves only a payload makes it an ordinary message again.
-        let original = match (header.wraps_original() && envelope::open(&bytes) != Opened::Bare)
-            .then(|| depot.encoding.encode(&bytes))
+        let original = match (header.wraps_original()
+            && envelope::open(&bytes) != MessageKind::Plain)
+            .then(|| store.encoding.encode(&bytes))
         {
             Some(Err(_)) => return Ok(Verdict::Skip),
             text => text.and_then(Result::ok),
         };
-        let now = depot.clock.now();
+        let now = store.clock.now();
         let delay = self.take_turn(now);
         if options.dry_run {
             return Ok(Verdict::Keep);
@@ -185,20 +186,20 @@ impl Action for Replaying<'_> {
         let mut header = header.clone().replayed();
         self.sent
             .lock()
-            .insert(self.identity(entry), header.replays);
+            .insert(self.message_key(entry), header.replays);
         if let Some(text) = original {
-            depot
+            store
                 .storage
                 .put(
-                    &depot.queues.source,
+                    &store.queues.source,
                     &text,
-                    ceil_seconds(delay).min(MAX_DELAY),
+                    ceil_seconds(delay).min(MAX_VISIBILITY_TIMEOUT),
                 )
                 .await?;
         } else {
             let hidden = hidden_for(&mut header, delay, now);
             // The bytes go in anew, so a large payload gets a blob that is this copy's alone.
-            depot
+            store
                 .enqueue(
                     &Envelope {
                         header,

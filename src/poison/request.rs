@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::{Error, Replay, Selector, parse_rate, parse_reason, parse_time};
 
-use crate::support::text::parse_number;
+use crate::util::text::parse_number;
 
 /// The host's own parameters, which arrive with ours.
 const HOSTS: [&str; 2] = ["code", "clientid"];
@@ -114,7 +114,7 @@ impl Parameters {
             .map(|(_, value)| read(value));
         value
             .transpose()
-            .map_err(|mend| Error::Invalid(format!("`{name}` cannot be read; {mend}")))
+            .map_err(|fix| Error::Invalid(format!("`{name}` cannot be read; {fix}")))
     }
 
     /// Reads a value from its text, which is all that a query has.

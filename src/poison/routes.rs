@@ -10,8 +10,8 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use super::request::Parameters;
-use super::{Counts, Discard, Error, Poison, Run, console};
-use crate::support::web::{Refusal, media_type, read_body};
+use super::{Counts, Discard, Error, ParkedMessages, ScanContext, console};
+use crate::util::web::{HttpError, media_type, read_body};
 
 /// A route ends within this time, and says whether it was done.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
@@ -21,14 +21,14 @@ pub(crate) const MAX_BODY: usize = 32 << 20;
 
 /// Every queue function's parked messages.
 #[derive(Clone)]
-pub(crate) struct Routes {
-    pub(crate) functions: Arc<[Poison]>,
+pub(crate) struct PoisonApi {
+    pub(crate) functions: Arc<[ParkedMessages]>,
     time_limit: Duration,
 }
 
-impl Routes {
+impl PoisonApi {
     /// `function_timeout` is when the host would kill the process, with every invocation in it.
-    pub(crate) fn new(functions: Vec<Poison>, function_timeout: Duration) -> Self {
+    pub(crate) fn new(functions: Vec<ParkedMessages>, function_timeout: Duration) -> Self {
         Self {
             functions: functions.into(),
             time_limit: TIME_LIMIT.min(function_timeout / 2),
@@ -57,8 +57,8 @@ impl Routes {
         response
     }
 
-    async fn route(&self, segments: &[String], request: Request) -> Result<Response, Refusal> {
-        let run = Run::within(self.time_limit);
+    async fn route(&self, segments: &[String], request: Request) -> Result<Response, HttpError> {
+        let context = ScanContext::within(self.time_limit);
         let (function, verb) = match segments {
             [] => return expect(&request, &Method::GET).map(|()| console::page()),
             [only] if only.eq_ignore_ascii_case("functions") => {
@@ -80,17 +80,17 @@ impl Routes {
             "messages" => {
                 let blobs = given.flag("blobs")?.unwrap_or(true);
                 given.finish()?;
-                Json(poison.list(&selector, blobs, &run).await?).into_response()
+                Json(poison.list(&selector, blobs, &context).await?).into_response()
             }
             "groups" => {
                 let timeline = given.flag("timeline")?.unwrap_or(false);
                 given.finish()?;
-                Json(poison.groups(&selector, timeline, &run).await?).into_response()
+                Json(poison.groups(&selector, timeline, &context).await?).into_response()
             }
             "replay" => {
                 let options = given.replay()?;
                 given.finish()?;
-                Json(poison.replay(&selector, &options, &run).await?).into_response()
+                Json(poison.replay(&selector, &options, &context).await?).into_response()
             }
             _ => {
                 let dry_run = given.flag("dryRun")?.unwrap_or(false);
@@ -103,7 +103,7 @@ impl Routes {
                                 dry_run,
                                 record: None,
                             },
-                            &run,
+                            &context,
                         )
                         .await?,
                 )
@@ -112,18 +112,19 @@ impl Routes {
         })
     }
 
-    async fn counts(&self) -> Result<Response, Refusal> {
+    async fn counts(&self) -> Result<Response, HttpError> {
         #[derive(Serialize)]
         struct Functions {
             functions: Vec<Counts>,
         }
 
         let functions =
-            futures::future::try_join_all(self.functions.iter().map(Poison::counts)).await?;
+            futures::future::try_join_all(self.functions.iter().map(ParkedMessages::counts))
+                .await?;
         Ok(Json(Functions { functions }).into_response())
     }
 
-    fn find(&self, name: &str) -> Result<&Poison, Refusal> {
+    fn find(&self, name: &str) -> Result<&ParkedMessages, HttpError> {
         self.functions
             .iter()
             .find(|poison| poison.function.eq_ignore_ascii_case(name))
@@ -133,7 +134,7 @@ impl Routes {
                     .iter()
                     .map(|poison| poison.function.as_str())
                     .collect();
-                Refusal::new(
+                HttpError::new(
                     StatusCode::NOT_FOUND,
                     format!(
                         "there is no queue function `{name}`; there are: {}",
@@ -144,7 +145,7 @@ impl Routes {
     }
 }
 
-async fn parameters(request: Request, changes: bool) -> Result<Parameters, Refusal> {
+async fn parameters(request: Request, changes: bool) -> Result<Parameters, HttpError> {
     expect(&request, if changes { &Method::POST } else { &Method::GET })?;
     let query = request.uri().query().unwrap_or_default().to_owned();
     if !changes {
@@ -152,7 +153,7 @@ async fn parameters(request: Request, changes: bool) -> Result<Parameters, Refus
     }
     // Another site's form can send any body, but cannot give it this type.
     if media_type(request.headers()) != "application/json" {
-        return Err(Refusal::bad_request(
+        return Err(HttpError::bad_request(
             "a change needs a JSON body, with Content-Type: application/json",
         ));
     }
@@ -162,25 +163,25 @@ async fn parameters(request: Request, changes: bool) -> Result<Parameters, Refus
     )?)
 }
 
-fn expect(request: &Request, method: &Method) -> Result<(), Refusal> {
+fn expect(request: &Request, method: &Method) -> Result<(), HttpError> {
     if request.method() == method {
         return Ok(());
     }
-    Err(Refusal::new(
+    Err(HttpError::new(
         StatusCode::METHOD_NOT_ALLOWED,
         format!("this route takes {method}"),
     ))
 }
 
-fn no_route() -> Refusal {
+fn no_route() -> HttpError {
     let routes = "GET /, /functions, /{function}/messages and /{function}/groups; POST /{function}/replay and /{function}/discard";
-    Refusal::new(
+    HttpError::new(
         StatusCode::NOT_FOUND,
         format!("there is no such route; there are: {routes}"),
     )
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for HttpError {
     fn from(error: Error) -> Self {
         let status = if matches!(error, Error::Invalid(_)) {
             StatusCode::BAD_REQUEST

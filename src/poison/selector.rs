@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::{Body, Entry, Error, Position};
-use crate::depot::Depot;
 use crate::envelope::Reason;
-use crate::support::time::{Time, now};
+use crate::store::MessageStore;
+use crate::util::time::{Time, now};
 
 /// A message is selected if it meets every condition that is given.
 #[derive(Clone, Debug, Default)]
@@ -52,7 +52,7 @@ impl Selector {
         ))
     }
 
-    pub(super) async fn matches(&self, entry: &Entry, depot: &Depot) -> Result<bool, Error> {
+    pub(super) async fn matches(&self, entry: &Entry, store: &MessageStore) -> Result<bool, Error> {
         let by_header = self.ids.as_ref().is_none_or(|ids| ids.contains(entry.id()))
             && self.reason.is_none_or(|reason| reason == entry.reason)
             && self.kind.as_ref().is_none_or(|kind| kind == entry.kind())
@@ -61,7 +61,7 @@ impl Selector {
         let Some(text) = self.contains.as_ref().filter(|_| by_header) else {
             return Ok(by_header);
         };
-        let payload = Body::load(depot, &entry.envelope.payload).await?;
+        let payload = Body::load(store, &entry.envelope.payload).await?;
         Ok(payload
             .into_bytes()
             .is_some_and(|bytes| memchr::memmem::find(&bytes, text.as_bytes()).is_some()))

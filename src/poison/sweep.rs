@@ -6,13 +6,13 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::walk::{Action, Found, Tally, Verdict};
-use super::{Coverage, Entry, Error, Poison, Run, Selector};
+use super::scan::{Action, ScanSummary, Scanned, Verdict};
+use super::{Coverage, Entry, Error, ParkedMessages, ScanContext, Selector};
 use crate::config::PoisonStore;
-use crate::depot::Depot;
-use crate::logging::{Field, Line};
+use crate::logging::{LogLine, LogValue};
 use crate::storage::{Result, StorageError};
-use crate::support::text::counted;
+use crate::store::MessageStore;
+use crate::util::text::counted;
 
 /// After this many, the fault is Storage's and no one message's.
 const MAX_FAILURES: usize = 100;
@@ -27,19 +27,20 @@ pub(crate) struct Swept {
     pub(crate) coverage: Coverage,
 }
 
-impl Poison {
+impl ParkedMessages {
     /// Rewrites the host's messages as parked envelopes in the store, under the id and reason
     /// that they are listed with. Into a table, it moves the whole poison queue.
     ///
     /// A sweep that runs out of time leaves the next one a head start: a queue gives messages in the
     /// order that they became visible, so those which this sweep hid and passed are then at the back.
-    pub(crate) async fn sweep(&self, run: &Run) -> Result<Swept, Error> {
+    pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Swept, Error> {
         let sweep = Sweep {
-            depot: &self.depot,
+            store: &self.store,
             failures: Mutex::default(),
         };
-        let Tally { done, coverage, .. } =
-            self.walk_queues(&Selector::default(), &sweep, run).await?;
+        let ScanSummary { done, coverage, .. } = self
+            .scan_queues(&Selector::default(), &sweep, context)
+            .await?;
         match sweep.failures.into_inner().pop() {
             Some(cause) => Err(Error::Partway {
                 done: counted(done, "message"),
@@ -53,15 +54,15 @@ impl Poison {
     }
 
     /// A sweep that nobody is watching. It gives an alert if the sweep has to be run again.
-    pub(crate) async fn sweep_unattended(&self, run: &Run) -> Line {
-        let function = Field(&self.function);
-        match self.sweep(run).await {
+    pub(crate) async fn sweep_unattended(&self, context: &ScanContext) -> LogLine {
+        let function = LogValue(&self.function);
+        match self.sweep(context).await {
             Ok(Swept { swept, coverage })
-                if coverage.stopped_early && run.time_left().is_some() =>
+                if coverage.stopped_early && context.time_left().is_some() =>
             {
-                Line::Alert(format!(
+                LogLine::Alert(format!(
                     "sweep failed function={function} messages={swept} error={}",
-                    Field(OUT_OF_TIME)
+                    LogValue(OUT_OF_TIME)
                 ))
             }
             Ok(Swept {
@@ -71,34 +72,34 @@ impl Poison {
                 let line =
                     format!("swept function={function} messages={swept} complete={complete}");
                 if complete {
-                    Line::Info(line)
+                    LogLine::Info(line)
                 } else {
-                    Line::Warning(line)
+                    LogLine::Warning(line)
                 }
             }
-            Err(error) => Line::Alert(format!(
+            Err(error) => LogLine::Alert(format!(
                 "sweep failed function={function} error={}",
-                Field(&error.to_string())
+                LogValue(&error.to_string())
             )),
         }
     }
 }
 
 struct Sweep<'a> {
-    depot: &'a Depot,
+    store: &'a MessageStore,
     failures: Mutex<Vec<StorageError>>,
 }
 
 impl Sweep<'_> {
     /// Stores the message so that it never expires.
-    async fn store(&self, Found { entry, key, queued }: &Found) -> Result<()> {
+    async fn store(&self, Scanned { entry, key, queued }: &Scanned) -> Result<()> {
         match queued
             .as_ref()
-            .filter(|_| entry.other_queue(&self.depot.queues).is_some())
+            .filter(|_| entry.other_queue(&self.store.queues).is_some())
         {
             // Its own app may have another encoding or store, so its text and its queue stay the same.
-            Some((queue, text)) => self.depot.storage.put(queue, text, Duration::ZERO).await,
-            None => self.depot.park(&entry.envelope, entry.parked_at, key).await,
+            Some((queue, text)) => self.store.storage.put(queue, text, Duration::ZERO).await,
+            None => self.store.park(&entry.envelope, entry.parked_at, key).await,
         }
     }
 }
@@ -106,7 +107,7 @@ impl Sweep<'_> {
 #[async_trait]
 impl Action for Sweep<'_> {
     fn may_remove(&self, entry: &Entry) -> bool {
-        let queues = &self.depot.queues;
+        let queues = &self.store.queues;
         if entry.other_queue(queues).is_some() {
             return entry.expires_at.is_some();
         }
@@ -122,7 +123,7 @@ impl Action for Sweep<'_> {
         self.may_remove(entry)
     }
 
-    async fn apply(&self, found: &Found) -> Result<Verdict, Error> {
+    async fn apply(&self, found: &Scanned) -> Result<Verdict, Error> {
         let Err(cause) = self.store(found).await else {
             return Ok(Verdict::Moved);
         };

@@ -12,9 +12,9 @@ use super::instance::Instance;
 use super::ledger::serial;
 use super::unreliable::{CALLS, Calls};
 use super::world::{DAY, World};
-use crate::engine::{Delivery, Fate, Report, Requeued};
-use crate::envelope::{self, Opened};
-use crate::storage::{Lease, Message, Storage};
+use crate::engine::{Delivery, Disposition, Report, Requeued};
+use crate::envelope::{self, MessageKind};
+use crate::storage::{QueueMessage, Receipt, Storage};
 
 const BATCH: u8 = 16;
 const AT_ONCE_PER_INSTANCE: usize = 32;
@@ -54,7 +54,7 @@ pub(super) async fn poll(world: Arc<World>) {
     }
 }
 
-async fn deliver(world: &Arc<World>, message: &Message, lease: &Lease) {
+async fn deliver(world: &Arc<World>, message: &QueueMessage, lease: &Receipt) {
     let (host, queue) = (&world.config.host, &world.function().queues.source);
     let bytes = host.encoding.decode(&message.text).unwrap();
     if world.strikes("duplicate deliveries") {
@@ -99,7 +99,7 @@ async fn deliver(world: &Arc<World>, message: &Message, lease: &Lease) {
             ledger.messages[serial].ids.push(copy.id.clone());
         }
         match envelope::open(&bytes) {
-            Opened::Envelope(envelope) => ledger.poisoned(&envelope.header.id),
+            MessageKind::Envelope(envelope) => ledger.poisoned(&envelope.header.id),
             _ => ledger.poisoned(&copy.id),
         }
     }
@@ -110,7 +110,7 @@ async fn deliver(world: &Arc<World>, message: &Message, lease: &Lease) {
 }
 
 /// Says whether the answer was 200.
-async fn invoke(world: &Arc<World>, message: &Message, bytes: &[u8]) -> bool {
+async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> bool {
     let delivery = Delivery {
         message_id: message.id.clone(),
         dequeue_count: message.dequeue_count,
@@ -128,7 +128,7 @@ async fn invoke(world: &Arc<World>, message: &Message, bytes: &[u8]) -> bool {
     };
 
     let carried = match envelope::open(bytes) {
-        Opened::Envelope(envelope) => envelope.header.attempt,
+        MessageKind::Envelope(envelope) => envelope.header.attempt,
         _ => 1,
     };
     let expected = carried + message.dequeue_count - 1;
@@ -136,7 +136,7 @@ async fn invoke(world: &Arc<World>, message: &Message, bytes: &[u8]) -> bool {
         format!("{report:?} should be attempt {expected}")
     });
     check_invocation(world, &report, &calls.lock(), start.elapsed());
-    report.fate.is_ok()
+    report.disposition.is_ok()
 }
 
 /// Promises 1 and 6, as far as one invocation shows them.
@@ -155,9 +155,11 @@ fn check_invocation(world: &World, report: &Report, calls: &Calls, elapsed: Dura
         format!("{report:?} took {elapsed:?}")
     });
 
-    let Ok(fate) = report.fate else { return };
-    let copies = usize::from(fate != Fate::Done);
-    let is_end = matches!(fate, Fate::Done | Fate::Parked(_))
+    let Ok(disposition) = report.disposition else {
+        return;
+    };
+    let copies = usize::from(disposition != Disposition::Done);
+    let is_end = matches!(disposition, Disposition::Done | Disposition::Parked(_))
         && report.kind.as_deref() != Some(envelope::BLOB_GONE);
     let results = usize::from(is_end && function.queues.result.is_some());
     world.check(
@@ -171,8 +173,8 @@ fn check_invocation(world: &World, report: &Report, calls: &Calls, elapsed: Dura
     world.count(
         "hops",
         u64::from(matches!(
-            fate,
-            Fate::Requeued {
+            disposition,
+            Disposition::Requeued {
                 why: Requeued::Hop,
                 ..
             }

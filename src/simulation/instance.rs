@@ -9,15 +9,15 @@ use super::api;
 use super::unreliable::Unreliable;
 use super::world::World;
 use crate::engine::Engine;
-use crate::poison::Poison;
+use crate::poison::ParkedMessages;
 use crate::step::Step;
-use crate::support::time::Clock;
+use crate::util::time::Clock;
 
 const MOST_SKEW: Duration = Duration::from_secs(600);
 
 pub(super) struct Instance {
     pub(super) engine: Engine,
-    pub(super) poison: Poison,
+    pub(super) poison: ParkedMessages,
     /// Cancelled by a kill.
     pub(super) life: CancellationToken,
 }
@@ -45,7 +45,7 @@ impl Instance {
                 .plus((2 * MOST_SKEW).mul_f64(share))
         });
         let life = CancellationToken::new();
-        let depot = world.depot(
+        let store = world.store(
             Arc::new(Unreliable {
                 world: Arc::clone(world),
                 life: life.clone(),
@@ -56,8 +56,8 @@ impl Instance {
         let step = Step::new(move |job| api::step(Arc::clone(&shared), job));
         let function = world.function();
         Self {
-            poison: Poison::new(&function.name, depot.clone()),
-            engine: Engine::new(function, &world.config.host, step, depot),
+            poison: ParkedMessages::new(&function.name, store.clone()),
+            engine: Engine::new(function, &world.config.host, step, store),
             life,
         }
     }

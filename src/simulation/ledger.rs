@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::world::World;
-use crate::poison::{Listed, Poison, Run, Selector};
+use crate::poison::{Listed, ParkedMessages, ScanContext, Selector};
 use crate::storage::Storage;
 
 #[derive(Default)]
@@ -98,9 +98,9 @@ impl Ledger {
             }
             Ok(true)
         };
-        let poison = Poison::new("ProcessQueue", world.sound_depot());
+        let poison = ParkedMessages::new("ProcessQueue", world.reliable_store());
         let coverage = poison
-            .look(&Selector::default(), true, &Run::default(), see)
+            .inspect(&Selector::default(), true, &ScanContext::default(), see)
             .await
             .unwrap();
         assert!(

@@ -9,22 +9,22 @@ use tokio::time::sleep;
 use super::instance::Instance;
 use super::world::{DAY, STORM, World};
 use crate::envelope::{BLOB_GONE, Envelope};
-use crate::poison::{Discard, Replay, Run, Selector};
+use crate::poison::{Discard, Replay, ScanContext, Selector};
 use crate::storage::Encoding;
 
 pub(super) async fn produce(world: &World) {
-    let (scenario, depot) = (&world.scenario, world.sound_depot());
+    let (scenario, store) = (&world.scenario, world.reliable_store());
     for serial in 0..scenario.messages {
         let payload = payload(world, serial);
-        let id = if let Ok(text) = depot.encoding.encode(&payload) {
+        let id = if let Ok(text) = store.encoding.encode(&payload) {
             world
                 .memory
-                .add(&depot.queues.source, &text, Duration::ZERO, None)
+                .add(&store.queues.source, &text, Duration::ZERO, None)
                 .id
         } else {
             // As `forwardTo` would.
-            let id = depot.random.uuid().to_string();
-            depot
+            let id = store.random.uuid().to_string();
+            store
                 .enqueue(&Envelope::new(&id, payload.clone()), Duration::ZERO)
                 .await
                 .unwrap();
@@ -68,7 +68,7 @@ pub(super) async fn attend(world: &Arc<World>) {
 }
 
 async fn act(world: &Arc<World>) {
-    let (instance, run) = (Instance::any(world), Run::default());
+    let (instance, run) = (Instance::any(world), ScanContext::default());
     let (choice, poison) = (world.rng.lock().u8(..5), &instance.poison);
     let operation = async {
         let selector = match choice {
@@ -135,7 +135,7 @@ pub(super) async fn sweep_daily(world: Arc<World>) {
         let instance = Instance::any(&world);
         instance
             .life
-            .run_until_cancelled(instance.poison.sweep(&Run::default()))
+            .run_until_cancelled(instance.poison.sweep(&ScanContext::default()))
             .await;
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::world::{self, Scenario, Stats};
-use crate::support::time::Brief;
+use crate::util::time::HumanDuration;
 
 const SET_UPS: [(&str, Option<&str>); 3] = [
     ("the host's default retry", None),
@@ -63,7 +63,7 @@ fn table() {
                 stats.get("calls to the API"),
                 stats.get("Storage operations"),
             );
-            let drain = Brief(Duration::from_secs(stats.get("seconds to drain")));
+            let drain = HumanDuration(Duration::from_secs(stats.get("seconds to drain")));
             println!(
                 "| {outage} | {name} | {delivered} | {parked} | {calls} | {operations} | {drain} |"
             );

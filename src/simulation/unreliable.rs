@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::world::World;
 use crate::storage::{
-    BlobName, Cursor, Lease, Message, Page, QueueName, Result, Row, Storage, StorageError,
-    TableName,
+    BlobName, Cursor, QueueMessage, QueueName, Receipt, Result, Row, RowPage, Storage,
+    StorageError, TableName,
 };
 
 const LATENCY: Duration = Duration::from_millis(10);
@@ -117,26 +117,26 @@ impl Storage for Unreliable {
         queue: &QueueName,
         max: u8,
         lease: Duration,
-    ) -> Result<Vec<(Message, Lease)>> {
+    ) -> Result<Vec<(QueueMessage, Receipt)>> {
         self.call(Call::Other, self.world.memory.get(queue, max, lease))
             .await
     }
 
-    async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
         self.call(Call::Other, self.world.memory.peek(queue)).await
     }
 
     async fn hide(
         &self,
         queue: &QueueName,
-        lease: &Lease,
+        lease: &Receipt,
         duration: Duration,
-    ) -> Result<Option<Lease>> {
+    ) -> Result<Option<Receipt>> {
         self.call(Call::Other, self.world.memory.hide(queue, lease, duration))
             .await
     }
 
-    async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
         self.call(Call::Other, self.world.memory.delete(queue, lease))
             .await
     }
@@ -173,7 +173,7 @@ impl Storage for Unreliable {
         table: &TableName,
         partition: &QueueName,
         from: Option<&Cursor>,
-    ) -> Result<Page> {
+    ) -> Result<RowPage> {
         self.call(Call::Other, self.world.memory.rows(table, partition, from))
             .await
     }

@@ -15,11 +15,11 @@ use super::instance::Instance;
 use super::ledger::Ledger;
 use super::{host, operator};
 use crate::config::{Config, Files, QueueFunction, Settings};
-use crate::depot::Depot;
 use crate::storage::Storage;
 use crate::storage::memory::Memory;
-use crate::support::random::Random;
-use crate::support::time::{Clock, Time};
+use crate::store::MessageStore;
+use crate::util::random::Random;
+use crate::util::time::{Clock, Time};
 
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
@@ -155,9 +155,9 @@ impl World {
         &self.config.queue_functions[0]
     }
 
-    pub(super) fn depot(&self, storage: Arc<dyn Storage>, clock: Clock) -> Depot {
+    pub(super) fn store(&self, storage: Arc<dyn Storage>, clock: Clock) -> MessageStore {
         let (queues, encoding) = (self.function().queues.clone(), self.config.host.encoding);
-        Depot {
+        MessageStore {
             storage,
             queues,
             encoding,
@@ -167,8 +167,8 @@ impl World {
     }
 
     /// A depot on storage that never fails, with the true time.
-    pub(super) fn sound_depot(&self) -> Depot {
-        self.depot(self.memory.clone(), self.clock.clone())
+    pub(super) fn reliable_store(&self) -> MessageStore {
+        self.store(self.memory.clone(), self.clock.clone())
     }
 
     pub(super) fn elapsed(&self) -> Duration {

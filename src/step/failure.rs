@@ -4,9 +4,9 @@ use std::error::Error;
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use crate::support::redact;
-use crate::support::text::with_causes;
-use crate::support::time::Time;
+use crate::util::redact;
+use crate::util::text::with_causes;
+use crate::util::time::Time;
 
 /// A failed attempt: one to retry, or one that can never work.
 ///

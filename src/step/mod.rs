@@ -16,7 +16,7 @@ pub use self::failure::Failure;
 pub use self::job::Job;
 pub use self::outcome::Outcome;
 pub(crate) use self::outcome::Progress;
-use crate::support::time::Brief;
+use crate::util::time::HumanDuration;
 
 /// Any step, with its types erased.
 #[derive(Clone)]
@@ -58,7 +58,7 @@ impl Step {
             )),
             Err(_) => Err(Failure::retry(
                 "timeout",
-                format!("the step did not finish in {}", Brief(timeout)),
+                format!("the step did not finish in {}", HumanDuration(timeout)),
             )),
         };
         ending.map_err(Failure::without_url_secrets)
@@ -76,7 +76,7 @@ fn panic_message(panic: &(dyn Any + Send)) -> &str {
 
 /// Logs only where a panic happened, because its message often quotes the payload. That holds for
 /// any task that a step has spawned too. A step's own message still goes into its history.
-pub(crate) fn hush_panics() {
+pub(crate) fn set_panic_hook() {
     std::panic::set_hook(Box::new(|panic| {
         tracing::warn!(
             "panicked at {}",

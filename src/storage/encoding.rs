@@ -5,7 +5,7 @@ use base64::alphabet::STANDARD;
 use base64::engine::general_purpose::{GeneralPurpose, PAD};
 use serde::Serialize;
 
-use crate::support::text::escape_json;
+use crate::util::text::escape_json;
 
 /// The most bytes of text that a message holds.
 pub(crate) const MAX_TEXT: usize = 65_536;

@@ -9,11 +9,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobName, Cursor, Lease, MAX_BATCH, MAX_DELAY, MAX_TEXT, Message, Page, QueueName, Result, Row,
-    Storage, StorageError, TableName,
+    BlobName, Cursor, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT, QueueMessage, QueueName,
+    Receipt, Result, Row, RowPage, Storage, StorageError, TableName,
 };
-use crate::support::random::Random;
-use crate::support::time::{Clock, Time};
+use crate::util::random::Random;
+use crate::util::time::{Clock, Time};
 
 const PAGE: usize = 50;
 
@@ -33,7 +33,7 @@ struct Queue {
 }
 
 struct Stored {
-    message: Message,
+    message: QueueMessage,
     visible_at: Time,
     receipt: String,
 }
@@ -51,13 +51,13 @@ impl Queue {
         Some(stored)
     }
 
-    fn remove_leased(&mut self, lease: &Lease) -> Option<Stored> {
+    fn remove_leased(&mut self, lease: &Receipt) -> Option<Stored> {
         let held = self.messages.get(&lease.message_id)?.receipt == lease.receipt;
         held.then(|| self.remove(&lease.message_id))?
     }
 
     /// The first `max` messages that show at `now`. Those that have expired are dropped.
-    fn visible(&mut self, now: Time, max: u8) -> Vec<Message> {
+    fn visible(&mut self, now: Time, max: u8) -> Vec<QueueMessage> {
         loop {
             let due = self
                 .schedule
@@ -100,9 +100,9 @@ impl Memory {
         text: &str,
         delay: Duration,
         lives: Option<Duration>,
-    ) -> Message {
+    ) -> QueueMessage {
         let now = self.clock.now();
-        let message = Message {
+        let message = QueueMessage {
             id: self.random.uuid().to_string(),
             text: text.to_owned(),
             dequeue_count: 0,
@@ -117,8 +117,8 @@ impl Memory {
         act(self.queues.lock().entry(queue.clone()).or_default())
     }
 
-    fn store(&self, queue: &mut Queue, message: Message, hidden: Duration) -> Lease {
-        let lease = Lease {
+    fn store(&self, queue: &mut Queue, message: QueueMessage, hidden: Duration) -> Receipt {
+        let lease = Receipt {
             message_id: message.id.clone(),
             receipt: self.random.uuid().to_string(),
         };
@@ -147,7 +147,7 @@ impl Memory {
 #[async_trait]
 impl Storage for Memory {
     async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
-        if text.len() > MAX_TEXT || delay > MAX_DELAY || delay.subsec_nanos() > 0 {
+        if text.len() > MAX_TEXT || delay > MAX_VISIBILITY_TIMEOUT || delay.subsec_nanos() > 0 {
             return Err(StorageError::new(
                 format!("write to queue {queue}"),
                 "the size or delay is out of range",
@@ -162,7 +162,7 @@ impl Storage for Memory {
         queue: &QueueName,
         max: u8,
         lease: Duration,
-    ) -> Result<Vec<(Message, Lease)>> {
+    ) -> Result<Vec<(QueueMessage, Receipt)>> {
         Ok(self.with(queue, |queue| {
             let mut taken = Vec::new();
             for mut message in queue.visible(self.clock.now(), max) {
@@ -174,23 +174,23 @@ impl Storage for Memory {
         }))
     }
 
-    async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
         Ok(self.with(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
     }
 
     async fn hide(
         &self,
         queue: &QueueName,
-        lease: &Lease,
+        lease: &Receipt,
         duration: Duration,
-    ) -> Result<Option<Lease>> {
+    ) -> Result<Option<Receipt>> {
         Ok(self.with(queue, |queue| {
             let stored = queue.remove_leased(lease)?;
             Some(self.store(queue, stored.message, duration))
         }))
     }
 
-    async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
         Ok(self.with(queue, |queue| queue.remove_leased(lease).is_some()))
     }
 
@@ -225,7 +225,7 @@ impl Storage for Memory {
         table: &TableName,
         partition: &QueueName,
         from: Option<&Cursor>,
-    ) -> Result<Page> {
+    ) -> Result<RowPage> {
         let start = from
             .and_then(|cursor| cursor.after.clone())
             .map_or(Bound::Unbounded, Bound::Excluded);
@@ -241,7 +241,7 @@ impl Storage for Memory {
                 .next()
                 .and(rows.last())
                 .map(|last| Cursor::after(&last.key));
-            Page { rows, next }
+            RowPage { rows, next }
         }))
     }
 

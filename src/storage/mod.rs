@@ -12,10 +12,10 @@ use bytes::Bytes;
 
 pub(crate) use self::encoding::{Encoding, MAX_TEXT};
 pub(crate) use self::names::{BlobName, QueueName, TableName};
-use crate::support::time::Time;
+use crate::util::time::Time;
 
 /// The longest that Storage hides a message.
-pub(crate) const MAX_DELAY: Duration = Duration::from_secs(7 * 86_400);
+pub(crate) const MAX_VISIBILITY_TIMEOUT: Duration = Duration::from_secs(7 * 86_400);
 
 /// The most messages that one call returns.
 pub(crate) const MAX_BATCH: u8 = 32;
@@ -53,7 +53,7 @@ impl StorageError {
 
 /// A message as it lies on a queue.
 #[derive(Clone, Debug)]
-pub(crate) struct Message {
+pub(crate) struct QueueMessage {
     pub(crate) id: String,
     pub(crate) text: String,
     pub(crate) dequeue_count: u32,
@@ -63,7 +63,7 @@ pub(crate) struct Message {
 
 /// The right to delete a hidden message, or to change how long it stays hidden.
 #[derive(Clone, Debug)]
-pub(crate) struct Lease {
+pub(crate) struct Receipt {
     pub(crate) message_id: String,
     pub(crate) receipt: String,
 }
@@ -77,12 +77,12 @@ pub(crate) struct Row {
 
 /// Some of a partition's rows, in the order of their keys.
 #[derive(Debug)]
-pub(crate) struct Page {
+pub(crate) struct RowPage {
     pub(crate) rows: Vec<Row>,
     pub(crate) next: Option<Cursor>,
 }
 
-/// Where the next [`Page`] starts.
+/// Where the next [`RowPage`] starts.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Cursor {
     /// The query is for the rows whose key is greater than this.
@@ -121,21 +121,21 @@ pub(crate) trait Storage: Send + Sync {
         queue: &QueueName,
         max: u8,
         lease: Duration,
-    ) -> Result<Vec<(Message, Lease)>>;
+    ) -> Result<Vec<(QueueMessage, Receipt)>>;
 
     /// Reads the first [`MAX_BATCH`] visible messages, and changes nothing.
-    async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>>;
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>>;
 
     /// Hides a message for `duration` from now, leaving its text alone. `None` if the lease is lost.
     async fn hide(
         &self,
         queue: &QueueName,
-        lease: &Lease,
+        lease: &Receipt,
         duration: Duration,
-    ) -> Result<Option<Lease>>;
+    ) -> Result<Option<Receipt>>;
 
     /// Deletes a message. `false` if the lease is lost, so that the message may still exist.
-    async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool>;
+    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool>;
 
     /// The approximate number of messages, hidden ones included. It can be too high, even on an empty queue.
     async fn count(&self, queue: &QueueName) -> Result<usize>;
@@ -155,7 +155,7 @@ pub(crate) trait Storage: Send + Sync {
         table: &TableName,
         partition: &QueueName,
         from: Option<&Cursor>,
-    ) -> Result<Page>;
+    ) -> Result<RowPage>;
 
     async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize>;
 

@@ -5,17 +5,17 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::logging::Field;
-use crate::storage::{Lease, QueueName, Storage};
+use crate::logging::LogValue;
+use crate::storage::{QueueName, Receipt, Storage};
 
 /// Runs `work` while renewing `lease`, and gives the lease that is valid at its end.
 pub(super) async fn hold<T>(
     storage: &dyn Storage,
     queue: &QueueName,
-    mut lease: Lease,
+    mut lease: Receipt,
     length: Duration,
     work: impl Future<Output = T>,
-) -> (T, Lease) {
+) -> (T, Receipt) {
     let finished = CancellationToken::new();
     let work = async {
         let _finished = finished.clone().drop_guard();
@@ -33,7 +33,7 @@ pub(super) async fn hold<T>(
                 Ok(None) => {
                     tracing::warn!(
                         "the lease on message {} is lost, so it may run twice",
-                        Field(&lease.message_id)
+                        LogValue(&lease.message_id)
                     );
                     break;
                 }

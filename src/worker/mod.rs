@@ -9,13 +9,13 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::Host;
+use crate::config::HostOptions;
 use crate::engine::{Delivery, Engine, Report};
-use crate::envelope::{self, Opened};
-use crate::logging::{self, Field};
-use crate::poison::{Poison, Run};
-use crate::storage::{Lease, MAX_DELAY, Message, Result};
-use crate::support::time::ceil_seconds;
+use crate::envelope::{self, MessageKind};
+use crate::logging::{self, LogValue};
+use crate::poison::{ParkedMessages, ScanContext};
+use crate::storage::{MAX_VISIBILITY_TIMEOUT, QueueMessage, Receipt, Result};
+use crate::util::time::ceil_seconds;
 
 /// The first pause on an empty queue. It doubles up to `maxPollingInterval`.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -26,7 +26,7 @@ const SWEEP_AGAIN: Duration = Duration::from_secs(300);
 /// Works one function's queue. Any number can share a queue.
 pub(crate) struct Worker {
     pub(crate) engine: Arc<Engine>,
-    pub(crate) host: Host,
+    pub(crate) host: HostOptions,
     /// How long a message stays hidden after this process has died.
     pub(crate) lease: Duration,
     pub(crate) observer: Box<dyn Fn(&Report) + Send + Sync>,
@@ -36,10 +36,10 @@ impl Worker {
     /// Works until `stop` is cancelled, and then finishes what is running.
     pub(crate) async fn run(self, stop: CancellationToken) {
         let (worker, mut running) = (Arc::new(self), JoinSet::new());
-        let (host, depot, function) = (
+        let (host, store, function) = (
             &worker.host,
-            &worker.engine.depot,
-            Field(&worker.engine.function),
+            &worker.engine.store,
+            LogValue(&worker.engine.function),
         );
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
         let threshold = host
@@ -52,14 +52,14 @@ impl Worker {
                 stop.run_until_cancelled(running.join_next()).await;
                 continue;
             }
-            let batch = depot
+            let batch = store
                 .storage
-                .get(&depot.queues.source, host.batch_size, worker.lease)
+                .get(&store.queues.source, host.batch_size, worker.lease)
                 .await;
             match (&batch, is_away) {
                 (Err(error), false) => logging::alert(&format!(
                     "polling failed, and will go on function={function} error={}",
-                    Field(&error.to_string())
+                    LogValue(&error.to_string())
                 )),
                 (Ok(_), true) => {
                     tracing::info!("polling works again function={function}");
@@ -82,11 +82,11 @@ impl Worker {
         while running.join_next().await.is_some() {}
     }
 
-    async fn take(self: Arc<Self>, message: Message, lease: Lease) {
-        let depot = &self.engine.depot;
-        let queue = &depot.queues.source;
+    async fn take(self: Arc<Self>, message: QueueMessage, lease: Receipt) {
+        let store = &self.engine.store;
+        let queue = &store.queues.source;
         let (may_delete, lease) = lease::hold(
-            &*depot.storage,
+            &*store.storage,
             queue,
             lease,
             self.lease,
@@ -94,14 +94,14 @@ impl Worker {
         )
         .await;
         let settled = if may_delete {
-            depot.storage.delete(queue, &lease).await.map(drop)
+            store.storage.delete(queue, &lease).await.map(drop)
         } else {
-            depot
+            store
                 .storage
                 .hide(
                     queue,
                     &lease,
-                    ceil_seconds(self.host.visibility_timeout).min(MAX_DELAY),
+                    ceil_seconds(self.host.visibility_timeout).min(MAX_VISIBILITY_TIMEOUT),
                 )
                 .await
                 .map(drop)
@@ -109,13 +109,13 @@ impl Worker {
         if let Err(error) = settled {
             tracing::warn!(
                 "{error}; message {} will be delivered again",
-                Field(&message.id)
+                LogValue(&message.id)
             );
         }
     }
 
     /// Says whether the message is safe elsewhere, or done.
-    async fn process(&self, message: &Message) -> bool {
+    async fn process(&self, message: &QueueMessage) -> bool {
         let limit = self.host.max_dequeue_count;
         let Some(bytes) = envelope::decode(&message.text, self.host.encoding) else {
             return self.poison(message, "encoding").await;
@@ -128,7 +128,7 @@ impl Worker {
             };
             let report = self.engine.handle(delivery).await;
             (self.observer)(&report);
-            if report.fate.is_ok() {
+            if report.disposition.is_ok() {
                 return true;
             }
         }
@@ -136,15 +136,15 @@ impl Worker {
     }
 
     /// Copies the text to the poison queue as the host would, except that it never expires.
-    async fn poison(&self, message: &Message, reason: &str) -> bool {
-        let depot = &self.engine.depot;
+    async fn poison(&self, message: &QueueMessage, reason: &str) -> bool {
+        let store = &self.engine.store;
         let copied: Result<()> = async {
-            let queue = depot
+            let queue = store
                 .queues
                 .source
                 .poison()
-                .map_or_else(|| depot.poison_queue().cloned(), Ok)?;
-            depot
+                .map_or_else(|| store.poison_queue().cloned(), Ok)?;
+            store
                 .storage
                 .put(&queue, &message.text, Duration::ZERO)
                 .await
@@ -153,25 +153,25 @@ impl Worker {
         let id = match envelope::decode(&message.text, self.host.encoding)
             .map(|bytes| envelope::open(&bytes))
         {
-            Some(Opened::Envelope(envelope)) => envelope.header.id,
+            Some(MessageKind::Envelope(envelope)) => envelope.header.id,
             _ => message.id.clone(),
         };
         let fields = format!(
             "function={} id={} reason={reason}",
-            Field(&self.engine.function),
-            Field(&id)
+            LogValue(&self.engine.function),
+            LogValue(&id)
         );
         logging::alert(&match &copied {
             Ok(()) => format!("parked {fields}"),
-            Err(error) => format!("failed {fields} error={}", Field(&error.to_string())),
+            Err(error) => format!("failed {fields} error={}", LogValue(&error.to_string())),
         });
         copied.is_ok()
     }
 }
 
 /// Does the work of `PoisonSweep`: now, and then daily until `stop` is cancelled.
-pub(crate) async fn sweep_daily(poison: Poison, stop: CancellationToken) {
-    let run = Run::until(stop.clone());
+pub(crate) async fn sweep_daily(poison: ParkedMessages, stop: CancellationToken) {
+    let run = ScanContext::until(stop.clone());
     while !stop.is_cancelled() {
         let line = poison.sweep_unattended(&run).await;
         let pause = if line.is_alert() {

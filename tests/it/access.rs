@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{
+use crate::common::{
     Api, App, Handler, KEY, assert_has, client, example, fetch, invocation, parked,
 };
 

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::support::azurite::Azurite;
-use crate::support::{
+use crate::common::azurite::Azurite;
+use crate::common::{
     Api, App, Handler, Host, Proxy, Queue, Verdict, assert_has, base64, emulator, noise, parked,
     payload, until,
 };

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{App, Handler, assert_has, example};
+use crate::common::{App, Handler, assert_has, example};
 
 const VAULT: &str = "@Microsoft.KeyVault(SecretUri=https://a.vault.example/secrets/token)";
 

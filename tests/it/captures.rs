@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use crate::support::{Api, App, Handler, assert_has, captures, client, fetch, parked, unbase64};
+use crate::common::{Api, App, Handler, assert_has, captures, client, fetch, parked, unbase64};
 
 async fn handler(api: &Api, data_type: &str, encoding: &str) -> (App, Handler) {
     let app = App::new(json!({})).calling(api);

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Api, App, Proxy, Queue, Verdict, assert_has, base64, example};
+use crate::common::{Api, App, Proxy, Queue, Verdict, assert_has, base64, example};
 
 #[tokio::test]
 async fn offline_it_reports_every_fault_in_one_run() {

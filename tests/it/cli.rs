@@ -4,10 +4,10 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::support::{App, Process, assert_has, client, fetch, requeue, until};
+use crate::common::{App, Process, assert_has, client, fetch, requeue, until};
 
 fn demo(args: &[&str]) -> Process {
-    crate::support::emulator();
+    crate::common::emulator();
     Process::spawn(
         tokio::process::Command::new(requeue())
             .arg("demo")

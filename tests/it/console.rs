@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::json;
 use tokio::process::Command;
 
-use crate::support::{App, Handler, KEY, assert_has, client, fetch, noise, parked, payload};
+use crate::common::{App, Handler, KEY, assert_has, client, fetch, noise, parked, payload};
 
 #[tokio::test]
 async fn the_local_console_needs_its_token_and_its_own_host() {

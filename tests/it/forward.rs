@@ -3,7 +3,7 @@
 use axum::http::Method;
 use serde_json::{Value, json};
 
-use crate::support::{
+use crate::common::{
     Api, App, Handler, Host, KEY, Proxy, Verdict, assert_has, captures, client, fetch, noise,
 };
 

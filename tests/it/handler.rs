@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use axum::http::StatusCode;
 use serde_json::json;
 
-use crate::support::{Api, App, Handler, Host, Proxy, Verdict, assert_has, example, noise};
+use crate::common::{Api, App, Handler, Host, Proxy, Verdict, assert_has, example, noise};
 
 async fn picky_api() -> Api {
     Api::new(|call| {
@@ -150,7 +150,7 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not()
     let results = app.results();
     let handler = Handler::start(&app).await;
     handler.deliver("m", 1, noise(1, 49_152)).await;
-    crate::support::until("the copy shows", async || app.queue.peek().await.len() == 1).await;
+    crate::common::until("the copy shows", async || app.queue.peek().await.len() == 1).await;
     let copy = app.queue.peek_json().await[0].to_string();
 
     for (broken, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {

@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 use serde_json::json;
 use standardwebhooks::Webhook;
 
-use crate::support::{Api, App, Handler, assert_has};
+use crate::common::{Api, App, Handler, assert_has};
 
 #[tokio::test]
 async fn the_status_decides() {
@@ -177,7 +177,7 @@ async fn the_standard_webhooks_library_accepts_each_signature() {
         .calling(&api)
         .with("OLD", secrets[0]);
     let id = app.queue.put(r#"{"name": "Zoë"}"#).await;
-    let _host = crate::support::Host::start(&app).await;
+    let _host = crate::common::Host::start(&app).await;
     let calls = api.wait_for(2).await;
     for call in &calls {
         assert_eq!(call.headers["webhook-id"], id);

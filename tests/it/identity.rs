@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::support::azurite::Azurite;
-use crate::support::{App, Handler, assert_has, noise, payload, serve, until};
+use crate::common::azurite::Azurite;
+use crate::common::{App, Handler, assert_has, noise, payload, serve, until};
 
 /// Azurite checks a token's claims, and not its signature.
 fn token() -> String {
@@ -118,7 +118,7 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
     let urls = [&azurite.queue, &azurite.blob, &azurite.table]
         .map(|url| url.replace("127.0.0.1", "localhost"));
     let program =
-        std::env::var_os("REQUEUE_PACKAGED").map_or_else(crate::support::requeue, Into::into);
+        std::env::var_os("REQUEUE_PACKAGED").map_or_else(crate::common::requeue, Into::into);
     let untrusting = || {
         tokens
             .app(urls.each_ref().map(String::as_str))

@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::support::{Api, App, Host, noise, until};
+use crate::common::{Api, App, Host, noise, until};
 
 const MESSAGES: usize = 300;
 

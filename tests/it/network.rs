@@ -8,8 +8,8 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::support::azurite::Azurite;
-use crate::support::{App, Handler, assert_has, serve};
+use crate::common::azurite::Azurite;
+use crate::common::{App, Handler, assert_has, serve};
 
 fn set_locally(app: &App, name: &str, value: &str) {
     app.write(

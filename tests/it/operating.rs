@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::support::{
+use crate::common::{
     Api, App, Handler, Host, KEY, Proxy, Verdict, assert_has, client, fetch, noise, parked, payload,
 };
 
@@ -26,7 +26,7 @@ async fn park(app: &App, count: usize) {
 #[cfg(unix)]
 #[tokio::test]
 async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
-    use crate::support::Terminal;
+    use crate::common::Terminal;
 
     let app = App::new(json!({}));
     park(&app, 2).await;

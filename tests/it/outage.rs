@@ -9,7 +9,7 @@ use axum::http::StatusCode;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use crate::support::{Api, App, Handler, Host, assert_has};
+use crate::common::{Api, App, Handler, Host, assert_has};
 
 #[tokio::test]
 async fn the_breaker_spares_the_api_and_the_attempts() {
@@ -41,7 +41,7 @@ async fn the_breaker_spares_the_api_and_the_attempts() {
         api.calls().into_iter().partition(|call| is_down(call.at));
     let delivered = taken
         .iter()
-        .map(crate::support::Call::text)
+        .map(crate::common::Call::text)
         .collect::<HashSet<_>>()
         .len();
     println!(

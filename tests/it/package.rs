@@ -4,7 +4,7 @@ use std::fs::File;
 
 use serde_json::json;
 
-use crate::support::{App, Host, assert_has};
+use crate::common::{App, Host, assert_has};
 
 /// The header of a static program for this machine type, which is all that `package` reads of one.
 fn elf(machine: u16) -> Vec<u8> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::support::{Api, App, Host, base64, noise, payload, until};
+use crate::common::{Api, App, Host, base64, noise, payload, until};
 
 #[tokio::test]
 async fn the_queue_store_accounts_for_every_message() {

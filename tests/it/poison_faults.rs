@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::support::{
+use crate::common::{
     App, Handler, Proxy, Queue, Verdict, assert_has, noise, parked, payload, unbase64, until,
 };
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{App, Handler, KEY, Proxy, Verdict, assert_has, client, fetch, parked, until};
+use crate::common::{App, Handler, KEY, Proxy, Verdict, assert_has, client, fetch, parked, until};
 
 async fn post(url: String, body: &str) -> (u16, Value) {
     fetch(

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use axum::http::StatusCode;
 use serde_json::json;
 
-use crate::support::{
+use crate::common::{
     Api, App, Call, Handler, Host, assert_has, base64, noise, parked, payload, unbase64, until,
 };
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{App, assert_has, noise, unbase64};
+use crate::common::{App, assert_has, noise, unbase64};
 
 async fn sent(app: &App) -> Vec<Vec<u8>> {
     app.queue

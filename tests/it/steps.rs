@@ -7,7 +7,7 @@ use requeue::testing::{End, Harness};
 use requeue::{Failure, Job, Outcome, Reason};
 use serde_json::json;
 
-use crate::support::{Api, App, Handler, Host, KEY, assert_has, client, example};
+use crate::common::{Api, App, Handler, Host, KEY, assert_has, client, example};
 
 #[tokio::test]
 async fn a_panic_and_a_hang_disturb_no_other_message() {

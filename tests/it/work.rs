@@ -7,7 +7,7 @@ use axum::http::StatusCode;
 use serde_json::json;
 use tokio::sync::Notify;
 
-use crate::support::{Api, App, Proxy, Verdict, base64, until};
+use crate::common::{Api, App, Proxy, Verdict, base64, until};
 
 /// An API whose calls hang until they are let go.
 async fn gated_api() -> (Api, Arc<Notify>) {

@@ -10,7 +10,7 @@ use super::output::say;
 use crate::App;
 use crate::audit::{Findings, Program};
 use crate::config::{Config, Files, Settings};
-use crate::support::text::counted;
+use crate::util::text::counted;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -16,13 +16,13 @@ use self::azurite::Azurite;
 use super::output::{self, say};
 use super::signals;
 use crate::config::{Config, Files, Settings};
-use crate::engine::{Fate, Report};
+use crate::engine::{Disposition, Report};
 use crate::envelope::Reason;
 use crate::poison::console::local::Console;
-use crate::poison::routes::Routes;
-use crate::poison::{Run, Selector};
-use crate::startup::{Parts, Steps};
-use crate::support::time::Brief;
+use crate::poison::routes::PoisonApi;
+use crate::poison::{ScanContext, Selector};
+use crate::startup::{Components, Steps};
+use crate::util::time::HumanDuration;
 use crate::worker::Worker;
 
 const HOST: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
@@ -71,27 +71,27 @@ impl Args {
             &Files::single("ProcessQueue", "orders", HOST, OPTIONS),
             Settings::from_iter(settings),
         )?;
-        let Parts {
+        let Components {
             mut engines,
             poison,
             ..
-        } = Parts::assemble(&config, &Steps::default())?;
+        } = Components::assemble(&config, &Steps::default())?;
         let (engine, routes) = (
             engines.pop().context("the demo has no function")?,
-            Routes::new(poison, Duration::MAX),
+            PoisonApi::new(poison, Duration::MAX),
         );
 
         say!(
             "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and doubles.\n",
             ORDERS.len()
         )?;
-        let depot = &engine.depot;
+        let store = &engine.store;
         for order in &ORDERS {
-            depot
+            store
                 .storage
                 .put(
-                    &depot.queues.source,
-                    &depot.encoding.encode(&serde_json::to_vec(order)?)?,
+                    &store.queues.source,
+                    &store.encoding.encode(&serde_json::to_vec(order)?)?,
                     Duration::ZERO,
                 )
                 .await?;
@@ -147,36 +147,44 @@ impl Timeline {
                 id,
                 attempt,
                 kind,
-                fate,
+                disposition,
             } = self.reports.recv().await.context("the worker stopped")?;
-            let (kind, fate) = (kind.unwrap_or_default(), fate?);
-            let what = match fate {
-                Fate::Done | Fate::Restored => "succeeded".to_owned(),
-                Fate::Requeued { delay, .. } if kind == "http_429" => {
-                    format!("{kind}  retry in {}, as Retry-After asks", Brief(delay))
+            let (kind, disposition) = (kind.unwrap_or_default(), disposition?);
+            let what = match disposition {
+                Disposition::Done | Disposition::Restored => "succeeded".to_owned(),
+                Disposition::Requeued { delay, .. } if kind == "http_429" => {
+                    format!(
+                        "{kind}  retry in {}, as Retry-After asks",
+                        HumanDuration(delay)
+                    )
                 }
-                Fate::Requeued { delay, .. } => format!("{kind}  retry in {}", Brief(delay)),
-                Fate::Parked(Reason::Permanent) => {
+                Disposition::Requeued { delay, .. } => {
+                    format!("{kind}  retry in {}", HumanDuration(delay))
+                }
+                Disposition::Parked(Reason::Permanent) => {
                     format!("{kind}  parked: no retry can mend this")
                 }
-                Fate::Parked(_) => format!("{kind}  parked: out of attempts"),
+                Disposition::Parked(_) => format!("{kind}  parked: out of attempts"),
             };
             say!(
                 "{:5.1}s  {}  attempt {attempt}  {what}",
                 self.start.elapsed().as_secs_f32(),
                 self.api.name(&id)
             )?;
-            messages -= usize::from(matches!(fate, Fate::Done | Fate::Parked(_)));
+            messages -= usize::from(matches!(
+                disposition,
+                Disposition::Done | Disposition::Parked(_)
+            ));
         }
         Ok(())
     }
 }
 
 /// Reads the parked messages back from Storage.
-async fn summarise(routes: &Routes, api: &Api) -> Result<()> {
+async fn summarise(routes: &PoisonApi, api: &Api) -> Result<()> {
     for poison in routes.functions.iter() {
         let parked = poison
-            .list(&Selector::default(), false, &Run::default())
+            .list(&Selector::default(), false, &ScanContext::default())
             .await?
             .messages;
         say!(

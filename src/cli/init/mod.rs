@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use self::source::Source;
+use self::source::CrateSource;
 use super::output::{say, shell_word};
 
 const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\nlocal.settings.json\n__azurite_*\n__*storage__\n";
@@ -55,7 +55,7 @@ impl Args {
         let source = self
             .source
             .as_deref()
-            .map_or_else(Source::of_this_binary, Source::parse)?;
+            .map_or_else(CrateSource::of_this_binary, CrateSource::parse)?;
         let files = files(&crate_name(&self.dir)?, &source, &Platform::CURRENT);
         let taken: Vec<&str> = files
             .iter()
@@ -101,7 +101,7 @@ Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
     }
 }
 
-fn files(name: &str, source: &Source, platform: &Platform) -> [(&'static str, String); 9] {
+fn files(name: &str, source: &CrateSource, platform: &Platform) -> [(&'static str, String); 9] {
     let manifest = include_str!("Cargo.toml.template")
         .replace("{name}", name)
         .replace("{source}", &source.to_string());
@@ -165,7 +165,8 @@ mod tests {
             (Platform::WINDOWS, Some("handler.exe")),
             (Platform::UNIX, None),
         ] {
-            let [(_, host), (_, settings), ..] = files("app", &Source::Path(".".into()), &platform);
+            let [(_, host), (_, settings), ..] =
+                files("app", &CrateSource::Path(".".into()), &platform);
             let [host, settings] =
                 [host, settings].map(|text| serde_json::from_str::<Value>(&text).unwrap());
             assert_eq!(

@@ -8,12 +8,12 @@ use anyhow::{Context, Result, ensure};
 /// The source that this binary was built from.
 const BUILT_FROM: &str = env!("CARGO_MANIFEST_DIR");
 
-pub(super) enum Source {
+pub(super) enum CrateSource {
     Path(PathBuf),
     Git { url: String, rev: Option<String> },
 }
 
-impl Source {
+impl CrateSource {
     /// Reads `--source`.
     pub(super) fn parse(text: &str) -> Result<Self> {
         let url = match text
@@ -48,7 +48,7 @@ impl Source {
 
 /// `cargo install --git` builds in a cache that no app should depend on. Its own record, beside the
 /// `bin` folder, has the URL and the commit.
-fn installed_from_git() -> Option<Source> {
+fn installed_from_git() -> Option<CrateSource> {
     let short_rev = Path::new(BUILT_FROM).file_name()?.to_str()?;
     let record = std::fs::read_to_string(
         std::env::current_exe()
@@ -66,14 +66,14 @@ fn installed_from_git() -> Option<Source> {
         .0
         .split_once('#')?;
     let url = url.split('?').next()?.to_owned();
-    rev.starts_with(short_rev).then(|| Source::Git {
+    rev.starts_with(short_rev).then(|| CrateSource::Git {
         url,
         rev: Some(rev.to_owned()),
     })
 }
 
 /// The keys of a dependency in Cargo.toml.
-impl fmt::Display for Source {
+impl fmt::Display for CrateSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // A JSON string is a TOML string too.
         let quoted = |text: &str| serde_json::Value::from(text);

@@ -32,7 +32,7 @@ struct Tools {
 }
 
 #[derive(Debug, PartialEq)]
-enum Route {
+enum RouteTemplate {
     Musl,
     Zig,
     Static,
@@ -76,14 +76,14 @@ impl Tools {
         }
     }
 
-    fn route(&self) -> Result<Route> {
+    fn route(&self) -> Result<RouteTemplate> {
         match self {
-            Self { musl: true, .. } => Ok(Route::Musl),
-            Self { zigbuild: true, .. } => Ok(Route::Zig),
+            Self { musl: true, .. } => Ok(RouteTemplate::Musl),
+            Self { zigbuild: true, .. } => Ok(RouteTemplate::Zig),
             Self {
                 native_glibc: Some(glibc),
                 ..
-            } if *glibc >= SELF_SUFFICIENT_GLIBC => Ok(Route::Static),
+            } if *glibc >= SELF_SUFFICIENT_GLIBC => Ok(RouteTemplate::Static),
             _ => bail!(
                 "this machine cannot build for Linux x86-64 yet. Run `pip install cargo-zigbuild ziglang` and \
                  `rustup target add {GNU}`, or build elsewhere and pass --binary FILE"
@@ -99,13 +99,13 @@ pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
     let route = tools.route()?;
     cargo.envs(tools.python.map(|python| (ZIGBUILD_PYTHON, python)));
     let (verb, target, how) = match route {
-        Route::Musl => ("build", MUSL.to_owned(), "for musl"),
-        Route::Zig => (
+        RouteTemplate::Musl => ("build", MUSL.to_owned(), "for musl"),
+        RouteTemplate::Zig => (
             "zigbuild",
             format!("{GNU}.{}", super::elf::NEWEST_GLIBC),
             "with cargo zigbuild",
         ),
-        Route::Static => ("build", GNU.to_owned(), "with glibc linked in"),
+        RouteTemplate::Static => ("build", GNU.to_owned(), "with glibc linked in"),
     };
     cargo.current_dir(root).args([
         verb,
@@ -124,7 +124,7 @@ pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
         );
         cargo.arg("--manifest-path").arg(manifest);
     }
-    if route == Route::Static {
+    if route == RouteTemplate::Static {
         let flags = std::env::var("RUSTFLAGS").unwrap_or_default();
         cargo.env(
             "RUSTFLAGS",
@@ -183,15 +183,15 @@ mod tests {
         };
         assert_eq!(
             route(true, true, Some(Version(2, 36))).unwrap(),
-            Route::Musl
+            RouteTemplate::Musl
         );
         assert_eq!(
             route(false, true, Some(Version(2, 36))).unwrap(),
-            Route::Zig
+            RouteTemplate::Zig
         );
         assert_eq!(
             route(false, false, Some(Version(2, 36))).unwrap(),
-            Route::Static
+            RouteTemplate::Static
         );
         for glibc in [None, Some(Version(2, 31))] {
             assert!(

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::config::LOCAL_SETTINGS;
-use crate::support::text;
+use crate::util::text;
 
 const FUNCIGNORE: &str = ".funcignore";
 

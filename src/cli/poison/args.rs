@@ -10,7 +10,7 @@ use super::export::Format;
 use crate::envelope::Reason;
 use crate::poison::{Position, Replay, Selector, parse_rate, parse_reason, parse_time};
 use crate::storage::QueueName;
-use crate::support::time::Time;
+use crate::util::time::Time;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {

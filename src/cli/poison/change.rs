@@ -10,8 +10,8 @@ use super::export::ExportFile;
 use super::{Session, question};
 use crate::cli::output::say;
 use crate::poison::{Discard, Listed, Replay, Selector};
-use crate::support::text::counted;
-use crate::support::time::now;
+use crate::util::text::counted;
+use crate::util::time::now;
 
 impl Session {
     /// Whether to ask first, and the selection. What is parked during the question was never

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::Session;
 use crate::cli::output;
 use crate::poison::{Body, Listed, Selector};
-use crate::support::text::{counted, is_active, printable};
+use crate::util::text::{counted, is_active, printable};
 
 const COLUMNS: [&str; 10] = [
     "id",
@@ -60,7 +60,7 @@ impl Session {
         };
         let coverage = self
             .poison
-            .look(selector, true, &self.run().await?, write)
+            .inspect(selector, true, &self.run().await?, write)
             .await?;
         self.end(&coverage)?;
         ensure!(

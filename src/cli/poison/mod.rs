@@ -17,15 +17,15 @@ use super::output::{self, say};
 use super::signals;
 use crate::config::Config;
 use crate::poison::console::local::Console;
-use crate::poison::routes::Routes;
-use crate::poison::{Coverage, Poison, Run, Selector};
-use crate::startup::{Depots, require_poison_queue};
+use crate::poison::routes::PoisonApi;
+use crate::poison::{Coverage, ParkedMessages, ScanContext, Selector};
+use crate::startup::{StoreFactory, require_poison_queue};
 use crate::storage::QueueName;
-use crate::support::text::counted;
+use crate::util::text::counted;
 
 /// One command's hold on one function's parked messages.
 struct Session {
-    poison: Poison,
+    poison: ParkedMessages,
     json: bool,
     stop: CancellationToken,
 }
@@ -33,13 +33,13 @@ struct Session {
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         crate::logging::init(std::io::stderr);
-        let mut depots = Depots::patient(config);
-        let mut poison = || -> Result<Poison> {
+        let mut stores = StoreFactory::patient(config);
+        let mut poison = || -> Result<ParkedMessages> {
             let function = config.choose(self.function.as_deref())?;
             require_poison_queue(function)?;
-            let mut depot = depots.of(function)?;
-            depot.queues.former = former_queue(config, self.former_queue.as_ref())?;
-            Ok(Poison::new(&function.name, depot))
+            let mut store = stores.of(function)?;
+            store.queues.former = former_queue(config, self.former_queue.as_ref())?;
+            Ok(ParkedMessages::new(&function.name, store))
         };
         let mut open = || -> Result<Session> {
             Ok(Session {
@@ -63,9 +63,9 @@ impl Args {
                 let functions = if self.former_queue.is_some() {
                     vec![poison()?]
                 } else {
-                    depots.poison()?
+                    stores.poison()?
                 };
-                let routes = Routes::new(functions, std::time::Duration::MAX);
+                let routes = PoisonApi::new(functions, std::time::Duration::MAX);
                 let console = Console::bind(routes, port)
                     .await
                     .with_context(|| format!("could not listen on port {port}"))?;
@@ -93,13 +93,14 @@ fn former_queue(config: &Config, name: Option<&QueueName>) -> Result<Option<Queu
 
 impl Session {
     /// A run with no time limit, and a progress bar that goes when the run does.
-    async fn run(&self) -> Result<Run> {
+    async fn run(&self) -> Result<ScanContext> {
         let bar = output::progress(if std::io::stderr().is_terminal() {
             self.poison.counts().await?.parked
         } else {
             0
         });
-        Ok(Run::until(self.stop.clone()).reporting(move |messages| bar.inc(messages as u64)))
+        Ok(ScanContext::until(self.stop.clone())
+            .reporting(move |messages| bar.inc(messages as u64)))
     }
 
     async fn list(&self, selector: &Selector) -> Result<()> {

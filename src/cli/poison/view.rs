@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::cli::output::{self, excerpt, say};
 use crate::poison::{Body, Groups, Listed, Listing};
-use crate::support::text::{counted, printable};
-use crate::support::time::Time;
+use crate::util::text::{counted, printable};
+use crate::util::time::Time;
 
 const NONE: &str = "No parked messages match.";
 

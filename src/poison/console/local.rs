@@ -13,8 +13,8 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use crate::poison::routes::Routes;
-use crate::support::web::{Refusal, segments};
+use crate::poison::routes::PoisonApi;
+use crate::util::web::{HttpError, segments};
 
 pub(crate) struct Console {
     listener: TcpListener,
@@ -22,7 +22,7 @@ pub(crate) struct Console {
 }
 
 struct Door {
-    routes: Routes,
+    routes: PoisonApi,
     address: SocketAddr,
     /// It travels as a function key does, so the page is the same in both places.
     token: String,
@@ -30,7 +30,7 @@ struct Door {
 
 impl Console {
     /// Listens on 127.0.0.1. Port 0 is any free one.
-    pub(crate) async fn bind(routes: Routes, port: u16) -> io::Result<Self> {
+    pub(crate) async fn bind(routes: PoisonApi, port: u16) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
         let door = Door {
             routes,
@@ -55,7 +55,7 @@ impl Console {
     }
 }
 
-async fn answer(State(door): State<Arc<Door>>, request: Request) -> Result<Response, Refusal> {
+async fn answer(State(door): State<Arc<Door>>, request: Request) -> Result<Response, HttpError> {
     admit(&door, &request)?;
     Ok(door
         .routes
@@ -63,7 +63,7 @@ async fn answer(State(door): State<Arc<Door>>, request: Request) -> Result<Respo
         .await)
 }
 
-fn admit(door: &Door, request: &Request) -> Result<(), Refusal> {
+fn admit(door: &Door, request: &Request) -> Result<(), HttpError> {
     let header = |name: &str| {
         request
             .headers()
@@ -76,7 +76,7 @@ fn admit(door: &Door, request: &Request) -> Result<(), Refusal> {
         format!("localhost:{}", door.address.port()),
     ];
     if !header(header::HOST.as_str()).is_some_and(|host| ours.iter().any(|ours| ours == host)) {
-        return Err(Refusal::new(
+        return Err(HttpError::new(
             StatusCode::FORBIDDEN,
             format!("the Host must be {}", door.address),
         ));
@@ -87,7 +87,7 @@ fn admit(door: &Door, request: &Request) -> Result<(), Refusal> {
         .map(Into::into)
         .or_else(|| Some(query.find(|(name, _)| name == "code")?.1));
     if !token.is_some_and(|token| token.as_bytes().ct_eq(door.token.as_bytes()).into()) {
-        return Err(Refusal::new(
+        return Err(HttpError::new(
             StatusCode::UNAUTHORIZED,
             "open the whole URL that was printed, with its ?code=",
         ));

@@ -22,17 +22,17 @@ const SCRIPT: &str = concat!(
     include_str!("main.js"),
 );
 
-struct Page {
+struct ConsolePage {
     html: String,
     policy: String,
 }
 
-static PAGE: LazyLock<Page> = LazyLock::new(|| {
+static PAGE: LazyLock<ConsolePage> = LazyLock::new(|| {
     // A browser hashes the text after making its line ends LF.
     let [style, script] = [STYLE, SCRIPT].map(|text| text.replace("\r\n", "\n"));
     let [style_hash, script_hash] =
         [&style, &script].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
-    Page {
+    ConsolePage {
         html: include_str!("index.html")
             .replace("<style></style>", &format!("<style>{style}</style>"))
             .replace("<script></script>", &format!("<script>{script}</script>")),

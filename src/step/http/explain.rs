@@ -9,8 +9,8 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use url::Url;
 
 use crate::config::HttpTarget;
-use crate::support::redact::{self, MASK, SHORTEST_TOKEN};
-use crate::support::text::{self, counted, prefix};
+use crate::util::redact::{self, MASK, SHORTEST_TOKEN};
+use crate::util::text::{self, counted, prefix};
 
 /// The headers that say why a request was turned away, or where it should have gone.
 const TELLING: [&str; 4] = [

@@ -5,7 +5,7 @@ use reqwest::header::HeaderMap;
 
 use super::wait::Throttle;
 use crate::step::{Failure, Job};
-use crate::support::time::now;
+use crate::util::time::now;
 
 pub(super) fn failure(
     status: StatusCode,

@@ -16,8 +16,8 @@ use serde::de::IgnoredAny;
 use self::explain::Explainer;
 use super::{Failure, Job, Outcome, Progress, Step};
 use crate::config::HttpTarget;
-use crate::support::net::{Pool, describe};
-use crate::support::time::now;
+use crate::util::net::{LazyClient, describe};
+use crate::util::time::now;
 
 /// The most of an answer that is read.
 const MAX_ANSWER: usize = 64 * 1024;
@@ -31,12 +31,12 @@ const NOT_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 struct Http {
     explainer: Explainer,
     target: HttpTarget,
-    pool: Pool,
+    pool: LazyClient,
 }
 
 pub(crate) fn step(target: HttpTarget) -> Step {
     let http = Arc::new(Http {
-        pool: Pool::new(&target.url, &target.network),
+        pool: LazyClient::new(&target.url, &target.network),
         explainer: Explainer::new(&target),
         target,
     });

@@ -6,7 +6,7 @@ use jiff::fmt::rfc2822::DateTimeParser;
 use reqwest::header::HeaderMap;
 
 use crate::step::Failure;
-use crate::support::time::{Time, parse_duration};
+use crate::util::time::{Time, parse_duration};
 
 /// Azure's headers for a wait in milliseconds. They are finer than `Retry-After`, so they come first.
 const IN_MILLISECONDS: [&str; 2] = ["retry-after-ms", "x-ms-retry-after-ms"];

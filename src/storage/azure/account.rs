@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use url::Url;
 
-use crate::support::net::Network;
+use crate::util::net::Network;
 
 /// Text that is never printed.
 #[derive(Clone, PartialEq, Eq)]
@@ -83,7 +83,7 @@ pub(crate) enum Credential {
     },
     Sas(Secret),
     /// A token from the first of these that gives one.
-    Token(Vec<Identity>),
+    Token(Vec<TokenSource>),
 }
 
 impl Credential {
@@ -98,7 +98,7 @@ impl Credential {
 
 /// A source of Microsoft Entra tokens.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Identity {
+pub(crate) enum TokenSource {
     /// A managed identity. `url` names which one, and `header` is sent with the request.
     Managed {
         url: Url,

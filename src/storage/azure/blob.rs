@@ -8,9 +8,9 @@ use super::service::{Client, creating};
 use super::transport;
 use crate::storage::{BlobName, CONTAINER, Result};
 
-pub(super) struct Blobs(pub(super) Client);
+pub(super) struct AzureBlobs(pub(super) Client);
 
-impl Blobs {
+impl AzureBlobs {
     pub(super) async fn put(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
         let put = || async {
             let headers = [("x-ms-blob-type", "BlockBlob")];

@@ -23,7 +23,7 @@ impl Cause {
     }
 
     /// Wraps safe words, so that they can be told from the SDK's own on the way out.
-    pub(super) fn smuggle(kind: ErrorKind, words: impl Into<String>) -> azure_core::Error {
+    pub(super) fn into_sdk_error(kind: ErrorKind, words: impl Into<String>) -> azure_core::Error {
         azure_core::Error::new(kind, Self::Other(words.into()))
     }
 

@@ -14,10 +14,10 @@ use url::Url;
 
 use super::error::Cause;
 use super::transport::is_transient;
-use super::{Identity, Secret};
-use crate::support::net::{Network, Pool, describe};
-use crate::support::text::{prefix, printable};
-use crate::support::time::{Time, now};
+use super::{Secret, TokenSource};
+use crate::util::net::{LazyClient, Network, describe};
+use crate::util::text::{prefix, printable};
+use crate::util::time::{Time, now};
 
 const RESOURCE: &str = "https://storage.azure.com/";
 
@@ -42,7 +42,7 @@ const CLI_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub(super) struct Tokens {
-    identities: Arc<[Identity]>,
+    identities: Arc<[TokenSource]>,
     network: Network,
     /// Locked during a fetch, so that many calls cause one.
     cache: Arc<Mutex<Option<Token>>>,
@@ -56,7 +56,7 @@ pub(super) struct Token {
 }
 
 impl Tokens {
-    pub(super) fn new(identities: &[Identity], network: &Network) -> Self {
+    pub(super) fn new(identities: &[TokenSource], network: &Network) -> Self {
         Self {
             identities: identities.into(),
             network: network.clone(),
@@ -93,7 +93,7 @@ impl TokenCredential for Tokens {
         let token = self
             .current()
             .await
-            .map_err(|why| Cause::smuggle(ErrorKind::Credential, why))?;
+            .map_err(|why| Cause::into_sdk_error(ErrorKind::Credential, why))?;
         Ok(AccessToken::new(
             token.secret.expose().to_owned(),
             SystemTime::from(token.expires_at).into(),
@@ -106,7 +106,7 @@ impl TokenCredential for Tokens {
     }
 }
 
-async fn first_token(identities: &[Identity], network: &Network) -> Result<Token, String> {
+async fn first_token(identities: &[TokenSource], network: &Network) -> Result<Token, String> {
     let mut refusals = Vec::new();
     for identity in identities {
         match fetch(identity, network).await {
@@ -117,32 +117,32 @@ async fn first_token(identities: &[Identity], network: &Network) -> Result<Token
     Err(refusals.join("; "))
 }
 
-fn name(identity: &Identity) -> &'static str {
+fn name(identity: &TokenSource) -> &'static str {
     match identity {
-        Identity::Managed { .. } => "the managed identity (is it assigned to this app?)",
-        Identity::ClientSecret { .. } => {
+        TokenSource::Managed { .. } => "the managed identity (is it assigned to this app?)",
+        TokenSource::ClientSecret { .. } => {
             "the client secret (check tenantId, clientId and clientSecret)"
         }
-        Identity::Workload { .. } => {
+        TokenSource::Workload { .. } => {
             "the workload identity (check its tenant, client id and federated credential)"
         }
-        Identity::Cli { .. } => "the Azure CLI (run `az login`)",
+        TokenSource::Cli { .. } => "the Azure CLI (run `az login`)",
     }
 }
 
-async fn fetch(identity: &Identity, network: &Network) -> Result<Token, String> {
+async fn fetch(identity: &TokenSource, network: &Network) -> Result<Token, String> {
     let answer = match identity {
-        Identity::Managed {
+        TokenSource::Managed {
             url,
             header: (name, value),
         } => {
-            let request = Pool::new(url, network).client()?.get(url.clone());
+            let request = LazyClient::new(url, network).client()?.get(url.clone());
             ask(request
                 .query(&[("resource", RESOURCE)])
                 .header(*name, value.expose()))
             .await?
         }
-        Identity::ClientSecret {
+        TokenSource::ClientSecret {
             url,
             client_id,
             secret,
@@ -155,7 +155,7 @@ async fn fetch(identity: &Identity, network: &Network) -> Result<Token, String> 
             )
             .await?
         }
-        Identity::Workload {
+        TokenSource::Workload {
             url,
             client_id,
             token_file,
@@ -172,7 +172,7 @@ async fn fetch(identity: &Identity, network: &Network) -> Result<Token, String> 
             ];
             ask_tenant(url, network, client_id, &proof).await?
         }
-        Identity::Cli { program, tenant } => ask_cli(program, tenant.as_deref()).await?,
+        TokenSource::Cli { program, tenant } => ask_cli(program, tenant.as_deref()).await?,
     };
     // serde's own error could quote the token.
     let grant: Grant = serde_json::from_slice(&answer).map_err(|_| "the answer holds no token")?;
@@ -196,7 +196,7 @@ async fn ask_tenant(
         &[("scope", &scope)],
     ]
     .concat();
-    ask(Pool::new(url, network)
+    ask(LazyClient::new(url, network)
         .client()?
         .post(url.clone())
         .form(&form))
@@ -205,7 +205,7 @@ async fn ask_tenant(
 
 async fn ask(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
     #[derive(Deserialize)]
-    struct Refusal {
+    struct HttpError {
         error: String,
     }
 
@@ -232,7 +232,7 @@ async fn ask(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
     }
     // Only the code, such as `invalid_client`: a description may repeat what was sent.
     let code = serde_json::from_slice(&body)
-        .map(|refusal: Refusal| refusal.error)
+        .map(|refusal: HttpError| refusal.error)
         .unwrap_or_default();
     Err(
         format!("it answered {status} {}", printable(prefix(&code, 40)))

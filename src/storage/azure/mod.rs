@@ -5,7 +5,6 @@ mod advice;
 mod blob;
 mod error;
 mod identity;
-mod mends;
 mod probe;
 mod queue;
 mod service;
@@ -13,6 +12,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod workarounds;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,18 +21,20 @@ use async_trait::async_trait;
 use azure_storage::StorageCredentials;
 use bytes::Bytes;
 
-pub(crate) use self::account::{Account, Credential, Endpoints, Identity, Secret, Service};
-use self::blob::Blobs;
-use self::queue::Queues;
+pub(crate) use self::account::{Account, Credential, Endpoints, Secret, Service, TokenSource};
+use self::blob::AzureBlobs;
+use self::queue::AzureQueues;
 use self::service::Client;
-use self::table::Tables;
-use super::{BlobName, Cursor, Lease, Message, Page, QueueName, Result, Row, Storage, TableName};
+use self::table::AzureTables;
+use super::{
+    BlobName, Cursor, QueueMessage, QueueName, Receipt, Result, Row, RowPage, Storage, TableName,
+};
 
 /// A storage account. Making one opens no connection.
 pub(crate) struct Azure {
-    queues: Queues,
-    blobs: Blobs,
-    tables: Tables,
+    queues: AzureQueues,
+    blobs: AzureBlobs,
+    tables: AzureTables,
 }
 
 impl Azure {
@@ -74,9 +76,9 @@ impl Azure {
             )
         };
         Self {
-            queues: Queues::new(client(Service::Queue)),
-            blobs: Blobs(client(Service::Blob)),
-            tables: Tables(client(Service::Table)),
+            queues: AzureQueues::new(client(Service::Queue)),
+            blobs: AzureBlobs(client(Service::Blob)),
+            tables: AzureTables(client(Service::Table)),
         }
     }
 }
@@ -92,24 +94,24 @@ impl Storage for Azure {
         queue: &QueueName,
         max: u8,
         lease: Duration,
-    ) -> Result<Vec<(Message, Lease)>> {
+    ) -> Result<Vec<(QueueMessage, Receipt)>> {
         self.queues.get(queue, max, lease).await
     }
 
-    async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
         self.queues.peek(queue).await
     }
 
     async fn hide(
         &self,
         queue: &QueueName,
-        lease: &Lease,
+        lease: &Receipt,
         duration: Duration,
-    ) -> Result<Option<Lease>> {
+    ) -> Result<Option<Receipt>> {
         self.queues.hide(queue, lease, duration).await
     }
 
-    async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
         self.queues.delete(queue, lease).await
     }
 
@@ -138,7 +140,7 @@ impl Storage for Azure {
         table: &TableName,
         partition: &QueueName,
         from: Option<&Cursor>,
-    ) -> Result<Page> {
+    ) -> Result<RowPage> {
         self.tables.page(table, partition, from).await
     }
 

@@ -12,23 +12,23 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::error::{Cause, absent_on};
-use super::mends::{Mends, unguard};
 use super::service::{Client, creating};
-use crate::storage::{Lease, MAX_BATCH, Message, QueueName, Result};
-use crate::support::time::Time;
+use super::workarounds::{Workarounds, unguard};
+use crate::storage::{MAX_BATCH, QueueMessage, QueueName, Receipt, Result};
+use crate::util::time::Time;
 
 /// Storage gives a message that never expires an expiry late in the year 9999.
 const YEAR_9999: i64 = 253_370_764_800_000;
 
 const NO_QUEUE: &[&str] = &["QueueNotFound"];
 
-pub(super) struct Queues {
+pub(super) struct AzureQueues {
     client: Client,
     /// Made on first use, because the SDK's builder sets up a TLS client that it never uses.
     sdk: OnceLock<QueueServiceClient>,
 }
 
-impl Queues {
+impl AzureQueues {
     pub(super) fn new(client: Client) -> Self {
         Self {
             client,
@@ -81,7 +81,7 @@ impl Queues {
         queue: &QueueName,
         max: u8,
         lease: Duration,
-    ) -> Result<Vec<(Message, Lease)>> {
+    ) -> Result<Vec<(QueueMessage, Receipt)>> {
         let get = async {
             Ok(self
                 .queue(queue)?
@@ -106,7 +106,7 @@ impl Queues {
                 );
                 (
                     message,
-                    Lease {
+                    Receipt {
                         message_id: got.message_id,
                         receipt: got.pop_receipt,
                     },
@@ -115,7 +115,7 @@ impl Queues {
             .collect())
     }
 
-    pub(super) async fn peek(&self, queue: &QueueName) -> Result<Vec<Message>> {
+    pub(super) async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
         let peek = async {
             Ok(self
                 .queue(queue)?
@@ -153,22 +153,22 @@ impl Queues {
     pub(super) async fn hide(
         &self,
         queue: &QueueName,
-        lease: &Lease,
+        lease: &Receipt,
         duration: Duration,
-    ) -> Result<Option<Lease>> {
-        // `Mends` drops the text from the request.
+    ) -> Result<Option<Receipt>> {
+        // `Workarounds` drops the text from the request.
         let update = async { held(self.leased(queue, lease)?.update("", duration).await) };
         let updated = self
             .client
             .run(|| format!("update a message on queue {queue}"), update)
             .await?;
-        Ok(updated.map(|updated| Lease {
+        Ok(updated.map(|updated| Receipt {
             message_id: lease.message_id.clone(),
             receipt: updated.pop_receipt,
         }))
     }
 
-    pub(super) async fn delete(&self, queue: &QueueName, lease: &Lease) -> Result<bool> {
+    pub(super) async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
         let delete = async { held(self.leased(queue, lease)?.delete().await) };
         Ok(self
             .client
@@ -199,7 +199,7 @@ impl Queues {
             uri: self.client.url("")?.into(),
         };
         let mut options = self.client.options.clone();
-        options.per_call_policies_mut().push(Arc::new(Mends));
+        options.per_call_policies_mut().push(Arc::new(Workarounds));
         let builder =
             QueueServiceClientBuilder::with_location(location, self.client.credentials.clone());
         Ok(self
@@ -208,7 +208,7 @@ impl Queues {
             .queue_client(name.to_string()))
     }
 
-    fn leased(&self, queue: &QueueName, lease: &Lease) -> Result<PopReceiptClient, Cause> {
+    fn leased(&self, queue: &QueueName, lease: &Receipt) -> Result<PopReceiptClient, Cause> {
         Ok(self
             .queue(queue)?
             .pop_receipt_client(PopReceipt::new(&lease.message_id, &lease.receipt)))
@@ -226,11 +226,11 @@ fn held<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
 fn message_xml(text: &str) -> Result<Bytes, Cause> {
     #[derive(Serialize)]
     #[serde(rename_all = "PascalCase")]
-    struct QueueMessage<'a> {
+    struct RequestBody<'a> {
         message_text: &'a str,
     }
 
-    let xml = azure_core::xml::to_xml(&QueueMessage { message_text: text })?;
+    let xml = azure_core::xml::to_xml(&RequestBody { message_text: text })?;
     if memchr::memchr2(b'\r', b'\n', &xml).is_none() {
         return Ok(xml);
     }
@@ -246,8 +246,8 @@ fn message(
     guarded: &str,
     dequeue_count: u64,
     (inserted, expires): (SystemTime, SystemTime),
-) -> Message {
-    Message {
+) -> QueueMessage {
+    QueueMessage {
         id,
         text: unguard(guarded),
         dequeue_count: dequeue_count.try_into().unwrap_or(u32::MAX),

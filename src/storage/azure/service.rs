@@ -20,8 +20,8 @@ use super::identity::Tokens;
 use super::transport::Transport;
 use super::{Account, Credential, Service};
 use crate::storage::{Result, StorageError};
-use crate::support::net::{Pool, is_local};
-use crate::support::time::Brief;
+use crate::util::net::{LazyClient, is_local};
+use crate::util::time::HumanDuration;
 
 /// The least deadline for a blob, which may be 10 MiB on an operator's own line.
 const BLOB_DEADLINE: Duration = Duration::from_secs(120);
@@ -62,7 +62,7 @@ impl Client {
             Service::Table => (usual_deadline + TABLE_QUERY, TABLE_QUERY),
         };
         let transport = Transport {
-            pool: Pool::new(url.unwrap_or(&account.endpoints.queue), &account.network),
+            pool: LazyClient::new(url.unwrap_or(&account.endpoints.queue), &account.network),
             patience,
             query_time,
             retry_for: usual_deadline.saturating_sub(LAST_TRY),
@@ -133,8 +133,12 @@ impl Client {
         // The SDK logs whole requests at debug level, which a user's own subscriber would show.
         let unheard = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
         let outcome = tokio::time::timeout(deadline, unheard).await;
-        let outcome = outcome
-            .unwrap_or_else(|_| Err(Cause::Other(format!("no answer in {}", Brief(deadline)))));
+        let outcome = outcome.unwrap_or_else(|_| {
+            Err(Cause::Other(format!(
+                "no answer in {}",
+                HumanDuration(deadline)
+            )))
+        });
         outcome.map_err(|cause| StorageError {
             is_missing_container: cause.has_code("ContainerNotFound"),
             ..StorageError::new(action(), self.explain(&cause))

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Cause, absent_on};
 use super::service::{Client, creating};
-use crate::storage::{Continuation, Cursor, Page, QueueName, Result, Row, TableName};
-use crate::support::text::prefix;
+use crate::storage::{Continuation, Cursor, QueueName, Result, Row, RowPage, TableName};
+use crate::util::text::prefix;
 
 const HEADERS: &[(&str, &str)] = &[
     ("accept", "application/json;odata=nometadata"),
@@ -36,9 +36,9 @@ struct Entity {
     envelope3: String,
 }
 
-pub(super) struct Tables(pub(super) Client);
+pub(super) struct AzureTables(pub(super) Client);
 
-impl Tables {
+impl AzureTables {
     pub(super) async fn insert(
         &self,
         table: &TableName,
@@ -80,7 +80,7 @@ impl Tables {
         table: &TableName,
         partition: &QueueName,
         from: Option<&Cursor>,
-    ) -> Result<Page> {
+    ) -> Result<RowPage> {
         // Fifty of the largest rows are 3 MB.
         self.query(table, partition, "$top=50", from).await
     }
@@ -143,7 +143,7 @@ impl Tables {
         partition: &QueueName,
         option: &str,
         from: Option<&Cursor>,
-    ) -> Result<Page> {
+    ) -> Result<RowPage> {
         #[derive(Deserialize)]
         struct Entities {
             value: Vec<Entity>,
@@ -172,7 +172,7 @@ impl Tables {
                 self.0.send(Method::Get, url, HEADERS, Bytes::new()).await,
             )?
             else {
-                return Ok(Page {
+                return Ok(RowPage {
                     rows: Vec::new(),
                     next: None,
                 });
@@ -194,7 +194,7 @@ impl Tables {
                 key: it.row_key,
                 text: it.envelope + &it.envelope2 + &it.envelope3,
             });
-            Ok(Page {
+            Ok(RowPage {
                 rows: rows.collect(),
                 next,
             })

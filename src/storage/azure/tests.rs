@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 
 use super::*;
 use crate::cli::demo::azurite::Azurite;
-use crate::support::net::Network;
+use crate::util::net::Network;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -106,7 +106,7 @@ async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
         assert!(azure.delete(&queue, &second).await.unwrap());
     }
     azure
-        .put(&queue, "later", crate::storage::MAX_DELAY)
+        .put(&queue, "later", crate::storage::MAX_VISIBILITY_TIMEOUT)
         .await
         .unwrap();
     assert_eq!(
@@ -235,7 +235,7 @@ async fn a_404_that_is_not_from_storage_says_nothing_of_what_is_stored() {
     );
     let (blob, lease) = (
         BlobName::new(&queue, uuid::Uuid::nil()),
-        Lease {
+        Receipt {
             message_id: "m".into(),
             receipt: "r".into(),
         },

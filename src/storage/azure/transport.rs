@@ -11,8 +11,8 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::error::{Cause, table_error_code};
-use crate::support::net::{Pool, describe, is_local};
-use crate::support::time::Brief;
+use crate::util::net::{LazyClient, describe, is_local};
+use crate::util::time::HumanDuration;
 
 /// The slowest upload that is waited for, in bytes a second.
 const SLOWEST_UPLOAD: u64 = 256 * 1024;
@@ -29,7 +29,7 @@ const CONNECT_TO_EMULATOR_FOR: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
 pub(super) struct Transport {
-    pub(super) pool: Pool,
+    pub(super) pool: LazyClient,
     /// How long Storage may be silent before the try is given up.
     pub(super) patience: Duration,
     /// How much longer it may take to start answering a GET.
@@ -70,7 +70,7 @@ impl HttpClient for Transport {
                 _ => self.retry_for,
             };
             if start.elapsed() + pause > retry_for {
-                return outcome.map_err(|broken| Cause::smuggle(ErrorKind::Io, broken.why));
+                return outcome.map_err(|broken| Cause::into_sdk_error(ErrorKind::Io, broken.why));
             }
             // With jitter, so that the calls which were refused together do not return together.
             sleep(pause.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
@@ -162,7 +162,7 @@ async fn within<T>(
 ) -> Result<T, Broken> {
     let outcome = timeout(limit, io)
         .await
-        .map_err(|_| format!("no answer in {}", Brief(limit)))?;
+        .map_err(|_| format!("no answer in {}", HumanDuration(limit)))?;
     outcome.map_err(|error| Broken {
         connected: !error.is_connect(),
         why: describe(error),

@@ -6,10 +6,10 @@ use async_trait::async_trait;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
-use super::{Coverage, Entry, Error, Position, Run, Selector};
-use crate::depot::Depot;
+use super::{Coverage, Entry, Error, Position, ScanContext, Selector};
 use crate::storage::{MAX_BATCH, QueueName, Result};
-use crate::support::text::counted;
+use crate::store::MessageStore;
+use crate::util::text::counted;
 
 /// How many messages are worked on at once.
 pub(super) const AT_ONCE: usize = 16;
@@ -18,7 +18,7 @@ pub(super) const AT_ONCE: usize = 16;
 /// read has two causes that cannot be told apart. From a whole batch on, it is taken for another reader's.
 const SUSPECT_SURPLUS: usize = MAX_BATCH as usize;
 
-pub(super) struct Found {
+pub(super) struct Scanned {
     pub(super) entry: Entry,
     /// The queue's id for the message, or its row's key.
     pub(super) key: String,
@@ -28,15 +28,15 @@ pub(super) struct Found {
 
 /// A way through a queue or a table, which gives each message once.
 #[async_trait]
-pub(super) trait Walk: Send + Sync {
+pub(super) trait Scan: Send + Sync {
     /// `None` at the end.
-    async fn next(&mut self) -> Result<Option<Vec<Found>>>;
+    async fn next(&mut self) -> Result<Option<Vec<Scanned>>>;
 
     /// Deletes a message that this walk gave. `false` if someone else has it now.
     async fn remove(&self, key: &str) -> Result<bool>;
 
     /// The time that [`Self::finish`] should be left.
-    fn tidying(&self) -> Duration {
+    fn cleanup_time(&self) -> Duration {
         Duration::ZERO
     }
 
@@ -68,7 +68,7 @@ pub(super) trait Action: Sync {
     }
 
     /// Stores whatever must outlive the message before it returns a verdict that removes it.
-    async fn apply(&self, found: &Found) -> Result<Verdict, Error>;
+    async fn apply(&self, found: &Scanned) -> Result<Verdict, Error>;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,7 +87,7 @@ pub(super) enum Verdict {
 
 /// What the walks of one operation have come to.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct ScanSummary {
     pub(super) done: usize,
     pub(super) skipped: usize,
     pub(super) coverage: Coverage,
@@ -97,30 +97,30 @@ pub(super) struct Tally {
     removed: usize,
 }
 
-impl Tally {
-    /// Applies `action` along `walk`, which is finished whatever goes wrong. Says whether it came to the end.
-    pub(super) async fn walk(
+impl ScanSummary {
+    /// Applies `action` along `scan`, which is finished whatever goes wrong. Says whether it came to the end.
+    pub(super) async fn scan(
         &mut self,
-        mut walk: impl Walk,
-        depot: &Depot,
+        mut scan: impl Scan,
+        store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
-        run: &Run,
+        context: &ScanContext,
     ) -> Result<bool, Error> {
         // Stopping between any two Storage calls loses nothing, so the time limit can cut in.
-        let reached_end = run
-            .in_time(self.batches(&mut walk, depot, selector, action, run))
+        let reached_end = context
+            .in_time(self.batches(&mut scan, store, selector, action, context))
             .await
             .unwrap_or(Ok(false));
         // What there is no time to show again returns when its lease ends, which is by the time limit.
-        let finished = run.in_time(walk.finish()).await.unwrap_or(Ok(()));
+        let finished = context.in_time(scan.finish()).await.unwrap_or(Ok(()));
         match reached_end.and_then(|reached_end| Ok(finished.map(|()| reached_end)?)) {
             Ok(reached_end) => {
                 if !reached_end {
                     self.coverage.stop_early();
                 }
-                self.coverage.unseen += walk.unseen();
-                self.coverage.complete &= walk.unseen() < SUSPECT_SURPLUS;
+                self.coverage.unseen += scan.unseen();
+                self.coverage.complete &= scan.unseen() < SUSPECT_SURPLUS;
                 Ok(reached_end)
             }
             Err(Error::Storage(cause)) if self.removed > 0 => Err(Error::Partway {
@@ -134,24 +134,24 @@ impl Tally {
     /// Says whether it came to the end.
     async fn batches(
         &mut self,
-        walk: &mut impl Walk,
-        depot: &Depot,
+        scan: &mut impl Scan,
+        store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
-        run: &Run,
+        context: &ScanContext,
     ) -> Result<bool, Error> {
-        let is_small = |found: &Found| found.entry.envelope.payload.blob().is_none();
+        let is_small = |found: &Scanned| found.entry.envelope.payload.blob().is_none();
         // A batch that the time limit cuts short can leave duplicates, so none starts that will not fit.
         let mut last_batch = Duration::ZERO;
-        while !run.is_over(walk.tidying() + last_batch) {
+        while !context.is_over(scan.cleanup_time() + last_batch) {
             let start = Instant::now();
-            let Some(batch) = walk.next().await? else {
+            let Some(batch) = scan.next().await? else {
                 return Ok(true);
             };
             // A blob may be 10 MiB, so only one is in memory at a time.
             for some in batch.chunk_by(|a, b| is_small(a) && is_small(b)) {
-                let (chosen, examined) = self.choose(some, depot, selector, action).await?;
-                if !self.apply(&chosen, walk, depot, action).await? {
+                let (chosen, examined) = self.choose(some, store, selector, action).await?;
+                if !self.apply(&chosen, scan, store, action).await? {
                     return Ok(false);
                 }
                 if let Some(last) = some[..examined].last() {
@@ -161,7 +161,7 @@ impl Tally {
                     return Ok(false);
                 }
             }
-            run.advance(batch.len());
+            context.advance(batch.len());
             last_batch = start.elapsed();
         }
         Ok(false)
@@ -170,21 +170,21 @@ impl Tally {
     /// Gives the selected messages, and how many it examined before the limit was passed.
     async fn choose<'f>(
         &mut self,
-        some: &'f [Found],
-        depot: &Depot,
+        some: &'f [Scanned],
+        store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
-    ) -> Result<(Vec<&'f Found>, usize), Error> {
+    ) -> Result<(Vec<&'f Scanned>, usize), Error> {
         let mut chosen = Vec::new();
         for (index, found) in some.iter().enumerate() {
             // Two apps can share a poison queue, and neither may replay or discard the other's messages.
-            if let Some(other) = found.entry.other_queue(&depot.queues)
+            if let Some(other) = found.entry.other_queue(&store.queues)
                 && !action.takes_from_other_queue(&found.entry)
             {
                 *self.coverage.other_queues.entry(other).or_default() += 1;
                 continue;
             }
-            if !action.ignores(&found.entry) && selector.matches(&found.entry, depot).await? {
+            if !action.ignores(&found.entry) && selector.matches(&found.entry, store).await? {
                 if selector.limit.is_some_and(|limit| self.selected >= limit) {
                     return Ok((chosen, index));
                 }
@@ -198,9 +198,9 @@ impl Tally {
     /// Says whether the walk goes on.
     async fn apply(
         &mut self,
-        chosen: &[&Found],
-        walk: &impl Walk,
-        depot: &Depot,
+        chosen: &[&Scanned],
+        scan: &impl Scan,
+        store: &MessageStore,
         action: &dyn Action,
     ) -> Result<bool, Error> {
         let one = |index: usize| async move {
@@ -208,8 +208,8 @@ impl Tally {
             let verdict = action.apply(found).await?;
             let removes = matches!(verdict, Verdict::Remove | Verdict::Moved);
             // If someone else has the message now, they may still need its blob.
-            if removes && walk.remove(&found.key).await? && verdict == Verdict::Remove {
-                depot.release(&found.entry.envelope.payload).await;
+            if removes && scan.remove(&found.key).await? && verdict == Verdict::Remove {
+                store.release(&found.entry.envelope.payload).await;
             }
             Ok::<_, Error>((found, verdict))
         };

@@ -99,14 +99,14 @@ fn is_usable(root: &CertificateDer<'_>) -> bool {
 /// A connection pool for one server. It is built on first use, so that start-up does not wait for
 /// the system's certificates, and it follows no redirects.
 #[derive(Debug)]
-pub(crate) struct Pool {
+pub(crate) struct LazyClient {
     tls: bool,
     local: bool,
     network: Network,
     client: OnceLock<Result<Client, String>>,
 }
 
-impl Pool {
+impl LazyClient {
     pub(crate) fn new(url: &Url, network: &Network) -> Self {
         Self {
             tls: url.scheme() == "https",

@@ -7,13 +7,13 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 #[derive(Clone, Default)]
-pub(crate) struct Run {
+pub(crate) struct ScanContext {
     deadline: Option<Instant>,
     stop: CancellationToken,
     progress: Option<Arc<dyn Fn(usize) + Send + Sync>>,
 }
 
-impl Run {
+impl ScanContext {
     /// A run that is over, with everything shown again, after `limit`.
     pub(crate) fn within(limit: Duration) -> Self {
         Self {
@@ -58,8 +58,8 @@ impl Run {
     }
 
     /// Whether to start nothing more, given the time that tidying up will take.
-    pub(super) fn is_over(&self, tidying: Duration) -> bool {
-        self.stop.is_cancelled() || self.time_left().is_some_and(|left| left <= tidying)
+    pub(super) fn is_over(&self, cleanup_time: Duration) -> bool {
+        self.stop.is_cancelled() || self.time_left().is_some_and(|left| left <= cleanup_time)
     }
 
     pub(super) async fn unless_over<T>(&self, work: impl Future<Output = T>) -> Option<T> {

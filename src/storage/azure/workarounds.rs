@@ -24,10 +24,10 @@ const UNUSED_HEADERS: [(&str, &str); 5] = [
 ];
 
 #[derive(Debug)]
-pub(super) struct Mends;
+pub(super) struct Workarounds;
 
 #[async_trait]
-impl Policy for Mends {
+impl Policy for Workarounds {
     async fn send(
         &self,
         context: &Context,

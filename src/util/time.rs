@@ -155,9 +155,9 @@ fn parse_time_span(text: &str) -> Option<Duration> {
 }
 
 /// Shows a duration as the configuration would give it, such as `1h30m`.
-pub(crate) struct Brief(pub(crate) Duration);
+pub(crate) struct HumanDuration(pub(crate) Duration);
 
-impl fmt::Display for Brief {
+impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut rest = self.0.as_millis();
         if rest == 0 {
@@ -197,7 +197,10 @@ mod tests {
         ] {
             let duration = Duration::from_millis(millis);
             assert_eq!(parse_duration(text), Some(duration), "{text}");
-            assert_eq!(parse_duration(&Brief(duration).to_string()), Some(duration));
+            assert_eq!(
+                parse_duration(&HumanDuration(duration).to_string()),
+                Some(duration)
+            );
         }
     }
 

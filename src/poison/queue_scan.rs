@@ -8,11 +8,11 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::walk::{AT_ONCE, Action, Found, Walk};
-use super::{Entry, Run};
-use crate::depot::Depot;
-use crate::storage::{Lease, MAX_BATCH, Message, QueueName, Result};
-use crate::support::time::{Time, ceil_seconds};
+use super::scan::{AT_ONCE, Action, Scan, Scanned};
+use super::{Entry, ScanContext};
+use crate::storage::{MAX_BATCH, QueueMessage, QueueName, Receipt, Result};
+use crate::store::MessageStore;
+use crate::util::time::{Time, ceil_seconds};
 
 /// The least time for which messages are hidden. If the walk is killed, they return after it.
 const SHORTEST_LEASE: Duration = Duration::from_secs(30);
@@ -25,14 +25,14 @@ const LEASE_EACH: Duration = Duration::from_millis(20);
 const SHOW_EACH: Duration = Duration::from_millis(20);
 const SHOW_ALL: Duration = Duration::from_secs(30);
 
-pub(super) struct QueueWalk<'a> {
-    depot: &'a Depot,
+pub(super) struct QueueScan<'a> {
+    store: &'a MessageStore,
     queue: QueueName,
     action: &'a dyn Action,
-    run: &'a Run,
+    context: &'a ScanContext,
     stage: Stage,
     /// What this walk has hidden and not removed, by message id, with the time that it was put.
-    held: Mutex<BTreeMap<String, (Time, Lease)>>,
+    held: Mutex<BTreeMap<String, (Time, Receipt)>>,
     /// How many different messages it has hidden.
     seen: usize,
 }
@@ -51,46 +51,46 @@ enum Stage {
     },
 }
 
-impl<'a> QueueWalk<'a> {
+impl<'a> QueueScan<'a> {
     pub(super) fn new(
-        depot: &'a Depot,
+        store: &'a MessageStore,
         queue: QueueName,
         action: &'a dyn Action,
-        run: &'a Run,
+        context: &'a ScanContext,
     ) -> Self {
         Self {
-            depot,
+            store,
             queue,
             action,
-            run,
+            context,
             stage: Stage::Start,
             held: Mutex::default(),
             seen: 0,
         }
     }
 
-    fn found(&self, message: Message) -> Found {
+    fn found(&self, message: QueueMessage) -> Scanned {
         // The host poisons into `<queue>-poison`, so that name says where a plain message came from.
         // `work` can put one in any poison queue, if the source's name is too long for the suffix.
-        let source = &self.depot.queues.source;
+        let source = &self.store.queues.source;
         let origin = source.poison().and(self.queue.poisoned_from());
-        Found {
+        Scanned {
             key: message.id.clone(),
             queued: Some((self.queue.clone(), message.text.clone())),
             entry: Entry::read(
                 message,
-                self.depot.encoding,
+                self.store.encoding,
                 origin.as_ref().unwrap_or(source),
             ),
         }
     }
 
     /// Gives the whole queue if one Peek covers it and nothing on it is to be removed.
-    async fn start(&mut self) -> Result<Vec<Found>> {
-        let count = self.depot.storage.count(&self.queue).await?;
+    async fn start(&mut self) -> Result<Vec<Scanned>> {
+        let count = self.store.storage.count(&self.queue).await?;
         if count < MAX_BATCH.into() {
-            let peeked = self.depot.storage.peek(&self.queue).await?;
-            let peeked: Vec<Found> = peeked
+            let peeked = self.store.storage.peek(&self.queue).await?;
+            let peeked: Vec<Scanned> = peeked
                 .into_iter()
                 .map(|message| self.found(message))
                 .collect();
@@ -113,11 +113,11 @@ impl<'a> QueueWalk<'a> {
         Ok(Vec::new())
     }
 
-    async fn hide_more(&mut self, lease: Duration, counted: usize) -> Result<Vec<Found>> {
-        let storage = &self.depot.storage;
+    async fn hide_more(&mut self, lease: Duration, counted: usize) -> Result<Vec<Scanned>> {
+        let storage = &self.store.storage;
         let seconds = ceil_seconds(
             lease
-                .min(self.run.time_left().unwrap_or(LONGEST_LEASE))
+                .min(self.context.time_left().unwrap_or(LONGEST_LEASE))
                 .max(Duration::from_secs(1)),
         );
         let mut batch = storage.get(&self.queue, MAX_BATCH, seconds).await?;
@@ -135,14 +135,14 @@ impl<'a> QueueWalk<'a> {
             }
         }
         let size = batch.len();
-        let is_new = |(message, lease): (Message, Lease)| {
+        let is_new = |(message, lease): (QueueMessage, Receipt)| {
             self.held
                 .lock()
                 .insert(message.id.clone(), (message.inserted_at, lease))
                 .is_none()
                 .then_some(message)
         };
-        let new: Vec<Found> = batch
+        let new: Vec<Scanned> = batch
             .into_iter()
             .filter_map(is_new)
             .map(|message| self.found(message))
@@ -160,8 +160,8 @@ impl<'a> QueueWalk<'a> {
 }
 
 #[async_trait]
-impl Walk for QueueWalk<'_> {
-    async fn next(&mut self) -> Result<Option<Vec<Found>>> {
+impl Scan for QueueScan<'_> {
+    async fn next(&mut self) -> Result<Option<Vec<Scanned>>> {
         match self.stage {
             Stage::Start => self.start().await.map(Some),
             Stage::Hiding { lease, counted } => self.hide_more(lease, counted).await.map(Some),
@@ -173,12 +173,12 @@ impl Walk for QueueWalk<'_> {
         let Some((_, lease)) = self.held.lock().get(key).cloned() else {
             return Ok(false);
         };
-        let removed = self.depot.storage.delete(&self.queue, &lease).await?;
+        let removed = self.store.storage.delete(&self.queue, &lease).await?;
         self.held.lock().remove(key);
         Ok(removed)
     }
 
-    fn tidying(&self) -> Duration {
+    fn cleanup_time(&self) -> Duration {
         SHOW_EACH
             .saturating_mul(self.held.lock().len().try_into().unwrap_or(u32::MAX))
             .min(SHOW_ALL)
@@ -196,8 +196,8 @@ impl Walk for QueueWalk<'_> {
         // Oldest first, since a queue tends to give messages in the order that they showed.
         let mut held: Vec<_> = std::mem::take(self.held.get_mut()).into_values().collect();
         held.sort_by_key(|&(inserted_at, _)| inserted_at);
-        let (storage, queue) = (&self.depot.storage, &self.queue);
-        let show = |(_, lease): (Time, Lease)| async move {
+        let (storage, queue) = (&self.store.storage, &self.queue);
+        let show = |(_, lease): (Time, Receipt)| async move {
             storage.hide(queue, &lease, Duration::ZERO).await.map(drop)
         };
         stream::iter(held)

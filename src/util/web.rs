@@ -11,13 +11,13 @@ use serde::Serialize;
 
 /// An answer that is not a success: `{"error": "the cause, and the mend"}`.
 #[derive(Debug, Serialize)]
-pub(crate) struct Refusal {
+pub(crate) struct HttpError {
     #[serde(skip)]
     pub(crate) status: StatusCode,
     pub(crate) error: String,
 }
 
-impl Refusal {
+impl HttpError {
     pub(crate) fn new(status: StatusCode, error: impl Into<String>) -> Self {
         Self {
             status,
@@ -37,18 +37,18 @@ impl Refusal {
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         (self.status, Json(self)).into_response()
     }
 }
 
-pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, Refusal> {
+pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, HttpError> {
     axum::body::to_bytes(body, limit).await.map_err(|error| {
         if error.into_inner().is::<LengthLimitError>() {
-            Refusal::too_large(limit)
+            HttpError::too_large(limit)
         } else {
-            Refusal::bad_request("the body broke off before its end")
+            HttpError::bad_request("the body broke off before its end")
         }
     })
 }

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::config::{PoisonStore, Queues};
+use crate::config::{FunctionQueues, PoisonStore};
 use crate::envelope::{Envelope, Payload};
 use crate::storage::{BlobName, Encoding, QueueName, Result, Row, Storage, StorageError};
-use crate::support::random::Random;
-use crate::support::time::{Clock, Time};
+use crate::util::random::Random;
+use crate::util::time::{Clock, Time};
 
 /// Stores and fetches whole envelopes, moving a payload to a blob when it does not fit.
 #[derive(Clone)]
-pub(crate) struct Depot {
+pub(crate) struct MessageStore {
     pub(crate) storage: Arc<dyn Storage>,
-    pub(crate) queues: Queues,
+    pub(crate) queues: FunctionQueues,
     pub(crate) encoding: Encoding,
     pub(crate) clock: Clock,
     pub(crate) random: Random,
@@ -30,7 +30,7 @@ pub(crate) enum Loaded {
     Foreign,
 }
 
-impl Depot {
+impl MessageStore {
     /// Puts an envelope on the function's queue, hidden for `delay`.
     pub(crate) async fn enqueue(&self, envelope: &Envelope, delay: Duration) -> Result<()> {
         let text = self.pack(envelope, self.encoding).await?;

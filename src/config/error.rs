@@ -2,26 +2,26 @@
 
 use std::fmt;
 
-use crate::support::text::printable;
+use crate::util::text::printable;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}: {}; {}", printable(place), printable(problem), printable(mend))]
-pub(crate) struct Fault {
+#[error("{}: {}; {}", printable(place), printable(problem), printable(fix))]
+pub(crate) struct ConfigError {
     place: String,
     problem: String,
-    mend: String,
+    fix: String,
 }
 
-impl Fault {
+impl ConfigError {
     pub(crate) fn new(
         place: impl Into<String>,
         problem: impl Into<String>,
-        mend: impl Into<String>,
+        fix: impl Into<String>,
     ) -> Self {
         Self {
             place: place.into(),
             problem: problem.into(),
-            mend: mend.into(),
+            fix: fix.into(),
         }
     }
 
@@ -36,10 +36,10 @@ impl Fault {
 
 /// All the faults that one reading found, so that they can be mended in one go.
 #[derive(Debug, Default, thiserror::Error)]
-pub(crate) struct Faults(Vec<Fault>);
+pub(crate) struct ConfigErrors(Vec<ConfigError>);
 
-impl Faults {
-    pub(crate) fn push(&mut self, fault: Fault) {
+impl ConfigErrors {
+    pub(crate) fn push(&mut self, fault: ConfigError) {
         // A fault under `defaults` is met once for each function.
         if !self.0.contains(&fault) {
             self.0.push(fault);
@@ -67,26 +67,26 @@ impl Faults {
             .any(|fault| fault.place.to_lowercase().contains(&key.to_lowercase()))
     }
 
-    pub(crate) fn as_slice(&self) -> &[Fault] {
+    pub(crate) fn as_slice(&self) -> &[ConfigError] {
         &self.0
     }
 }
 
-impl Extend<Fault> for Faults {
-    fn extend<I: IntoIterator<Item = Fault>>(&mut self, faults: I) {
+impl Extend<ConfigError> for ConfigErrors {
+    fn extend<I: IntoIterator<Item = ConfigError>>(&mut self, faults: I) {
         for fault in faults {
             self.push(fault);
         }
     }
 }
 
-impl From<Fault> for Faults {
-    fn from(fault: Fault) -> Self {
+impl From<ConfigError> for ConfigErrors {
+    fn from(fault: ConfigError) -> Self {
         Self(vec![fault])
     }
 }
 
-impl fmt::Display for Faults {
+impl fmt::Display for ConfigErrors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let [only] = self.as_slice() {
             return only.fmt(f);

@@ -2,29 +2,29 @@
 
 use async_trait::async_trait;
 
-use super::walk::{Found, Walk};
+use super::scan::{Scan, Scanned};
 use super::{Entry, Position};
-use crate::depot::Depot;
-use crate::storage::{Cursor, Encoding, Message, QueueName, Result, Row, TableName};
-use crate::support::time::Time;
+use crate::storage::{Cursor, Encoding, QueueMessage, QueueName, Result, Row, TableName};
+use crate::store::MessageStore;
+use crate::util::time::Time;
 
-pub(super) struct TableWalk<'a> {
-    depot: &'a Depot,
+pub(super) struct TableScan<'a> {
+    store: &'a MessageStore,
     table: &'a TableName,
     partition: &'a QueueName,
     from: Option<Cursor>,
     at_end: bool,
 }
 
-impl<'a> TableWalk<'a> {
+impl<'a> TableScan<'a> {
     pub(super) fn new(
-        depot: &'a Depot,
+        store: &'a MessageStore,
         table: &'a TableName,
         partition: &'a QueueName,
         after: Option<&Position>,
     ) -> Self {
         Self {
-            depot,
+            store,
             table,
             partition,
             from: after.map(|position| Cursor::after(&position.0)),
@@ -32,20 +32,20 @@ impl<'a> TableWalk<'a> {
         }
     }
 
-    fn found(&self, Row { key, text }: Row) -> Found {
+    fn found(&self, Row { key, text }: Row) -> Scanned {
         let written = key
             .split('-')
             .next()
             .and_then(|millis| millis.parse().ok())
             .map(Time::from_millis);
-        let message = Message {
+        let message = QueueMessage {
             id: key.clone(),
             text,
             dequeue_count: 0,
             inserted_at: written.unwrap_or_default(),
             expires_at: None,
         };
-        Found {
+        Scanned {
             entry: Entry::read(message, Encoding::None, self.partition),
             key,
             queued: None,
@@ -54,13 +54,13 @@ impl<'a> TableWalk<'a> {
 }
 
 #[async_trait]
-impl Walk for TableWalk<'_> {
-    async fn next(&mut self) -> Result<Option<Vec<Found>>> {
+impl Scan for TableScan<'_> {
+    async fn next(&mut self) -> Result<Option<Vec<Scanned>>> {
         if self.at_end {
             return Ok(None);
         }
         let page = self
-            .depot
+            .store
             .storage
             .rows(self.table, self.partition, self.from.as_ref())
             .await?;
@@ -77,7 +77,7 @@ impl Walk for TableWalk<'_> {
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        self.depot
+        self.store
             .storage
             .delete_row(self.table, self.partition, key)
             .await
