@@ -1,47 +1,40 @@
 //! A function app's configuration: host.json, each function.json, and the app settings.
 //!
-//! Files become a [`document`] tree, which a [`reader`] turns into the types here, collecting every
-//! [`ConfigError`] on the way.
+//! [`source`] parses the files into a tree of nodes. A [`reader`] turns nodes into typed values, as
+//! [`host_json`], [`function_json`] and [`connection`] direct, and collects every [`ConfigError`] on
+//! the way. [`validate`] then checks the functions against each other.
 
-mod bindings;
 mod connection;
-mod document;
 mod error;
-mod exposure;
-mod files;
-mod function;
-mod host;
-mod host_file;
-mod http;
-mod identity;
-mod network;
+mod function_json;
+mod host_json;
 mod reader;
-mod route;
-mod section;
-mod settings;
+mod source;
 #[cfg(test)]
 mod tests;
-mod topology;
-mod values;
+mod validate;
 
 use std::collections::BTreeSet;
 
 use anyhow::{Context, bail};
 
-pub(crate) use self::bindings::OtherBinding;
-use self::document::Node;
+use self::connection::network;
 pub(crate) use self::error::{ConfigError, ConfigErrors};
-use self::files::Documents;
-pub(crate) use self::files::{Files, LOCAL_SETTINGS};
-use self::function::{Definition, Trigger};
-pub(crate) use self::function::{HttpTrigger, TriggerBinding};
-pub(crate) use self::host::HostOptions;
-pub(crate) use self::host_file::HostFile;
-pub(crate) use self::http::HttpTarget;
+pub(crate) use self::function_json::bindings::OtherBinding;
+pub(crate) use self::function_json::route::RouteTemplate;
+use self::function_json::{Definition, Trigger};
+pub(crate) use self::function_json::{HttpTrigger, TriggerBinding};
+use self::host_json::http_step;
+pub(crate) use self::host_json::http_step::HttpTarget;
+pub(crate) use self::host_json::launch::HostFile;
+pub(crate) use self::host_json::options::HostOptions;
+use self::host_json::requeue::Section;
 use self::reader::Reader;
-pub(crate) use self::route::RouteTemplate;
-use self::section::Section;
-pub(crate) use self::settings::Settings;
+use self::source::document::Node;
+use self::source::files::Documents;
+pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
+pub(crate) use self::source::settings::Settings;
+use self::validate::topology;
 use crate::engine::Policy;
 use crate::storage::azure::Account;
 use crate::storage::{QueueName, TableName};
@@ -318,7 +311,7 @@ impl Config {
     pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<ConfigError> {
         match (&function.http, self.http_target(function)) {
             (Some(node), Ok(Some(target))) => {
-                http::empty_credentials(&self.settings, node, &target)
+                http_step::empty_credentials(&self.settings, node, &target)
             }
             _ => Vec::new(),
         }

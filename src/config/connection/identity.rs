@@ -7,8 +7,8 @@ use std::path::PathBuf;
 
 use url::Url;
 
-use super::connection::{PUBLIC_SUFFIX, endpoint};
-use super::{ConfigError, Settings};
+use crate::config::connection::{PUBLIC_SUFFIX, endpoint};
+use crate::config::{ConfigError, Settings};
 use crate::storage::azure::{Endpoints, Secret, Service, TokenSource};
 use crate::util::net::{is_local, parse_url};
 

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use super::{ConfigError, Settings};
+use crate::config::{ConfigError, Settings};
 use crate::util::net::{Network, parse_url, read_certificates};
 
 const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
 
-pub(super) fn read(settings: &Settings, root: Option<&Path>) -> Network {
+pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
     // The host runs the handler in the app's folder, and a command can be run from anywhere.
     let locate = |path: PathBuf| {
         root.map(|root| root.join(&path))
@@ -38,7 +38,7 @@ pub(super) fn read(settings: &Settings, root: Option<&Path>) -> Network {
 }
 
 /// The settings that cannot be used. Calls go ahead without them.
-pub(super) fn faults(settings: &Settings, network: &Network) -> Vec<ConfigError> {
+pub(crate) fn faults(settings: &Settings, network: &Network) -> Vec<ConfigError> {
     let mut faults = Vec::new();
     if let Some(Err(error)) = network.certificate_file.as_deref().map(read_certificates) {
         faults.push(ConfigError::new(

@@ -1,11 +1,14 @@
 //! A function.json.
 
-use super::document::Node;
-use super::{HostOptions, OtherBinding};
+pub(super) mod bindings;
+pub(super) mod route;
 
-use super::reader::Reader;
-use super::route::RouteTemplate;
-use super::values::{flag, text};
+use crate::config::source::document::Node;
+use crate::config::{HostOptions, OtherBinding};
+
+use crate::config::function_json::route::RouteTemplate;
+use crate::config::reader::Reader;
+use crate::config::reader::values::{flag, text};
 use crate::storage::QueueName;
 
 pub(super) struct Definition {
@@ -61,7 +64,7 @@ impl Definition {
         let disabled = is_disabled(reader, name, root, host);
         if disabled {
             // The host does not look at a disabled function's settings, so their faults stop nothing.
-            let mut quiet = Reader::new(reader.settings, super::ConfigErrors::default());
+            let mut quiet = Reader::new(reader.settings, crate::config::ConfigErrors::default());
             return Self::read_bindings(&mut quiet, name, root, host, disabled);
         }
         Self::read_bindings(reader, name, root, host, disabled)

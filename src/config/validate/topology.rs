@@ -2,10 +2,10 @@
 
 use axum::http::Method;
 
-use super::{Config, ConfigError, ConfigErrors, QueueFunction};
+use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
 use crate::storage::QueueName;
 
-pub(super) fn check(config: &Config, faults: &mut ConfigErrors) {
+pub(crate) fn check(config: &Config, faults: &mut ConfigErrors) {
     let nodes: Vec<Node<'_>> = config
         .queue_functions
         .iter()

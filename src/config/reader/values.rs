@@ -4,7 +4,7 @@ use std::ops::RangeBounds;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::reader::Parsed;
+use crate::config::reader::Parsed;
 use crate::util::text::parse_number;
 use crate::util::time::parse_duration;
 
@@ -12,11 +12,11 @@ use crate::util::time::parse_duration;
     clippy::unnecessary_wraps,
     reason = "it has the shape of the other parsers"
 )]
-pub(super) fn text(text: &str) -> Parsed<String> {
+pub(crate) fn text(text: &str) -> Parsed<String> {
     Ok(text.to_owned())
 }
 
-pub(super) fn flag(text: &str) -> Parsed<bool> {
+pub(crate) fn flag(text: &str) -> Parsed<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "1" => Ok(true),
         "false" | "0" => Ok(false),
@@ -25,7 +25,7 @@ pub(super) fn flag(text: &str) -> Parsed<bool> {
 }
 
 /// A parser of numbers within `range`, which `expected` describes.
-pub(super) fn number<T: FromStr + PartialOrd>(
+pub(crate) fn number<T: FromStr + PartialOrd>(
     range: impl RangeBounds<T>,
     expected: &'static str,
 ) -> impl Fn(&str) -> Parsed<T> {
@@ -36,16 +36,16 @@ pub(super) fn number<T: FromStr + PartialOrd>(
     }
 }
 
-pub(super) fn count(text: &str) -> Parsed<u32> {
+pub(crate) fn count(text: &str) -> Parsed<u32> {
     number(1.., "a whole number from 1 to 4294967295")(text)
 }
 
-pub(super) fn duration(text: &str) -> Parsed<Duration> {
+pub(crate) fn duration(text: &str) -> Parsed<Duration> {
     parse_duration(text)
         .ok_or(r#"a duration of up to 100 years, such as "90s", "1h30m", "2d" or "00:00:10""#)
 }
 
-pub(super) fn positive_duration(text: &str) -> Parsed<Duration> {
+pub(crate) fn positive_duration(text: &str) -> Parsed<Duration> {
     Some(duration(text)?)
         .filter(|duration| !duration.is_zero())
         .ok_or("a duration above zero")

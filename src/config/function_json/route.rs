@@ -27,7 +27,7 @@ enum Segment {
 }
 
 impl RouteTemplate {
-    pub(super) fn new(prefix: &str, template: &str, methods: Vec<String>) -> Self {
+    pub(crate) fn new(prefix: &str, template: &str, methods: Vec<String>) -> Self {
         let mut parts = prefix
             .split('/')
             .chain(template.split('/'))
@@ -64,7 +64,7 @@ impl RouteTemplate {
 
     /// Whether this route could be given a request that the host meant for `other`. A forwarded
     /// request does not name its function, and constraints are not evaluated here.
-    pub(super) fn could_take_from(&self, other: &Self) -> bool {
+    pub(crate) fn could_take_from(&self, other: &Self) -> bool {
         let is_decided_by_constraint = match self.precedence.cmp(&other.precedence) {
             Ordering::Less => self.is_constrained,
             Ordering::Equal => self.is_constrained || other.is_constrained,
@@ -78,11 +78,11 @@ impl RouteTemplate {
         self.shares_method(other) && overlap(&self.segments, &other.segments)
     }
 
-    pub(super) fn shares_method(&self, other: &Self) -> bool {
+    pub(crate) fn shares_method(&self, other: &Self) -> bool {
         self.methods.is_empty() || self.methods.iter().any(|method| other.allows(method))
     }
 
-    pub(super) fn has_parameter(&self) -> bool {
+    pub(crate) fn has_parameter(&self) -> bool {
         self.segments
             .iter()
             .any(|segment| !matches!(segment, Segment::Literal(_)))

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::document::Node;
-use super::reader::{Parsed, Reader};
-use super::values::{count, duration, flag, number, positive_duration, text};
+use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
+use crate::config::reader::{Parsed, Reader};
+use crate::config::source::document::Node;
 use crate::storage::{Encoding, MAX_BATCH};
 
 /// The default on the Consumption plan, which is the shortest of any plan's.
@@ -20,16 +20,16 @@ pub(crate) struct HostOptions {
     pub(crate) max_polling_interval: Duration,
     pub(crate) visibility_timeout: Duration,
     pub(crate) max_dequeue_count: u32,
-    pub(super) route_prefix: String,
+    pub(crate) route_prefix: String,
     pub(crate) forwards_http: bool,
     /// Whether host.json asks for the host's own `retry`.
     pub(crate) has_retry_block: bool,
     /// If it lists any, the host runs these functions and no others.
-    pub(super) only: Option<Vec<String>>,
+    pub(crate) only: Option<Vec<String>>,
 }
 
 impl HostOptions {
-    pub(super) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
+    pub(crate) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
         let queues = |key| {
             root.at("extensions.queues")
                 .and_then(|queues| queues.get(key))

@@ -6,10 +6,10 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Method, StatusCode};
 use url::Url;
 
-use super::document::Node;
-use super::reader::{Parsed, Reader};
-use super::values::number;
-use super::{ConfigError, Settings};
+use crate::config::reader::values::number;
+use crate::config::reader::{Parsed, Reader};
+use crate::config::source::document::Node;
+use crate::config::{ConfigError, Settings};
 use crate::util::net::{Network, parse_url};
 
 /// Headers that requeue sets for each message.
@@ -34,7 +34,7 @@ pub(crate) struct HttpTarget {
 }
 
 impl HttpTarget {
-    pub(super) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Option<Self> {
+    pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Option<Self> {
         reader.object(
             Some(node),
             &["url", "method", "headers", "retryStatuses", "signingSecret"],
@@ -93,7 +93,7 @@ impl HttpTarget {
 
 /// Finds the tokens and keys that would be sent empty. In a URL's host or path, an empty setting is
 /// left alone, as it is a common way to leave out a prefix or a suffix.
-pub(super) fn empty_credentials(
+pub(crate) fn empty_credentials(
     settings: &Settings,
     http: &Node,
     target: &HttpTarget,

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::document::{Node, Value};
-use super::error::suggest;
-use super::reader::Reader;
-use super::values::{count, duration, number, positive_duration, text};
-use super::{
+use crate::config::error::suggest;
+use crate::config::reader::Reader;
+use crate::config::reader::values::{count, duration, number, positive_duration, text};
+use crate::config::source::document::{Node, Value};
+use crate::config::{
     ConfigError, FunctionQueues, HostOptions, HttpTarget, POISON_REPLAY, POISON_SWEEP, PoisonStore,
 };
 use crate::engine::{Backoff, BreakerPolicy, Policy, Retry};
@@ -35,20 +35,20 @@ const RETRY_KEYS: &[&str] = &[
     "giveUpAfter",
 ];
 
-pub(super) struct Section<'a> {
+pub(crate) struct Section<'a> {
     defaults: Option<&'a Node>,
     functions: Option<&'a Node>,
 }
 
 /// What the section says of one queue function.
-pub(super) struct Options {
-    pub(super) queues: FunctionQueues,
-    pub(super) policy: Policy,
-    pub(super) http: Option<Node>,
+pub(crate) struct Options {
+    pub(crate) queues: FunctionQueues,
+    pub(crate) policy: Policy,
+    pub(crate) http: Option<Node>,
 }
 
 impl<'a> Section<'a> {
-    pub(super) fn read(reader: &mut Reader<'_>, root: &'a Node, folders: &[String]) -> Self {
+    pub(crate) fn read(reader: &mut Reader<'_>, root: &'a Node, folders: &[String]) -> Self {
         let section = reader.object(root.get("requeue"), &["defaults", "functions"]);
         let part = |key| section.and_then(|section| section.get(key));
         let defaults = reader.any_object(part("defaults"));
@@ -81,7 +81,7 @@ impl<'a> Section<'a> {
         }
     }
 
-    pub(super) fn queue_function(
+    pub(crate) fn queue_function(
         &self,
         reader: &mut Reader<'_>,
         name: &str,
@@ -132,7 +132,7 @@ impl<'a> Section<'a> {
     }
 
     /// The target of a function that has no queue trigger.
-    pub(super) fn forward_to(&self, reader: &mut Reader<'_>, name: &str) -> Option<String> {
+    pub(crate) fn forward_to(&self, reader: &mut Reader<'_>, name: &str) -> Option<String> {
         let own = self.own(reader, name)?;
         reader.object(Some(own), KEYS);
         let is_ours = [POISON_REPLAY, POISON_SWEEP]

@@ -1,13 +1,16 @@
 //! Finds the storage account that a trigger's `connection` names, as the host does.
 
+mod identity;
+pub(super) mod network;
+
 use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use url::Url;
 
-use super::identity::Group;
-use super::{ConfigError, Settings};
+use crate::config::connection::identity::Group;
+use crate::config::{ConfigError, Settings};
 use crate::storage::azure::{Account, Credential, Endpoints, Secret, Service};
 use crate::util::net::{Network, is_local, parse_url};
 

@@ -1,6 +1,6 @@
 //! The keys of host.json that requeue does not use itself, and that decide whether the host can run it.
 
-use super::document::Node;
+use crate::config::source::document::Node;
 
 /// Keys that people put in the wrong place or misspell, each with the place where it is read.
 const MISPLACED: &[(&str, &str)] = &[
@@ -44,7 +44,7 @@ pub(crate) struct Misplaced {
 }
 
 impl HostFile {
-    pub(super) fn read(root: &Node, has_own_extensions: bool) -> Self {
+    pub(crate) fn read(root: &Node, has_own_extensions: bool) -> Self {
         let text = |path: &str| {
             root.at(path)
                 .and_then(Node::text)

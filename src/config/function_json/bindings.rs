@@ -1,7 +1,7 @@
 //! A function's bindings other than its trigger and its HTTP outputs.
 
-use super::Settings;
-use super::document::Node;
+use crate::config::Settings;
+use crate::config::source::document::Node;
 
 /// The keys of a binding that the host takes as they are.
 const LITERAL_KEYS: &[&str] = &["name", "type", "direction", "dataType", "connection"];

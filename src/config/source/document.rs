@@ -4,20 +4,20 @@
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
 
-use super::ConfigError;
+use crate::config::ConfigError;
 use crate::util::text;
 
 /// A value, and where it was written.
 #[derive(Clone, Default)]
-pub(super) struct Node {
-    pub(super) value: Value,
+pub(crate) struct Node {
+    pub(crate) value: Value,
     /// The file, line and key's path, or the app setting.
-    pub(super) place: String,
+    pub(crate) place: String,
 }
 
 /// As in .NET's configuration, a list's items are entries with the keys `0`, `1` and so on.
 #[derive(Clone, Default)]
-pub(super) enum Value {
+pub(crate) enum Value {
     #[default]
     Null,
     Text(String),
@@ -26,7 +26,7 @@ pub(super) enum Value {
 }
 
 impl Node {
-    pub(super) fn entries(&self) -> &[(String, Self)] {
+    pub(crate) fn entries(&self) -> &[(String, Self)] {
         match &self.value {
             Value::List(entries) | Value::Object(entries) => entries,
             Value::Null | Value::Text(_) => &[],
@@ -34,7 +34,7 @@ impl Node {
     }
 
     /// The value under `key`, unless it is null.
-    pub(super) fn get(&self, key: &str) -> Option<&Self> {
+    pub(crate) fn get(&self, key: &str) -> Option<&Self> {
         let (_, node) = self
             .entries()
             .iter()
@@ -43,23 +43,23 @@ impl Node {
     }
 
     /// The value at a dotted path.
-    pub(super) fn at(&self, path: &str) -> Option<&Self> {
+    pub(crate) fn at(&self, path: &str) -> Option<&Self> {
         path.split('.').try_fold(self, Self::get)
     }
 
-    pub(super) fn text(&self) -> Option<&str> {
+    pub(crate) fn text(&self) -> Option<&str> {
         match &self.value {
             Value::Text(text) => Some(text),
             _ => None,
         }
     }
 
-    pub(super) fn fault(&self, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
+    pub(crate) fn fault(&self, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
         ConfigError::new(&self.place, problem, fix)
     }
 
     /// Puts `node` at `path`, making any objects on the way.
-    pub(super) fn set(&mut self, path: &[&str], node: Self) {
+    pub(crate) fn set(&mut self, path: &[&str], node: Self) {
         match path {
             [] => *self = node,
             [key, rest @ ..] => self.edit(key, |child| {
@@ -72,7 +72,7 @@ impl Node {
     }
 
     /// Lays `over` on this value. Objects merge key by key, and anything else replaces.
-    pub(super) fn merge(&mut self, over: &Self) {
+    pub(crate) fn merge(&mut self, over: &Self) {
         match (&self.value, &over.value) {
             (Value::Object(_), Value::Object(entries)) => {
                 self.place.clone_from(&over.place);
@@ -103,7 +103,7 @@ impl Node {
 }
 
 /// Parses a file that holds one object.
-pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Node, ConfigError> {
+pub(crate) fn parse(file: &str, bytes: &[u8]) -> Result<Node, ConfigError> {
     let text = text::decode(bytes)
         .map_err(|error| ConfigError::new(file, error.to_string(), "save the file as UTF-8"))?;
     let options = ParseOptions {

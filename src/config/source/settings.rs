@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::document::{Node, Value};
-use super::{ConfigError, LOCAL_SETTINGS};
+use crate::config::source::document::{Node, Value};
+use crate::config::{ConfigError, LOCAL_SETTINGS};
 
 const OVERRIDE_PREFIX: &str = "azurefunctionsjobhost__";
 
@@ -21,7 +21,7 @@ fn compared(name: &str) -> String {
 }
 
 /// The service that `text` refers to, if it holds a reference in place of a value.
-pub(super) fn unresolved_reference(text: &str) -> Option<&'static str> {
+pub(crate) fn unresolved_reference(text: &str) -> Option<&'static str> {
     let text = text.to_ascii_lowercase();
     [
         ("@microsoft.keyvault(", "Key Vault"),
@@ -39,19 +39,19 @@ impl Settings {
     }
 
     /// A setting's value, unless it is empty.
-    pub(super) fn get(&self, name: &str) -> Option<&str> {
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
         self.get_even_if_empty(name)
             .filter(|value| !value.trim().is_empty())
     }
 
-    pub(super) fn get_even_if_empty(&self, name: &str) -> Option<&str> {
+    pub(crate) fn get_even_if_empty(&self, name: &str) -> Option<&str> {
         self.values
             .get(&compared(name))
             .map(|(_, value)| value.as_str())
     }
 
     /// Refuses a setting that Azure should have replaced with the value that it refers to.
-    pub(super) fn require_resolved(&self, name: &str) -> Result<(), ConfigError> {
+    pub(crate) fn require_resolved(&self, name: &str) -> Result<(), ConfigError> {
         match self.get(name).and_then(unresolved_reference) {
             Some(service) => Err(ConfigError::new(
                 format!("the setting {name}"),
@@ -75,7 +75,7 @@ impl Settings {
     }
 
     /// The mend for a setting that is missing.
-    pub(super) fn how_to_add(&self, name: &str) -> String {
+    pub(crate) fn how_to_add(&self, name: &str) -> String {
         if self.encrypted {
             format!(
                 "set {name} in the environment, or run `func settings decrypt`, as {LOCAL_SETTINGS} is encrypted"
@@ -86,7 +86,7 @@ impl Settings {
     }
 
     /// Adds what local.settings.json has and the environment lacks.
-    pub(super) fn add_local(&mut self, file: &Node) -> Result<(), ConfigError> {
+    pub(crate) fn add_local(&mut self, file: &Node) -> Result<(), ConfigError> {
         self.encrypted = file
             .get("IsEncrypted")
             .and_then(Node::text)
@@ -121,7 +121,7 @@ impl Settings {
     }
 
     /// Lays each `AzureFunctionsJobHost__a__b` setting over host.json.
-    pub(super) fn override_keys(&self, host: &mut Node) {
+    pub(crate) fn override_keys(&self, host: &mut Node) {
         for (_, (name, value)) in self
             .values
             .iter()

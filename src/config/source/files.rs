@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use super::document::{self, Node};
-use super::{ConfigError, ConfigErrors};
+use crate::config::source::document::{self, Node};
+use crate::config::{ConfigError, ConfigErrors};
 
 pub(crate) const LOCAL_SETTINGS: &str = "local.settings.json";
 
 pub(crate) struct Files {
     /// The app's folder. `None` for an app in memory.
-    pub(super) root: Option<PathBuf>,
+    pub(crate) root: Option<PathBuf>,
     host: File,
     local_settings: Option<File>,
     /// Each function.json, by the name of its folder.
@@ -19,10 +19,10 @@ pub(crate) struct Files {
 }
 
 /// [`Files`], parsed.
-pub(super) struct Documents {
-    pub(super) host: Node,
-    pub(super) local_settings: Option<Node>,
-    pub(super) functions: BTreeMap<String, Node>,
+pub(crate) struct Documents {
+    pub(crate) host: Node,
+    pub(crate) local_settings: Option<Node>,
+    pub(crate) functions: BTreeMap<String, Node>,
 }
 
 struct File {
@@ -82,7 +82,7 @@ impl Files {
         })
     }
 
-    pub(super) fn parse(&self) -> Result<Documents, ConfigErrors> {
+    pub(crate) fn parse(&self) -> Result<Documents, ConfigErrors> {
         let mut faults = ConfigErrors::default();
         let mut parse = |file: &File| faults.keep(file.parse()).unwrap_or_default();
         let documents = Documents {
@@ -98,7 +98,7 @@ impl Files {
     }
 
     /// Whether the app builds or holds its own binding extensions.
-    pub(super) fn has_own_extensions(&self) -> bool {
+    pub(crate) fn has_own_extensions(&self) -> bool {
         let signs = ["extensions.csproj", "bin/extensions.json"];
         self.root
             .as_ref()

@@ -5,7 +5,7 @@
 //! So a caller of any forwarded route with a parameter can reach every path of the handler, and no
 //! check of the path can tell.
 
-use super::{Config, ConfigError, HttpTrigger, OtherFunction};
+use crate::config::{Config, ConfigError, HttpTrigger, OtherFunction};
 
 /// How to make the host wrap a function's requests, and so name the function.
 const WRAP: &str = r#"add {"name": "$return", "type": "http", "direction": "out"} to its bindings as a second output, so that the host names the function"#;

@@ -1,11 +1,13 @@
 //! Turns nodes into typed values, and goes on after a fault.
 
+pub(super) mod values;
+
 use std::collections::BTreeSet;
 
-use super::document::{Node, Value};
-use super::error::suggest;
-use super::settings::unresolved_reference;
-use super::{ConfigError, ConfigErrors, Settings};
+use crate::config::error::suggest;
+use crate::config::source::document::{Node, Value};
+use crate::config::source::settings::unresolved_reference;
+use crate::config::{ConfigError, ConfigErrors, Settings};
 use crate::util::text::prefix;
 
 /// A value, or a description of what was expected instead.

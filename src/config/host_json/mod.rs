@@ -1,0 +1,6 @@
+//! host.json: the host's own options, and the `requeue` section.
+
+pub(super) mod http_step;
+pub(super) mod launch;
+pub(super) mod options;
+pub(super) mod requeue;

@@ -1,0 +1,4 @@
+//! Checks that involve more than one function.
+
+mod exposure;
+pub(super) mod topology;
