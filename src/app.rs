@@ -4,8 +4,7 @@ use std::fmt;
 
 use axum::Router;
 
-use crate::audit::Program;
-use crate::startup::Steps;
+use crate::startup::UserCode;
 use crate::step::{Failure, Job, Outcome, Step};
 
 /// A function app: its steps, and every command of the `requeue` binary.
@@ -31,8 +30,7 @@ use crate::step::{Failure, Job, Outcome, Step};
 #[derive(Default)]
 #[must_use = "an app does nothing until it is run"]
 pub struct App {
-    pub(crate) steps: Steps,
-    pub(crate) router: Option<Router>,
+    code: UserCode,
 }
 
 impl App {
@@ -53,17 +51,15 @@ impl App {
         Fut: Future<Output = Result<T, Failure>> + Send + 'static,
         T: Into<Outcome>,
     {
-        self.steps.0.push((function.into(), Step::new(step)));
+        self.code.steps.add(function.into(), Step::new(step));
         self
     }
 
     /// Serves the app's other functions. The host sends every function to one handler, and
     /// `router` gets each request that is not requeue's, unchanged. A second call replaces the first.
-    pub fn router(self, router: Router) -> Self {
-        Self {
-            router: Some(router),
-            ..self
-        }
+    pub fn router(mut self, router: Router) -> Self {
+        self.code.router = Some(router);
+        self
     }
 
     /// Runs the command on the command line. With none, under the Functions host, it serves the host.
@@ -73,21 +69,13 @@ impl App {
     /// A command that fails prints its cause and ends the process with status 1, so that the cause
     /// is not buried under a backtrace. An error is returned only if it cannot be printed.
     pub async fn run(self) -> anyhow::Result<()> {
-        crate::cli::main(self).await
-    }
-
-    pub(crate) fn program(&self) -> Program<'_> {
-        Program {
-            steps: &self.steps,
-            has_router: self.router.is_some(),
-            may_be_another: false,
-        }
+        crate::cli::main(self.code).await
     }
 }
 
 impl fmt::Debug for App {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let functions: Vec<&str> = self.steps.0.iter().map(|(name, _)| name.as_str()).collect();
+        let functions: Vec<&str> = self.code.steps.names().collect();
         f.debug_struct("App")
             .field("steps", &functions)
             .finish_non_exhaustive()

@@ -41,6 +41,7 @@ mod audit;
 mod cli;
 mod config;
 mod logging;
+mod policy;
 #[cfg(test)]
 mod simulation;
 mod startup;

@@ -36,7 +36,7 @@ use crate::config::{Config, Files, Settings};
 use crate::engine::{Delivery, Disposition, Engine, Requeued};
 use crate::envelope::{Envelope, Reason};
 use crate::step::{Failure, Job, Outcome, Progress, Step};
-use crate::storage::Storage;
+use crate::storage::QueueStorage;
 use crate::storage::memory::Memory;
 use crate::store::MessageStore;
 use crate::util::random::Random;
@@ -139,15 +139,14 @@ impl Harness {
         let clock = Clock::new(move || epoch.plus(start.elapsed()).plus(*offset.lock()));
         let random = Random::seeded(0);
         let memory = Arc::new(Memory::new(clock.clone(), random.clone()));
-        let store = MessageStore {
-            storage: memory.clone(),
-            queues: function.queues.clone(),
-            encoding: config.host.encoding,
-            clock,
-            random,
-        };
+        let store = MessageStore::new(
+            Arc::clone(&memory).into(),
+            function.queues.clone(),
+            config.host.encoding,
+        )
+        .with_clock_and_random(clock, random);
         Ok(Self {
-            engine: Engine::new(function, &config.host, step, store),
+            engine: Engine::new(config.engine_options(function), step, store),
             memory,
             skipped,
             output,
@@ -160,11 +159,11 @@ impl Harness {
     ///
     /// If the engine could not store or find the message, which is a fault in requeue.
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
-        let store = &self.engine.store;
-        let (queue, start) = (&store.queues.source, store.clock.now());
+        let store = self.engine.store();
+        let (queue, start) = (&store.queues().source, store.clock().now());
         store
             .enqueue(
-                &Envelope::new(store.random.uuid(), payload.into()),
+                &Envelope::new(store.random().uuid(), payload.into()),
                 Duration::ZERO,
             )
             .await?;
@@ -174,16 +173,16 @@ impl Harness {
                 .memory
                 .next_visible(queue)
                 .context("the message is lost")?;
-            let wait = due.since(store.clock.now());
+            let wait = due.since(store.clock().now());
             *self.skipped.lock() += wait;
             let (message, lease) = self
                 .memory
-                .get(queue, 1, Duration::MAX)
+                .receive(queue, 1, Duration::MAX)
                 .await?
                 .pop()
                 .context("the message is hidden")?;
             let bytes = store
-                .encoding
+                .encoding()
                 .decode(&message.text)
                 .context("the message is not base64")?
                 .into();
@@ -211,7 +210,7 @@ impl Harness {
                 }
             };
             failures.extend(report.kind);
-            let (elapsed, output) = (store.clock.now().since(start), self.output.lock().take());
+            let (elapsed, output) = (store.clock().now().since(start), self.output.lock().take());
             return Ok(Life {
                 id: report.id,
                 end,
@@ -228,7 +227,7 @@ impl Harness {
 impl fmt::Debug for Harness {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Harness")
-            .field("function", &self.engine.function)
+            .field("function", &self.engine.function())
             .finish_non_exhaustive()
     }
 }

@@ -4,7 +4,7 @@ use super::{Findings, Program};
 use crate::config::{
     Config, ConfigError, ConfigErrors, OtherFunction, POISON_REPLAY, POISON_SWEEP,
 };
-use crate::engine::STORAGE_ROOM;
+use crate::engine::STORAGE_MARGIN;
 use crate::startup;
 use crate::util::time::HumanDuration;
 
@@ -15,12 +15,12 @@ fn file(function: &str) -> String {
 }
 
 pub(super) fn check_steps(config: &Config, program: Program<'_>, findings: &mut Findings) {
-    program.steps.check(config, &mut findings.faults);
+    program.steps.check(config, &mut findings.errors);
     for function in config.enabled() {
         findings
-            .faults
-            .keep(startup::require_poison_queue(function));
-        if function.has_http_step() || program.steps.own(function).is_some() {
+            .errors
+            .collect(startup::require_poison_queue(function));
+        if function.has_http_step() || program.steps.registered(function).is_some() {
             continue;
         }
         if program.may_be_another {
@@ -29,7 +29,7 @@ pub(super) fn check_steps(config: &Config, program: Program<'_>, findings: &mut 
                 "{name} has no `http`, so its step may be in the app's own crate; {ASK_THE_CRATE}"
             ));
         } else if config.poison_owner(function).is_none() {
-            findings.faults.push(startup::no_step(function));
+            findings.errors.push(startup::missing_step(function));
         }
     }
 }
@@ -39,7 +39,7 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         let name = &function.name;
         if !function.binding.binary {
             let problem = "the trigger is in string mode, where the host poisons bytes that are not UTF-8, and a message's own `id` hides the queue's";
-            findings.fault(
+            findings.error(
                 file(name),
                 problem,
                 r#"add "dataType": "binary" to the trigger"#,
@@ -63,7 +63,7 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         if function.has_retry_block {
             let problem =
                 "its `retry` block would multiply the attempts, and waits inside the invocation";
-            findings.fault(
+            findings.error(
                 file(name),
                 problem,
                 "remove it, and set requeue's own retry in host.json",
@@ -71,13 +71,13 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         }
         let (timeout, limit) = (function.policy.timeout, config.host.function_timeout);
         if timeout < limit
-            && timeout + STORAGE_ROOM > limit
-            && !findings.faults.has_any_at("functionTimeout")
+            && timeout + STORAGE_MARGIN > limit
+            && !findings.errors.has_any_at("functionTimeout")
         {
-            findings.fault(
+            findings.error(
                 format!("host.json: requeue.functions.{name}.timeout"),
                 format!("{} is too near functionTimeout, {}, so the host could kill the handler while it stores a copy", HumanDuration(timeout), HumanDuration(limit)),
-                format!("leave {} between them", HumanDuration(STORAGE_ROOM)),
+                format!("leave {} between them", HumanDuration(STORAGE_MARGIN)),
             );
         }
     }
@@ -107,7 +107,7 @@ pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
         .any(|it| it.function.is_poison_replay() && it.http.anonymous)
     {
         let problem = "it is open to anonymous callers, who could read, replay and discard every parked message";
-        findings.fault(
+        findings.error(
             file(POISON_REPLAY),
             problem,
             r#"set "authLevel": "function""#,
@@ -118,7 +118,7 @@ pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
         let problem = format!(
             "the app runs no {POISON_SWEEP}, so what the host poisons expires after 7 days"
         );
-        findings.fault(
+        findings.error(
             file(POISON_SWEEP),
             problem,
             "add it as a daily timerTrigger; `requeue init` writes one to copy",
@@ -137,7 +137,7 @@ pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut
                 "requeue does not serve {name}, so the app's own crate must; {ASK_THE_CRATE}"
             ));
         } else {
-            findings.fault(
+            findings.error(
                 file(name),
                 "nothing serves this function, so every invocation of it fails with 404",
                 format!("set requeue.functions.{name}.forwardTo in host.json, serve it with App::router, or remove it"),
@@ -155,7 +155,7 @@ pub(super) fn check_outputs(config: &Config, findings: &mut Findings) {
         steps.chain(others.map(|function| (&function.name, &function.other_bindings)))
     {
         for output in bindings.iter().filter(|binding| binding.is_output) {
-            findings.fault(
+            findings.error(
                 file(function),
                 format!(
                     "nothing writes the output binding `{}`, because requeue sets no outputs",
@@ -175,7 +175,7 @@ pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
     {
         let queue = &function.queues.source;
         if let Some(source) = queue.poisoned_from() {
-            findings.fault(
+            findings.error(
                 file(&function.name),
                 format!("{queue} is the poison queue of {source}, so this function would run and delete whatever is parked there"),
                 "remove the function and use `requeue poison`, or give its queue another name; to react to parking, use resultQueue",
@@ -186,7 +186,7 @@ pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
 
 /// Refuses a binding that is resolved against the message, since a retry would not reach the step.
 pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), ConfigErrors> {
-    let mut faults = ConfigErrors::default();
+    let mut errors = ConfigErrors::default();
     for function in config.enabled() {
         for binding in &function.other_bindings {
             let Some(expression) = &binding.message_expression else {
@@ -197,14 +197,14 @@ pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), ConfigError
                  so it would bind the wrong thing or poison the retry",
                 binding.name
             );
-            faults.push(ConfigError::new(
+            errors.push(ConfigError::new(
                 file(&function.name),
                 problem,
                 "remove the binding, and read or write the data in the step",
             ));
         }
     }
-    faults.or(())
+    errors.into_result(())
 }
 
 fn enabled_others(config: &Config) -> impl Iterator<Item = &OtherFunction> {

@@ -19,7 +19,7 @@ const ADD_BUNDLE: &str = r#"set "extensionBundle": {"id": "Microsoft.Azure.Funct
 pub(super) fn check(config: &Config, findings: &mut Findings) {
     let file = &config.host_file;
     if file.version.as_deref() != Some("2.0") {
-        findings.fault(
+        findings.error(
             "host.json: version",
             "the host starts only with version 2.0",
             r#"set "version": "2.0""#,
@@ -28,8 +28,8 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
     check_bundle(file, findings);
     check_command(file, findings);
     for key in &file.misplaced {
-        findings.fault(
-            &key.place,
+        findings.error(
+            &key.location,
             "nothing reads this key here",
             format!("move its value to {}", key.belongs_at),
         );
@@ -39,11 +39,11 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
         .misplaced
         .iter()
         .any(|key| key.belongs_at == "extensions.queues");
-    if !is_misplaced && !findings.faults.has_any_at("extensions.queues") {
+    if !is_misplaced && !findings.errors.has_any_at("extensions.queues") {
         check_redelivery(&config.host, findings);
     }
     if config.host.has_retry_block {
-        findings.fault(
+        findings.error(
             "host.json: retry",
             "this `retry` block would multiply the attempts",
             "remove it, or move it under requeue.defaults",
@@ -62,7 +62,7 @@ fn check_bundle(file: &HostFile, findings: &mut Findings) {
     const PLACE: &str = "host.json: extensionBundle";
     let Some(range) = &file.bundle else {
         if !file.has_own_extensions {
-            findings.fault(
+            findings.error(
                 PLACE,
                 "there is no extension bundle with an id and a version, so the host cannot load a queue trigger",
                 ADD_BUNDLE,
@@ -71,19 +71,19 @@ fn check_bundle(file: &HostFile, findings: &mut Findings) {
         return;
     };
     match newest_major(range) {
-        None => findings.fault(
+        None => findings.error(
             PLACE,
             format!("`{range}` is not a range of versions"),
             ADD_BUNDLE,
         ),
         Some(..=1) => {
-            findings.fault(
+            findings.error(
                 PLACE,
                 format!("the host does not start with the bundle {range}"),
                 ADD_BUNDLE,
             );
         }
-        Some(2) => findings.fault(
+        Some(2) => findings.error(
             PLACE,
             format!(
                 "the bundle {range} ignores messageEncoding, and has no identity-based connections"
@@ -133,13 +133,13 @@ fn check_command(file: &HostFile, findings: &mut Findings) {
         .unwrap_or_default()
         .trim_end_matches(".exe");
     if INTERPRETERS.contains(&program) {
-        findings.fault(
+        findings.error(
             "host.json: customHandler.description",
             format!("the host would run {program}, which is another handler"),
             "have defaultExecutablePath name requeue or your own program, and remove any arguments",
         );
     } else if !serves_host {
-        findings.fault(
+        findings.error(
             "host.json: customHandler.description",
             "the host passes these arguments to the handler, and requeue serves the host only when it has none",
             "remove arguments, defaultWorkerPath and workerArguments, and have defaultExecutablePath name requeue or your own program",
@@ -152,7 +152,7 @@ fn check_redelivery(host: &HostOptions, findings: &mut Findings) {
         .visibility_timeout
         .saturating_mul(host.max_dequeue_count - 1);
     if room < OUTAGE {
-        findings.fault(
+        findings.error(
             "host.json: extensions.queues",
             format!(
                 "with visibilityTimeout {} and maxDequeueCount {}, the host poisons a message after a Storage outage of {}",

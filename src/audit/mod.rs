@@ -9,7 +9,7 @@ mod routes;
 mod settings;
 
 use crate::config::{Config, ConfigError, ConfigErrors};
-use crate::startup::Steps;
+use crate::startup::{Steps, UserCode};
 
 /// What is known of the program that will serve the app.
 #[derive(Clone, Copy)]
@@ -20,31 +20,41 @@ pub(crate) struct Program<'a> {
     pub(crate) may_be_another: bool,
 }
 
+impl<'a> From<&'a UserCode> for Program<'a> {
+    fn from(code: &'a UserCode) -> Self {
+        Self {
+            steps: &code.steps,
+            has_router: code.router.is_some(),
+            may_be_another: false,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Findings {
-    pub(crate) faults: ConfigErrors,
+    pub(crate) errors: ConfigErrors,
     /// What is allowed, and is probably not what was meant.
     pub(crate) notes: Vec<String>,
 }
 
 impl Findings {
-    fn fault(
+    fn error(
         &mut self,
-        place: impl Into<String>,
+        location: impl Into<String>,
         problem: impl Into<String>,
         fix: impl Into<String>,
     ) {
-        self.faults.push(ConfigError::new(place, problem, fix));
+        self.errors.push(ConfigError::new(location, problem, fix));
     }
 
     fn note(
         &mut self,
-        place: impl Into<String>,
+        location: impl Into<String>,
         problem: impl Into<String>,
         fix: impl Into<String>,
     ) {
         self.notes
-            .push(ConfigError::new(place, problem, fix).to_string());
+            .push(ConfigError::new(location, problem, fix).to_string());
     }
 
     /// Adds what the app's files show. That is the same on every machine.
@@ -54,7 +64,7 @@ impl Findings {
         functions::check_triggers(config, self);
         functions::check_poison_functions(config, self);
         functions::check_deadlines(config, self);
-        self.faults.keep(require_retries_to_bind(config));
+        self.errors.collect(require_retries_to_bind(config));
         self.add_host_hazards(config, program);
     }
 
@@ -72,7 +82,7 @@ impl Findings {
     }
 
     fn into_lines(self) -> Vec<String> {
-        self.faults
+        self.errors
             .as_slice()
             .iter()
             .map(ConfigError::to_string)

@@ -6,9 +6,9 @@ use crate::config::Config;
 pub(super) fn check(config: &Config, findings: &mut Findings) {
     for unprotected in config.unprotected() {
         if unprotected.function.is_ours() {
-            findings.faults.push(unprotected.fault());
+            findings.errors.push(unprotected.error());
         } else {
-            findings.notes.push(unprotected.fault().to_string());
+            findings.notes.push(unprotected.error().to_string());
         }
     }
     for ours in config.http_functions().filter(|it| it.function.is_ours()) {
@@ -27,7 +27,7 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
                 .iter()
                 .any(|method| ours.http.route.allows(method))
         {
-            findings.fault(
+            findings.error(
                 &file,
                 "forwardTo answers 405 to all of its methods",
                 r#"add "post" to its methods"#,

@@ -18,8 +18,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::App;
 use crate::config::{Config, Files, Settings};
+use crate::startup::UserCode;
 use crate::util::time::parse_duration;
 
 /// The setting by which the host tells its handler where to listen.
@@ -80,8 +80,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-pub(crate) async fn main(app: App) -> Result<()> {
-    let Err(error) = run(parse(), app).await else {
+pub(crate) async fn main(code: UserCode) -> Result<()> {
+    let Err(error) = run(parse(), code).await else {
         return Ok(());
     };
     if output::is_closed_pipe(&error) {
@@ -91,7 +91,7 @@ pub(crate) async fn main(app: App) -> Result<()> {
     std::process::exit(1)
 }
 
-async fn run(cli: Cli, app: App) -> Result<()> {
+async fn run(cli: Cli, code: UserCode) -> Result<()> {
     let from_host = std::env::var_os("FUNCTIONS_APP_ROOT_PATH").filter(|path| !path.is_empty());
     let root = cli
         .app
@@ -99,19 +99,19 @@ async fn run(cli: Cli, app: App) -> Result<()> {
         .unwrap_or_else(|| ".".into());
     let Some(command) = cli.command else {
         return match std::env::var_os(PORT) {
-            Some(port) => serve::handler(&load(&root)?, app, &port.to_string_lossy()).await,
+            Some(port) => serve::handler(&load(&root)?, code, &port.to_string_lossy()).await,
             None => Ok(Cli::command().print_help()?),
         };
     };
     match command {
         Command::Demo(args) => args.run().await,
         Command::Init(args) => args.run(),
-        Command::Check(args) => args.run(&root, &app).await,
+        Command::Check(args) => args.run(&root, &code).await,
         Command::Plan(args) => args.run(&load(&root)?),
-        Command::Work(args) => args.run(&load(&root)?, &app).await,
+        Command::Work(args) => args.run(&load(&root)?, &code).await,
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
         Command::Poison(args) => args.run(&load_for_operator(&root)?).await,
-        Command::Package(args) => args.run(&root, &load(&root)?, &app),
+        Command::Package(args) => args.run(&root, &load(&root)?, &code),
         Command::Completions { shell } => {
             // clap_complete panics if it cannot write, so it writes to memory.
             let mut script = Vec::new();
@@ -132,7 +132,7 @@ fn load(root: &Path) -> Result<Config> {
 fn load_for_operator(root: &Path) -> Result<Config> {
     let config = load(root)?;
     config
-        .network_faults()
+        .network_errors()
         .into_iter()
         .for_each(crate::logging::warning);
     Ok(config)

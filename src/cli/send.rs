@@ -35,7 +35,8 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
-        let store = StoreFactory::patient(config).of(config.choose(self.function.as_deref())?)?;
+        let store = StoreFactory::with_long_timeouts(config)
+            .store(config.choose(self.function.as_deref())?)?;
         let delay = ceil_seconds(self.delay.unwrap_or_default());
         ensure!(
             delay <= MAX_VISIBILITY_TIMEOUT,
@@ -50,16 +51,16 @@ impl Args {
             .input()
             .with_context(|| format!("could not read {source}"))?;
         let messages = if self.lines {
-            lines(&input, store.encoding)
+            lines(&input, store.encoding())
                 .with_context(|| format!("nothing was sent from {source}"))?
         } else {
-            vec![(1, store.encoding.encode(&input)?)]
+            vec![(1, store.encoding().encode(&input)?)]
         };
 
         // One at a time, so that they keep their order and a failure leaves a clear place to go on from.
-        let (queue, bar) = (&store.queues.source, output::progress(messages.len()));
+        let (queue, bar) = (store.source_queue(), output::progress(messages.len()));
         for (sent, (line, text)) in messages.iter().enumerate() {
-            match store.storage.put(queue, text, delay).await {
+            match queue.send(text, delay).await {
                 Err(error) if sent > 0 => {
                     bail!(
                         "sent {}; go on from line {line} of {source}: {error}",
@@ -72,8 +73,9 @@ impl Args {
         }
         bar.finish_and_clear();
         Ok(say!(
-            "Sent {} to {queue}.",
-            counted(messages.len(), "message")
+            "Sent {} to {}.",
+            counted(messages.len(), "message"),
+            queue.name()
         )?)
     }
 

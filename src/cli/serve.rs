@@ -7,12 +7,14 @@ use anyhow::{Context, Result, ensure};
 use tokio::task::JoinSet;
 
 use super::signals;
+use crate::audit::Program;
 use crate::config::Config;
+use crate::startup::UserCode;
 use crate::startup::{Components, Steps};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
 use crate::util::time::ceil_seconds;
 use crate::worker::{Worker, sweep_daily};
-use crate::{App, audit, host, logging, step};
+use crate::{audit, host, logging, step};
 
 #[derive(clap::Args)]
 pub(super) struct WorkArgs {
@@ -29,24 +31,24 @@ fn lease(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write a duration from 1s to 7d")
 }
 
-pub(super) async fn handler(config: &Config, app: App, port: &str) -> Result<()> {
+pub(super) async fn handler(config: &Config, code: UserCode, port: &str) -> Result<()> {
     let port = port.trim().parse().with_context(|| {
         format!("FUNCTIONS_CUSTOMHANDLER_PORT is `{port}`, which is not a port")
     })?;
     audit::require_retries_to_bind(config)?;
-    let components = start(config, &app.steps)?;
-    audit::handler_warnings(config, app.program())
+    let components = start(config, &code.steps)?;
+    audit::handler_warnings(config, Program::from(&code))
         .into_iter()
         .for_each(logging::warning);
-    host::serve(config, components, app.router, port).await
+    host::serve(config, components, code.router, port).await
 }
 
 impl WorkArgs {
-    pub(super) async fn run(self, config: &Config, app: &App) -> Result<()> {
+    pub(super) async fn run(self, config: &Config, code: &UserCode) -> Result<()> {
         let Components {
             engines, poison, ..
-        } = start(config, &app.steps)?;
-        audit::worker_warnings(config, app.program())
+        } = start(config, &code.steps)?;
+        audit::worker_warnings(config, Program::from(code))
             .into_iter()
             .for_each(logging::warning);
         ensure!(
@@ -55,11 +57,11 @@ impl WorkArgs {
         );
         let (stop, mut tasks) = (signals::stop()?, JoinSet::new());
         for engine in engines {
-            let function = engine.function.clone();
+            let function = engine.function().to_owned();
             tracing::info!(
                 "working function={} queue={}",
                 logging::LogValue(&function),
-                engine.store.queues.source
+                engine.store().queues().source
             );
             let observer = Box::new(move |report: &crate::engine::Report| {
                 report
@@ -89,7 +91,7 @@ impl WorkArgs {
 }
 
 fn start(config: &Config, steps: &Steps) -> Result<Components> {
-    let components = Components::assemble(config, steps)?;
+    let components = Components::build(config, steps)?;
     logging::init(io::stdout);
     step::set_panic_hook();
 

@@ -5,21 +5,21 @@ use std::fmt;
 use crate::util::text::printable;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}: {}; {}", printable(place), printable(problem), printable(fix))]
+#[error("{}: {}; {}", printable(location), printable(problem), printable(fix))]
 pub(crate) struct ConfigError {
-    place: String,
+    location: String,
     problem: String,
     fix: String,
 }
 
 impl ConfigError {
     pub(crate) fn new(
-        place: impl Into<String>,
+        location: impl Into<String>,
         problem: impl Into<String>,
         fix: impl Into<String>,
     ) -> Self {
         Self {
-            place: place.into(),
+            location: location.into(),
             problem: problem.into(),
             fix: fix.into(),
         }
@@ -28,7 +28,7 @@ impl ConfigError {
     /// The same fault, reached by way of `outer`.
     pub(super) fn within(self, outer: impl fmt::Display) -> Self {
         Self {
-            place: format!("{outer}: {}", self.place),
+            location: format!("{outer}: {}", self.location),
             ..self
         }
     }
@@ -39,20 +39,20 @@ impl ConfigError {
 pub(crate) struct ConfigErrors(Vec<ConfigError>);
 
 impl ConfigErrors {
-    pub(crate) fn push(&mut self, fault: ConfigError) {
+    pub(crate) fn push(&mut self, error: ConfigError) {
         // A fault under `defaults` is met once for each function.
-        if !self.0.contains(&fault) {
-            self.0.push(fault);
+        if !self.0.contains(&error) {
+            self.0.push(error);
         }
     }
 
     /// The value of `result`, whose faults are kept instead if it has none.
-    pub(crate) fn keep<T>(&mut self, result: Result<T, impl Into<Self>>) -> Option<T> {
-        result.map_err(|faults| self.extend(faults.into().0)).ok()
+    pub(crate) fn collect<T>(&mut self, result: Result<T, impl Into<Self>>) -> Option<T> {
+        result.map_err(|errors| self.extend(errors.into().0)).ok()
     }
 
     /// `value`, unless there are faults.
-    pub(crate) fn or<T>(self, value: T) -> Result<T, Self> {
+    pub(crate) fn into_result<T>(self, value: T) -> Result<T, Self> {
         if self.0.is_empty() {
             Ok(value)
         } else {
@@ -64,7 +64,7 @@ impl ConfigErrors {
     pub(crate) fn has_any_at(&self, key: &str) -> bool {
         self.0
             .iter()
-            .any(|fault| fault.place.to_lowercase().contains(&key.to_lowercase()))
+            .any(|error| error.location.to_lowercase().contains(&key.to_lowercase()))
     }
 
     pub(crate) fn as_slice(&self) -> &[ConfigError] {
@@ -73,16 +73,16 @@ impl ConfigErrors {
 }
 
 impl Extend<ConfigError> for ConfigErrors {
-    fn extend<I: IntoIterator<Item = ConfigError>>(&mut self, faults: I) {
-        for fault in faults {
-            self.push(fault);
+    fn extend<I: IntoIterator<Item = ConfigError>>(&mut self, errors: I) {
+        for error in errors {
+            self.push(error);
         }
     }
 }
 
 impl From<ConfigError> for ConfigErrors {
-    fn from(fault: ConfigError) -> Self {
-        Self(vec![fault])
+    fn from(error: ConfigError) -> Self {
+        Self(vec![error])
     }
 }
 
@@ -92,7 +92,7 @@ impl fmt::Display for ConfigErrors {
             return only.fmt(f);
         }
         write!(f, "the configuration has {} faults:", self.0.len())?;
-        self.0.iter().try_for_each(|fault| write!(f, "\n  {fault}"))
+        self.0.iter().try_for_each(|error| write!(f, "\n  {error}"))
     }
 }
 

@@ -25,7 +25,6 @@ pub(crate) use self::function_json::route::RouteTemplate;
 use self::function_json::{Definition, Trigger};
 pub(crate) use self::function_json::{HttpTrigger, TriggerBinding};
 use self::host_json::http_step;
-pub(crate) use self::host_json::http_step::HttpTarget;
 pub(crate) use self::host_json::launch::HostFile;
 pub(crate) use self::host_json::options::HostOptions;
 use self::host_json::requeue::Section;
@@ -35,9 +34,11 @@ use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
 pub(crate) use self::source::settings::Settings;
 use self::validate::topology;
-use crate::engine::Policy;
+use crate::engine::EngineOptions;
+use crate::policy::Policy;
+use crate::step::http::HttpTarget;
 use crate::storage::azure::Account;
-use crate::storage::{QueueName, TableName};
+use crate::store::FunctionQueues;
 use crate::util::net::Network;
 
 /// The function that serves the poison routes.
@@ -81,51 +82,6 @@ impl QueueFunction {
     }
 }
 
-/// Where a function's messages come from and go to, all in one account.
-#[derive(Clone, Debug)]
-pub(crate) struct FunctionQueues {
-    pub(crate) source: QueueName,
-    /// `None` if none is configured and the source's name is too long to derive one.
-    pub(crate) poison: Option<QueueName>,
-    pub(crate) store: PoisonStore,
-    pub(crate) result: Option<QueueName>,
-    /// An earlier name of `source`, which an operator has given on the command line.
-    pub(crate) former: Option<QueueName>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum PoisonStore {
-    Queue,
-    Table(TableName),
-}
-
-impl FunctionQueues {
-    /// Every queue that may hold poison. The host's come first, because their messages expire.
-    pub(crate) fn all_poison(&self) -> Vec<QueueName> {
-        let mut all = Vec::new();
-        for queue in self
-            .names()
-            .filter_map(QueueName::poison)
-            .chain(self.poison.clone())
-        {
-            if !all.contains(&queue) {
-                all.push(queue);
-            }
-        }
-        all
-    }
-
-    /// The source queue's name, and any former one.
-    pub(crate) fn names(&self) -> impl Iterator<Item = &QueueName> {
-        [&self.source].into_iter().chain(&self.former)
-    }
-
-    /// Whether messages and blobs from `queue` are this function's.
-    pub(crate) fn owns(&self, queue: &QueueName) -> bool {
-        self.names().any(|name| name == queue)
-    }
-}
-
 /// A function with any other trigger.
 pub(crate) struct OtherFunction {
     pub(crate) name: String,
@@ -155,8 +111,8 @@ impl OtherFunction {
 impl Config {
     /// Reads the configuration, or says everything that is wrong with it.
     pub(crate) fn load(files: &Files, environment: Settings) -> Result<Self, ConfigErrors> {
-        let (config, faults) = Self::read(files, environment)?;
-        faults.or(config)
+        let (config, errors) = Self::read(files, environment)?;
+        errors.into_result(config)
     }
 
     /// Reads as much as can be read. A value that is at fault takes its default.
@@ -212,7 +168,7 @@ impl Config {
                 }),
             }
         }
-        let (mut faults, named_settings) = reader.finish();
+        let (mut errors, named_settings) = reader.finish();
         let network = network::read(&settings, files.root.as_deref());
         let config = Self {
             host,
@@ -224,8 +180,8 @@ impl Config {
             settings,
             network,
         };
-        topology::check(&config, &mut faults);
-        Ok((config, faults))
+        topology::check(&config, &mut errors);
+        Ok((config, errors))
     }
 
     /// Whether the function has a folder, and a function.json that could not be understood.
@@ -288,10 +244,19 @@ impl Config {
         error::list(self.queue_functions.iter().map(|function| &function.name))
     }
 
+    pub(crate) fn engine_options(&self, function: &QueueFunction) -> EngineOptions {
+        EngineOptions {
+            function: function.name.clone(),
+            policy: function.policy.clone(),
+            max_dequeue_count: self.host.max_dequeue_count,
+            function_timeout: self.host.function_timeout,
+        }
+    }
+
     /// The account that a function's `connection` names.
     pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, ConfigError> {
         connection::resolve(&self.settings, &function.connection, &self.network)
-            .map_err(|fault| fault.within(format!("{}/function.json: connection", function.name)))
+            .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
     }
 
     /// The HTTP step's target, with its app settings looked up. `None` if there is no `http`.
@@ -303,8 +268,8 @@ impl Config {
         let target = function
             .http
             .as_ref()
-            .and_then(|node| HttpTarget::read(&mut reader, node, self.network.clone()));
-        reader.finish().0.or(target)
+            .and_then(|node| http_step::read(&mut reader, node, self.network.clone()));
+        reader.finish().0.into_result(target)
     }
 
     /// The empty settings that the HTTP step would send in place of a token or a key.
@@ -323,7 +288,7 @@ impl Config {
     }
 
     /// The certificate and proxy settings that cannot be used.
-    pub(crate) fn network_faults(&self) -> Vec<ConfigError> {
-        network::faults(&self.settings, &self.network)
+    pub(crate) fn network_errors(&self) -> Vec<ConfigError> {
+        network::errors(&self.settings, &self.network)
     }
 }

@@ -24,7 +24,7 @@ fn load(host: &str, settings: &[(&str, &str)]) -> Result<Config, ConfigErrors> {
     Config::load(&files, settings.iter().copied().collect())
 }
 
-fn faults(functions: &str) -> String {
+fn errors(functions: &str) -> String {
     load(&format!("{{requeue: {{functions: {{{functions}}}}}}}"), &[])
         .err()
         .expect(functions)
@@ -172,13 +172,13 @@ fn a_fault_names_its_place_and_its_mend() {
         ("Tick: {timeout: '1s'}", "does not apply to Tick"),
     ] {
         assert!(
-            faults(functions).contains(expected),
+            errors(functions).contains(expected),
             "{functions}\n{}",
-            faults(functions)
+            errors(functions)
         );
     }
     assert!(
-        faults("A: {x: 1}, B: {timeout: 0, y: 2}").starts_with("the configuration has 3 faults")
+        errors("A: {x: 1}, B: {timeout: 0, y: 2}").starts_with("the configuration has 3 faults")
     );
     assert!(
         load("{\n\"a\": 1\n\"b\": 2}", &[])
@@ -196,7 +196,7 @@ fn http_settings_are_looked_up_late_and_never_shown() {
         let config = load(host, settings).unwrap();
         config
             .http_target(&config.queue_functions[0])
-            .map_err(|faults| faults.to_string())
+            .map_err(|errors| errors.to_string())
     };
     assert!(
         target(&[])
@@ -246,7 +246,7 @@ fn account(settings: &[(&str, &str)]) -> Result<Account, String> {
     .unwrap();
     config
         .account(&config.queue_functions[0])
-        .map_err(|fault| fault.to_string())
+        .map_err(|error| error.to_string())
 }
 
 fn endpoints(settings: &[(&str, &str)]) -> String {
@@ -319,10 +319,10 @@ fn a_connection_never_shows_its_secret() {
         "AccountKey=hunter22",
         "QueueEndpoint=hunter2;SharedAccessSignature=hunter2",
     ] {
-        let fault = account(&[("X", string)]).unwrap_err();
+        let error = account(&[("X", string)]).unwrap_err();
         assert!(
-            fault.contains("the setting X") && !fault.contains("hunter2"),
-            "{fault}"
+            error.contains("the setting X") && !error.contains("hunter2"),
+            "{error}"
         );
     }
     assert!(
@@ -441,7 +441,7 @@ fn a_path_with_two_meanings_is_refused() {
         );
         Config::load(&files, Settings::default())
             .err()
-            .map(|faults| faults.to_string())
+            .map(|errors| errors.to_string())
     };
     assert!(
         check("", "in", "{*all}")

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::BreakerPolicy;
+use crate::policy::BreakerPolicy;
 use crate::step::{Failure, Outcome};
 use crate::util::time::{Clock, HumanDuration, Time};
 
@@ -19,20 +19,20 @@ pub(super) struct Breaker {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
-    /// `era` tells the calls of this spell from stragglers of an earlier one.
-    Closed { failures: u32, era: u64 },
+    /// `generation` tells the calls of this spell from stragglers of an earlier one.
+    Closed { failures: u32, generation: u64 },
     /// Once `until` has passed, one message at a time probes.
     Open {
         until: Time,
         probing: bool,
-        era: u64,
+        generation: u64,
     },
 }
 
 /// Leave to run the step once. Dropping it unreported frees the probe for another message.
-pub(super) struct Pass<'a> {
+pub(super) struct BreakerPermit<'a> {
     breaker: &'a Breaker,
-    era: u64,
+    generation: u64,
     is_probe: bool,
 }
 
@@ -50,27 +50,27 @@ impl Breaker {
             clock,
             state: Mutex::new(State::Closed {
                 failures: 0,
-                era: 0,
+                generation: 0,
             }),
         }
     }
 
-    pub(super) fn admit(&self) -> Option<Pass<'_>> {
+    pub(super) fn try_acquire(&self) -> Option<BreakerPermit<'_>> {
         match &mut *self.state.lock() {
-            State::Closed { era, .. } => Some(Pass {
+            State::Closed { generation, .. } => Some(BreakerPermit {
                 breaker: self,
-                era: *era,
+                generation: *generation,
                 is_probe: false,
             }),
             State::Open {
                 until,
                 probing,
-                era,
+                generation,
             } if !*probing && self.clock.now() >= *until => {
                 *probing = true;
-                Some(Pass {
+                Some(BreakerPermit {
                     breaker: self,
-                    era: *era,
+                    generation: *generation,
                     is_probe: true,
                 })
             }
@@ -79,8 +79,8 @@ impl Breaker {
     }
 }
 
-impl Pass<'_> {
-    pub(super) fn report(mut self, ending: &Result<Outcome, Failure>) {
+impl BreakerPermit<'_> {
+    pub(super) fn record(mut self, ending: &Result<Outcome, Failure>) {
         let Breaker {
             function,
             policy,
@@ -94,7 +94,7 @@ impl Pass<'_> {
             .err()
             .filter(|failure| !failure.is_permanent());
         let asked = retryable.map(|failure| failure.least_delay(now).min(*longest));
-        let open = |asked: Duration, era| {
+        let open = |asked: Duration, generation| {
             let pause = policy.open_for.max(asked);
             tracing::warn!(
                 "breaker opened function={function} for={}",
@@ -103,54 +103,68 @@ impl Pass<'_> {
             State::Open {
                 until: now.plus(pause),
                 probing: false,
-                era,
+                generation,
             }
         };
 
         let is_probe = std::mem::take(&mut self.is_probe);
         let mut state = state.lock();
         *state = match (*state, asked) {
-            (State::Open { era, .. }, Some(asked)) if is_probe => open(asked, era),
-            (State::Open { era, .. }, None) if is_probe && ending.is_ok() => {
+            (State::Open { generation, .. }, Some(asked)) if is_probe => open(asked, generation),
+            (State::Open { generation, .. }, None) if is_probe && ending.is_ok() => {
                 tracing::info!("breaker closed function={function}");
                 State::Closed {
                     failures: 0,
-                    era: era + 1,
+                    generation: generation + 1,
                 }
             }
             // A permanent failure may never have reached the API, so the next message probes.
-            (State::Open { until, era, .. }, None) if is_probe => State::Open {
+            (
+                State::Open {
+                    until, generation, ..
+                },
+                None,
+            ) if is_probe => State::Open {
                 until,
                 probing: false,
-                era,
+                generation,
             },
             // A call that began before it opened can still bring a longer `Retry-After`.
             (
                 State::Open {
                     until,
                     probing,
-                    era,
+                    generation,
                 },
                 Some(asked),
             ) => State::Open {
                 until: until.max(now.plus(asked)),
                 probing,
-                era,
+                generation,
             },
-            (State::Closed { failures, era }, asked) if era == self.era => match asked {
-                Some(asked) if failures + 1 >= policy.failures => open(asked, era),
+            (
+                State::Closed {
+                    failures,
+                    generation,
+                },
+                asked,
+            ) if generation == self.generation => match asked {
+                Some(asked) if failures + 1 >= policy.failures => open(asked, generation),
                 Some(_) => State::Closed {
                     failures: failures + 1,
-                    era,
+                    generation,
                 },
-                None => State::Closed { failures: 0, era },
+                None => State::Closed {
+                    failures: 0,
+                    generation,
+                },
             },
             (unchanged, _) => unchanged,
         };
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for BreakerPermit<'_> {
     fn drop(&mut self) {
         if self.is_probe
             && let State::Open { probing, .. } = &mut *self.breaker.state.lock()
@@ -185,9 +199,9 @@ mod tests {
 
     fn fail(breaker: &Breaker, retry_after: Duration) {
         breaker
-            .admit()
+            .try_acquire()
             .unwrap()
-            .report(&Err(Failure::retry("down", "").after(retry_after)));
+            .record(&Err(Failure::retry("down", "").after(retry_after)));
     }
 
     async fn ready_to_probe() -> Breaker {
@@ -195,7 +209,7 @@ mod tests {
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
         advance(9 * SECOND).await;
-        assert!(breaker.admit().is_none());
+        assert!(breaker.try_acquire().is_none());
         advance(SECOND).await;
         breaker
     }
@@ -205,32 +219,32 @@ mod tests {
         let breaker = breaker();
         for between in [Ok(Outcome::done()), Err(Failure::permanent("bad", ""))] {
             fail(&breaker, Duration::ZERO);
-            breaker.admit().unwrap().report(&between);
+            breaker.try_acquire().unwrap().record(&between);
         }
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
-        assert!(breaker.admit().is_none());
+        assert!(breaker.try_acquire().is_none());
     }
 
     #[tokio::test(start_paused = true)]
     async fn one_message_probes_and_its_success_closes_it() {
         let breaker = ready_to_probe().await;
-        let probe = breaker.admit().unwrap();
-        assert!(breaker.admit().is_none());
-        probe.report(&Ok(Outcome::done()));
-        assert!(breaker.admit().zip(breaker.admit()).is_some());
+        let probe = breaker.try_acquire().unwrap();
+        assert!(breaker.try_acquire().is_none());
+        probe.record(&Ok(Outcome::done()));
+        assert!(breaker.try_acquire().zip(breaker.try_acquire()).is_some());
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_probe_that_says_nothing_passes_its_turn_on() {
         let breaker = ready_to_probe().await;
-        drop(breaker.admit().unwrap());
+        drop(breaker.try_acquire().unwrap());
         breaker
-            .admit()
+            .try_acquire()
             .unwrap()
-            .report(&Err(Failure::permanent("bad", "")));
-        let probe = breaker.admit();
-        assert!(probe.is_some() && breaker.admit().is_none());
+            .record(&Err(Failure::permanent("bad", "")));
+        let probe = breaker.try_acquire();
+        assert!(probe.is_some() && breaker.try_acquire().is_none());
     }
 
     #[tokio::test(start_paused = true)]
@@ -238,18 +252,18 @@ mod tests {
         let breaker = ready_to_probe().await;
         fail(&breaker, Duration::MAX);
         advance(59 * SECOND).await;
-        assert!(breaker.admit().is_none());
+        assert!(breaker.try_acquire().is_none());
         advance(SECOND).await;
-        assert!(breaker.admit().is_some());
+        assert!(breaker.try_acquire().is_some());
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_straggler_does_not_close_it() {
         let breaker = breaker();
-        let straggler = breaker.admit().unwrap();
+        let straggler = breaker.try_acquire().unwrap();
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
-        straggler.report(&Ok(Outcome::done()));
-        assert!(breaker.admit().is_none());
+        straggler.record(&Ok(Outcome::done()));
+        assert!(breaker.try_acquire().is_none());
     }
 }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::Retry;
+use super::Rejection;
 use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason};
+use crate::policy::Retry;
 use crate::step::{Failure, Outcome, Progress};
-use crate::storage::{MAX_VISIBILITY_TIMEOUT, QueueName};
+use crate::storage::QueueName;
 use crate::util::time::{Time, ceil_seconds};
 
 /// What happened to one delivery.
@@ -14,7 +15,7 @@ pub(super) enum Event {
     /// The step ran.
     Ran(Result<Outcome, Failure>),
     /// Its attempt is past `maxAttempts`.
-    OverBudget {
+    AttemptsExhausted {
         redelivered: bool,
     },
     /// It is on its way to this time, in hops.
@@ -22,30 +23,12 @@ pub(super) enum Event {
     /// The host would poison it if this delivery failed too.
     LastDelivery,
     /// The breaker is open, no slot came free, or the worker is stopping.
-    TurnedAway(Rejection),
+    Rejected(Rejection),
     /// Its envelope cannot be read.
     Unreadable,
     BlobGone,
     /// It names a blob of another queue.
     ForeignBlob,
-}
-
-/// Why a message was turned away.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rejection {
-    BreakerOpen,
-    NoSlot,
-    Stopping,
-}
-
-impl Rejection {
-    pub(super) fn kind(self) -> &'static str {
-        match self {
-            Self::BreakerOpen => "breaker_open",
-            Self::NoSlot => "max_concurrency",
-            Self::Stopping => "stopping",
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -74,6 +57,18 @@ pub(crate) enum Requeued {
     LastDelivery,
 }
 
+impl Requeued {
+    /// Returns the `kind` to log for the copy that has this header.
+    pub(super) fn kind(self, header: &Header) -> Option<&str> {
+        match self {
+            Self::Retry => Some(header.kind()),
+            Self::Return(rejection) => Some(rejection.kind()),
+            Self::LastDelivery => Some("last_delivery"),
+            Self::Snooze | Self::Hop => None,
+        }
+    }
+}
+
 /// All that a decision rests on, beside the message and what happened to it.
 #[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
@@ -85,7 +80,7 @@ pub(super) struct Context<'a> {
 }
 
 /// The header as it stands at this delivery.
-pub(super) fn arrive(mut header: Header, dequeue_count: u32, now: Time) -> Header {
+pub(super) fn on_delivery(mut header: Header, dequeue_count: u32, now: Time) -> Header {
     if header.parked.is_some() {
         header = header.replayed();
     }
@@ -102,14 +97,14 @@ pub(super) fn arrive(mut header: Header, dequeue_count: u32, now: Time) -> Heade
 }
 
 /// Why the step must not run for this delivery, if it must not.
-pub(super) fn hold_back(
+pub(super) fn reason_to_skip(
     header: &Header,
     retry: &Retry,
     dequeue_count: u32,
     max_dequeue_count: u32,
 ) -> Option<Event> {
     if header.attempt > retry.max_attempts {
-        return Some(Event::OverBudget {
+        return Some(Event::AttemptsExhausted {
             redelivered: dequeue_count > 1,
         });
     }
@@ -156,7 +151,7 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
                 )
             }
         }
-        Event::TurnedAway(rejection) => {
+        Event::Rejected(rejection) => {
             header.returns = header.returns.saturating_add(1);
             // With no delay at all, a message would spin for as long as the breaker is open.
             let delay = retry
@@ -170,7 +165,7 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             delay: Duration::ZERO,
             why: Requeued::LastDelivery,
         },
-        Event::OverBudget { redelivered } => {
+        Event::AttemptsExhausted { redelivered } => {
             if *redelivered {
                 let message =
                     "the delivery ended without an answer: a crash, a kill or a Storage error";
@@ -196,13 +191,6 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             context.park(header, Reason::Unreadable, None, unrun)
         }
     }
-}
-
-/// How long to hide a copy that is due after `delay`. If Storage cannot hide it for that long,
-/// the header is told when it is due.
-pub(crate) fn hidden_for(header: &mut Header, delay: Duration, now: Time) -> Duration {
-    header.not_before = (delay > MAX_VISIBILITY_TIMEOUT).then(|| now.plus(delay));
-    ceil_seconds(delay).min(MAX_VISIBILITY_TIMEOUT)
 }
 
 impl Context<'_> {

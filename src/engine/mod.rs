@@ -1,10 +1,11 @@
-//! Takes one delivery from bytes to a stored outcome: open, run, decide, store.
+//! Processes one delivery: parses the envelope, runs the step, decides what happens to the
+//! message, and stores the result.
 //!
-//! The host's handler, the worker and the test harness are all doors to [`Engine::handle`].
+//! The custom handler, the worker and the test harness all call [`Engine::handle`].
 
 mod breaker;
 mod decide;
-mod policy;
+mod gate;
 #[cfg(test)]
 mod properties;
 mod report;
@@ -13,296 +14,243 @@ mod result;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
-use self::breaker::Breaker;
-use self::decide::{Context, Decision, Event, arrive, decide, hold_back};
-pub(crate) use self::decide::{Rejection, Requeued, hidden_for};
-pub(crate) use self::policy::{Backoff, BreakerPolicy, Policy, Retry};
+pub(crate) use self::decide::Requeued;
+use self::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
+use self::gate::{Gate, Rejection};
 pub(crate) use self::report::{Disposition, Report};
-use crate::config::{HostOptions, QueueFunction};
-use crate::envelope::{self, Envelope, Header, MessageKind, Payload};
+use crate::envelope::{self, Envelope, Header, MessageKind, Reason};
+use crate::policy::Policy;
 use crate::step::{Job, Outcome, Progress, Step};
 use crate::storage::{Result, StorageError};
 use crate::store::{Loaded, MessageStore};
-use crate::util::time::HumanDuration;
+use crate::util::time::{HumanDuration, Time};
 
-/// The longest wait for Storage before the step, and again after it.
-const STORAGE_WAIT: Duration = Duration::from_secs(12);
+/// The time limit for the Storage calls before the step, and again for those after it.
+const STORAGE_TIMEOUT: Duration = Duration::from_secs(12);
 
-/// The time that an invocation needs beside its step.
-pub(crate) const STORAGE_ROOM: Duration = Duration::from_secs(2 * STORAGE_WAIT.as_secs() + 1);
+/// The time that an invocation needs in addition to its step's timeout.
+pub(crate) const STORAGE_MARGIN: Duration = Duration::from_secs(2 * STORAGE_TIMEOUT.as_secs() + 1);
 
-/// A message as the queue handed it over.
+/// A message as it was received from the queue, after decoding.
 pub(crate) struct Delivery {
     pub(crate) message_id: String,
     pub(crate) dequeue_count: u32,
     pub(crate) bytes: Bytes,
 }
 
-/// One queue function in one process.
-pub(crate) struct Engine {
+/// The configuration of an [`Engine`].
+pub(crate) struct EngineOptions {
     pub(crate) function: String,
-    pub(crate) store: MessageStore,
-    policy: Policy,
+    pub(crate) policy: Policy,
+    /// The dequeue count at which the host moves a failing message to the poison queue.
+    pub(crate) max_dequeue_count: u32,
+    /// The time after which the host kills the process if an invocation has not finished.
+    pub(crate) function_timeout: Duration,
+}
+
+/// Runs one queue function in one process.
+pub(crate) struct Engine {
+    options: EngineOptions,
     step: Step,
-    max_dequeue_count: u32,
-    slots: Semaphore,
-    /// How long a message can wait for a slot and still finish within `functionTimeout`.
-    slot_wait: Duration,
-    breaker: Option<Breaker>,
+    gate: Gate,
+    store: MessageStore,
 }
 
 impl Engine {
-    pub(crate) fn new(
-        function: &QueueFunction,
-        host: &HostOptions,
-        step: Step,
-        store: MessageStore,
-    ) -> Self {
-        let policy = function.policy.clone();
-        let longest = policy.retry.longest_delay();
+    pub(crate) fn new(options: EngineOptions, step: Step, store: MessageStore) -> Self {
+        let EngineOptions {
+            function, policy, ..
+        } = &options;
+        // A message that waits for a slot must still finish within `functionTimeout`.
+        let max_slot_wait = options
+            .function_timeout
+            .saturating_sub(policy.timeout + STORAGE_MARGIN);
+        let gate = Gate::new(function, policy, max_slot_wait, store.clock());
         Self {
-            function: function.name.clone(),
-            max_dequeue_count: host.max_dequeue_count,
-            slots: Semaphore::new(
-                policy
-                    .max_concurrency
-                    .map_or(Semaphore::MAX_PERMITS, usize::from),
-            ),
-            slot_wait: host
-                .function_timeout
-                .saturating_sub(policy.timeout + STORAGE_ROOM),
-            breaker: policy
-                .breaker
-                .map(|breaker| Breaker::new(&function.name, breaker, longest, store.clock.clone())),
-            policy,
+            options,
             step,
+            gate,
             store,
         }
     }
 
-    /// Handles a delivery. The original may be deleted if, and only if, the report's fate is `Ok`.
+    pub(crate) fn function(&self) -> &str {
+        &self.options.function
+    }
+
+    pub(crate) fn store(&self) -> &MessageStore {
+        &self.store
+    }
+
+    /// Processes a delivery. The caller may delete the original message if, and only if, the
+    /// report's disposition is `Ok`.
     ///
-    /// Stopping at any `await`, by a kill or by dropping the future, loses nothing.
+    /// No message is lost if the future is dropped or the process is killed.
     pub(crate) async fn handle(&self, delivery: Delivery) -> Report {
         let Delivery {
             message_id,
             dequeue_count,
             bytes,
         } = delivery;
-        let bytes = envelope::without_stale_encoding(bytes, self.store.encoding);
-        let now = self.store.clock.now();
-        let (Envelope { header, payload }, unreadable) = match envelope::open(&bytes) {
-            MessageKind::Plain => (Envelope::new(message_id, bytes), None),
-            MessageKind::Unreadable(fault) => {
-                (fault.wrap(bytes, &message_id, now), Some(Event::Unreadable))
-            }
+        let bytes = envelope::without_stale_encoding(bytes, self.store.encoding());
+        let now = self.store.clock().now();
+        let (mut envelope, is_readable) = match envelope::parse(&bytes) {
+            MessageKind::Plain => (Envelope::new(message_id, bytes), true),
             MessageKind::Envelope(envelope) if envelope.header.wraps_original() => {
                 return self.restore(*envelope).await;
             }
-            MessageKind::Envelope(envelope) => (*envelope, None),
+            MessageKind::Envelope(envelope) => (*envelope, true),
+            MessageKind::Unreadable(error) => (error.wrap(bytes, &message_id, now), false),
         };
-        let header = arrive(header, dequeue_count, now);
-        let event = match unreadable.or_else(|| {
-            hold_back(
-                &header,
-                &self.policy.retry,
-                dequeue_count,
-                self.max_dequeue_count,
-            )
-        }) {
-            Some(event) => Ok(event),
-            None => self.run(&header, &payload).await,
-        };
-        self.conclude(Envelope { header, payload }, event).await
-    }
-
-    /// Starts no more steps. Messages that are waiting for a slot are returned.
-    pub(crate) fn close(&self) {
-        self.slots.close();
-    }
-
-    /// Runs the step, if there is room for it and the breaker allows.
-    async fn run(&self, header: &Header, payload: &Payload) -> Result<Event> {
-        let _slot = match timeout(self.slot_wait, self.slots.acquire()).await {
-            Ok(Ok(slot)) => slot,
-            Ok(Err(_)) => return Ok(Event::TurnedAway(Rejection::Stopping)),
-            Err(_) => return Ok(Event::TurnedAway(Rejection::NoSlot)),
-        };
-        // Only now, so that those who waited see what has happened to the calls before theirs.
-        let pass = match self.breaker.as_ref().map(Breaker::admit) {
-            Some(None) => return Ok(Event::TurnedAway(Rejection::BreakerOpen)),
-            pass => pass.flatten(),
-        };
-        let bytes = match bytes_or_event(in_time(self.store.load(payload)).await?) {
-            Ok(bytes) => bytes,
-            Err(event) => return Ok(event),
-        };
-        let ending = self
-            .step
-            .run(
-                Job::new(header.clone(), bytes, &self.policy),
-                self.policy.timeout,
-            )
-            .await;
-        if let Some(pass) = pass {
-            pass.report(&ending);
+        envelope.header = on_delivery(envelope.header, dequeue_count, now);
+        if !is_readable {
+            return self.settle(envelope, Event::Unreadable).await;
         }
-        Ok(Event::Ran(ending))
+        match self.run_step(&envelope, dequeue_count).await {
+            Ok(event) => self.settle(envelope, event).await,
+            Err(error) => Report::new(&envelope.header, None, Err(error)),
+        }
     }
 
-    /// Decides, and stores what was decided.
-    async fn conclude(&self, envelope: Envelope, event: Result<Event>) -> Report {
-        let Envelope { header, payload } = &envelope;
-        let report = |kind: Option<&str>, disposition| Report {
-            id: header.id.clone(),
-            attempt: header.attempt,
-            kind: kind.map(str::to_owned),
-            disposition,
-        };
-        let event = match event {
-            Ok(event) => event,
-            Err(error) => return report(None, Err(error)),
-        };
-        let MessageStore {
-            queues,
-            clock,
-            random,
+    /// Stops starting steps. Messages that are waiting for a slot go back on the queue.
+    pub(crate) fn close(&self) {
+        self.gate.close();
+    }
+
+    /// Runs the step, unless the header or the gate prevents it.
+    async fn run_step(&self, envelope: &Envelope, dequeue_count: u32) -> Result<Event> {
+        let EngineOptions {
+            policy,
+            max_dequeue_count,
             ..
-        } = &self.store;
-        let now = clock.now();
-        let context = Context {
-            retry: &self.policy.retry,
-            queue: &queues.source,
-            now,
-            random: random.fraction(),
+        } = &self.options;
+        let header = &envelope.header;
+        if let Some(event) =
+            reason_to_skip(header, &policy.retry, dequeue_count, *max_dequeue_count)
+        {
+            return Ok(event);
+        }
+        let permit = match self.gate.acquire().await {
+            Ok(permit) => permit,
+            Err(rejection) => return Ok(Event::Rejected(rejection)),
         };
-        match decide(context, header.clone(), &event) {
-            Decision::Done => report(
-                None,
-                self.finish(&envelope, &event)
-                    .await
-                    .map(|()| Disposition::Done),
-            ),
+        let payload = match with_storage_timeout(self.store.load(&envelope.payload)).await? {
+            Loaded::Bytes(bytes) => bytes,
+            Loaded::Gone => return Ok(Event::BlobGone),
+            Loaded::Foreign => return Ok(Event::ForeignBlob),
+        };
+        let job = Job::new(header.clone(), payload, policy);
+        let result = self.step.run(job, policy.timeout).await;
+        permit.record(&result);
+        Ok(Event::Ran(result))
+    }
+
+    /// Decides what happens to the message, and makes the Storage calls for it.
+    async fn settle(&self, envelope: Envelope, event: Event) -> Report {
+        let now = self.store.clock().now();
+        let context = Context {
+            retry: &self.options.policy.retry,
+            queue: &self.store.queues().source,
+            now,
+            random: self.store.random().fraction(),
+        };
+        let copy_with = |header| Envelope {
+            header,
+            payload: envelope.payload.clone(),
+        };
+        match decide(context, envelope.header.clone(), &event) {
+            Decision::Done => {
+                let stored = self.complete(&envelope, &event).await;
+                Report::new(&envelope.header, None, stored.map(|()| Disposition::Done))
+            }
             Decision::Requeue {
                 mut header,
                 delay,
                 why,
             } => {
-                let hidden = hidden_for(&mut header, delay, now);
-                let copy = Envelope {
-                    header,
-                    payload: payload.clone(),
-                };
-                let stored = in_time(self.store.enqueue(&copy, hidden)).await;
-                let kind = match why {
-                    Requeued::Retry => Some(copy.header.kind()),
-                    Requeued::Return(rejection) => Some(rejection.kind()),
-                    Requeued::LastDelivery => Some("last_delivery"),
-                    Requeued::Snooze | Requeued::Hop => None,
-                };
-                report(kind, stored.map(|()| Disposition::Requeued { why, delay }))
+                let visibility_timeout = header.schedule(delay, now);
+                let copy = copy_with(header);
+                let stored =
+                    with_storage_timeout(self.store.enqueue(&copy, visibility_timeout)).await;
+                let disposition = stored.map(|()| Disposition::Requeued { why, delay });
+                Report::new(&envelope.header, why.kind(&copy.header), disposition)
             }
             Decision::Park { header, reason } => {
-                let copy = Envelope {
-                    header,
-                    payload: payload.clone(),
-                };
-                let stored = in_time(async {
-                    self.store
-                        .park(&copy, now, &random.uuid().to_string())
-                        .await?;
-                    // Whichever copy took the blob away has given the result.
-                    if !matches!(event, Event::BlobGone) {
-                        self.publish(|| result::parked(&copy.header, reason, self.store.encoding))
-                            .await?;
-                    }
-                    Ok(Disposition::Parked(reason))
-                });
-                report(Some(copy.header.kind()), stored.await)
+                let copy = copy_with(header);
+                let stored = with_storage_timeout(self.park(&copy, reason, &event, now)).await;
+                let disposition = stored.map(|()| Disposition::Parked(reason));
+                Report::new(&envelope.header, Some(copy.header.kind()), disposition)
             }
         }
     }
 
-    async fn finish(&self, envelope: &Envelope, event: &Event) -> Result<()> {
+    /// Sends the result of a message that is done, and then deletes its payload's blob.
+    async fn complete(&self, envelope: &Envelope, event: &Event) -> Result<()> {
         let (output, cut) = match event {
             Event::Ran(Ok(Outcome(Progress::Done { output, cut }))) => (output.as_deref(), *cut),
             _ => (None, false),
         };
-        let deadline = tokio::time::Instant::now() + STORAGE_WAIT;
-        in_time(self.publish(|| result::done(&envelope.header, output, cut, self.store.encoding)))
-            .await?;
-        if tokio::time::timeout_at(deadline, self.store.release(&envelope.payload))
-            .await
-            .is_err()
-        {
+        let deadline = Instant::now() + STORAGE_TIMEOUT;
+        let send_result = result::send_done(&self.store, &envelope.header, output, cut);
+        with_storage_timeout(send_result).await?;
+        let delete_payload = self.store.delete_payload(&envelope.payload);
+        if timeout_at(deadline, delete_payload).await.is_err() {
             tracing::warn!("could not delete a payload's blob in time");
         }
         Ok(())
     }
 
-    /// Writes a result, if the function has a queue for them.
-    async fn publish(&self, result: impl FnOnce() -> Option<String>) -> Result<()> {
-        let Some(queue) = &self.store.queues.result else {
+    /// Writes the message to the poison store, and then sends its result.
+    async fn park(&self, copy: &Envelope, reason: Reason, event: &Event, now: Time) -> Result<()> {
+        let unique = self.store.random().uuid().to_string();
+        self.store.park(copy, now, &unique).await?;
+        if matches!(event, Event::BlobGone) {
+            // The duplicate that deleted the blob has already sent the result.
             return Ok(());
-        };
-        let text = result()
-            .ok_or_else(|| StorageError::new("write a result", "it does not fit in a message"))?;
-        self.store.storage.put(queue, &text, Duration::ZERO).await
-    }
-
-    /// Puts a message that was parked as unreadable back as it was.
-    async fn restore(&self, mut wrapper: Envelope) -> Report {
-        let MessageStore {
-            storage,
-            queues,
-            encoding,
-            ..
-        } = &self.store;
-        let restored = in_time(async {
-            let original = match bytes_or_event(self.store.load(&wrapper.payload).await?) {
-                Ok(original) => original,
-                Err(event) => return Ok(Some(event)),
-            };
-            let Ok(text) = encoding.encode(&original) else {
-                return Ok(Some(Event::Unreadable));
-            };
-            storage.put(&queues.source, &text, Duration::ZERO).await?;
-            self.store.release(&wrapper.payload).await;
-            Ok(None)
-        });
-        match restored.await.transpose() {
-            None => Report {
-                id: wrapper.header.id,
-                attempt: 1,
-                kind: None,
-                disposition: Ok(Disposition::Restored),
-            },
-            Some(event) => {
-                wrapper.header.parked = None;
-                self.conclude(wrapper, event).await
-            }
         }
+        result::send_parked(&self.store, &copy.header, reason).await
+    }
+
+    /// Handles a message that was parked as unreadable, and that someone has moved back to the
+    /// queue. Its payload is the original message, which is sent again unchanged.
+    async fn restore(&self, mut wrapper: Envelope) -> Report {
+        let disposition = match with_storage_timeout(self.send_original(&wrapper)).await {
+            Ok(None) => Ok(Disposition::Restored),
+            Ok(Some(obstacle)) => {
+                wrapper.header.parked = None;
+                return self.settle(wrapper, obstacle).await;
+            }
+            Err(error) => Err(error),
+        };
+        Report::new(&Header::new(wrapper.header.id), None, disposition)
+    }
+
+    /// Returns `None` if the original was sent, and otherwise the event that prevented it.
+    async fn send_original(&self, wrapper: &Envelope) -> Result<Option<Event>> {
+        let original = match self.store.load(&wrapper.payload).await? {
+            Loaded::Bytes(bytes) => bytes,
+            Loaded::Gone => return Ok(Some(Event::BlobGone)),
+            Loaded::Foreign => return Ok(Some(Event::ForeignBlob)),
+        };
+        let Ok(text) = self.store.encoding().encode(&original) else {
+            return Ok(Some(Event::Unreadable));
+        };
+        self.store
+            .source_queue()
+            .send(&text, Duration::ZERO)
+            .await?;
+        self.store.delete_payload(&wrapper.payload).await;
+        Ok(None)
     }
 }
 
-fn bytes_or_event(loaded: Loaded) -> Result<Bytes, Event> {
-    match loaded {
-        Loaded::Bytes(bytes) => Ok(bytes),
-        Loaded::Gone => Err(Event::BlobGone),
-        Loaded::Foreign => Err(Event::ForeignBlob),
-    }
-}
-
-/// Gives up on Storage soon enough for an invocation to answer within 15 s.
-pub(crate) async fn in_time<T>(calls: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| {
-        StorageError::new(
-            "reach Storage",
-            format!("no answer in {}", HumanDuration(STORAGE_WAIT)),
-        )
-    };
-    timeout(STORAGE_WAIT, calls).await.map_err(late)?
+/// Limits Storage calls to [`STORAGE_TIMEOUT`], so that an invocation responds within 15 s when
+/// Storage is unavailable.
+pub(crate) async fn with_storage_timeout<T>(calls: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(STORAGE_TIMEOUT, calls).await.unwrap_or_else(|_| {
+        let cause = format!("no response in {}", HumanDuration(STORAGE_TIMEOUT));
+        Err(StorageError::new("reach Storage", cause))
+    })
 }

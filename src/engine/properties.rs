@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::decide::{Context, Decision, Event, arrive, decide, hold_back};
-use super::{Backoff, Rejection, Requeued, Retry, hidden_for};
+use super::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
+use super::{Rejection, Requeued};
 use crate::envelope::{Header, Reason};
+use crate::policy::{Backoff, Retry};
+use crate::step::{Failure, Outcome};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
 use crate::util::seeded;
 use crate::util::time::{Time, ceil_seconds};
-use crate::{Failure, Outcome};
 
 const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_secs(86_400);
@@ -59,7 +60,7 @@ fn event() -> impl Strategy<Value = Event> {
         asked().prop_map(|delay| Event::Ran(Err(Failure::retry("down", "").after(delay)))),
         Just(Event::Ran(Err(Failure::retry("down", "")))),
         Just(Event::Ran(Err(Failure::permanent("bad", "")))),
-        Just(Event::TurnedAway(Rejection::BreakerOpen)),
+        Just(Event::Rejected(Rejection::BreakerOpen)),
         Just(Event::BlobGone),
     ]
 }
@@ -98,9 +99,9 @@ proptest! {
         retry in retry(), attempt in count(), deliveries in count(), event in event(),
         first in prop::option::of(time()), now in time(), random in 0.0..1.0,
     ) {
-        let header = arrive(Header { attempt, first_attempt_at: first, ..Header::new("a") }, deliveries, now);
+        let header = on_delivery(Header { attempt, first_attempt_at: first, ..Header::new("a") }, deliveries, now);
         prop_assert_eq!(u64::from(header.attempt), (u64::from(attempt) + u64::from(deliveries) - 1).min(u32::MAX.into()));
-        let held = hold_back(&header, &retry, deliveries, 10);
+        let held = reason_to_skip(&header, &retry, deliveries, 10);
         prop_assert!(held.is_some() || header.attempt <= retry.max_attempts);
         let event = held.unwrap_or(event);
 
@@ -119,7 +120,7 @@ proptest! {
                 if let Event::Ran(Err(failure)) = &event {
                     prop_assert!(!failure.is_permanent() && delay >= failure.least_delay(now).max(retry.delay(header.attempt, random)));
                 }
-                prop_assert!(hidden_for(&mut copy, delay, now) <= MAX_VISIBILITY_TIMEOUT);
+                prop_assert!(copy.schedule(delay, now) <= MAX_VISIBILITY_TIMEOUT);
                 prop_assert_eq!(copy.not_before.is_some(), delay > MAX_VISIBILITY_TIMEOUT);
             }
         }
@@ -129,7 +130,7 @@ proptest! {
     fn the_plan_ends_where_the_decisions_do(mut retry in retry(), max_attempts in 1..60_u32, random in 0.0..1.0) {
         retry.max_attempts = max_attempts;
         let (start, failed) = (Time::default(), Event::Ran(Err(Failure::retry("down", ""))));
-        let (mut now, mut header) = (start, arrive(Header::new("a"), 1, start));
+        let (mut now, mut header) = (start, on_delivery(Header::new("a"), 1, start));
         while let Decision::Requeue { header: copy, delay, .. } = decision(&retry, header.clone(), &failed, now, random) {
             (now, header) = (now.plus(delay), copy);
         }
@@ -166,7 +167,7 @@ fn rounding_adds_no_second_to_a_whole_delay() {
 #[test]
 fn a_delay_of_twenty_days_is_three_hops_and_one_attempt() {
     let (retry, mut now, mut hops) = (fixed(20 * DAY), Time::default(), Vec::new());
-    let mut header = arrive(Header::new("a"), 1, now);
+    let mut header = on_delivery(Header::new("a"), 1, now);
     let mut event = Some(Event::Ran(Err(Failure::retry("down", ""))));
     while let Some(Decision::Requeue {
         header: mut copy,
@@ -174,11 +175,11 @@ fn a_delay_of_twenty_days_is_three_hops_and_one_attempt() {
         ..
     }) = event.map(|it| decision(&retry, header.clone(), &it, now, 0.0))
     {
-        let hidden = hidden_for(&mut copy, delay, now);
+        let hidden = copy.schedule(delay, now);
         hops.push(hidden);
         now = now.plus(hidden);
-        header = arrive(copy, 1, now);
-        event = hold_back(&header, &retry, 1, 10);
+        header = on_delivery(copy, 1, now);
+        event = reason_to_skip(&header, &retry, 1, 10);
     }
     assert_eq!((hops, header.attempt), (vec![7 * DAY, 7 * DAY, 6 * DAY], 2));
 }
@@ -191,7 +192,7 @@ fn a_parked_message_arrives_with_only_its_id_and_history() {
         returns: 4,
         replays: 1,
         checkpoint: Some("1".into()),
-        ..arrive(Header::new("a"), 1, then)
+        ..on_delivery(Header::new("a"), 1, then)
     };
     let Decision::Park { header, reason } = decision(
         &retry,
@@ -209,7 +210,7 @@ fn a_parked_message_arrives_with_only_its_id_and_history() {
         first_attempt_at: Some(now),
         ..Header::new("a")
     };
-    assert_eq!(arrive(header, 1, now), fresh);
+    assert_eq!(on_delivery(header, 1, now), fresh);
 }
 
 #[test]
@@ -222,7 +223,7 @@ fn returns_grow_as_retries_do_and_use_no_attempt() {
         },
         ..fixed(DAY)
     };
-    let mut header = arrive(Header::new("a"), 1, Time::default());
+    let mut header = on_delivery(Header::new("a"), 1, Time::default());
     for seconds in [1, 2, 4, 5, 5] {
         let Decision::Requeue {
             header: copy,
@@ -231,7 +232,7 @@ fn returns_grow_as_retries_do_and_use_no_attempt() {
         } = decision(
             &retry,
             header,
-            &Event::TurnedAway(Rejection::NoSlot),
+            &Event::Rejected(Rejection::NoSlot),
             Time::default(),
             0.0,
         )

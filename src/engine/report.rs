@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::Requeued;
-use crate::envelope::Reason;
+use crate::envelope::{Header, Reason};
 use crate::logging::{LogLine, LogValue};
 use crate::storage::StorageError;
 use crate::util::time::HumanDuration;
@@ -33,6 +33,19 @@ pub(crate) enum Disposition {
 }
 
 impl Report {
+    pub(super) fn new(
+        header: &Header,
+        kind: Option<&str>,
+        disposition: Result<Disposition, StorageError>,
+    ) -> Self {
+        Self {
+            id: header.id.clone(),
+            attempt: header.attempt,
+            kind: kind.map(str::to_owned),
+            disposition,
+        }
+    }
+
     /// The outcome's line in the log.
     pub(crate) fn line(&self, function: &str, invocation: &str) -> LogLine {
         let text = Text {

@@ -1,11 +1,14 @@
 //! The message that goes to `resultQueue` when a message is done or parked.
 
+use std::time::Duration;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 
 use crate::envelope::{Header, PastFailure, Reason};
-use crate::storage::Encoding;
+use crate::storage::{Encoding, Result, StorageError};
+use crate::store::MessageStore;
 use crate::util::text::{from_cut_utf8, prefix};
 
 #[derive(Serialize)]
@@ -31,13 +34,36 @@ enum Detail<'a> {
     },
 }
 
-/// The result of a message that is done, with as much of `output` as fits.
-pub(super) fn done(
+/// Sends the result of a message that is done, if the function has a result queue.
+pub(super) async fn send_done(
+    store: &MessageStore,
     header: &Header,
     output: Option<&[u8]>,
     cut: bool,
-    encoding: Encoding,
-) -> Option<String> {
+) -> Result<()> {
+    send(store, |encoding| done(header, output, cut, encoding)).await
+}
+
+/// Sends the result of a parked message, if the function has a result queue.
+pub(super) async fn send_parked(
+    store: &MessageStore,
+    header: &Header,
+    reason: Reason,
+) -> Result<()> {
+    send(store, |encoding| parked(header, reason, encoding)).await
+}
+
+async fn send(store: &MessageStore, encode: impl FnOnce(Encoding) -> Option<String>) -> Result<()> {
+    let Some(queue) = store.result_queue() else {
+        return Ok(());
+    };
+    let text = encode(store.encoding())
+        .ok_or_else(|| StorageError::new("write a result", "it does not fit in a message"))?;
+    queue.send(&text, Duration::ZERO).await
+}
+
+/// The result of a message that is done, with as much of `output` as fits.
+fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: Encoding) -> Option<String> {
     let write = |detail, truncated| {
         encoding.encode_json(&ResultMessage {
             id: &header.id,
@@ -78,7 +104,7 @@ pub(super) fn done(
     })
 }
 
-pub(super) fn parked(header: &Header, reason: Reason, encoding: Encoding) -> Option<String> {
+fn parked(header: &Header, reason: Reason, encoding: Encoding) -> Option<String> {
     let latest = header
         .history
         .latest()

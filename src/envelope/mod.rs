@@ -7,15 +7,16 @@ mod tests;
 mod write;
 
 use std::fmt;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::history::History;
 pub use self::history::PastFailure;
-pub(crate) use self::read::{MessageKind, decode, open, top_level_keys, without_stale_encoding};
-use crate::storage::BlobName;
-use crate::util::time::Time;
+pub(crate) use self::read::{MessageKind, decode, parse, top_level_keys, without_stale_encoding};
+use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT};
+use crate::util::time::{Time, ceil_seconds};
 
 /// The most bytes of JSON in a checkpoint.
 pub(crate) const MAX_CHECKPOINT: usize = 8 * 1024;
@@ -159,6 +160,15 @@ impl Header {
             replays: self.replays.saturating_add(1),
             ..Self::new(self.id)
         }
+    }
+
+    /// Makes the message due after `delay`, and returns the visibility timeout to send it with.
+    ///
+    /// If the delay is longer than Storage allows, the header records the due time, and the message
+    /// is sent again each time that it appears early.
+    pub(crate) fn schedule(&mut self, delay: Duration, now: Time) -> Duration {
+        self.not_before = (delay > MAX_VISIBILITY_TIMEOUT).then(|| now.plus(delay));
+        ceil_seconds(delay).min(MAX_VISIBILITY_TIMEOUT)
     }
 
     /// The kind that the message is grouped by.

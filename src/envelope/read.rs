@@ -70,7 +70,7 @@ pub(crate) fn without_stale_encoding(bytes: Bytes, encoding: Encoding) -> Bytes 
         .map_or(bytes, Bytes::from)
 }
 
-pub(crate) fn open(bytes: &[u8]) -> MessageKind {
+pub(crate) fn parse(bytes: &[u8]) -> MessageKind {
     /// The part that every version has.
     #[derive(Default, Deserialize)]
     struct Label {

@@ -5,7 +5,7 @@ use crate::storage::{Encoding, MAX_TEXT};
 use crate::util::seeded;
 
 fn read(bytes: &[u8]) -> Envelope {
-    match open(bytes) {
+    match parse(bytes) {
         MessageKind::Envelope(envelope) => *envelope,
         other => panic!("{other:?}"),
     }
@@ -81,10 +81,10 @@ fn only_a_top_level_key_makes_an_envelope() {
         r#"{"$Requeue": 1}"#,
         "",
     ] {
-        assert_eq!(open(bare.as_bytes()), MessageKind::Plain, "{bare}");
+        assert_eq!(parse(bare.as_bytes()), MessageKind::Plain, "{bare}");
     }
     assert_eq!(
-        open(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()),
+        parse(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()),
         MessageKind::Plain
     );
     let escaped = br#" {"later": 1, "payload": "", "\u0024requeue": {"v": 1, "id": "a", "attempt": 99999999999, "later": []}}"#;
@@ -140,7 +140,7 @@ fn what_cannot_be_read_is_wrapped_whole() {
             "malformed_envelope",
         ),
     ] {
-        let MessageKind::Unreadable(fault) = open(text.as_bytes()) else {
+        let MessageKind::Unreadable(fault) = parse(text.as_bytes()) else {
             panic!("{text} was read")
         };
         let wrapper = fault.wrap(text.clone().into(), "m", Time::default());

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::answer::InvocationResponse;
 use super::invocation::{Invocation, invocation_id};
 use crate::config::TriggerBinding;
-use crate::engine::in_time;
+use crate::engine::with_storage_timeout;
 use crate::envelope::Envelope;
 use crate::logging::{LogLine, LogValue};
 use crate::store::MessageStore;
@@ -86,15 +86,15 @@ impl Forwarder {
 
     /// Gives the new message's id if it was stored, and a line for the log either way.
     async fn store(&self, payload: Bytes, invocation: &str) -> (Option<String>, LogLine) {
-        let id = self.store.random.uuid().to_string();
+        let id = self.store.random().uuid().to_string();
         let fields = format!(
             "function={} id={id} queue={} invocation={}",
             LogValue(&self.function),
-            self.store.queues.source,
+            self.store.queues().source,
             LogValue(invocation)
         );
         // Always in an envelope, so that a body which looks like one stays a payload.
-        match in_time(
+        match with_storage_timeout(
             self.store
                 .enqueue(&Envelope::new(&id, payload), Duration::ZERO),
         )

@@ -116,7 +116,7 @@ impl Handler {
             poison,
         } = components;
         let steps = engines.into_iter().filter_map(|engine| {
-            let function = config.queue_function(&engine.function)?;
+            let function = config.queue_function(engine.function())?;
             let binding = function.binding.clone();
             Some((
                 function.name.clone(),
@@ -237,7 +237,7 @@ impl Handler {
                     .handle(queue::delivery(&body, &function.binding)?)
                     .await;
                 Ok(InvocationResponse::logging(
-                    [report.line(&engine.function, invocation)],
+                    [report.line(engine.function(), invocation)],
                     report.disposition.is_ok(),
                 ))
             }

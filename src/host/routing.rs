@@ -60,7 +60,7 @@ impl Routing {
             let closed = if it.http.forwarded {
                 let mut ours = config.unprotected().filter(|open| open.function.is_ours());
                 ours.find(|open| open.function.name == it.function.name)
-                    .map(|open| open.fault().to_string())
+                    .map(|open| open.error().to_string())
             } else if is_exposed && it.function.is_poison_replay() {
                 Some(format!(
                     "the host gave this request to another function, and did not check the key of {POISON_REPLAY}; \

@@ -68,7 +68,7 @@ impl Action for Discarding<'_> {
         !self.options.dry_run
     }
 
-    async fn apply(&self, Scanned { entry, .. }: &Scanned) -> Result<Verdict, Error> {
+    async fn apply(&self, Scanned { entry, .. }: &Scanned<'_>) -> Result<Verdict, Error> {
         let (Discard { dry_run, record }, payload) = (self.options, &entry.envelope.payload);
 
         let claims_gone = entry.kind() == BLOB_GONE && payload.blob().is_some();

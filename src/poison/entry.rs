@@ -8,10 +8,9 @@ use bytes::Bytes;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use crate::config::FunctionQueues;
 use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Payload, Reason};
 use crate::storage::{Encoding, QueueMessage, QueueName, Result};
-use crate::store::{Loaded, MessageStore};
+use crate::store::{FunctionQueues, Loaded, MessageStore};
 use crate::util::time::Time;
 
 #[derive(Clone, Debug)]
@@ -37,7 +36,7 @@ impl Entry {
             None => (message.text.into(), Reason::Encoding, "not_base64"),
         };
         let at = message.inserted_at;
-        let (mut envelope, reason, kind, attempts) = match envelope::open(&bytes) {
+        let (mut envelope, reason, kind, attempts) = match envelope::parse(&bytes) {
             // The host keeps no record of how often it tried.
             MessageKind::Plain => (
                 Envelope::new(message.id, bytes),

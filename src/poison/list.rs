@@ -86,7 +86,7 @@ impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for Inspecting<'_, F> {
         false
     }
 
-    async fn apply(&self, found: &Scanned) -> Result<Verdict, Error> {
+    async fn apply(&self, found: &Scanned<'_>) -> Result<Verdict, Error> {
         let payload = &found.entry.envelope.payload;
         let body = match payload.blob() {
             Some(_) if !self.blobs => Body::InBlob,

@@ -32,7 +32,6 @@ pub(crate) use self::list::Listing;
 pub(crate) use self::replay::{Replay, parse_rate};
 use self::scan::{Action, ScanSummary};
 pub(crate) use self::selector::{Selector, parse_reason, parse_time};
-use crate::config::PoisonStore;
 use crate::storage::{QueueName, StorageError, TableName};
 use crate::store::MessageStore;
 
@@ -80,28 +79,20 @@ impl ParkedMessages {
     }
 
     pub(crate) async fn counts(&self) -> Result<Counts, Error> {
-        let MessageStore {
-            storage, queues, ..
-        } = &self.store;
-        let poison_table = match &queues.store {
-            PoisonStore::Queue => None,
-            PoisonStore::Table(table) => Some(table.clone()),
-        };
+        let queues = self.store.queues();
         let mut parked = 0;
-        for queue in queues.all_poison() {
-            parked += storage.count(&queue).await?;
+        for queue in self.store.all_poison_queues() {
+            parked += queue.count().await?;
         }
-        if let Some(table) = &poison_table {
-            for partition in queues.names() {
-                parked += storage.count_rows(table, partition).await?;
-            }
+        for partition in self.store.poison_partitions() {
+            parked += partition.count().await?;
         }
         Ok(Counts {
             name: self.function.clone(),
             queue: queues.source.clone(),
             poison_queue: queues.poison.clone(),
-            poison_table,
-            queued: storage.count(&queues.source).await?,
+            poison_table: queues.poison_table.clone(),
+            queued: self.store.source_queue().count().await?,
             parked,
         })
     }
@@ -113,15 +104,15 @@ impl ParkedMessages {
         action: &dyn Action,
         context: &ScanContext,
     ) -> Result<ScanSummary, Error> {
-        let MessageStore { queues, .. } = &self.store;
-        let takes_cursor = matches!(queues.store, PoisonStore::Table(_)) && queues.former.is_none();
+        let queues = self.store.queues();
+        let takes_cursor = queues.poison_table.is_some() && queues.former.is_none();
         if selector.cursor.is_some() && !takes_cursor {
             let why = "a cursor is a place in one queue's rows of poison.table, and this store has no such order; narrow the selection instead";
             return Err(Error::Invalid(why.to_owned()));
         }
-        let PoisonStore::Table(table) = &queues.store else {
+        if queues.poison_table.is_none() {
             return self.scan_queues(selector, action, context).await;
-        };
+        }
         let mut summary = ScanSummary::default();
         // What a sweep adds could lie before the cursor, so only a first page has one.
         if selector.cursor.is_none() {
@@ -136,9 +127,8 @@ impl ParkedMessages {
         }
         summary.position.clone_from(&selector.cursor);
         let mut reached_end = true;
-        for partition in queues.names() {
-            let scan =
-                table_scan::TableScan::new(&self.store, table, partition, selector.cursor.as_ref());
+        for partition in self.store.poison_partitions() {
+            let scan = table_scan::TableScan::new(partition, selector.cursor.as_ref());
             reached_end &= summary
                 .scan(scan, &self.store, selector, action, context)
                 .await?;
@@ -162,7 +152,7 @@ impl ParkedMessages {
             summary.coverage.stop_early();
             return Ok(summary);
         };
-        for queue in self.store.queues.all_poison() {
+        for queue in self.store.all_poison_queues() {
             let scan = queue_scan::QueueScan::new(&self.store, queue, action, context);
             summary
                 .scan(scan, &self.store, selector, action, context)

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::scan::{AT_ONCE, Action, Scan, Scanned};
 use super::{Entry, ScanContext};
-use crate::storage::{MAX_BATCH, QueueMessage, QueueName, Receipt, Result};
-use crate::store::MessageStore;
+use crate::storage::{MAX_BATCH, QueueMessage, Receipt, Result};
+use crate::store::{MessageStore, QueueHandle};
 use crate::util::time::{Time, ceil_seconds};
 
 /// The least time for which messages are hidden. If the walk is killed, they return after it.
@@ -27,7 +27,7 @@ const SHOW_ALL: Duration = Duration::from_secs(30);
 
 pub(super) struct QueueScan<'a> {
     store: &'a MessageStore,
-    queue: QueueName,
+    queue: QueueHandle<'a>,
     action: &'a dyn Action,
     context: &'a ScanContext,
     stage: Stage,
@@ -54,7 +54,7 @@ enum Stage {
 impl<'a> QueueScan<'a> {
     pub(super) fn new(
         store: &'a MessageStore,
-        queue: QueueName,
+        queue: QueueHandle<'a>,
         action: &'a dyn Action,
         context: &'a ScanContext,
     ) -> Self {
@@ -69,28 +69,28 @@ impl<'a> QueueScan<'a> {
         }
     }
 
-    fn found(&self, message: QueueMessage) -> Scanned {
+    fn found(&self, message: QueueMessage) -> Scanned<'a> {
         // The host poisons into `<queue>-poison`, so that name says where a plain message came from.
         // `work` can put one in any poison queue, if the source's name is too long for the suffix.
-        let source = &self.store.queues.source;
-        let origin = source.poison().and(self.queue.poisoned_from());
+        let source = &self.store.queues().source;
+        let origin = source.poison().and(self.queue.name().poisoned_from());
         Scanned {
             key: message.id.clone(),
             queued: Some((self.queue.clone(), message.text.clone())),
             entry: Entry::read(
                 message,
-                self.store.encoding,
+                self.store.encoding(),
                 origin.as_ref().unwrap_or(source),
             ),
         }
     }
 
     /// Gives the whole queue if one Peek covers it and nothing on it is to be removed.
-    async fn start(&mut self) -> Result<Vec<Scanned>> {
-        let count = self.store.storage.count(&self.queue).await?;
+    async fn start(&mut self) -> Result<Vec<Scanned<'a>>> {
+        let count = self.queue.count().await?;
         if count < MAX_BATCH.into() {
-            let peeked = self.store.storage.peek(&self.queue).await?;
-            let peeked: Vec<Scanned> = peeked
+            let peeked = self.queue.peek().await?;
+            let peeked: Vec<Scanned<'a>> = peeked
                 .into_iter()
                 .map(|message| self.found(message))
                 .collect();
@@ -113,20 +113,19 @@ impl<'a> QueueScan<'a> {
         Ok(Vec::new())
     }
 
-    async fn hide_more(&mut self, lease: Duration, counted: usize) -> Result<Vec<Scanned>> {
-        let storage = &self.store.storage;
+    async fn hide_more(&mut self, lease: Duration, counted: usize) -> Result<Vec<Scanned<'a>>> {
         let seconds = ceil_seconds(
             lease
                 .min(self.context.time_left().unwrap_or(LONGEST_LEASE))
                 .max(Duration::from_secs(1)),
         );
-        let mut batch = storage.get(&self.queue, MAX_BATCH, seconds).await?;
+        let mut batch = self.queue.receive(MAX_BATCH, seconds).await?;
         if batch.is_empty() {
             // Either count can be too high, so the lesser surplus is the better evidence.
             let held = self.held.lock().len();
-            let surplus = storage.count(&self.queue).await?.saturating_sub(held);
+            let surplus = self.queue.count().await?.saturating_sub(held);
             if surplus > 0 {
-                batch = storage.get(&self.queue, MAX_BATCH, seconds).await?;
+                batch = self.queue.receive(MAX_BATCH, seconds).await?;
             }
             if batch.is_empty() {
                 self.stage = Stage::End {
@@ -142,7 +141,7 @@ impl<'a> QueueScan<'a> {
                 .is_none()
                 .then_some(message)
         };
-        let new: Vec<Scanned> = batch
+        let new: Vec<Scanned<'a>> = batch
             .into_iter()
             .filter_map(is_new)
             .map(|message| self.found(message))
@@ -160,8 +159,8 @@ impl<'a> QueueScan<'a> {
 }
 
 #[async_trait]
-impl Scan for QueueScan<'_> {
-    async fn next(&mut self) -> Result<Option<Vec<Scanned>>> {
+impl<'a> Scan<'a> for QueueScan<'a> {
+    async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>> {
         match self.stage {
             Stage::Start => self.start().await.map(Some),
             Stage::Hiding { lease, counted } => self.hide_more(lease, counted).await.map(Some),
@@ -173,7 +172,7 @@ impl Scan for QueueScan<'_> {
         let Some((_, lease)) = self.held.lock().get(key).cloned() else {
             return Ok(false);
         };
-        let removed = self.store.storage.delete(&self.queue, &lease).await?;
+        let removed = self.queue.delete(&lease).await?;
         self.held.lock().remove(key);
         Ok(removed)
     }
@@ -196,9 +195,9 @@ impl Scan for QueueScan<'_> {
         // Oldest first, since a queue tends to give messages in the order that they showed.
         let mut held: Vec<_> = std::mem::take(self.held.get_mut()).into_values().collect();
         held.sort_by_key(|&(inserted_at, _)| inserted_at);
-        let (storage, queue) = (&self.store.storage, &self.queue);
+        let queue = &self.queue;
         let show = |(_, lease): (Time, Receipt)| async move {
-            storage.hide(queue, &lease, Duration::ZERO).await.map(drop)
+            queue.set_visibility(&lease, Duration::ZERO).await.map(drop)
         };
         stream::iter(held)
             .map(show)

@@ -11,11 +11,9 @@ use serde::Serialize;
 
 use super::scan::{Action, ScanSummary, Scanned, Verdict};
 use super::{Body, Coverage, Entry, Error, ParkedMessages, ScanContext, Selector, is_zero};
-use crate::engine::hidden_for;
 use crate::envelope::{self, Envelope, MessageKind, Payload};
-use crate::storage::MAX_VISIBILITY_TIMEOUT;
 use crate::store::MessageStore;
-use crate::util::time::{Time, ceil_seconds};
+use crate::util::time::Time;
 
 /// The furthest that two clocks can be apart while Storage accepts requests from both.
 const SKEW: Duration = Duration::from_secs(30 * 60);
@@ -69,7 +67,7 @@ impl ParkedMessages {
             limit: options.payload.as_ref().map(|_| 1).or(selector.limit),
             ..selector.clone()
         };
-        let started = self.store.clock.now();
+        let started = self.store.clock().now();
         let action = Replaying {
             store: &self.store,
             options,
@@ -117,7 +115,33 @@ enum MessageKey {
     Original(u64),
 }
 
+/// What a replay sends to the queue.
+enum ReplayCopy {
+    /// A payload, to be sent in a new envelope.
+    Payload(Bytes),
+    /// The encoded text of a message that was parked as unreadable, to be sent unchanged.
+    Original(String),
+}
+
 impl Replaying<'_> {
+    /// Returns `None` if the payload is unavailable, or cannot be put on the queue.
+    async fn copy_of(&self, entry: &Entry) -> Result<Option<ReplayCopy>, Error> {
+        let Envelope { header, payload } = &entry.envelope;
+        let bytes = match &self.options.payload {
+            Some(edited) => Some(edited.clone()),
+            None => Body::load(self.store, payload).await?.into_bytes(),
+        };
+        let Some(bytes) = bytes else {
+            return Ok(None);
+        };
+        // An operator can edit an unreadable envelope down to its payload, which is a plain message.
+        if !header.wraps_original() || envelope::parse(&bytes) == MessageKind::Plain {
+            return Ok(Some(ReplayCopy::Payload(bytes)));
+        }
+        let text = self.store.encoding().encode(&bytes).ok();
+        Ok(text.map(ReplayCopy::Original))
+    }
+
     fn message_key(&self, entry: &Entry) -> MessageKey {
         match &entry.envelope.payload {
             _ if !entry.envelope.header.wraps_original() => MessageKey::Id(entry.id().to_owned()),
@@ -161,53 +185,35 @@ impl Action for Replaying<'_> {
             })
     }
 
-    async fn apply(&self, Scanned { entry, .. }: &Scanned) -> Result<Verdict, Error> {
-        let (Self { store, options, .. }, Envelope { header, payload }) = (self, &entry.envelope);
-        let bytes = match &options.payload {
-            Some(edited) => Some(edited.clone()),
-            None => Body::load(store, payload).await?.into_bytes(),
-        };
-        let Some(bytes) = bytes else {
+    async fn apply(&self, Scanned { entry, .. }: &Scanned<'_>) -> Result<Verdict, Error> {
+        let Some(copy) = self.copy_of(entry).await? else {
             return Ok(Verdict::Skip);
         };
-        // An edit that leaves only a payload makes it an ordinary message again.
-        let original = match (header.wraps_original()
-            && envelope::open(&bytes) != MessageKind::Plain)
-            .then(|| store.encoding.encode(&bytes))
-        {
-            Some(Err(_)) => return Ok(Verdict::Skip),
-            text => text.and_then(Result::ok),
-        };
-        let now = store.clock.now();
+        let now = self.store.clock().now();
         let delay = self.take_turn(now);
-        if options.dry_run {
+        if self.options.dry_run {
             return Ok(Verdict::Keep);
         }
-        let mut header = header.clone().replayed();
+        let mut header = entry.envelope.header.clone().replayed();
         self.sent
             .lock()
             .insert(self.message_key(entry), header.replays);
-        if let Some(text) = original {
-            store
-                .storage
-                .put(
-                    &store.queues.source,
-                    &text,
-                    ceil_seconds(delay).min(MAX_VISIBILITY_TIMEOUT),
-                )
-                .await?;
-        } else {
-            let hidden = hidden_for(&mut header, delay, now);
-            // The bytes go in anew, so a large payload gets a blob that is this copy's alone.
-            store
-                .enqueue(
-                    &Envelope {
-                        header,
-                        payload: Payload::Inline(bytes),
-                    },
-                    hidden,
-                )
-                .await?;
+        let visibility_timeout = header.schedule(delay, now);
+        match copy {
+            ReplayCopy::Original(text) => {
+                self.store
+                    .source_queue()
+                    .send(&text, visibility_timeout)
+                    .await?;
+            }
+            ReplayCopy::Payload(bytes) => {
+                // The payload is written again, so a large one gets a blob that no other copy shares.
+                let envelope = Envelope {
+                    header,
+                    payload: Payload::Inline(bytes),
+                };
+                self.store.enqueue(&envelope, visibility_timeout).await?;
+            }
         }
         Ok(Verdict::Remove)
     }

@@ -7,8 +7,8 @@ use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
 use super::{Coverage, Entry, Error, Position, ScanContext, Selector};
-use crate::storage::{MAX_BATCH, QueueName, Result};
-use crate::store::MessageStore;
+use crate::storage::{MAX_BATCH, Result};
+use crate::store::{MessageStore, QueueHandle};
 use crate::util::text::counted;
 
 /// How many messages are worked on at once.
@@ -18,19 +18,19 @@ pub(super) const AT_ONCE: usize = 16;
 /// read has two causes that cannot be told apart. From a whole batch on, it is taken for another reader's.
 const SUSPECT_SURPLUS: usize = MAX_BATCH as usize;
 
-pub(super) struct Scanned {
+pub(super) struct Scanned<'a> {
     pub(super) entry: Entry,
     /// The queue's id for the message, or its row's key.
     pub(super) key: String,
     /// The poison queue that it is on, and its text there. `None` for a row.
-    pub(super) queued: Option<(QueueName, String)>,
+    pub(super) queued: Option<(QueueHandle<'a>, String)>,
 }
 
 /// A way through a queue or a table, which gives each message once.
 #[async_trait]
-pub(super) trait Scan: Send + Sync {
+pub(super) trait Scan<'a>: Send + Sync {
     /// `None` at the end.
-    async fn next(&mut self) -> Result<Option<Vec<Scanned>>>;
+    async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>>;
 
     /// Deletes a message that this walk gave. `false` if someone else has it now.
     async fn remove(&self, key: &str) -> Result<bool>;
@@ -68,7 +68,7 @@ pub(super) trait Action: Sync {
     }
 
     /// Stores whatever must outlive the message before it returns a verdict that removes it.
-    async fn apply(&self, found: &Scanned) -> Result<Verdict, Error>;
+    async fn apply(&self, found: &Scanned<'_>) -> Result<Verdict, Error>;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,7 +101,7 @@ impl ScanSummary {
     /// Applies `action` along `scan`, which is finished whatever goes wrong. Says whether it came to the end.
     pub(super) async fn scan(
         &mut self,
-        mut scan: impl Scan,
+        mut scan: impl Scan<'_>,
         store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
@@ -134,13 +134,13 @@ impl ScanSummary {
     /// Says whether it came to the end.
     async fn batches(
         &mut self,
-        scan: &mut impl Scan,
+        scan: &mut impl Scan<'_>,
         store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
         context: &ScanContext,
     ) -> Result<bool, Error> {
-        let is_small = |found: &Scanned| found.entry.envelope.payload.blob().is_none();
+        let is_small = |found: &Scanned<'_>| found.entry.envelope.payload.blob().is_none();
         // A batch that the time limit cuts short can leave duplicates, so none starts that will not fit.
         let mut last_batch = Duration::ZERO;
         while !context.is_over(scan.cleanup_time() + last_batch) {
@@ -168,17 +168,17 @@ impl ScanSummary {
     }
 
     /// Gives the selected messages, and how many it examined before the limit was passed.
-    async fn choose<'f>(
+    async fn choose<'f, 'q>(
         &mut self,
-        some: &'f [Scanned],
+        some: &'f [Scanned<'q>],
         store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
-    ) -> Result<(Vec<&'f Scanned>, usize), Error> {
+    ) -> Result<(Vec<&'f Scanned<'q>>, usize), Error> {
         let mut chosen = Vec::new();
         for (index, found) in some.iter().enumerate() {
             // Two apps can share a poison queue, and neither may replay or discard the other's messages.
-            if let Some(other) = found.entry.other_queue(&store.queues)
+            if let Some(other) = found.entry.other_queue(store.queues())
                 && !action.takes_from_other_queue(&found.entry)
             {
                 *self.coverage.other_queues.entry(other).or_default() += 1;
@@ -198,8 +198,8 @@ impl ScanSummary {
     /// Says whether the walk goes on.
     async fn apply(
         &mut self,
-        chosen: &[&Scanned],
-        scan: &impl Scan,
+        chosen: &[&Scanned<'_>],
+        scan: &impl Scan<'_>,
         store: &MessageStore,
         action: &dyn Action,
     ) -> Result<bool, Error> {
@@ -209,7 +209,7 @@ impl ScanSummary {
             let removes = matches!(verdict, Verdict::Remove | Verdict::Moved);
             // If someone else has the message now, they may still need its blob.
             if removes && scan.remove(&found.key).await? && verdict == Verdict::Remove {
-                store.release(&found.entry.envelope.payload).await;
+                store.delete_payload(&found.entry.envelope.payload).await;
             }
             Ok::<_, Error>((found, verdict))
         };

@@ -8,7 +8,6 @@ use serde::Serialize;
 
 use super::scan::{Action, ScanSummary, Scanned, Verdict};
 use super::{Coverage, Entry, Error, ParkedMessages, ScanContext, Selector};
-use crate::config::PoisonStore;
 use crate::logging::{LogLine, LogValue};
 use crate::storage::{Result, StorageError};
 use crate::store::MessageStore;
@@ -92,13 +91,13 @@ struct Sweep<'a> {
 
 impl Sweep<'_> {
     /// Stores the message so that it never expires.
-    async fn store(&self, Scanned { entry, key, queued }: &Scanned) -> Result<()> {
+    async fn rewrite(&self, Scanned { entry, key, queued }: &Scanned<'_>) -> Result<()> {
         match queued
             .as_ref()
-            .filter(|_| entry.other_queue(&self.store.queues).is_some())
+            .filter(|_| entry.other_queue(self.store.queues()).is_some())
         {
             // Its own app may have another encoding or store, so its text and its queue stay the same.
-            Some((queue, text)) => self.store.storage.put(queue, text, Duration::ZERO).await,
+            Some((queue, text)) => queue.send(text, Duration::ZERO).await,
             None => self.store.park(&entry.envelope, entry.parked_at, key).await,
         }
     }
@@ -107,11 +106,11 @@ impl Sweep<'_> {
 #[async_trait]
 impl Action for Sweep<'_> {
     fn may_remove(&self, entry: &Entry) -> bool {
-        let queues = &self.store.queues;
+        let queues = self.store.queues();
         if entry.other_queue(queues).is_some() {
             return entry.expires_at.is_some();
         }
-        !entry.is_settled || matches!(queues.store, PoisonStore::Table(_))
+        !entry.is_settled || queues.poison_table.is_some()
     }
 
     fn ignores(&self, entry: &Entry) -> bool {
@@ -123,8 +122,8 @@ impl Action for Sweep<'_> {
         self.may_remove(entry)
     }
 
-    async fn apply(&self, found: &Scanned) -> Result<Verdict, Error> {
-        let Err(cause) = self.store(found).await else {
+    async fn apply(&self, found: &Scanned<'_>) -> Result<Verdict, Error> {
+        let Err(cause) = self.rewrite(found).await else {
             return Ok(Verdict::Moved);
         };
         // One message that cannot be stored must not leave those behind it to expire.

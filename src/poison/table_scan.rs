@@ -4,35 +4,26 @@ use async_trait::async_trait;
 
 use super::scan::{Scan, Scanned};
 use super::{Entry, Position};
-use crate::storage::{Cursor, Encoding, QueueMessage, QueueName, Result, Row, TableName};
-use crate::store::MessageStore;
+use crate::storage::{Cursor, Encoding, QueueMessage, Result, Row};
+use crate::store::PartitionHandle;
 use crate::util::time::Time;
 
 pub(super) struct TableScan<'a> {
-    store: &'a MessageStore,
-    table: &'a TableName,
-    partition: &'a QueueName,
+    partition: PartitionHandle<'a>,
     from: Option<Cursor>,
     at_end: bool,
 }
 
 impl<'a> TableScan<'a> {
-    pub(super) fn new(
-        store: &'a MessageStore,
-        table: &'a TableName,
-        partition: &'a QueueName,
-        after: Option<&Position>,
-    ) -> Self {
+    pub(super) fn new(partition: PartitionHandle<'a>, after: Option<&Position>) -> Self {
         Self {
-            store,
-            table,
             partition,
             from: after.map(|position| Cursor::after(&position.0)),
             at_end: false,
         }
     }
 
-    fn found(&self, Row { key, text }: Row) -> Scanned {
+    fn found(&self, Row { key, text }: Row) -> Scanned<'a> {
         let written = key
             .split('-')
             .next()
@@ -46,7 +37,7 @@ impl<'a> TableScan<'a> {
             expires_at: None,
         };
         Scanned {
-            entry: Entry::read(message, Encoding::None, self.partition),
+            entry: Entry::read(message, Encoding::None, self.partition.key()),
             key,
             queued: None,
         }
@@ -54,16 +45,12 @@ impl<'a> TableScan<'a> {
 }
 
 #[async_trait]
-impl Scan for TableScan<'_> {
-    async fn next(&mut self) -> Result<Option<Vec<Scanned>>> {
+impl<'a> Scan<'a> for TableScan<'a> {
+    async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>> {
         if self.at_end {
             return Ok(None);
         }
-        let page = self
-            .store
-            .storage
-            .rows(self.table, self.partition, self.from.as_ref())
-            .await?;
+        let page = self.partition.query(self.from.as_ref()).await?;
         self.at_end = page.next.is_none();
         self.from = page.next;
         // A row with no envelope is someone else's.
@@ -77,9 +64,6 @@ impl Scan for TableScan<'_> {
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        self.store
-            .storage
-            .delete_row(self.table, self.partition, key)
-            .await
+        self.partition.delete(key).await
     }
 }

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use super::ledger::serial;
 use super::world::{DAY, World};
-use crate::{Failure, Job, Outcome};
+use crate::step::{Failure, Job, Outcome};
 
 pub(super) const LATENCY: Duration = Duration::from_millis(50);
 

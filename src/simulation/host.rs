@@ -14,11 +14,11 @@ use super::unreliable::{CALLS, Calls};
 use super::world::{DAY, World};
 use crate::engine::{Delivery, Disposition, Report, Requeued};
 use crate::envelope::{self, MessageKind};
-use crate::storage::{QueueMessage, Receipt, Storage};
+use crate::storage::{QueueMessage, QueueStorage, Receipt};
 
 const BATCH: u8 = 16;
 const AT_ONCE_PER_INSTANCE: usize = 32;
-const LEASE: Duration = Duration::from_secs(600);
+const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(600);
 const POLLING: Duration = Duration::from_secs(2);
 
 pub(super) async fn poll(world: Arc<World>) {
@@ -31,7 +31,11 @@ pub(super) async fn poll(world: Arc<World>) {
             .acquire_many_owned(BATCH.into())
             .await
             .unwrap();
-        let batch = world.memory.get(queue, BATCH, LEASE).await.unwrap();
+        let batch = world
+            .memory
+            .receive(queue, BATCH, VISIBILITY_TIMEOUT)
+            .await
+            .unwrap();
         if batch.is_empty() {
             // Polls that would find nothing are skipped, and not counted.
             let next = world
@@ -43,10 +47,10 @@ pub(super) async fn poll(world: Arc<World>) {
             continue;
         }
         world.count("Storage operations", 1);
-        for (message, lease) in batch {
+        for (message, receipt) in batch {
             let (world, slot) = (Arc::clone(&world), slots.split(1));
             tokio::spawn(async move {
-                deliver(&world, &message, &lease).await;
+                deliver(&world, &message, &receipt).await;
                 world.wake.notify_one();
                 drop(slot);
             });
@@ -54,14 +58,14 @@ pub(super) async fn poll(world: Arc<World>) {
     }
 }
 
-async fn deliver(world: &Arc<World>, message: &QueueMessage, lease: &Receipt) {
+async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) {
     let (host, queue) = (&world.config.host, &world.function().queues.source);
     let bytes = host.encoding.decode(&message.text).unwrap();
     if world.strikes("duplicate deliveries") {
         // The lease is lost at once, so another instance runs the message at the same time.
         world
             .memory
-            .hide(queue, lease, Duration::ZERO)
+            .set_visibility(queue, receipt, Duration::ZERO)
             .await
             .unwrap();
     }
@@ -79,7 +83,7 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, lease: &Receipt) {
     if !succeeded && message.dequeue_count < host.max_dequeue_count {
         world
             .memory
-            .hide(queue, lease, host.visibility_timeout)
+            .set_visibility(queue, receipt, host.visibility_timeout)
             .await
             .unwrap();
         return;
@@ -98,12 +102,12 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, lease: &Receipt) {
         if let Some(serial) = serial(&bytes) {
             ledger.messages[serial].ids.push(copy.id.clone());
         }
-        match envelope::open(&bytes) {
+        match envelope::parse(&bytes) {
             MessageKind::Envelope(envelope) => ledger.poisoned(&envelope.header.id),
             _ => ledger.poisoned(&copy.id),
         }
     }
-    world.memory.delete(queue, lease).await.unwrap();
+    world.memory.delete(queue, receipt).await.unwrap();
     if world.scenario.faults.is_none() {
         world.stamp("seconds to drain");
     }
@@ -127,7 +131,7 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         return false;
     };
 
-    let carried = match envelope::open(bytes) {
+    let carried = match envelope::parse(bytes) {
         MessageKind::Envelope(envelope) => envelope.header.attempt,
         _ => 1,
     };

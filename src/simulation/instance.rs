@@ -49,7 +49,8 @@ impl Instance {
             Arc::new(Unreliable {
                 world: Arc::clone(world),
                 life: life.clone(),
-            }),
+            })
+            .into(),
             clock,
         );
         let shared = Arc::clone(world);
@@ -57,7 +58,7 @@ impl Instance {
         let function = world.function();
         Self {
             poison: ParkedMessages::new(&function.name, store.clone()),
-            engine: Engine::new(function, &world.config.host, step, store),
+            engine: Engine::new(world.config.engine_options(function), step, store),
             life,
         }
     }

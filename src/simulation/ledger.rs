@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::world::World;
 use crate::poison::{Listed, ParkedMessages, ScanContext, Selector};
-use crate::storage::Storage;
+use crate::storage::QueueStorage;
 
 #[derive(Default)]
 pub(super) struct Ledger {

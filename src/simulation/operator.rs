@@ -16,14 +16,14 @@ pub(super) async fn produce(world: &World) {
     let (scenario, store) = (&world.scenario, world.reliable_store());
     for serial in 0..scenario.messages {
         let payload = payload(world, serial);
-        let id = if let Ok(text) = store.encoding.encode(&payload) {
+        let id = if let Ok(text) = store.encoding().encode(&payload) {
             world
                 .memory
-                .add(&store.queues.source, &text, Duration::ZERO, None)
+                .add(&store.queues().source, &text, Duration::ZERO, None)
                 .id
         } else {
             // As `forwardTo` would.
-            let id = store.random.uuid().to_string();
+            let id = store.random().uuid().to_string();
             store
                 .enqueue(&Envelope::new(&id, payload.clone()), Duration::ZERO)
                 .await

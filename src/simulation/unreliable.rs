@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::world::World;
 use crate::storage::{
-    BlobName, Cursor, QueueMessage, QueueName, Receipt, Result, Row, RowPage, Storage,
-    StorageError, TableName,
+    BlobName, BlobStorage, Cursor, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row,
+    RowPage, StorageError, TableName, TableStorage,
 };
 
 const LATENCY: Duration = Duration::from_millis(10);
@@ -102,49 +102,58 @@ async fn wait(time: Duration) {
 }
 
 #[async_trait]
-impl Storage for Unreliable {
-    async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+impl QueueStorage for Unreliable {
+    async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
         let is_result = self.world.function().queues.result.as_ref() == Some(queue);
         self.call(
             if is_result { Call::Result } else { Call::Copy },
-            self.world.memory.put(queue, text, delay),
+            self.world.memory.send(queue, text, delay),
         )
         .await
     }
 
-    async fn get(
+    async fn receive(
         &self,
         queue: &QueueName,
         max: u8,
-        lease: Duration,
+        visibility_timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        self.call(Call::Other, self.world.memory.get(queue, max, lease))
-            .await
+        self.call(
+            Call::Other,
+            self.world.memory.receive(queue, max, visibility_timeout),
+        )
+        .await
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
         self.call(Call::Other, self.world.memory.peek(queue)).await
     }
 
-    async fn hide(
+    async fn set_visibility(
         &self,
         queue: &QueueName,
-        lease: &Receipt,
+        receipt: &Receipt,
         duration: Duration,
     ) -> Result<Option<Receipt>> {
-        self.call(Call::Other, self.world.memory.hide(queue, lease, duration))
-            .await
+        self.call(
+            Call::Other,
+            self.world.memory.set_visibility(queue, receipt, duration),
+        )
+        .await
     }
 
-    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
-        self.call(Call::Other, self.world.memory.delete(queue, lease))
+    async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
+        self.call(Call::Other, self.world.memory.delete(queue, receipt))
             .await
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
         self.call(Call::Other, self.world.memory.count(queue)).await
     }
+}
 
+#[async_trait]
+impl BlobStorage for Unreliable {
     async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
         self.call(Call::BlobWrite, self.world.memory.put_blob(name, bytes))
             .await
@@ -159,7 +168,10 @@ impl Storage for Unreliable {
         self.call(Call::Blob, self.world.memory.delete_blob(name))
             .await
     }
+}
 
+#[async_trait]
+impl TableStorage for Unreliable {
     async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
         self.call(
             Call::Copy,
@@ -168,14 +180,17 @@ impl Storage for Unreliable {
         .await
     }
 
-    async fn rows(
+    async fn query_rows(
         &self,
         table: &TableName,
         partition: &QueueName,
         from: Option<&Cursor>,
     ) -> Result<RowPage> {
-        self.call(Call::Other, self.world.memory.rows(table, partition, from))
-            .await
+        self.call(
+            Call::Other,
+            self.world.memory.query_rows(table, partition, from),
+        )
+        .await
     }
 
     async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {

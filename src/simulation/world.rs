@@ -15,8 +15,8 @@ use super::instance::Instance;
 use super::ledger::Ledger;
 use super::{host, operator};
 use crate::config::{Config, Files, QueueFunction, Settings};
-use crate::storage::Storage;
 use crate::storage::memory::Memory;
+use crate::storage::{QueueStorage, Storage};
 use crate::store::MessageStore;
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
@@ -155,20 +155,15 @@ impl World {
         &self.config.queue_functions[0]
     }
 
-    pub(super) fn store(&self, storage: Arc<dyn Storage>, clock: Clock) -> MessageStore {
+    pub(super) fn store(&self, storage: Storage, clock: Clock) -> MessageStore {
         let (queues, encoding) = (self.function().queues.clone(), self.config.host.encoding);
-        MessageStore {
-            storage,
-            queues,
-            encoding,
-            clock,
-            random: self.random.clone(),
-        }
+        MessageStore::new(storage, queues, encoding)
+            .with_clock_and_random(clock, self.random.clone())
     }
 
     /// A depot on storage that never fails, with the true time.
     pub(super) fn reliable_store(&self) -> MessageStore {
-        self.store(self.memory.clone(), self.clock.clone())
+        self.store(Arc::clone(&self.memory).into(), self.clock.clone())
     }
 
     pub(super) fn elapsed(&self) -> Duration {

@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::Failure;
-use crate::engine::Policy;
 use crate::envelope::{Header, PastFailure};
+use crate::policy::Policy;
 
 /// One attempt at one message.
 #[derive(Clone)]

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobName, Cursor, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT, QueueMessage, QueueName,
-    Receipt, Result, Row, RowPage, Storage, StorageError, TableName,
+    BlobName, BlobStorage, Cursor, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT, QueueMessage,
+    QueueName, QueueStorage, Receipt, Result, Row, RowPage, StorageError, TableName, TableStorage,
 };
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
@@ -35,7 +35,7 @@ struct Queue {
 struct Stored {
     message: QueueMessage,
     visible_at: Time,
-    receipt: String,
+    pop_receipt: String,
 }
 
 impl Queue {
@@ -51,9 +51,9 @@ impl Queue {
         Some(stored)
     }
 
-    fn remove_leased(&mut self, lease: &Receipt) -> Option<Stored> {
-        let held = self.messages.get(&lease.message_id)?.receipt == lease.receipt;
-        held.then(|| self.remove(&lease.message_id))?
+    fn remove_received(&mut self, receipt: &Receipt) -> Option<Stored> {
+        let held = self.messages.get(&receipt.message_id)?.pop_receipt == receipt.pop_receipt;
+        held.then(|| self.remove(&receipt.message_id))?
     }
 
     /// The first `max` messages that show at `now`. Those that have expired are dropped.
@@ -118,16 +118,16 @@ impl Memory {
     }
 
     fn store(&self, queue: &mut Queue, message: QueueMessage, hidden: Duration) -> Receipt {
-        let lease = Receipt {
+        let receipt = Receipt {
             message_id: message.id.clone(),
-            receipt: self.random.uuid().to_string(),
+            pop_receipt: self.random.uuid().to_string(),
         };
         queue.insert(Stored {
             message,
             visible_at: self.clock.now().plus(hidden),
-            receipt: lease.receipt.clone(),
+            pop_receipt: receipt.pop_receipt.clone(),
         });
-        lease
+        receipt
     }
 
     fn with_rows<T>(
@@ -145,8 +145,8 @@ impl Memory {
 }
 
 #[async_trait]
-impl Storage for Memory {
-    async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+impl QueueStorage for Memory {
+    async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
         if text.len() > MAX_TEXT || delay > MAX_VISIBILITY_TIMEOUT || delay.subsec_nanos() > 0 {
             return Err(StorageError::new(
                 format!("write to queue {queue}"),
@@ -157,18 +157,21 @@ impl Storage for Memory {
         Ok(())
     }
 
-    async fn get(
+    async fn receive(
         &self,
         queue: &QueueName,
         max: u8,
-        lease: Duration,
+        visibility_timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
         Ok(self.with(queue, |queue| {
             let mut taken = Vec::new();
             for mut message in queue.visible(self.clock.now(), max) {
                 queue.remove(&message.id);
                 message.dequeue_count += 1;
-                taken.push((message.clone(), self.store(queue, message, lease)));
+                taken.push((
+                    message.clone(),
+                    self.store(queue, message, visibility_timeout),
+                ));
             }
             taken
         }))
@@ -178,26 +181,29 @@ impl Storage for Memory {
         Ok(self.with(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
     }
 
-    async fn hide(
+    async fn set_visibility(
         &self,
         queue: &QueueName,
-        lease: &Receipt,
+        receipt: &Receipt,
         duration: Duration,
     ) -> Result<Option<Receipt>> {
         Ok(self.with(queue, |queue| {
-            let stored = queue.remove_leased(lease)?;
+            let stored = queue.remove_received(receipt)?;
             Some(self.store(queue, stored.message, duration))
         }))
     }
 
-    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
-        Ok(self.with(queue, |queue| queue.remove_leased(lease).is_some()))
+    async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
+        Ok(self.with(queue, |queue| queue.remove_received(receipt).is_some()))
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
         Ok(self.with(queue, |queue| queue.messages.len()))
     }
+}
 
+#[async_trait]
+impl BlobStorage for Memory {
     async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
         self.blobs.lock().insert(name.clone(), bytes);
         Ok(())
@@ -211,7 +217,10 @@ impl Storage for Memory {
         self.blobs.lock().remove(name);
         Ok(())
     }
+}
 
+#[async_trait]
+impl TableStorage for Memory {
     async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
         self.with_rows(table, partition, |rows| {
             rows.entry(row.key.clone())
@@ -220,7 +229,7 @@ impl Storage for Memory {
         Ok(())
     }
 
-    async fn rows(
+    async fn query_rows(
         &self,
         table: &TableName,
         partition: &QueueName,

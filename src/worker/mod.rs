@@ -1,6 +1,7 @@
-//! The built-in worker: polls the queues as the host would, where there is no host.
+//! The entry point for `requeue work`, which polls the queues in place of the Functions host.
 
-mod lease;
+mod sweep;
+mod visibility;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,118 +10,109 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::sweep::sweep_daily;
 use crate::config::HostOptions;
 use crate::engine::{Delivery, Engine, Report};
-use crate::envelope::{self, MessageKind};
+use crate::envelope::{self, MessageKind, Reason};
 use crate::logging::{self, LogValue};
-use crate::poison::{ParkedMessages, ScanContext};
 use crate::storage::{MAX_VISIBILITY_TIMEOUT, QueueMessage, Receipt, Result};
 use crate::util::time::ceil_seconds;
 
-/// The first pause on an empty queue. It doubles up to `maxPollingInterval`.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+/// The first polling interval on an empty queue. It doubles up to `maxPollingInterval`.
+const MIN_POLLING_INTERVAL: Duration = Duration::from_millis(100);
 
-const SWEEP_EVERY: Duration = Duration::from_secs(86_400);
-const SWEEP_AGAIN: Duration = Duration::from_secs(300);
-
-/// Works one function's queue. Any number can share a queue.
+/// Processes one function's queue. Any number of workers can share a queue.
 pub(crate) struct Worker {
     pub(crate) engine: Arc<Engine>,
     pub(crate) host: HostOptions,
-    /// How long a message stays hidden after this process has died.
+    /// The visibility timeout of a message that is being processed, from `--lease`. If this
+    /// process dies, the message is delivered again after it.
     pub(crate) lease: Duration,
+    /// Called after each delivery.
     pub(crate) observer: Box<dyn Fn(&Report) + Send + Sync>,
 }
 
 impl Worker {
-    /// Works until `stop` is cancelled, and then finishes what is running.
+    /// Polls until `stop` is cancelled, and then waits for the running steps.
     pub(crate) async fn run(self, stop: CancellationToken) {
-        let (worker, mut running) = (Arc::new(self), JoinSet::new());
-        let (host, store, function) = (
-            &worker.host,
-            &worker.engine.store,
-            LogValue(&worker.engine.function),
-        );
-        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let threshold = host
-            .new_batch_threshold
-            .map_or_else(|| usize::from(host.batch_size) / 2 * cores(), usize::from);
-        let (mut pause, mut is_away) = (SHORTEST_PAUSE, false);
+        let worker = Arc::new(self);
+        let queue = worker.engine.store().source_queue();
+        let threshold = worker.new_batch_threshold();
+        let mut running = JoinSet::new();
+        let mut interval = MIN_POLLING_INTERVAL;
+        let mut was_failing = false;
         while !stop.is_cancelled() {
             while running.try_join_next().is_some() {}
             if running.len() > threshold {
                 stop.run_until_cancelled(running.join_next()).await;
                 continue;
             }
-            let batch = store
-                .storage
-                .get(&store.queues.source, host.batch_size, worker.lease)
-                .await;
-            match (&batch, is_away) {
-                (Err(error), false) => logging::alert(&format!(
-                    "polling failed, and will go on function={function} error={}",
-                    LogValue(&error.to_string())
-                )),
-                (Ok(_), true) => {
-                    tracing::info!("polling works again function={function}");
-                }
-                _ => {}
-            }
-            is_away = batch.is_err();
-            let batch = batch.unwrap_or_default();
+            let received = queue.receive(worker.host.batch_size, worker.lease).await;
+            worker.log_polling_change(was_failing, &received);
+            was_failing = received.is_err();
+
+            let batch = received.unwrap_or_default();
             if batch.is_empty() {
-                stop.run_until_cancelled(sleep(pause.min(host.max_polling_interval)))
-                    .await;
-                pause = pause.saturating_mul(2);
+                let wait = interval.min(worker.host.max_polling_interval);
+                stop.run_until_cancelled(sleep(wait)).await;
+                interval = interval.saturating_mul(2);
+            } else {
+                interval = MIN_POLLING_INTERVAL;
             }
-            for (message, lease) in batch {
-                pause = SHORTEST_PAUSE;
-                running.spawn(Arc::clone(&worker).take(message, lease));
+            for (message, receipt) in batch {
+                running.spawn(Arc::clone(&worker).process_and_settle(message, receipt));
             }
         }
         worker.engine.close();
         while running.join_next().await.is_some() {}
     }
 
-    async fn take(self: Arc<Self>, message: QueueMessage, lease: Receipt) {
-        let store = &self.engine.store;
-        let queue = &store.queues.source;
-        let (may_delete, lease) = lease::hold(
-            &*store.storage,
-            queue,
-            lease,
-            self.lease,
-            self.process(&message),
-        )
-        .await;
-        let settled = if may_delete {
-            store.storage.delete(queue, &lease).await.map(drop)
-        } else {
-            store
-                .storage
-                .hide(
-                    queue,
-                    &lease,
-                    ceil_seconds(self.host.visibility_timeout).min(MAX_VISIBILITY_TIMEOUT),
-                )
-                .await
-                .map(drop)
-        };
-        if let Err(error) = settled {
-            tracing::warn!(
-                "{error}; message {} will be delivered again",
-                LogValue(&message.id)
-            );
+    /// Returns `newBatchThreshold`, or the host's default for it.
+    fn new_batch_threshold(&self) -> usize {
+        if let Some(threshold) = self.host.new_batch_threshold {
+            return threshold.into();
+        }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        usize::from(self.host.batch_size) / 2 * cores
+    }
+
+    /// Logs when polling starts to fail and when it recovers, but not every failure.
+    fn log_polling_change<T>(&self, was_failing: bool, received: &Result<T>) {
+        let function = LogValue(self.engine.function());
+        match received {
+            Err(error) if !was_failing => logging::alert(&format!(
+                "polling failed, and will go on function={function} error={}",
+                LogValue(&error.to_string())
+            )),
+            Ok(_) if was_failing => tracing::info!("polling works again function={function}"),
+            _ => {}
         }
     }
 
-    /// Says whether the message is safe elsewhere, or done.
-    async fn process(&self, message: &QueueMessage) -> bool {
-        let limit = self.host.max_dequeue_count;
-        let Some(bytes) = envelope::decode(&message.text, self.host.encoding) else {
-            return self.poison(message, "encoding").await;
+    /// Processes a message, and then deletes it or leaves it to be delivered again.
+    async fn process_and_settle(self: Arc<Self>, message: QueueMessage, receipt: Receipt) {
+        let queue = self.engine.store().source_queue();
+        let (can_delete, receipt) =
+            visibility::renew_during(&queue, receipt, self.lease, self.process(&message)).await;
+        let settled = if can_delete {
+            queue.delete(&receipt).await.map(drop)
+        } else {
+            let timeout = ceil_seconds(self.host.visibility_timeout).min(MAX_VISIBILITY_TIMEOUT);
+            queue.set_visibility(&receipt, timeout).await.map(drop)
         };
-        if message.dequeue_count <= limit {
+        if let Err(error) = settled {
+            let id = LogValue(&message.id);
+            tracing::warn!("{error}; message {id} will be delivered again");
+        }
+    }
+
+    /// Returns whether the message can be deleted, because it is done or a copy has been stored.
+    async fn process(&self, message: &QueueMessage) -> bool {
+        let max_dequeue_count = self.host.max_dequeue_count;
+        let Some(bytes) = envelope::decode(&message.text, self.host.encoding) else {
+            return self.copy_to_poison_queue(message, Reason::Encoding).await;
+        };
+        if message.dequeue_count <= max_dequeue_count {
             let delivery = Delivery {
                 message_id: message.id.clone(),
                 dequeue_count: message.dequeue_count,
@@ -132,34 +124,20 @@ impl Worker {
                 return true;
             }
         }
-        message.dequeue_count >= limit && self.poison(message, "host").await
+        message.dequeue_count >= max_dequeue_count
+            && self.copy_to_poison_queue(message, Reason::Host).await
     }
 
-    /// Copies the text to the poison queue as the host would, except that it never expires.
-    async fn poison(&self, message: &QueueMessage, reason: &str) -> bool {
-        let store = &self.engine.store;
-        let copied: Result<()> = async {
-            let queue = store
-                .queues
-                .source
-                .poison()
-                .map_or_else(|| store.poison_queue().cloned(), Ok)?;
-            store
-                .storage
-                .put(&queue, &message.text, Duration::ZERO)
-                .await
-        }
-        .await;
-        let id = match envelope::decode(&message.text, self.host.encoding)
-            .map(|bytes| envelope::open(&bytes))
-        {
-            Some(MessageKind::Envelope(envelope)) => envelope.header.id,
-            _ => message.id.clone(),
+    /// Does what the host would, except that the copy never expires. Returns whether it succeeded.
+    async fn copy_to_poison_queue(&self, message: &QueueMessage, reason: Reason) -> bool {
+        let copied = match self.engine.store().host_poison_queue() {
+            Ok(queue) => queue.send(&message.text, Duration::ZERO).await,
+            Err(error) => Err(error),
         };
         let fields = format!(
             "function={} id={} reason={reason}",
-            LogValue(&self.engine.function),
-            LogValue(&id)
+            LogValue(self.engine.function()),
+            LogValue(&self.id_of(message))
         );
         logging::alert(&match &copied {
             Ok(()) => format!("parked {fields}"),
@@ -167,19 +145,13 @@ impl Worker {
         });
         copied.is_ok()
     }
-}
 
-/// Does the work of `PoisonSweep`: now, and then daily until `stop` is cancelled.
-pub(crate) async fn sweep_daily(poison: ParkedMessages, stop: CancellationToken) {
-    let run = ScanContext::until(stop.clone());
-    while !stop.is_cancelled() {
-        let line = poison.sweep_unattended(&run).await;
-        let pause = if line.is_alert() {
-            SWEEP_AGAIN
-        } else {
-            SWEEP_EVERY
-        };
-        line.write();
-        stop.run_until_cancelled(sleep(pause)).await;
+    /// Returns the id in the message's envelope, or else the queue's id for the message.
+    fn id_of(&self, message: &QueueMessage) -> String {
+        let bytes = envelope::decode(&message.text, self.host.encoding);
+        match bytes.as_deref().map(envelope::parse) {
+            Some(MessageKind::Envelope(envelope)) => envelope.header.id,
+            _ => message.id.clone(),
+        }
     }
 }

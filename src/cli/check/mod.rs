@@ -7,9 +7,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::output::say;
-use crate::App;
 use crate::audit::{Findings, Program};
 use crate::config::{Config, Files, Settings};
+use crate::startup::UserCode;
 use crate::util::text::counted;
 
 #[derive(clap::Args)]
@@ -20,14 +20,14 @@ pub(super) struct Args {
 }
 
 impl Args {
-    pub(super) async fn run(self, root: &Path, app: &App) -> Result<()> {
+    pub(super) async fn run(self, root: &Path, code: &UserCode) -> Result<()> {
         let (config, offline) =
             match Config::read(&Files::open(root)?, Settings::from_environment()) {
-                Ok((config, faults)) => {
+                Ok((config, errors)) => {
                     let (program, mut findings) = (
-                        program(root, app),
+                        program(root, code),
                         Findings {
-                            faults,
+                            errors,
                             notes: Vec::new(),
                         },
                     );
@@ -35,19 +35,19 @@ impl Args {
                     findings.add_settings(&config, program);
                     (Some(config), findings)
                 }
-                Err(faults) => (
+                Err(errors) => (
                     None,
                     Findings {
-                        faults,
+                        errors,
                         notes: Vec::new(),
                     },
                 ),
             };
         let mut findings: Vec<Result<String, String>> = offline
-            .faults
+            .errors
             .as_slice()
             .iter()
-            .map(|fault| Err(fault.to_string()))
+            .map(|error| Err(error.to_string()))
             .collect();
         if findings.is_empty() {
             findings.push(Ok("the configuration".to_owned()));
@@ -61,7 +61,7 @@ impl Args {
             for finding in &findings {
                 match finding {
                     Ok(what) => say!("ok     {what}")?,
-                    Err(fault) => say!("fault  {fault}")?,
+                    Err(error) => say!("fault  {error}")?,
                 }
             }
             offline
@@ -76,11 +76,11 @@ impl Args {
 }
 
 /// What this process knows of the program that will serve the app in `root`.
-pub(super) fn program<'a>(root: &Path, app: &'a App) -> Program<'a> {
+pub(super) fn program<'a>(root: &Path, code: &'a UserCode) -> Program<'a> {
     // A program with no steps of its own cannot know those of the app's crate.
-    let may_be_another = app.steps.0.is_empty() && root.join("Cargo.toml").is_file();
+    let may_be_another = code.steps.is_empty() && root.join("Cargo.toml").is_file();
     Program {
         may_be_another,
-        ..app.program()
+        ..Program::from(code)
     }
 }

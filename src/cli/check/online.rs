@@ -2,9 +2,9 @@
 
 use futures::future::{FutureExt, LocalBoxFuture, join_all};
 
-use crate::config::{Config, PoisonStore, QueueFunction};
+use crate::config::{Config, QueueFunction};
 use crate::storage::azure::Azure;
-use crate::storage::{CONTAINER, Result, Storage};
+use crate::storage::{CONTAINER, Result};
 
 /// What works, and what does not. Connections that cannot be resolved are offline faults.
 pub(super) async fn check(config: &Config) -> Vec<Result<String, String>> {
@@ -19,7 +19,7 @@ pub(super) async fn check(config: &Config) -> Vec<Result<String, String>> {
 async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<Result<String, String>> {
     let queues = &function.queues;
     let source = async {
-        azure.peek(&queues.source).await?;
+        azure.probe_read(&queues.source).await?;
         azure.probe_queues().await
     };
     let mut probes: Vec<(String, LocalBoxFuture<'_, Result<()>>)> =
@@ -27,14 +27,14 @@ async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<Result<S
     for queue in queues.all_poison().into_iter().chain(queues.result.clone()) {
         probes.push((
             format!("queue {queue}"),
-            async move { azure.peek(&queue).await.map(drop) }.boxed_local(),
+            async move { azure.probe_read(&queue).await }.boxed_local(),
         ));
     }
     probes.push((
         format!("container {CONTAINER}"),
         azure.probe_blobs(&queues.source).boxed_local(),
     ));
-    if let PoisonStore::Table(table) = &queues.store {
+    if let Some(table) = &queues.poison_table {
         probes.push((
             format!("table {table}"),
             azure.probe_table(table).boxed_local(),

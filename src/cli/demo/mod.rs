@@ -75,7 +75,7 @@ impl Args {
             mut engines,
             poison,
             ..
-        } = Components::assemble(&config, &Steps::default())?;
+        } = Components::build(&config, &Steps::default())?;
         let (engine, routes) = (
             engines.pop().context("the demo has no function")?,
             PoisonApi::new(poison, Duration::MAX),
@@ -85,13 +85,12 @@ impl Args {
             "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and doubles.\n",
             ORDERS.len()
         )?;
-        let store = &engine.store;
+        let store = engine.store();
         for order in &ORDERS {
             store
-                .storage
-                .put(
-                    &store.queues.source,
-                    &store.encoding.encode(&serde_json::to_vec(order)?)?,
+                .source_queue()
+                .send(
+                    &store.encoding().encode(&serde_json::to_vec(order)?)?,
                     Duration::ZERO,
                 )
                 .await?;

@@ -13,9 +13,9 @@ use anyhow::{Context, Result, ensure};
 use self::bundle::Bundle;
 use self::exclusions::Exclusions;
 use super::output::{note, say, shell_word};
-use crate::App;
 use crate::audit::Findings;
 use crate::config::Config;
+use crate::startup::UserCode;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -31,9 +31,9 @@ pub(super) struct Args {
 }
 
 impl Args {
-    pub(super) fn run(self, root: &Path, config: &Config, app: &App) -> Result<()> {
+    pub(super) fn run(self, root: &Path, config: &Config, code: &UserCode) -> Result<()> {
         if !self.skip_check {
-            self.check(root, config, app)?;
+            self.check(root, config, code)?;
         }
         let (executable, exclusions) = (executable(config)?, Exclusions::read(root)?);
         let out = self.out.unwrap_or_else(|| {
@@ -83,17 +83,17 @@ impl Args {
     }
 
     /// The offline check, less this machine's settings, which the app in Azure will not have.
-    fn check(&self, root: &Path, config: &Config, app: &App) -> Result<()> {
-        let mut program = super::check::program(root, app);
-        program.may_be_another |= self.binary.is_some() && app.steps.0.is_empty();
+    fn check(&self, root: &Path, config: &Config, code: &UserCode) -> Result<()> {
+        let mut program = super::check::program(root, code);
+        program.may_be_another |= self.binary.is_some() && code.steps.is_empty();
         let mut findings = Findings::default();
         findings.add_files(config, program);
         for text in &findings.notes {
             note(text);
         }
         findings
-            .faults
-            .or(())
+            .errors
+            .into_result(())
             .context("nothing was packaged (--skip-check overrides this)")
     }
 }

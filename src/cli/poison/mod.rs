@@ -33,12 +33,13 @@ struct Session {
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         crate::logging::init(std::io::stderr);
-        let mut stores = StoreFactory::patient(config);
+        let mut stores = StoreFactory::with_long_timeouts(config);
         let mut poison = || -> Result<ParkedMessages> {
             let function = config.choose(self.function.as_deref())?;
             require_poison_queue(function)?;
-            let mut store = stores.of(function)?;
-            store.queues.former = former_queue(config, self.former_queue.as_ref())?;
+            let store = stores
+                .store(function)?
+                .with_former_queue(former_queue(config, self.former_queue.as_ref())?);
             Ok(ParkedMessages::new(&function.name, store))
         };
         let mut open = || -> Result<Session> {
@@ -63,7 +64,7 @@ impl Args {
                 let functions = if self.former_queue.is_some() {
                     vec![poison()?]
                 } else {
-                    stores.poison()?
+                    stores.all_parked()?
                 };
                 let routes = PoisonApi::new(functions, std::time::Duration::MAX);
                 let console = Console::bind(routes, port)

@@ -59,12 +59,12 @@ impl<'a> Group<'a> {
         Ok(self.settings.get(name).map(str::trim))
     }
 
-    fn fault(&self, key: &str, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
+    fn error(&self, key: &str, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
         ConfigError::new(format!("the setting {}", self.setting(key)), problem, fix)
     }
 
     pub(super) fn endpoints(&self) -> Result<Endpoints, ConfigError> {
-        let missing = || self.fault("queueServiceUri", "it is not set", "add it");
+        let missing = || self.error("queueServiceUri", "it is not set", "add it");
         let queue = self.endpoint(Service::Queue)?.ok_or_else(missing)?;
         Ok(Endpoints {
             blob: self
@@ -102,7 +102,7 @@ impl<'a> Group<'a> {
         endpoint(&text)
             .filter(is_private)
             .map(Some)
-            .ok_or_else(|| self.fault(key, "this gives no https URL", fix))
+            .ok_or_else(|| self.error(key, "this gives no https URL", fix))
     }
 
     /// The sources of a token, in the order that they are tried.
@@ -114,7 +114,7 @@ impl<'a> Group<'a> {
         {
             Some("managedidentity") => Ok(vec![self.named_managed()?]),
             Some("workloadidentity") => Ok(vec![self.named_workload()?]),
-            Some(_) => Err(self.fault(
+            Some(_) => Err(self.error(
                 "credential",
                 "requeue does not have this credential",
                 "write managedidentity or workloadidentity, or remove it",
@@ -123,7 +123,7 @@ impl<'a> Group<'a> {
                 Some(secret) => {
                     let needed = |key| {
                         self.get(key)?.ok_or_else(|| {
-                            self.fault(key, "a clientSecret needs this too", "add it")
+                            self.error(key, "a clientSecret needs this too", "add it")
                         })
                     };
                     Ok(vec![self.client_secret(
@@ -160,7 +160,7 @@ impl<'a> Group<'a> {
     fn named_workload(&self) -> Result<TokenSource, ConfigError> {
         let needed = |key, global| {
             let missing = || {
-                self.fault(
+                self.error(
                     key,
                     "a workload identity needs this",
                     format!("add it, or set {global}"),
@@ -242,7 +242,7 @@ impl<'a> Group<'a> {
             match (self.get(key)?, found) {
                 (Some(id), None) => found = Some((key, parameters, id)),
                 (Some(_), Some((first, earlier, _))) if earlier != parameters => {
-                    return Err(self.fault(
+                    return Err(self.error(
                         first,
                         format!("{key} names an identity too"),
                         "keep one of the two",

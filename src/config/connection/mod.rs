@@ -53,11 +53,11 @@ pub(super) fn resolve(
     let (endpoints, credential) = match find(settings, connection) {
         Some(Described::String { setting, text }) => {
             settings.require_resolved(&setting)?;
-            let fault =
+            let error =
                 |problem| ConfigError::new(format!("the setting {setting}"), problem, COPY_AGAIN);
             ConnectionString::parse(text)
                 .and_then(|string| string.account())
-                .map_err(fault)?
+                .map_err(error)?
         }
         Some(Described::TokenSource(group)) => {
             (group.endpoints()?, Credential::Token(group.identities()?))

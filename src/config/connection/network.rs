@@ -38,10 +38,10 @@ pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
 }
 
 /// The settings that cannot be used. Calls go ahead without them.
-pub(crate) fn faults(settings: &Settings, network: &Network) -> Vec<ConfigError> {
-    let mut faults = Vec::new();
+pub(crate) fn errors(settings: &Settings, network: &Network) -> Vec<ConfigError> {
+    let mut errors = Vec::new();
     if let Some(Err(error)) = network.certificate_file.as_deref().map(read_certificates) {
-        faults.push(ConfigError::new(
+        errors.push(ConfigError::new(
             "the setting SSL_CERT_FILE",
             error.to_string(),
             "name a PEM or DER file of certificates, or remove the setting",
@@ -52,7 +52,7 @@ pub(crate) fn faults(settings: &Settings, network: &Network) -> Vec<ConfigError>
         .iter()
         .filter(|folder| !folder.is_dir())
     {
-        faults.push(ConfigError::new(
+        errors.push(ConfigError::new(
             "the setting SSL_CERT_DIR",
             format!("{} is not a folder", folder.display()),
             "name a folder of PEM certificates, or remove the setting",
@@ -63,13 +63,13 @@ pub(crate) fn faults(settings: &Settings, network: &Network) -> Vec<ConfigError>
         .into_iter()
         .filter(|name| settings.get(name).is_some_and(|text| proxy(text).is_none()))
     {
-        faults.push(ConfigError::new(
+        errors.push(ConfigError::new(
             format!("the setting {name}"),
             "this is not the URL of an HTTP proxy, so it is ignored",
             "write one like http://proxy.example.com:8080",
         ));
     }
-    faults
+    errors
 }
 
 fn proxy(text: &str) -> Option<Url> {

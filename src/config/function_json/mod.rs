@@ -87,7 +87,7 @@ impl Definition {
             .iter()
             .find(|binding| word(binding, "type").ends_with("trigger"))
         else {
-            return reader.refuse(root.fault(
+            return reader.refuse(root.error(
                 "no binding is a trigger",
                 r#"add one, such as {"type": "queueTrigger", …}"#,
             ));

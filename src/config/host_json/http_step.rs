@@ -4,12 +4,12 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Method, StatusCode};
-use url::Url;
 
 use crate::config::reader::values::number;
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
 use crate::config::{ConfigError, Settings};
+use crate::step::http::HttpTarget;
 use crate::util::net::{Network, parse_url};
 
 /// Headers that requeue sets for each message.
@@ -23,72 +23,60 @@ const RESERVED: &[&str] = &[
     "webhook-signature",
 ];
 
-/// It has no `Debug`, because every part of it may be a secret.
-pub(crate) struct HttpTarget {
-    pub(crate) url: Url,
-    pub(crate) method: Method,
-    pub(crate) headers: HeaderMap,
-    pub(crate) retry_statuses: Vec<StatusCode>,
-    pub(crate) signing_keys: Vec<Vec<u8>>,
-    pub(crate) network: Network,
+pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Option<HttpTarget> {
+    reader.object(
+        Some(node),
+        &["url", "method", "headers", "retryStatuses", "signingSecret"],
+    );
+    let url = reader.secret(node.get("url"), |url| {
+        parse_url(url).ok_or("a whole URL that starts with https:// or http://")
+    });
+    let method = reader
+        .value(node.get("method"), method)
+        .unwrap_or(Method::POST);
+    let headers = headers(reader, node.get("headers"));
+    let retry_statuses = reader
+        .values(node.get("retryStatuses"), status)
+        .unwrap_or_default();
+    let secrets = match node.get("signingSecret") {
+        Some(one) if one.text().is_some() => vec![one],
+        Some(empty) if empty.entries().is_empty() => reader.refuse(empty.error(
+            "there is no secret in this list",
+            "add one, or remove signingSecret",
+        ))?,
+        several => reader.list(several).unwrap_or_default(),
+    };
+    let signing_keys = secrets
+        .into_iter()
+        .filter_map(|secret| reader.secret(Some(secret), signing_key))
+        .collect();
+    Some(HttpTarget {
+        url: url?,
+        method,
+        headers,
+        retry_statuses,
+        signing_keys,
+        network,
+    })
 }
 
-impl HttpTarget {
-    pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Option<Self> {
-        reader.object(
-            Some(node),
-            &["url", "method", "headers", "retryStatuses", "signingSecret"],
-        );
-        let url = reader.secret(node.get("url"), |url| {
-            parse_url(url).ok_or("a whole URL that starts with https:// or http://")
-        });
-        let method = reader
-            .value(node.get("method"), method)
-            .unwrap_or(Method::POST);
-        let headers = headers(reader, node.get("headers"));
-        let retry_statuses = reader
-            .values(node.get("retryStatuses"), status)
-            .unwrap_or_default();
-        let secrets = match node.get("signingSecret") {
-            Some(one) if one.text().is_some() => vec![one],
-            Some(empty) if empty.entries().is_empty() => reader.refuse(empty.fault(
-                "there is no secret in this list",
-                "add one, or remove signingSecret",
-            ))?,
-            several => reader.list(several).unwrap_or_default(),
-        };
-        let signing_keys = secrets
-            .into_iter()
-            .filter_map(|secret| reader.secret(Some(secret), signing_key))
-            .collect();
-        Some(Self {
-            url: url?,
-            method,
-            headers,
-            retry_statuses,
-            signing_keys,
-            network,
-        })
-    }
-
-    /// Whether it has a place for a credential, with nothing in it.
-    fn lacks_credential(&self) -> bool {
-        let is_bare = |value: &HeaderValue| {
-            ["", "basic", "bearer"]
-                .iter()
-                .any(|scheme| value.as_bytes().eq_ignore_ascii_case(scheme.as_bytes()))
-        };
-        let is_key = |name: &str| {
-            ["code", "key", "sig", "token"]
-                .iter()
-                .any(|word| name.to_lowercase().ends_with(word))
-        };
-        self.headers.get(AUTHORIZATION).is_some_and(is_bare)
-            || self
-                .url
-                .query_pairs()
-                .any(|(name, value)| value.is_empty() && is_key(&name))
-    }
+/// Whether it has a place for a credential, with nothing in it.
+fn lacks_credential(target: &HttpTarget) -> bool {
+    let is_bare = |value: &HeaderValue| {
+        ["", "basic", "bearer"]
+            .iter()
+            .any(|scheme| value.as_bytes().eq_ignore_ascii_case(scheme.as_bytes()))
+    };
+    let is_key = |name: &str| {
+        ["code", "key", "sig", "token"]
+            .iter()
+            .any(|word| name.to_lowercase().ends_with(word))
+    };
+    target.headers.get(AUTHORIZATION).is_some_and(is_bare)
+        || target
+            .url
+            .query_pairs()
+            .any(|(name, value)| value.is_empty() && is_key(&name))
 }
 
 /// Finds the tokens and keys that would be sent empty. In a URL's host or path, an empty setting is
@@ -111,7 +99,7 @@ pub(crate) fn empty_credentials(
             (node, query),
         ])
     });
-    let mut faults = Vec::new();
+    let mut errors = Vec::new();
     for (node, text) in headers.chain(in_url.into_iter().flatten()) {
         // Between percent signs, every second part is a setting's name.
         for name in text.split('%').skip(1).step_by(2) {
@@ -119,15 +107,15 @@ pub(crate) fn empty_credentials(
                 let problem = format!(
                     "the app setting {name} is empty, so the API will probably refuse every message"
                 );
-                faults.push(node.fault(problem, "give it a value, or remove it from here"));
+                errors.push(node.error(problem, "give it a value, or remove it from here"));
             }
         }
     }
-    if faults.is_empty() && target.lacks_credential() {
+    if errors.is_empty() && lacks_credential(target) {
         let problem = "the Authorization header or a key in the URL's query is empty, so the API will probably refuse every message";
-        faults.push(http.fault(problem, "put the token or key in its app setting"));
+        errors.push(http.error(problem, "put the token or key in its app setting"));
     }
-    faults
+    errors
 }
 
 fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
@@ -137,14 +125,14 @@ fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
     };
     for (name, entry) in node.entries() {
         match HeaderName::try_from(name) {
-            Err(_) => reader.faults.push(entry.fault(
+            Err(_) => reader.errors.push(entry.error(
                 "this is not a header's name",
                 "use letters, digits and dashes",
             )),
             Ok(name) if RESERVED.contains(&name.as_str()) => {
                 reader
-                    .faults
-                    .push(entry.fault("requeue sets this header itself", "remove it"));
+                    .errors
+                    .push(entry.error("requeue sets this header itself", "remove it"));
             }
             Ok(header) => {
                 let parse = |value: &str| {

@@ -39,7 +39,7 @@ pub(crate) struct HostFile {
 }
 
 pub(crate) struct Misplaced {
-    pub(crate) place: String,
+    pub(crate) location: String,
     pub(crate) belongs_at: &'static str,
 }
 
@@ -57,7 +57,7 @@ impl HostFile {
             .filter_map(Node::text);
         let misplaced = MISPLACED.iter().filter_map(|&(path, belongs_at)| {
             Some(Misplaced {
-                place: root.at(path)?.place.clone(),
+                location: root.at(path)?.location.clone(),
                 belongs_at,
             })
         });

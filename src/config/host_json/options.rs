@@ -29,7 +29,7 @@ pub(crate) struct HostOptions {
 }
 
 impl HostOptions {
-    pub(crate) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
+    pub(in crate::config) fn read(reader: &mut Reader<'_>, root: &Node) -> Self {
         let queues = |key| {
             root.at("extensions.queues")
                 .and_then(|queues| queues.get(key))

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use super::http_step;
 use crate::config::error::suggest;
 use crate::config::reader::Reader;
 use crate::config::reader::values::{count, duration, number, positive_duration, text};
 use crate::config::source::document::{Node, Value};
-use crate::config::{
-    ConfigError, FunctionQueues, HostOptions, HttpTarget, POISON_REPLAY, POISON_SWEEP, PoisonStore,
-};
-use crate::engine::{Backoff, BreakerPolicy, Policy, Retry};
+use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
+use crate::policy::{Backoff, BreakerPolicy, Policy, Retry};
 use crate::storage::QueueName;
+use crate::store::FunctionQueues;
 use crate::util::net::Network;
 use crate::util::time::HumanDuration;
 
@@ -55,7 +55,7 @@ impl<'a> Section<'a> {
         let functions = reader.any_object(part("functions"));
 
         if let Some(forward) = defaults.and_then(|defaults| defaults.get(FORWARD_TO)) {
-            reader.faults.push(forward.fault(
+            reader.errors.push(forward.error(
                 "forwardTo cannot be a default",
                 "put it under the function that forwards",
             ));
@@ -69,7 +69,7 @@ impl<'a> Section<'a> {
                 .iter()
                 .any(|folder| folder.eq_ignore_ascii_case(name))
             {
-                reader.faults.push(node.fault(
+                reader.errors.push(node.error(
                     format!("there is no {name}/function.json"),
                     suggest(name, folders),
                 ));
@@ -90,7 +90,7 @@ impl<'a> Section<'a> {
     ) -> Options {
         let mut merged = Node {
             value: Value::Object(Vec::new()),
-            place: String::new(),
+            location: String::new(),
         };
         for layer in [self.defaults, self.own(reader, name)]
             .into_iter()
@@ -100,7 +100,7 @@ impl<'a> Section<'a> {
         }
         if let Some(forward) = self.own(reader, name).and_then(|own| own.get(FORWARD_TO)) {
             let problem = "a queue function cannot forward, as that could make a cycle";
-            reader.faults.push(forward.fault(
+            reader.errors.push(forward.error(
                 problem,
                 "give it a step; forwardTo is for functions with other triggers",
             ));
@@ -111,19 +111,19 @@ impl<'a> Section<'a> {
         }
         // If functionTimeout is not valid, the one that is assumed says nothing of what the user meant.
         if options.policy.timeout >= host.function_timeout
-            && !reader.faults.has_any_at("functionTimeout")
+            && !reader.errors.has_any_at("functionTimeout")
         {
-            let place = merged.get("timeout").map_or_else(
+            let location = merged.get("timeout").map_or_else(
                 || format!("host.json: requeue.functions.{name}.timeout"),
-                |it| it.place.clone(),
+                |it| it.location.clone(),
             );
             let (timeout, limit) = (
                 HumanDuration(options.policy.timeout),
                 HumanDuration(host.function_timeout),
             );
             let problem = format!("the timeout, {timeout}, is not under functionTimeout, {limit}");
-            reader.faults.push(ConfigError::new(
-                place,
+            reader.errors.push(ConfigError::new(
+                location,
                 problem,
                 "lower it, or raise functionTimeout in host.json",
             ));
@@ -144,7 +144,7 @@ impl<'a> Section<'a> {
             .filter(|(key, _)| KEYS.iter().any(|it| it.eq_ignore_ascii_case(key)))
         {
             if is_ours || !key.eq_ignore_ascii_case(FORWARD_TO) {
-                reader.faults.push(node.fault(
+                reader.errors.push(node.error(
                     format!("{key} does not apply to {name}"),
                     "remove it, or move it to a queue function",
                 ));
@@ -163,7 +163,7 @@ impl Options {
         reader.object(Some(node), KEYS);
         let http = reader.any_object(node.get("http"));
         if let Some(http) = http {
-            reader.deferring(|reader| drop(HttpTarget::read(reader, http, Network::default())));
+            reader.deferring(|reader| drop(http_step::read(reader, http, Network::default())));
         }
         reader.object(node.get("poison"), &["queue", "table"]);
         // The default is documented as `<queue>-poison`, so that spelling works too.
@@ -172,9 +172,7 @@ impl Options {
             poison: reader
                 .value(node.at("poison.queue"), named)
                 .or_else(|| source.poison()),
-            store: reader
-                .value(node.at("poison.table"), str::parse)
-                .map_or(PoisonStore::Queue, PoisonStore::Table),
+            poison_table: reader.value(node.at("poison.table"), str::parse),
             result: reader.value(node.get("resultQueue"), named),
             former: None,
             source,
@@ -228,7 +226,7 @@ fn retry(reader: &mut Reader<'_>, node: Option<&Node>) -> Retry {
     if let Some(empty) =
         key("schedule").filter(|node| node.text().is_none() && node.entries().is_empty())
     {
-        reader.faults.push(empty.fault(
+        reader.errors.push(empty.error(
             "the schedule is empty",
             r#"list the delays, as in ["5m", "1h"], or remove it"#,
         ));

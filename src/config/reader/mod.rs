@@ -15,17 +15,17 @@ pub(super) type Parsed<T> = Result<T, &'static str>;
 
 pub(super) struct Reader<'a> {
     pub(super) settings: &'a Settings,
-    pub(super) faults: ConfigErrors,
+    pub(super) errors: ConfigErrors,
     named: BTreeSet<String>,
     /// Whether a value that names an app setting is passed over.
     deferring: bool,
 }
 
 impl<'a> Reader<'a> {
-    pub(super) fn new(settings: &'a Settings, faults: ConfigErrors) -> Self {
+    pub(super) fn new(settings: &'a Settings, errors: ConfigErrors) -> Self {
         Self {
             settings,
-            faults,
+            errors,
             named: BTreeSet::new(),
             deferring: false,
         }
@@ -33,7 +33,7 @@ impl<'a> Reader<'a> {
 
     /// The faults, and the app settings that the values named.
     pub(super) fn finish(self) -> (ConfigErrors, BTreeSet<String>) {
-        (self.faults, self.named)
+        (self.errors, self.named)
     }
 
     /// Runs `read` without looking up any app setting.
@@ -49,7 +49,7 @@ impl<'a> Reader<'a> {
         if matches!(node.value, Value::Object(_)) {
             return Some(node);
         }
-        self.refuse(node.fault("this is not an object", r#"write it as {"key": value}"#))
+        self.refuse(node.error("this is not an object", r#"write it as {"key": value}"#))
     }
 
     /// Checks that a node is an object with none but the `known` keys.
@@ -61,8 +61,8 @@ impl<'a> Reader<'a> {
         let node = self.any_object(node)?;
         for (key, child) in node.entries() {
             if !known.iter().any(|name| name.eq_ignore_ascii_case(key)) {
-                self.faults
-                    .push(child.fault("unknown key", suggest(key, known)));
+                self.errors
+                    .push(child.error("unknown key", suggest(key, known)));
             }
         }
         Some(node)
@@ -80,7 +80,7 @@ impl<'a> Reader<'a> {
                 items.sort_by_key(|&(index, _)| index);
                 Some(items.into_iter().map(|(_, item)| item).collect())
             }
-            _ => self.refuse(node.fault("this is not a list", "write it as [first, second]")),
+            _ => self.refuse(node.error("this is not a list", "write it as [first, second]")),
         }
     }
 
@@ -125,11 +125,11 @@ impl<'a> Reader<'a> {
     ) -> Option<&'n Node> {
         object
             .get(key)
-            .or_else(|| self.refuse(object.fault(format!("`{key}` is missing"), fix)))
+            .or_else(|| self.refuse(object.error(format!("`{key}` is missing"), fix)))
     }
 
-    pub(super) fn refuse<T>(&mut self, fault: ConfigError) -> Option<T> {
-        self.faults.push(fault);
+    pub(super) fn refuse<T>(&mut self, error: ConfigError) -> Option<T> {
+        self.errors.push(error);
         None
     }
 
@@ -140,20 +140,20 @@ impl<'a> Reader<'a> {
         shown: &str,
     ) -> Option<T> {
         let Some(written) = node.text() else {
-            return self.refuse(node.fault(
+            return self.refuse(node.error(
                 "this is not a single value",
                 "write text or a number, without [ ] or { }",
             ));
         };
         if let Some(service) = unresolved_reference(written).filter(|_| !self.deferring) {
-            return self.refuse(node.fault(
+            return self.refuse(node.error(
                 format!("this {service} reference has not been resolved"),
                 "Azure resolves one only as the whole value of an app setting, and only if the app's identity can read it",
             ));
         }
         let parsed = parse(self.expand(node, written)?.trim());
-        self.faults.keep(parsed.map_err(|expected| {
-            node.fault(format!("{shown} is not valid"), format!("write {expected}"))
+        self.errors.collect(parsed.map_err(|expected| {
+            node.error(format!("{shown} is not valid"), format!("write {expected}"))
         }))
     }
 
@@ -184,7 +184,7 @@ impl<'a> Reader<'a> {
                 .all(|c| c.is_alphanumeric() || "_.:-".contains(c));
         if !is_name {
             // It is most likely part of an escaped URL, which may hold a secret.
-            return self.refuse(node.fault(
+            return self.refuse(node.error(
                 "two percent signs enclose no setting's name",
                 "write %% for a percent sign",
             ));
@@ -193,17 +193,17 @@ impl<'a> Reader<'a> {
         if self.deferring {
             return None;
         }
-        self.faults.keep(
+        self.errors.collect(
             self.settings
                 .require_resolved(name)
-                .map_err(|fault| fault.within(&node.place)),
+                .map_err(|error| error.within(&node.location)),
         )?;
         self.settings.get_even_if_empty(name).or_else(|| {
             let fix = format!(
                 "{} (for a percent sign, write %%)",
                 self.settings.how_to_add(name)
             );
-            self.refuse(node.fault(format!("the app setting {name} is not set"), fix))
+            self.refuse(node.error(format!("the app setting {name} is not set"), fix))
         })
     }
 }

@@ -12,7 +12,7 @@ use crate::util::text;
 pub(crate) struct Node {
     pub(crate) value: Value,
     /// The file, line and key's path, or the app setting.
-    pub(crate) place: String,
+    pub(crate) location: String,
 }
 
 /// As in .NET's configuration, a list's items are entries with the keys `0`, `1` and so on.
@@ -54,8 +54,8 @@ impl Node {
         }
     }
 
-    pub(crate) fn fault(&self, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
-        ConfigError::new(&self.place, problem, fix)
+    pub(crate) fn error(&self, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
+        ConfigError::new(&self.location, problem, fix)
     }
 
     /// Puts `node` at `path`, making any objects on the way.
@@ -63,8 +63,8 @@ impl Node {
         match path {
             [] => *self = node,
             [key, rest @ ..] => self.edit(key, |child| {
-                if child.place.is_empty() {
-                    child.place.clone_from(&node.place);
+                if child.location.is_empty() {
+                    child.location.clone_from(&node.location);
                 }
                 child.set(rest, node);
             }),
@@ -75,7 +75,7 @@ impl Node {
     pub(crate) fn merge(&mut self, over: &Self) {
         match (&self.value, &over.value) {
             (Value::Object(_), Value::Object(entries)) => {
-                self.place.clone_from(&over.place);
+                self.location.clone_from(&over.location);
                 for (key, node) in entries {
                     self.edit(key, |child| child.merge(node));
                 }
@@ -112,9 +112,9 @@ pub(crate) fn parse(file: &str, bytes: &[u8]) -> Result<Node, ConfigError> {
     };
     let parsed = jsonc_parser::parse_to_ast(&text, &CollectOptions::default(), &options).map_err(
         |error| {
-            let place = format!("{file}:{}:{}", error.line_display(), error.column_display());
+            let location = format!("{file}:{}:{}", error.line_display(), error.column_display());
             ConfigError::new(
-                place,
+                location,
                 format!("this is not JSON: {}", error.kind()),
                 "check the quotes, commas and brackets here",
             )
@@ -139,7 +139,7 @@ struct SourceFile<'a> {
 impl SourceFile<'_> {
     fn node(&self, value: ast::Value<'_>, path: &str) -> Result<Node, ConfigError> {
         let line = 1 + self.line_ends.partition_point(|&end| end < value.start());
-        let place = if path.is_empty() {
+        let location = if path.is_empty() {
             self.file.to_owned()
         } else {
             format!("{}:{line}: {path}", self.file)
@@ -167,7 +167,7 @@ impl SourceFile<'_> {
             }
             ast::Value::Object(object) => Value::Object(self.entries(object, path)?),
         };
-        Ok(Node { value, place })
+        Ok(Node { value, location })
     }
 
     fn entries(
@@ -189,7 +189,7 @@ impl SourceFile<'_> {
                     .iter()
                     .any(|(other, _)| other.eq_ignore_ascii_case(&key))
             {
-                return Err(node.fault("this key is given twice", "keep one"));
+                return Err(node.error("this key is given twice", "keep one"));
             }
             entries.push((key, node));
         }

@@ -83,8 +83,8 @@ impl Files {
     }
 
     pub(crate) fn parse(&self) -> Result<Documents, ConfigErrors> {
-        let mut faults = ConfigErrors::default();
-        let mut parse = |file: &File| faults.keep(file.parse()).unwrap_or_default();
+        let mut errors = ConfigErrors::default();
+        let mut parse = |file: &File| errors.collect(file.parse()).unwrap_or_default();
         let documents = Documents {
             host: parse(&self.host),
             local_settings: self.local_settings.as_ref().map(&mut parse),
@@ -94,7 +94,7 @@ impl Files {
                 .map(|(name, file)| (name.clone(), parse(file)))
                 .collect(),
         };
-        faults.or(documents)
+        errors.into_result(documents)
     }
 
     /// Whether the app builds or holds its own binding extensions.

@@ -100,7 +100,7 @@ impl Settings {
             };
             if !matches!(section.value, Value::Object(_)) {
                 return Err(
-                    section.fault("this is not an object", r#"write it as {"NAME": "value"}"#)
+                    section.error("this is not an object", r#"write it as {"NAME": "value"}"#)
                 );
             }
             for (name, node) in section.entries() {
@@ -109,7 +109,7 @@ impl Settings {
                     Value::Text(value) => self.add(format!("{prefix}{name}"), value.clone()),
                     Value::Null => {}
                     _ => {
-                        return Err(node.fault(
+                        return Err(node.error(
                             "a setting must be text",
                             "join nested names with `__`, as in A__B",
                         ));
@@ -139,7 +139,7 @@ impl Settings {
                 &path,
                 Node {
                     value,
-                    place: format!("the setting {name}, over host.json: {}", path.join(".")),
+                    location: format!("the setting {name}, over host.json: {}", path.join(".")),
                 },
             );
         }

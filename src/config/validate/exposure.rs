@@ -44,7 +44,7 @@ pub(crate) struct Unprotected<'a> {
 }
 
 impl Unprotected<'_> {
-    pub(crate) fn fault(&self) -> ConfigError {
+    pub(crate) fn error(&self) -> ConfigError {
         let (name, through) = (&self.function.name, &self.through.name);
         let problem = if self.function.is_ours() {
             format!(

@@ -5,7 +5,7 @@ use axum::http::Method;
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
 use crate::storage::QueueName;
 
-pub(crate) fn check(config: &Config, faults: &mut ConfigErrors) {
+pub(crate) fn check(config: &Config, errors: &mut ConfigErrors) {
     let nodes: Vec<Node<'_>> = config
         .queue_functions
         .iter()
@@ -17,25 +17,25 @@ pub(crate) fn check(config: &Config, faults: &mut ConfigErrors) {
             .enumerate()
             .filter(|(_, other)| other.account == node.account)
         {
-            node.check_poison(other, index < other_index, faults);
+            node.check_poison(other, index < other_index, errors);
         }
         if let Some(cycle) = node.result_cycle(&nodes) {
             let problem = format!("results would go round in a cycle: {}", cycle.join(" → "));
-            faults.push(node.fault(
+            errors.push(node.error(
                 "resultQueue",
                 problem,
                 "send them to a queue that does not lead back",
             ));
         }
     }
-    check_routes(config, faults);
+    check_routes(config, errors);
     for function in &config.other_functions {
         if let Some(target) = function
             .forward_to
             .as_ref()
             .filter(|target| config.queue_function(target).is_none() && !config.is_unread(target))
         {
-            faults.push(ConfigError::new(
+            errors.push(ConfigError::new(
                 format!("host.json: requeue.functions.{}.forwardTo", function.name),
                 format!("`{target}` is not a function with a queue trigger"),
                 format!("name one of: {}", config.queue_function_names()),
@@ -45,7 +45,7 @@ pub(crate) fn check(config: &Config, faults: &mut ConfigErrors) {
 }
 
 /// The handler tells requests apart by their path alone, so no path may have two meanings.
-fn check_routes(config: &Config, faults: &mut ConfigErrors) {
+fn check_routes(config: &Config, errors: &mut ConfigErrors) {
     let mut invoked: Vec<&String> = config.enabled().map(|function| &function.name).collect();
     let mut forwarded = Vec::new();
     for function in config
@@ -59,7 +59,7 @@ fn check_routes(config: &Config, faults: &mut ConfigErrors) {
         }
     }
     for (index, (function, route)) in forwarded.iter().enumerate() {
-        let place = format!("{}/function.json: route", function.name);
+        let location = format!("{}/function.json: route", function.name);
         if let Some(name) = invoked.iter().find(|name| {
             route
                 .matches(&Method::POST, std::slice::from_ref(name))
@@ -67,8 +67,8 @@ fn check_routes(config: &Config, faults: &mut ConfigErrors) {
         }) {
             let problem =
                 format!("a client's POST /{name} would pass for the host's invocation of {name}");
-            faults.push(ConfigError::new(
-                &place,
+            errors.push(ConfigError::new(
+                &location,
                 problem,
                 "start the route with a fixed word, or set extensions.http.routePrefix",
             ));
@@ -82,8 +82,8 @@ fn check_routes(config: &Config, faults: &mut ConfigErrors) {
                     "only a constraint tells it from the route of {}",
                     other.name
                 );
-                faults.push(ConfigError::new(
-                    &place,
+                errors.push(ConfigError::new(
+                    &location,
                     problem,
                     "make the two differ in a fixed word, or in their methods",
                 ));
@@ -109,7 +109,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    fn fault(&self, key: &str, problem: String, fix: &str) -> ConfigError {
+    fn error(&self, key: &str, problem: String, fix: &str) -> ConfigError {
         ConfigError::new(
             format!("host.json: requeue.functions.{}.{key}", self.function.name),
             problem,
@@ -122,7 +122,7 @@ impl<'a> Node<'a> {
     }
 
     /// Checks this function's poison queues against what `other` does in the same account.
-    fn check_poison(&self, other: &Self, first_of_pair: bool, faults: &mut ConfigErrors) {
+    fn check_poison(&self, other: &Self, first_of_pair: bool, errors: &mut ConfigErrors) {
         let (ours, theirs, name) = (
             &self.function.queues,
             &other.function.queues,
@@ -131,7 +131,7 @@ impl<'a> Node<'a> {
         for poison in ours.all_poison() {
             if other.reads(&poison) && ours.source.poison().as_ref() == Some(&poison) {
                 // The host uses this queue whatever poison.queue says.
-                faults.push(ConfigError::new(
+                errors.push(ConfigError::new(
                     format!("{name}/function.json: queueName"),
                     format!("{poison} is the poison queue of {}, so parked messages would be run, or cycle", self.function.name),
                     format!("remove or disable {name}, and use `requeue poison`; to react to parking, use resultQueue"),
@@ -140,7 +140,7 @@ impl<'a> Node<'a> {
                 let problem = format!(
                     "its poison queue {poison} triggers {name}, so parked messages would be run, or cycle"
                 );
-                faults.push(self.fault(
+                errors.push(self.error(
                     "poison.queue",
                     problem,
                     "use a queue that no function reads; to react to parking, use resultQueue",
@@ -153,14 +153,14 @@ impl<'a> Node<'a> {
                 let problem = format!(
                     "{name} has the poison queue {poison} too, so a replay could go to the wrong queue"
                 );
-                faults.push(self.fault(
+                errors.push(self.error(
                     "poison.queue",
                     problem,
                     "give each its own, or share a poison.table",
                 ));
             }
             if theirs.result.as_ref() == Some(&poison) {
-                faults.push(other.fault(
+                errors.push(other.error(
                     "resultQueue",
                     format!("{poison} is a poison queue"),
                     "send results to a queue of their own",

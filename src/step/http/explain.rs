@@ -8,7 +8,7 @@ use reqwest::StatusCode;
 use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use url::Url;
 
-use crate::config::HttpTarget;
+use super::HttpTarget;
 use crate::util::redact::{self, MASK, SHORTEST_TOKEN};
 use crate::util::text::{self, counted, prefix};
 

@@ -9,14 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use reqwest::{Method, RequestBuilder, Response};
+use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderMap};
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::de::IgnoredAny;
+use url::Url;
 
 use self::explain::Explainer;
 use super::{Failure, Job, Outcome, Progress, Step};
-use crate::config::HttpTarget;
-use crate::util::net::{LazyClient, describe};
+use crate::util::net::{LazyClient, Network, describe};
 use crate::util::time::now;
 
 /// The most of an answer that is read.
@@ -27,6 +27,16 @@ const BODY_WAIT: Duration = Duration::from_secs(5);
 
 /// What is escaped when an id goes in a header, beside all that is not ASCII.
 const NOT_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+/// It has no `Debug`, because every part of it may be a secret.
+pub(crate) struct HttpTarget {
+    pub(crate) url: Url,
+    pub(crate) method: Method,
+    pub(crate) headers: HeaderMap,
+    pub(crate) retry_statuses: Vec<StatusCode>,
+    pub(crate) signing_keys: Vec<Vec<u8>>,
+    pub(crate) network: Network,
+}
 
 struct Http {
     explainer: Explainer,

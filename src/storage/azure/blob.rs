@@ -1,17 +1,30 @@
 //! Blob calls. There are too few to be worth the SDK's blob crate, so they use its signing alone.
 
+use async_trait::async_trait;
 use azure_core::{Method, Response};
 use bytes::Bytes;
 
 use super::error::{Cause, absent_on};
 use super::service::{Client, creating};
 use super::transport;
-use crate::storage::{BlobName, CONTAINER, Result};
+use crate::storage::{BlobName, BlobStorage, CONTAINER, Result};
 
 pub(super) struct AzureBlobs(pub(super) Client);
 
 impl AzureBlobs {
-    pub(super) async fn put(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
+    async fn existing(&self, method: Method, name: &BlobName) -> Result<Option<Response>, Cause> {
+        absent_on(
+            &["BlobNotFound"],
+            self.0
+                .send(method, self.0.url(&path(name))?, &[], Bytes::new())
+                .await,
+        )
+    }
+}
+
+#[async_trait]
+impl BlobStorage for AzureBlobs {
+    async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
         let put = || async {
             let headers = [("x-ms-blob-type", "BlockBlob")];
             self.0
@@ -36,7 +49,7 @@ impl AzureBlobs {
             .await
     }
 
-    pub(super) async fn get(&self, name: &BlobName) -> Result<Option<Bytes>> {
+    async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
         let get = async {
             match self.existing(Method::Get, name).await? {
                 Some(response) => Ok(Some(transport::body(response).await?)),
@@ -48,7 +61,7 @@ impl AzureBlobs {
             .await
     }
 
-    pub(super) async fn delete(&self, name: &BlobName) -> Result<()> {
+    async fn delete_blob(&self, name: &BlobName) -> Result<()> {
         self.0
             .run(
                 || format!("delete blob {}", path(name)),
@@ -56,15 +69,6 @@ impl AzureBlobs {
             )
             .await
             .map(drop)
-    }
-
-    async fn existing(&self, method: Method, name: &BlobName) -> Result<Option<Response>, Cause> {
-        absent_on(
-            &["BlobNotFound"],
-            self.0
-                .send(method, self.0.url(&path(name))?, &[], Bytes::new())
-                .await,
-        )
     }
 }
 

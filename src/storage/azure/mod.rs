@@ -17,18 +17,14 @@ mod workarounds;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use azure_storage::StorageCredentials;
-use bytes::Bytes;
 
 pub(crate) use self::account::{Account, Credential, Endpoints, Secret, Service, TokenSource};
 use self::blob::AzureBlobs;
 use self::queue::AzureQueues;
 use self::service::Client;
 use self::table::AzureTables;
-use super::{
-    BlobName, Cursor, QueueMessage, QueueName, Receipt, Result, Row, RowPage, Storage, TableName,
-};
+use super::Storage;
 
 /// A storage account. Making one opens no connection.
 pub(crate) struct Azure {
@@ -44,7 +40,7 @@ impl Azure {
     }
 
     /// Waits out a stall, which would otherwise undo a long walk through a store.
-    pub(crate) fn patient(account: &Account) -> Self {
+    pub(crate) fn with_long_timeouts(account: &Account) -> Self {
         Self::with_patience(account, Duration::from_secs(60))
     }
 
@@ -83,77 +79,12 @@ impl Azure {
     }
 }
 
-#[async_trait]
-impl Storage for Azure {
-    async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
-        self.queues.put(queue, text, delay).await
-    }
-
-    async fn get(
-        &self,
-        queue: &QueueName,
-        max: u8,
-        lease: Duration,
-    ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        self.queues.get(queue, max, lease).await
-    }
-
-    async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
-        self.queues.peek(queue).await
-    }
-
-    async fn hide(
-        &self,
-        queue: &QueueName,
-        lease: &Receipt,
-        duration: Duration,
-    ) -> Result<Option<Receipt>> {
-        self.queues.hide(queue, lease, duration).await
-    }
-
-    async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
-        self.queues.delete(queue, lease).await
-    }
-
-    async fn count(&self, queue: &QueueName) -> Result<usize> {
-        self.queues.count(queue).await
-    }
-
-    async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
-        self.blobs.put(name, bytes).await
-    }
-
-    async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
-        self.blobs.get(name).await
-    }
-
-    async fn delete_blob(&self, name: &BlobName) -> Result<()> {
-        self.blobs.delete(name).await
-    }
-
-    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
-        self.tables.insert(table, partition, row).await
-    }
-
-    async fn rows(
-        &self,
-        table: &TableName,
-        partition: &QueueName,
-        from: Option<&Cursor>,
-    ) -> Result<RowPage> {
-        self.tables.page(table, partition, from).await
-    }
-
-    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
-        self.tables.count(table, partition).await
-    }
-
-    async fn delete_row(
-        &self,
-        table: &TableName,
-        partition: &QueueName,
-        key: &str,
-    ) -> Result<bool> {
-        self.tables.delete(table, partition, key).await
+impl From<Azure> for Storage {
+    fn from(azure: Azure) -> Self {
+        Self {
+            queues: Arc::new(azure.queues),
+            blobs: Arc::new(azure.blobs),
+            tables: Arc::new(azure.tables),
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
+use async_trait::async_trait;
 use azure_core::Method;
 use azure_storage::CloudLocation;
 use azure_storage_queues::{
@@ -14,7 +15,7 @@ use serde::Serialize;
 use super::error::{Cause, absent_on};
 use super::service::{Client, creating};
 use super::workarounds::{Workarounds, unguard};
-use crate::storage::{MAX_BATCH, QueueMessage, QueueName, Receipt, Result};
+use crate::storage::{MAX_BATCH, QueueMessage, QueueName, QueueStorage, Receipt, Result};
 use crate::util::time::Time;
 
 /// Storage gives a message that never expires an expiry late in the year 9999.
@@ -36,25 +37,6 @@ impl AzureQueues {
         }
     }
 
-    /// This does not use the SDK's call, which cannot say "never expires", and fails a put that has
-    /// succeeded if it cannot parse the answer.
-    pub(super) async fn put(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
-        let put = || async {
-            let mut url = self.client.url(&format!("{queue}/messages"))?;
-            url.set_query(Some(&format!(
-                "visibilitytimeout={}&messagettl=-1",
-                delay.as_secs()
-            )));
-            self.client
-                .send(Method::Post, url, &[], message_xml(text)?)
-                .await
-        };
-        let create = async { Ok(self.queue(queue)?.create().await?) };
-        self.client
-            .run(|| format!("write to queue {queue}"), creating(put, create))
-            .await
-    }
-
     pub(super) async fn create(&self, queue: &QueueName) -> Result<()> {
         let create = async { Ok(self.queue(queue)?.create().await?) };
         self.client
@@ -74,107 +56,6 @@ impl AzureQueues {
             .run(|| format!("delete queue {queue}"), delete)
             .await
             .map(drop)
-    }
-
-    pub(super) async fn get(
-        &self,
-        queue: &QueueName,
-        max: u8,
-        lease: Duration,
-    ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        let get = async {
-            Ok(self
-                .queue(queue)?
-                .get_messages()
-                .number_of_messages(max)
-                .visibility_timeout(lease)
-                .await?)
-        };
-        let got = self
-            .read(queue, get)
-            .await?
-            .into_iter()
-            .flat_map(|answer| answer.messages);
-        Ok(got
-            .map(|got| {
-                let times = (got.insertion_time.into(), got.expiration_time.into());
-                let message = message(
-                    got.message_id.clone(),
-                    &got.message_text,
-                    got.dequeue_count,
-                    times,
-                );
-                (
-                    message,
-                    Receipt {
-                        message_id: got.message_id,
-                        receipt: got.pop_receipt,
-                    },
-                )
-            })
-            .collect())
-    }
-
-    pub(super) async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
-        let peek = async {
-            Ok(self
-                .queue(queue)?
-                .peek_messages()
-                .number_of_messages(MAX_BATCH)
-                .await?)
-        };
-        let seen = self
-            .read(queue, peek)
-            .await?
-            .into_iter()
-            .flat_map(|answer| answer.messages);
-        Ok(seen
-            .map(|seen| {
-                let times = (seen.insertion_time.into(), seen.expiration_time.into());
-                message(
-                    seen.message_id,
-                    &seen.message_text,
-                    seen.dequeue_count,
-                    times,
-                )
-            })
-            .collect())
-    }
-
-    pub(super) async fn count(&self, queue: &QueueName) -> Result<usize> {
-        let metadata = self
-            .read(queue, async {
-                Ok(self.queue(queue)?.get_metadata().await?)
-            })
-            .await?;
-        Ok(metadata.map_or(0, |metadata| metadata.approximate_messages_count))
-    }
-
-    pub(super) async fn hide(
-        &self,
-        queue: &QueueName,
-        lease: &Receipt,
-        duration: Duration,
-    ) -> Result<Option<Receipt>> {
-        // `Workarounds` drops the text from the request.
-        let update = async { held(self.leased(queue, lease)?.update("", duration).await) };
-        let updated = self
-            .client
-            .run(|| format!("update a message on queue {queue}"), update)
-            .await?;
-        Ok(updated.map(|updated| Receipt {
-            message_id: lease.message_id.clone(),
-            receipt: updated.pop_receipt,
-        }))
-    }
-
-    pub(super) async fn delete(&self, queue: &QueueName, lease: &Receipt) -> Result<bool> {
-        let delete = async { held(self.leased(queue, lease)?.delete().await) };
-        Ok(self
-            .client
-            .run(|| format!("delete a message from queue {queue}"), delete)
-            .await?
-            .is_some())
     }
 
     async fn read<T>(
@@ -208,10 +89,143 @@ impl AzureQueues {
             .queue_client(name.to_string()))
     }
 
-    fn leased(&self, queue: &QueueName, lease: &Receipt) -> Result<PopReceiptClient, Cause> {
+    fn pop_receipt_client(
+        &self,
+        queue: &QueueName,
+        receipt: &Receipt,
+    ) -> Result<PopReceiptClient, Cause> {
         Ok(self
             .queue(queue)?
-            .pop_receipt_client(PopReceipt::new(&lease.message_id, &lease.receipt)))
+            .pop_receipt_client(PopReceipt::new(&receipt.message_id, &receipt.pop_receipt)))
+    }
+}
+
+#[async_trait]
+impl QueueStorage for AzureQueues {
+    /// This does not use the SDK's call, which cannot say "never expires", and fails a put that has
+    /// succeeded if it cannot parse the answer.
+    async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+        let put = || async {
+            let mut url = self.client.url(&format!("{queue}/messages"))?;
+            url.set_query(Some(&format!(
+                "visibilitytimeout={}&messagettl=-1",
+                delay.as_secs()
+            )));
+            self.client
+                .send(Method::Post, url, &[], message_xml(text)?)
+                .await
+        };
+        let create = async { Ok(self.queue(queue)?.create().await?) };
+        self.client
+            .run(|| format!("write to queue {queue}"), creating(put, create))
+            .await
+    }
+
+    async fn receive(
+        &self,
+        queue: &QueueName,
+        max: u8,
+        visibility_timeout: Duration,
+    ) -> Result<Vec<(QueueMessage, Receipt)>> {
+        let get = async {
+            Ok(self
+                .queue(queue)?
+                .get_messages()
+                .number_of_messages(max)
+                .visibility_timeout(visibility_timeout)
+                .await?)
+        };
+        let got = self
+            .read(queue, get)
+            .await?
+            .into_iter()
+            .flat_map(|answer| answer.messages);
+        Ok(got
+            .map(|got| {
+                let times = (got.insertion_time.into(), got.expiration_time.into());
+                let message = message(
+                    got.message_id.clone(),
+                    &got.message_text,
+                    got.dequeue_count,
+                    times,
+                );
+                (
+                    message,
+                    Receipt {
+                        message_id: got.message_id,
+                        pop_receipt: got.pop_receipt,
+                    },
+                )
+            })
+            .collect())
+    }
+
+    async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
+        let peek = async {
+            Ok(self
+                .queue(queue)?
+                .peek_messages()
+                .number_of_messages(MAX_BATCH)
+                .await?)
+        };
+        let seen = self
+            .read(queue, peek)
+            .await?
+            .into_iter()
+            .flat_map(|answer| answer.messages);
+        Ok(seen
+            .map(|seen| {
+                let times = (seen.insertion_time.into(), seen.expiration_time.into());
+                message(
+                    seen.message_id,
+                    &seen.message_text,
+                    seen.dequeue_count,
+                    times,
+                )
+            })
+            .collect())
+    }
+
+    async fn set_visibility(
+        &self,
+        queue: &QueueName,
+        receipt: &Receipt,
+        duration: Duration,
+    ) -> Result<Option<Receipt>> {
+        // `Workarounds` drops the text from the request.
+        let update = async {
+            held(
+                self.pop_receipt_client(queue, receipt)?
+                    .update("", duration)
+                    .await,
+            )
+        };
+        let updated = self
+            .client
+            .run(|| format!("update a message on queue {queue}"), update)
+            .await?;
+        Ok(updated.map(|updated| Receipt {
+            message_id: receipt.message_id.clone(),
+            pop_receipt: updated.pop_receipt,
+        }))
+    }
+
+    async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
+        let delete = async { held(self.pop_receipt_client(queue, receipt)?.delete().await) };
+        Ok(self
+            .client
+            .run(|| format!("delete a message from queue {queue}"), delete)
+            .await?
+            .is_some())
+    }
+
+    async fn count(&self, queue: &QueueName) -> Result<usize> {
+        let metadata = self
+            .read(queue, async {
+                Ok(self.queue(queue)?.get_metadata().await?)
+            })
+            .await?;
+        Ok(metadata.map_or(0, |metadata| metadata.approximate_messages_count))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Table calls. There are too few to be worth the SDK's table crate, so they use its signing alone.
 
+use async_trait::async_trait;
 use azure_core::headers::HeaderName;
 use azure_core::{Method, Response};
 use bytes::Bytes;
@@ -8,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Cause, absent_on};
 use super::service::{Client, creating};
-use crate::storage::{Continuation, Cursor, QueueName, Result, Row, RowPage, TableName};
+use crate::storage::{
+    Continuation, Cursor, QueueName, Result, Row, RowPage, TableName, TableStorage,
+};
 use crate::util::text::prefix;
 
 const HEADERS: &[(&str, &str)] = &[
@@ -38,13 +41,9 @@ struct Entity {
 
 pub(super) struct AzureTables(pub(super) Client);
 
-impl AzureTables {
-    pub(super) async fn insert(
-        &self,
-        table: &TableName,
-        partition: &QueueName,
-        row: &Row,
-    ) -> Result<()> {
+#[async_trait]
+impl TableStorage for AzureTables {
+    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
         #[derive(Serialize)]
         #[serde(rename_all = "PascalCase")]
         struct Table<'a> {
@@ -75,7 +74,7 @@ impl AzureTables {
             .await
     }
 
-    pub(super) async fn page(
+    async fn query_rows(
         &self,
         table: &TableName,
         partition: &QueueName,
@@ -85,7 +84,7 @@ impl AzureTables {
         self.query(table, partition, "$top=50", from).await
     }
 
-    pub(super) async fn count(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
+    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
         let (mut count, mut from) = (0, None);
         loop {
             let page = self
@@ -99,7 +98,7 @@ impl AzureTables {
         }
     }
 
-    pub(super) async fn delete(
+    async fn delete_row(
         &self,
         table: &TableName,
         partition: &QueueName,
@@ -125,7 +124,9 @@ impl AzureTables {
             .await?
             .is_some())
     }
+}
 
+impl AzureTables {
     async fn post(&self, path: &str, body: &impl Serialize) -> Result<Response, Cause> {
         self.0
             .send(

@@ -6,12 +6,16 @@ use axum::Router;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::serve::ListenerExt;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
 use super::*;
 use crate::cli::demo::azurite::Azurite;
+use crate::storage::{
+    BlobName, BlobStorage, Cursor, QueueName, QueueStorage, Receipt, Row, TableStorage,
+};
 use crate::util::net::Network;
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -80,8 +84,15 @@ async fn keeps_its_contract_on_azurite() {
 
 async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
     let queue = QueueName::unique();
-    assert!(azure.get(&queue, 1, MINUTE).await.unwrap().is_empty());
-    assert_eq!(azure.count(&queue).await.unwrap(), 0);
+    assert!(
+        azure
+            .queues
+            .receive(&queue, 1, MINUTE)
+            .await
+            .unwrap()
+            .is_empty()
+    );
+    assert_eq!(azure.queues.count(&queue).await.unwrap(), 0);
     for text in [
         "  padded \t",
         " ",
@@ -91,28 +102,47 @@ async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
         "a\rb",
         "Zoë 🚀",
     ] {
-        azure.put(&queue, text, Duration::ZERO).await.unwrap();
-        let (message, first) = azure.get(&queue, 32, MINUTE).await.unwrap().pop().unwrap();
+        azure
+            .queues
+            .send(&queue, text, Duration::ZERO)
+            .await
+            .unwrap();
+        let (message, first) = azure
+            .queues
+            .receive(&queue, 32, MINUTE)
+            .await
+            .unwrap()
+            .pop()
+            .unwrap();
         assert_eq!((message.text.as_str(), message.expires_at), (text, None));
 
         let second = azure
-            .hide(&queue, &first, Duration::ZERO)
+            .queues
+            .set_visibility(&queue, &first, Duration::ZERO)
             .await
             .unwrap()
             .unwrap();
-        assert_eq!(azure.peek(&queue).await.unwrap()[0].text, text);
-        assert!(azure.hide(&queue, &first, MINUTE).await.unwrap().is_none());
-        assert!(!azure.delete(&queue, &first).await.unwrap());
-        assert!(azure.delete(&queue, &second).await.unwrap());
+        assert_eq!(azure.queues.peek(&queue).await.unwrap()[0].text, text);
+        assert!(
+            azure
+                .queues
+                .set_visibility(&queue, &first, MINUTE)
+                .await
+                .unwrap()
+                .is_none()
+        );
+        assert!(!azure.queues.delete(&queue, &first).await.unwrap());
+        assert!(azure.queues.delete(&queue, &second).await.unwrap());
     }
     azure
-        .put(&queue, "later", crate::storage::MAX_VISIBILITY_TIMEOUT)
+        .queues
+        .send(&queue, "later", crate::storage::MAX_VISIBILITY_TIMEOUT)
         .await
         .unwrap();
     assert_eq!(
         (
-            azure.peek(&queue).await.unwrap().len(),
-            azure.count(&queue).await.unwrap()
+            azure.queues.peek(&queue).await.unwrap().len(),
+            azure.queues.count(&queue).await.unwrap()
         ),
         (0, 1)
     );
@@ -122,6 +152,7 @@ async fn only_a_missing_blob_is_none(azure: &Azure) {
     let name = BlobName::new(&QueueName::unique(), uuid::Uuid::nil());
     assert!(
         azure
+            .blobs
             .get_blob(&name)
             .await
             .unwrap_err()
@@ -129,12 +160,16 @@ async fn only_a_missing_blob_is_none(azure: &Azure) {
             .contains("ContainerNotFound; check that the blob endpoint")
     );
     azure
+        .blobs
         .put_blob(&name, Bytes::from_static(b"\xFF\0"))
         .await
         .unwrap();
-    assert_eq!(azure.get_blob(&name).await.unwrap().unwrap(), b"\xFF\0"[..]);
-    azure.delete_blob(&name).await.unwrap();
-    assert_eq!(azure.get_blob(&name).await.unwrap(), None);
+    assert_eq!(
+        azure.blobs.get_blob(&name).await.unwrap().unwrap(),
+        b"\xFF\0"[..]
+    );
+    azure.blobs.delete_blob(&name).await.unwrap();
+    assert_eq!(azure.blobs.get_blob(&name).await.unwrap(), None);
 }
 
 async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
@@ -143,13 +178,14 @@ async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
         QueueName::unique(),
         QueueName::unique(),
     );
-    assert_eq!(azure.count_rows(&table, &ours).await.unwrap(), 0);
+    assert_eq!(azure.tables.count_rows(&table, &ours).await.unwrap(), 0);
     let row = Row {
         key: "a'b".to_owned(),
         text: "\"x\" ".repeat(16_384),
     };
-    azure.insert_row(&table, &ours, &row).await.unwrap();
+    azure.tables.insert_row(&table, &ours, &row).await.unwrap();
     azure
+        .tables
         .insert_row(
             &table,
             &ours,
@@ -161,13 +197,20 @@ async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
         .await
         .unwrap();
     assert_eq!(
-        azure.rows(&table, &ours, None).await.unwrap().rows[0].text,
+        azure
+            .tables
+            .query_rows(&table, &ours, None)
+            .await
+            .unwrap()
+            .rows[0]
+            .text,
         row.text
     );
     for (after, rows) in [("a'a", 1), ("a'b", 0), ("z' or RowKey gt '", 0)] {
         assert_eq!(
             azure
-                .rows(&table, &ours, Some(&Cursor::after(after)))
+                .tables
+                .query_rows(&table, &ours, Some(&Cursor::after(after)))
                 .await
                 .unwrap()
                 .rows
@@ -176,8 +219,20 @@ async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
             "{after}"
         );
     }
-    assert!(!azure.delete_row(&table, &theirs, &row.key).await.unwrap());
-    assert!(azure.delete_row(&table, &ours, &row.key).await.unwrap());
+    assert!(
+        !azure
+            .tables
+            .delete_row(&table, &theirs, &row.key)
+            .await
+            .unwrap()
+    );
+    assert!(
+        azure
+            .tables
+            .delete_row(&table, &ours, &row.key)
+            .await
+            .unwrap()
+    );
 }
 
 #[tokio::test]
@@ -185,7 +240,8 @@ async fn backs_off_on_one_connection_until_the_deadline() {
     let (url, asked, connections) = server(StatusCode::SERVICE_UNAVAILABLE, "").await;
     let start = tokio::time::Instant::now();
     let error = at(&url, Credential::emulator())
-        .put(&"orders".parse().unwrap(), "x", MINUTE)
+        .queues
+        .send(&"orders".parse().unwrap(), "x", MINUTE)
         .await
         .unwrap_err();
     assert!(
@@ -221,7 +277,11 @@ async fn a_put_is_done_at_its_2xx_whatever_follows() {
             }
             stream.write_all(answer.as_bytes()).await.unwrap();
         });
-        azure.put(&QueueName::unique(), "x", MINUTE).await.unwrap();
+        azure
+            .queues
+            .send(&QueueName::unique(), "x", MINUTE)
+            .await
+            .unwrap();
     }
 }
 
@@ -233,21 +293,21 @@ async fn a_404_that_is_not_from_storage_says_nothing_of_what_is_stored() {
         QueueName::unique(),
         "failures".parse().unwrap(),
     );
-    let (blob, lease) = (
+    let (blob, receipt) = (
         BlobName::new(&queue, uuid::Uuid::nil()),
         Receipt {
             message_id: "m".into(),
-            receipt: "r".into(),
+            pop_receipt: "r".into(),
         },
     );
     for error in [
-        azure.get_blob(&blob).await.err(),
-        azure.delete_blob(&blob).await.err(),
-        azure.peek(&queue).await.err(),
-        azure.count(&queue).await.err(),
-        azure.delete(&queue, &lease).await.err(),
-        azure.rows(&table, &queue, None).await.err(),
-        azure.delete_row(&table, &queue, "a").await.err(),
+        azure.blobs.get_blob(&blob).await.err(),
+        azure.blobs.delete_blob(&blob).await.err(),
+        azure.queues.peek(&queue).await.err(),
+        azure.queues.count(&queue).await.err(),
+        azure.queues.delete(&queue, &receipt).await.err(),
+        azure.tables.query_rows(&table, &queue, None).await.err(),
+        azure.tables.delete_row(&table, &queue, "a").await.err(),
     ] {
         assert!(error.unwrap().to_string().ends_with(" endpoint"));
     }
@@ -264,18 +324,20 @@ async fn gives_up_on_a_silent_server() {
         tokio::time::Instant::now(),
     );
     let error = azure
-        .put(&QueueName::unique(), "x", MINUTE)
+        .queues
+        .send(&QueueName::unique(), "x", MINUTE)
         .await
         .unwrap_err();
     assert!(error.to_string().contains("no answer in 10s"), "{error}");
     assert_eq!(start.elapsed().as_secs(), 10);
 
-    let patient = Azure::patient(&account(
+    let with_long_timeouts = Azure::with_long_timeouts(&account(
         &format!("http://{}", silent.local_addr().unwrap()),
         Credential::emulator(),
     ));
     assert!(
-        patient
+        with_long_timeouts
+            .queues
             .peek(&QueueName::unique())
             .await
             .unwrap_err()
@@ -301,6 +363,7 @@ async fn errors_hold_no_signature_and_no_payload() {
         (closed, "refused"),
     ] {
         let error = at(&url, Credential::Sas(Secret::new("sv=1&sig=hunter2")))
+            .queues
             .peek(&QueueName::unique())
             .await
             .unwrap_err();

@@ -1,0 +1,62 @@
+//! Builds the engines and message stores from the configuration and the program's steps. Nothing
+//! here calls Storage.
+
+mod stores;
+mod user_code;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub(crate) use self::stores::{StoreFactory, require_poison_queue};
+pub(crate) use self::user_code::{Steps, UserCode, missing_step};
+use crate::config::{Config, ConfigErrors};
+use crate::engine::Engine;
+use crate::poison::ParkedMessages;
+use crate::store::MessageStore;
+
+/// Everything that the custom handler and the worker run.
+pub(crate) struct Components {
+    /// One for each enabled queue function.
+    pub(crate) engines: Vec<Arc<Engine>>,
+    /// The store that each function with `forwardTo` writes to, by that function's name.
+    pub(crate) forwards: BTreeMap<String, MessageStore>,
+    pub(crate) poison: Vec<ParkedMessages>,
+}
+
+impl Components {
+    pub(crate) fn build(config: &Config, steps: &Steps) -> Result<Self, ConfigErrors> {
+        let mut stores = StoreFactory::new(config);
+        let mut errors = ConfigErrors::default();
+        steps.check(config, &mut errors);
+        let poison = errors.collect(stores.all_parked()).unwrap_or_default();
+
+        let mut engines = Vec::new();
+        for function in config.enabled() {
+            let step = steps
+                .resolve(config, function)
+                .and_then(|step| step.ok_or_else(|| missing_step(function).into()));
+            let step = errors.collect(step);
+            let store = errors.collect(stores.store(function));
+            if let (Some(step), Some(store)) = (step, store) {
+                let options = config.engine_options(function);
+                engines.push(Arc::new(Engine::new(options, step, store)));
+            }
+        }
+
+        let mut forwards = BTreeMap::new();
+        for function in &config.other_functions {
+            if !function.disabled
+                && let Some(target) = &function.forward_to
+                && let Some(target) = config.queue_function(target)
+                && let Some(store) = errors.collect(stores.store(target))
+            {
+                forwards.insert(function.name.clone(), store);
+            }
+        }
+        errors.into_result(Self {
+            engines,
+            forwards,
+            poison,
+        })
+    }
+}
