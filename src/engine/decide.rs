@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::Rejection;
-use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason};
+use crate::envelope::{
+    BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason, UnknownFields,
+};
 use crate::policy::Retry;
 use crate::step::{Failure, Outcome, Progress};
 use crate::storage::QueueName;
@@ -232,6 +234,7 @@ impl Context<'_> {
             queue: self.queue.to_string(),
             kind: kind.map(str::to_owned),
             attempts: (attempts != header.attempt).then_some(attempts),
+            unknown: UnknownFields::default(),
         });
         Decision::Park { header, reason }
     }

@@ -4,6 +4,7 @@ mod history;
 mod read;
 #[cfg(test)]
 mod tests;
+mod unknown;
 mod write;
 
 use std::fmt;
@@ -14,9 +15,15 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::history::History;
 pub use self::history::PastFailure;
-pub(crate) use self::read::{MessageKind, decode, parse, top_level_keys, without_stale_encoding};
+pub(crate) use self::read::{
+    MessageKind, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
+};
+pub(crate) use self::unknown::UnknownFields;
 use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT};
 use crate::util::time::{Time, ceil_seconds};
+
+/// The most bytes in an id.
+pub(crate) const MAX_ID: usize = 1024;
 
 /// The most bytes of JSON in a checkpoint.
 pub(crate) const MAX_CHECKPOINT: usize = 8 * 1024;
@@ -39,20 +46,20 @@ pub(crate) enum Payload {
     Blob(BlobName),
 }
 
-/// What stands under `$requeue`, less the version.
+/// The retry state: the object under `$requeue`, without its version.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Header {
     pub(crate) id: String,
-    /// The attempt that this copy is for, from 1.
+    /// The attempt that this copy is for, starting at 1.
     #[serde(deserialize_with = "read::saturating")]
     pub(crate) attempt: u32,
-    /// The first delivery, which `giveUpAfter` counts from.
+    /// The time of the first delivery, from which `giveUpAfter` is measured.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) first_attempt_at: Option<Time>,
     #[serde(default, skip_serializing_if = "History::is_empty")]
     pub(crate) history: History,
-    /// How often it went back unrun, because of the breaker or `maxConcurrency`.
+    /// How often the gate sent the message back to the queue without running the step.
     #[serde(
         default,
         deserialize_with = "read::saturating",
@@ -65,14 +72,23 @@ pub(crate) struct Header {
         skip_serializing_if = "is_default"
     )]
     pub(crate) replays: u32,
-    /// The end of a delay that is too long for Storage, and so is taken in hops.
+    /// The end of a delay that is longer than the maximum visibility timeout.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) not_before: Option<Time>,
     /// JSON that the step saved when it snoozed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) checkpoint: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        deserialize_with = "read::parked",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub(crate) parked: Option<Parked>,
+    #[serde(flatten, skip_deserializing)]
+    pub(crate) unknown: UnknownFields,
+    /// The unknown fields beside `$requeue`. They are kept here so that every copy has them.
+    #[serde(skip)]
+    pub(crate) unknown_top_level: UnknownFields,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -87,31 +103,39 @@ pub(crate) struct Parked {
     pub(crate) at: Time,
     #[serde(default)]
     pub(crate) queue: String,
-    /// What to group it by. When absent, it is the kind of the latest failure.
+    /// The kind to group the message by. The default is the kind of the latest failure.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) kind: Option<String>,
-    /// The attempts that it used. When absent, it is the header's `attempt`.
+    /// The number of attempts that were used. The default is the header's `attempt`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) attempts: Option<u32>,
+    #[serde(flatten, skip_deserializing)]
+    pub(crate) unknown: UnknownFields,
 }
 
 /// Why a message was parked.
+///
+/// ```
+/// use requeue::Reason;
+///
+/// assert_eq!(Reason::Exhausted.to_string(), "exhausted");
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Reason {
-    /// It used all of `maxAttempts`.
+    /// The message failed `maxAttempts` times.
     Exhausted,
-    /// The step said that it can never work.
+    /// The step returned a permanent failure.
     Permanent,
-    /// Its next run would have come after `giveUpAfter`.
+    /// The next attempt would have started after `giveUpAfter`.
     Deadline,
-    /// Its envelope is malformed or from a later version, or its payload's blob is gone or is
-    /// another queue's.
+    /// The envelope is malformed or has a later version, or the payload's blob is missing or
+    /// belongs to another queue.
     Unreadable,
-    /// The Functions host gave up on it.
+    /// The Functions host moved the message to the poison queue.
     Host,
-    /// It is not base64, so the Functions host never delivered it.
+    /// The message is not base64, so the Functions host never delivered it.
     Encoding,
 }
 
@@ -144,7 +168,7 @@ impl fmt::Display for Reason {
 }
 
 impl Header {
-    /// The header of a message that has no past.
+    /// Returns the header for the first attempt at a message.
     pub(crate) fn new(id: impl Into<String>) -> Self {
         Self {
             id: id.into(),
@@ -153,11 +177,13 @@ impl Header {
         }
     }
 
-    /// The same message on a fresh schedule. Only its id and history stay.
+    /// Restarts the retry schedule. Only the id, the history and unknown fields are kept.
     pub(crate) fn replayed(self) -> Self {
         Self {
             history: self.history,
             replays: self.replays.saturating_add(1),
+            unknown: self.unknown,
+            unknown_top_level: self.unknown_top_level,
             ..Self::new(self.id)
         }
     }
@@ -171,7 +197,7 @@ impl Header {
         ceil_seconds(delay).min(MAX_VISIBILITY_TIMEOUT)
     }
 
-    /// The kind that the message is grouped by.
+    /// Returns the kind that the message is grouped by.
     pub(crate) fn kind(&self) -> &str {
         let parked = self
             .parked
@@ -182,7 +208,7 @@ impl Header {
             .unwrap_or("unknown")
     }
 
-    /// The attempts that the message has used, if it ends here.
+    /// Returns the number of attempts that a done or parked message has used.
     pub(crate) fn attempts(&self) -> u32 {
         self.parked
             .as_ref()
@@ -190,7 +216,7 @@ impl Header {
             .unwrap_or(self.attempt)
     }
 
-    /// Whether the payload is a whole message that could not be read, and goes back as it was.
+    /// Returns whether the payload is a whole unreadable message, which a replay sends unchanged.
     pub(crate) fn wraps_original(&self) -> bool {
         self.parked
             .as_ref()
@@ -200,7 +226,7 @@ impl Header {
 }
 
 impl Envelope {
-    /// A message that has no past.
+    /// Returns the envelope for the first attempt at a message.
     pub(crate) fn new(id: impl Into<String>, payload: impl Into<Bytes>) -> Self {
         Self {
             header: Header::new(id),

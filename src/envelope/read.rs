@@ -1,4 +1,4 @@
-//! Tells an envelope from a producer's own message, and reads it.
+//! Distinguishes an envelope from a producer's plain message, and parses it.
 
 use std::collections::BTreeMap;
 
@@ -9,15 +9,17 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
 use super::history::MAX_KIND;
-use super::{Envelope, Header, MAX_CHECKPOINT, PastFailure, Payload};
+use super::unknown::WithUnknown;
+use super::{Envelope, Header, MAX_CHECKPOINT, MAX_ID, Parked, PastFailure, Payload};
 use crate::storage::{BlobName, Encoding};
 use crate::util::text::prefix;
 use crate::util::time::Time;
 
-/// With the other limits, this makes sure that any header fits in a message.
-const MAX_ID: usize = 1024;
+/// The most bytes of unknown fields. With the other limits, it ensures that any header that can be
+/// read also fits in a message when it is written again.
+pub(super) const MAX_UNKNOWN: usize = 16 * 1024;
 
-/// What a message turned out to be.
+/// The result of [`parse`].
 #[derive(Debug, PartialEq)]
 pub(crate) enum MessageKind {
     /// A producer's own message.
@@ -26,104 +28,132 @@ pub(crate) enum MessageKind {
     Unreadable(Unreadable),
 }
 
-/// A message that claims to be an envelope, and is not one that this version can read.
+/// A message that has a `$requeue` key, but is not an envelope that this release can read.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Unreadable {
-    /// Its id, if that much can be read.
+    /// The envelope's id, if it is readable.
     id: Option<String>,
-    kind: &'static str,
-    why: String,
+    error: ParseError,
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+enum ParseError {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("version {0} needs a newer requeue; upgrade, then replay")]
+    LaterVersion(u64),
+    #[error(
+        "the envelope has {0} bytes of fields that this version does not know, and it can keep \
+         only {MAX_UNKNOWN}; upgrade, then replay"
+    )]
+    TooManyUnknownFields(usize),
+}
+
+impl ParseError {
+    fn malformed(cause: impl Into<String>) -> Self {
+        Self::Malformed(cause.into())
+    }
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Malformed(_) => "malformed_envelope",
+            Self::LaterVersion(_) | Self::TooManyUnknownFields(_) => "later_version",
+        }
+    }
 }
 
 impl Unreadable {
-    /// A new envelope with the whole `original` as its payload, and the fault as its history.
+    /// Returns a new envelope whose payload is the whole `original`, with the error in its history.
     pub(crate) fn wrap(self, original: Bytes, message_id: &str, now: Time) -> Envelope {
         let mut envelope = Envelope::new(self.id.as_deref().unwrap_or(message_id), original);
-        envelope
-            .header
-            .history
-            .push(PastFailure::new(1, now, self.kind, &self.why));
+        let failure = PastFailure::new(1, now, self.error.kind(), &self.error.to_string());
+        envelope.header.history.push(failure);
         envelope
     }
 }
 
-/// The bytes in a message's text, or `None` where the host would refuse it. An envelope is read
-/// whichever `messageEncoding` it was written under.
+/// Decodes a queue message's text, or returns `None` if the host would reject it. An envelope is
+/// decoded regardless of the `messageEncoding` that it was written with.
 pub(crate) fn decode(text: &str, encoding: Encoding) -> Option<Bytes> {
     match encoding.decode(text) {
         Some(bytes) => Some(without_stale_encoding(bytes.into(), encoding)),
-        None => claims_to_be_envelope(text.as_bytes()).map(|text| text.to_owned().into()),
+        None => envelope_text(text.as_bytes()).map(|text| text.to_owned().into()),
     }
 }
 
-/// Decodes an envelope that was written in base64, and is read under `messageEncoding` `none`: the
-/// setting has changed while it waited, or its writer had another host.json. Any other message is
-/// left as it is.
+/// Decodes an envelope that was written as base64 but is read with `messageEncoding` set to `none`.
+/// That happens if the setting changed while it waited, or if its writer had another host.json.
+/// Any other message is returned unchanged.
 pub(crate) fn without_stale_encoding(bytes: Bytes, encoding: Encoding) -> Bytes {
     // The base64 of a JSON object starts with `e`.
-    let text = str::from_utf8(&bytes)
-        .ok()
-        .filter(|text| encoding == Encoding::None && text.starts_with('e'));
-    let decoded = text.and_then(|text| Encoding::Base64.decode(text));
-    decoded
-        .filter(|decoded| claims_to_be_envelope(decoded).is_some())
-        .map_or(bytes, Bytes::from)
+    if encoding == Encoding::None
+        && bytes.starts_with(b"e")
+        && let Ok(text) = str::from_utf8(&bytes)
+        && let Some(decoded) = Encoding::Base64.decode(text)
+        && envelope_text(&decoded).is_some()
+    {
+        return decoded.into();
+    }
+    bytes
 }
 
 pub(crate) fn parse(bytes: &[u8]) -> MessageKind {
-    /// The part that every version has.
-    #[derive(Default, Deserialize)]
-    struct Label {
-        v: Option<u64>,
-        id: Option<String>,
-    }
-
-    let Some(text) = claims_to_be_envelope(bytes) else {
+    let Some(text) = envelope_text(bytes) else {
         return MessageKind::Plain;
     };
-    let label = serde_json::from_str(text)
-        .map(|it: Labelled<Label>| it.header)
-        .unwrap_or_default();
-    let read = match label.v {
-        Some(1) => version_1(text).map_err(|why| ("malformed_envelope", why)),
-        Some(later @ 2..) => Err((
-            "later_version",
-            format!("version {later} needs a newer requeue; upgrade, then replay"),
-        )),
-        _ => Err((
-            "malformed_envelope",
-            "`$requeue` must be an object with a version `v` and a text `id`".to_owned(),
+    let AnyVersion { header } = serde_json::from_str(text).unwrap_or_default();
+    let parsed = match header.v {
+        Some(1) => parse_version_1(text),
+        Some(later @ 2..) => Err(ParseError::LaterVersion(later)),
+        _ => Err(ParseError::malformed(
+            "`$requeue` must be an object with a version `v` and a string `id`",
         )),
     };
-    match read {
+    match parsed {
         Ok(envelope) => MessageKind::Envelope(Box::new(envelope)),
-        Err((kind, why)) => MessageKind::Unreadable(Unreadable {
-            id: label.id.filter(|id| is_id(id)),
-            kind,
-            why,
+        Err(error) => MessageKind::Unreadable(Unreadable {
+            id: header.id.filter(|id| is_valid_id(id)),
+            error,
         }),
     }
 }
 
-#[derive(Deserialize)]
-struct Labelled<T> {
+/// The fields that every version of the envelope has.
+#[derive(Default, Deserialize)]
+struct AnyVersion {
     #[serde(rename = "$requeue")]
-    header: T,
+    header: AnyVersionHeader,
 }
 
-fn claims_to_be_envelope(bytes: &[u8]) -> Option<&str> {
-    // Most messages can be ruled out without parsing: the key has a `$`, plain or escaped.
+#[derive(Default, Deserialize)]
+struct AnyVersionHeader {
+    v: Option<u64>,
+    id: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Version1 {
+    #[serde(rename = "$requeue")]
+    header: WithUnknown<Header>,
+    payload: Option<String>,
+    payload_base64: Option<String>,
+    payload_blob: Option<BlobName>,
+}
+
+/// Returns the message as text if it is a JSON object with a top-level `$requeue` key.
+fn envelope_text(bytes: &[u8]) -> Option<&str> {
+    // Most messages can be ruled out without parsing, because the key has a `$` or an escape.
     memchr::memchr2(b'$', b'\\', bytes)?;
     let text = str::from_utf8(bytes).ok()?;
-    top_level_keys(text)?
-        .any(|key| key == "$requeue")
-        .then_some(text)
+    let has_key = top_level_keys(text)?.any(|key| key == "$requeue");
+    has_key.then_some(text)
 }
 
-/// The keys of `text`, if it is a JSON object.
+/// Returns the keys of `text`, if it is a JSON object.
 #[expect(
     clippy::zero_sized_map_values,
-    reason = "a set would not be read from an object"
+    reason = "a set cannot be deserialized from an object"
 )]
 pub(crate) fn top_level_keys(text: &str) -> Option<impl Iterator<Item = String> + use<>> {
     serde_json::from_str::<BTreeMap<String, IgnoredAny>>(text)
@@ -131,61 +161,75 @@ pub(crate) fn top_level_keys(text: &str) -> Option<impl Iterator<Item = String> 
         .map(BTreeMap::into_keys)
 }
 
-fn version_1(text: &str) -> Result<Envelope, String> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Wire {
-        #[serde(rename = "$requeue")]
-        header: Header,
-        payload: Option<String>,
-        payload_base64: Option<String>,
-        payload_blob: Option<BlobName>,
-    }
-
-    let wire: Wire = serde_json::from_str(text).map_err(|error| error.to_string())?;
-    let payload = match (wire.payload, wire.payload_base64, wire.payload_blob) {
+fn parse_version_1(text: &str) -> Result<Envelope, ParseError> {
+    let WithUnknown { known, unknown } = WithUnknown::<Version1>::parse(text)
+        .map_err(|error| ParseError::malformed(error.to_string()))?;
+    let payload = match (known.payload, known.payload_base64, known.payload_blob) {
         (Some(text), None, None) => Payload::Inline(text.into()),
-        (None, Some(encoded), None) => Payload::Inline(
-            BASE64_STANDARD
-                .decode(encoded)
-                .map_err(|_| "payloadBase64 is not base64")?
-                .into(),
-        ),
+        (None, Some(encoded), None) => match BASE64_STANDARD.decode(encoded) {
+            Ok(bytes) => Payload::Inline(bytes.into()),
+            Err(_) => return Err(ParseError::malformed("payloadBase64 is not base64")),
+        },
         (None, None, Some(name)) => Payload::Blob(name),
         _ => {
-            return Err(
-                "it must have exactly one of payload, payloadBase64 and payloadBlob".into(),
-            );
+            return Err(ParseError::malformed(
+                "the envelope must have exactly one of payload, payloadBase64 and payloadBlob",
+            ));
         }
     };
-    let mut header = wire.header;
-    if !is_id(&header.id) {
-        return Err(format!("id must have 1 to {MAX_ID} bytes"));
-    }
-    if header.attempt == 0 {
-        return Err("attempt must be 1 or more".into());
-    }
-    let is_checkpoint = |json: &str| {
-        json.len() <= MAX_CHECKPOINT && serde_json::from_str::<IgnoredAny>(json).is_ok()
+    let mut header = Header {
+        unknown: known.header.unknown,
+        unknown_top_level: unknown,
+        ..known.header.known
     };
-    if !header.checkpoint.as_deref().is_none_or(is_checkpoint) {
-        return Err(format!(
-            "checkpoint must be JSON of at most {MAX_CHECKPOINT} bytes"
-        ));
-    }
-    if let Some(parked) = &mut header.parked {
-        for label in parked.kind.iter_mut().chain([&mut parked.queue]) {
-            label.truncate(prefix(label, MAX_KIND).len());
-        }
-    }
+    header.unknown.remove("v");
+    validate(&header)?;
     Ok(Envelope { header, payload })
 }
 
-fn is_id(id: &str) -> bool {
+fn validate(header: &Header) -> Result<(), ParseError> {
+    if !is_valid_id(&header.id) {
+        let cause = format!("id must have 1 to {MAX_ID} bytes");
+        return Err(ParseError::malformed(cause));
+    }
+    if header.attempt == 0 {
+        return Err(ParseError::malformed("attempt must be 1 or more"));
+    }
+    if let Some(json) = &header.checkpoint
+        && (json.len() > MAX_CHECKPOINT || serde_json::from_str::<IgnoredAny>(json).is_err())
+    {
+        let cause = format!("checkpoint must be JSON of at most {MAX_CHECKPOINT} bytes");
+        return Err(ParseError::malformed(cause));
+    }
+    let unknown_size = header.unknown_top_level.size()
+        + header.unknown.size()
+        + header.history.unknown_size()
+        + header.parked.as_ref().map_or(0, |it| it.unknown.size());
+    if unknown_size > MAX_UNKNOWN {
+        return Err(ParseError::TooManyUnknownFields(unknown_size));
+    }
+    Ok(())
+}
+
+pub(crate) fn is_valid_id(id: &str) -> bool {
     (1..=MAX_ID).contains(&id.len())
 }
 
-/// Reads a count, taking any that is too large as the largest.
+/// Deserializes `parked` with its unknown fields, and truncates its names.
+pub(super) fn parked<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Parked>, D::Error> {
+    let stored = Option::<WithUnknown<Parked>>::deserialize(deserializer)?;
+    let truncate = |name: String| prefix(&name, MAX_KIND).to_owned();
+    Ok(stored.map(|WithUnknown { known, unknown }| Parked {
+        queue: truncate(known.queue),
+        kind: known.kind.map(truncate),
+        unknown,
+        ..known
+    }))
+}
+
+/// Deserializes a count. One that is too large becomes `u32::MAX`.
 pub(super) fn saturating<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     u64::deserialize(deserializer).map(|count| count.try_into().unwrap_or(u32::MAX))
 }

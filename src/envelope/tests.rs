@@ -1,5 +1,6 @@
 use proptest::prelude::*;
 
+use super::read::MAX_UNKNOWN;
 use super::*;
 use crate::storage::{Encoding, MAX_TEXT};
 use crate::util::seeded;
@@ -71,9 +72,55 @@ fn stored_version_1_envelopes_open_whole() {
     assert!(stored("parked-unreadable").header.wraps_original());
 }
 
+fn rewritten(envelope: &Envelope) -> String {
+    envelope.to_text(Encoding::None).unwrap()
+}
+
+#[test]
+fn unknown_fields_are_written_again_at_every_level() {
+    let mut envelope = stored("unknown-fields");
+    assert_eq!(envelope.payload, Payload::Inline("hello".into()));
+    // The poison routes show failures, and their JSON has no unknown fields.
+    let shown = serde_json::to_string(envelope.header.history.as_slice()).unwrap();
+    assert!(!shown.contains("instance"), "{shown}");
+
+    // A replay ends the parking, and keeps the rest.
+    envelope.header = envelope.header.replayed();
+    let replayed = rewritten(&envelope);
+    for field in [
+        r#""sequence":18446744073709551617123"#,
+        r#""properties":{"b": [1.10, null], "a": "Zo\u00eb"}"#,
+        r#""instance":"a1""#,
+        r#""contentType":"text/plain""#,
+    ] {
+        assert_eq!(replayed.matches(field).count(), 1, "{field} in {replayed}");
+    }
+    assert!(!replayed.contains("operator"), "{replayed}");
+}
+
+/// Returns an envelope whose unknown fields have `size` bytes.
+fn with_unknown_size(size: usize) -> String {
+    let filler = "x".repeat(size - r#"{"later":""}"#.len());
+    format!(r#"{{"$requeue":{{"v":1,"id":"a","attempt":1,"later":"{filler}"}},"payload":""}}"#)
+}
+
+#[test]
+fn unknown_fields_that_might_not_fit_are_wrapped_whole() {
+    let largest = with_unknown_size(MAX_UNKNOWN);
+    assert_eq!(rewritten(&read(largest.as_bytes())), largest);
+
+    let text = with_unknown_size(MAX_UNKNOWN + 1);
+    let MessageKind::Unreadable(unreadable) = parse(text.as_bytes()) else {
+        panic!("it was read")
+    };
+    let wrapper = unreadable.wrap(text.clone().into(), "m", Time::default());
+    assert_eq!(wrapper.header.kind(), "later_version");
+    assert_eq!(wrapper.payload, Payload::Inline(text.into()));
+}
+
 #[test]
 fn only_a_top_level_key_makes_an_envelope() {
-    for bare in [
+    for plain in [
         r#"{"a": {"$requeue": {}}}"#,
         r#"["$requeue"]"#,
         r#""$requeue""#,
@@ -81,7 +128,7 @@ fn only_a_top_level_key_makes_an_envelope() {
         r#"{"$Requeue": 1}"#,
         "",
     ] {
-        assert_eq!(parse(bare.as_bytes()), MessageKind::Plain, "{bare}");
+        assert_eq!(parse(plain.as_bytes()), MessageKind::Plain, "{plain}");
     }
     assert_eq!(
         parse(format!(r#"{{"$": {}"#, "[".repeat(60_000)).as_bytes()),
@@ -140,10 +187,10 @@ fn what_cannot_be_read_is_wrapped_whole() {
             "malformed_envelope",
         ),
     ] {
-        let MessageKind::Unreadable(fault) = parse(text.as_bytes()) else {
+        let MessageKind::Unreadable(unreadable) = parse(text.as_bytes()) else {
             panic!("{text} was read")
         };
-        let wrapper = fault.wrap(text.clone().into(), "m", Time::default());
+        let wrapper = unreadable.wrap(text.clone().into(), "m", Time::default());
         assert_eq!(
             (wrapper.header.kind(), &wrapper.payload),
             (kind, &Payload::Inline(text.into()))
@@ -171,7 +218,7 @@ fn history_keeps_the_first_and_the_latest() {
 }
 
 #[test]
-fn history_is_shed_before_the_payload_moves() {
+fn history_is_dropped_before_the_payload_moves() {
     let mut envelope = Envelope::new("a", "x".repeat(49_000));
     envelope.header.history.push(PastFailure::new(
         1,
@@ -179,12 +226,12 @@ fn history_is_shed_before_the_payload_moves() {
         "down",
         &"y".repeat(500),
     ));
-    let shed = read(
+    let written = read(
         &Encoding::Base64
             .decode(&envelope.to_text(Encoding::Base64).unwrap())
             .unwrap(),
     );
-    assert_eq!(shed, Envelope::new("a", "x".repeat(49_000)));
+    assert_eq!(written, Envelope::new("a", "x".repeat(49_000)));
     assert_eq!(
         Envelope::new("a", "x".repeat(49_152)).to_text(Encoding::Base64),
         None
@@ -192,19 +239,29 @@ fn history_is_shed_before_the_payload_moves() {
 }
 
 #[test]
-fn the_worst_header_fits_beside_a_blob() {
+fn the_largest_header_fits_beside_a_blob() {
+    // Each has two bytes, and grows the most under one of the encodings.
+    assert_largest_header_fits("é");
+    assert_largest_header_fits(r"\\");
+}
+
+fn assert_largest_header_fits(filler: &str) {
     let controls = "\0".repeat(1024);
-    let checkpoint = format!("\"{}\"", "é".repeat(MAX_CHECKPOINT / 2 - 1));
+    let checkpoint = format!("\"{}\"", filler.repeat(MAX_CHECKPOINT / 2 - 1));
     let parked = Parked {
         reason: Reason::Deadline,
         at: Time::default(),
         queue: controls[..64].into(),
         kind: Some(controls[..64].into()),
         attempts: None,
+        unknown: UnknownFields::default(),
     };
     let mut header = Header {
         checkpoint: Some(checkpoint),
         parked: Some(parked),
+        unknown: read(with_unknown_size(MAX_UNKNOWN).as_bytes())
+            .header
+            .unknown,
         ..Header::new(&controls)
     };
     header

@@ -1,22 +1,24 @@
-//! Writes an envelope so that it fits in a message.
+//! Serializes an envelope so that it fits in a queue message.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 
-use super::{Envelope, Header, Payload};
+use super::{Envelope, Header, Payload, UnknownFields};
 use crate::storage::{BlobName, Encoding};
 
 #[derive(Serialize)]
-struct Wire<'a> {
+struct Version1<'a> {
     #[serde(rename = "$requeue")]
-    header: Versioned<'a>,
+    header: VersionedHeader<'a>,
     #[serde(flatten)]
     payload: &'a PayloadField<'a>,
+    #[serde(flatten)]
+    unknown: &'a UnknownFields,
 }
 
 #[derive(Serialize)]
-struct Versioned<'a> {
+struct VersionedHeader<'a> {
     v: u8,
     #[serde(flatten)]
     header: &'a Header,
@@ -33,42 +35,47 @@ enum PayloadField<'a> {
 }
 
 impl Envelope {
-    /// The text for a queue, with as much history as fits.
+    /// Returns the text of the queue message, with as much history as fits.
     ///
     /// `None` means that the payload has to move to a blob. A parked message keeps its latest
-    /// failure even at that price, since it is what the operator came to see.
+    /// failure even if that forces the move, because the operator needs to see it.
     pub(crate) fn to_text(&self, encoding: Encoding) -> Option<String> {
         let fit = |field| fit(&self.header, &field, encoding);
         match &self.payload {
             Payload::Blob(name) => fit(PayloadField::Blob(name)),
             Payload::Inline(bytes) if bytes.len() > encoding.capacity() => None,
             Payload::Inline(bytes) => {
-                // Text that is full of escapes is shorter as base64.
-                let as_text = str::from_utf8(bytes)
-                    .ok()
-                    .and_then(|text| fit(PayloadField::Text(text)));
-                as_text.or_else(|| fit(PayloadField::Base64(BASE64_STANDARD.encode(bytes))))
+                if let Ok(text) = str::from_utf8(bytes)
+                    && let Some(message) = fit(PayloadField::Text(text))
+                {
+                    return Some(message);
+                }
+                // Text that needs many escapes is shorter as base64.
+                fit(PayloadField::Base64(BASE64_STANDARD.encode(bytes)))
             }
         }
     }
 }
 
+/// Serializes the envelope, removing failures from its history until it fits.
 fn fit(header: &Header, payload: &PayloadField<'_>, encoding: Encoding) -> Option<String> {
-    let write = |header: &Header| {
-        encoding.encode_json(&Wire {
-            header: Versioned { v: 1, header },
+    let serialize = |header: &Header| {
+        encoding.encode_json(&Version1 {
+            header: VersionedHeader { v: 1, header },
             payload,
+            unknown: &header.unknown_top_level,
         })
     };
-    write(header).or_else(|| {
-        let least = usize::from(header.parked.is_some());
-        let mut header = header.clone();
-        while header.history.as_slice().len() > least {
-            header.history.shed();
-            if let Some(text) = write(&header) {
-                return Some(text);
-            }
+    if let Some(text) = serialize(header) {
+        return Some(text);
+    }
+    let min_failures = usize::from(header.parked.is_some());
+    let mut header = header.clone();
+    while header.history.as_slice().len() > min_failures {
+        header.history.remove_least_useful();
+        if let Some(text) = serialize(&header) {
+            return Some(text);
         }
-        None
-    })
+    }
+    None
 }

@@ -60,6 +60,7 @@ impl Entry {
             queue: source.to_string(),
             kind: kind.map(str::to_owned),
             attempts,
+            unknown: envelope::UnknownFields::default(),
         });
         Self {
             reason: parked.reason,
