@@ -1,4 +1,5 @@
-//! How a message's bytes become the text on a queue: the host's `messageEncoding`.
+//! Converts between a message's bytes and its text on a queue, following the host's
+//! `messageEncoding` setting.
 
 use base64::Engine;
 use base64::alphabet::STANDARD;
@@ -7,10 +8,11 @@ use serde::Serialize;
 
 use crate::util::text::escape_json;
 
-/// The most bytes of text that a message holds.
+/// The maximum size of a message's text, in bytes.
 pub(crate) const MAX_TEXT: usize = 65_536;
 
-/// Base64 as .NET reads it: padded, and indifferent to the last character's spare bits.
+/// Base64 as .NET decodes it: padding is required, and the trailing bits of the last character are
+/// ignored.
 const BASE64: GeneralPurpose =
     GeneralPurpose::new(&STANDARD, PAD.with_decode_allow_trailing_bits(true));
 
@@ -21,22 +23,23 @@ pub(crate) enum Encoding {
     None,
 }
 
-/// Why some bytes cannot be a queue message.
+/// The reason that a payload cannot be encoded as a queue message.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Unsendable {
+pub(crate) enum EncodeError {
     #[error(
-        "the message is {size} bytes, and the limit is {limit}; put the data in a blob and send its name"
+        "the message is {size} bytes, and the limit is {limit}; \
+         put the data in a blob and send the blob's name"
     )]
     TooLarge { size: usize, limit: usize },
     #[error(
-        "the message is not text that XML can hold, which messageEncoding `none` needs; \
+        "the message is not text that is valid in XML, which messageEncoding `none` requires; \
          remove its control characters, or set extensions.queues.messageEncoding to base64"
     )]
     NotText,
 }
 
 impl Encoding {
-    /// The most bytes that a message holds before it is encoded.
+    /// Returns the maximum size of a message before it is encoded, in bytes.
     pub(crate) fn capacity(self) -> usize {
         match self {
             Self::Base64 => MAX_TEXT / 4 * 3,
@@ -44,9 +47,9 @@ impl Encoding {
         }
     }
 
-    pub(crate) fn encode(self, bytes: &[u8]) -> Result<String, Unsendable> {
+    pub(crate) fn encode(self, bytes: &[u8]) -> Result<String, EncodeError> {
         if bytes.len() > self.capacity() {
-            return Err(Unsendable::TooLarge {
+            return Err(EncodeError::TooLarge {
                 size: bytes.len(),
                 limit: self.capacity(),
             });
@@ -54,25 +57,26 @@ impl Encoding {
         match self {
             Self::Base64 => Ok(BASE64.encode(bytes)),
             Self::None => match str::from_utf8(bytes) {
-                Ok(text) if text.chars().all(is_xml) => Ok(text.to_owned()),
-                _ => Err(Unsendable::NotText),
+                Ok(text) if text.chars().all(is_xml_char) => Ok(text.to_owned()),
+                _ => Err(EncodeError::NotText),
             },
         }
     }
 
-    /// Encodes a value as JSON, or gives `None` if that is too large for a message.
+    /// Encodes a value as JSON, or returns `None` if the result is too large for a message.
     pub(crate) fn encode_json(self, value: &impl Serialize) -> Option<String> {
         let json = serde_json::to_string(value).ok()?;
         match self {
             Self::Base64 => self.encode(json.as_bytes()).ok(),
-            // ASCII is valid in XML whatever the strings hold, and Azurite does not corrupt it.
-            Self::None => self
-                .encode(escape_json(&json, |c| !c.is_ascii()).as_bytes())
-                .ok(),
+            Self::None => {
+                // Escaping to ASCII makes any string valid in XML, and Azurite does not corrupt it.
+                let ascii = escape_json(&json, |c| !c.is_ascii());
+                self.encode(ascii.as_bytes()).ok()
+            }
         }
     }
 
-    /// The bytes in a message's text, or `None` where the host would refuse it.
+    /// Decodes a message's text. Returns `None` if the host would reject it.
     pub(crate) fn decode(self, text: &str) -> Option<Vec<u8>> {
         match self {
             Self::Base64 => BASE64
@@ -84,7 +88,7 @@ impl Encoding {
     }
 }
 
-fn is_xml(c: char) -> bool {
+fn is_xml_char(c: char) -> bool {
     matches!(c, '\t' | '\n' | '\r' | ' '..='\u{FFFD}' | '\u{10000}'..)
 }
 
@@ -93,24 +97,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn reads_base64_as_the_host_does() {
+    fn decodes_base64_like_the_host() {
         assert_eq!(Encoding::Base64.decode(" aGVs\r\nbG8= ").unwrap(), b"hello");
         assert_eq!(Encoding::Base64.decode("aGVsbG8"), None);
         assert_eq!(Encoding::Base64.decode("__4A"), None);
     }
 
     #[test]
-    fn refuses_what_a_queue_cannot_hold() {
+    fn rejects_oversized_messages_and_invalid_xml_text() {
         assert_eq!(
             Encoding::Base64.encode(&vec![0; 49_152]).unwrap().len(),
             MAX_TEXT
         );
-        let too_large = Unsendable::TooLarge {
+        let too_large = EncodeError::TooLarge {
             size: 49_153,
             limit: 49_152,
         };
         assert_eq!(Encoding::Base64.encode(&vec![0; 49_153]), Err(too_large));
-        assert_eq!(Encoding::None.encode(b"a\0"), Err(Unsendable::NotText));
+        assert_eq!(Encoding::None.encode(b"a\0"), Err(EncodeError::NotText));
         assert_eq!(
             Encoding::None.encode_json(&"\0\u{FFFF}🚀").unwrap(),
             r#""\u0000\uffff\ud83d\ude80""#

@@ -1,4 +1,4 @@
-//! Storage in memory, with the service's limits, on any clock.
+//! An in-memory implementation of Storage. It enforces Azure's limits, and runs on any clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -15,7 +15,7 @@ use super::{
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
 
-const PAGE: usize = 50;
+const PAGE_SIZE: usize = 50;
 
 pub(crate) struct Memory {
     clock: Clock,
@@ -27,36 +27,39 @@ pub(crate) struct Memory {
 
 #[derive(Default)]
 struct Queue {
-    messages: BTreeMap<String, Stored>,
-    /// Every message's id, by the time that it shows.
+    messages: BTreeMap<String, StoredMessage>,
+    /// The id of every message, ordered by the time when it becomes visible.
     schedule: BTreeSet<(Time, String)>,
 }
 
-struct Stored {
+struct StoredMessage {
     message: QueueMessage,
     visible_at: Time,
     pop_receipt: String,
 }
 
 impl Queue {
-    fn insert(&mut self, stored: Stored) {
+    fn insert(&mut self, stored: StoredMessage) {
         self.schedule
             .insert((stored.visible_at, stored.message.id.clone()));
         self.messages.insert(stored.message.id.clone(), stored);
     }
 
-    fn remove(&mut self, id: &str) -> Option<Stored> {
+    fn remove(&mut self, id: &str) -> Option<StoredMessage> {
         let stored = self.messages.remove(id)?;
         self.schedule.remove(&(stored.visible_at, id.to_owned()));
         Some(stored)
     }
 
-    fn remove_received(&mut self, receipt: &Receipt) -> Option<Stored> {
-        let held = self.messages.get(&receipt.message_id)?.pop_receipt == receipt.pop_receipt;
-        held.then(|| self.remove(&receipt.message_id))?
+    /// Removes a message, unless `receipt` is stale.
+    fn remove_received(&mut self, receipt: &Receipt) -> Option<StoredMessage> {
+        if self.messages.get(&receipt.message_id)?.pop_receipt != receipt.pop_receipt {
+            return None;
+        }
+        self.remove(&receipt.message_id)
     }
 
-    /// The first `max` messages that show at `now`. Those that have expired are dropped.
+    /// Returns the first `max` messages that are visible at `now`, deleting any that have expired.
     fn visible(&mut self, now: Time, max: u8) -> Vec<QueueMessage> {
         loop {
             let due = self
@@ -88,18 +91,18 @@ impl Memory {
         }
     }
 
-    /// When the queue's next message shows, or `None` if it is empty.
+    /// Returns the time when the next message becomes visible, or `None` if the queue is empty.
     pub(crate) fn next_visible(&self, queue: &QueueName) -> Option<Time> {
-        self.with(queue, |queue| queue.schedule.first().map(|(at, _)| *at))
+        self.with_queue(queue, |queue| queue.schedule.first().map(|(at, _)| *at))
     }
 
-    /// Adds a message as anyone might, with a time to live or without.
+    /// Adds a message as any producer could, with an optional time-to-live.
     pub(crate) fn add(
         &self,
         queue: &QueueName,
         text: &str,
         delay: Duration,
-        lives: Option<Duration>,
+        time_to_live: Option<Duration>,
     ) -> QueueMessage {
         let now = self.clock.now();
         let message = QueueMessage {
@@ -107,24 +110,30 @@ impl Memory {
             text: text.to_owned(),
             dequeue_count: 0,
             inserted_at: now,
-            expires_at: lives.map(|lives| now.plus(lives)),
+            expires_at: time_to_live.map(|ttl| now.plus(ttl)),
         };
-        self.with(queue, |queue| self.store(queue, message.clone(), delay));
+        self.with_queue(queue, |queue| self.store(queue, message.clone(), delay));
         message
     }
 
-    fn with<T>(&self, queue: &QueueName, act: impl FnOnce(&mut Queue) -> T) -> T {
-        act(self.queues.lock().entry(queue.clone()).or_default())
+    fn with_queue<T>(&self, queue: &QueueName, f: impl FnOnce(&mut Queue) -> T) -> T {
+        f(self.queues.lock().entry(queue.clone()).or_default())
     }
 
-    fn store(&self, queue: &mut Queue, message: QueueMessage, hidden: Duration) -> Receipt {
+    /// Inserts a message with a new pop receipt.
+    fn store(
+        &self,
+        queue: &mut Queue,
+        message: QueueMessage,
+        visibility_timeout: Duration,
+    ) -> Receipt {
         let receipt = Receipt {
             message_id: message.id.clone(),
             pop_receipt: self.random.uuid().to_string(),
         };
-        queue.insert(Stored {
+        queue.insert(StoredMessage {
             message,
-            visible_at: self.clock.now().plus(hidden),
+            visible_at: self.clock.now().plus(visibility_timeout),
             pop_receipt: receipt.pop_receipt.clone(),
         });
         receipt
@@ -134,13 +143,11 @@ impl Memory {
         &self,
         table: &TableName,
         partition: &QueueName,
-        act: impl FnOnce(&mut BTreeMap<String, String>) -> T,
+        f: impl FnOnce(&mut BTreeMap<String, String>) -> T,
     ) -> T {
-        act(self
-            .partitions
-            .lock()
-            .entry(format!("{table}/{partition}"))
-            .or_default())
+        let mut partitions = self.partitions.lock();
+        let key = format!("{table}/{partition}");
+        f(partitions.entry(key).or_default())
     }
 }
 
@@ -163,42 +170,40 @@ impl QueueStorage for Memory {
         max: u8,
         visibility_timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        Ok(self.with(queue, |queue| {
-            let mut taken = Vec::new();
+        Ok(self.with_queue(queue, |queue| {
+            let mut batch = Vec::new();
             for mut message in queue.visible(self.clock.now(), max) {
                 queue.remove(&message.id);
                 message.dequeue_count += 1;
-                taken.push((
-                    message.clone(),
-                    self.store(queue, message, visibility_timeout),
-                ));
+                let receipt = self.store(queue, message.clone(), visibility_timeout);
+                batch.push((message, receipt));
             }
-            taken
+            batch
         }))
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
-        Ok(self.with(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
+        Ok(self.with_queue(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
     }
 
     async fn set_visibility(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
-        duration: Duration,
+        timeout: Duration,
     ) -> Result<Option<Receipt>> {
-        Ok(self.with(queue, |queue| {
+        Ok(self.with_queue(queue, |queue| {
             let stored = queue.remove_received(receipt)?;
-            Some(self.store(queue, stored.message, duration))
+            Some(self.store(queue, stored.message, timeout))
         }))
     }
 
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
-        Ok(self.with(queue, |queue| queue.remove_received(receipt).is_some()))
+        Ok(self.with_queue(queue, |queue| queue.remove_received(receipt).is_some()))
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
-        Ok(self.with(queue, |queue| queue.messages.len()))
+        Ok(self.with_queue(queue, |queue| queue.messages.len()))
     }
 }
 
@@ -245,11 +250,12 @@ impl TableStorage for Memory {
                     key: key.clone(),
                     text: text.clone(),
                 });
-            let rows: Vec<Row> = rest.by_ref().take(PAGE).collect();
-            let next = rest
-                .next()
-                .and(rows.last())
-                .map(|last| Cursor::after(&last.key));
+            let rows: Vec<Row> = rest.by_ref().take(PAGE_SIZE).collect();
+            let has_more = rest.next().is_some();
+            let next = match rows.last() {
+                Some(last) if has_more => Some(Cursor::after(&last.key)),
+                _ => None,
+            };
             RowPage { rows, next }
         }))
     }

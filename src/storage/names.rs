@@ -1,4 +1,4 @@
-//! Names that are known to be valid, and so safe in a URL or a table filter.
+//! Validated queue, table and blob names, which are safe to use in a URL or a table filter.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,22 +6,23 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// The name of a queue, in lower case as the host makes it.
+/// The name of a queue. It is converted to lowercase, as the host does.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) struct QueueName(String);
 
 impl QueueName {
-    /// A name that no real queue has.
+    /// Returns a random name that no existing queue has.
     pub(crate) fn unique() -> Self {
         Self(format!("requeue-{}", Uuid::new_v4()))
     }
 
-    /// Where the host puts what it gives up on. A name of over 56 characters has no such queue.
+    /// Returns the name of the host's poison queue for this queue, or `None` if this name is longer
+    /// than 56 characters.
     pub(crate) fn poison(&self) -> Option<Self> {
         format!("{self}-poison").parse().ok()
     }
 
-    /// The queue whose messages the host poisons into this one.
+    /// Returns the source queue, if this is the name of one of the host's poison queues.
     pub(crate) fn poisoned_from(&self) -> Option<Self> {
         self.0.strip_suffix("-poison")?.parse().ok()
     }
@@ -36,9 +37,8 @@ impl FromStr for QueueName {
         if (3..=63).contains(&name.len()) && name.split('-').all(is_word) {
             Ok(Self(name.to_ascii_lowercase()))
         } else {
-            Err(
-                "a queue name: 3 to 63 letters, digits and dashes, with no dash first, last or doubled",
-            )
+            Err("a queue name: 3 to 63 letters, digits and dashes, \
+                 with no leading, trailing or consecutive dashes")
         }
     }
 }
@@ -59,13 +59,14 @@ impl FromStr for TableName {
             Ok(Self(name.to_owned()))
         } else {
             Err(
-                "a table name: 3 to 63 letters and digits, starting with a letter, and not `tables`",
+                "a table name: 3 to 63 letters and digits, starting with a letter, \
+                 and not `tables`",
             )
         }
     }
 }
 
-/// The name of a blob. It cannot lead out of [`CONTAINER`](super::CONTAINER).
+/// The name of a blob. It cannot refer to anything outside [`CONTAINER`](super::CONTAINER).
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) struct BlobName(String);
@@ -75,9 +76,10 @@ impl BlobName {
         Self(format!("{queue}/{unique}"))
     }
 
-    /// The queue whose messages keep their payloads under this name, if it starts with a queue's.
+    /// Returns the queue that owns this blob, if the name starts with a queue name and a slash.
     pub(crate) fn queue(&self) -> Option<QueueName> {
-        self.0.split_once('/')?.0.parse().ok()
+        let (queue, _) = self.0.split_once('/')?;
+        queue.parse().ok()
     }
 }
 
@@ -117,7 +119,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn queue_names_follow_the_service() {
+    fn queue_names_follow_the_azure_naming_rules() {
         assert_eq!(
             "My-Orders".parse::<QueueName>().unwrap().to_string(),
             "my-orders"
@@ -134,24 +136,13 @@ mod tests {
         ] {
             assert!(bad.parse::<QueueName>().is_err(), "{bad}");
         }
-        assert!(
-            "a".repeat(56)
-                .parse::<QueueName>()
-                .unwrap()
-                .poison()
-                .is_some()
-        );
-        assert!(
-            "a".repeat(57)
-                .parse::<QueueName>()
-                .unwrap()
-                .poison()
-                .is_none()
-        );
+        let poison_queue = |length| "a".repeat(length).parse::<QueueName>().unwrap().poison();
+        assert!(poison_queue(56).is_some());
+        assert!(poison_queue(57).is_none());
     }
 
     #[test]
-    fn a_blob_name_cannot_leave_the_container() {
+    fn a_blob_name_cannot_escape_the_container() {
         for bad in [
             "",
             "..",

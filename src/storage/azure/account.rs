@@ -1,4 +1,4 @@
-//! Where a storage account is, and how to sign in to it.
+//! A storage account's endpoints and credentials.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::util::net::Network;
 
-/// Text that is never printed.
+/// A string that is never printed. Its `Debug` output is `<secret>`.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct Secret(String);
 
@@ -34,7 +34,7 @@ pub(crate) struct Account {
     pub(crate) network: Network,
 }
 
-/// Each service's address, with no query. Only the queue's is always needed.
+/// The URL of each service, without a query string. Only the queue endpoint is required.
 #[derive(Clone, Debug)]
 pub(crate) struct Endpoints {
     pub(crate) queue: Url,
@@ -43,7 +43,7 @@ pub(crate) struct Endpoints {
 }
 
 impl Endpoints {
-    pub(crate) fn of(&self, service: Service) -> Option<&Url> {
+    pub(crate) fn get(&self, service: Service) -> Option<&Url> {
         match service {
             Service::Queue => Some(&self.queue),
             Service::Blob => self.blob.as_ref(),
@@ -60,7 +60,7 @@ pub(crate) enum Service {
 }
 
 impl Service {
-    /// As in `QueueEndpoint` and `Storage Queue Data Contributor`.
+    /// Returns the capitalized name, as in `QueueEndpoint` and `Storage Queue Data Contributor`.
     pub(crate) fn title(self) -> &'static str {
         match self {
             Self::Queue => "Queue",
@@ -69,7 +69,7 @@ impl Service {
         }
     }
 
-    /// As in `queueServiceUri` and `account.queue.core.windows.net`.
+    /// Returns the lowercase name, as in `queueServiceUri` and `account.queue.core.windows.net`.
     pub(crate) fn label(self) -> String {
         self.title().to_ascii_lowercase()
     }
@@ -82,12 +82,12 @@ pub(crate) enum Credential {
         key: Secret,
     },
     Sas(Secret),
-    /// A token from the first of these that gives one.
+    /// A Microsoft Entra token. The sources are tried in order until one returns a token.
     Token(Vec<TokenSource>),
 }
 
 impl Credential {
-    /// The name and key that every Azurite accepts. They are public.
+    /// Returns Azurite's well-known account name and key, which are public.
     pub(crate) fn emulator() -> Self {
         Self::Key {
             account: azure_storage::EMULATOR_ACCOUNT.to_owned(),
@@ -99,7 +99,7 @@ impl Credential {
 /// A source of Microsoft Entra tokens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum TokenSource {
-    /// A managed identity. `url` names which one, and `header` is sent with the request.
+    /// A managed identity. `url` selects the identity, and `header` is sent with the request.
     Managed {
         url: Url,
         header: (&'static str, Secret),
@@ -110,13 +110,14 @@ pub(crate) enum TokenSource {
         client_id: String,
         secret: Secret,
     },
-    /// A workload identity, which trades the token in `token_file` at its tenant's endpoint, `url`.
+    /// A workload identity. The federated token in `token_file` is exchanged for an access token at
+    /// `url`, the tenant's token endpoint.
     Workload {
         url: Url,
         client_id: String,
         token_file: PathBuf,
     },
-    /// Whoever has run `az login`.
+    /// The account that is signed in to the Azure CLI with `az login`.
     Cli {
         program: PathBuf,
         tenant: Option<String>,

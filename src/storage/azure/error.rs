@@ -1,40 +1,42 @@
-//! The SDK's errors, stripped of the keys, signatures and payloads that they carry.
+//! Converts the SDK's errors, removing the keys, signatures and payloads that they contain.
 
 use azure_core::StatusCode;
 use azure_core::error::ErrorKind;
 use serde::Deserialize;
 
-/// Why a call failed, in words that are safe to print.
+/// The cause of a failed call. Its text is safe to print.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Cause {
-    #[error("Storage answered {status} {code}")]
-    Refused { status: u16, code: String },
+    /// Storage returned an error response.
+    #[error("Storage returned {status} {code}")]
+    Rejected { status: u16, code: String },
     #[error("{0}")]
     Other(String),
 }
 
 impl Cause {
-    pub(super) fn has_status(&self, wanted: u16) -> bool {
-        matches!(self, Self::Refused { status, .. } if *status == wanted)
+    pub(super) fn has_status(&self, expected: u16) -> bool {
+        matches!(self, Self::Rejected { status, .. } if *status == expected)
     }
 
-    pub(super) fn has_code(&self, wanted: &str) -> bool {
-        matches!(self, Self::Refused { code, .. } if code == wanted)
+    pub(super) fn has_code(&self, expected: &str) -> bool {
+        matches!(self, Self::Rejected { code, .. } if code == expected)
     }
 
-    /// Wraps safe words, so that they can be told from the SDK's own on the way out.
-    pub(super) fn into_sdk_error(kind: ErrorKind, words: impl Into<String>) -> azure_core::Error {
-        azure_core::Error::new(kind, Self::Other(words.into()))
+    /// Wraps a message that is safe to print in an SDK error. The conversion back to `Cause` keeps
+    /// this message, but not the SDK's own messages.
+    pub(super) fn into_sdk_error(kind: ErrorKind, message: impl Into<String>) -> azure_core::Error {
+        azure_core::Error::new(kind, Self::Other(message.into()))
     }
 
-    fn refused(status: StatusCode, code: Option<&str>) -> Self {
+    fn rejected(status: StatusCode, code: Option<&str>) -> Self {
         let code = code
             .unwrap_or_default()
             .chars()
             .filter(char::is_ascii_alphanumeric)
             .take(64)
             .collect();
-        Self::Refused {
+        Self::Rejected {
             status: status.into(),
             code,
         }
@@ -43,24 +45,25 @@ impl Cause {
 
 impl From<azure_core::Error> for Cause {
     fn from(error: azure_core::Error) -> Self {
-        if let Some(refusal) = error.as_http_error() {
-            return Self::refused(refusal.status(), refusal.error_code());
+        if let Some(http_error) = error.as_http_error() {
+            return Self::rejected(http_error.status(), http_error.error_code());
         }
         let mut chain = std::iter::successors(Some(&error), |error| error.downcast_ref());
         match chain.find_map(azure_core::Error::downcast_ref::<Self>) {
-            Some(ours) => ours.clone(),
+            Some(cause) => cause.clone(),
             None => Self::Other(format!(
-                "the request or Storage's answer was not valid ({})",
+                "the request or the response from Storage was not valid ({})",
                 error.kind()
             )),
         }
     }
 }
 
-/// Tables put their code in the body, under a key that the SDK does not read.
+/// Parses the error code of a Table Storage response. The code is in the body, under a key that the
+/// SDK does not read.
 pub(super) fn table_error_code(body: &[u8]) -> Option<String> {
     #[derive(Deserialize)]
-    struct Answer {
+    struct ErrorBody {
         #[serde(rename = "odata.error")]
         error: Detail,
     }
@@ -69,14 +72,16 @@ pub(super) fn table_error_code(body: &[u8]) -> Option<String> {
         code: String,
     }
 
-    serde_json::from_slice(body)
-        .ok()
-        .map(|answer: Answer| answer.error.code)
+    let body: ErrorBody = serde_json::from_slice(body).ok()?;
+    Some(body.error.code)
 }
 
-/// Takes an error with one of these codes as an absent value. Any other 404 stays an error, because
-/// a wrong endpoint answers 404 too, and says nothing of what the account holds.
-pub(super) fn absent_on<T>(codes: &[&str], result: Result<T, Cause>) -> Result<Option<T>, Cause> {
+/// Converts an error with one of `codes` to `None`. Any other 404 remains an error, because a wrong
+/// endpoint also returns 404, which says nothing about what the account contains.
+pub(super) fn none_on_codes<T>(
+    codes: &[&str],
+    result: Result<T, Cause>,
+) -> Result<Option<T>, Cause> {
     match result {
         Err(cause) if codes.iter().any(|code| cause.has_code(code)) => Ok(None),
         other => other.map(Some),

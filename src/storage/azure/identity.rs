@@ -1,4 +1,4 @@
-//! Microsoft Entra tokens for Storage: fetched, cached and renewed.
+//! Fetches, caches and refreshes Microsoft Entra access tokens for Storage.
 
 use std::path::Path;
 use std::process::Stdio;
@@ -21,41 +21,42 @@ use crate::util::time::{Time, now};
 
 const RESOURCE: &str = "https://storage.azure.com/";
 
-/// A token is renewed this long before its end, or half-way through a shorter life.
-const RENEW_EARLY: Duration = Duration::from_secs(300);
+/// A token is refreshed this long before it expires, or halfway through its lifetime if that is
+/// later.
+const REFRESH_MARGIN: Duration = Duration::from_secs(300);
 
-/// The pause after a failed renewal, while the old token still works.
-const RENEW_AGAIN: Duration = Duration::from_secs(10);
+/// The delay before a failed refresh is retried, while the cached token is still valid.
+const REFRESH_RETRY_DELAY: Duration = Duration::from_secs(10);
 
-/// The life assumed of a token that does not state one.
-const ASSUMED_LIFE: u64 = 300;
+/// The lifetime to assume if the response does not state one.
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(300);
 
-/// The pauses between requests to an endpoint that is throttling.
-const PAUSES: [Duration; 3] = [
+/// The delays between requests to a token endpoint that is throttling.
+const RETRY_DELAYS: [Duration; 3] = [
     Duration::from_millis(500),
     Duration::from_secs(1),
     Duration::from_secs(2),
 ];
 
-const HTTP_LIMIT: Duration = Duration::from_secs(5);
-const CLI_LIMIT: Duration = Duration::from_secs(30);
+const HTTP_TIMEOUT: Duration = Duration::from_secs(5);
+const CLI_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
-pub(super) struct Tokens {
+pub(super) struct TokenCache {
     identities: Arc<[TokenSource]>,
     network: Network,
-    /// Locked during a fetch, so that many calls cause one.
+    /// Locked during a fetch, so that concurrent calls share one request.
     cache: Arc<Mutex<Option<Token>>>,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Token {
     secret: Secret,
-    renew_at: Time,
+    refresh_at: Time,
     expires_at: Time,
 }
 
-impl Tokens {
+impl TokenCache {
     pub(super) fn new(identities: &[TokenSource], network: &Network) -> Self {
         Self {
             identities: identities.into(),
@@ -64,36 +65,42 @@ impl Tokens {
         }
     }
 
+    /// Returns the cached token, after refreshing it if it is due.
     pub(super) async fn current(&self) -> Result<Token, String> {
         let mut cache = Arc::clone(&self.cache).lock_owned().await;
-        if let Some(token) = cache.as_ref().filter(|token| now() < token.renew_at) {
+        if let Some(token) = cache.as_ref().filter(|token| now() < token.refresh_at) {
             return Ok(token.clone());
         }
-        // In a task of its own, so that a slow `az` still fills the cache after its caller gave up.
-        let (identities, network) = (Arc::clone(&self.identities), self.network.clone());
-        let renewal = tokio::spawn(async move {
-            match (first_token(&identities, &network).await, cache.as_mut()) {
-                (Ok(token), _) => Ok(cache.insert(token).clone()),
-                (Err(_), Some(old)) if now() < old.expires_at => {
-                    old.renew_at = now().plus(RENEW_AGAIN).min(old.expires_at);
-                    Ok(old.clone())
+        // The refresh runs in its own task, so that a slow `az` still fills the cache after the
+        // caller has been cancelled.
+        let identities = Arc::clone(&self.identities);
+        let network = self.network.clone();
+        let refresh = tokio::spawn(async move {
+            let error = match first_token(&identities, &network).await {
+                Ok(token) => return Ok(cache.insert(token).clone()),
+                Err(error) => error,
+            };
+            match cache.as_mut() {
+                Some(cached) if now() < cached.expires_at => {
+                    cached.refresh_at = now().plus(REFRESH_RETRY_DELAY).min(cached.expires_at);
+                    Ok(cached.clone())
                 }
-                (Err(why), _) => Err(why),
+                _ => Err(error),
             }
         });
-        renewal
+        refresh
             .await
-            .map_err(|_| "the request for a token was stopped")?
+            .map_err(|_| "the token request was cancelled")?
     }
 }
 
 #[async_trait]
-impl TokenCredential for Tokens {
+impl TokenCredential for TokenCache {
     async fn get_token(&self, _scopes: &[&str]) -> azure_core::Result<AccessToken> {
         let token = self
             .current()
             .await
-            .map_err(|why| Cause::into_sdk_error(ErrorKind::Credential, why))?;
+            .map_err(|error| Cause::into_sdk_error(ErrorKind::Credential, error))?;
         Ok(AccessToken::new(
             token.secret.expose().to_owned(),
             SystemTime::from(token.expires_at).into(),
@@ -106,18 +113,22 @@ impl TokenCredential for Tokens {
     }
 }
 
+/// Tries each source in order, and returns the first token. If all fail, returns all their errors.
 async fn first_token(identities: &[TokenSource], network: &Network) -> Result<Token, String> {
-    let mut refusals = Vec::new();
+    let mut errors = Vec::new();
     for identity in identities {
         match fetch(identity, network).await {
             Ok(token) => return Ok(token),
-            Err(why) => refusals.push(format!("no token from {}: {why}", name(identity))),
+            Err(error) => {
+                let source = name_and_hint(identity);
+                errors.push(format!("could not get a token from {source}: {error}"));
+            }
         }
     }
-    Err(refusals.join("; "))
+    Err(errors.join("; "))
 }
 
-fn name(identity: &TokenSource) -> &'static str {
+fn name_and_hint(identity: &TokenSource) -> &'static str {
     match identity {
         TokenSource::Managed { .. } => "the managed identity (is it assigned to this app?)",
         TokenSource::ClientSecret { .. } => {
@@ -131,117 +142,107 @@ fn name(identity: &TokenSource) -> &'static str {
 }
 
 async fn fetch(identity: &TokenSource, network: &Network) -> Result<Token, String> {
-    let answer = match identity {
+    let body = match identity {
         TokenSource::Managed {
             url,
             header: (name, value),
         } => {
-            let request = LazyClient::new(url, network).client()?.get(url.clone());
-            ask(request
+            let request = LazyClient::new(url, network)
+                .client()?
+                .get(url.clone())
                 .query(&[("resource", RESOURCE)])
-                .header(*name, value.expose()))
-            .await?
+                .header(*name, value.expose());
+            send_with_retries(request).await?
         }
         TokenSource::ClientSecret {
             url,
             client_id,
             secret,
         } => {
-            ask_tenant(
-                url,
-                network,
-                client_id,
-                &[("client_secret", secret.expose())],
-            )
-            .await?
+            let client_auth = [("client_secret", secret.expose())];
+            fetch_from_tenant(url, network, client_id, &client_auth).await?
         }
         TokenSource::Workload {
             url,
             client_id,
             token_file,
         } => {
-            // The platform replaces this file before its token ends, so it is read every time.
+            // The platform replaces this file before its token expires, so it is read every time.
             let assertion = std::fs::read_to_string(token_file)
                 .map_err(|error| format!("could not read {}: {error}", token_file.display()))?;
-            let proof = [
+            let client_auth = [
                 (
                     "client_assertion_type",
                     "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
                 ),
                 ("client_assertion", assertion.trim()),
             ];
-            ask_tenant(url, network, client_id, &proof).await?
+            fetch_from_tenant(url, network, client_id, &client_auth).await?
         }
-        TokenSource::Cli { program, tenant } => ask_cli(program, tenant.as_deref()).await?,
+        TokenSource::Cli { program, tenant } => fetch_from_cli(program, tenant.as_deref()).await?,
     };
-    // serde's own error could quote the token.
-    let grant: Grant = serde_json::from_slice(&answer).map_err(|_| "the answer holds no token")?;
-    Ok(grant.into_token(now()))
+    // serde's error is not reported, because it could quote the token.
+    let response: TokenResponse =
+        serde_json::from_slice(&body).map_err(|_| "the response contains no token")?;
+    Ok(response.into_token(now()))
 }
 
-/// The client credentials grant, in which `proof` authenticates the client.
-async fn ask_tenant(
+/// Requests a token with the OAuth client credentials grant. `client_auth` contains the form fields
+/// that authenticate the client.
+async fn fetch_from_tenant(
     url: &Url,
     network: &Network,
     client_id: &str,
-    proof: &[(&str, &str)],
+    client_auth: &[(&str, &str)],
 ) -> Result<Vec<u8>, String> {
     let scope = format!("{RESOURCE}.default");
-    let form = [
-        &[
-            ("grant_type", "client_credentials"),
-            ("client_id", client_id),
-        ],
-        proof,
-        &[("scope", &scope)],
-    ]
-    .concat();
-    ask(LazyClient::new(url, network)
-        .client()?
-        .post(url.clone())
-        .form(&form))
-    .await
+    let mut form = vec![
+        ("grant_type", "client_credentials"),
+        ("client_id", client_id),
+    ];
+    form.extend_from_slice(client_auth);
+    form.push(("scope", &scope));
+    let pool = LazyClient::new(url, network);
+    send_with_retries(pool.client()?.post(url.clone()).form(&form)).await
 }
 
-async fn ask(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
+/// Sends a token request, retrying it after a transient status, and returns the response body.
+async fn send_with_retries(request: reqwest::RequestBuilder) -> Result<Vec<u8>, String> {
     #[derive(Deserialize)]
-    struct HttpError {
+    struct ErrorResponse {
         error: String,
     }
 
-    let (request, mut pauses) = (request.timeout(HTTP_LIMIT), PAUSES.into_iter());
-    let answer = loop {
-        let answer = request
-            .try_clone()
-            .ok_or("the request cannot be sent")?
-            .send()
-            .await
-            .map_err(describe)?;
-        match pauses
-            .next()
-            .filter(|_| is_transient(answer.status().as_u16()))
-        {
-            Some(pause) => tokio::time::sleep(pause).await,
-            None => break answer,
+    let request = request.timeout(HTTP_TIMEOUT);
+    let mut delays = RETRY_DELAYS.into_iter();
+    let response = loop {
+        let copy = request.try_clone().ok_or("the request cannot be sent")?;
+        let response = copy.send().await.map_err(describe)?;
+        match delays.next() {
+            Some(delay) if is_transient(response.status().as_u16()) => {
+                tokio::time::sleep(delay).await;
+            }
+            _ => break response,
         }
     };
-    let status = answer.status();
-    let body = answer.bytes().await.map_err(describe)?;
+    let status = response.status();
+    let body = response.bytes().await.map_err(describe)?;
     if status.is_success() {
         return Ok(body.into());
     }
-    // Only the code, such as `invalid_client`: a description may repeat what was sent.
-    let code = serde_json::from_slice(&body)
-        .map(|refusal: HttpError| refusal.error)
+    // Only the error code, such as `invalid_client`, is reported. The description may repeat the
+    // secret that was sent.
+    let code = serde_json::from_slice::<ErrorResponse>(&body)
+        .map(|body| body.error)
         .unwrap_or_default();
-    Err(
-        format!("it answered {status} {}", printable(prefix(&code, 40)))
-            .trim_end()
-            .to_owned(),
-    )
+    let message = format!(
+        "the endpoint returned {status} {}",
+        printable(prefix(&code, 40))
+    );
+    Err(message.trim_end().to_owned())
 }
 
-async fn ask_cli(program: &Path, tenant: Option<&str>) -> Result<Vec<u8>, String> {
+async fn fetch_from_cli(program: &Path, tenant: Option<&str>) -> Result<Vec<u8>, String> {
     let mut az = tokio::process::Command::new(program);
     az.args([
         "account",
@@ -251,32 +252,32 @@ async fn ask_cli(program: &Path, tenant: Option<&str>) -> Result<Vec<u8>, String
         "--resource",
         RESOURCE,
     ]);
-    az.args(tenant.iter().flat_map(|tenant| ["--tenant", tenant]));
-    let run = tokio::time::timeout(
-        CLI_LIMIT,
-        az.stdin(Stdio::null()).kill_on_drop(true).output(),
-    );
-    let output = run
+    if let Some(tenant) = tenant {
+        az.args(["--tenant", tenant]);
+    }
+    az.stdin(Stdio::null()).kill_on_drop(true);
+    let output = tokio::time::timeout(CLI_TIMEOUT, az.output())
         .await
-        .map_err(|_| "it did not finish")?
+        .map_err(|_| "the command timed out")?
         .map_err(|error| error.to_string())?;
     if output.status.success() {
         Ok(output.stdout)
     } else {
-        Err(printable(prefix(String::from_utf8_lossy(&output.stderr).trim(), 200)).into_owned())
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        Err(printable(prefix(stderr.trim(), 200)).into_owned())
     }
 }
 
-/// A token as any of the sources gives it.
+/// A successful response from any of the token sources.
 #[derive(Deserialize)]
-struct Grant {
+struct TokenResponse {
     #[serde(alias = "accessToken")]
     access_token: String,
     expires_in: Option<Seconds>,
     expires_on: Option<Seconds>,
 }
 
-/// Managed identities give their numbers as strings.
+/// A number of seconds. Managed identity endpoints return their numbers as strings.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Seconds {
@@ -286,27 +287,25 @@ enum Seconds {
 
 impl Seconds {
     fn duration(self) -> Option<Duration> {
-        match self {
-            Self::Number(seconds) => Some(seconds),
-            Self::Text(text) => text.parse().ok(),
-        }
-        .map(Duration::from_secs)
+        let seconds = match self {
+            Self::Number(seconds) => seconds,
+            Self::Text(text) => text.parse().ok()?,
+        };
+        Some(Duration::from_secs(seconds))
     }
 }
 
-impl Grant {
+impl TokenResponse {
     fn into_token(self, now: Time) -> Token {
-        let until_end = self
-            .expires_on
-            .and_then(Seconds::duration)
-            .map(|end| Time::default().plus(end).since(now));
-        let life = until_end
-            .or(self.expires_in.and_then(Seconds::duration))
-            .unwrap_or(Duration::from_secs(ASSUMED_LIFE));
-        let expires_at = now.plus(life);
+        let stated_lifetime = self.expires_in.and_then(Seconds::duration);
+        let lifetime = match self.expires_on.and_then(Seconds::duration) {
+            Some(since_epoch) => Time::default().plus(since_epoch).since(now),
+            None => stated_lifetime.unwrap_or(DEFAULT_LIFETIME),
+        };
+        let expires_at = now.plus(lifetime);
         Token {
             secret: Secret::new(self.access_token),
-            renew_at: expires_at.minus(RENEW_EARLY.min(life / 2)),
+            refresh_at: expires_at.minus(REFRESH_MARGIN.min(lifetime / 2)),
             expires_at,
         }
     }

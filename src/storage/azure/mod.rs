@@ -1,4 +1,5 @@
-//! Azure Storage, through the 0.21 SDK. No SDK type leaves this module.
+//! Implements the Storage traits with version 0.21 of the Azure SDK. No SDK type is exposed outside
+//! this module.
 
 mod account;
 mod advice;
@@ -21,12 +22,13 @@ use azure_storage::StorageCredentials;
 
 pub(crate) use self::account::{Account, Credential, Endpoints, Secret, Service, TokenSource};
 use self::blob::AzureBlobs;
+use self::identity::TokenCache;
 use self::queue::AzureQueues;
 use self::service::Client;
 use self::table::AzureTables;
 use super::Storage;
 
-/// A storage account. Making one opens no connection.
+/// A client for one storage account. Creating it does not open a connection.
 pub(crate) struct Azure {
     queues: AzureQueues,
     blobs: AzureBlobs,
@@ -34,33 +36,31 @@ pub(crate) struct Azure {
 }
 
 impl Azure {
-    /// Gives up on a try after 4 s of silence, and on a call after 10 s, as an invocation must.
+    /// Creates a client with the short timeouts that an invocation needs. A request times out after
+    /// 4 s without a response, and a call, including its retries, after 10 s.
     pub(crate) fn new(account: &Account) -> Self {
-        Self::with_patience(account, Duration::from_secs(4))
+        Self::with_read_timeout(account, Duration::from_secs(4))
     }
 
-    /// Waits out a stall, which would otherwise undo a long walk through a store.
+    /// Creates a client that tolerates a stall in Storage, which would otherwise abort a long scan.
     pub(crate) fn with_long_timeouts(account: &Account) -> Self {
-        Self::with_patience(account, Duration::from_secs(60))
+        Self::with_read_timeout(account, Duration::from_secs(60))
     }
 
-    fn with_patience(account: &Account, patience: Duration) -> Self {
+    fn with_read_timeout(account: &Account, read_timeout: Duration) -> Self {
         let mut tokens = None;
         let credentials = match &account.credential {
             Credential::Key { account, key } => {
                 StorageCredentials::access_key(account.clone(), key.expose().to_owned())
             }
-            // A signature that the SDK cannot parse is left for Storage to refuse.
+            // If the SDK cannot parse the SAS, requests are sent unsigned, for Storage to reject.
             Credential::Sas(token) => StorageCredentials::sas_token(token.expose())
                 .unwrap_or_else(|_| StorageCredentials::anonymous()),
-            Credential::Token(identities) => StorageCredentials::token_credential(
-                tokens
-                    .insert(Arc::new(identity::Tokens::new(
-                        identities,
-                        &account.network,
-                    )))
-                    .clone(),
-            ),
+            Credential::Token(identities) => {
+                let cache = Arc::new(TokenCache::new(identities, &account.network));
+                tokens = Some(Arc::clone(&cache));
+                StorageCredentials::token_credential(cache)
+            }
         };
         let client = |service| {
             Client::new(
@@ -68,7 +68,7 @@ impl Azure {
                 account,
                 credentials.clone(),
                 tokens.clone(),
-                patience,
+                read_timeout,
             )
         };
         Self {

@@ -1,4 +1,4 @@
-//! Tries each permission that requeue needs, without touching a real message.
+//! Tests each permission that requeue needs, without touching a real message.
 
 use std::time::Duration;
 
@@ -12,46 +12,44 @@ use crate::storage::{
 };
 
 impl Azure {
-    /// Peeks at a queue, which needs only the permission to read it.
+    /// Peeks at a queue, which requires only read permission.
     pub(crate) async fn probe_read(&self, queue: &QueueName) -> Result<()> {
         self.queues.peek(queue).await.map(drop)
     }
 
-    /// Creates a scratch queue, makes every kind of call that requeue makes to a queue, and deletes it.
+    /// Creates a temporary queue, runs every queue operation that requeue uses, and deletes it.
     ///
-    /// The calls are valid ones, because Storage may refuse an invalid call before it checks the role.
+    /// The requests are valid, because Storage may reject an invalid request before it checks the
+    /// caller's role.
     pub(crate) async fn probe_queues(&self) -> Result<()> {
         const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(60);
 
         let queue = QueueName::unique();
         self.queues.create(&queue).await?;
         let calls = async {
-            let lost = || {
+            let not_found = || {
                 StorageError::new(
                     format!("read queue {queue}"),
-                    "the message that was just written is not there",
+                    "the message that was just written was not found",
                 )
             };
             self.queues.send(&queue, "check", Duration::ZERO).await?;
             self.queues.count(&queue).await?;
-            let (_, receipt) = self
-                .queues
-                .receive(&queue, 1, VISIBILITY_TIMEOUT)
-                .await?
-                .pop()
-                .ok_or_else(lost)?;
+            let mut batch = self.queues.receive(&queue, 1, VISIBILITY_TIMEOUT).await?;
+            let (_, receipt) = batch.pop().ok_or_else(not_found)?;
             let receipt = self
                 .queues
                 .set_visibility(&queue, &receipt, VISIBILITY_TIMEOUT)
                 .await?
-                .ok_or_else(lost)?;
+                .ok_or_else(not_found)?;
             self.queues.delete(&queue, &receipt).await.map(drop)
         };
-        let outcome = calls.await;
-        outcome.and(self.queues.remove(&queue).await)
+        let result = calls.await;
+        let cleanup = self.queues.delete_queue(&queue).await;
+        result.and(cleanup)
     }
 
-    /// Writes, reads and deletes a blob of its own.
+    /// Writes, reads and deletes a test blob.
     pub(crate) async fn probe_blobs(&self, queue: &QueueName) -> Result<()> {
         let name = BlobName::new(queue, Uuid::new_v4());
         self.blobs.put_blob(&name, Bytes::new()).await?;
@@ -59,7 +57,7 @@ impl Azure {
         self.blobs.delete_blob(&name).await
     }
 
-    /// Writes, reads and deletes a row in a partition of its own.
+    /// Writes, reads and deletes a test row in a separate partition.
     pub(crate) async fn probe_table(&self, table: &TableName) -> Result<()> {
         let partition = QueueName::unique();
         let row = Row {

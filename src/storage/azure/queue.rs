@@ -1,4 +1,4 @@
-//! Queue calls.
+//! Queue Storage operations.
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
@@ -12,20 +12,21 @@ use azure_storage_queues::{
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::error::{Cause, absent_on};
-use super::service::{Client, creating};
-use super::workarounds::{Workarounds, unguard};
+use super::error::{Cause, none_on_codes};
+use super::service::{Client, write_or_create};
+use super::workarounds::{Workarounds, strip_delimiters};
 use crate::storage::{MAX_BATCH, QueueMessage, QueueName, QueueStorage, Receipt, Result};
 use crate::util::time::Time;
 
-/// Storage gives a message that never expires an expiry late in the year 9999.
+/// The start of the year 9999, in Unix milliseconds. For a message that never expires, Storage
+/// reports an expiration time late in that year.
 const YEAR_9999: i64 = 253_370_764_800_000;
 
-const NO_QUEUE: &[&str] = &["QueueNotFound"];
+const QUEUE_NOT_FOUND: &[&str] = &["QueueNotFound"];
 
 pub(super) struct AzureQueues {
     client: Client,
-    /// Made on first use, because the SDK's builder sets up a TLS client that it never uses.
+    /// Created on first use, because the SDK's builder sets up a TLS client that it never uses.
     sdk: OnceLock<QueueServiceClient>,
 }
 
@@ -45,12 +46,10 @@ impl AzureQueues {
             .map(drop)
     }
 
-    pub(super) async fn remove(&self, queue: &QueueName) -> Result<()> {
+    pub(super) async fn delete_queue(&self, queue: &QueueName) -> Result<()> {
         let delete = async {
-            absent_on(
-                NO_QUEUE,
-                self.queue(queue)?.delete().await.map_err(Cause::from),
-            )
+            let result = self.queue(queue)?.delete().await;
+            none_on_codes(QUEUE_NOT_FOUND, result.map_err(Cause::from))
         };
         self.client
             .run(|| format!("delete queue {queue}"), delete)
@@ -58,6 +57,7 @@ impl AzureQueues {
             .map(drop)
     }
 
+    /// Runs a read operation. Returns `None` if the queue does not exist.
     async fn read<T>(
         &self,
         queue: &QueueName,
@@ -65,7 +65,7 @@ impl AzureQueues {
     ) -> Result<Option<T>> {
         self.client
             .run(|| format!("read queue {queue}"), async {
-                absent_on(NO_QUEUE, call.await)
+                none_on_codes(QUEUE_NOT_FOUND, call.await)
             })
             .await
     }
@@ -83,10 +83,10 @@ impl AzureQueues {
         options.per_call_policies_mut().push(Arc::new(Workarounds));
         let builder =
             QueueServiceClientBuilder::with_location(location, self.client.credentials.clone());
-        Ok(self
+        let sdk = self
             .sdk
-            .get_or_init(|| builder.client_options(options).build())
-            .queue_client(name.to_string()))
+            .get_or_init(|| builder.client_options(options).build());
+        Ok(sdk.queue_client(name.to_string()))
     }
 
     fn pop_receipt_client(
@@ -94,22 +94,26 @@ impl AzureQueues {
         queue: &QueueName,
         receipt: &Receipt,
     ) -> Result<PopReceiptClient, Cause> {
-        Ok(self
-            .queue(queue)?
-            .pop_receipt_client(PopReceipt::new(&receipt.message_id, &receipt.pop_receipt)))
+        let receipt = PopReceipt::new(&receipt.message_id, &receipt.pop_receipt);
+        Ok(self.queue(queue)?.pop_receipt_client(receipt))
     }
 }
 
 #[async_trait]
 impl QueueStorage for AzureQueues {
-    /// This does not use the SDK's call, which cannot say "never expires", and fails a put that has
-    /// succeeded if it cannot parse the answer.
-    async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+    /// Sends the request directly. The SDK's Put Message cannot specify that a message never
+    /// expires, and it reports a successful write as failed if it cannot parse the response.
+    async fn send(
+        &self,
+        queue: &QueueName,
+        text: &str,
+        visibility_timeout: Duration,
+    ) -> Result<()> {
         let put = || async {
             let mut url = self.client.url(&format!("{queue}/messages"))?;
             url.set_query(Some(&format!(
                 "visibilitytimeout={}&messagettl=-1",
-                delay.as_secs()
+                visibility_timeout.as_secs()
             )));
             self.client
                 .send(Method::Post, url, &[], message_xml(text)?)
@@ -117,7 +121,10 @@ impl QueueStorage for AzureQueues {
         };
         let create = async { Ok(self.queue(queue)?.create().await?) };
         self.client
-            .run(|| format!("write to queue {queue}"), creating(put, create))
+            .run(
+                || format!("write to queue {queue}"),
+                write_or_create(put, create),
+            )
             .await
     }
 
@@ -135,29 +142,25 @@ impl QueueStorage for AzureQueues {
                 .visibility_timeout(visibility_timeout)
                 .await?)
         };
-        let got = self
-            .read(queue, get)
-            .await?
-            .into_iter()
-            .flat_map(|answer| answer.messages);
-        Ok(got
-            .map(|got| {
-                let times = (got.insertion_time.into(), got.expiration_time.into());
-                let message = message(
-                    got.message_id.clone(),
-                    &got.message_text,
-                    got.dequeue_count,
-                    times,
-                );
-                (
-                    message,
-                    Receipt {
-                        message_id: got.message_id,
-                        pop_receipt: got.pop_receipt,
-                    },
-                )
-            })
-            .collect())
+        let Some(response) = self.read(queue, get).await? else {
+            return Ok(Vec::new());
+        };
+        let mut batch = Vec::with_capacity(response.messages.len());
+        for received in response.messages {
+            let message = queue_message(
+                received.message_id.clone(),
+                &received.message_text,
+                received.dequeue_count,
+                received.insertion_time.into(),
+                received.expiration_time.into(),
+            );
+            let receipt = Receipt {
+                message_id: received.message_id,
+                pop_receipt: received.pop_receipt,
+            };
+            batch.push((message, receipt));
+        }
+        Ok(batch)
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
@@ -168,37 +171,31 @@ impl QueueStorage for AzureQueues {
                 .number_of_messages(MAX_BATCH)
                 .await?)
         };
-        let seen = self
-            .read(queue, peek)
-            .await?
-            .into_iter()
-            .flat_map(|answer| answer.messages);
-        Ok(seen
-            .map(|seen| {
-                let times = (seen.insertion_time.into(), seen.expiration_time.into());
-                message(
-                    seen.message_id,
-                    &seen.message_text,
-                    seen.dequeue_count,
-                    times,
-                )
-            })
-            .collect())
+        let Some(response) = self.read(queue, peek).await? else {
+            return Ok(Vec::new());
+        };
+        let messages = response.messages.into_iter().map(|peeked| {
+            queue_message(
+                peeked.message_id,
+                &peeked.message_text,
+                peeked.dequeue_count,
+                peeked.insertion_time.into(),
+                peeked.expiration_time.into(),
+            )
+        });
+        Ok(messages.collect())
     }
 
     async fn set_visibility(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
-        duration: Duration,
+        timeout: Duration,
     ) -> Result<Option<Receipt>> {
-        // `Workarounds` drops the text from the request.
+        // `Workarounds` removes the empty text from the request.
         let update = async {
-            held(
-                self.pop_receipt_client(queue, receipt)?
-                    .update("", duration)
-                    .await,
-            )
+            let client = self.pop_receipt_client(queue, receipt)?;
+            none_if_stale(client.update("", timeout).await)
         };
         let updated = self
             .client
@@ -211,27 +208,23 @@ impl QueueStorage for AzureQueues {
     }
 
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
-        let delete = async { held(self.pop_receipt_client(queue, receipt)?.delete().await) };
-        Ok(self
-            .client
-            .run(|| format!("delete a message from queue {queue}"), delete)
-            .await?
-            .is_some())
+        let delete =
+            async { none_if_stale(self.pop_receipt_client(queue, receipt)?.delete().await) };
+        let action = || format!("delete a message from queue {queue}");
+        let deleted = self.client.run(action, delete).await?;
+        Ok(deleted.is_some())
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
-        let metadata = self
-            .read(queue, async {
-                Ok(self.queue(queue)?.get_metadata().await?)
-            })
-            .await?;
+        let get = async { Ok(self.queue(queue)?.get_metadata().await?) };
+        let metadata = self.read(queue, get).await?;
         Ok(metadata.map_or(0, |metadata| metadata.approximate_messages_count))
     }
 }
 
-/// Takes the answers to a stale pop receipt as an absent value.
-fn held<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
-    absent_on(
+/// Converts the errors that Storage returns for a stale pop receipt to `None`.
+fn none_if_stale<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
+    none_on_codes(
         &["PopReceiptMismatch", "MessageNotFound", "QueueNotFound"],
         result.map_err(Cause::from),
     )
@@ -255,17 +248,18 @@ fn message_xml(text: &str) -> Result<Bytes, Cause> {
         .into())
 }
 
-fn message(
+fn queue_message(
     id: String,
-    guarded: &str,
+    delimited_text: &str,
     dequeue_count: u64,
-    (inserted, expires): (SystemTime, SystemTime),
+    inserted: SystemTime,
+    expires: SystemTime,
 ) -> QueueMessage {
     QueueMessage {
         id,
-        text: unguard(guarded),
+        text: strip_delimiters(delimited_text),
         dequeue_count: dequeue_count.try_into().unwrap_or(u32::MAX),
         inserted_at: inserted.into(),
-        expires_at: Some(Time::from(expires)).filter(|end| end.millis() < YEAR_9999),
+        expires_at: Some(Time::from(expires)).filter(|time| time.millis() < YEAR_9999),
     }
 }

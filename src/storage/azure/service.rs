@@ -1,5 +1,5 @@
-//! What the queue, blob and table services share: signed requests, a deadline, and errors
-//! that say how to mend them.
+//! The client that the queue, blob and table services share. It signs requests, enforces a deadline
+//! and adds suggested fixes to errors.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,31 +16,33 @@ use url::Url;
 
 use super::advice::advice;
 use super::error::Cause;
-use super::identity::Tokens;
+use super::identity::TokenCache;
 use super::transport::Transport;
 use super::{Account, Credential, Service};
 use crate::storage::{Result, StorageError};
 use crate::util::net::{LazyClient, is_local};
 use crate::util::time::HumanDuration;
 
-/// The least deadline for a blob, which may be 10 MiB on an operator's own line.
-const BLOB_DEADLINE: Duration = Duration::from_secs(120);
+/// The minimum deadline for a blob operation, which may transfer 10 MiB over an operator's own
+/// internet connection.
+const MIN_BLOB_DEADLINE: Duration = Duration::from_secs(120);
 
-/// How long the table service may work on a query before it answers.
-const TABLE_QUERY: Duration = Duration::from_secs(5);
+/// The longest time that Table Storage spends on a query before it responds.
+const MAX_TABLE_QUERY_TIME: Duration = Duration::from_secs(5);
 
-/// The time that the last try is left, so that a busy account's error is its own and not a timeout.
-const LAST_TRY: Duration = Duration::from_secs(1);
+/// The time reserved for the last retry, so that a busy account's own error is reported instead of
+/// a timeout.
+const LAST_RETRY_MARGIN: Duration = Duration::from_secs(1);
 
-/// One service of one account.
+/// A client for one service of one storage account.
 pub(super) struct Client {
     service: Service,
-    /// `None` if the connection gives no address for this service.
+    /// `None` if the connection has no endpoint for this service.
     url: Option<Url>,
     pub(super) options: ClientOptions,
     pub(super) credentials: StorageCredentials,
-    tokens: Option<Arc<Tokens>>,
-    /// The longest that an operation takes, with its retries.
+    tokens: Option<Arc<TokenCache>>,
+    /// The time limit for an operation, including its retries.
     deadline: Duration,
     pipeline: Pipeline,
     credential: Credential,
@@ -51,21 +53,21 @@ impl Client {
         service: Service,
         account: &Account,
         credentials: StorageCredentials,
-        tokens: Option<Arc<Tokens>>,
-        patience: Duration,
+        tokens: Option<Arc<TokenCache>>,
+        read_timeout: Duration,
     ) -> Self {
-        let url = account.endpoints.of(service);
-        let usual_deadline = patience * 5 / 2;
+        let url = account.endpoints.get(service);
+        let base_deadline = read_timeout * 5 / 2;
         let (deadline, query_time) = match service {
-            Service::Queue => (usual_deadline, Duration::ZERO),
-            Service::Blob => (usual_deadline.max(BLOB_DEADLINE), Duration::ZERO),
-            Service::Table => (usual_deadline + TABLE_QUERY, TABLE_QUERY),
+            Service::Queue => (base_deadline, Duration::ZERO),
+            Service::Blob => (base_deadline.max(MIN_BLOB_DEADLINE), Duration::ZERO),
+            Service::Table => (base_deadline + MAX_TABLE_QUERY_TIME, MAX_TABLE_QUERY_TIME),
         };
         let transport = Transport {
             pool: LazyClient::new(url.unwrap_or(&account.endpoints.queue), &account.network),
-            patience,
+            read_timeout,
             query_time,
-            retry_for: usual_deadline.saturating_sub(LAST_TRY),
+            retry_window: base_deadline.saturating_sub(LAST_RETRY_MARGIN),
         };
         let options = ClientOptions::new(TransportOptions::new(Arc::new(transport)))
             .retry(RetryOptions::none());
@@ -83,20 +85,22 @@ impl Client {
         }
     }
 
-    /// The URL of `path` in this service. The path must need no escaping.
+    /// Returns the URL of `path` in this service. The path must not need percent-encoding.
     pub(super) fn url(&self, path: &str) -> Result<Url, Cause> {
         let mut url = self.url.clone().ok_or_else(|| {
-            let (title, label) = (self.service.title(), self.service.label());
+            let title = self.service.title();
+            let label = self.service.label();
             Cause::Other(format!(
-                "the connection has no {label} endpoint; add {title}Endpoint to its string, or the setting <connection>__{label}ServiceUri"
+                "the connection has no {label} endpoint; add {title}Endpoint to the connection \
+                 string, or add the setting <connection>__{label}ServiceUri"
             ))
         })?;
-        let whole = format!("{}/{path}", url.path().trim_end_matches('/'));
-        url.set_path(whole.trim_end_matches('/'));
+        let full_path = format!("{}/{path}", url.path().trim_end_matches('/'));
+        url.set_path(full_path.trim_end_matches('/'));
         Ok(url)
     }
 
-    /// Signs and sends one request. Any status but 2xx is an error.
+    /// Signs and sends one request. Any status other than 2xx is an error.
     pub(super) async fn send(
         &self,
         method: Method,
@@ -117,56 +121,56 @@ impl Client {
         Ok(self.pipeline.send(&context, &mut request).await?)
     }
 
-    /// Runs one operation under the deadline. `action` finishes the sentence "could not …".
+    /// Runs one operation under the deadline. `action` completes the sentence "could not …".
     pub(super) async fn run<T>(
         &self,
         action: impl FnOnce() -> String,
         operation: impl Future<Output = Result<T, Cause>>,
     ) -> Result<T> {
-        // Outside the deadline, since `az` alone can take longer.
+        // The token is fetched before the deadline starts, because `az` alone can exceed it.
         if let Some(tokens) = &self.tokens
-            && let Err(why) = tokens.current().await
+            && let Err(error) = tokens.current().await
         {
-            return Err(StorageError::new(action(), why));
+            return Err(StorageError::new(action(), error));
         }
         let deadline = self.deadline;
-        // The SDK logs whole requests at debug level, which a user's own subscriber would show.
-        let unheard = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
-        let outcome = tokio::time::timeout(deadline, unheard).await;
-        let outcome = outcome.unwrap_or_else(|_| {
-            Err(Cause::Other(format!(
-                "no answer in {}",
-                HumanDuration(deadline)
-            )))
-        });
-        outcome.map_err(|cause| StorageError {
+        // Tracing is disabled because the SDK logs entire requests at debug level, which a user's
+        // own subscriber would print.
+        let untraced = Box::pin(operation).with_subscriber(tracing::Dispatch::none());
+        let result = tokio::time::timeout(deadline, untraced)
+            .await
+            .unwrap_or_else(|_| {
+                let message = format!("no response within {}", HumanDuration(deadline));
+                Err(Cause::Other(message))
+            });
+        result.map_err(|cause| StorageError {
             is_missing_container: cause.has_code("ContainerNotFound"),
             ..StorageError::new(action(), self.explain(&cause))
         })
     }
 
+    /// Returns the text of an error, with the endpoint or a suggested fix where that helps.
     fn explain(&self, cause: &Cause) -> String {
         let is_emulator = self.url.as_ref().is_some_and(is_local);
-        match (cause, &self.url) {
-            (Cause::Other(words), Some(url)) => {
-                let is_down = is_emulator && words.contains("refused");
-                let hint = if is_down {
-                    "; is Azurite running? `npx azurite` starts it"
-                } else {
-                    ""
-                };
-                format!("{}: {words}{hint}", url.origin().ascii_serialization())
-            }
-            _ => match advice(cause, self.service, &self.credential, is_emulator) {
-                Some(advice) => format!("{cause}; {advice}"),
-                None => cause.to_string(),
-            },
+        if let Cause::Other(message) = cause
+            && let Some(url) = &self.url
+        {
+            let hint = if is_emulator && message.contains("refused") {
+                "; is Azurite running? `npx azurite` starts it"
+            } else {
+                ""
+            };
+            return format!("{}: {message}{hint}", url.origin().ascii_serialization());
+        }
+        match advice(cause, self.service, &self.credential, is_emulator) {
+            Some(advice) => format!("{cause}; {advice}"),
+            None => cause.to_string(),
         }
     }
 }
 
-/// Writes, and if the queue, container or table is missing, creates it and writes again.
-pub(super) async fn creating<T, U, W>(
+/// Runs `write`. If the queue, container or table does not exist, creates it and writes again.
+pub(super) async fn write_or_create<T, U, W>(
     write: impl Fn() -> W,
     create: impl Future<Output = Result<U, Cause>>,
 ) -> Result<(), Cause>
@@ -178,7 +182,7 @@ where
         written => return written,
     }
     match create.await.map(drop) {
-        // A 409 is most often another writer who got there first. If not, the write will say so.
+        // A 409 usually means that another writer created it first. If not, the write fails.
         Err(cause) if !cause.has_status(409) => Err(cause),
         _ => write().await.map(drop),
     }

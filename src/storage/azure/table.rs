@@ -1,4 +1,5 @@
-//! Table calls. There are too few to be worth the SDK's table crate, so they use its signing alone.
+//! Table Storage operations. There are too few to justify the SDK's table crate, so they use the
+//! SDK only to sign requests.
 
 use async_trait::async_trait;
 use azure_core::headers::HeaderName;
@@ -7,8 +8,8 @@ use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::error::{Cause, absent_on};
-use super::service::{Client, creating};
+use super::error::{Cause, none_on_codes};
+use super::service::{Client, write_or_create};
 use crate::storage::{
     Continuation, Cursor, QueueName, Result, Row, RowPage, TableName, TableStorage,
 };
@@ -21,14 +22,15 @@ const HEADERS: &[(&str, &str)] = &[
     ("prefer", "return-no-content"),
 ];
 
-const NO_ROW: &[&str] = &["ResourceNotFound", "EntityNotFound", "TableNotFound"];
+const ROW_NOT_FOUND: &[&str] = &["ResourceNotFound", "EntityNotFound", "TableNotFound"];
 
-/// A string property holds 32,768 UTF-16 units, so an envelope is spread over three.
-const PART: usize = 30_000;
+/// The most bytes of an envelope that go in one property. A string property holds at most 32,768
+/// UTF-16 code units, so an envelope is split across three.
+const MAX_PROPERTY_BYTES: usize = 30_000;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
 
-/// A row as it is stored. This is a stored format.
+/// The table entity for one row. This is a stored format, so it must stay compatible.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 struct Entity {
@@ -50,8 +52,10 @@ impl TableStorage for AzureTables {
             table_name: &'a TableName,
         }
 
-        let (first, rest) = row.text.split_at(prefix(&row.text, PART).len());
-        let (second, third) = rest.split_at(prefix(rest, PART).len());
+        let (first, rest) = row
+            .text
+            .split_at(prefix(&row.text, MAX_PROPERTY_BYTES).len());
+        let (second, third) = rest.split_at(prefix(rest, MAX_PROPERTY_BYTES).len());
         let entity = Entity {
             partition_key: partition.to_string(),
             row_key: row.key.clone(),
@@ -66,12 +70,8 @@ impl TableStorage for AzureTables {
             }
         };
         let create = async { self.post("Tables", &Table { table_name: table }).await };
-        self.0
-            .run(
-                || format!("write to table {table}"),
-                creating(insert, create),
-            )
-            .await
+        let action = || format!("write to table {table}");
+        self.0.run(action, write_or_create(insert, create)).await
     }
 
     async fn query_rows(
@@ -80,12 +80,13 @@ impl TableStorage for AzureTables {
         partition: &QueueName,
         from: Option<&Cursor>,
     ) -> Result<RowPage> {
-        // Fifty of the largest rows are 3 MB.
+        // A page of 50 rows of the maximum size is 3 MB.
         self.query(table, partition, "$top=50", from).await
     }
 
     async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
-        let (mut count, mut from) = (0, None);
+        let mut count = 0;
+        let mut from = None;
         loop {
             let page = self
                 .query(table, partition, "$select=RowKey", from.as_ref())
@@ -106,36 +107,29 @@ impl TableStorage for AzureTables {
     ) -> Result<bool> {
         let path = format!(
             "{table}(PartitionKey='{partition}',RowKey={})",
-            literal(key)
+            string_literal(key)
         );
         // Rows are never overwritten, so any version of this one is the version that was read.
         let headers = [HEADERS, &[("if-match", "*")]].concat();
         let delete = async {
-            absent_on(
-                NO_ROW,
-                self.0
-                    .send(Method::Delete, self.0.url(&path)?, &headers, Bytes::new())
-                    .await,
-            )
+            let url = self.0.url(&path)?;
+            let result = self
+                .0
+                .send(Method::Delete, url, &headers, Bytes::new())
+                .await;
+            none_on_codes(ROW_NOT_FOUND, result)
         };
-        Ok(self
-            .0
-            .run(|| format!("delete from table {table}"), delete)
-            .await?
-            .is_some())
+        let action = || format!("delete from table {table}");
+        let deleted = self.0.run(action, delete).await?;
+        Ok(deleted.is_some())
     }
 }
 
 impl AzureTables {
     async fn post(&self, path: &str, body: &impl Serialize) -> Result<Response, Cause> {
-        self.0
-            .send(
-                Method::Post,
-                self.0.url(path)?,
-                HEADERS,
-                azure_core::to_json(body)?,
-            )
-            .await
+        let url = self.0.url(path)?;
+        let body = azure_core::to_json(body)?;
+        self.0.send(Method::Post, url, HEADERS, body).await
     }
 
     async fn query(
@@ -156,23 +150,20 @@ impl AzureTables {
                 after,
                 continuation,
             } = from.cloned().unwrap_or_default();
-            let later = after
+            let row_filter = after
                 .as_deref()
-                .map(|key| format!("%20and%20RowKey%20gt%20{}", literal(key)))
+                .map(|key| format!("%20and%20RowKey%20gt%20{}", string_literal(key)))
                 .unwrap_or_default();
             url.set_query(Some(&format!(
-                "$filter=PartitionKey%20eq%20'{partition}'{later}&{option}"
+                "$filter=PartitionKey%20eq%20'{partition}'{row_filter}&{option}"
             )));
             if let Some(Continuation { partition, row }) = continuation {
                 url.query_pairs_mut()
                     .append_pair("NextPartitionKey", &partition)
                     .extend_pairs(row.map(|row| ("NextRowKey", row)));
             }
-            let Some(response) = absent_on(
-                &["TableNotFound"],
-                self.0.send(Method::Get, url, HEADERS, Bytes::new()).await,
-            )?
-            else {
+            let result = self.0.send(Method::Get, url, HEADERS, Bytes::new()).await;
+            let Some(response) = none_on_codes(&["TableNotFound"], result)? else {
                 return Ok(RowPage {
                     rows: Vec::new(),
                     next: None,
@@ -191,9 +182,9 @@ impl AzureTables {
                 }),
             });
             let entities = response.json::<Entities>().await?.value.into_iter();
-            let rows = entities.map(|it| Row {
-                key: it.row_key,
-                text: it.envelope + &it.envelope2 + &it.envelope3,
+            let rows = entities.map(|entity| Row {
+                key: entity.row_key,
+                text: entity.envelope + &entity.envelope2 + &entity.envelope3,
             });
             Ok(RowPage {
                 rows: rows.collect(),
@@ -204,8 +195,8 @@ impl AzureTables {
     }
 }
 
-/// Any text as a string literal in a URL.
-fn literal(text: &str) -> String {
+/// Quotes `text` as an `OData` string literal, and percent-encodes it for use in a URL.
+fn string_literal(text: &str) -> String {
     format!(
         "'{}'",
         utf8_percent_encode(&text.replace('\'', "''"), ESCAPED)

@@ -1,4 +1,4 @@
-//! Each of the SDK's faults that is mended here, on Azurite or on a server that misbehaves.
+//! Tests the workaround for each SDK bug, against Azurite or a misbehaving server.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -33,23 +33,23 @@ fn account(queue: &str, credential: Credential) -> Account {
     }
 }
 
-fn at(url: &str, credential: Credential) -> Azure {
+fn client(url: &str, credential: Credential) -> Azure {
     Azure::new(&account(url, credential))
 }
 
-/// A server that always gives one answer, with the URLs that it was asked for and its connections.
+/// Starts a server that always returns the same response. Returns its URL, the URLs that it has
+/// received requests for, and its connection count.
 async fn server(
     status: StatusCode,
     body: &'static str,
 ) -> (String, Arc<Mutex<Vec<String>>>, Arc<AtomicUsize>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/account", listener.local_addr().unwrap());
-    let (asked, connections) = (
-        Arc::<Mutex<Vec<String>>>::default(),
-        Arc::<AtomicUsize>::default(),
-    );
-    let (log, count) = (Arc::clone(&asked), Arc::clone(&connections));
-    let answer = async move |request: Request| {
+    let requests = Arc::<Mutex<Vec<String>>>::default();
+    let connections = Arc::<AtomicUsize>::default();
+    let log = Arc::clone(&requests);
+    let count = Arc::clone(&connections);
+    let respond = async move |request: Request| {
         log.lock().push(request.uri().to_string());
         axum::body::to_bytes(request.into_body(), usize::MAX)
             .await
@@ -57,12 +57,12 @@ async fn server(
         (status, body)
     };
     let listener = listener.tap_io(move |_| _ = count.fetch_add(1, Ordering::SeqCst));
-    tokio::spawn(axum::serve(listener, Router::new().fallback(answer)).into_future());
-    (url, asked, connections)
+    tokio::spawn(axum::serve(listener, Router::new().fallback(respond)).into_future());
+    (url, requests, connections)
 }
 
 #[tokio::test]
-async fn keeps_its_contract_on_azurite() {
+async fn implements_the_storage_traits_on_azurite() {
     let azurite = Azurite::start(&[], |_| {}).await.unwrap();
     let [queue, blob, table] =
         [&azurite.queue, &azurite.blob, &azurite.table].map(|url| url.parse().unwrap());
@@ -78,8 +78,8 @@ async fn keeps_its_contract_on_azurite() {
     });
 
     messages_keep_their_text_and_never_expire(&azure).await;
-    only_a_missing_blob_is_none(&azure).await;
-    rows_are_whole_and_never_overwritten(&azure).await;
+    get_blob_returns_none_only_for_a_missing_blob(&azure).await;
+    rows_round_trip_and_are_never_overwritten(&azure).await;
 }
 
 async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
@@ -139,16 +139,11 @@ async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
         .send(&queue, "later", crate::storage::MAX_VISIBILITY_TIMEOUT)
         .await
         .unwrap();
-    assert_eq!(
-        (
-            azure.queues.peek(&queue).await.unwrap().len(),
-            azure.queues.count(&queue).await.unwrap()
-        ),
-        (0, 1)
-    );
+    assert_eq!(azure.queues.peek(&queue).await.unwrap().len(), 0);
+    assert_eq!(azure.queues.count(&queue).await.unwrap(), 1);
 }
 
-async fn only_a_missing_blob_is_none(azure: &Azure) {
+async fn get_blob_returns_none_only_for_a_missing_blob(azure: &Azure) {
     let name = BlobName::new(&QueueName::unique(), uuid::Uuid::nil());
     assert!(
         azure
@@ -172,64 +167,57 @@ async fn only_a_missing_blob_is_none(azure: &Azure) {
     assert_eq!(azure.blobs.get_blob(&name).await.unwrap(), None);
 }
 
-async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
-    let (table, ours, theirs) = (
-        "failures".parse().unwrap(),
-        QueueName::unique(),
-        QueueName::unique(),
+async fn rows_round_trip_and_are_never_overwritten(azure: &Azure) {
+    let table = "failures".parse().unwrap();
+    let partition = QueueName::unique();
+    let other_partition = QueueName::unique();
+    assert_eq!(
+        azure.tables.count_rows(&table, &partition).await.unwrap(),
+        0
     );
-    assert_eq!(azure.tables.count_rows(&table, &ours).await.unwrap(), 0);
     let row = Row {
         key: "a'b".to_owned(),
         text: "\"x\" ".repeat(16_384),
     };
-    azure.tables.insert_row(&table, &ours, &row).await.unwrap();
     azure
         .tables
-        .insert_row(
-            &table,
-            &ours,
-            &Row {
-                text: "other".to_owned(),
-                ..row.clone()
-            },
-        )
+        .insert_row(&table, &partition, &row)
         .await
         .unwrap();
-    assert_eq!(
-        azure
-            .tables
-            .query_rows(&table, &ours, None)
-            .await
-            .unwrap()
-            .rows[0]
-            .text,
-        row.text
-    );
+    let same_key = Row {
+        text: "other".to_owned(),
+        ..row.clone()
+    };
+    azure
+        .tables
+        .insert_row(&table, &partition, &same_key)
+        .await
+        .unwrap();
+    let page = azure
+        .tables
+        .query_rows(&table, &partition, None)
+        .await
+        .unwrap();
+    assert_eq!(page.rows[0].text, row.text);
     for (after, rows) in [("a'a", 1), ("a'b", 0), ("z' or RowKey gt '", 0)] {
-        assert_eq!(
-            azure
-                .tables
-                .query_rows(&table, &ours, Some(&Cursor::after(after)))
-                .await
-                .unwrap()
-                .rows
-                .len(),
-            rows,
-            "{after}"
-        );
+        let cursor = Cursor::after(after);
+        let page = azure
+            .tables
+            .query_rows(&table, &partition, Some(&cursor))
+            .await;
+        assert_eq!(page.unwrap().rows.len(), rows, "{after}");
     }
     assert!(
         !azure
             .tables
-            .delete_row(&table, &theirs, &row.key)
+            .delete_row(&table, &other_partition, &row.key)
             .await
             .unwrap()
     );
     assert!(
         azure
             .tables
-            .delete_row(&table, &ours, &row.key)
+            .delete_row(&table, &partition, &row.key)
             .await
             .unwrap()
     );
@@ -237,9 +225,9 @@ async fn rows_are_whole_and_never_overwritten(azure: &Azure) {
 
 #[tokio::test]
 async fn backs_off_on_one_connection_until_the_deadline() {
-    let (url, asked, connections) = server(StatusCode::SERVICE_UNAVAILABLE, "").await;
+    let (url, requests, connections) = server(StatusCode::SERVICE_UNAVAILABLE, "").await;
     let start = tokio::time::Instant::now();
-    let error = at(&url, Credential::emulator())
+    let error = client(&url, Credential::emulator())
         .queues
         .send(&"orders".parse().unwrap(), "x", MINUTE)
         .await
@@ -248,34 +236,35 @@ async fn backs_off_on_one_connection_until_the_deadline() {
         error.to_string().contains("503") && start.elapsed() > Duration::from_secs(7),
         "{error}"
     );
-    let asked = asked.lock();
+    let requests = requests.lock();
     assert!(
-        asked
+        requests
             .iter()
             .all(|url| url == "/account/orders/messages?visibilitytimeout=60&messagettl=-1")
     );
-    assert!((5..=14).contains(&asked.len()), "{}", asked.len());
+    assert!((5..=14).contains(&requests.len()), "{}", requests.len());
     assert_eq!(connections.load(Ordering::SeqCst), 1);
 }
 
 #[tokio::test]
-async fn a_put_is_done_at_its_2xx_whatever_follows() {
-    for answer in [
+async fn a_2xx_write_succeeds_even_if_the_response_body_is_invalid() {
+    for response in [
         "HTTP/1.1 201 Created\r\nContent-Length: 3\r\n\r\n<a>",
         "HTTP/1.1 201 Created\r\nContent-Length: 99\r\n\r\n<cut",
     ] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let azure = at(
+        let azure = client(
             &format!("http://{}", listener.local_addr().unwrap()),
             Credential::emulator(),
         );
-        // It answers once, so a second try would be refused.
+        // The server accepts only one connection, so a retry would fail.
         tokio::spawn(async move {
-            let ((mut stream, _), mut request) = (listener.accept().await.unwrap(), Vec::new());
+            let (mut stream, _) = listener.accept().await.unwrap();
+            let mut request = Vec::new();
             while !request.ends_with(b"</QueueMessage>") {
                 stream.read_buf(&mut request).await.unwrap();
             }
-            stream.write_all(answer.as_bytes()).await.unwrap();
+            stream.write_all(response.as_bytes()).await.unwrap();
         });
         azure
             .queues
@@ -286,20 +275,16 @@ async fn a_put_is_done_at_its_2xx_whatever_follows() {
 }
 
 #[tokio::test]
-async fn a_404_that_is_not_from_storage_says_nothing_of_what_is_stored() {
+async fn a_404_without_a_storage_error_code_is_an_error() {
     let (url, ..) = server(StatusCode::NOT_FOUND, "no such site").await;
-    let (azure, queue, table) = (
-        at(&url, Credential::emulator()),
-        QueueName::unique(),
-        "failures".parse().unwrap(),
-    );
-    let (blob, receipt) = (
-        BlobName::new(&queue, uuid::Uuid::nil()),
-        Receipt {
-            message_id: "m".into(),
-            pop_receipt: "r".into(),
-        },
-    );
+    let azure = client(&url, Credential::emulator());
+    let queue = QueueName::unique();
+    let table = "failures".parse().unwrap();
+    let blob = BlobName::new(&queue, uuid::Uuid::nil());
+    let receipt = Receipt {
+        message_id: "m".into(),
+        pop_receipt: "r".into(),
+    };
     for error in [
         azure.blobs.get_blob(&blob).await.err(),
         azure.blobs.delete_blob(&blob).await.err(),
@@ -314,42 +299,32 @@ async fn a_404_that_is_not_from_storage_says_nothing_of_what_is_stored() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn gives_up_on_a_silent_server() {
+async fn times_out_if_the_server_never_responds() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let (azure, start) = (
-        at(
-            &format!("http://{}", silent.local_addr().unwrap()),
-            Credential::emulator(),
-        ),
-        tokio::time::Instant::now(),
-    );
+    let url = format!("http://{}", silent.local_addr().unwrap());
+    let azure = client(&url, Credential::emulator());
+    let start = tokio::time::Instant::now();
     let error = azure
         .queues
         .send(&QueueName::unique(), "x", MINUTE)
         .await
         .unwrap_err();
-    assert!(error.to_string().contains("no answer in 10s"), "{error}");
+    assert!(
+        error.to_string().contains("no response within 10s"),
+        "{error}"
+    );
     assert_eq!(start.elapsed().as_secs(), 10);
 
-    let with_long_timeouts = Azure::with_long_timeouts(&account(
-        &format!("http://{}", silent.local_addr().unwrap()),
-        Credential::emulator(),
-    ));
-    assert!(
-        with_long_timeouts
-            .queues
-            .peek(&QueueName::unique())
-            .await
-            .unwrap_err()
-            .to_string()
-            .contains("no answer in 2m30s")
-    );
+    let azure = Azure::with_long_timeouts(&account(&url, Credential::emulator()));
+    let error = azure.queues.peek(&QueueName::unique()).await.unwrap_err();
+    assert!(error.to_string().contains("no response within 2m30s"));
 }
 
 #[tokio::test]
-async fn errors_hold_no_signature_and_no_payload() {
-    let (refusing, asked, _) = server(StatusCode::FORBIDDEN, "<Error>sig=hunter2</Error>").await;
-    let (garbling, ..) = server(StatusCode::OK, "<QueueMessagesList><QueueMessage>hunter2").await;
+async fn errors_contain_no_signature_or_payload() {
+    let (forbidden, requests, _) =
+        server(StatusCode::FORBIDDEN, "<Error>sig=hunter2</Error>").await;
+    let (malformed, ..) = server(StatusCode::OK, "<QueueMessagesList><QueueMessage>hunter2").await;
     let closed = format!(
         "http://{}",
         std::net::TcpListener::bind("127.0.0.1:0")
@@ -358,11 +333,11 @@ async fn errors_hold_no_signature_and_no_payload() {
             .unwrap()
     );
     for (url, cause) in [
-        (refusing, "403"),
-        (garbling, "not valid"),
+        (forbidden, "403"),
+        (malformed, "not valid"),
         (closed, "refused"),
     ] {
-        let error = at(&url, Credential::Sas(Secret::new("sv=1&sig=hunter2")))
+        let error = client(&url, Credential::Sas(Secret::new("sv=1&sig=hunter2")))
             .queues
             .peek(&QueueName::unique())
             .await
@@ -372,5 +347,5 @@ async fn errors_hold_no_signature_and_no_payload() {
             "{error}"
         );
     }
-    assert!(asked.lock()[0].ends_with("sv=1&sig=hunter2"));
+    assert!(requests.lock()[0].ends_with("sv=1&sig=hunter2"));
 }

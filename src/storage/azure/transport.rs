@@ -1,5 +1,5 @@
-//! Carries the SDK's requests over pooled connections, with a time limit on each try, and
-//! exponential backoff between tries.
+//! The HTTP transport for the SDK. It pools connections, applies a timeout to each request, and
+//! retries with exponential backoff.
 
 use std::time::Duration;
 
@@ -14,40 +14,41 @@ use super::error::{Cause, table_error_code};
 use crate::util::net::{LazyClient, describe, is_local};
 use crate::util::time::HumanDuration;
 
-/// The slowest upload that is waited for, in bytes a second.
-const SLOWEST_UPLOAD: u64 = 256 * 1024;
+/// The slowest upload rate that the timeout allows for, in bytes per second.
+const MIN_UPLOAD_RATE: u64 = 256 * 1024;
 
-/// The most that is set aside on the word of a `Content-Length`.
-const MAX_RESERVE: usize = 16 << 20;
+/// The largest buffer that is allocated in advance based on `Content-Length`.
+const MAX_PREALLOCATION: usize = 16 << 20;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
 
-/// How long to go on trying to connect. After that, the address is more likely wrong than busy.
-const CONNECT_FOR: Duration = Duration::from_secs(9);
-const CONNECT_TO_EMULATOR_FOR: Duration = Duration::from_millis(500);
+/// How long to keep retrying a failed connection. After this, a wrong address is more likely than a
+/// busy server.
+const CONNECT_RETRY_WINDOW: Duration = Duration::from_secs(9);
+const EMULATOR_CONNECT_RETRY_WINDOW: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
 pub(super) struct Transport {
     pub(super) pool: LazyClient,
-    /// How long Storage may be silent before the try is given up.
-    pub(super) patience: Duration,
-    /// How much longer it may take to start answering a GET.
+    /// How long to wait for data from Storage before a request times out.
+    pub(super) read_timeout: Duration,
+    /// The additional time allowed for the response to a GET to start.
     pub(super) query_time: Duration,
-    /// No try starts later than this after the first.
-    pub(super) retry_for: Duration,
+    /// How long after the first request a retry can still start.
+    pub(super) retry_window: Duration,
 }
 
-/// A try that got no whole answer.
-struct Broken {
-    why: String,
+/// The error of a request that did not receive a complete response.
+struct RequestError {
+    message: String,
     connected: bool,
 }
 
-impl<T: Into<String>> From<T> for Broken {
-    fn from(why: T) -> Self {
+impl<T: Into<String>> From<T> for RequestError {
+    fn from(message: T) -> Self {
         Self {
-            why: why.into(),
+            message: message.into(),
             connected: true,
         }
     }
@@ -56,36 +57,36 @@ impl<T: Into<String>> From<T> for Broken {
 #[async_trait]
 impl HttpClient for Transport {
     async fn execute_request(&self, request: &Request) -> azure_core::Result<Response> {
-        let (start, mut pause) = (Instant::now(), FIRST_PAUSE);
+        let start = Instant::now();
+        let mut delay = FIRST_RETRY_DELAY;
         loop {
-            let outcome = self.exchange(request).await;
-            let retry_for = match &outcome {
+            let result = self.send_once(request).await;
+            let retry_window = match &result {
                 Ok(response) if !is_transient(response.status().into()) => Duration::ZERO,
-                Err(Broken {
-                    connected: false, ..
-                }) if is_local(request.url()) => CONNECT_TO_EMULATOR_FOR,
-                Err(Broken {
-                    connected: false, ..
-                }) => CONNECT_FOR,
-                _ => self.retry_for,
+                Err(error) if !error.connected && is_local(request.url()) => {
+                    EMULATOR_CONNECT_RETRY_WINDOW
+                }
+                Err(error) if !error.connected => CONNECT_RETRY_WINDOW,
+                _ => self.retry_window,
             };
-            if start.elapsed() + pause > retry_for {
-                return outcome.map_err(|broken| Cause::into_sdk_error(ErrorKind::Io, broken.why));
+            if start.elapsed() + delay > retry_window {
+                return result.map_err(|error| Cause::into_sdk_error(ErrorKind::Io, error.message));
             }
-            // With jitter, so that the calls which were refused together do not return together.
-            sleep(pause.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
-            pause = LONGEST_PAUSE.min(2 * pause);
+            // Jitter keeps calls that were rejected together from retrying together.
+            sleep(delay.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
+            delay = MAX_RETRY_DELAY.min(2 * delay);
         }
     }
 }
 
-/// Storage throttles with 503 `ServerBusy` and 500 `OperationTimedOut`. The rest come from gateways.
+/// Returns whether a status is worth retrying. Storage throttles with 503 `ServerBusy` and 500
+/// `OperationTimedOut`. The other statuses come from gateways.
 pub(super) fn is_transient(status: u16) -> bool {
     matches!(status, 408 | 429 | 500 | 502 | 503 | 504)
 }
 
 impl Transport {
-    async fn exchange(&self, request: &Request) -> Result<Response, Broken> {
+    async fn send_once(&self, request: &Request) -> Result<Response, RequestError> {
         let Body::Bytes(body) = request.body() else {
             return Err("a streamed body cannot be sent".into());
         };
@@ -103,24 +104,24 @@ impl Transport {
             outgoing = outgoing.header(name.as_str(), value.as_str());
         }
         let is_read = *request.method() == Method::Get;
-        let work = if is_read {
+        let extra_time = if is_read {
             self.query_time
         } else {
-            Duration::from_secs(body.len() as u64 / SLOWEST_UPLOAD)
+            Duration::from_secs(body.len() as u64 / MIN_UPLOAD_RATE)
         };
-        let answer = within(self.patience + work, outgoing.send()).await?;
+        let incoming = with_timeout(self.read_timeout + extra_time, outgoing.send()).await?;
 
-        let status = StatusCode::try_from(answer.status().as_u16())
-            .map_err(|_| format!("Storage answered {}", answer.status()))?;
+        let status = StatusCode::try_from(incoming.status().as_u16())
+            .map_err(|_| format!("Storage returned {}", incoming.status()))?;
         let mut headers = Headers::new();
-        for (name, value) in answer.headers() {
+        for (name, value) in incoming.headers() {
             headers.insert(
                 name.as_str().to_owned(),
                 value.to_str().unwrap_or_default().to_owned(),
             );
         }
-        let body = match self.read(answer).await {
-            // A write is done at its 2xx. Trying it again would store a second copy.
+        let body = match self.read_body(incoming).await {
+            // A 2xx status means that the write succeeded. A retry would store a second copy.
             Err(_) if status.is_success() && !is_read => Bytes::new(),
             body => body?,
         };
@@ -132,13 +133,14 @@ impl Transport {
         Ok(response(status, headers, body))
     }
 
-    /// The body is read as part of the try, so that a connection which breaks in it is tried again too.
-    async fn read(&self, mut answer: reqwest::Response) -> Result<Bytes, Broken> {
-        let length = answer
+    /// Reads the response body. This happens inside the retry loop, so that a request is also
+    /// retried if the connection breaks during the body.
+    async fn read_body(&self, mut incoming: reqwest::Response) -> Result<Bytes, RequestError> {
+        let length = incoming
             .content_length()
             .and_then(|length| usize::try_from(length).ok());
-        let mut body = Vec::with_capacity(length.unwrap_or(0).min(MAX_RESERVE));
-        while let Some(chunk) = within(self.patience, answer.chunk()).await? {
+        let mut body = Vec::with_capacity(length.unwrap_or(0).min(MAX_PREALLOCATION));
+        while let Some(chunk) = with_timeout(self.read_timeout, incoming.chunk()).await? {
             body.extend_from_slice(&chunk);
         }
         Ok(body.into())
@@ -149,22 +151,22 @@ pub(super) fn response(status: StatusCode, headers: Headers, body: Bytes) -> Res
     Response::new(status, headers, Box::pin(futures::stream::iter([Ok(body)])))
 }
 
-/// The body of a [`response`], without the copy that the SDK's `collect` makes.
+/// Returns the body of a [`response`], without the copy that the SDK's `collect` makes.
 pub(super) async fn body(response: Response) -> azure_core::Result<Bytes> {
     futures::StreamExt::next(&mut response.into_body())
         .await
         .unwrap_or_else(|| Ok(Bytes::new()))
 }
 
-async fn within<T>(
+async fn with_timeout<T>(
     limit: Duration,
     io: impl Future<Output = reqwest::Result<T>>,
-) -> Result<T, Broken> {
-    let outcome = timeout(limit, io)
+) -> Result<T, RequestError> {
+    let result = timeout(limit, io)
         .await
-        .map_err(|_| format!("no answer in {}", HumanDuration(limit)))?;
-    outcome.map_err(|error| Broken {
+        .map_err(|_| format!("no response within {}", HumanDuration(limit)))?;
+    result.map_err(|error| RequestError {
         connected: !error.is_connect(),
-        why: describe(error),
+        message: describe(error),
     })
 }

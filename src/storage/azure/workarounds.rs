@@ -1,5 +1,5 @@
-//! Corrections to the SDK's queue calls. They run before a request is signed, and before its
-//! answer is parsed.
+//! Workarounds for bugs in the SDK's queue operations. They run before a request is signed, and
+//! before its response is parsed.
 
 use std::sync::Arc;
 
@@ -10,11 +10,11 @@ use bytes::Bytes;
 
 use super::transport;
 
-/// Stands on each side of a message's text while the SDK parses it, since the SDK trims white space.
-const GUARD: char = '|';
+/// Surrounds a message's text while the SDK parses it, because the SDK trims whitespace.
+const DELIMITER: char = '|';
 
-/// The headers that the SDK insists on and requeue never reads, each with a value that the SDK
-/// accepts. Some accounts and proxies leave them out, which would fail a call that has succeeded.
+/// The response headers that the SDK requires and requeue never reads, each with a value that the
+/// SDK accepts. Some accounts and proxies omit them, which would make a successful call fail.
 const UNUSED_HEADERS: [(&str, &str); 5] = [
     ("server", "-"),
     ("date", "Thu, 01 Jan 1970 00:00:00 GMT"),
@@ -40,29 +40,29 @@ impl Policy for Workarounds {
             request.set_body(Bytes::new());
         }
         let response = next[0].send(context, request, &next[1..]).await?;
-        let (status, mut headers) = (response.status(), response.headers().clone());
+        let status = response.status();
+        let mut headers = response.headers().clone();
         for (name, value) in UNUSED_HEADERS {
             headers.insert(name, value);
         }
         let xml = transport::body(response).await?;
-        Ok(transport::response(
-            status,
-            headers,
-            guard(&String::from_utf8_lossy(&xml)).into(),
-        ))
+        let xml = add_delimiters(&String::from_utf8_lossy(&xml));
+        Ok(transport::response(status, headers, xml.into()))
     }
 }
 
-/// A `<` in a message's text is always escaped, so these tags can only be Storage's own.
-fn guard(xml: &str) -> String {
-    xml.replace("<MessageText>", &format!("<MessageText>{GUARD}"))
-        .replace("</MessageText>", &format!("{GUARD}</MessageText>"))
+/// Surrounds the text of each message in `xml` with [`DELIMITER`]. A `<` in a message's text is
+/// always escaped, so only Storage can have written these tags.
+fn add_delimiters(xml: &str) -> String {
+    xml.replace("<MessageText>", &format!("<MessageText>{DELIMITER}"))
+        .replace("</MessageText>", &format!("{DELIMITER}</MessageText>"))
 }
 
-/// The text that was guarded. An empty message may come as `<MessageText/>`, with no guards.
-pub(super) fn unguard(text: &str) -> String {
-    text.strip_prefix(GUARD)
-        .and_then(|text| text.strip_suffix(GUARD))
+/// Removes the delimiters that [`add_delimiters`] added. An empty message may arrive as
+/// `<MessageText/>`, which has none.
+pub(super) fn strip_delimiters(text: &str) -> String {
+    text.strip_prefix(DELIMITER)
+        .and_then(|text| text.strip_suffix(DELIMITER))
         .unwrap_or(text)
         .to_owned()
 }
