@@ -1,4 +1,4 @@
-//! Small pieces that every stage of a message's way uses.
+//! Small utilities that are used throughout the crate.
 
 pub(crate) mod net;
 pub(crate) mod random;
@@ -7,7 +7,7 @@ pub(crate) mod text;
 pub(crate) mod time;
 pub(crate) mod web;
 
-/// Settings for a property test that tries the same cases on every run.
+/// Returns the configuration for a property test that generates the same cases on every run.
 #[cfg(test)]
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

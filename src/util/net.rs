@@ -1,4 +1,4 @@
-//! Pooled HTTP clients, with the certificates that they trust and the proxy that they use.
+//! Pooled HTTP clients, and their root certificate and proxy settings.
 
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -13,15 +13,16 @@ use url::{Host, Url};
 use super::text::{self, with_causes};
 
 /// Azure's load balancers silently drop a connection that has been idle for four minutes.
-const IDLE: Duration = Duration::from_secs(60);
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Some firewalls refuse a request that has none.
+/// Some firewalls reject a request that has no `User-Agent`.
 const USER_AGENT: &str = concat!("requeue/", env!("CARGO_PKG_VERSION"));
 
-/// How this machine reaches servers.
+/// The certificate and proxy settings for outgoing connections.
 #[derive(Clone, Default)]
 pub(crate) struct Network {
-    /// With the folders, the roots to trust in place of the system's. The built-in ones are always trusted.
+    /// The root certificates in this file and in `certificate_folders` replace the system's. The
+    /// built-in roots are always trusted.
     pub(crate) certificate_file: Option<PathBuf>,
     pub(crate) certificate_folders: Vec<PathBuf>,
     pub(crate) https_proxy: Option<Url>,
@@ -29,7 +30,7 @@ pub(crate) struct Network {
     pub(crate) no_proxy: Option<String>,
 }
 
-/// Shows no field, because a proxy's URL may hold a password.
+/// Omits every field, because a proxy URL may contain a password.
 impl fmt::Debug for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Network").finish_non_exhaustive()
@@ -39,7 +40,7 @@ impl fmt::Debug for Network {
 impl Network {
     fn roots(&self) -> impl Iterator<Item = Certificate> {
         let mut roots = match &self.certificate_file {
-            // A file that cannot be used has been reported when the settings were read.
+            // An unusable file was already reported when the settings were read.
             Some(file) => read_certificates(file).unwrap_or_default(),
             None if self.certificate_folders.is_empty() => {
                 rustls_native_certs::load_native_certs().certs
@@ -60,20 +61,21 @@ impl Network {
 pub(crate) enum CertificateError {
     #[error("{} cannot be read: {}", .0.display(), .1)]
     Unreadable(PathBuf, io::Error),
-    #[error("{} holds no certificate", .0.display())]
+    #[error("{} contains no certificate", .0.display())]
     Empty(PathBuf),
 }
 
-/// The certificates in a file: one in DER, or any number in PEM, however the text was saved.
+/// Reads the certificates in a file: one in DER format, or any number in PEM format in any text
+/// encoding.
 pub(crate) fn read_certificates(
     file: &Path,
 ) -> Result<Vec<CertificateDer<'static>>, CertificateError> {
     let bytes =
         fs::read(file).map_err(|error| CertificateError::Unreadable(file.to_owned(), error))?;
-    // Only a comment can be in a legacy code page, so a lossy reading changes no certificate.
+    // Only a comment can be in a legacy code page, so lossy decoding cannot alter a certificate.
     let text =
         text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
-    // Files that have been joined each bring their byte-order mark along.
+    // If several files were concatenated, each may start with its own byte-order mark.
     let pem = text
         .replace('\u{FEFF}', "\n")
         .lines()
@@ -91,7 +93,8 @@ pub(crate) fn read_certificates(
     }
 }
 
-/// One root that rustls cannot parse would fail the whole client.
+/// Returns whether rustls can parse a root certificate. A single invalid root would prevent the
+/// client from being built.
 fn is_usable(root: &CertificateDer<'_>) -> bool {
     rustls::RootCertStore::empty().add(root.clone()).is_ok()
 }
@@ -126,7 +129,7 @@ impl LazyClient {
         let mut builder = Client::builder()
             .user_agent(USER_AGENT)
             .redirect(reqwest::redirect::Policy::none())
-            .pool_idle_timeout(IDLE);
+            .pool_idle_timeout(POOL_IDLE_TIMEOUT);
         let proxy = if self.tls {
             &network.https_proxy
         } else {
@@ -139,22 +142,22 @@ impl LazyClient {
             builder = builder.proxy(Proxy::all(proxy.clone())?.no_proxy(exceptions));
         }
         if self.tls {
-            builder = network
-                .roots()
-                .fold(builder, reqwest::ClientBuilder::add_root_certificate);
+            for root in network.roots() {
+                builder = builder.add_root_certificate(root);
+            }
         }
         builder.build()
     }
 }
 
-/// Reads an `http` or `https` URL.
+/// Parses an `http` or `https` URL.
 pub(crate) fn parse_url(text: &str) -> Option<Url> {
     Url::parse(text.trim())
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https"))
 }
 
-/// Whether `url` is on this machine or its link, where no proxy can reach.
+/// Returns whether `url` has a loopback or link-local host, which a proxy cannot reach.
 pub(crate) fn is_local(url: &Url) -> bool {
     match url.host() {
         Some(Host::Domain(name)) => name == "localhost",
@@ -164,7 +167,7 @@ pub(crate) fn is_local(url: &Url) -> bool {
     }
 }
 
-/// Says why a request failed, without its URL, which may hold a secret.
+/// Returns the reason that a request failed. It omits the URL, which may contain a secret.
 pub(crate) fn describe(error: reqwest::Error) -> String {
     with_causes(&error.without_url())
 }

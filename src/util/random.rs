@@ -1,11 +1,11 @@
-//! Jitter and unique names, from the system or from a seed.
+//! Random numbers for jitter and unique names.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-/// Where chance comes from. A seed makes a whole run repeat exactly.
+/// A source of random numbers. A seeded source makes a whole run reproducible.
 #[derive(Clone)]
 pub(crate) enum Random {
     System,
@@ -17,7 +17,7 @@ impl Random {
         Self::Seeded(Arc::new(Mutex::new(fastrand::Rng::with_seed(seed))))
     }
 
-    /// A number in `[0, 1)`.
+    /// Returns a random number in `[0, 1)`.
     pub(crate) fn fraction(&self) -> f64 {
         match self {
             Self::System => fastrand::f64(),

@@ -1,55 +1,65 @@
-//! Takes the secrets out of the URLs in a text.
+//! Redacts secrets from the URLs in a string.
 
-/// What stands in place of a secret.
+/// The placeholder that replaces a secret.
 pub(crate) const MASK: &str = "<secret>";
 
-/// A shorter segment of a path is taken for a word or an id, and not for a token.
+/// The minimum length of a token. A shorter path segment is assumed to be a word or an id.
 pub(crate) const SHORTEST_TOKEN: usize = 16;
 
-/// Masks the user and password of each URL in `text`, the values of its query, and any segment of its
-/// path that looks like a token. The host and the rest of the path stay, as they explain an error.
+/// Masks the user name, password and query values of each URL in `text`, and any path segment that
+/// looks like a token. The host and the rest of the path are kept, because they help to explain an
+/// error.
 pub(crate) fn urls(text: &str) -> String {
-    let (mut masked, mut rest) = (String::with_capacity(text.len()), text);
+    let mut masked = String::with_capacity(text.len());
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once("://") {
         let word = after
             .split(|c: char| c.is_whitespace() || "\"<>".contains(c))
             .next()
             .unwrap_or_default();
         let url = word.trim_end_matches([')', ']', '\'', '`', '\\', ',', '.', ':', ';']);
-        masked.extend([before, "://", &after_scheme(url)]);
+        masked.extend([before, "://", &mask_url(url)]);
         rest = &after[url.len()..];
     }
     masked + rest
 }
 
-fn after_scheme(url: &str) -> String {
+/// Masks the part of a URL that follows `://`.
+fn mask_url(url: &str) -> String {
     let (address, parameters) = url.split_at(url.find(['?', '#']).unwrap_or(url.len()));
     let (authority, path) = address.split_at(address.find('/').unwrap_or(address.len()));
-    let mut masked = authority.rsplit_once('@').map_or_else(
-        || authority.to_owned(),
-        |(_, host)| format!("{MASK}@{host}"),
-    );
+    let mut masked = match authority.rsplit_once('@') {
+        Some((_, host)) => format!("{MASK}@{host}"),
+        None => authority.to_owned(),
+    };
     for segment in path.split('/').skip(1) {
-        masked.extend(["/", if is_token(segment) { MASK } else { segment }]);
+        masked.extend([
+            "/",
+            if looks_like_token(segment) {
+                MASK
+            } else {
+                segment
+            },
+        ]);
     }
-    if let Some((mark, pairs)) = parameters.split_at_checked(1) {
-        let pairs: Vec<String> = pairs.split('&').map(parameter).collect();
-        masked.extend([mark, &pairs.join("&")]);
+    if let Some((separator, pairs)) = parameters.split_at_checked(1) {
+        let pairs: Vec<String> = pairs.split('&').map(mask_parameter).collect();
+        masked.extend([separator, &pairs.join("&")]);
     }
     masked
 }
 
-fn parameter(pair: &str) -> String {
+fn mask_parameter(pair: &str) -> String {
     match pair.split_once('=') {
-        // A bare token in base64 ends with `=`, and so looks like a name.
-        Some((name, "")) if !is_token(name) => pair.to_owned(),
-        Some((name, _)) if !is_token(name) => format!("{name}={MASK}"),
+        // A base64 token without a name can end with `=`, which makes it look like a name.
+        Some((name, "")) if !looks_like_token(name) => pair.to_owned(),
+        Some((name, _)) if !looks_like_token(name) => format!("{name}={MASK}"),
         _ if pair.is_empty() => String::new(),
         _ => MASK.to_owned(),
     }
 }
 
-fn is_token(part: &str) -> bool {
+fn looks_like_token(part: &str) -> bool {
     part.len() >= SHORTEST_TOKEN
         && !part
             .chars()
@@ -61,11 +71,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn keeps_what_explains_an_error_and_no_secret() {
+    fn masks_secrets_and_keeps_the_rest_of_the_url() {
         for (text, expected) in [
             (
-                "error sending request for url (https://a.example/api/pay?$filter=f(x)&code=KEY==): timed out",
-                "error sending request for url (https://a.example/api/pay?$filter=<secret>&code=<secret>): timed out",
+                "error sending request for url \
+                 (https://a.example/api/pay?$filter=f(x)&code=KEY==): timed out",
+                "error sending request for url \
+                 (https://a.example/api/pay?$filter=<secret>&code=<secret>): timed out",
             ),
             (
                 "postgres://me:p@ss@db:5432/orders refused",

@@ -1,10 +1,10 @@
-//! Other people's text: decoding it as it was saved, and showing it without obeying it.
+//! Decodes, truncates and escapes untrusted text.
 
 use std::borrow::Cow;
 use std::error::Error;
 use std::str::FromStr;
 
-/// Bytes that are neither UTF-8 nor UTF-16.
+/// The error for bytes that are neither UTF-8 nor UTF-16.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line} is not valid {encoding}")]
 pub(crate) struct NotText {
@@ -12,25 +12,25 @@ pub(crate) struct NotText {
     encoding: &'static str,
 }
 
-/// Decodes a saved file: UTF-8 or UTF-16, with or without a byte-order mark.
+/// Decodes a text file that is in UTF-8 or UTF-16, with or without a byte-order mark.
 ///
-/// A legacy code page is an error, because any guess at it could silently change a message.
+/// A legacy code page is an error, because guessing the code page could silently change a message.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
     match bytes {
-        [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest),
+        [0xEF, 0xBB, 0xBF, rest @ ..] => decode_utf8(rest),
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(NotText {
             line: 1,
             encoding: "UTF-8 or UTF-16",
         }),
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [1..=0x7F, 0, _, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..=0x7F, 0, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => utf8(bytes),
+        [0xFF, 0xFE, rest @ ..] => decode_utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => decode_utf16(rest, u16::from_be_bytes),
+        [1..=0x7F, 0, _, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0, 1..=0x7F, 0, ..] => decode_utf16(bytes, u16::from_be_bytes),
+        _ => decode_utf8(bytes),
     }
 }
 
-fn utf8(bytes: &[u8]) -> Result<String, NotText> {
+fn decode_utf8(bytes: &[u8]) -> Result<String, NotText> {
     str::from_utf8(bytes)
         .map(str::to_owned)
         .map_err(|error| NotText {
@@ -39,30 +39,30 @@ fn utf8(bytes: &[u8]) -> Result<String, NotText> {
         })
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
-    let fault = |read: &str| NotText {
-        line: 1 + read.matches('\n').count(),
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
+    let error_after = |decoded: &str| NotText {
+        line: 1 + decoded.matches('\n').count(),
         encoding: "UTF-16",
     };
-    let (pairs, odd) = bytes.as_chunks::<2>();
+    let (pairs, remainder) = bytes.as_chunks::<2>();
     let mut text = String::new();
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(decoded.map_err(|_| fault(&text))?);
+        text.push(decoded.map_err(|_| error_after(&text))?);
     }
-    if odd.is_empty() {
+    if remainder.is_empty() {
         Ok(text)
     } else {
-        Err(fault(&text))
+        Err(error_after(&text))
     }
 }
 
-/// The longest start of `text` that has at most `bytes` bytes.
+/// Returns the longest prefix of `text` that is at most `bytes` bytes long.
 pub(crate) fn prefix(text: &str, bytes: usize) -> &str {
     let end = (0..=bytes.min(text.len())).rfind(|&end| text.is_char_boundary(end));
     &text[..end.unwrap_or(0)]
 }
 
-/// The text in `bytes`, which may have been cut in the middle of a character.
+/// Decodes UTF-8 that may have been truncated, dropping an incomplete final character.
 pub(crate) fn from_cut_utf8(bytes: &[u8]) -> Option<&str> {
     match str::from_utf8(bytes) {
         Ok(text) => Some(text),
@@ -73,28 +73,30 @@ pub(crate) fn from_cut_utf8(bytes: &[u8]) -> Option<&str> {
     }
 }
 
-/// Escapes what a terminal or a log would act on: controls, line breaks and changes of direction.
+/// Escapes the characters that a terminal or a log would interpret: control characters, line breaks
+/// and bidirectional overrides.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     if !text.contains(is_active) {
         return text.into();
     }
-    let mut shown = String::with_capacity(text.len());
+    let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
         if is_active(c) {
-            shown.extend(c.escape_default());
+            escaped.extend(c.escape_default());
         } else {
-            shown.push(c);
+            escaped.push(c);
         }
     }
-    shown.into()
+    escaped.into()
 }
 
-/// Whether showing `c` could move the cursor, end the line or reorder it.
+/// Returns whether printing `c` could move the cursor, end the line or reorder its text.
 pub(crate) fn is_active(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Rewrites the characters that `escape` picks as `\uXXXX`. They must stand only inside strings.
+/// Rewrites each character for which `escape` returns `true` as `\uXXXX`. Those characters must
+/// occur only inside JSON strings.
 pub(crate) fn escape_json(json: &str, escape: impl Fn(char) -> bool) -> String {
     use std::fmt::Write;
 
@@ -111,7 +113,7 @@ pub(crate) fn escape_json(json: &str, escape: impl Fn(char) -> bool) -> String {
     escaped
 }
 
-/// An error and its causes on one line.
+/// Formats an error and its causes on one line.
 pub(crate) fn with_causes(error: &dyn Error) -> String {
     let mut line = error.to_string();
     for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
@@ -123,14 +125,17 @@ pub(crate) fn with_causes(error: &dyn Error) -> String {
     line
 }
 
-/// Reads a number. Tools that know one kind of number write the integer 500 as `500.0` or `5e2`.
+/// Parses a number. It accepts `500.0` and `5e2` as the integer 500, because tools that have only
+/// one number type write integers that way.
 pub(crate) fn parse_number<T: FromStr>(text: &str) -> Option<T> {
-    text.parse()
-        .ok()
-        .or_else(|| text.parse::<f64>().ok()?.to_string().parse().ok())
+    if let Ok(number) = text.parse() {
+        return Some(number);
+    }
+    let float: f64 = text.parse().ok()?;
+    float.to_string().parse().ok()
 }
 
-/// A count with its noun: `1 message`, `2 messages`.
+/// Formats a count with its noun, such as `1 message` or `2 messages`.
 pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
@@ -140,7 +145,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn decodes_a_file_however_it_was_saved() {
+    fn decodes_utf8_and_utf16_with_or_without_a_bom() {
         let text = "{Zoë 🚀}\n";
         for saved in [text.to_owned(), format!("\u{FEFF}{text}")] {
             let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -152,7 +157,7 @@ mod tests {
     }
 
     #[test]
-    fn names_the_line_that_is_not_text() {
+    fn reports_the_line_with_invalid_bytes() {
         assert_eq!(
             decode(b"a\nZo\xEB\n").unwrap_err().to_string(),
             "line 2 is not valid UTF-8"
@@ -172,7 +177,7 @@ mod tests {
     }
 
     #[test]
-    fn cuts_between_characters() {
+    fn truncates_at_a_character_boundary() {
         assert_eq!(prefix("aé", 2), "a");
         assert_eq!(from_cut_utf8(b"a\xC3"), Some("a"));
         assert_eq!(from_cut_utf8(b"\xFFa"), None);

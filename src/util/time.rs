@@ -1,4 +1,4 @@
-//! Points in time that cannot overflow, the clock that gives them, and durations as text.
+//! Timestamps that cannot overflow, a replaceable clock, and parsing and formatting of durations.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 use jiff::{Span, SpanRelativeTo, Timestamp};
 use serde::{Deserialize, Serialize};
 
-/// The longest duration that can be written: a hundred years.
-const LONGEST: Duration = Duration::from_secs(36_525 * 86_400);
+/// The longest duration that [`parse_duration`] accepts: 100 years.
+const MAX_DURATION: Duration = Duration::from_secs(36_525 * 86_400);
 
 /// A point in time, to the millisecond. Arithmetic saturates, and the text form is RFC 3339.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -34,26 +34,29 @@ impl Time {
         Self::from_millis(self.millis().saturating_sub(millis(duration)))
     }
 
-    /// The time from `earlier` to `self`, or zero if `earlier` is the later one.
+    /// Returns the time from `earlier` to `self`, or zero if `earlier` is after `self`.
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.millis() - earlier.millis()).unwrap_or(0))
     }
 
-    /// The start of the `unit` that this time falls in.
+    /// Rounds down to a multiple of `unit`.
     pub(crate) fn floor(self, unit: Duration) -> Self {
         Self::from_millis(self.millis() - self.millis() % millis(unit).max(1))
     }
 
-    /// Reads a time as people give it: RFC 3339, a date in UTC, or a duration before `now`.
+    /// Parses an RFC 3339 timestamp, a date in UTC, or a duration before `now`.
     pub(crate) fn parse_relative(text: &str, now: Self) -> Option<Self> {
-        let date = || format!("{text}T00:00:00Z").parse().ok();
-        // Whoever writes `3M` may mean months, and minutes would select nearly everything.
-        let ago = || {
-            parse_duration(text)
-                .filter(|_| !text.contains('M'))
-                .map(|ago| now.minus(ago))
-        };
-        text.parse().ok().or_else(date).or_else(ago)
+        if let Ok(time) = text.parse() {
+            return Some(time);
+        }
+        if let Ok(midnight) = format!("{text}T00:00:00Z").parse() {
+            return Some(midnight);
+        }
+        // `3M` may be intended as months, and reading it as minutes would select nearly everything.
+        if text.contains('M') {
+            return None;
+        }
+        parse_duration(text).map(|ago| now.minus(ago))
     }
 }
 
@@ -90,7 +93,7 @@ impl fmt::Display for Time {
     }
 }
 
-/// Where the time comes from: the system, unless a test has made its own.
+/// A source of the current time. It is the system clock, unless a test supplies its own.
 #[derive(Clone)]
 pub(crate) struct Clock(Arc<dyn Fn() -> Time + Send + Sync>);
 
@@ -108,53 +111,51 @@ impl Clock {
     }
 }
 
-/// The system's time.
+/// Returns the current system time.
 pub(crate) fn now() -> Time {
     SystemTime::now().into()
 }
 
-/// Rounds up to whole seconds, the unit that Storage hides messages in.
+/// Rounds up to whole seconds, the unit of a visibility timeout.
 pub(crate) fn ceil_seconds(duration: Duration) -> Duration {
     let part = u64::from(duration.subsec_nanos() > 0);
     Duration::from_secs(duration.as_secs().saturating_add(part))
 }
 
-/// Reads `90s`, `1h30m` or `2d`, or the host's `00:00:10`, `00:00:00.200` and `1.02:00:00`.
+/// Parses `90s`, `1h30m` or `2d`, or the host's `00:00:10`, `00:00:00.200` and `1.02:00:00`.
 pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.trim();
     let duration = if text.contains(':') {
         parse_time_span(text)?
     } else {
         let span: Span = text.to_ascii_lowercase().parse().ok()?;
-        span.to_duration(SpanRelativeTo::days_are_24_hours())
-            .ok()?
-            .try_into()
-            .ok()?
+        let signed = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+        signed.try_into().ok()?
     };
-    (duration <= LONGEST).then_some(duration)
+    (duration <= MAX_DURATION).then_some(duration)
 }
 
-/// Reads .NET's `[d.]hh:mm:ss[.fffffff]`.
+/// Parses a .NET `TimeSpan`, which has the form `[d.]hh:mm:ss[.fffffff]`.
 fn parse_time_span(text: &str) -> Option<Duration> {
     let number = |digits: &str, below: u64| {
-        let plain = digits.bytes().all(|byte| byte.is_ascii_digit());
+        let is_digits = digits.bytes().all(|byte| byte.is_ascii_digit());
         digits
             .parse::<u64>()
             .ok()
-            .filter(|&number| plain && number < below)
+            .filter(|&number| is_digits && number < below)
     };
     let (hours, rest) = text.split_once(':')?;
     let (minutes, seconds) = rest.split_once(':')?;
     let (days, hours) = hours.split_once('.').unwrap_or(("0", hours));
     let (seconds, fraction) = seconds.split_once('.').unwrap_or((seconds, "0"));
-    // .NET reads `24:00:00` as 24 days, which nobody means, so it is refused here.
+    // .NET reads `24:00:00` as 24 days, which is never intended, so it is rejected here.
     let hours = number(days, 1_000_000)? * 24 + number(hours, 24)?;
     let seconds = (hours * 60 + number(minutes, 60)?) * 60 + number(seconds, 60)?;
     let nanos = number(&format!("{fraction:0<9}"), 1_000_000_000)?;
     Some(Duration::from_secs(seconds) + Duration::from_nanos(nanos))
 }
 
-/// Shows a duration as the configuration would give it, such as `1h30m`.
+/// Displays a duration in the format that the configuration uses, such as `1h30m`.
 pub(crate) struct HumanDuration(pub(crate) Duration);
 
 impl fmt::Display for HumanDuration {
@@ -184,7 +185,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn reads_every_spelling_of_a_duration() {
+    fn parses_every_duration_format() {
         for (text, millis) in [
             ("90s", 90_000),
             ("1h30m", 5_400_000),
@@ -205,7 +206,7 @@ mod tests {
     }
 
     #[test]
-    fn refuses_durations_that_are_ambiguous_or_absurd() {
+    fn rejects_ambiguous_and_out_of_range_durations() {
         for text in [
             "",
             "5",
@@ -223,7 +224,7 @@ mod tests {
     }
 
     #[test]
-    fn arithmetic_saturates_and_stays_readable() {
+    fn arithmetic_saturates_at_a_time_that_can_be_parsed() {
         let end = now().plus(Duration::MAX);
         assert_eq!(end.to_string().parse::<Time>().unwrap(), end);
         assert_eq!(now().minus(Duration::MAX), Time::default());
@@ -231,15 +232,15 @@ mod tests {
     }
 
     #[test]
-    fn reads_times_as_people_give_them() {
+    fn parses_timestamps_dates_and_relative_times() {
         let now: Time = "2026-12-21T03:00:00Z".parse().unwrap();
-        let read = |text| Time::parse_relative(text, now).map(|time| time.to_string());
-        assert_eq!(read("2h").unwrap(), "2026-12-21T01:00:00Z");
-        assert_eq!(read("2026-12-20").unwrap(), "2026-12-20T00:00:00Z");
+        let parse = |text| Time::parse_relative(text, now).map(|time| time.to_string());
+        assert_eq!(parse("2h").unwrap(), "2026-12-21T01:00:00Z");
+        assert_eq!(parse("2026-12-20").unwrap(), "2026-12-20T00:00:00Z");
         assert_eq!(
-            read("2026-12-21T03:00:00+01:00").unwrap(),
+            parse("2026-12-21T03:00:00+01:00").unwrap(),
             "2026-12-21T02:00:00Z"
         );
-        assert_eq!((read("yesterday"), read("3M")), (None, None));
+        assert_eq!((parse("yesterday"), parse("3M")), (None, None));
     }
 }

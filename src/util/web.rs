@@ -1,4 +1,4 @@
-//! What the HTTP servers share: reading a request within a limit, and refusing one.
+//! Helpers that the HTTP servers share, for reading requests and returning errors.
 
 use axum::Json;
 use axum::body::Body;
@@ -9,7 +9,7 @@ use http_body_util::LengthLimitError;
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 
-/// An answer that is not a success: `{"error": "the cause, and the mend"}`.
+/// An error response, with the body `{"error": "the cause and the fix"}`.
 #[derive(Debug, Serialize)]
 pub(crate) struct HttpError {
     #[serde(skip)]
@@ -32,7 +32,7 @@ impl HttpError {
     pub(crate) fn too_large(limit: usize) -> Self {
         Self::new(
             StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the body is over the limit of {limit} bytes"),
+            format!("the body exceeds the limit of {limit} bytes"),
         )
     }
 }
@@ -48,12 +48,13 @@ pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, HttpErr
         if error.into_inner().is::<LengthLimitError>() {
             HttpError::too_large(limit)
         } else {
-            HttpError::bad_request("the body broke off before its end")
+            HttpError::bad_request("the body is incomplete")
         }
     })
 }
 
-/// `Content-Type` in lower case, without its parameters. Empty if there is none.
+/// Returns `Content-Type` in lowercase and without its parameters, or an empty string if it is
+/// missing.
 pub(crate) fn media_type(headers: &HeaderMap) -> String {
     let value = headers
         .get(header::CONTENT_TYPE)
@@ -65,7 +66,7 @@ pub(crate) fn media_type(headers: &HeaderMap) -> String {
         .to_ascii_lowercase()
 }
 
-/// A path's segments, decoded. A final slash adds none.
+/// Returns the percent-decoded segments of a path. A trailing slash is ignored.
 pub(crate) fn segments(path: &str) -> Vec<String> {
     let path = path.strip_prefix('/').unwrap_or(path);
     path.split_terminator('/')
