@@ -1,4 +1,4 @@
-//! The step, and the API behind it.
+//! The simulated step, and the API that it calls.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,28 +11,28 @@ use crate::step::{Failure, Job, Outcome};
 
 pub(super) const LATENCY: Duration = Duration::from_millis(50);
 
-/// Checks promises 2 to 4 on every run, and then misbehaves in each way that a step can.
+/// Checks guarantees 2 to 4 on every run, and then fails in each of the ways that a step can.
 pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure> {
     let max = world.function().policy.retry.max_attempts;
     world.check(4, job.attempt() <= max, || {
         format!("{job:?} ran, and maxAttempts is {max}")
     });
-    let Some(serial) = world.ledger.lock().witness(&world, job.id(), job.bytes()) else {
+    let Some(serial) = world.ledger.lock().verify(&world, job.id(), job.bytes()) else {
         return Err(Failure::permanent("garbled", ""));
     };
-    if world.strikes("panics") {
-        // This way round the panic hook, which would print.
+    if world.inject_fault("panics") {
+        // `resume_unwind` skips the panic hook, which would print a message.
         std::panic::resume_unwind(Box::new("a bug"));
     }
-    if world.strikes("hangs") {
+    if world.inject_fault("hangs") {
         sleep(DAY).await;
     }
-    let slices: u8 = job.checkpoint()?.unwrap_or(0);
+    let snoozes: u8 = job.checkpoint()?.unwrap_or(0);
     match serial % 50 {
         _ if world.scenario.faults.is_none() => {}
         0 => return Err(Failure::permanent("declined", "no")),
         1 if job.attempt() == 1 => return Err(Failure::retry("quota", "").after(10 * DAY)),
-        2 if slices < 2 => return Outcome::snooze_with(Duration::from_secs(90), &(slices + 1)),
+        2 if snoozes < 2 => return Outcome::snooze_with(Duration::from_secs(90), &(snoozes + 1)),
         3..=9 if world.rng.lock().bool() => {
             return Err(Failure::retry("flaky", "\"é\"".repeat(200)));
         }
@@ -45,12 +45,12 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
     }
 }
 
-/// Says whether the API took the message.
+/// Calls the API, and returns whether it accepted the message.
 pub(super) async fn call(world: &World, payload: &[u8]) -> bool {
     world.count("calls to the API", 1);
     sleep(LATENCY).await;
     let is_up = !world.is_during(&world.scenario.outages);
-    if let Some(serial) = serial(payload).filter(|_| is_up) {
+    if is_up && let Some(serial) = serial(payload) {
         world.ledger.lock().messages[serial].successes += 1;
     }
     is_up

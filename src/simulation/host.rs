@@ -1,4 +1,5 @@
-//! The Functions host: polls, invokes, and then deletes, hides or poisons.
+//! The simulated Functions host. It polls the queue and invokes the function. It then deletes the
+//! message, sets its visibility timeout, or moves it to the poison queue.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,24 +17,24 @@ use crate::engine::{Delivery, Disposition, Report, Requeued};
 use crate::envelope::{self, MessageKind};
 use crate::storage::{QueueMessage, QueueStorage, Receipt};
 
-const BATCH: u8 = 16;
-const AT_ONCE_PER_INSTANCE: usize = 32;
+const BATCH_SIZE: u8 = 16;
+const CONCURRENCY_PER_INSTANCE: usize = 32;
 const VISIBILITY_TIMEOUT: Duration = Duration::from_secs(600);
-const POLLING: Duration = Duration::from_secs(2);
+const POLLING_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(super) async fn poll(world: Arc<World>) {
-    let room = Arc::new(Semaphore::new(
-        AT_ONCE_PER_INSTANCE * world.scenario.instances,
+    let capacity = Arc::new(Semaphore::new(
+        CONCURRENCY_PER_INSTANCE * world.scenario.instances,
     ));
     let queue = &world.function().queues.source;
     loop {
-        let mut slots = Arc::clone(&room)
-            .acquire_many_owned(BATCH.into())
+        let mut slots = Arc::clone(&capacity)
+            .acquire_many_owned(BATCH_SIZE.into())
             .await
             .unwrap();
         let batch = world
             .memory
-            .receive(queue, BATCH, VISIBILITY_TIMEOUT)
+            .receive(queue, BATCH_SIZE, VISIBILITY_TIMEOUT)
             .await
             .unwrap();
         if batch.is_empty() {
@@ -42,13 +43,14 @@ pub(super) async fn poll(world: Arc<World>) {
                 .memory
                 .next_visible(queue)
                 .map_or(DAY, |at| at.since(world.clock.now()));
-            let _ = timeout(next.saturating_sub(POLLING), world.wake.notified()).await;
-            sleep(POLLING).await;
+            let _ = timeout(next.saturating_sub(POLLING_INTERVAL), world.wake.notified()).await;
+            sleep(POLLING_INTERVAL).await;
             continue;
         }
         world.count("Storage operations", 1);
         for (message, receipt) in batch {
-            let (world, slot) = (Arc::clone(&world), slots.split(1));
+            let world = Arc::clone(&world);
+            let slot = slots.split(1);
             tokio::spawn(async move {
                 deliver(&world, &message, &receipt).await;
                 world.wake.notify_one();
@@ -59,24 +61,26 @@ pub(super) async fn poll(world: Arc<World>) {
 }
 
 async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) {
-    let (host, queue) = (&world.config.host, &world.function().queues.source);
+    let host = &world.config.host;
+    let queue = &world.function().queues.source;
     let bytes = host.encoding.decode(&message.text).unwrap();
-    if world.strikes("duplicate deliveries") {
-        // The lease is lost at once, so another instance runs the message at the same time.
+    if world.inject_fault("duplicate deliveries") {
+        // The message becomes visible again at once, so another instance runs it concurrently.
         world
             .memory
             .set_visibility(queue, receipt, Duration::ZERO)
             .await
             .unwrap();
     }
-    let succeeded = message.dequeue_count <= host.max_dequeue_count
-        && if world.scenario.options.is_some() {
-            invoke(world, message, &bytes).await
-        } else {
-            api::call(world, &bytes).await
-        };
-    // The host dies before it has acted on the answer.
-    if world.strikes("duplicate deliveries") {
+    let succeeded = if message.dequeue_count > host.max_dequeue_count {
+        false
+    } else if world.scenario.options.is_some() {
+        invoke(world, message, &bytes).await
+    } else {
+        api::call(world, &bytes).await
+    };
+    // The host crashes before it acts on the response.
+    if world.inject_fault("duplicate deliveries") {
         return;
     }
     world.count("Storage operations", 1);
@@ -97,45 +101,44 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
         );
         world.count("poisoned by the host", 1);
         world.count("Storage operations", 1);
-        // Only a bare message starts with its serial number. The host has dropped its id.
+        // Only a plain message starts with its serial number. It has lost its original id, because
+        // the host's copy gets a new one.
         let mut ledger = world.ledger.lock();
         if let Some(serial) = serial(&bytes) {
             ledger.messages[serial].ids.push(copy.id.clone());
         }
         match envelope::parse(&bytes) {
-            MessageKind::Envelope(envelope) => ledger.poisoned(&envelope.header.id),
-            _ => ledger.poisoned(&copy.id),
+            MessageKind::Envelope(envelope) => ledger.mark_poisoned(&envelope.header.id),
+            _ => ledger.mark_poisoned(&copy.id),
         }
     }
     world.memory.delete(queue, receipt).await.unwrap();
     if world.scenario.faults.is_none() {
-        world.stamp("seconds to drain");
+        world.record_time("seconds to drain");
     }
 }
 
-/// Says whether the answer was 200.
+/// Invokes the handler, and returns whether it responded with 200.
 async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> bool {
     let delivery = Delivery {
         message_id: message.id.clone(),
         dequeue_count: message.dequeue_count,
         bytes: bytes.to_vec().into(),
     };
-    let (instance, calls, start) = (
-        Instance::any(world),
-        Arc::<Mutex<Calls>>::default(),
-        Instant::now(),
-    );
+    let instance = Instance::pick_random(world);
+    let calls = Arc::<Mutex<Calls>>::default();
+    let start = Instant::now();
     world.count("invocations", 1);
     let handled = CALLS.scope(Arc::clone(&calls), instance.engine.handle(delivery));
-    let Some(report) = instance.life.run_until_cancelled(handled).await else {
+    let Some(report) = instance.killed.run_until_cancelled(handled).await else {
         return false;
     };
 
-    let carried = match envelope::parse(bytes) {
+    let stored_attempt = match envelope::parse(bytes) {
         MessageKind::Envelope(envelope) => envelope.header.attempt,
         _ => 1,
     };
-    let expected = carried + message.dequeue_count - 1;
+    let expected = stored_attempt + message.dequeue_count - 1;
     world.check(4, report.attempt == expected, || {
         format!("{report:?} should be attempt {expected}")
     });
@@ -143,7 +146,7 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
     report.disposition.is_ok()
 }
 
-/// Promises 1 and 6, as far as one invocation shows them.
+/// Checks guarantees 1 and 6, as far as they apply to a single invocation.
 fn check_invocation(world: &World, report: &Report, calls: &Calls, elapsed: Duration) {
     let function = world.function();
     let limit = match (function.policy.max_concurrency, report.kind.as_deref()) {
@@ -163,25 +166,23 @@ fn check_invocation(world: &World, report: &Report, calls: &Calls, elapsed: Dura
         return;
     };
     let copies = usize::from(disposition != Disposition::Done);
-    let is_end = matches!(disposition, Disposition::Done | Disposition::Parked(_))
+    let is_final = matches!(disposition, Disposition::Done | Disposition::Parked(_))
         && report.kind.as_deref() != Some(envelope::BLOB_GONE);
-    let results = usize::from(is_end && function.queues.result.is_some());
+    let results = usize::from(is_final && function.queues.result.is_some());
     world.check(
         1,
         calls.stored >= copies && calls.results == results,
-        || format!("{report:?} was answered before its writes"),
+        || format!("{report:?} was returned before its writes finished"),
     );
-    world.check(6, calls.made <= copies, || {
-        format!("{report:?} made {} Storage calls", calls.made)
+    world.check(6, calls.count <= copies, || {
+        format!("{report:?} made {} Storage calls", calls.count)
     });
-    world.count(
-        "hops",
-        u64::from(matches!(
-            disposition,
-            Disposition::Requeued {
-                why: Requeued::Hop,
-                ..
-            }
-        )),
+    let is_hop = matches!(
+        disposition,
+        Disposition::Requeued {
+            why: Requeued::Hop,
+            ..
+        }
     );
+    world.count("hops", u64::from(is_hop));
 }

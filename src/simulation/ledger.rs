@@ -1,4 +1,4 @@
-//! What was sent, against what became of it.
+//! Records every message that was sent, and what happened to it.
 
 use bytes::Bytes;
 
@@ -8,13 +8,13 @@ use crate::storage::QueueStorage;
 
 #[derive(Default)]
 pub(super) struct Ledger {
-    /// By serial number.
+    /// Indexed by serial number.
     pub(super) messages: Vec<Record>,
 }
 
 pub(super) struct Record {
     payload: Bytes,
-    /// Its id, and any that the host gave it by poisoning it bare.
+    /// The original id, and any new id from the host moving the plain message to the poison queue.
     pub(super) ids: Vec<String>,
     pub(super) successes: u64,
     poisoned: bool,
@@ -22,16 +22,14 @@ pub(super) struct Record {
     parked: bool,
 }
 
-/// The number that every payload starts with.
+/// Parses the serial number that every payload starts with.
 pub(super) fn serial(payload: &[u8]) -> Option<usize> {
-    str::from_utf8(payload.split(|&byte| byte == b'|').next()?)
-        .ok()?
-        .parse()
-        .ok()
+    let digits = payload.split(|&byte| byte == b'|').next()?;
+    str::from_utf8(digits).ok()?.parse().ok()
 }
 
 impl Ledger {
-    pub(super) fn sent(&mut self, id: String, payload: Bytes) {
+    pub(super) fn record_sent(&mut self, id: String, payload: Bytes) {
         self.messages.push(Record {
             payload,
             ids: vec![id],
@@ -42,13 +40,13 @@ impl Ledger {
         });
     }
 
-    pub(super) fn poisoned(&mut self, id: &str) {
+    pub(super) fn mark_poisoned(&mut self, id: &str) {
         for record in self.with_id(id) {
             record.poisoned = true;
         }
     }
 
-    pub(super) fn discarding(&mut self, id: &str) {
+    pub(super) fn mark_discarded(&mut self, id: &str) {
         for record in self.with_id(id) {
             record.discarded = true;
         }
@@ -60,15 +58,15 @@ impl Ledger {
             .filter(move |record| record.ids.iter().any(|known| known == id))
     }
 
-    /// Checks a sighting of a message against promises 2 and 3, and gives its serial number.
-    pub(super) fn witness(&self, world: &World, id: &str, payload: &[u8]) -> Option<usize> {
+    /// Checks a message's id and payload against guarantees 2 and 3, and returns its serial number.
+    pub(super) fn verify(&self, world: &World, id: &str, payload: &[u8]) -> Option<usize> {
         let serial = serial(payload).filter(|&serial| {
             self.messages
                 .get(serial)
-                .is_some_and(|it| it.payload == payload)
+                .is_some_and(|record| record.payload == payload)
         });
         world.check(3, serial.is_some(), || {
-            format!("{id} has bytes that nobody sent")
+            format!("{id} has a payload that was never sent")
         });
         let ids = &self.messages[serial?].ids;
         world.check(2, ids.iter().any(|known| known == id), || {
@@ -77,22 +75,22 @@ impl Ledger {
         serial
     }
 
-    /// Promises 1 and 5: at the very end, each message was delivered, is parked whole and for good,
-    /// or was discarded on purpose.
+    /// Checks guarantees 1 and 5 at the end of a run. Each message must have been delivered, parked
+    /// intact with no expiration time, or deliberately discarded.
     pub(super) async fn audit(world: &World) {
         let queues = &world.function().queues;
         let left = world.memory.count(&queues.source).await.unwrap();
         world.check(4, left == 0, || {
-            format!("{left} messages never came to an end")
+            format!("{left} messages are still on the queue")
         });
-        let see = |Listed { entry, body }: Listed| {
+        let visit = |Listed { entry, body }: Listed| {
             world.check(5, entry.expires_at.is_none(), || {
                 format!("{} will expire", entry.id())
             });
             let mut ledger = world.ledger.lock();
             if let Some(serial) = body
                 .bytes()
-                .and_then(|payload| ledger.witness(world, entry.id(), payload))
+                .and_then(|payload| ledger.verify(world, entry.id(), payload))
             {
                 ledger.messages[serial].parked = true;
             }
@@ -100,17 +98,18 @@ impl Ledger {
         };
         let poison = ParkedMessages::new("ProcessQueue", world.reliable_store());
         let coverage = poison
-            .inspect(&Selector::default(), true, &ScanContext::default(), see)
+            .inspect(&Selector::default(), true, &ScanContext::default(), visit)
             .await
             .unwrap();
         assert!(
             coverage.complete && coverage.unseen == 0,
-            "repeat with REQUEUE_SIM_SEED={}\nthe audit could not see the whole store: {coverage:?}",
+            "repeat with REQUEUE_SIM_SEED={}\n\
+             the audit could not scan the whole poison store: {coverage:?}",
             world.scenario.seed
         );
 
         for record in &world.ledger.lock().messages {
-            let end = match record {
+            let outcome = match record {
                 Record { successes: 1.., .. } => "messages that ended delivered",
                 Record { parked: true, .. } => "messages that ended parked",
                 Record {
@@ -120,13 +119,13 @@ impl Ledger {
                 _ => "messages lost",
             };
             let has_sweep = world.scenario.options.is_some();
-            world.check(5, end != "messages that expired" || !has_sweep, || {
-                format!("{:?} is gone from poison", record.ids)
+            world.check(5, outcome != "messages that expired" || !has_sweep, || {
+                format!("{:?} expired from the poison queue", record.ids)
             });
-            world.check(1, end != "messages lost", || {
+            world.check(1, outcome != "messages lost", || {
                 format!("{:?} is lost", record.ids)
             });
-            world.count(end, 1);
+            world.count(outcome, 1);
             world.count("repeated successes", record.successes.saturating_sub(1));
         }
     }

@@ -1,5 +1,5 @@
-//! A seeded simulation of the real engine: several instances, in-memory storage and virtual time,
-//! with every kind of fault injected and each of the six promises checked.
+//! A deterministic simulation that runs the real engine on several instances, with in-memory
+//! storage and virtual time. It injects every kind of fault, and checks the six guarantees.
 
 mod api;
 mod host;
@@ -14,17 +14,18 @@ use std::time::Duration;
 
 use self::world::{DAY, Faults, Scenario, Stats};
 
-/// Each seed gives a world of its own, with its own policy, outages and messages.
-const MESSAGES_IN_A_WORLD: usize = 500;
+/// Each seed generates a separate world, with its own policy, outages and messages.
+const MESSAGES_PER_WORLD: usize = 500;
 
-fn number(variable: &str) -> Option<u64> {
+fn env_number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| {
         text.parse()
             .unwrap_or_else(|_| panic!("{variable} is not a number"))
     })
 }
 
-fn stormy(seed: u64) -> Scenario {
+/// Generates a scenario with a random configuration, random outages and injected faults.
+fn random_scenario(seed: u64) -> Scenario {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut pick = |choices: &[&'static str]| rng.choice(choices).copied().unwrap();
     let options = [
@@ -52,44 +53,44 @@ fn stormy(seed: u64) -> Scenario {
             "maxDequeueCount: 1",
         ]),
     ];
-    let mut spells = |count, longest: Duration| {
-        let spell = |_| {
+    let mut random_outages = |count, max_length: Duration| {
+        let outage = |_| {
             let start = DAY.mul_f64(rng.f64());
-            start..start + longest.mul_f64(rng.f64())
+            start..start + max_length.mul_f64(rng.f64())
         };
-        (0..count).map(spell).collect()
+        (0..count).map(outage).collect()
     };
     Scenario {
         seed,
-        messages: MESSAGES_IN_A_WORLD,
-        sent_over: DAY,
+        messages: MESSAGES_PER_WORLD,
+        send_period: DAY,
         instances: 3,
         options: Some(format!("{{{}}}", options.concat())),
         queues: queues.concat(),
-        outages: spells(2, DAY),
+        outages: random_outages(2, DAY),
         faults: Some(Faults {
             rate: 0.01,
-            storage_outages: spells(3, DAY / 24),
+            storage_outages: random_outages(3, DAY / 24),
         }),
     }
 }
 
 /// `REQUEUE_SIM_MESSAGES` sets the size of the run, and `REQUEUE_SIM_SEED` repeats one world.
 #[test]
-fn the_promises_hold() {
-    let worlds = number("REQUEUE_SIM_MESSAGES")
+fn the_guarantees_hold() {
+    let worlds = env_number("REQUEUE_SIM_MESSAGES")
         .unwrap_or(8_000)
-        .div_ceil(MESSAGES_IN_A_WORLD as u64);
-    let seeds = number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
+        .div_ceil(MESSAGES_PER_WORLD as u64);
+    let seeds = env_number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
     let mut total = Stats::default();
     for seed in seeds.clone() {
-        let (stats, broken) = world::run(stormy(seed));
+        let (stats, violations) = world::run(random_scenario(seed));
         assert!(
-            broken.is_empty(),
+            violations.is_empty(),
             "repeat with REQUEUE_SIM_SEED={seed}\n{}",
-            broken[..broken.len().min(5)].join("\n")
+            violations[..violations.len().min(5)].join("\n")
         );
-        total.absorb(&stats);
+        total.merge(&stats);
     }
     println!("{total}");
     if seeds.count() >= 16 {
@@ -110,17 +111,17 @@ fn the_promises_hold() {
     }
 }
 
-/// In this world, a sweep is under way when the last wait ends.
+/// In this world, a sweep is still running when the final wait before the audit ends.
 #[test]
-fn what_a_sweep_has_hidden_is_not_counted_as_lost() {
-    assert_eq!(world::run(stormy(1090)).1, Vec::<String>::new());
+fn messages_that_a_sweep_made_invisible_are_not_counted_as_lost() {
+    assert_eq!(world::run(random_scenario(1090)).1, Vec::<String>::new());
 }
 
 #[test]
-fn a_seed_repeats_exactly() {
+fn the_same_seed_produces_the_same_run() {
     let small = || Scenario {
         messages: 100,
-        ..stormy(3)
+        ..random_scenario(3)
     };
     assert_eq!(world::run(small()), world::run(small()));
 }

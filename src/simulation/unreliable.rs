@@ -1,4 +1,5 @@
-//! Storage as an instance sees it: slow, failing, and with a kill possible around every call.
+//! Storage with injected faults. Calls are slow and can fail, and the instance can be killed before
+//! or after any call.
 
 use std::future::pending;
 use std::sync::Arc;
@@ -19,13 +20,13 @@ use crate::storage::{
 const LATENCY: Duration = Duration::from_millis(10);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What one invocation has asked of Storage.
+/// The Storage calls that one invocation has made.
 #[derive(Default)]
 pub(super) struct Calls {
     pub(super) time: Duration,
-    /// Every call but those for blobs and results.
-    pub(super) made: usize,
-    /// Copies that Storage has confirmed.
+    /// The number of calls, excluding those for blobs and results.
+    pub(super) count: usize,
+    /// The number of message copies that Storage has confirmed.
     pub(super) stored: usize,
     pub(super) results: usize,
 }
@@ -39,7 +40,7 @@ fn record(change: impl FnOnce(&mut Calls)) {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Call {
+enum CallKind {
     Copy,
     Result,
     BlobWrite,
@@ -47,50 +48,60 @@ enum Call {
     Other,
 }
 
-pub(super) struct Unreliable {
+pub(super) struct UnreliableStorage {
     pub(super) world: Arc<World>,
-    pub(super) life: CancellationToken,
+    pub(super) killed: CancellationToken,
 }
 
-impl Unreliable {
-    async fn call<T>(&self, call: Call, real: impl Future<Output = Result<T>>) -> Result<T> {
+impl UnreliableStorage {
+    async fn call<T>(
+        &self,
+        call: CallKind,
+        operation: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         let world = &self.world;
-        self.maybe_die("kills before a Storage call").await;
+        self.maybe_kill("kills before a Storage call").await;
         world.count("Storage operations", 1);
-        record(|calls| calls.made += usize::from(matches!(call, Call::Copy | Call::Other)));
+        record(|calls| {
+            calls.count += usize::from(matches!(call, CallKind::Copy | CallKind::Other));
+        });
         wait(LATENCY).await;
-        let is_away = world
+        let is_unavailable = world
             .scenario
             .faults
             .as_ref()
             .is_some_and(|faults| world.is_during(&faults.storage_outages));
-        world.count("Storage errors", u64::from(is_away));
-        if is_away || world.strikes("Storage errors") {
-            return Err(StorageError::new("call Storage", "it is away"));
+        world.count("Storage errors", u64::from(is_unavailable));
+        if is_unavailable || world.inject_fault("Storage errors") {
+            return Err(StorageError::new("call Storage", "Storage is unavailable"));
         }
-        let answer = real.await?;
+        let response = operation.await?;
         world.wake.notify_one();
-        world.count("blobs written", u64::from(call == Call::BlobWrite));
-        self.maybe_die("kills after a Storage call").await;
-        let is_write = matches!(call, Call::Copy | Call::Result | Call::BlobWrite);
-        if world.strikes(if is_write {
+        world.count("blobs written", u64::from(call == CallKind::BlobWrite));
+        self.maybe_kill("kills after a Storage call").await;
+        let is_write = matches!(
+            call,
+            CallKind::Copy | CallKind::Result | CallKind::BlobWrite
+        );
+        let lost_response = if is_write {
             "writes that succeeded but timed out"
         } else {
-            "other calls whose answer was lost"
-        }) {
+            "other calls whose response was lost"
+        };
+        if world.inject_fault(lost_response) {
             wait(TIMEOUT).await;
-            return Err(StorageError::new("call Storage", "no answer"));
+            return Err(StorageError::new("call Storage", "no response"));
         }
         record(|calls| {
-            calls.stored += usize::from(call == Call::Copy);
-            calls.results += usize::from(call == Call::Result);
+            calls.stored += usize::from(call == CallKind::Copy);
+            calls.results += usize::from(call == CallKind::Result);
         });
-        Ok(answer)
+        Ok(response)
     }
 
-    async fn maybe_die(&self, fault: &'static str) {
-        if self.life.is_cancelled() || self.world.strikes(fault) {
-            self.life.cancel();
+    async fn maybe_kill(&self, fault: &'static str) {
+        if self.killed.is_cancelled() || self.world.inject_fault(fault) {
+            self.killed.cancel();
             pending::<()>().await;
         }
     }
@@ -102,14 +113,16 @@ async fn wait(time: Duration) {
 }
 
 #[async_trait]
-impl QueueStorage for Unreliable {
+impl QueueStorage for UnreliableStorage {
     async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
         let is_result = self.world.function().queues.result.as_ref() == Some(queue);
-        self.call(
-            if is_result { Call::Result } else { Call::Copy },
-            self.world.memory.send(queue, text, delay),
-        )
-        .await
+        let call = if is_result {
+            CallKind::Result
+        } else {
+            CallKind::Copy
+        };
+        self.call(call, self.world.memory.send(queue, text, delay))
+            .await
     }
 
     async fn receive(
@@ -119,62 +132,64 @@ impl QueueStorage for Unreliable {
         visibility_timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
         self.call(
-            Call::Other,
+            CallKind::Other,
             self.world.memory.receive(queue, max, visibility_timeout),
         )
         .await
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
-        self.call(Call::Other, self.world.memory.peek(queue)).await
+        self.call(CallKind::Other, self.world.memory.peek(queue))
+            .await
     }
 
     async fn set_visibility(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
-        duration: Duration,
+        timeout: Duration,
     ) -> Result<Option<Receipt>> {
         self.call(
-            Call::Other,
-            self.world.memory.set_visibility(queue, receipt, duration),
+            CallKind::Other,
+            self.world.memory.set_visibility(queue, receipt, timeout),
         )
         .await
     }
 
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
-        self.call(Call::Other, self.world.memory.delete(queue, receipt))
+        self.call(CallKind::Other, self.world.memory.delete(queue, receipt))
             .await
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
-        self.call(Call::Other, self.world.memory.count(queue)).await
+        self.call(CallKind::Other, self.world.memory.count(queue))
+            .await
     }
 }
 
 #[async_trait]
-impl BlobStorage for Unreliable {
+impl BlobStorage for UnreliableStorage {
     async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
-        self.call(Call::BlobWrite, self.world.memory.put_blob(name, bytes))
+        self.call(CallKind::BlobWrite, self.world.memory.put_blob(name, bytes))
             .await
     }
 
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
-        self.call(Call::Blob, self.world.memory.get_blob(name))
+        self.call(CallKind::Blob, self.world.memory.get_blob(name))
             .await
     }
 
     async fn delete_blob(&self, name: &BlobName) -> Result<()> {
-        self.call(Call::Blob, self.world.memory.delete_blob(name))
+        self.call(CallKind::Blob, self.world.memory.delete_blob(name))
             .await
     }
 }
 
 #[async_trait]
-impl TableStorage for Unreliable {
+impl TableStorage for UnreliableStorage {
     async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
         self.call(
-            Call::Copy,
+            CallKind::Copy,
             self.world.memory.insert_row(table, partition, row),
         )
         .await
@@ -187,15 +202,18 @@ impl TableStorage for Unreliable {
         from: Option<&Cursor>,
     ) -> Result<RowPage> {
         self.call(
-            Call::Other,
+            CallKind::Other,
             self.world.memory.query_rows(table, partition, from),
         )
         .await
     }
 
     async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
-        self.call(Call::Other, self.world.memory.count_rows(table, partition))
-            .await
+        self.call(
+            CallKind::Other,
+            self.world.memory.count_rows(table, partition),
+        )
+        .await
     }
 
     async fn delete_row(
@@ -205,7 +223,7 @@ impl TableStorage for Unreliable {
         key: &str,
     ) -> Result<bool> {
         self.call(
-            Call::Other,
+            CallKind::Other,
             self.world.memory.delete_row(table, partition, key),
         )
         .await

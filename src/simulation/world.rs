@@ -1,4 +1,4 @@
-//! One simulated world, from its first message to its final count.
+//! One simulation run, from the first message to the final audit.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -23,26 +23,27 @@ use crate::util::time::{Clock, Time};
 
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
-/// How long faults go on for.
-pub(super) const STORM: Duration = Duration::from_secs(3 * 86_400);
+/// How long faults are injected for, from the start of a run.
+pub(super) const FAULT_PERIOD: Duration = Duration::from_secs(3 * 86_400);
 
 pub(super) struct Scenario {
     pub(super) seed: u64,
     pub(super) messages: usize,
-    pub(super) sent_over: Duration,
+    /// The period over which the messages are sent.
+    pub(super) send_period: Duration,
     pub(super) instances: usize,
-    /// The function's keys under `requeue`. With none, the host calls the API without requeue.
+    /// The function's keys under `requeue`. If `None`, the host calls the API without requeue.
     pub(super) options: Option<String>,
     /// The keys under `extensions.queues`.
     pub(super) queues: String,
-    /// When the API is down.
+    /// The periods when the API is unavailable.
     pub(super) outages: Vec<Range<Duration>>,
-    /// With none, messages are small and plain, clocks agree, and no operator comes.
+    /// If `None`, messages are small and plain, clocks have no skew, and no operators run.
     pub(super) faults: Option<Faults>,
 }
 
 pub(super) struct Faults {
-    /// The chance of each kind of fault, each time that it could happen.
+    /// The probability of each kind of fault, each time that it could happen.
     pub(super) rate: f64,
     pub(super) storage_outages: Vec<Range<Duration>>,
 }
@@ -55,7 +56,7 @@ impl Stats {
         self.0.get(event).copied().unwrap_or(0)
     }
 
-    pub(super) fn absorb(&mut self, other: &Self) {
+    pub(super) fn merge(&mut self, other: &Self) {
         for (event, count) in &other.0 {
             *self.0.entry(event).or_default() += count;
         }
@@ -77,16 +78,16 @@ pub(super) struct World {
     pub(super) clock: Clock,
     pub(super) rng: Mutex<fastrand::Rng>,
     pub(super) ledger: Mutex<Ledger>,
-    /// Tells the host that the queue has changed.
+    /// Notifies the host that the queue has changed.
     pub(super) wake: Notify,
     pub(super) instances: Mutex<Vec<Option<Arc<Instance>>>>,
     random: Random,
     start: Instant,
     stats: Mutex<Stats>,
-    broken: Mutex<Vec<String>>,
+    violations: Mutex<Vec<String>>,
 }
 
-/// Runs a world to its end, and gives its counts and every broken promise.
+/// Runs a scenario to completion. Returns its statistics and every violation of a guarantee.
 pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
@@ -98,23 +99,23 @@ pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
         let _host = AbortOnDropHandle::new(tokio::spawn(host::poll(Arc::clone(&world))));
         let sweeps =
             AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(&world))));
-        tokio::join!(operator::produce(&world), operator::attend(&world));
+        tokio::join!(operator::produce(&world), operator::run_operators(&world));
         let source = &world.function().queues.source;
         while world.memory.count(source).await.unwrap() > 0 && world.elapsed() < 1000 * DAY {
             sleep(DAY).await;
         }
-        // Long enough for anything that can expire to do so.
+        // Wait until every message that can expire has expired.
         sleep(8 * DAY).await;
-        // A sweep hides messages from the audit. If one is cut short here, its leases end within a day.
+        // A sweep makes messages invisible to the audit. If one is interrupted here, its visibility
+        // timeouts expire within a day.
         drop(sweeps);
         sleep(DAY).await;
         Ledger::audit(&world).await;
-        // Instances hold the world, which holds them.
+        // Break the reference cycle between the world and its instances.
         world.instances.lock().clear();
-        (
-            std::mem::take(&mut *world.stats.lock()),
-            std::mem::take(&mut *world.broken.lock()),
-        )
+        let stats = std::mem::take(&mut *world.stats.lock());
+        let violations = std::mem::take(&mut *world.violations.lock());
+        (stats, violations)
     })
 }
 
@@ -127,14 +128,10 @@ impl World {
             &host,
             scenario.options.as_deref().unwrap_or("{}"),
         );
-        let (start, epoch) = (
-            Instant::now(),
-            "2026-01-01T00:00:00Z".parse::<Time>().unwrap(),
-        );
-        let (clock, random) = (
-            Clock::new(move || epoch.plus(start.elapsed())),
-            Random::seeded(scenario.seed),
-        );
+        let start = Instant::now();
+        let epoch: Time = "2026-01-01T00:00:00Z".parse().unwrap();
+        let clock = Clock::new(move || epoch.plus(start.elapsed()));
+        let random = Random::seeded(scenario.seed);
         Arc::new(Self {
             config: Config::load(&files, Settings::default()).unwrap(),
             memory: Arc::new(Memory::new(clock.clone(), random.clone())),
@@ -143,7 +140,7 @@ impl World {
             ledger: Mutex::default(),
             wake: Notify::new(),
             stats: Mutex::default(),
-            broken: Mutex::default(),
+            violations: Mutex::default(),
             scenario,
             clock,
             random,
@@ -156,12 +153,13 @@ impl World {
     }
 
     pub(super) fn store(&self, storage: Storage, clock: Clock) -> MessageStore {
-        let (queues, encoding) = (self.function().queues.clone(), self.config.host.encoding);
+        let queues = self.function().queues.clone();
+        let encoding = self.config.host.encoding;
         MessageStore::new(storage, queues, encoding)
             .with_clock_and_random(clock, self.random.clone())
     }
 
-    /// A depot on storage that never fails, with the true time.
+    /// Returns a message store whose storage never fails and whose clock has no skew.
     pub(super) fn reliable_store(&self) -> MessageStore {
         self.store(Arc::clone(&self.memory).into(), self.clock.clone())
     }
@@ -170,20 +168,20 @@ impl World {
         self.start.elapsed()
     }
 
-    pub(super) fn is_during(&self, spells: &[Range<Duration>]) -> bool {
-        spells.iter().any(|spell| spell.contains(&self.elapsed()))
+    pub(super) fn is_during(&self, periods: &[Range<Duration>]) -> bool {
+        periods
+            .iter()
+            .any(|period| period.contains(&self.elapsed()))
     }
 
-    /// Whether this fault happens now. It is counted if so.
-    pub(super) fn strikes(&self, fault: &'static str) -> bool {
-        let faults = self
-            .scenario
-            .faults
-            .as_ref()
-            .filter(|_| self.elapsed() < STORM);
-        let strikes = faults.is_some_and(|faults| self.rng.lock().f64() < faults.rate);
-        self.count(fault, u64::from(strikes));
-        strikes
+    /// Decides at random whether `fault` happens now, and counts it if it does.
+    pub(super) fn inject_fault(&self, fault: &'static str) -> bool {
+        let happens = match &self.scenario.faults {
+            Some(faults) if self.elapsed() < FAULT_PERIOD => self.rng.lock().f64() < faults.rate,
+            _ => false,
+        };
+        self.count(fault, u64::from(happens));
+        happens
     }
 
     pub(super) fn count(&self, event: &'static str, times: u64) {
@@ -191,15 +189,15 @@ impl World {
     }
 
     /// Records the time of the latest `event`.
-    pub(super) fn stamp(&self, event: &'static str) {
+    pub(super) fn record_time(&self, event: &'static str) {
         self.stats.lock().0.insert(event, self.elapsed().as_secs());
     }
 
-    pub(super) fn check(&self, promise: u8, holds: bool, what: impl FnOnce() -> String) {
+    /// Records a violation of `guarantee` unless `holds` is true.
+    pub(super) fn check(&self, guarantee: u8, holds: bool, details: impl FnOnce() -> String) {
         if !holds {
-            self.broken
-                .lock()
-                .push(format!("promise {promise} is broken: {}", what()));
+            let violation = format!("guarantee {guarantee} is broken: {}", details());
+            self.violations.lock().push(violation);
         }
     }
 }
