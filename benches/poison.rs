@@ -1,5 +1,5 @@
-//! Storage calls and peak memory of the poison commands, at 500 and 5,000 parked messages, and the
-//! handler's peak memory for the largest list.
+//! Measures the Storage calls and peak memory of the poison commands with 500 and 5,000 parked
+//! messages, and the handler's peak memory for the largest list response.
 //!
 //! Run it with `cargo bench --bench poison`. `docs/performance.md` has the method and the figures.
 
@@ -7,7 +7,7 @@
     clippy::unwrap_used,
     clippy::expect_used,
     clippy::panic,
-    reason = "a benchmark stops at any fault"
+    reason = "a benchmark stops at any error"
 )]
 
 mod common;
@@ -23,10 +23,11 @@ use self::common::test_common::{
     Api, App, Handler, Host, KEY, Proxy, client, fetch, noise, parked,
 };
 
-/// How many of the messages have a payload of 10 MiB.
-const HUGE: u16 = 10;
+/// The number of messages that have a payload of 10 MiB.
+const LARGE_MESSAGES: u16 = 10;
 
-/// `cargo bench --bench poison -- table 5000` measures one store at one size, and `-- list` only the list.
+/// Runs every measurement by default. `cargo bench --bench poison -- table 5000` measures one store
+/// at one size, and `-- list` measures only the list request.
 #[tokio::main]
 async fn main() {
     let args: Vec<String> = std::env::args()
@@ -39,7 +40,8 @@ async fn main() {
         _ => {}
     }
     println!(
-        "| Store | Parked | Command | Storage calls a message | Peak memory |\n|---|--:|---|--:|--:|"
+        "| Store | Parked | Command | Storage calls a message | Peak memory |\n\
+         |---|--:|---|--:|--:|"
     );
     for args in [
         ["queue", "500"],
@@ -47,7 +49,8 @@ async fn main() {
         ["table", "500"],
         ["table", "5000"],
     ] {
-        // Each in a process with a new Azurite, which slows down with every message that it has held.
+        // Each measurement runs in its own process with a new Azurite, because Azurite slows down
+        // with every message that it has stored.
         let status = tokio::process::Command::new(std::env::current_exe().unwrap())
             .args(args)
             .status()
@@ -58,10 +61,8 @@ async fn main() {
 }
 
 async fn measure(store: &str, count: u16) {
-    let (api, proxy) = (
-        Api::new(|_| StatusCode::BAD_REQUEST).await,
-        Proxy::new().await,
-    );
+    let api = Api::new(|_| StatusCode::BAD_REQUEST).await;
+    let proxy = Proxy::new().await;
     let app = App::new(json!({"poison": {"table": (store == "table").then_some("failures")}}))
         .calling(&api);
     park(&app, count, store == "table").await;
@@ -77,7 +78,8 @@ async fn measure(store: &str, count: u16) {
     assert!(app.queue.count().await >= count.into());
 }
 
-/// One default list request, for seven payloads of 10 MiB in which JSON must escape every byte.
+/// Measures one default list request for seven 10 MiB payloads, in which every byte needs a JSON
+/// escape.
 async fn measure_list() {
     let api = Api::new(|_| StatusCode::BAD_REQUEST).await;
     let app = App::new(json!({})).calling(&api);
@@ -88,16 +90,17 @@ async fn measure_list() {
         "{}/api/poison/ProcessQueue/messages?code={KEY}",
         handler.gateway(&app).await
     );
-    let (status, answer) = fetch(client().get(url)).await;
+    let (status, response) = fetch(client().get(url)).await;
     assert_eq!(status, 200);
-    let listed = answer["messages"].as_array().unwrap().len();
+    let listed = response["messages"].as_array().unwrap().len();
     let peak = megabytes(handler.process.id(), "VmHWM").unwrap();
     println!(
-        "\nA list gave {listed} of 7 payloads of NULs, and the handler peaked at {peak:.1} MB."
+        "\nThe list returned {listed} of 7 payloads of NUL bytes, \
+         and the handler's memory peaked at {peak:.1} MB."
     );
 }
 
-/// Forwards payloads that are too large for a queue, for an API that refuses them.
+/// Forwards payloads that are too large for a queue, to an API that rejects them.
 async fn park_through_handler(app: &App, payloads: impl Iterator<Item = Vec<u8>>) {
     app.add_route("Intake", "intake", "function");
     app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
@@ -109,8 +112,12 @@ async fn park_through_handler(app: &App, payloads: impl Iterator<Item = Vec<u8>>
 }
 
 /// Parks a few payloads of 10 MiB. Of the rest, one in twenty has 20 kB and the others 1 kB.
-async fn park(app: &App, count: u16, sweeps: bool) {
-    park_through_handler(app, (0..HUGE).map(|seed| noise(seed.into(), 10 << 20))).await;
+async fn park(app: &App, count: u16, sweep_to_table: bool) {
+    park_through_handler(
+        app,
+        (0..LARGE_MESSAGES).map(|seed| noise(seed.into(), 10 << 20)),
+    )
+    .await;
 
     let put = async |n: u16| {
         let payload = "x".repeat(if n.is_multiple_of(20) { 20_000 } else { 1000 });
@@ -118,11 +125,11 @@ async fn park(app: &App, count: u16, sweeps: bool) {
             .put(parked(&format!("m{n}"), "exhausted", "http_503", &payload))
             .await;
     };
-    for first in (HUGE..count).step_by(250) {
+    for first in (LARGE_MESSAGES..count).step_by(250) {
         stream::iter(first..count.min(first + 250))
             .for_each_concurrent(8, put)
             .await;
-        if sweeps {
+        if sweep_to_table {
             assert_eq!(app.poison(&["sweep"]).await["complete"], true);
         }
     }
@@ -134,7 +141,8 @@ async fn peak_memory(app: &App, command: &[&str]) -> f64 {
         .stdout(std::process::Stdio::null())
         .spawn()
         .unwrap();
-    let (id, mut peak) = (child.id().unwrap(), 0.0);
+    let id = child.id().unwrap();
+    let mut peak = 0.0;
     while let Some(so_far) = megabytes(id, "VmHWM") {
         peak = so_far;
         tokio::time::sleep(Duration::from_millis(2)).await;

@@ -1,4 +1,4 @@
-//! Requests recorded from the real host.
+//! Tests the handler with requests that were recorded from the real Functions host.
 
 use std::collections::HashMap;
 
@@ -15,35 +15,30 @@ async fn handler(api: &Api, data_type: &str, encoding: &str) -> (App, Handler) {
 }
 
 #[tokio::test]
-async fn every_queue_capture_gives_the_step_its_bytes_id_and_attempt() {
-    let (api, rows, mut handlers) = (Api::healthy().await, captures("queue"), HashMap::new());
+async fn every_queue_capture_reaches_the_step_with_its_bytes_id_and_attempt() {
+    let api = Api::healthy().await;
+    let rows = captures("queue");
+    let mut handlers = HashMap::new();
     for (index, row) in rows.iter().enumerate() {
         let text = |key: &str| row[key].as_str().unwrap();
         let mode = (text("dataType"), text("messageEncoding"));
         if let std::collections::hash_map::Entry::Vacant(slot) = handlers.entry(mode) {
             slot.insert(handler(&api, mode.0, mode.1).await);
         }
-        assert_eq!(
-            handlers[&mode]
-                .1
-                .post("/ProcessQueue", text("body").to_owned())
-                .await
-                .0,
-            200,
-            "{row}"
-        );
+        let (_, handler) = &handlers[&mode];
+        let (status, _) = handler.post("/ProcessQueue", text("body").to_owned()).await;
+        assert_eq!(status, 200, "{row}");
 
-        let (sent, attempt) = (
-            unbase64(text("sentBase64")),
-            row["dequeueCount"].as_u64().unwrap(),
-        );
+        let sent = unbase64(text("sentBase64"));
+        let attempt = row["dequeueCount"].as_u64().unwrap();
         let expected = match (text("name"), mode.0) {
             ("envelope", _) => (
                 br#"{"id": 7}"#.to_vec(),
                 "7d9f1c1e-0000-4000-8000-000000000001",
                 3,
             ),
-            // The message has hidden its id. Messages in flight rely on this staying the derived one.
+            // A field of the message overwrites the id in the metadata, so requeue derives an id.
+            // Messages in flight rely on the derived id never changing.
             ("json-shadows-metadata", "string") => {
                 (sent, "4e9d87e9-d3fa-8cb0-9cf7-ac128ab81b77", attempt)
             }
@@ -60,7 +55,7 @@ async fn every_queue_capture_gives_the_step_its_bytes_id_and_attempt() {
 }
 
 #[tokio::test]
-async fn string_mode_trusts_no_field_that_the_message_has() {
+async fn string_mode_ignores_metadata_that_the_message_can_overwrite() {
     let api = Api::healthy().await;
     let (_app, handler) = handler(&api, "string", "base64").await;
     for (text, inserted, count) in [
@@ -95,16 +90,18 @@ async fn string_mode_trusts_no_field_that_the_message_has() {
 }
 
 #[tokio::test]
-async fn the_documented_shape_is_accepted_too() {
+async fn the_documented_request_format_is_also_accepted() {
     let api = Api::healthy().await;
     let (_app, handler) = handler(&api, "string", "base64").await;
-    let body = json!({"Data": {"message": "{ note: \"sent\" }"}, "Metadata": {"DequeueCount": 2, "Id": "m1"}});
+    let body = json!({
+        "Data": {"message": "{ note: \"sent\" }"},
+        "Metadata": {"DequeueCount": 2, "Id": "m1"},
+    });
     assert_eq!(handler.post("/ProcessQueue", body.to_string()).await.0, 200);
     let call = &api.calls()[0];
-    assert_eq!(
-        (call.text().as_str(), call.id.as_str(), call.attempt),
-        ("{ note: \"sent\" }", "m1", 2)
-    );
+    assert_eq!(call.text().as_str(), "{ note: \"sent\" }");
+    assert_eq!(call.id.as_str(), "m1");
+    assert_eq!(call.attempt, 2);
 }
 
 #[tokio::test]
@@ -132,11 +129,9 @@ async fn every_http_capture_reaches_its_route() {
     ];
     assert_eq!(rows.len(), expected.len());
     for (row, (status, text)) in rows.iter().zip(expected) {
-        let (app, setup, seen) = (
-            App::new(json!({})),
-            row["setup"].as_str().unwrap(),
-            &row["handler"],
-        );
+        let app = App::new(json!({}));
+        let setup = row["setup"].as_str().unwrap();
+        let captured = &row["handler"];
         app.set(
             "customHandler.enableForwardingHttpRequest",
             setup != "forwarding off",
@@ -150,28 +145,29 @@ async fn every_http_capture_reaches_its_route() {
             .await;
         let handler = Handler::start(&app).await;
         let mut request = client().request(
-            seen["method"].as_str().unwrap().parse().unwrap(),
-            handler.url(seen["url"].as_str().unwrap()),
+            captured["method"].as_str().unwrap().parse().unwrap(),
+            handler.url(captured["url"].as_str().unwrap()),
         );
-        for header in seen["headers"].as_array().unwrap() {
+        for header in captured["headers"].as_array().unwrap() {
             request = request.header(header[0].as_str().unwrap(), header[1].as_str().unwrap());
         }
-        let request = request.body(seen["body"].as_str().unwrap().to_owned());
-        let (got, body) = if setup == "forwarding off" {
+        let request = request.body(captured["body"].as_str().unwrap().to_owned());
+        let (actual_status, body) = if setup == "forwarding off" {
             let output = &fetch(request).await.1["Outputs"]["res"];
             (
                 output["statusCode"].as_u64().unwrap(),
                 output["body"].as_str().unwrap().to_owned(),
             )
         } else {
-            let answer = request.send().await.unwrap();
+            let response = request.send().await.unwrap();
             (
-                answer.status().as_u16().into(),
-                answer.text().await.unwrap(),
+                response.status().as_u16().into(),
+                response.text().await.unwrap(),
             )
         };
         assert_has(&body, text);
-        assert_eq!((got, app.poison.count().await), (status, 1), "{row}");
+        assert_eq!(actual_status, status, "{row}");
+        assert_eq!(app.poison.count().await, 1, "{row}");
         assert!(!(handler.process.out() + &handler.process.err()).contains("KEY"));
     }
 }

@@ -1,4 +1,4 @@
-//! `forwardTo`.
+//! Tests `forwardTo`, which puts another trigger's input on a queue.
 
 use axum::http::Method;
 use serde_json::{Value, json};
@@ -7,7 +7,7 @@ use crate::common::{
     Api, App, Handler, Host, KEY, Proxy, Verdict, assert_has, captures, client, fetch, noise,
 };
 
-fn forwarding(app: App) -> App {
+fn with_forwarding_functions(app: App) -> App {
     app.add_route("Intake", "orders/{shop}", "function");
     app.define("Tick", json!([{"name": "timer", "type": "timerTrigger"}]));
     app.define(
@@ -35,10 +35,13 @@ async fn post(origin: &str, content_type: &str, body: Vec<u8>) -> (u16, Value) {
 
 #[tokio::test]
 async fn an_http_body_reaches_the_step_as_it_was_sent() {
-    for forwards in [true, false] {
+    for forwarding_enabled in [true, false] {
         let api = Api::healthy().await;
-        let app = forwarding(App::new(json!({})).calling(&api));
-        app.set("customHandler.enableForwardingHttpRequest", forwards);
+        let app = with_forwarding_functions(App::new(json!({})).calling(&api));
+        app.set(
+            "customHandler.enableForwardingHttpRequest",
+            forwarding_enabled,
+        );
         let host = Host::start(&app).await;
         let origin = host.handler.gateway(&app).await;
         let lookalike =
@@ -49,12 +52,11 @@ async fn an_http_body_reaches_the_step_as_it_was_sent() {
             ("application/octet-stream", noise(1, 10 << 20)),
         ];
         for (index, (content_type, body)) in bodies.into_iter().enumerate() {
-            let (status, answer) = post(&origin, content_type, body.clone()).await;
+            let (status, response) = post(&origin, content_type, body.clone()).await;
             let call = &api.wait_for(index + 1).await[index];
-            assert_eq!(
-                (status, answer, call.attempt),
-                (202, json!({"id": call.id}), 1)
-            );
+            assert_eq!(status, 202);
+            assert_eq!(response, json!({"id": call.id}));
+            assert_eq!(call.attempt, 1);
             assert!(call.body == body);
         }
         assert_eq!(
@@ -64,14 +66,15 @@ async fn an_http_body_reaches_the_step_as_it_was_sent() {
             413
         );
         app.drained().await;
-        assert_eq!((api.count(), app.queue.blobs().await), (3, 0));
+        assert_eq!(api.count(), 3);
+        assert_eq!(app.queue.blobs().await, 0);
     }
 }
 
 #[tokio::test]
-async fn any_trigger_forwards_and_none_is_accepted_unstored() {
+async fn any_trigger_is_forwarded_and_fails_if_the_message_is_not_stored() {
     let proxy = Proxy::new().await;
-    let app = forwarding(App::new(json!({})).through(&proxy));
+    let app = with_forwarding_functions(App::new(json!({})).through(&proxy));
     let handler = Handler::start(&app).await;
     let tick = captures("other").pop().unwrap()["handler"]["body"]
         .as_str()
@@ -103,41 +106,46 @@ async fn any_trigger_forwards_and_none_is_accepted_unstored() {
 }
 
 #[tokio::test]
-async fn a_request_with_no_message_in_it_stores_nothing() {
-    for forwards in [true, false] {
-        let app = forwarding(App::new(json!({})));
-        app.set("customHandler.enableForwardingHttpRequest", forwards);
+async fn a_request_without_a_message_stores_nothing() {
+    for forwarding_enabled in [true, false] {
+        let app = with_forwarding_functions(App::new(json!({})));
+        app.set(
+            "customHandler.enableForwardingHttpRequest",
+            forwarding_enabled,
+        );
         let handler = Handler::start(&app).await;
         let url = format!("{}/api/orders/7?code={KEY}", handler.gateway(&app).await);
         for method in [Method::GET, Method::HEAD, Method::OPTIONS] {
-            let answer = client().request(method, &url).send().await.unwrap();
-            assert_eq!(
-                (answer.status().as_u16(), &answer.headers()["allow"]),
-                (405, &"POST, PUT, PATCH, DELETE".parse().unwrap())
-            );
+            let response = client().request(method, &url).send().await.unwrap();
+            assert_eq!(response.status().as_u16(), 405);
+            assert_eq!(response.headers()["allow"], "POST, PUT, PATCH, DELETE");
         }
         // The host itself fails a chunked request that it would forward.
         let chunked = client()
             .post(&url)
             .header("transfer-encoding", "chunked")
             .body("order 17");
-        assert_eq!(fetch(chunked).await.0, if forwards { 500 } else { 411 });
+        assert_eq!(
+            fetch(chunked).await.0,
+            if forwarding_enabled { 500 } else { 411 }
+        );
         assert_eq!(app.queue.count().await, 0);
     }
 }
 
 #[tokio::test]
-async fn a_body_that_the_host_has_damaged_is_refused() {
-    let app = forwarding(App::new(json!({})));
+async fn a_body_that_the_host_has_corrupted_is_rejected() {
+    let app = with_forwarding_functions(App::new(json!({})));
     app.set("customHandler.enableForwardingHttpRequest", false);
     let handler = Handler::start(&app).await;
     let origin = handler.gateway(&app).await;
-    let (status, answer) = post(&origin, "text/plain", b"Zo\xEB".into()).await;
+    let (status, response) = post(&origin, "text/plain", b"Zo\xEB".into()).await;
     assert_has(
-        answer["error"].as_str().unwrap(),
+        response["error"].as_str().unwrap(),
         "application/octet-stream",
     );
-    assert_eq!((status, app.queue.count().await), (415, 0));
+    assert_eq!(status, 415);
+    assert_eq!(app.queue.count().await, 0);
     for intact in ["\u{FFFD}", "\u{FEFF}\u{FFFD}"] {
         assert_eq!(post(&origin, "text/plain", intact.into()).await.0, 202);
     }
@@ -146,7 +154,7 @@ async fn a_body_that_the_host_has_damaged_is_refused() {
 #[tokio::test]
 async fn with_no_http_output_a_message_that_is_not_stored_fails_the_invocation() {
     let proxy = Proxy::new().await;
-    let app = forwarding(App::new(json!({})).through(&proxy));
+    let app = with_forwarding_functions(App::new(json!({})).through(&proxy));
     app.define(
         "Intake",
         json!([{"name": "req", "type": "httpTrigger", "route": "orders/7"}]),

@@ -1,4 +1,4 @@
-//! The custom handler's start-up, bad requests, Storage calls and logs.
+//! Tests the custom handler's startup, bad requests, Storage calls and logs.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,8 @@ use serde_json::json;
 
 use crate::common::{Api, App, Handler, Host, Proxy, Verdict, assert_has, example, noise};
 
-async fn picky_api() -> Api {
+/// Starts an API that accepts the payload `good`, and returns 503 for any other.
+async fn selective_api() -> Api {
     Api::new(|call| {
         if call.body == "good" {
             StatusCode::OK
@@ -19,7 +20,7 @@ async fn picky_api() -> Api {
 }
 
 #[tokio::test]
-async fn a_bad_request_gets_its_cause_and_the_process_goes_on() {
+async fn a_bad_request_returns_its_cause_and_the_handler_keeps_running() {
     let api = Api::healthy().await;
     let app = App::new(json!({})).calling(&api);
     let handler = Handler::start(&app).await;
@@ -72,20 +73,19 @@ async fn a_bad_request_gets_its_cause_and_the_process_goes_on() {
             "no valid HTTP request",
         ),
     ] {
-        let (got, answer) = handler.post(path, body).await;
-        assert_has(answer["error"].as_str().unwrap(), cause);
-        assert_eq!(got, status);
+        let (actual_status, response) = handler.post(path, body).await;
+        assert_has(response["error"].as_str().unwrap(), cause);
+        assert_eq!(actual_status, status);
     }
-    assert_eq!(
-        (handler.deliver("m", 1, "x").await.0, api.count()),
-        (200, 1)
-    );
+    assert_eq!(handler.deliver("m", 1, "x").await.0, 200);
+    assert_eq!(api.count(), 1);
     assert!(!handler.process.err().contains("hunter2"));
 }
 
 #[tokio::test]
-async fn a_success_costs_no_storage_call_and_a_retry_one() {
-    let (api, proxy) = (picky_api().await, Proxy::new().await);
+async fn a_success_makes_no_storage_call_and_a_retry_makes_one() {
+    let api = selective_api().await;
+    let proxy = Proxy::new().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let handler = Handler::start(&app).await;
     assert_eq!(
@@ -112,19 +112,22 @@ async fn a_success_costs_no_storage_call_and_a_retry_one() {
 }
 
 #[tokio::test]
-async fn without_storage_a_success_is_accepted_and_a_copy_is_refused() {
-    let (api, proxy) = (picky_api().await, Proxy::new().await);
+async fn without_storage_a_success_returns_200_and_a_retry_returns_500() {
+    let api = selective_api().await;
+    let proxy = Proxy::new().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let mut handler = Handler::start(&app).await;
     for verdict in [Verdict::Refuse(503), Verdict::Hang] {
         proxy.always(verdict);
         let start = Instant::now();
-        let answers = tokio::join!(
+        let responses = tokio::join!(
             handler.deliver("a", 1, "good"),
             handler.deliver("b", 1, "bad"),
             handler.deliver("c", 1, noise(1, 49_152))
         );
-        assert_eq!((answers.0.0, answers.1.0, answers.2.0), (200, 500, 500));
+        assert_eq!(responses.0.0, 200);
+        assert_eq!(responses.1.0, 500);
+        assert_eq!(responses.2.0, 500);
         assert!(start.elapsed() < Duration::from_secs(15));
     }
     handler
@@ -135,49 +138,43 @@ async fn without_storage_a_success_is_accepted_and_a_copy_is_refused() {
 
 #[tokio::test]
 async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not() {
-    let (api, proxy) = (
-        Api::new(|call| {
-            if call.attempt == 1 {
-                StatusCode::BAD_GATEWAY
-            } else {
-                StatusCode::OK
-            }
-        })
-        .await,
-        Proxy::new().await,
-    );
+    let api = Api::new(|call| {
+        if call.attempt == 1 {
+            StatusCode::BAD_GATEWAY
+        } else {
+            StatusCode::OK
+        }
+    })
+    .await;
+    let proxy = Proxy::new().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let results = app.results();
     let handler = Handler::start(&app).await;
     handler.deliver("m", 1, noise(1, 49_152)).await;
-    crate::common::until("the copy shows", async || app.queue.peek().await.len() == 1).await;
+    crate::common::until("the copy is visible", async || {
+        app.queue.peek().await.len() == 1
+    })
+    .await;
     let copy = app.queue.peek_json().await[0].to_string();
 
-    for (broken, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {
+    for (failing_method, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {
         proxy.judge(move |call| {
-            if call.starts_with(broken) {
+            if call.starts_with(failing_method) {
                 Verdict::Refuse(403)
             } else {
                 Verdict::Pass
             }
         });
         assert_eq!(
-            (
-                handler.deliver("copy", 1, &copy).await.0,
-                app.queue.blobs().await
-            ),
-            (status, 1),
-            "{broken}"
+            handler.deliver("copy", 1, &copy).await.0,
+            status,
+            "{failing_method}"
         );
+        assert_eq!(app.queue.blobs().await, 1, "{failing_method}");
     }
     proxy.always(Verdict::Pass);
-    assert_eq!(
-        (
-            handler.deliver("copy", 1, &copy).await.0,
-            app.queue.blobs().await
-        ),
-        (200, 0)
-    );
+    assert_eq!(handler.deliver("copy", 1, &copy).await.0, 200);
+    assert_eq!(app.queue.blobs().await, 0);
     assert_has(
         handler.deliver("copy", 1, &copy).await.1,
         "kind=blob_gone reason=unreadable",
@@ -200,7 +197,10 @@ async fn the_log_has_one_line_for_an_outcome_and_no_payload_or_secret() {
     let (_, line) = handler.deliver("a\r\nb", 1, "forged").await;
     assert_eq!(
         line,
-        r#"parked function=ProcessQueue id="a\r\nb" attempt=1 kind="w\u{61}rn\ndone id=forged" reason=permanent invocation=inv-3"#
+        concat!(
+            r#"parked function=ProcessQueue id="a\r\nb" attempt=1 "#,
+            r#"kind="w\u{61}rn\ndone id=forged" reason=permanent invocation=inv-3"#
+        )
     );
     assert_eq!(handler.process.err(), format!("requeue: {line}\n"));
     handler.process.wait_for("panicked at").await;
@@ -215,19 +215,19 @@ async fn the_log_has_one_line_for_an_outcome_and_no_payload_or_secret() {
 }
 
 #[tokio::test]
-async fn a_function_that_cannot_run_stops_the_handler_and_work_and_no_other_command() {
-    let stepless = App::new(json!({"http": null}));
-    let homeless = App::new(json!({})).running(example("test-steps"));
-    std::fs::rename(homeless.path("ProcessQueue"), homeless.path("Orders")).unwrap();
-    homeless.set("requeue.functions", json!({}));
-    let long = App::new(json!({}));
-    long.trigger("ProcessQueue", "queueName", "q".repeat(57));
-    for (app, mend) in [
-        (stepless, "set requeue.functions.ProcessQueue.http.url"),
-        (homeless, "name one of: Orders"),
-        (long, "poison.queue in host.json"),
+async fn a_function_that_cannot_run_fails_only_the_handler_and_work() {
+    let no_step = App::new(json!({"http": null}));
+    let no_function = App::new(json!({})).running(example("test-steps"));
+    std::fs::rename(no_function.path("ProcessQueue"), no_function.path("Orders")).unwrap();
+    no_function.set("requeue.functions", json!({}));
+    let long_queue_name = App::new(json!({}));
+    long_queue_name.trigger("ProcessQueue", "queueName", "q".repeat(57));
+    for (app, fix) in [
+        (no_step, "set requeue.functions.ProcessQueue.http.url"),
+        (no_function, "name one of: Orders"),
+        (long_queue_name, "poison.queue in host.json"),
     ] {
-        assert_has(app.run(&["work"]).await.failed(), mend);
+        assert_has(app.run(&["work"]).await.failed(), fix);
         app.run(&["plan"]).await.ok();
         app.run(&["send", "x"]).await.ok();
         assert_has(
@@ -235,13 +235,13 @@ async fn a_function_that_cannot_run_stops_the_handler_and_work_and_no_other_comm
                 .run(&[])
                 .await
                 .failed(),
-            mend,
+            fix,
         );
     }
 }
 
 #[tokio::test]
-async fn a_disabled_function_needs_no_step_and_a_short_deadline_is_warned_of() {
+async fn a_disabled_function_needs_no_step_and_a_short_deadline_logs_a_warning() {
     let app = App::new(json!({"retry": {"giveUpAfter": "10s"}}))
         .with("AzureWebJobs.Old.Disabled", "true");
     app.add_function("Old");
@@ -258,14 +258,15 @@ async fn a_disabled_function_needs_no_step_and_a_short_deadline_is_warned_of() {
 
 #[tokio::test]
 async fn the_host_logs_each_outcome_once() {
-    let api = picky_api().await;
+    let api = selective_api().await;
     let app = App::new(json!({"retry": {"maxAttempts": 2}}))
         .calling(&api)
         .with("RUST_LOG", "trace");
-    let (good, bad) = (app.queue.put("good").await, app.queue.put("bad").await);
+    let good = app.queue.put("good").await;
+    let bad = app.queue.put("bad").await;
     let mut host = Host::start(&app).await;
     app.drained().await;
-    // Once the process has ended, all that it printed has been read.
+    // End the process, so that all of its output can be read.
     host.handler.process.kill().await;
     host.handler.process.drain().await;
     let first_words = |id: &str| -> Vec<String> {

@@ -1,4 +1,4 @@
-//! The built-in HTTP step.
+//! Tests the built-in HTTP step.
 
 use std::convert::Infallible;
 
@@ -11,7 +11,7 @@ use standardwebhooks::Webhook;
 use crate::common::{Api, App, Handler, assert_has};
 
 #[tokio::test]
-async fn the_status_decides() {
+async fn the_status_code_determines_the_outcome() {
     let api = Api::new(|call| {
         (
             call.text().parse::<StatusCode>().unwrap(),
@@ -60,7 +60,7 @@ async fn retry_after_lengthens_the_delay_and_never_shortens_it() {
 }
 
 #[tokio::test]
-async fn the_request_has_its_headers_and_any_id_stays_text() {
+async fn the_request_has_the_expected_headers_and_an_escaped_id() {
     let api = Api::healthy().await;
     let app = App::new(
         json!({"http": {"method": "put", "headers": {"Authorization": "Bearer %TOKEN%"}}}),
@@ -91,10 +91,8 @@ async fn the_request_has_its_headers_and_any_id_stays_text() {
             "text/xml"
         ]
     );
-    assert_eq!(
-        (calls[0].method.as_str(), calls[0].id.as_str()),
-        ("PUT", "%C3%A9%25%0D%0AX:%20y")
-    );
+    assert_eq!(calls[0].method.as_str(), "PUT");
+    assert_eq!(calls[0].id.as_str(), "%C3%A9%25%0D%0AX:%20y");
     assert_eq!(calls[0].headers["authorization"], "Bearer t");
 }
 
@@ -110,7 +108,11 @@ async fn network_errors_are_retried_and_no_secret_is_stored() {
         )
     })
     .await;
-    let options = json!({"timeout": "2s", "retry": {"maxAttempts": 1}, "http": {"headers": {"Authorization": "Bearer hunter2hunter2"}}});
+    let options = json!({
+        "timeout": "2s",
+        "retry": {"maxAttempts": 1},
+        "http": {"headers": {"Authorization": "Bearer hunter2hunter2"}},
+    });
     let app = App::new(options).with("TARGET_URL", "http://127.0.0.1:9/?key=hunter2");
     assert_has(
         Handler::start(&app).await.deliver("m", 1, "x").await.1,
@@ -131,18 +133,15 @@ async fn network_errors_are_retried_and_no_secret_is_stored() {
 }
 
 #[tokio::test]
-async fn an_endless_or_stalled_answer_is_cut_and_still_a_success() {
+async fn an_endless_or_stalled_response_is_truncated_and_still_succeeds() {
     let api = Api::new(|call| {
         let chunks = stream::repeat(Ok::<_, Infallible>("é".repeat(1000)));
-        Body::from_stream(
-            chunks
-                .take(if call.body == "endless" {
-                    usize::MAX
-                } else {
-                    1
-                })
-                .chain(stream::pending()),
-        )
+        let count = if call.body == "endless" {
+            usize::MAX
+        } else {
+            1
+        };
+        Body::from_stream(chunks.take(count).chain(stream::pending()))
     })
     .await;
     let app = App::new(json!({"timeout": "4s"})).calling(&api);
@@ -198,7 +197,7 @@ async fn the_standard_webhooks_library_accepts_each_signature() {
 }
 
 #[tokio::test]
-async fn a_request_is_one_that_firewalls_and_servers_accept() {
+async fn the_request_has_the_headers_that_firewalls_and_servers_require() {
     let api = Api::healthy().await;
     let app = App::new(json!({})).calling(&api);
     let handler = Handler::start(&app).await;
@@ -221,13 +220,8 @@ async fn a_request_is_one_that_firewalls_and_servers_accept() {
             concat!("requeue/", env!("CARGO_PKG_VERSION"))
         );
         assert_eq!(call.headers["content-length"], bytes.len().to_string());
-        assert_eq!(
-            (
-                call.body.to_vec(),
-                call.headers["content-type"].to_str().unwrap()
-            ),
-            (bytes, content_type)
-        );
+        assert_eq!(call.body.to_vec(), bytes);
+        assert_eq!(call.headers["content-type"].to_str().unwrap(), content_type);
     }
     app.set(
         "requeue.functions.ProcessQueue.http.headers.User-Agent",
@@ -244,7 +238,8 @@ async fn a_request_is_one_that_firewalls_and_servers_accept() {
     );
 }
 
-/// An API that answers as the payload says: a status, lines of headers, an empty line, and a body.
+/// Starts an API that responds with what the payload specifies: a status, header lines, an empty
+/// line and a body.
 async fn scripted_api() -> Api {
     Api::new(|call| {
         let script = call.text();
@@ -265,7 +260,7 @@ async fn scripted_api() -> Api {
 }
 
 #[tokio::test]
-async fn a_refusal_that_says_when_to_come_back_is_retried_then() {
+async fn an_error_response_with_a_retry_time_is_retried_at_that_time() {
     let api = scripted_api().await;
     let app = App::new(json!({})).calling(&api);
     let handler = Handler::start(&app).await;
@@ -300,7 +295,7 @@ async fn a_conflict_is_retried_only_if_an_earlier_attempt_may_have_caused_it() {
     let api = scripted_api().await;
     let app = App::new(json!({})).calling(&api);
     let handler = Handler::start(&app).await;
-    for (attempt, deliveries, history, outcome) in [
+    for (attempt, dequeue_count, history, outcome) in [
         (1, 1, &[][..], "parked"),
         (1, 2, &[], "retry"),
         (2, 1, &[(1, "timeout")], "retry"),
@@ -309,7 +304,7 @@ async fn a_conflict_is_retried_only_if_an_earlier_attempt_may_have_caused_it() {
         (3, 1, &[(1, "timeout"), (2, "http_409")], "retry"),
         (3, 1, &[(1, "timeout"), (2, "http_429")], "retry"),
         (3, 1, &[(1, "http_503"), (2, "http_429")], "parked"),
-        // After a replay, the failures before it are long past.
+        // Failures from before a replay are too old to have caused the conflict.
         (1, 1, &[(1, "timeout")], "parked"),
         (2, 1, &[(1, "timeout"), (1, "http_503")], "parked"),
     ] {
@@ -317,14 +312,19 @@ async fn a_conflict_is_retried_only_if_an_earlier_attempt_may_have_caused_it() {
             .iter()
             .map(|(attempt, kind)| json!({"attempt": attempt, "kind": kind}))
             .collect();
-        let envelope = json!({"$requeue": {"v": 1, "id": "m", "attempt": attempt, "history": failures}, "payload": "409"});
-        let (_, line) = handler.deliver("m", deliveries, envelope.to_string()).await;
+        let envelope = json!({
+            "$requeue": {"v": 1, "id": "m", "attempt": attempt, "history": failures},
+            "payload": "409",
+        });
+        let (_, line) = handler
+            .deliver("m", dequeue_count, envelope.to_string())
+            .await;
         assert!(line.starts_with(outcome), "{history:?}: {line}");
     }
 }
 
 #[tokio::test]
-async fn the_stored_error_has_what_explains_it_and_no_secret() {
+async fn the_stored_error_has_useful_details_and_no_secret() {
     let api = scripted_api().await;
     let app = App::new(json!({"http": {"headers": {"Authorization": "Bearer hunter2hunter2"}}}))
         .calling(&api);
@@ -337,20 +337,26 @@ async fn the_stored_error_has_what_explains_it_and_no_secret() {
         "403\n\n<html><style>{}</style><h1>Blocked by rule 7</h1></html>",
         "a{}".repeat(500)
     );
-    for (index, (script, expected)) in [
+    let cases = [
         ("308\nLocation: /orders/?code=abc", moved.as_str()),
-        ("301\nLocation: https://me:pw@new.example/v2", "301 Moved Permanently (Location: https://<secret>@new.example/v2)"),
         (
-            "401\nWWW-Authenticate: Bearer error=\"invalid_token\", token=hunter2hunter2\n\n{\n \"a\": 1\n}",
-            r#"401 Unauthorized (WWW-Authenticate: Bearer error="invalid_token", token=<secret>): { "a": 1 }"#,
+            "301\nLocation: https://me:pw@new.example/v2",
+            "301 Moved Permanently (Location: https://<secret>@new.example/v2)",
+        ),
+        (
+            "401\nWWW-Authenticate: Bearer error=\"invalid_token\", token=hunter2hunter2\n\n\
+             {\n \"a\": 1\n}",
+            concat!(
+                "401 Unauthorized ",
+                r#"(WWW-Authenticate: Bearer error="invalid_token", token=<secret>): { "a": 1 }"#
+            ),
         ),
         (&page, "403 Forbidden: Blocked by rule 7"),
         ("499", "499"),
-    ]
-    .into_iter()
-    .enumerate()
-    {
+    ];
+    for (index, (script, expected)) in cases.into_iter().enumerate() {
         handler.deliver("m", 1, script).await;
-        assert_eq!(app.poison.peek_json().await[index]["$requeue"]["history"][0]["message"], expected);
+        let parked = &app.poison.peek_json().await[index];
+        assert_eq!(parked["$requeue"]["history"][0]["message"], expected);
     }
 }

@@ -1,7 +1,7 @@
-//! Identity-based connections, on an Azurite that speaks https and takes bearer tokens.
+//! Tests identity-based connections against an Azurite that uses https and accepts bearer tokens.
 //!
-//! Every app here has `IDENTITY_ENDPOINT` on loopback, so that none can fall back to a VM's
-//! metadata address.
+//! Every app here sets `IDENTITY_ENDPOINT` to a loopback address, so that none can fall back to a
+//! VM's instance metadata endpoint.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -18,38 +18,43 @@ use tempfile::TempDir;
 use crate::common::azurite::Azurite;
 use crate::common::{App, Handler, assert_has, noise, payload, serve, until};
 
-/// Azurite checks a token's claims, and not its signature.
+/// Returns an access token that Azurite accepts. Azurite checks the claims, but not the signature.
 fn token() -> String {
     let now = jiff::Timestamp::now().as_second();
-    let claims = json!({"aud": "https://storage.azure.com/", "iss": "https://sts.windows.net/t/", "iat": now - 60, "nbf": now - 60, "exp": now + 3600});
+    let claims = json!({
+        "aud": "https://storage.azure.com/",
+        "iss": "https://sts.windows.net/t/",
+        "iat": now - 60,
+        "nbf": now - 60,
+        "exp": now + 3600,
+    });
     let [header, claims] = [json!({"alg": "HS256", "typ": "JWT"}), claims]
         .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
     format!("{header}.{claims}.c2ln")
 }
 
-/// A managed identity's endpoint and a tenant's, in one.
-struct Tokens {
+/// A mock server that acts as both a managed identity endpoint and a tenant's token endpoint.
+struct TokenServer {
     origin: String,
-    asked: Arc<Mutex<Vec<String>>>,
-    /// In seconds. At 0, it refuses.
-    life: Arc<AtomicI64>,
+    requests: Arc<Mutex<Vec<String>>>,
+    /// The lifetime of a managed identity's tokens, in seconds. If it is 0, their requests are
+    /// rejected.
+    lifetime: Arc<AtomicI64>,
 }
 
-impl Tokens {
+impl TokenServer {
     async fn start() -> Self {
-        let (asked, life) = (
-            Arc::<Mutex<Vec<String>>>::default(),
-            Arc::new(AtomicI64::new(3600)),
-        );
-        let (log, seconds) = (Arc::clone(&asked), Arc::clone(&life));
-        let grant = move |uri: Uri, headers: HeaderMap, form: String| async move {
+        let requests = Arc::<Mutex<Vec<String>>>::default();
+        let lifetime = Arc::new(AtomicI64::new(3600));
+        let log = Arc::clone(&requests);
+        let seconds = Arc::clone(&lifetime);
+        let respond = move |uri: Uri, headers: HeaderMap, form: String| async move {
             log.lock().push(format!("{uri} {form}"));
             let seconds = seconds.load(Ordering::SeqCst);
-            if seconds > 0
-                && headers
-                    .get("x-identity-header")
-                    .is_some_and(|value| value == "platform-secret")
-            {
+            let has_secret = headers
+                .get("x-identity-header")
+                .is_some_and(|value| value == "platform-secret");
+            if seconds > 0 && has_secret {
                 let end = jiff::Timestamp::now().as_second() + seconds;
                 Json(json!({"access_token": token(), "expires_on": end.to_string()}))
                     .into_response()
@@ -66,14 +71,14 @@ impl Tokens {
             }
         };
         Self {
-            origin: format!("http://{}", serve(Router::new().fallback(grant)).await),
-            asked,
-            life,
+            origin: format!("http://{}", serve(Router::new().fallback(respond)).await),
+            requests,
+            lifetime,
         }
     }
 
-    fn take(&self) -> Vec<String> {
-        std::mem::take(&mut self.asked.lock())
+    fn take_requests(&self) -> Vec<String> {
+        std::mem::take(&mut self.requests.lock())
     }
 
     fn app(&self, [queue, blob, table]: [&str; 3]) -> App {
@@ -89,43 +94,36 @@ impl Tokens {
     }
 }
 
-/// Gives Azurite, and the folder with the root that vouches for it.
-async fn secure_azurite() -> (Azurite, TempDir) {
-    let (folder, certified) = (
-        TempDir::new().unwrap(),
-        rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap(),
-    );
+/// Starts Azurite with https and OAuth. Also returns the folder that contains its certificate.
+async fn azurite_with_oauth() -> (Azurite, TempDir) {
+    let folder = TempDir::new().unwrap();
+    let certified = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let [cert, key] =
         ["cert.pem", "key.pem"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
     std::fs::write(&cert, certified.cert.pem()).unwrap();
     std::fs::write(&key, certified.signing_key.serialize_pem()).unwrap();
-    (
-        Azurite::start(
-            &["--oauth", "basic", "--cert", &cert, "--key", &key],
-            |_| {},
-        )
-        .await
-        .unwrap(),
-        folder,
-    )
+    let args = ["--oauth", "basic", "--cert", &cert, "--key", &key];
+    let azurite = Azurite::start(&args, |_| {}).await.unwrap();
+    (azurite, folder)
 }
 
-/// `REQUEUE_PACKAGED` names a packaged binary to test instead, which shows that it resolves a host
-/// name and speaks https.
+/// Set `REQUEUE_PACKAGED` to test a packaged binary instead, which shows that it can resolve a host
+/// name and use https.
 #[tokio::test]
 async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
-    let ((azurite, folder), tokens) = (secure_azurite().await, Tokens::start().await);
+    let (azurite, folder) = azurite_with_oauth().await;
+    let tokens = TokenServer::start().await;
     let urls = [&azurite.queue, &azurite.blob, &azurite.table]
         .map(|url| url.replace("127.0.0.1", "localhost"));
     let program =
         std::env::var_os("REQUEUE_PACKAGED").map_or_else(crate::common::requeue, Into::into);
-    let untrusting = || {
+    let app_without_certificate = || {
         tokens
             .app(urls.each_ref().map(String::as_str))
             .running(program.clone())
     };
     let with = |settings: &[(&str, &str)]| {
-        let app = untrusting().with(
+        let app = app_without_certificate().with(
             "SSL_CERT_FILE",
             folder.path().join("cert.pem").to_str().unwrap(),
         );
@@ -134,10 +132,10 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
         })
     };
     assert_has(
-        untrusting().run(&["send", "x"]).await.failed(),
+        app_without_certificate().run(&["send", "x"]).await.failed(),
         "certificate",
     );
-    tokens.take();
+    tokens.take_requests();
 
     for (settings, request) in [
         (
@@ -165,10 +163,13 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
         ),
     ] {
         with(settings).run(&["check"]).await.ok();
-        let asked = tokens.take();
-        assert!(asked.len() == 1 && asked[0].contains(request), "{asked:?}");
+        let requests = tokens.take_requests();
+        assert!(
+            requests.len() == 1 && requests[0].contains(request),
+            "{requests:?}"
+        );
     }
-    let refused = with(&[
+    let error = with(&[
         ("tenantId", "t1"),
         ("clientId", "c1"),
         ("clientSecret", "hunter3"),
@@ -177,11 +178,12 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
     .await
     .failed();
     assert!(
-        refused.contains("invalid_client") && !refused.contains("hunter3"),
-        "{refused}"
+        error.contains("invalid_client") && !error.contains("hunter3"),
+        "{error}"
     );
 
-    let (app, large) = (with(&[]), [b"\xFF", &noise(1, 49_151)[..]].concat());
+    let app = with(&[]);
+    let large = [b"\xFF", &noise(1, 49_151)[..]].concat();
     assert_has(
         Handler::start(&app).await.deliver("m", 1, &large).await.1,
         "parked",
@@ -189,38 +191,42 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
     assert!(payload(&app.parked().await[0]) == large);
 
     #[cfg(unix)]
-    {
-        use std::os::unix::fs::PermissionsExt;
+    assert_falls_back_to_the_azure_cli(app, &tokens).await;
+}
 
-        tokens.life.store(0, Ordering::SeqCst);
-        let grant = json!({"accessToken": token(), "expiresOn": "2099-01-01 00:00:00.000000"});
-        app.write(
-            "bin/az",
-            format!("#!/bin/sh\necho \"$@\" >> asked\necho '{grant}'\n"),
-        );
-        std::fs::set_permissions(app.path("bin/az"), PermissionsExt::from_mode(0o755)).unwrap();
-        let path = app.path("bin");
-        let app = app.with("PATH", path.to_str().unwrap());
-        app.run(&["check"]).await.ok();
-        let asked = std::fs::read_to_string(app.path("asked")).unwrap();
-        assert_eq!(
-            asked,
-            "account get-access-token --output json --resource https://storage.azure.com/\n"
-        );
-    }
+/// Makes the managed identity fail, and checks that requeue gets its token from a mock `az`.
+#[cfg(unix)]
+async fn assert_falls_back_to_the_azure_cli(app: App, tokens: &TokenServer) {
+    use std::os::unix::fs::PermissionsExt;
+
+    tokens.lifetime.store(0, Ordering::SeqCst);
+    let response = json!({"accessToken": token(), "expiresOn": "2099-01-01 00:00:00.000000"});
+    app.write(
+        "bin/az",
+        format!("#!/bin/sh\necho \"$@\" >> az-args\necho '{response}'\n"),
+    );
+    std::fs::set_permissions(app.path("bin/az"), PermissionsExt::from_mode(0o755)).unwrap();
+    let path = app.path("bin");
+    let app = app.with("PATH", path.to_str().unwrap());
+    app.run(&["check"]).await.ok();
+    let args = std::fs::read_to_string(app.path("az-args")).unwrap();
+    assert_eq!(
+        args,
+        "account get-access-token --output json --resource https://storage.azure.com/\n"
+    );
 }
 
 #[tokio::test]
-async fn a_missing_role_is_named_and_a_token_is_renewed() {
-    let tokens = Tokens::start().await;
-    let refusal = (
+async fn reports_a_missing_role_and_refreshes_the_token() {
+    let tokens = TokenServer::start().await;
+    let forbidden = (
         StatusCode::FORBIDDEN,
         [("x-ms-error-code", "AuthorizationPermissionMismatch")],
         "",
     );
     let storage = format!(
         "http://{}/account",
-        serve(Router::new().fallback(refusal)).await
+        serve(Router::new().fallback(forbidden)).await
     );
     let app = tokens.app([&storage; 3]);
     let report = app.run(&["check"]).await.failed();
@@ -231,44 +237,53 @@ async fn a_missing_role_is_named_and_a_token_is_renewed() {
         );
     }
 
-    tokens.take();
-    tokens.life.store(10, Ordering::SeqCst);
-    let (handler, mut calls) = (Handler::start(&app).await, 0);
-    until("the token is due for renewal", async || {
-        // It reaches Storage on the old token, even though the renewal is refused.
-        assert_has(handler.deliver("m", 1, "x").await.1, "Storage answered 403");
-        tokens.life.store(0, Ordering::SeqCst);
+    tokens.take_requests();
+    tokens.lifetime.store(10, Ordering::SeqCst);
+    let handler = Handler::start(&app).await;
+    let mut calls = 0;
+    until("the token is due to be refreshed", async || {
+        // The request reaches Storage with the old token, even though the refresh is rejected.
+        assert_has(handler.deliver("m", 1, "x").await.1, "Storage returned 403");
+        tokens.lifetime.store(0, Ordering::SeqCst);
         calls += 1;
-        tokens.asked.lock().len() == 2
+        tokens.requests.lock().len() == 2
     })
     .await;
     assert!(calls > 2, "the token was not cached");
 }
 
+/// Starts a mock Storage server that accepts every write, and returns its endpoint.
+async fn accepting_storage() -> String {
+    let address = serve(Router::new().fallback(StatusCode::CREATED)).await;
+    format!("http://{address}/account")
+}
+
+/// Returns an app with `settings`, which are `name=value` pairs separated by spaces. In a name,
+/// `X__` is short for `AzureWebJobsStorage__`.
+fn app_with_settings(tokens: &TokenServer, storage: &str, settings: &str) -> App {
+    let mut app = tokens.app([storage; 3]);
+    app.write("token", "from-the-file\n");
+    for pair in settings.split_whitespace() {
+        let (name, value) = pair.split_once('=').unwrap();
+        app = app.with(&name.replace("X__", "AzureWebJobsStorage__"), value);
+    }
+    app
+}
+
+const WORKLOAD: &str = "AZURE_TENANT_ID=t AZURE_CLIENT_ID=c AZURE_FEDERATED_TOKEN_FILE=token";
+
 #[tokio::test]
-async fn the_identity_is_the_one_that_the_host_would_use() {
-    let tokens = Tokens::start().await;
-    let storage = format!(
-        "http://{}/account",
-        serve(Router::new().fallback(StatusCode::CREATED)).await
-    );
-    let with = |settings: &str| {
-        let app = tokens.app([&storage; 3]);
-        app.write("token", "from-the-file\n");
-        let pairs = settings
-            .split_whitespace()
-            .map(|pair| pair.split_once('=').unwrap());
-        pairs.fold(app, |app, (name, value)| {
-            app.with(&name.replace("X__", "AzureWebJobsStorage__"), value)
-        })
-    };
+async fn selects_the_same_identity_as_the_host() {
+    let tokens = TokenServer::start().await;
+    let storage = accepting_storage().await;
+    let with = |settings: &str| app_with_settings(&tokens, &storage, settings);
     let managed = |which: &str| format!("/msi?api-version=2019-08-01&{which}resource=");
     let tenant = |name: &str, client: &str, proof: &str| {
         format!(
-            "/{name}/oauth2/v2.0/token grant_type=client_credentials&client_id={client}&client_{proof}"
+            "/{name}/oauth2/v2.0/token \
+             grant_type=client_credentials&client_id={client}&client_{proof}"
         )
     };
-    let workload = "AZURE_TENANT_ID=t AZURE_CLIENT_ID=c AZURE_FEDERATED_TOKEN_FILE=token";
     for (settings, expected) in [
         ("AZURE_CLIENT_ID=c".to_owned(), managed("client_id=c&")),
         (
@@ -296,16 +311,16 @@ async fn the_identity_is_the_one_that_the_host_would_use() {
             tenant("t", "c", "secret"),
         ),
         (
-            format!("{workload} AZURE_CLIENT_SECRET=hunter2"),
+            format!("{WORKLOAD} AZURE_CLIENT_SECRET=hunter2"),
             tenant("t", "c", "secret"),
         ),
-        (workload.to_owned(), tenant("t", "c", "assertion_type")),
+        (WORKLOAD.to_owned(), tenant("t", "c", "assertion_type")),
         (
-            format!("{workload} X__tenantId=own X__clientId=own X__clientSecret=hunter2"),
+            format!("{WORKLOAD} X__tenantId=own X__clientId=own X__clientSecret=hunter2"),
             tenant("own", "own", "secret"),
         ),
         (
-            format!("{workload} X__credential=WorkloadIdentity X__clientId=own"),
+            format!("{WORKLOAD} X__credential=WorkloadIdentity X__clientId=own"),
             tenant("t", "own", "assertion_type"),
         ),
         (
@@ -315,14 +330,20 @@ async fn the_identity_is_the_one_that_the_host_would_use() {
         ),
     ] {
         with(&settings).run(&["send", "x"]).await.ok();
-        let asked = tokens.take();
+        let requests = tokens.take_requests();
         assert!(
-            asked.len() == 1 && asked[0].starts_with(&expected),
-            "{settings}: {asked:?}"
+            requests.len() == 1 && requests[0].starts_with(&expected),
+            "{settings}: {requests:?}"
         );
     }
+}
 
-    for (settings, fault) in [
+#[tokio::test]
+async fn invalid_identity_settings_are_reported() {
+    let tokens = TokenServer::start().await;
+    let storage = accepting_storage().await;
+    let with = |settings: &str| app_with_settings(&tokens, &storage, settings);
+    for (settings, expected_error) in [
         (
             "X__credential=workloadidentity X__tenantId=a X__clientId=b",
             "add it, or set AZURE_FEDERATED_TOKEN_FILE",
@@ -342,10 +363,10 @@ async fn the_identity_is_the_one_that_the_host_would_use() {
     ] {
         assert_has(
             with(settings).run(&["check", "--offline"]).await.failed(),
-            fault,
+            expected_error,
         );
     }
-    let missing = with(workload).with("AZURE_FEDERATED_TOKEN_FILE", "gone");
+    let missing = with(WORKLOAD).with("AZURE_FEDERATED_TOKEN_FILE", "gone");
     assert_has(
         missing.run(&["send", "x"]).await.failed(),
         "could not read gone",
@@ -353,8 +374,8 @@ async fn the_identity_is_the_one_that_the_host_would_use() {
 }
 
 #[tokio::test]
-async fn the_advice_follows_the_error_code() {
-    let tokens = Tokens::start().await;
+async fn the_suggested_fix_depends_on_the_error_code() {
+    let tokens = TokenServer::start().await;
     for (status, code, advice) in [
         (StatusCode::FORBIDDEN, "AuthorizationFailure", "firewall"),
         (
@@ -383,19 +404,19 @@ async fn the_advice_follows_the_error_code() {
 }
 
 #[tokio::test]
-async fn a_token_endpoint_that_throttles_is_asked_again() {
+async fn a_throttled_token_request_is_retried() {
     let calls = Arc::new(AtomicI64::new(0));
-    let grant = async move || match calls.fetch_add(1, Ordering::SeqCst) {
+    let respond = async move || match calls.fetch_add(1, Ordering::SeqCst) {
         0 => StatusCode::TOO_MANY_REQUESTS.into_response(),
         1 => StatusCode::SERVICE_UNAVAILABLE.into_response(),
         _ => Json(json!({"access_token": token()})).into_response(),
     };
-    let endpoint = format!("http://{}/msi", serve(Router::new().fallback(grant)).await);
-    let storage = format!(
-        "http://{}/account",
-        serve(Router::new().fallback(StatusCode::CREATED)).await
+    let endpoint = format!(
+        "http://{}/msi",
+        serve(Router::new().fallback(respond)).await
     );
-    let app = Tokens::start()
+    let storage = accepting_storage().await;
+    let app = TokenServer::start()
         .await
         .app([&storage; 3])
         .with("IDENTITY_ENDPOINT", &endpoint);

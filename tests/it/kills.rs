@@ -1,4 +1,4 @@
-//! SIGKILL, again and again, on two handlers that share a queue.
+//! Repeatedly sends SIGKILL to two handlers that share a queue.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,18 +16,17 @@ const MESSAGES: usize = 300;
 #[tokio::test]
 async fn no_message_is_lost_and_none_changes_its_id() {
     let kills: usize = std::env::var("REQUEUE_KILLS").map_or(25, |text| text.parse().unwrap());
-    let (killed, successes) = (
-        Arc::new(AtomicUsize::new(0)),
-        Arc::new(Mutex::new(vec![0_usize; MESSAGES])),
-    );
-    let (progress, tally) = (Arc::clone(&killed), Arc::clone(&successes));
-    // Messages begin to succeed one after another, so that kills meet both successes and retries.
+    let killed = Arc::new(AtomicUsize::new(0));
+    let successes = Arc::new(Mutex::new(vec![0_usize; MESSAGES]));
+    let progress = Arc::clone(&killed);
+    let success_counts = Arc::clone(&successes);
+    // The messages start to succeed one by one, so that kills interrupt both successes and retries.
     let api = Api::new(move |call| {
         let order: usize = call.text()[..3].parse().unwrap();
         if progress.load(Ordering::SeqCst) * MESSAGES <= order * kills {
             return StatusCode::SERVICE_UNAVAILABLE;
         }
-        tally.lock()[order] += 1;
+        success_counts.lock()[order] += 1;
         StatusCode::OK
     })
     .await;
@@ -44,13 +43,14 @@ async fn no_message_is_lost_and_none_changes_its_id() {
         sent.insert(app.queue.put(&bytes).await, bytes);
     }
 
-    let (mut hosts, mut rng) = (
-        [Host::start(&app).await, Host::start(&app).await],
-        fastrand::Rng::with_seed(1),
-    );
+    let mut hosts = [Host::start(&app).await, Host::start(&app).await];
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..kills {
         let next = api.count() + rng.usize(1..30);
-        until("more calls have come", async || api.count() >= next).await;
+        until("the API has received more calls", async || {
+            api.count() >= next
+        })
+        .await;
         hosts[rng.usize(..2)].handler.restart(&app).await;
         killed.fetch_add(1, Ordering::SeqCst);
     }
@@ -68,7 +68,8 @@ async fn no_message_is_lost_and_none_changes_its_id() {
     );
     let duplicates = successes.iter().sum::<usize>() - MESSAGES;
     println!(
-        "{kills} kills, {} calls, {duplicates} repeated successes, {} blob_gone leftovers, {} blobs left",
+        "{kills} kills, {} calls, {duplicates} repeated successes, \
+         {} blob_gone leftovers, {} blobs left",
         api.count(),
         parked.len(),
         app.queue.blobs().await

@@ -1,4 +1,4 @@
-//! Certificates and proxies, from the environment and from local.settings.json.
+//! Tests certificate and proxy settings, from the environment and from local.settings.json.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::common::azurite::Azurite;
 use crate::common::{App, Handler, assert_has, serve};
 
-fn set_locally(app: &App, name: &str, value: &str) {
+fn set_local_setting(app: &App, name: &str, value: &str) {
     app.write(
         "local.settings.json",
         json!({"Values": {name: value}}).to_string(),
@@ -19,7 +19,7 @@ fn set_locally(app: &App, name: &str, value: &str) {
 }
 
 #[tokio::test]
-async fn a_certificate_is_trusted_however_it_was_saved() {
+async fn a_certificate_is_trusted_in_any_file_encoding() {
     let app = App::new(json!({}));
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let other = rcgen::generate_simple_self_signed(["other".to_owned()])
@@ -34,33 +34,31 @@ async fn a_certificate_is_trusted_however_it_was_saved() {
     let azurite = Azurite::start(&["--cert", &cert, "--key", &key], |_| {})
         .await
         .unwrap();
-    // Azurite stands in for the API too. Any status from it shows that TLS worked.
+    // Azurite also acts as the API. Any response from it shows that the TLS handshake succeeded.
     let app = app
         .with("AzureWebJobsStorage", &azurite.connection_string())
         .with("TARGET_URL", &azurite.blob);
 
-    set_locally(&app, "SSL_CERT_FILE", "root.crt");
-    let marked = format!("\u{FEFF}{}", pem.replace('\n', "\r\n"));
+    set_local_setting(&app, "SSL_CERT_FILE", "root.crt");
+    let with_bom = format!("\u{FEFF}{}", pem.replace('\n', "\r\n"));
     for saved in [
         pem.clone().into_bytes(),
         certified.cert.der().to_vec(),
-        marked.clone().into_bytes(),
-        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        format!("\u{FEFF}{other}{marked}").into_bytes(),
+        with_bom.clone().into_bytes(),
+        with_bom.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        format!("\u{FEFF}{other}{with_bom}").into_bytes(),
         [b"# Zo\xEB\n", pem.as_bytes()].concat(),
     ] {
         app.write("root.crt", saved);
-        // From another folder, since the path is relative to the app's.
+        // Run from another folder, to check that the path is relative to the app's folder.
         let mut command = app.command(&["send", "x", "--app", app.path("").to_str().unwrap()]);
         let sent = command
             .current_dir(app.path("ProcessQueue"))
             .output()
             .await
             .unwrap();
-        assert_eq!(
-            (sent.status.code(), String::from_utf8(sent.stderr).unwrap()),
-            (Some(0), String::new())
-        );
+        assert_eq!(sent.status.code(), Some(0));
+        assert_eq!(String::from_utf8(sent.stderr).unwrap(), String::new());
     }
     assert_has(
         Handler::start(&app).await.deliver("m", 1, "x").await.1,
@@ -69,7 +67,7 @@ async fn a_certificate_is_trusted_however_it_was_saved() {
 }
 
 #[tokio::test]
-async fn a_setting_that_cannot_be_used_is_named() {
+async fn an_invalid_network_setting_is_reported() {
     for (name, value, problem) in [
         (
             "SSL_CERT_FILE",
@@ -84,7 +82,7 @@ async fn a_setting_that_cannot_be_used_is_named() {
         (
             "SSL_CERT_FILE",
             "host.json",
-            "host.json holds no certificate",
+            "host.json contains no certificate",
         ),
         (
             "https_proxy",
@@ -93,10 +91,10 @@ async fn a_setting_that_cannot_be_used_is_named() {
         ),
     ] {
         let app = App::new(json!({}));
-        set_locally(&app, name, value);
+        set_local_setting(&app, name, value);
         let sent = app.run(&["send", "x"]).await;
         assert_eq!(sent.code, 0);
-        for said in [
+        for output in [
             app.run(&["check", "--offline"]).await.failed(),
             sent.err,
             Handler::start(&app)
@@ -106,28 +104,28 @@ async fn a_setting_that_cannot_be_used_is_named() {
                 .await,
         ] {
             assert!(
-                said.contains(problem) && !said.contains("hunter2"),
-                "{said}"
+                output.contains(problem) && !output.contains("hunter2"),
+                "{output}"
             );
         }
     }
 }
 
-/// The names are under `.invalid`, which never resolves, so only the proxy can be dialled.
+/// The host names end in `.invalid`, which never resolves, so only the proxy can be reached.
 #[tokio::test]
 async fn a_proxy_in_local_settings_is_used() {
-    let asked = Arc::<Mutex<Vec<String>>>::default();
-    let log = Arc::clone(&asked);
-    let refuse = async move |request: Request| {
-        let has_login = request.headers().contains_key("proxy-authorization");
+    let requests = Arc::<Mutex<Vec<String>>>::default();
+    let log = Arc::clone(&requests);
+    let reject = async move |request: Request| {
+        let has_credentials = request.headers().contains_key("proxy-authorization");
         log.lock().push(format!(
-            "{} {} {has_login}",
+            "{} {} {has_credentials}",
             request.method(),
             request.uri()
         ));
         StatusCode::BAD_GATEWAY
     };
-    let proxy = serve(Router::new().fallback(refuse)).await;
+    let proxy = serve(Router::new().fallback(reject)).await;
     for (name, value, url, expected) in [
         (
             "HTTPS_PROXY",
@@ -143,12 +141,12 @@ async fn a_proxy_in_local_settings_is_used() {
         ),
     ] {
         let app = App::new(json!({})).with("TARGET_URL", url);
-        set_locally(&app, name, &value);
+        set_local_setting(&app, name, &value);
         // The retry is stored, so Azurite on loopback was reached directly.
         assert_has(
             Handler::start(&app).await.deliver("m", 1, "x").await.1,
             "retry function=",
         );
-        assert_eq!(std::mem::take(&mut *asked.lock()), [expected]);
+        assert_eq!(std::mem::take(&mut *requests.lock()), [expected]);
     }
 }

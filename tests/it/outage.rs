@@ -1,4 +1,4 @@
-//! The breaker and `maxConcurrency`.
+//! Tests the circuit breaker and `maxConcurrency`.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,9 +17,9 @@ async fn the_breaker_spares_the_api_and_the_attempts() {
     let is_down = move |at: Instant| {
         at.saturating_duration_since(*first_call.get_or_init(|| at)) < Duration::from_secs(12)
     };
-    let judge = is_down.clone();
+    let is_down_at = is_down.clone();
     let api = Api::new(move |call| {
-        if judge(call.at) {
+        if is_down_at(call.at) {
             StatusCode::SERVICE_UNAVAILABLE
         } else {
             StatusCode::OK
@@ -37,18 +37,18 @@ async fn the_breaker_spares_the_api_and_the_attempts() {
     let mut host = Host::start(&app).await;
     app.drained().await;
 
-    let (refused, taken): (Vec<_>, Vec<_>) =
+    let (rejected, accepted): (Vec<_>, Vec<_>) =
         api.calls().into_iter().partition(|call| is_down(call.at));
-    let delivered = taken
+    let delivered = accepted
         .iter()
         .map(crate::common::Call::text)
         .collect::<HashSet<_>>()
         .len();
     println!(
         "{} calls while the API was down, {delivered} delivered",
-        refused.len()
+        rejected.len()
     );
-    assert!(refused.len() <= 20 && delivered >= 195);
+    assert!(rejected.len() <= 20 && delivered >= 195);
     assert_eq!(delivered + app.poison.count().await, 200);
     host.handler
         .process
@@ -61,16 +61,16 @@ async fn the_breaker_spares_the_api_and_the_attempts() {
 }
 
 #[tokio::test]
-async fn a_message_waits_for_a_slot_only_while_there_is_room() {
+async fn a_message_waits_for_a_slot_only_while_the_function_timeout_allows() {
     let gate = Arc::new(Semaphore::new(0));
-    let held = Arc::clone(&gate);
+    let api_gate = Arc::clone(&gate);
     let api = Api::slow(move |_| {
-        let held = Arc::clone(&held);
-        async move { drop(held.acquire().await) }
+        let api_gate = Arc::clone(&api_gate);
+        async move { drop(api_gate.acquire().await) }
     })
     .await;
     let app = App::new(json!({"maxConcurrency": 2, "timeout": "60s"})).calling(&api);
-    // 60 s for the step and 25 s for Storage leave 2 s.
+    // After 60 s for the step and 25 s for Storage, 2 s remain to wait for a slot.
     app.set("functionTimeout", "00:01:27");
     let handler = Handler::start(&app).await;
     let others = async {
@@ -81,18 +81,19 @@ async fn a_message_waits_for_a_slot_only_while_there_is_room() {
             "returned function=ProcessQueue id=late attempt=1 kind=max_concurrency delay=1s",
         );
         assert_eq!(api.count(), 2);
-        tokio::join!(handler.deliver("patient", 1, "x"), async {
-            gate.add_permits(1)
-        })
-        .0
+        let release = async {
+            gate.add_permits(1);
+        };
+        let (response, ()) = tokio::join!(handler.deliver("patient", 1, "x"), release);
+        response
     };
-    let answers = tokio::join!(
+    let responses = tokio::join!(
         handler.deliver("a", 1, "x"),
         handler.deliver("b", 1, "x"),
         others
     );
     assert!(
-        [answers.0, answers.1, answers.2]
+        [responses.0, responses.1, responses.2]
             .iter()
             .all(|(_, line)| line.starts_with("done"))
     );

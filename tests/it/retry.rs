@@ -1,4 +1,4 @@
-//! A message's way through its attempts, on a strict, busy account.
+//! Tests retries and parking, through a proxy that imitates a strict, busy storage account.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -19,7 +19,7 @@ fn fails_twice(call: &Call) -> StatusCode {
 }
 
 #[tokio::test]
-async fn a_hundred_messages_ride_out_an_outage_on_schedule() {
+async fn a_hundred_messages_are_retried_on_schedule() {
     let api = Api::new(fails_twice).await;
     let app = App::strict(json!({"retry": {"firstDelay": "2s", "factor": 3}}))
         .await
@@ -35,41 +35,41 @@ async fn a_hundred_messages_ride_out_an_outage_on_schedule() {
     app.drained().await;
 
     for (order, id) in ids.iter().enumerate() {
-        let own: Vec<&Call> = calls
+        let attempts: Vec<&Call> = calls
             .iter()
             .filter(|call| call.text() == format!("order {order}"))
             .collect();
         assert_eq!(
-            own.iter()
+            attempts
+                .iter()
                 .map(|call| (&call.id, call.attempt))
                 .collect::<Vec<_>>(),
             [(id, 1), (id, 2), (id, 3)]
         );
         assert!(
-            own[1].at - own[0].at >= Duration::from_secs(2)
-                && own[2].at - own[1].at >= Duration::from_secs(6)
+            attempts[1].at - attempts[0].at >= Duration::from_secs(2)
+                && attempts[2].at - attempts[1].at >= Duration::from_secs(6)
         );
         let log = host.log();
-        let life: Vec<&str> = log.lines().filter(|line| line.contains(id)).collect();
+        let lines: Vec<&str> = log.lines().filter(|line| line.contains(id)).collect();
         assert!(
-            life[0].contains("delay=2s")
-                && life[1].contains("delay=6s")
-                && life[2].contains("done"),
-            "{life:?}"
+            lines[0].contains("delay=2s")
+                && lines[1].contains("delay=6s")
+                && lines[2].contains("done"),
+            "{lines:?}"
         );
     }
     let first_success = calls
         .iter()
         .find(|call| fails_twice(call).is_success())
         .unwrap();
-    assert_eq!(
-        (&first_success.id, api.count(), app.poison.count().await),
-        (&healthy, 301, 0)
-    );
+    assert_eq!(first_success.id, healthy);
+    assert_eq!(api.count(), 301);
+    assert_eq!(app.poison.count().await, 0);
 }
 
 #[tokio::test]
-async fn any_bytes_are_the_same_on_the_third_attempt() {
+async fn any_payload_is_unchanged_on_the_third_attempt() {
     let binary = vec![
         vec![],
         vec![0, 27, 255],
@@ -95,13 +95,12 @@ async fn any_bytes_are_the_same_on_the_third_attempt() {
             .calling(&api);
         app.set("extensions.queues.messageEncoding", encoding);
         for bytes in &payloads {
-            app.queue
-                .put_text(&if encoding == "none" {
-                    String::from_utf8(bytes.clone()).unwrap()
-                } else {
-                    base64(bytes)
-                })
-                .await;
+            let text = if encoding == "none" {
+                String::from_utf8(bytes.clone()).unwrap()
+            } else {
+                base64(bytes)
+            };
+            app.queue.put_text(&text).await;
         }
         let _host = Host::start(&app).await;
         until("a payload is in a blob", async || {
@@ -117,12 +116,13 @@ async fn any_bytes_are_the_same_on_the_third_attempt() {
             .map(|call| call.body.to_vec())
             .collect();
         assert!(third == payloads.into_iter().collect(), "{encoding}");
-        assert_eq!((app.queue.blobs().await, app.poison.count().await), (0, 0));
+        assert_eq!(app.queue.blobs().await, 0);
+        assert_eq!(app.poison.count().await, 0);
     }
 }
 
 #[tokio::test]
-async fn what_still_fails_is_parked_with_its_reason_for_ever() {
+async fn a_failed_message_is_parked_with_its_reason_and_never_expires() {
     let api = Api::new(|call| match call.text().as_str() {
         "permanent" => (StatusCode::NOT_FOUND, [("retry-after", "1")]),
         "deadline" => (
@@ -147,34 +147,17 @@ async fn what_still_fails_is_parked_with_its_reason_for_ever() {
     {
         let id = app.queue.put(reason).await;
         app.drained().await;
-        let (stored, result) = (
-            &app.poison.peek_json().await[index],
-            &results.peek_json().await[index],
-        );
+        let stored = &app.poison.peek_json().await[index];
+        let result = &results.peek_json().await[index];
         let header = &stored["$requeue"];
-        assert_eq!(
-            (
-                &header["id"],
-                &header["parked"]["reason"],
-                &stored["payload"]
-            ),
-            (&json!(id), &json!(reason), &json!(reason))
-        );
-        assert_eq!(
-            (
-                header["history"].as_array().unwrap().len(),
-                &header["parked"]["queue"]
-            ),
-            (attempts, &json!(app.queue.name))
-        );
-        assert_eq!(
-            (
-                &result["status"],
-                &result["attempts"],
-                &result["error"]["kind"]
-            ),
-            (&json!("parked"), &json!(attempts), &json!(kind))
-        );
+        assert_eq!(header["id"], json!(id));
+        assert_eq!(header["parked"]["reason"], json!(reason));
+        assert_eq!(stored["payload"], json!(reason));
+        assert_eq!(header["history"].as_array().unwrap().len(), attempts);
+        assert_eq!(header["parked"]["queue"], json!(app.queue.name));
+        assert_eq!(result["status"], json!("parked"));
+        assert_eq!(result["attempts"], json!(attempts));
+        assert_eq!(result["error"]["kind"], json!(kind));
     }
     assert!(
         app.poison
@@ -187,7 +170,7 @@ async fn what_still_fails_is_parked_with_its_reason_for_ever() {
 }
 
 #[tokio::test]
-async fn a_redelivery_uses_an_attempt_and_none_runs_past_the_budget() {
+async fn a_redelivery_uses_an_attempt_and_never_exceeds_max_attempts() {
     let api = Api::healthy().await;
     let app = App::strict(json!({"retry": {"maxAttempts": 12}}))
         .await
@@ -222,17 +205,16 @@ async fn a_long_delay_hops_without_running_the_step() {
     let handler = Handler::start(&app).await;
     assert_has(handler.deliver("m", 1, "x").await.1, "delay=10d");
 
-    let (start, due) = (
-        Instant::now(),
-        jiff::Timestamp::now() + Duration::from_secs(2),
-    );
+    let start = Instant::now();
+    let due = jiff::Timestamp::now() + Duration::from_secs(2);
     let early =
         json!({"$requeue": {"v": 1, "id": "n", "attempt": 2, "notBefore": due}, "payload": "x"});
     assert_has(
         handler.deliver("copy", 1, early.to_string()).await.1,
         "hop function=ProcessQueue id=n attempt=2",
     );
-    assert_eq!((api.count(), app.queue.count().await), (1, 2));
+    assert_eq!(api.count(), 1);
+    assert_eq!(app.queue.count().await, 2);
     let _host = Host::start(&app).await;
     let last = &api.wait_for(2).await[1];
     assert!(
@@ -241,7 +223,7 @@ async fn a_long_delay_hops_without_running_the_step() {
 }
 
 #[tokio::test]
-async fn an_unreadable_envelope_is_parked_whole_and_goes_back_as_it_was() {
+async fn an_unreadable_envelope_is_parked_and_replayed_unchanged() {
     let api = Api::healthy().await;
     let app = App::strict(json!({})).await.calling(&api);
     let handler = Handler::start(&app).await;
@@ -264,18 +246,18 @@ async fn an_unreadable_envelope_is_parked_whole_and_goes_back_as_it_was() {
         app.poison(&["replay", "--all"]).await,
         json!({"replayed": 1, "complete": true})
     );
-    let back: Vec<Vec<u8>> = app
+    let requeued: Vec<Vec<u8>> = app
         .queue
         .peek()
         .await
         .iter()
         .map(|(text, _)| unbase64(text))
         .collect();
-    assert_eq!((back, api.count()), (vec![original.into(); 2], 0));
+    assert_eq!((requeued, api.count()), (vec![original.into(); 2], 0));
 }
 
 #[tokio::test]
-async fn a_parked_message_moved_back_by_hand_starts_afresh() {
+async fn a_parked_message_that_is_moved_back_manually_restarts_at_attempt_1() {
     let api = Api::new(|_| StatusCode::GONE).await;
     let app = App::strict(json!({"retry": {"maxAttempts": 1}}))
         .await
@@ -284,16 +266,10 @@ async fn a_parked_message_moved_back_by_hand_starts_afresh() {
         .await
         .deliver("moved", 1, parked("m", "exhausted", "http_503", "x"))
         .await;
-    let (call, header) = (
-        &api.calls()[0],
-        &app.poison.peek_json().await[0]["$requeue"],
-    );
-    assert_eq!((call.id.as_str(), call.attempt), ("m", 1));
-    assert_eq!(
-        (
-            &header["replays"],
-            header["history"].as_array().unwrap().len()
-        ),
-        (&json!(1), 2)
-    );
+    let call = &api.calls()[0];
+    let header = &app.poison.peek_json().await[0]["$requeue"];
+    assert_eq!(call.id.as_str(), "m");
+    assert_eq!(call.attempt, 1);
+    assert_eq!(header["replays"], json!(1));
+    assert_eq!(header["history"].as_array().unwrap().len(), 2);
 }

@@ -1,4 +1,4 @@
-//! `requeue work`, on a strict, busy account.
+//! Tests `requeue work`, through a proxy that imitates a strict, busy storage account.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -9,14 +9,12 @@ use tokio::sync::Notify;
 
 use crate::common::{Api, App, Proxy, Verdict, base64, until};
 
-/// An API whose calls hang until they are let go.
+/// Starts an API whose calls hang until the returned `Notify` releases them.
 async fn gated_api() -> (Api, Arc<Notify>) {
     let gate = Arc::new(Notify::new());
-    let held = Arc::clone(&gate);
-    (
-        Api::slow(move |_| Arc::clone(&held).notified_owned()).await,
-        gate,
-    )
+    let api_gate = Arc::clone(&gate);
+    let api = Api::slow(move |_| Arc::clone(&api_gate).notified_owned()).await;
+    (api, gate)
 }
 
 #[tokio::test]
@@ -53,7 +51,8 @@ async fn workers_share_queues_that_each_have_their_own_policy_and_connection() {
         .into_iter()
         .map(|call| (call.id, call.attempt))
         .collect();
-    assert_eq!((runs.len(), api.count()), (121, 121));
+    assert_eq!(runs.len(), 121);
+    assert_eq!(api.count(), 121);
     assert_eq!(
         app.poison(&["groups", "-f", "other"]).await["groups"],
         json!([{"reason": "exhausted", "kind": "http_502", "count": 1}])
@@ -67,8 +66,9 @@ async fn workers_share_queues_that_each_have_their_own_policy_and_connection() {
 }
 
 #[tokio::test]
-async fn a_step_that_outlasts_the_lease_runs_once() {
-    let ((api, gate), proxy) = (gated_api().await, Proxy::strict().await);
+async fn a_step_that_outlasts_the_visibility_timeout_runs_once() {
+    let (api, gate) = gated_api().await;
+    let proxy = Proxy::strict().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     app.queue.put("slow").await;
     let workers = [
@@ -76,7 +76,7 @@ async fn a_step_that_outlasts_the_lease_runs_once() {
         app.spawn(&["work", "--lease", "3s"]),
     ];
     let mut renewals = 0;
-    until("two leases have passed", async || {
+    until("two visibility timeouts have passed", async || {
         renewals += proxy
             .take_calls()
             .iter()
@@ -100,7 +100,7 @@ async fn a_step_that_outlasts_the_lease_runs_once() {
 
 #[cfg(unix)]
 #[tokio::test]
-async fn a_signal_lets_what_is_running_finish() {
+async fn a_signal_lets_running_steps_finish() {
     for signal in ["TERM", "INT"] {
         let (api, gate) = gated_api().await;
         let app = App::strict(json!({})).await.calling(&api);
@@ -116,8 +116,9 @@ async fn a_signal_lets_what_is_running_finish() {
 }
 
 #[tokio::test]
-async fn it_outlives_a_storage_outage() {
-    let (api, proxy) = (Api::healthy().await, Proxy::strict().await);
+async fn a_worker_survives_a_storage_outage() {
+    let api = Api::healthy().await;
+    let proxy = Proxy::strict().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     proxy.always(Verdict::Refuse(503));
     app.queue.put("waiting").await;
@@ -129,11 +130,9 @@ async fn it_outlives_a_storage_outage() {
 }
 
 #[tokio::test]
-async fn it_poisons_as_the_host_does_but_for_ever() {
-    let (api, proxy) = (
-        Api::new(|_| StatusCode::BAD_GATEWAY).await,
-        Proxy::strict().await,
-    );
+async fn a_worker_moves_messages_to_the_poison_queue_without_an_expiry() {
+    let api = Api::new(|_| StatusCode::BAD_GATEWAY).await;
+    let proxy = Proxy::strict().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     app.set("extensions.queues.visibilityTimeout", "00:00:00");
     app.set("extensions.queues.maxDequeueCount", 3);
@@ -166,11 +165,13 @@ async fn it_poisons_as_the_host_does_but_for_ever() {
 }
 
 #[tokio::test]
-async fn an_idle_worker_polls_ever_more_slowly() {
+async fn an_idle_worker_backs_off_its_polling() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({})).through(&proxy);
     app.set("extensions.queues.maxPollingInterval", "00:01:00");
-    let (start, _worker, mut polls) = (std::time::Instant::now(), app.spawn(&["work"]), 0);
+    let start = std::time::Instant::now();
+    let _worker = app.spawn(&["work"]);
+    let mut polls = 0;
     until("it has polled six times", async || {
         polls += proxy
             .take_calls()
@@ -185,7 +186,7 @@ async fn an_idle_worker_polls_ever_more_slowly() {
 
 #[cfg(unix)]
 #[tokio::test]
-async fn a_signal_returns_what_is_waiting_for_a_slot() {
+async fn a_signal_requeues_messages_that_are_waiting_for_a_slot() {
     let (api, gate) = gated_api().await;
     let app = App::strict(json!({"maxConcurrency": 1}))
         .await
@@ -199,5 +200,6 @@ async fn a_signal_returns_what_is_waiting_for_a_slot() {
     worker.wait_for("attempt=1 kind=stopping").await;
     gate.notify_one();
     assert!(worker.exit().await.success());
-    assert_eq!((api.count(), app.queue.count().await), (1, 1));
+    assert_eq!(api.count(), 1);
+    assert_eq!(app.queue.count().await, 1);
 }

@@ -1,4 +1,5 @@
-//! The user's API: a real server that answers as a test says, and records each call.
+//! A mock of the user's API: a real HTTP server that responds as the test specifies, and records
+//! each call.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -34,16 +35,16 @@ pub(crate) struct Api {
 
 impl Api {
     pub(crate) async fn new<R: IntoResponse + Send + 'static>(
-        answer: impl Fn(&Call) -> R + Clone + Send + Sync + 'static,
+        respond: impl Fn(&Call) -> R + Clone + Send + Sync + 'static,
     ) -> Self {
-        Self::slow(move |call| std::future::ready(answer(&call))).await
+        Self::slow(move |call| std::future::ready(respond(&call))).await
     }
 
     pub(crate) async fn healthy() -> Self {
         Self::new(|_| "ok").await
     }
 
-    pub(crate) async fn slow<F>(answer: impl Fn(Call) -> F + Clone + Send + Sync + 'static) -> Self
+    pub(crate) async fn slow<F>(respond: impl Fn(Call) -> F + Clone + Send + Sync + 'static) -> Self
     where
         F: Future<Output: IntoResponse> + Send,
     {
@@ -55,10 +56,8 @@ impl Api {
                     .get(name)
                     .map_or("0", |value| value.to_str().unwrap())
             };
-            let (id, attempt) = (
-                header("idempotency-key").to_owned(),
-                header("requeue-attempt").parse().unwrap(),
-            );
+            let id = header("idempotency-key").to_owned();
+            let attempt = header("requeue-attempt").parse().unwrap();
             let call = Call {
                 id,
                 attempt,
@@ -68,7 +67,7 @@ impl Api {
                 at: Instant::now(),
             };
             log.lock().push(call.clone());
-            answer(call).await.into_response()
+            respond(call).await.into_response()
         };
         Self {
             url: format!(
@@ -88,7 +87,7 @@ impl Api {
     }
 
     pub(crate) async fn wait_for(&self, calls: usize) -> Vec<Call> {
-        until(&format!("the API has had {calls} calls"), async || {
+        until(&format!("the API has received {calls} calls"), async || {
             self.count() >= calls
         })
         .await;

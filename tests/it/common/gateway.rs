@@ -1,5 +1,6 @@
-//! The host's side of an HTTP trigger. It takes the first function whose route matches, checks that
-//! function's key, and then forwards or wraps the request, with the real host's oddities.
+//! Imitates the host's handling of an HTTP trigger, including the real host's quirks. It selects
+//! the first function whose route matches, checks the function key, and then forwards the request
+//! or wraps it in an invocation.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -28,16 +29,17 @@ struct Function {
 }
 
 impl Handler {
-    /// The origin at which clients reach the app's HTTP functions.
+    /// Starts a gateway to the app's HTTP functions, and returns its origin.
     pub(crate) async fn gateway(&self, app: &App) -> String {
-        let (functions, port) = (Arc::new(http_functions(app)), Arc::clone(&self.port));
-        let pass = move |request: Parts, body: Bytes| async move {
+        let functions = Arc::new(http_functions(app));
+        let port = Arc::clone(&self.port);
+        let handle = move |request: Parts, body: Bytes| async move {
             let Some(function) = functions.iter().find(|function| function.matches(&request))
             else {
                 return StatusCode::NOT_FOUND.into_response();
             };
             let handler = format!("http://127.0.0.1:{}", port.load(Ordering::SeqCst));
-            if !function.admits(&request) {
+            if !function.is_authorized(&request) {
                 StatusCode::UNAUTHORIZED.into_response()
             } else if function.is_forwarded {
                 forward(&handler, request, body).await
@@ -45,11 +47,11 @@ impl Handler {
                 function.wrap(&handler, &request, &body).await
             }
         };
-        format!("http://{}", serve(Router::new().fallback(pass)).await)
+        format!("http://{}", serve(Router::new().fallback(handle)).await)
     }
 }
 
-/// In the order that the host tries them.
+/// Returns the app's HTTP functions, in the order that the host tries them.
 fn http_functions(app: &App) -> Vec<Function> {
     let host = app.read("host.json");
     let prefix = host["extensions"]["http"]["routePrefix"]
@@ -59,11 +61,10 @@ fn http_functions(app: &App) -> Vec<Function> {
     for folder in std::fs::read_dir(app.path("")).unwrap() {
         let name = folder.unwrap().file_name().into_string().unwrap();
         let file = format!("{name}/function.json");
-        let definition = if app.path(&file).is_file() {
-            app.read(&file)
-        } else {
+        if !app.path(&file).is_file() {
             continue;
-        };
+        }
+        let definition = app.read(&file);
         let bindings = definition["bindings"].as_array().unwrap();
         let Some(trigger) = bindings
             .iter()
@@ -91,7 +92,7 @@ fn http_functions(app: &App) -> Vec<Function> {
     functions
 }
 
-/// The web server's decoding, which leaves an escaped slash as it is.
+/// Percent-decodes a path as the host's web server does, which leaves an encoded slash unchanged.
 fn decode(path: &str) -> String {
     let kept = path.replace("%2F", "%252F").replace("%2f", "%252f");
     percent_decode_str(&kept).decode_utf8_lossy().into_owned()
@@ -128,7 +129,7 @@ impl Function {
         segments.next().is_none()
     }
 
-    fn admits(&self, request: &Parts) -> bool {
+    fn is_authorized(&self, request: &Parts) -> bool {
         let mut query =
             url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
         let in_header = request
@@ -148,7 +149,11 @@ impl Function {
             (name.to_string(), json!([value.to_str().unwrap()]))
         };
         let headers: Map<String, Value> = request.headers.iter().map(header).collect();
-        let mut input = json!({"Url": format!("http://app{}", request.uri), "Method": request.method.as_str(), "Headers": headers});
+        let mut input = json!({
+            "Url": format!("http://app{}", request.uri),
+            "Method": request.method.as_str(),
+            "Headers": headers,
+        });
         if !is_chunked(request) && !body.is_empty() {
             let content_type = request
                 .headers
@@ -166,7 +171,7 @@ impl Function {
         }
         let invocation =
             json!({"Data": {self.trigger["name"].as_str().unwrap(): input}}).to_string();
-        let (status, answer) = fetch(
+        let (status, response) = fetch(
             invocation_request(&client(), format!("{handler}/{}", self.name), "wrapped")
                 .body(invocation),
         )
@@ -174,8 +179,8 @@ impl Function {
         let output = match self.output.as_deref() {
             _ if status != 200 => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
             None => return StatusCode::NO_CONTENT.into_response(),
-            Some("$return") => &answer["ReturnValue"],
-            Some(name) => &answer["Outputs"][name],
+            Some("$return") => &response["ReturnValue"],
+            Some(name) => &response["Outputs"][name],
         };
         let header = |(name, value): (&String, &Value)| {
             (
@@ -198,7 +203,7 @@ async fn forward(handler: &str, mut request: Parts, body: Bytes) -> Response {
     if is_chunked(&request) {
         return StatusCode::INTERNAL_SERVER_ERROR.into_response();
     }
-    // The second decoding. Parsing the result as a URL resolves its `..`.
+    // The host decodes a forwarded path twice. Parsing the result as a URL resolves its `..`.
     let path = decode(&decode(request.uri.path())).replace('\\', "/");
     let query = request
         .uri
@@ -213,15 +218,15 @@ async fn forward(handler: &str, mut request: Parts, body: Bytes) -> Response {
     if !request.method.is_safe() {
         request.headers.insert("content-length", body.len().into());
     }
-    let answer = client()
+    let forwarded = client()
         .request(request.method, format!("{handler}{path}{query}"))
         .headers(request.headers)
         .body(body);
-    let answer = answer.send().await.unwrap();
+    let response = forwarded.send().await.unwrap();
     (
-        answer.status(),
-        answer.headers().clone(),
-        answer.bytes().await.unwrap(),
+        response.status(),
+        response.headers().clone(),
+        response.bytes().await.unwrap(),
     )
         .into_response()
 }

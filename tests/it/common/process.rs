@@ -1,4 +1,4 @@
-//! A running process, with all that it has printed.
+//! Runs a child process and captures its output.
 
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use tokio::process::{Child, Command};
 
 use super::until;
 
-/// It is killed when it is dropped.
+/// A child process, which is killed on drop.
 pub(crate) struct Process {
     child: Child,
     out: Arc<Mutex<String>>,
@@ -44,7 +44,7 @@ impl Process {
         self.err.lock().clone()
     }
 
-    /// Waits for `text` on either stream, and gives the rest of its line.
+    /// Waits for `text` on either stream, and returns the rest of its line.
     pub(crate) async fn wait_for(&mut self, text: &str) -> String {
         let mut found = None;
         until(&format!("it prints `{text}`"), async || {
@@ -96,10 +96,8 @@ impl Process {
 }
 
 fn collect(stream: impl AsyncRead + Unpin + Send + 'static) -> Arc<Mutex<String>> {
-    let (text, mut lines) = (
-        Arc::<Mutex<String>>::default(),
-        BufReader::new(stream).lines(),
-    );
+    let text = Arc::<Mutex<String>>::default();
+    let mut lines = BufReader::new(stream).lines();
     let shared = Arc::clone(&text);
     tokio::spawn(async move {
         while let Ok(Some(line)) = lines.next_line().await {

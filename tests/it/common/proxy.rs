@@ -1,4 +1,4 @@
-//! Stands between requeue and Azurite, to count Storage calls and to break them.
+//! A proxy between requeue and Azurite, which records Storage calls and injects failures.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,17 +10,21 @@ use axum::http::request::Parts;
 use axum::response::IntoResponse;
 use parking_lot::Mutex;
 
-use super::strict::{Strict, refusal};
+use super::strict::{Strict, error_response};
 use super::{client, emulator, serve};
 
+/// What the proxy does with a call.
 #[derive(Clone, Copy)]
 pub(crate) enum Verdict {
+    /// Forwards the call.
     Pass,
-    /// Passes after this long.
+    /// Forwards the call after this delay.
     Slow(Duration),
+    /// Rejects the call with this status.
     Refuse(u16),
-    /// Refuses with one of Storage's error codes.
+    /// Rejects the call with this status and Storage error code.
     RefuseAs(u16, &'static str),
+    /// Never responds.
     Hang,
 }
 
@@ -37,7 +41,8 @@ impl Proxy {
         Self::start(None).await
     }
 
-    /// Behaves like a strict, busy account. The calls that it throttles are neither judged nor counted.
+    /// Starts a proxy that imitates a strict, busy account. The calls that it throttles are not
+    /// recorded or passed to the rule.
     pub(crate) async fn strict() -> Self {
         Self::start(Some(Arc::default())).await
     }
@@ -51,12 +56,13 @@ impl Proxy {
         };
         for endpoint in [&emulator.queue, &emulator.blob, &emulator.table] {
             let origin = endpoint.trim_end_matches("/devstoreaccount1");
-            let (calls, rule, client) =
-                (Arc::clone(&proxy.calls), Arc::clone(&proxy.rule), client());
+            let calls = Arc::clone(&proxy.calls);
+            let rule = Arc::clone(&proxy.rule);
+            let client = client();
             let strict = strict.clone();
-            let pass = move |request: Parts, body: Bytes| async move {
-                if let Some(answer) = strict.as_ref().and_then(|strict| strict.screen(&request)) {
-                    return answer;
+            let handle = move |request: Parts, body: Bytes| async move {
+                if let Some(response) = strict.as_ref().and_then(|strict| strict.reject(&request)) {
+                    return response;
                 }
                 let call = format!("{} {}", request.method, request.uri);
                 let verdict = rule.lock()(&call);
@@ -65,15 +71,15 @@ impl Proxy {
                     Verdict::Refuse(status) => {
                         return StatusCode::from_u16(status).unwrap().into_response();
                     }
-                    Verdict::RefuseAs(status, code) => return refusal(status, code),
+                    Verdict::RefuseAs(status, code) => return error_response(status, code),
                     Verdict::Hang => std::future::pending().await,
                     Verdict::Slow(latency) => tokio::time::sleep(latency).await,
                     Verdict::Pass => {}
                 }
-                let onward =
+                let upstream =
                     client.request(request.method.clone(), format!("{origin}{}", request.uri));
-                // After a stall, Azurite resets the connections that it takes to be idle.
-                let Ok(answer) = onward
+                // After a stall, Azurite resets the connections that it considers idle.
+                let Ok(response) = upstream
                     .headers(request.headers.clone())
                     .body(body)
                     .send()
@@ -81,14 +87,15 @@ impl Proxy {
                 else {
                     return StatusCode::BAD_GATEWAY.into_response();
                 };
-                let (status, mut headers) = (answer.status(), answer.headers().clone());
+                let status = response.status();
+                let mut headers = response.headers().clone();
                 headers.remove("transfer-encoding");
                 if strict.is_some() {
-                    Strict::alter(&request, &mut headers);
+                    Strict::alter_headers(&request, &mut headers);
                 }
-                (status, headers, answer.bytes().await.unwrap()).into_response()
+                (status, headers, response.bytes().await.unwrap()).into_response()
             };
-            let address = serve(Router::new().fallback(pass)).await;
+            let address = serve(Router::new().fallback(handle)).await;
             proxy.connection = proxy
                 .connection
                 .replace(&format!("{origin}/"), &format!("http://{address}/"));
@@ -96,7 +103,8 @@ impl Proxy {
         proxy
     }
 
-    /// Judges each call from now on by its method and URL, as in `POST /devstoreaccount1/…`.
+    /// Sets the rule that decides each later call's verdict. The rule receives the method and URL,
+    /// such as `POST /devstoreaccount1/…`.
     pub(crate) fn judge(&self, rule: impl FnMut(&str) -> Verdict + Send + 'static) {
         *self.rule.lock() = Box::new(rule);
     }
@@ -105,7 +113,7 @@ impl Proxy {
         self.judge(move |_| verdict);
     }
 
-    /// The calls since this was last asked.
+    /// Returns the recorded calls, and clears them.
     pub(crate) fn take_calls(&self) -> Vec<String> {
         std::mem::take(&mut self.calls.lock())
     }

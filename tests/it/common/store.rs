@@ -1,4 +1,4 @@
-//! One Azurite for the whole run, and a plain client for it.
+//! The Azurite instance that all tests share, and a simple queue client for it.
 
 use std::sync::{LazyLock, mpsc};
 use std::time::Duration;
@@ -23,26 +23,26 @@ pub(crate) struct Emulator {
 pub(crate) fn emulator() -> &'static Emulator {
     static SHARED: LazyLock<anyhow::Result<Emulator>> = LazyLock::new(|| {
         let (sender, started) = mpsc::channel();
-        // On a thread that outlives each test's runtime. Azurite ends with the process.
+        // Azurite runs on a thread that outlives each test's runtime, and exits with this process.
         std::thread::spawn(move || {
-            tokio::runtime::Builder::new_current_thread()
+            let runtime = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .build()
-                .unwrap()
-                .block_on(async {
-                    let azurite = Azurite::start(&[], |_| {}).await;
-                    let found = azurite
-                        .as_ref()
-                        .map_err(|error| anyhow::anyhow!("{error:#}"))
-                        .map(|it| Emulator {
-                            connection: it.connection_string(),
-                            queue: it.queue.clone(),
-                            blob: it.blob.clone(),
-                            table: it.table.clone(),
-                        });
-                    sender.send(found).unwrap();
-                    std::future::pending::<()>().await;
-                });
+                .unwrap();
+            runtime.block_on(async {
+                let result = Azurite::start(&[], |_| {}).await;
+                let emulator = match &result {
+                    Ok(azurite) => Ok(Emulator {
+                        connection: azurite.connection_string(),
+                        queue: azurite.queue.clone(),
+                        blob: azurite.blob.clone(),
+                        table: azurite.table.clone(),
+                    }),
+                    Err(error) => Err(anyhow::anyhow!("{error:#}")),
+                };
+                sender.send(emulator).unwrap();
+                std::future::pending::<()>().await;
+            });
         });
         started.recv()?
     });
@@ -74,7 +74,7 @@ impl Queue {
         }
     }
 
-    /// Puts the text as it is, to expire in 7 days, and gives the message's id.
+    /// Sends `text` without encoding it, with a time-to-live of 7 days. Returns the message id.
     pub(crate) async fn put_text(&self, text: &str) -> String {
         if let Ok(put) = self.client.put_message(text).await {
             return put.queue_message.message_id;
@@ -96,22 +96,13 @@ impl Queue {
         self.client.get_metadata().await.is_ok()
     }
 
-    /// Puts a message that lasts as long as those that requeue writes.
+    /// Sends a message that never expires, like those that requeue writes.
     pub(crate) async fn put_for_ever(&self, bytes: impl AsRef<[u8]>) {
         let until_9999 = Duration::from_secs(8000 * 366 * 86_400);
-        if self
-            .client
-            .put_message(base64(&bytes))
-            .ttl(until_9999)
-            .await
-            .is_err()
-        {
+        let put = || self.client.put_message(base64(&bytes)).ttl(until_9999);
+        if put().await.is_err() {
             self.client.create().await.unwrap();
-            self.client
-                .put_message(base64(&bytes))
-                .ttl(until_9999)
-                .await
-                .unwrap();
+            put().await.unwrap();
         }
     }
 
@@ -119,25 +110,26 @@ impl Queue {
         self.client.clear_messages().await.unwrap();
     }
 
-    /// Hidden ones included.
+    /// Returns the number of messages, including invisible ones.
     pub(crate) async fn count(&self) -> usize {
         self.client
             .get_metadata()
             .await
-            .map_or(0, |it| it.approximate_messages_count)
+            .map_or(0, |metadata| metadata.approximate_messages_count)
     }
 
-    /// The texts of the first 32 visible messages, each with whether it will expire.
+    /// Returns the text of each of the first 32 visible messages, and whether it will expire.
     pub(crate) async fn peek(&self) -> Vec<(String, bool)> {
-        let seen = self
+        let messages = self
             .client
             .peek_messages()
             .number_of_messages(32)
             .await
-            .map(|it| it.messages)
+            .map(|response| response.messages)
             .unwrap_or_default();
-        seen.into_iter()
-            .map(|it| (it.message_text, it.expiration_time.year() < 9999))
+        messages
+            .into_iter()
+            .map(|message| (message.message_text, message.expiration_time.year() < 9999))
             .collect()
     }
 
@@ -149,7 +141,8 @@ impl Queue {
             .collect()
     }
 
-    /// Hides every visible message, as another reader would, and gives their texts.
+    /// Receives every visible message, as another consumer would, and returns their texts. They
+    /// stay invisible for `seconds`.
     pub(crate) async fn hide_all(&self, seconds: u64) -> Vec<String> {
         let mut texts = Vec::new();
         loop {
@@ -158,15 +151,18 @@ impl Queue {
                 .get_messages()
                 .number_of_messages(32)
                 .visibility_timeout(Duration::from_secs(seconds));
-            let batch = get.await.map(|it| it.messages).unwrap_or_default();
+            let batch = get
+                .await
+                .map(|response| response.messages)
+                .unwrap_or_default();
             if batch.is_empty() {
                 return texts;
             }
-            texts.extend(batch.into_iter().map(|it| it.message_text));
+            texts.extend(batch.into_iter().map(|message| message.message_text));
         }
     }
 
-    /// How many payloads of this queue are in blobs.
+    /// Returns the number of payload blobs that belong to this queue.
     pub(crate) async fn blobs(&self) -> usize {
         let url = format!(
             "{}/requeue-payloads?restype=container&comp=list&prefix={}/",
@@ -181,7 +177,7 @@ impl Queue {
             .send(Context::new().insert(ServiceType::Blob), &mut request)
             .await
         {
-            Ok(answer) => answer
+            Ok(response) => response
                 .into_body()
                 .collect_string()
                 .await

@@ -1,4 +1,5 @@
-//! How a real account can differ from Azurite, for the [`Proxy`](super::Proxy) to act out.
+//! The ways in which a real account can differ from Azurite, which [`Proxy`](super::Proxy)
+//! imitates.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -7,7 +8,7 @@ use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 /// One call in this many is throttled.
-const BUSY_EVERY: usize = 11;
+const THROTTLE_EVERY: usize = 11;
 
 const WEEK: i64 = 7 * 86_400;
 
@@ -16,7 +17,7 @@ pub(super) struct Strict {
     calls: AtomicUsize,
 }
 
-pub(super) fn refusal(status: u16, code: &'static str) -> Response {
+pub(super) fn error_response(status: u16, code: &'static str) -> Response {
     (
         StatusCode::from_u16(status).unwrap(),
         [("x-ms-error-code", code)],
@@ -25,8 +26,8 @@ pub(super) fn refusal(status: u16, code: &'static str) -> Response {
 }
 
 impl Strict {
-    /// The account's answer, if the request never reaches its data.
-    pub(super) fn screen(&self, request: &Parts) -> Option<Response> {
+    /// Returns an error response if the account would throttle or reject the request.
+    pub(super) fn reject(&self, request: &Parts) -> Option<Response> {
         let call = self.calls.fetch_add(1, Ordering::SeqCst) + 1;
         let number = |key: &str| {
             let mut query =
@@ -35,28 +36,27 @@ impl Strict {
                 .find(|(name, _)| name == key)
                 .map(|(_, value)| value.parse::<i64>().unwrap())
         };
-        let (delay, lives) = (
-            number("visibilitytimeout").unwrap_or(0),
-            number("messagettl").unwrap_or(WEEK),
-        );
+        let visibility_timeout = number("visibilitytimeout").unwrap_or(0);
+        let time_to_live = number("messagettl").unwrap_or(WEEK);
         let is_write = [Method::POST, Method::PUT].contains(&request.method);
-        if call.is_multiple_of(2 * BUSY_EVERY) {
-            Some(refusal(500, "OperationTimedOut"))
-        } else if call.is_multiple_of(BUSY_EVERY) {
-            Some(refusal(503, "ServerBusy"))
+        if call.is_multiple_of(2 * THROTTLE_EVERY) {
+            Some(error_response(500, "OperationTimedOut"))
+        } else if call.is_multiple_of(THROTTLE_EVERY) {
+            Some(error_response(503, "ServerBusy"))
         } else if is_write && !request.headers.contains_key("content-length") {
-            Some(refusal(411, "MissingContentLengthHeader"))
-        } else if !(0..=WEEK).contains(&delay)
-            || (request.method == Method::POST && (0..=delay).contains(&lives))
+            Some(error_response(411, "MissingContentLengthHeader"))
+        } else if !(0..=WEEK).contains(&visibility_timeout)
+            || (request.method == Method::POST && (0..=visibility_timeout).contains(&time_to_live))
         {
-            Some(refusal(400, "OutOfRangeQueryParameterValue"))
+            Some(error_response(400, "OutOfRangeQueryParameterValue"))
         } else {
             None
         }
     }
 
-    /// Leaves out the headers that an account may not send, and makes the count lag.
-    pub(super) fn alter(request: &Parts, headers: &mut HeaderMap) {
+    /// Removes the response headers that an account may omit, and makes the approximate message
+    /// count too high, as a stale count would be.
+    pub(super) fn alter_headers(request: &Parts, headers: &mut HeaderMap) {
         for name in [
             "server",
             "x-ms-version",
@@ -65,7 +65,7 @@ impl Strict {
         ] {
             headers.remove(name);
         }
-        // Tables give their error code in the body alone.
+        // Table Storage returns its error code only in the body.
         if request.headers.contains_key("dataserviceversion") {
             headers.remove("x-ms-error-code");
         }

@@ -1,4 +1,4 @@
-//! A command on a pseudo-terminal, as a person runs it.
+//! Runs a command on a pseudo-terminal, to test interactive use.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -34,8 +34,10 @@ impl Terminal {
             .spawn()
             .unwrap();
 
-        let (keyboard, screen) = (File::from(master), Arc::<Mutex<String>>::default());
-        let (mut output, shown) = (keyboard.try_clone().unwrap(), Arc::clone(&screen));
+        let keyboard = File::from(master);
+        let screen = Arc::<Mutex<String>>::default();
+        let mut output = keyboard.try_clone().unwrap();
+        let shown = Arc::clone(&screen);
         std::thread::spawn(move || {
             let mut buffer = [0; 1024];
             while let Ok(read @ 1..) = output.read(&mut buffer) {
