@@ -1,4 +1,4 @@
-//! Each function: its step, its trigger and its other bindings.
+//! Checks each function's step, trigger and other bindings.
 
 use super::{Findings, Program};
 use crate::config::{
@@ -8,7 +8,7 @@ use crate::engine::STORAGE_MARGIN;
 use crate::startup;
 use crate::util::time::HumanDuration;
 
-const ASK_THE_CRATE: &str = "run `cargo run -- check` there to be sure";
+const RUN_CHECK_IN_CRATE: &str = "run `cargo run -- check` there to confirm";
 
 fn file(function: &str) -> String {
     format!("{function}/function.json")
@@ -23,10 +23,11 @@ pub(super) fn check_steps(config: &Config, program: Program<'_>, findings: &mut 
         if function.has_http_step() || program.steps.registered(function).is_some() {
             continue;
         }
-        if program.may_be_another {
+        if program.may_be_other_binary {
             let name = &function.name;
             findings.notes.push(format!(
-                "{name} has no `http`, so its step may be in the app's own crate; {ASK_THE_CRATE}"
+                "{name} has no `http` key, so its step may be in the app's own crate; \
+                 {RUN_CHECK_IN_CRATE}"
             ));
         } else if config.poison_owner(function).is_none() {
             findings.errors.push(startup::missing_step(function));
@@ -38,7 +39,9 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
     for function in config.enabled() {
         let name = &function.name;
         if !function.binding.binary {
-            let problem = "the trigger is in string mode, where the host poisons bytes that are not UTF-8, and a message's own `id` hides the queue's";
+            let problem = "the trigger is in string mode, in which the host moves non-UTF-8 \
+                messages to the poison queue, and an `id` property in a message overrides the \
+                queue's message id";
             findings.error(
                 file(name),
                 problem,
@@ -51,7 +54,8 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
             .filter(|it| !it.is_output && it.message_expression.is_none())
         {
             let problem = format!(
-                "the step never sees the input binding `{}`, and each retry binds it anew, under a new {{id}}",
+                "the step never sees the input binding `{}`, and each retry binds it again \
+                 with a new {{id}}",
                 input.name
             );
             findings.note(
@@ -61,23 +65,32 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
             );
         }
         if function.has_retry_block {
-            let problem =
-                "its `retry` block would multiply the attempts, and waits inside the invocation";
+            let problem = "its `retry` block would multiply the attempts, and makes the host wait \
+                inside the invocation";
             findings.error(
                 file(name),
                 problem,
-                "remove it, and set requeue's own retry in host.json",
+                "remove it, and configure requeue's `retry` in host.json",
             );
         }
-        let (timeout, limit) = (function.policy.timeout, config.host.function_timeout);
+        let timeout = function.policy.timeout;
+        let limit = config.host.function_timeout;
         if timeout < limit
             && timeout + STORAGE_MARGIN > limit
             && !findings.errors.has_any_at("functionTimeout")
         {
             findings.error(
                 format!("host.json: requeue.functions.{name}.timeout"),
-                format!("{} is too near functionTimeout, {}, so the host could kill the handler while it stores a copy", HumanDuration(timeout), HumanDuration(limit)),
-                format!("leave {} between them", HumanDuration(STORAGE_MARGIN)),
+                format!(
+                    "{} is too close to functionTimeout ({}), so the host could kill the \
+                     handler while it is storing a copy of the message",
+                    HumanDuration(timeout),
+                    HumanDuration(limit)
+                ),
+                format!(
+                    "leave at least {} between them",
+                    HumanDuration(STORAGE_MARGIN)
+                ),
             );
         }
     }
@@ -95,7 +108,7 @@ pub(super) fn check_deadlines(config: &Config, findings: &mut Findings) {
                     HumanDuration(retry.give_up_after),
                     retry.max_attempts
                 ),
-                "raise it, or lower maxAttempts or the delays",
+                "increase it, or reduce maxAttempts or the delays",
             );
         }
     }
@@ -106,41 +119,50 @@ pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
         .http_functions()
         .any(|it| it.function.is_poison_replay() && it.http.anonymous)
     {
-        let problem = "it is open to anonymous callers, who could read, replay and discard every parked message";
+        let problem = "it allows anonymous callers, who could read, replay and discard every \
+            parked message";
         findings.error(
             file(POISON_REPLAY),
             problem,
             r#"set "authLevel": "function""#,
         );
     }
-    let sweeps = enabled_others(config).any(OtherFunction::is_poison_sweep);
-    if !sweeps && !config.is_unread(POISON_SWEEP) {
+    let has_sweep = enabled_others(config).any(OtherFunction::is_poison_sweep);
+    if !has_sweep && !config.is_invalid_function(POISON_SWEEP) {
         let problem = format!(
-            "the app runs no {POISON_SWEEP}, so what the host poisons expires after 7 days"
+            "the app has no enabled {POISON_SWEEP} function, so messages that the host \
+             moves to the poison queue expire after 7 days"
         );
         findings.error(
             file(POISON_SWEEP),
             problem,
-            "add it as a daily timerTrigger; `requeue init` writes one to copy",
+            "add it with a daily timerTrigger; `requeue init` generates one that you \
+             can copy",
         );
     }
 }
 
-/// The host sends every function to one handler, which answers 404 to those that it does not serve.
+/// Reports functions that nothing serves. The host sends every invocation to the same handler,
+/// which responds with 404 to a function that it does not serve.
 pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut Findings) {
-    for function in
-        enabled_others(config).filter(|function| !function.is_ours() && !program.has_router)
-    {
+    if program.has_router {
+        return;
+    }
+    for function in enabled_others(config).filter(|function| !function.is_ours()) {
         let name = &function.name;
-        if program.may_be_another {
+        if program.may_be_other_binary {
             findings.notes.push(format!(
-                "requeue does not serve {name}, so the app's own crate must; {ASK_THE_CRATE}"
+                "requeue does not serve {name}, so the app's own crate must serve it; \
+                 {RUN_CHECK_IN_CRATE}"
             ));
         } else {
             findings.error(
                 file(name),
                 "nothing serves this function, so every invocation of it fails with 404",
-                format!("set requeue.functions.{name}.forwardTo in host.json, serve it with App::router, or remove it"),
+                format!(
+                    "set requeue.functions.{name}.forwardTo in host.json, serve it with \
+                     App::router, or remove it"
+                ),
             );
         }
     }
@@ -167,7 +189,8 @@ pub(super) fn check_outputs(config: &Config, findings: &mut Findings) {
     }
 }
 
-/// A trigger on one of this app's own poison queues has been refused already.
+/// Reports triggers on a `-poison` queue. It skips this app's own poison queues, because a trigger
+/// on one of those is rejected when the configuration is read.
 pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
     for function in config
         .enabled()
@@ -177,15 +200,20 @@ pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
         if let Some(source) = queue.poisoned_from() {
             findings.error(
                 file(&function.name),
-                format!("{queue} is the poison queue of {source}, so this function would run and delete whatever is parked there"),
-                "remove the function and use `requeue poison`, or give its queue another name; to react to parking, use resultQueue",
+                format!(
+                    "{queue} is the poison queue of {source}, so this function would process \
+                     and delete the messages that are parked there"
+                ),
+                "remove the function and use `requeue poison`, or rename its queue; to \
+                 react to parked messages, use resultQueue",
             );
         }
     }
 }
 
-/// Refuses a binding that is resolved against the message, since a retry would not reach the step.
-pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), ConfigErrors> {
+/// Rejects bindings whose expressions refer to the message, because a retry would not reach the
+/// step.
+pub(crate) fn reject_message_bindings(config: &Config) -> Result<(), ConfigErrors> {
     let mut errors = ConfigErrors::default();
     for function in config.enabled() {
         for binding in &function.other_bindings {
@@ -193,8 +221,9 @@ pub(crate) fn require_retries_to_bind(config: &Config) -> Result<(), ConfigError
                 continue;
             };
             let problem = format!(
-                "the binding `{}` uses {{{expression}}} from the message, but on a retry the host sees requeue's envelope, \
-                 so it would bind the wrong thing or poison the retry",
+                "the binding `{}` uses {{{expression}}} from the message, but on a retry \
+                 the host sees requeue's envelope, so it would bind the wrong value or move \
+                 the retry to the poison queue",
                 binding.name
             );
             errors.push(ConfigError::new(

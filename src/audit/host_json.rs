@@ -1,4 +1,4 @@
-//! The keys of host.json that the host needs, or silently ignores.
+//! Checks the host.json keys that the host requires or silently ignores.
 
 use std::time::Duration;
 
@@ -7,21 +7,24 @@ use crate::config::{Config, HostFile, HostOptions};
 use crate::util::time::HumanDuration;
 
 /// The shortest Storage outage that the host's own retries should outlast.
-const OUTAGE: Duration = Duration::from_secs(60);
+const MIN_TOLERATED_OUTAGE: Duration = Duration::from_secs(60);
 
-/// What the samples of other custom handlers run.
+/// The executables that sample custom handlers in other languages use.
 const INTERPRETERS: &[&str] = &[
     "deno", "dotnet", "java", "node", "php", "python", "python3", "ruby",
 ];
 
-const ADD_BUNDLE: &str = r#"set "extensionBundle": {"id": "Microsoft.Azure.Functions.ExtensionBundle", "version": "[4.*, 5.0.0)"}"#;
+const ADD_BUNDLE: &str = concat!(
+    r#"set "extensionBundle": {"id": "Microsoft.Azure.Functions.ExtensionBundle", "#,
+    r#""version": "[4.*, 5.0.0)"}"#
+);
 
 pub(super) fn check(config: &Config, findings: &mut Findings) {
     let file = &config.host_file;
     if file.version.as_deref() != Some("2.0") {
         findings.error(
             "host.json: version",
-            "the host starts only with version 2.0",
+            "the host requires version 2.0",
             r#"set "version": "2.0""#,
         );
     }
@@ -30,11 +33,12 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
     for key in &file.misplaced {
         findings.error(
             &key.location,
-            "nothing reads this key here",
+            "this key is ignored here",
             format!("move its value to {}", key.belongs_at),
         );
     }
-    // If these keys are misplaced or not valid, their defaults say nothing of what the user meant.
+    // If these keys are misplaced or invalid, the defaults are in effect, and an error about the
+    // defaults would be misleading.
     let is_misplaced = file
         .misplaced
         .iter()
@@ -52,71 +56,82 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
     if file.samples_traces {
         findings.note(
             "host.json: logging.applicationInsights.samplingSettings",
-            "sampling can drop the line that a parking alert looks for",
+            "sampling can drop the log line that triggers an alert for parked messages",
             r#"set "excludedTypes": "Request;Trace""#,
         );
     }
 }
 
 fn check_bundle(file: &HostFile, findings: &mut Findings) {
-    const PLACE: &str = "host.json: extensionBundle";
+    const LOCATION: &str = "host.json: extensionBundle";
     let Some(range) = &file.bundle else {
         if !file.has_own_extensions {
             findings.error(
-                PLACE,
-                "there is no extension bundle with an id and a version, so the host cannot load a queue trigger",
+                LOCATION,
+                "there is no extension bundle with an id and a version, so the host cannot \
+                 load a queue trigger",
                 ADD_BUNDLE,
             );
         }
         return;
     };
-    match newest_major(range) {
+    match highest_major_version(range) {
         None => findings.error(
-            PLACE,
-            format!("`{range}` is not a range of versions"),
+            LOCATION,
+            format!("`{range}` is not a valid version range"),
             ADD_BUNDLE,
         ),
         Some(..=1) => {
             findings.error(
-                PLACE,
+                LOCATION,
                 format!("the host does not start with the bundle {range}"),
                 ADD_BUNDLE,
             );
         }
         Some(2) => findings.error(
-            PLACE,
+            LOCATION,
             format!(
-                "the bundle {range} ignores messageEncoding, and has no identity-based connections"
+                "the bundle {range} ignores messageEncoding, and does not support \
+                 identity-based connections"
             ),
             ADD_BUNDLE,
         ),
         Some(3) => findings.note(
-            PLACE,
-            "the Flex Consumption plan needs bundle 4",
+            LOCATION,
+            "the Flex Consumption plan requires bundle version 4",
             ADD_BUNDLE,
         ),
         Some(4..) => {}
     }
 }
 
-/// The highest major version in a range such as `[4.*, 5.0.0)`.
-fn newest_major(range: &str) -> Option<u32> {
+/// Returns the highest major version in a range such as `[4.*, 5.0.0)`.
+fn highest_major_version(range: &str) -> Option<u32> {
     let bounds = range.trim().trim_matches(['[', ']', '(', ')']);
     let upper = bounds.rsplit(',').next()?.trim();
     if upper.is_empty() {
-        return bounds.contains(',').then_some(u32::MAX);
+        let is_unbounded = bounds.contains(',');
+        return if is_unbounded { Some(u32::MAX) } else { None };
     }
     let mut numbers = upper.split('.');
     let major: u32 = numbers.next()?.parse().ok()?;
     let excludes_major = range.trim().ends_with(')') && numbers.all(|number| number == "0");
-    Some(major.saturating_sub(excludes_major.into()))
+    if excludes_major {
+        Some(major.saturating_sub(1))
+    } else {
+        Some(major)
+    }
 }
 
 fn check_command(file: &HostFile, findings: &mut Findings) {
     if file.executable.is_none() {
-        findings.notes.push("host.json has no customHandler.description.defaultExecutablePath, so only `work` can run this app".to_owned());
+        findings.notes.push(
+            "host.json has no customHandler.description.defaultExecutablePath, so only \
+             `work` can run this app"
+                .to_owned(),
+        );
     }
-    // They are not shown, since another handler's may hold a secret.
+    // The error omits the arguments, because those of another handler may contain a secret.
     let words: Vec<&str> = file
         .arguments
         .iter()
@@ -135,30 +150,34 @@ fn check_command(file: &HostFile, findings: &mut Findings) {
     if INTERPRETERS.contains(&program) {
         findings.error(
             "host.json: customHandler.description",
-            format!("the host would run {program}, which is another handler"),
-            "have defaultExecutablePath name requeue or your own program, and remove any arguments",
+            format!("the host would run {program}, which is a different custom handler"),
+            "set defaultExecutablePath to requeue or your own program, and remove any \
+             arguments",
         );
     } else if !serves_host {
         findings.error(
             "host.json: customHandler.description",
-            "the host passes these arguments to the handler, and requeue serves the host only when it has none",
-            "remove arguments, defaultWorkerPath and workerArguments, and have defaultExecutablePath name requeue or your own program",
+            "the host passes these arguments to the handler, but requeue runs as a \
+             custom handler only when it has no arguments",
+            "remove arguments, defaultWorkerPath and workerArguments, and set \
+             defaultExecutablePath to requeue or your own program",
         );
     }
 }
 
 fn check_redelivery(host: &HostOptions, findings: &mut Findings) {
-    let room = host
+    let tolerated_outage = host
         .visibility_timeout
         .saturating_mul(host.max_dequeue_count - 1);
-    if room < OUTAGE {
+    if tolerated_outage < MIN_TOLERATED_OUTAGE {
         findings.error(
             "host.json: extensions.queues",
             format!(
-                "with visibilityTimeout {} and maxDequeueCount {}, the host poisons a message after a Storage outage of {}",
+                "with visibilityTimeout {} and maxDequeueCount {}, the host moves a message \
+                 to the poison queue after a Storage outage of {}",
                 HumanDuration(host.visibility_timeout),
                 host.max_dequeue_count,
-                HumanDuration(room)
+                HumanDuration(tolerated_outage)
             ),
             r#"set "visibilityTimeout": "00:00:30" and "maxDequeueCount": 10"#,
         );
@@ -170,7 +189,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn reads_the_newest_major_version_of_a_range() {
+    fn parses_the_highest_major_version_of_a_range() {
         for (range, major) in [
             ("[1.*, 2.0.0)", Some(1)),
             ("[3.3.0, 4.0.0)", Some(3)),
@@ -182,7 +201,7 @@ mod tests {
             ("latest", None),
             ("", None),
         ] {
-            assert_eq!(newest_major(range), major, "{range}");
+            assert_eq!(highest_major_version(range), major, "{range}");
         }
     }
 }

@@ -1,23 +1,25 @@
-//! Finds what is wrong with an app whose files can be read, without a call to Storage.
+//! Finds problems in an app whose files can be parsed, without calling Storage.
 //!
-//! `check` reports all of it. Start-up refuses only what could lose or misroute a message, so that
-//! a working app keeps starting, and it logs a warning for whatever is likely to fail later.
+//! `check` reports every problem. Start-up fails only for problems that could lose or misroute a
+//! message, so that a working app keeps starting. It logs a warning for anything that is likely to
+//! fail later.
 
 mod functions;
 mod host_json;
 mod routes;
 mod settings;
 
+pub(crate) use self::functions::reject_message_bindings;
 use crate::config::{Config, ConfigError, ConfigErrors};
 use crate::startup::{Steps, UserCode};
 
-/// What is known of the program that will serve the app.
+/// The steps and router of the program that will serve the app, as far as they are known.
 #[derive(Clone, Copy)]
 pub(crate) struct Program<'a> {
     pub(crate) steps: &'a Steps,
     pub(crate) has_router: bool,
-    /// Whether the app may be served by another program, whose steps and router cannot be seen.
-    pub(crate) may_be_another: bool,
+    /// Whether a different binary may serve the app. Its steps and router cannot be inspected.
+    pub(crate) may_be_other_binary: bool,
 }
 
 impl<'a> From<&'a UserCode> for Program<'a> {
@@ -25,7 +27,7 @@ impl<'a> From<&'a UserCode> for Program<'a> {
         Self {
             steps: &code.steps,
             has_router: code.router.is_some(),
-            may_be_another: false,
+            may_be_other_binary: false,
         }
     }
 }
@@ -33,7 +35,7 @@ impl<'a> From<&'a UserCode> for Program<'a> {
 #[derive(Default)]
 pub(crate) struct Findings {
     pub(crate) errors: ConfigErrors,
-    /// What is allowed, and is probably not what was meant.
+    /// Findings that are allowed but probably unintended.
     pub(crate) notes: Vec<String>,
 }
 
@@ -57,24 +59,24 @@ impl Findings {
             .push(ConfigError::new(location, problem, fix).to_string());
     }
 
-    /// Adds what the app's files show. That is the same on every machine.
+    /// Adds the findings from the app's files, which are the same on every machine.
     pub(crate) fn add_files(&mut self, config: &Config, program: Program<'_>) {
         host_json::check(config, self);
         functions::check_steps(config, program, self);
         functions::check_triggers(config, self);
         functions::check_poison_functions(config, self);
         functions::check_deadlines(config, self);
-        self.errors.collect(require_retries_to_bind(config));
-        self.add_host_hazards(config, program);
+        self.errors.collect(reject_message_bindings(config));
+        self.add_host_problems(config, program);
     }
 
-    /// Adds what this machine's settings show.
+    /// Adds the findings from this machine's app settings.
     pub(crate) fn add_settings(&mut self, config: &Config, program: Program<'_>) {
         settings::check_resolution(config, program, self);
         settings::check_values(config, program, self);
     }
 
-    fn add_host_hazards(&mut self, config: &Config, program: Program<'_>) {
+    fn add_host_problems(&mut self, config: &Config, program: Program<'_>) {
         routes::check(config, self);
         functions::check_served(config, program, self);
         functions::check_outputs(config, self);
@@ -91,9 +93,7 @@ impl Findings {
     }
 }
 
-pub(crate) use self::functions::require_retries_to_bind;
-
-/// What `work` warns of when it starts.
+/// Returns the warnings that `requeue work` logs at start-up.
 pub(crate) fn worker_warnings(config: &Config, program: Program<'_>) -> Vec<String> {
     let mut findings = Findings::default();
     functions::check_deadlines(config, &mut findings);
@@ -102,11 +102,11 @@ pub(crate) fn worker_warnings(config: &Config, program: Program<'_>) -> Vec<Stri
     findings.into_lines()
 }
 
-/// What the custom handler warns of when it starts.
+/// Returns the warnings that the custom handler logs at start-up.
 pub(crate) fn handler_warnings(config: &Config, program: Program<'_>) -> Vec<String> {
     let mut findings = Findings::default();
     functions::check_deadlines(config, &mut findings);
-    findings.add_host_hazards(config, program);
+    findings.add_host_problems(config, program);
     settings::check_values(config, program, &mut findings);
     findings.into_lines()
 }

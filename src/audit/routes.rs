@@ -1,4 +1,4 @@
-//! HTTP functions that can be reached without their key, or cannot be reached at all.
+//! Finds HTTP functions that are reachable without their key, or are not reachable at all.
 
 use super::Findings;
 use crate::config::Config;
@@ -18,25 +18,28 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
             let first = &first.function.name;
             findings.note(
                 &file,
-                format!("its route overlaps that of {first}, and the host gives a request that matches both to {first}, whose name sorts first"),
+                format!(
+                    "its route overlaps the route of {first}, and the host sends a request that \
+                     matches both to {first}, whose name sorts first"
+                ),
                 format!("change one of the routes, or give {first} a name that sorts after {name}"),
             );
         }
-        if ours.function.forward_to.is_some()
-            && !["POST", "PUT", "PATCH", "DELETE"]
-                .iter()
-                .any(|method| ours.http.route.allows(method))
-        {
+        let allows_forwarding = ["POST", "PUT", "PATCH", "DELETE"]
+            .iter()
+            .any(|method| ours.http.route.allows(method));
+        if ours.function.forward_to.is_some() && !allows_forwarding {
             findings.error(
                 &file,
-                "forwardTo answers 405 to all of its methods",
+                "forwardTo responds with 405 to all of this function's methods",
                 r#"add "post" to its methods"#,
             );
         }
         if ours.http.output.is_none() {
             findings.note(
                 &file,
-                "it has no http output, so its callers get no answer but success or 500",
+                "it has no http output binding, so its callers receive only a success \
+                 status or 500",
                 r#"add {"name": "res", "type": "http", "direction": "out"} to its bindings"#,
             );
         }

@@ -1,9 +1,9 @@
-//! The app settings of this machine.
+//! Checks this machine's app settings.
 
 use super::{Findings, Program};
 use crate::config::{Config, LOCAL_SETTINGS};
 
-/// Settings that are missing or not valid. Start-up refuses these by itself.
+/// Reports settings that are missing or invalid. Start-up rejects these without this check.
 pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: &mut Findings) {
     for function in config.enabled() {
         findings
@@ -20,7 +20,7 @@ pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: 
     }
 }
 
-/// Settings that requeue can start with, and that will probably fail a call.
+/// Reports settings that do not prevent start-up, but will probably make a request fail.
 pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut Findings) {
     for function in config.enabled() {
         if program.steps.registered(function).is_none() {
@@ -31,7 +31,8 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
             .extend(config.unsupported_credential(function));
     }
     findings.errors.extend(config.network_errors());
-    // A Rust step can read any setting. Those that requeue itself reads have been reported already.
+    // A Rust step can read any setting, so check them all. The settings that requeue itself reads
+    // have already been reported.
     for (name, error) in config.settings.unresolved() {
         if !findings.errors.has_any_at(name) {
             findings.errors.push(error);

@@ -1,4 +1,4 @@
-//! `requeue plan`.
+//! The `requeue plan` command, which prints each function's retry schedule.
 
 use std::time::Duration;
 
@@ -8,17 +8,24 @@ use serde::Serialize;
 use super::output::{self, say};
 use crate::config::{Config, QueueFunction};
 use crate::envelope::Reason;
+use crate::policy::Retry;
 use crate::util::time::HumanDuration;
 
-/// The most attempts that are listed, in JSON and in a table.
-const MAX_LISTED: u32 = 1000;
-const MAX_SHOWN: usize = 50;
+/// The maximum number of attempts in the JSON output.
+const MAX_JSON_ATTEMPTS: u32 = 1000;
+
+/// The maximum number of attempts in the table.
+const MAX_TABLE_ROWS: usize = 50;
 
 const BAR_WIDTH: u64 = 24;
 
+/// The values of `random` for which [`Retry::delay`] returns its shortest and longest delays.
+const SHORTEST: f64 = 1.0;
+const LONGEST: f64 = 0.0;
+
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Only this function
+    /// Show only this function
     #[arg(long, short)]
     function: Option<String>,
     /// Print JSON, with times in seconds
@@ -39,8 +46,8 @@ struct Plan<'a> {
     timeout_seconds: f64,
     give_up_after_seconds: f64,
     attempts: Vec<Attempt>,
-    /// The ends of a message that always fails, with the shortest delays and with the longest.
-    gives_up: Range<End>,
+    /// The last attempt of a message that always fails, with the shortest and the longest delays.
+    gives_up: Range<LastAttempt>,
 }
 
 #[derive(Serialize)]
@@ -48,9 +55,9 @@ struct Plan<'a> {
 struct Attempt {
     #[serde(rename = "attempt")]
     number: u32,
-    /// The wait before it.
+    /// The delay before this attempt.
     delay_seconds: Range<u64>,
-    /// The time from the first attempt.
+    /// The time since the first attempt.
     elapsed_seconds: Range<u64>,
 }
 
@@ -62,7 +69,7 @@ struct Range<T> {
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "camelCase")]
-struct End {
+struct LastAttempt {
     attempt: u32,
     elapsed_seconds: u64,
     reason: Reason,
@@ -71,8 +78,8 @@ struct End {
 impl Args {
     pub(super) fn run(self, config: &Config) -> Result<()> {
         let functions = match &self.function {
-            Some(name) => vec![Plan::of(config.choose(Some(name))?)],
-            None => config.queue_functions.iter().map(Plan::of).collect(),
+            Some(name) => vec![Plan::new(config.choose(Some(name))?)],
+            None => config.queue_functions.iter().map(Plan::new).collect(),
         };
         if self.json {
             return Ok(output::json(&Plans { functions })?);
@@ -84,67 +91,77 @@ impl Args {
     }
 }
 
+impl LastAttempt {
+    fn new(retry: &Retry, random: f64) -> Self {
+        let (attempt, elapsed) = retry.last_attempt(random);
+        let reason = if attempt < retry.max_attempts {
+            Reason::Deadline
+        } else {
+            Reason::Exhausted
+        };
+        Self {
+            attempt,
+            elapsed_seconds: elapsed.as_secs(),
+            reason,
+        }
+    }
+}
+
+impl Attempt {
+    /// Returns the attempt's table row. Its bar is scaled so that `longest_delay` fills the width.
+    fn to_row(&self, longest_delay: u64) -> [String; 5] {
+        let delay = self.delay_seconds;
+        let bar_width = (delay.longest * BAR_WIDTH).div_ceil(longest_delay.max(1));
+        [
+            self.number.to_string(),
+            format_seconds(delay.shortest),
+            format_seconds(delay.longest),
+            format_range(self.elapsed_seconds),
+            (0..bar_width).map(|_| '█').collect(),
+        ]
+    }
+}
+
 impl<'a> Plan<'a> {
-    fn of(function: &'a QueueFunction) -> Self {
+    fn new(function: &'a QueueFunction) -> Self {
         let retry = &function.policy.retry;
-        let end = |random| {
-            let (attempt, elapsed) = retry.last_attempt(random);
-            let reason = if attempt < retry.max_attempts {
-                Reason::Deadline
-            } else {
-                Reason::Exhausted
-            };
-            End {
-                attempt,
-                elapsed_seconds: elapsed.as_secs(),
-                reason,
-            }
-        };
         let gives_up = Range {
-            shortest: end(1.0),
-            longest: end(0.0),
+            shortest: LastAttempt::new(retry, SHORTEST),
+            longest: LastAttempt::new(retry, LONGEST),
         };
-        let mut elapsed = Range::default();
-        let attempts = (1..=gives_up.shortest.attempt.min(MAX_LISTED)).map(|number| {
-            let delay = |random| {
-                if number == 1 {
-                    0
-                } else {
-                    retry.delay(number - 1, random).as_secs()
+        let mut attempts = Vec::new();
+        let mut elapsed = Range::<u64>::default();
+        for number in 1..=gives_up.shortest.attempt.min(MAX_JSON_ATTEMPTS) {
+            let delay = if number == 1 {
+                Range::default()
+            } else {
+                Range {
+                    shortest: retry.delay(number - 1, SHORTEST).as_secs(),
+                    longest: retry.delay(number - 1, LONGEST).as_secs(),
                 }
             };
-            let delay = Range {
-                shortest: delay(1.0),
-                longest: delay(0.0),
-            };
-            elapsed = Range {
-                shortest: elapsed.shortest + delay.shortest,
-                longest: elapsed.longest + delay.longest,
-            };
-            Attempt {
+            elapsed.shortest += delay.shortest;
+            elapsed.longest += delay.longest;
+            attempts.push(Attempt {
                 number,
                 delay_seconds: delay,
                 elapsed_seconds: elapsed,
-            }
-        });
+            });
+        }
         Self {
             name: &function.name,
             max_attempts: retry.max_attempts,
             timeout_seconds: function.policy.timeout.as_secs_f64(),
             give_up_after_seconds: retry.give_up_after.as_secs_f64(),
-            attempts: attempts.collect(),
+            attempts,
             gives_up,
         }
     }
 
     fn print(&self) -> Result<()> {
-        let shown = &self.attempts[..self.attempts.len().min(MAX_SHOWN)];
-        let longest = shown
-            .iter()
-            .map(|attempt| attempt.delay_seconds.longest)
-            .max()
-            .unwrap_or(0)
-            .max(1);
+        let shown = &self.attempts[..self.attempts.len().min(MAX_TABLE_ROWS)];
+        let delays = shown.iter().map(|attempt| attempt.delay_seconds.longest);
+        let longest_delay = delays.max().unwrap_or(0);
         say!("{}\n", self.name)?;
         output::table(
             [
@@ -154,60 +171,53 @@ impl<'a> Plan<'a> {
                 ">TIME SO FAR",
                 "",
             ],
-            shown.iter().map(
-                |Attempt {
-                     number,
-                     delay_seconds: delay,
-                     elapsed_seconds: elapsed,
-                 }| {
-                    let bar = (0..(delay.longest * BAR_WIDTH).div_ceil(longest))
-                        .map(|_| '█')
-                        .collect();
-                    [
-                        number.to_string(),
-                        brief(delay.shortest),
-                        brief(delay.longest),
-                        between(*elapsed),
-                        bar,
-                    ]
-                },
-            ),
+            shown.iter().map(|attempt| attempt.to_row(longest_delay)),
         )?;
-        let Range { shortest, longest } = self.gives_up;
-        if shortest.attempt as usize > shown.len() {
+        if self.gives_up.shortest.attempt as usize > shown.len() {
             say!("… and so on.")?;
         }
+        Ok(say!("\n{}\n", self.summary())?)
+    }
+
+    /// Returns the sentence that says when and why a failing message is parked.
+    fn summary(&self) -> String {
+        let Range { shortest, longest } = self.gives_up;
         let attempt = if shortest.attempt == longest.attempt {
             longest.attempt.to_string()
         } else {
             format!("{} to {}", longest.attempt, shortest.attempt)
         };
-        let (a, b) = (shortest.elapsed_seconds, longest.elapsed_seconds);
-        let time = between(Range {
-            shortest: a.min(b),
-            longest: a.max(b),
+        // Shorter delays can fit more attempts before the deadline, and so can end later.
+        let elapsed = format_range(Range {
+            shortest: shortest.elapsed_seconds.min(longest.elapsed_seconds),
+            longest: shortest.elapsed_seconds.max(longest.elapsed_seconds),
         });
-        let why = match longest.reason {
+        let limit = match longest.reason {
             Reason::Deadline => format!(
-                "giveUpAfter ends it before maxAttempts, {}",
+                "giveUpAfter is reached before maxAttempts, which is {}",
                 self.max_attempts
             ),
             _ => "maxAttempts".to_owned(),
         };
-        Ok(say!(
-            "\nIt gives up and parks the message after attempt {attempt} ({why}), {time} after the first.\n"
-        )?)
+        format!(
+            "A message that keeps failing is parked after attempt {attempt} ({limit}), \
+             {elapsed} after the first attempt."
+        )
     }
 }
 
-fn brief(seconds: u64) -> String {
+fn format_seconds(seconds: u64) -> String {
     HumanDuration(Duration::from_secs(seconds)).to_string()
 }
 
-fn between(Range { shortest, longest }: Range<u64>) -> String {
+fn format_range(Range { shortest, longest }: Range<u64>) -> String {
     if shortest == longest {
-        brief(longest)
+        format_seconds(longest)
     } else {
-        format!("{} to {}", brief(shortest), brief(longest))
+        format!(
+            "{} to {}",
+            format_seconds(shortest),
+            format_seconds(longest)
+        )
     }
 }

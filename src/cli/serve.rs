@@ -35,7 +35,7 @@ pub(super) async fn handler(config: &Config, code: UserCode, port: &str) -> Resu
     let port = port.trim().parse().with_context(|| {
         format!("FUNCTIONS_CUSTOMHANDLER_PORT is `{port}`, which is not a port")
     })?;
-    audit::require_retries_to_bind(config)?;
+    audit::reject_message_bindings(config)?;
     let components = start(config, &code.steps)?;
     audit::handler_warnings(config, Program::from(&code))
         .into_iter()

@@ -1,4 +1,4 @@
-//! Mistakes in the configuration, each with its place and its mend.
+//! Configuration errors, each with its location and a suggested fix.
 
 use std::fmt;
 
@@ -25,7 +25,7 @@ impl ConfigError {
         }
     }
 
-    /// The same fault, reached by way of `outer`.
+    /// Prefixes the error's location with `outer`.
     pub(super) fn within(self, outer: impl fmt::Display) -> Self {
         Self {
             location: format!("{outer}: {}", self.location),
@@ -34,24 +34,30 @@ impl ConfigError {
     }
 }
 
-/// All the faults that one reading found, so that they can be mended in one go.
+/// All the errors in a configuration, so that the user can fix them together.
 #[derive(Debug, Default, thiserror::Error)]
 pub(crate) struct ConfigErrors(Vec<ConfigError>);
 
 impl ConfigErrors {
     pub(crate) fn push(&mut self, error: ConfigError) {
-        // A fault under `defaults` is met once for each function.
+        // An error under `defaults` is found once for each function.
         if !self.0.contains(&error) {
             self.0.push(error);
         }
     }
 
-    /// The value of `result`, whose faults are kept instead if it has none.
+    /// Returns the value of `result`, or records its errors and returns `None`.
     pub(crate) fn collect<T>(&mut self, result: Result<T, impl Into<Self>>) -> Option<T> {
-        result.map_err(|errors| self.extend(errors.into().0)).ok()
+        match result {
+            Ok(value) => Some(value),
+            Err(errors) => {
+                self.extend(errors.into().0);
+                None
+            }
+        }
     }
 
-    /// `value`, unless there are faults.
+    /// Returns `value` if there are no errors.
     pub(crate) fn into_result<T>(self, value: T) -> Result<T, Self> {
         if self.0.is_empty() {
             Ok(value)
@@ -60,7 +66,7 @@ impl ConfigErrors {
         }
     }
 
-    /// Whether a fault has been found at or under this key.
+    /// Returns whether an error has been recorded at or under `key`.
     pub(crate) fn has_any_at(&self, key: &str) -> bool {
         self.0
             .iter()
@@ -91,12 +97,12 @@ impl fmt::Display for ConfigErrors {
         if let [only] = self.as_slice() {
             return only.fmt(f);
         }
-        write!(f, "the configuration has {} faults:", self.0.len())?;
+        write!(f, "the configuration has {} errors:", self.0.len())?;
         self.0.iter().try_for_each(|error| write!(f, "\n  {error}"))
     }
 }
 
-/// Names with commas between them.
+/// Joins names with commas, or returns "none" if there are no names.
 pub(super) fn list(names: impl IntoIterator<Item = impl fmt::Display>) -> String {
     let names: Vec<String> = names.into_iter().map(|name| name.to_string()).collect();
     if names.is_empty() {
@@ -106,15 +112,17 @@ pub(super) fn list(names: impl IntoIterator<Item = impl fmt::Display>) -> String
     }
 }
 
-/// The mend for a name that is not among the `known`: the nearest, or else all of them.
+/// Returns the suggested fix for an unknown name: the most similar `known` name if one is close,
+/// and otherwise the whole list.
 pub(super) fn suggest(name: &str, known: &[impl AsRef<str>]) -> String {
     let known = known.iter().map(AsRef::as_ref);
-    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
-    match known
+    let similarity =
+        |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
+    let nearest = known
         .clone()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-    {
-        Some(nearest) if likeness(nearest) > 0.8 => format!("did you mean `{nearest}`?"),
+        .max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
+    match nearest {
+        Some(nearest) if similarity(nearest) > 0.8 => format!("did you mean `{nearest}`?"),
         _ => format!("remove it, or use one of: {}", list(known)),
     }
 }

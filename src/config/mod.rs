@@ -1,8 +1,8 @@
 //! A function app's configuration: host.json, each function.json, and the app settings.
 //!
-//! [`source`] parses the files into a tree of nodes. A [`reader`] turns nodes into typed values, as
-//! [`host_json`], [`function_json`] and [`connection`] direct, and collects every [`ConfigError`] on
-//! the way. [`validate`] then checks the functions against each other.
+//! [`source`] parses the files into a tree of nodes. [`host_json`], [`function_json`] and
+//! [`connection`] convert the nodes and settings into typed values, and a [`reader`] collects every
+//! [`ConfigError`] in the nodes. [`validate`] then checks the functions against each other.
 
 mod connection;
 mod error;
@@ -44,7 +44,7 @@ use crate::util::net::Network;
 /// The function that serves the poison routes.
 pub(crate) const POISON_REPLAY: &str = "PoisonReplay";
 
-/// The function that rescues what the host has poisoned.
+/// The function that keeps the messages that the host moved to the poison queue from expiring.
 pub(crate) const POISON_SWEEP: &str = "PoisonSweep";
 
 pub(crate) struct Config {
@@ -54,7 +54,7 @@ pub(crate) struct Config {
     pub(crate) other_functions: Vec<OtherFunction>,
     /// Every function's folder, whether or not it could be read.
     pub(crate) folders: Vec<String>,
-    /// The app settings that the files name as `%NAME%`.
+    /// The app settings that the files reference as `%NAME%`.
     pub(crate) named_settings: BTreeSet<String>,
     pub(crate) settings: Settings,
     network: Network,
@@ -68,11 +68,12 @@ pub(crate) struct QueueFunction {
     pub(crate) other_bindings: Vec<OtherBinding>,
     pub(crate) connection: String,
     pub(crate) disabled: bool,
-    /// Whether its function.json asks for the host's own `retry`.
+    /// Whether its function.json configures the host's own `retry` policy.
     pub(crate) has_retry_block: bool,
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
-    /// Left unread, so that only commands which run the step need its settings.
+    /// The `http` key. It is resolved on demand, so that only commands that run the step need its
+    /// app settings.
     http: Option<Node>,
 }
 
@@ -89,12 +90,12 @@ pub(crate) struct OtherFunction {
     pub(crate) other_bindings: Vec<OtherBinding>,
     pub(crate) disabled: bool,
     pub(crate) http: Option<HttpTrigger>,
-    /// The queue function that gets this one's payloads.
+    /// The queue function that receives this function's payloads.
     pub(crate) forward_to: Option<String>,
 }
 
 impl OtherFunction {
-    /// Whether requeue serves it.
+    /// Returns whether requeue serves this function itself.
     pub(crate) fn is_ours(&self) -> bool {
         self.forward_to.is_some() || self.is_poison_replay() || self.is_poison_sweep()
     }
@@ -109,15 +110,15 @@ impl OtherFunction {
 }
 
 impl Config {
-    /// Reads the configuration, or says everything that is wrong with it.
+    /// Reads the configuration, or returns all of its errors.
     pub(crate) fn load(files: &Files, environment: Settings) -> Result<Self, ConfigErrors> {
         let (config, errors) = Self::read(files, environment)?;
         errors.into_result(config)
     }
 
-    /// Reads as much as can be read. A value that is at fault takes its default.
+    /// Reads as much of the configuration as possible, using the default for each invalid value.
     ///
-    /// It fails if a file cannot be parsed, because any further fault could be a mere result of that.
+    /// It fails if a file cannot be parsed, because any other error could be a consequence of that.
     pub(crate) fn read(
         files: &Files,
         mut settings: Settings,
@@ -130,15 +131,17 @@ impl Config {
         if let Some(local) = &local_settings {
             settings.add_local(local)?;
         }
-        // As the file has it: an override on this machine says nothing of what the host in Azure runs.
+        // Read this before applying overrides, because an override on this machine does not affect
+        // what the host runs in Azure.
         let host_file = HostFile::read(&root, files.has_own_extensions());
-        settings.override_keys(&mut root);
+        settings.apply_host_overrides(&mut root);
 
         let mut reader = Reader::new(&settings, ConfigErrors::default());
         let host = HostOptions::read(&mut reader, &root);
         let folders: Vec<String> = functions.keys().cloned().collect();
         let section = Section::read(&mut reader, &root, &folders);
-        let (mut queue_functions, mut other_functions) = (Vec::new(), Vec::new());
+        let mut queue_functions = Vec::new();
+        let mut other_functions = Vec::new();
         for (name, file) in &functions {
             let Some(definition) = Definition::read(&mut reader, name, file, &host) else {
                 continue;
@@ -184,8 +187,8 @@ impl Config {
         Ok((config, errors))
     }
 
-    /// Whether the function has a folder, and a function.json that could not be understood.
-    pub(crate) fn is_unread(&self, name: &str) -> bool {
+    /// Returns whether the function has a folder, but its function.json is invalid.
+    pub(crate) fn is_invalid_function(&self, name: &str) -> bool {
         self.folders
             .iter()
             .any(|folder| folder.eq_ignore_ascii_case(name))
@@ -193,13 +196,13 @@ impl Config {
             && self.other_function(name).is_none()
     }
 
-    /// The function of this app whose poison queue `function` reads.
+    /// Returns the function in this app whose poison queue `function` reads, if there is one.
     pub(crate) fn poison_owner(&self, function: &QueueFunction) -> Option<&QueueFunction> {
-        let mut neighbours = self
+        let mut same_connection = self
             .queue_functions
             .iter()
             .filter(|it| it.connection.eq_ignore_ascii_case(&function.connection));
-        neighbours.find(|owner| owner.queues.all_poison().contains(&function.queues.source))
+        same_connection.find(|owner| owner.queues.all_poison().contains(&function.queues.source))
     }
 
     pub(crate) fn queue_function(&self, name: &str) -> Option<&QueueFunction> {
@@ -208,7 +211,7 @@ impl Config {
             .find(|function| function.name.eq_ignore_ascii_case(name))
     }
 
-    /// The queue function that a user has named, or else the only one.
+    /// Returns the queue function called `name`, or the app's only one if `name` is `None`.
     pub(crate) fn choose(&self, name: Option<&str>) -> anyhow::Result<&QueueFunction> {
         let names = self.queue_function_names();
         match (name, self.queue_functions.as_slice()) {
@@ -218,7 +221,8 @@ impl Config {
             (None, [only]) => Ok(only),
             (None, []) => {
                 bail!(
-                    "the app has no queue function; add a folder whose function.json has a queueTrigger"
+                    "the app has no queue function; add a folder whose function.json has a \
+                     queueTrigger"
                 )
             }
             (None, _) => {
@@ -239,7 +243,7 @@ impl Config {
             .filter(|function| !function.disabled)
     }
 
-    /// The queue functions' names, for an error that lists them.
+    /// Returns the queue functions' names as a list for an error message.
     pub(crate) fn queue_function_names(&self) -> String {
         error::list(self.queue_functions.iter().map(|function| &function.name))
     }
@@ -253,13 +257,14 @@ impl Config {
         }
     }
 
-    /// The account that a function's `connection` names.
+    /// Resolves a function's `connection` to a storage account.
     pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, ConfigError> {
         connection::resolve(&self.settings, &function.connection, &self.network)
             .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
     }
 
-    /// The HTTP step's target, with its app settings looked up. `None` if there is no `http`.
+    /// Returns the HTTP step's target with its app settings resolved, or `None` if the function has
+    /// no `http` key.
     pub(crate) fn http_target(
         &self,
         function: &QueueFunction,
@@ -269,10 +274,11 @@ impl Config {
             .http
             .as_ref()
             .and_then(|node| http_step::read(&mut reader, node, self.network.clone()));
-        reader.finish().0.into_result(target)
+        let (errors, _) = reader.finish();
+        errors.into_result(target)
     }
 
-    /// The empty settings that the HTTP step would send in place of a token or a key.
+    /// Returns an error for each empty setting that the HTTP step would send as a token or a key.
     pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<ConfigError> {
         match (&function.http, self.http_target(function)) {
             (Some(node), Ok(Some(target))) => {
@@ -282,12 +288,13 @@ impl Config {
         }
     }
 
-    /// A credential that the host would use for the function's connection, and requeue cannot.
+    /// Returns an error if the host would use a credential for the function's connection that
+    /// requeue does not support.
     pub(crate) fn unsupported_credential(&self, function: &QueueFunction) -> Option<ConfigError> {
         connection::unsupported_credential(&self.settings, &function.connection)
     }
 
-    /// The certificate and proxy settings that cannot be used.
+    /// Returns an error for each unusable certificate or proxy setting.
     pub(crate) fn network_errors(&self) -> Vec<ConfigError> {
         network::errors(&self.settings, &self.network)
     }

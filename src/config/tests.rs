@@ -5,12 +5,16 @@ use crate::storage::Encoding;
 use crate::storage::azure::{Credential, Secret, TokenSource};
 
 fn trigger(queue: &str, connection: &str) -> String {
-    format!(
-        r#"{{"bindings": [{{"name": "m", "type": "queueTrigger", "queueName": "{queue}", "connection": "{connection}"}}]}}"#
-    )
+    let binding = serde_json::json!({
+        "name": "m",
+        "type": "queueTrigger",
+        "queueName": queue,
+        "connection": connection,
+    });
+    format!(r#"{{"bindings": [{binding}]}}"#)
 }
 
-/// An app with the queue functions A and B, and the timer Tick.
+/// Loads an app that has the queue functions A and B, and the timer function Tick.
 fn load(host: &str, settings: &[(&str, &str)]) -> Result<Config, ConfigErrors> {
     let timer = r#"{"bindings": [{"name": "t", "type": "timerTrigger"}]}"#;
     let files = Files::from_text(
@@ -51,30 +55,15 @@ fn every_key_has_its_documented_default() {
         delays(&config.queue_functions[0])[..12],
         [5, 10, 20, 40, 80, 160, 320, 640, 1280, 2560, 3600, 3600]
     );
-    assert_eq!(
-        (
-            policy.retry.max_attempts,
-            policy.retry.delay(1, 1.0).as_secs()
-        ),
-        (20, 4)
-    );
-    assert_eq!(
-        (
-            policy.timeout.as_secs(),
-            policy.retry.give_up_after.as_secs()
-        ),
-        (30, 604_800)
-    );
-    assert_eq!(
-        (
-            queues.poison.as_ref().unwrap().to_string().as_str(),
-            connection.as_str()
-        ),
-        ("aaa-poison", "AzureWebJobsStorage")
-    );
-    assert!(
-        policy.breaker.is_none() && policy.max_concurrency.is_none() && queues.result.is_none()
-    );
+    assert_eq!(policy.retry.max_attempts, 20);
+    assert_eq!(policy.retry.delay(1, 1.0).as_secs(), 4);
+    assert_eq!(policy.timeout.as_secs(), 30);
+    assert_eq!(policy.retry.give_up_after.as_secs(), 604_800);
+    assert_eq!(queues.poison.as_ref().unwrap().to_string(), "aaa-poison");
+    assert_eq!(connection, "AzureWebJobsStorage");
+    assert!(policy.breaker.is_none());
+    assert!(policy.max_concurrency.is_none());
+    assert!(queues.result.is_none());
 }
 
 #[test]
@@ -82,7 +71,10 @@ fn defaults_merge_key_by_key_and_settings_override() {
     let host = "// a comment
         {Extensions: {QUEUES: {messageencoding: 'None'}}, Requeue: {
             defaults: {retry: {firstDelay: '00:00:02', maxAttempts: '4'}, breaker: {}},
-            functions: {a: {RETRY: {factor: '%FACTOR%',}, breaker: null}, B: {retry: {schedule: ['1m', '1h']}},},
+            functions: {
+                a: {RETRY: {factor: '%FACTOR%',}, breaker: null},
+                B: {retry: {schedule: ['1m', '1h']}},
+            },
         }}";
     let settings = [
         ("factor", "3"),
@@ -95,11 +87,10 @@ fn defaults_merge_key_by_key_and_settings_override() {
     let [a, b] = &config.queue_functions[..] else {
         panic!()
     };
-    assert_eq!((delays(a), delays(b)), (vec![2, 6, 18], vec![60, 120, 120]));
-    assert_eq!(
-        (a.policy.breaker.is_some(), b.policy.breaker.is_some()),
-        (false, true)
-    );
+    assert_eq!(delays(a), [2, 6, 18]);
+    assert_eq!(delays(b), [60, 120, 120]);
+    assert!(a.policy.breaker.is_none());
+    assert!(b.policy.breaker.is_some());
     assert_eq!(config.host.encoding, Encoding::None);
 
     let config = load(
@@ -114,11 +105,12 @@ fn defaults_merge_key_by_key_and_settings_override() {
 }
 
 #[test]
-fn a_fault_names_its_place_and_its_mend() {
+fn an_error_includes_its_location_and_a_fix() {
     for (functions, expected) in [
         (
             "A: {retry: {maxAttemps: 3}}",
-            "host.json:1: requeue.functions.A.retry.maxAttemps: unknown key; did you mean `maxAttempts`?",
+            "host.json:1: requeue.functions.A.retry.maxAttemps: unknown key; did you \
+             mean `maxAttempts`?",
         ),
         (
             "Tock: {}",
@@ -139,14 +131,20 @@ fn a_fault_names_its_place_and_its_mend() {
             "retry.schedule[1]: `x` is not valid",
         ),
         ("A: {retry: 3}", "this is not an object"),
-        ("A: {timeout: '5m'}", "is not under functionTimeout, 5m"),
-        ("A: {timeout: '1s', Timeout: '2s'}", "given twice"),
+        (
+            "A: {timeout: '5m'}",
+            "must be less than functionTimeout (5m)",
+        ),
+        (
+            "A: {timeout: '1s', Timeout: '2s'}",
+            "this key is a duplicate",
+        ),
         (
             "A: {timeout: '%LIMIT%'}",
             "the app setting LIMIT is not set",
         ),
         ("A: {http: {}}", "`url` is missing"),
-        ("A: {http: {url: 'example.com'}}", "write a whole URL"),
+        ("A: {http: {url: 'example.com'}}", "write an absolute URL"),
         (
             "A: {http: {url: 'http://a/b%20c%20d'}}",
             "write %% for a percent sign",
@@ -165,10 +163,10 @@ fn a_fault_names_its_place_and_its_mend() {
         ("A: {poison: {queue: 'bbb'}}", "triggers B"),
         (
             "A: {poison: {queue: 'bbb-poison'}}",
-            "B has the poison queue bbb-poison too",
+            "B also uses the poison queue bbb-poison",
         ),
         ("A: {forwardTo: 'B'}", "a queue function cannot forward"),
-        ("Tick: {forwardTo: 'Tick'}", "name one of: A, B"),
+        ("Tick: {forwardTo: 'Tick'}", "use one of: A, B"),
         ("Tick: {timeout: '1s'}", "does not apply to Tick"),
     ] {
         assert!(
@@ -178,7 +176,7 @@ fn a_fault_names_its_place_and_its_mend() {
         );
     }
     assert!(
-        errors("A: {x: 1}, B: {timeout: 0, y: 2}").starts_with("the configuration has 3 faults")
+        errors("A: {x: 1}, B: {timeout: 0, y: 2}").starts_with("the configuration has 3 errors")
     );
     assert!(
         load("{\n\"a\": 1\n\"b\": 2}", &[])
@@ -190,8 +188,9 @@ fn a_fault_names_its_place_and_its_mend() {
 }
 
 #[test]
-fn http_settings_are_looked_up_late_and_never_shown() {
-    let host = "{requeue: {defaults: {http: {url: '%URL%/100%%25', headers: {Authorization: '%TOKEN%'}, signingSecret: '%TOKEN%'}}}}";
+fn http_settings_are_resolved_on_demand_and_never_shown() {
+    let host = "{requeue: {defaults: {http: {url: '%URL%/100%%25', headers: \
+        {Authorization: '%TOKEN%'}, signingSecret: '%TOKEN%'}}}}";
     let target = |settings| {
         let config = load(host, settings).unwrap();
         config
@@ -221,7 +220,8 @@ fn http_settings_are_looked_up_late_and_never_shown() {
 
 #[test]
 fn function_json_is_read_as_the_host_reads_it() {
-    let function = "\u{FEFF}{/* */ 'Bindings': [{Name: 'm', Type: 'QueueTrigger', QueueName: '%STAGE%-Orders', DataType: 'Binary',},]}";
+    let function = "\u{FEFF}{/* */ 'Bindings': [{Name: 'm', Type: 'QueueTrigger', QueueName: \
+        '%STAGE%-Orders', DataType: 'Binary',},]}";
     let files = Files::from_text(
         "{functionTimeout: '-1'}",
         &[("A", function), ("Old", &trigger("%GONE%", ""))],
@@ -339,7 +339,7 @@ fn a_connection_never_shows_its_secret() {
     );
 }
 
-/// These only read settings. No token is asked for.
+/// This test only reads settings, and does not request a token.
 #[test]
 fn identity_connections_resolve_in_every_form() {
     for setting in [
@@ -355,7 +355,7 @@ fn identity_connections_resolve_in_every_form() {
     assert!(
         account(&[("X__queueServiceUri", "http://acme.example")])
             .unwrap_err()
-            .contains("no https URL")
+            .contains("does not produce an https URL")
     );
 
     let platform = [
@@ -381,7 +381,7 @@ fn identity_connections_resolve_in_every_form() {
     assert!(
         with(&[("X__credential", "magic")])
             .unwrap_err()
-            .contains("write managedidentity")
+            .contains("use managedidentity")
     );
     assert!(
         with(&[("X__clientSecret", "s")])
@@ -390,7 +390,7 @@ fn identity_connections_resolve_in_every_form() {
     );
 }
 
-/// This only reads settings. No token is asked for.
+/// This test only reads settings, and does not request a token.
 #[test]
 fn on_kubernetes_a_managed_identity_uses_the_workloads_token() {
     let settings = [
@@ -414,7 +414,7 @@ fn on_kubernetes_a_managed_identity_uses_the_workloads_token() {
 }
 
 #[test]
-fn an_empty_list_of_functions_runs_them_all() {
+fn an_empty_functions_list_enables_every_function() {
     let enabled = |host| load(host, &[]).unwrap().enabled().count();
     assert_eq!(
         (enabled("{functions: []}"), enabled("{functions: ['b']}")),
@@ -423,12 +423,13 @@ fn an_empty_list_of_functions_runs_them_all() {
 }
 
 #[test]
-fn a_path_with_two_meanings_is_refused() {
+fn ambiguous_routes_are_rejected() {
     let check = |prefix: &str, ours: &str, theirs: &str| {
         let http =
             |route| format!("{{bindings: [{{name: 'r', type: 'httpTrigger', route: '{route}'}}]}}");
         let host = format!(
-            "{{customHandler: {{enableForwardingHttpRequest: true}}, extensions: {{http: {{routePrefix: '{prefix}'}}}}, \
+            "{{customHandler: {{enableForwardingHttpRequest: true}}, \
+             extensions: {{http: {{routePrefix: '{prefix}'}}}}, \
              requeue: {{functions: {{Ours: {{forwardTo: 'A'}}}}}}}}"
         );
         let files = Files::from_text(
@@ -446,7 +447,7 @@ fn a_path_with_two_meanings_is_refused() {
     assert!(
         check("", "in", "{*all}")
             .unwrap()
-            .contains("POST /A would pass for the host's invocation")
+            .contains("POST /A would be mistaken for the host's invocation")
     );
     for (ours, theirs) in [
         ("o/{id:int}", "o/{name}"),

@@ -1,4 +1,4 @@
-//! Clients who have no key, or the key of another function.
+//! Tests of clients that have no key, or have another function's key.
 
 use serde_json::{Value, json};
 
@@ -6,7 +6,8 @@ use crate::common::{
     Api, App, Handler, KEY, assert_has, client, example, fetch, invocation, parked,
 };
 
-fn wrap(app: &App, function: &str) {
+/// Adds a second output binding, which makes the host wrap the function's requests.
+fn wrap_requests(app: &App, function: &str) {
     app.add_binding(
         function,
         json!({"name": "$return", "type": "http", "direction": "out"}),
@@ -28,7 +29,7 @@ async fn status(url: String) -> u16 {
 }
 
 #[tokio::test]
-async fn no_route_leads_to_poison_replay_without_its_key() {
+async fn no_route_reaches_poison_replay_without_its_key() {
     for (name, route, path) in [
         ("App", "{*path}", "poison/functions"),
         ("Site", "{*path}", "%2570oison/functions"),
@@ -49,11 +50,12 @@ async fn no_route_leads_to_poison_replay_without_its_key() {
             }
             let handler = Handler::start(&app).await;
             let origin = handler.gateway(&app).await;
-            // A route that is more specific than PoisonReplay's goes to the app's router, which has no such path.
-            let refusal = if name == "apple" { 404 } else { 403 };
+            // A route that is more specific than PoisonReplay's is sent to the app's router, which
+            // does not have this path.
+            let expected = if name == "apple" { 404 } else { 403 };
             assert_eq!(
                 status(format!("{origin}/api/{path}")).await,
-                refusal,
+                expected,
                 "{name} {path} {is_wrapped}"
             );
             let with_key = status(format!(
@@ -74,7 +76,7 @@ async fn no_route_leads_to_poison_replay_without_its_key() {
 }
 
 #[tokio::test]
-async fn the_answer_the_log_and_check_name_both_functions_and_the_fix() {
+async fn the_response_the_log_and_check_report_both_functions_and_the_fix() {
     let app = App::new(json!({})).running(example("test-steps"));
     app.add_route("Item", "item/{id}", "anonymous");
     app.forward_poison_replay();
@@ -86,10 +88,10 @@ async fn the_answer_the_log_and_check_name_both_functions_and_the_fix() {
         "{}/api/item/..%5Cpoison%5CProcessQueue%5Cdiscard",
         handler.gateway(&app).await
     );
-    let (status, answer) = post(url, r#"{"all": true}"#).await;
+    let (status, response) = post(url, r#"{"all": true}"#).await;
     assert_eq!((status, app.poison.count().await), (403, 1));
     for text in [
-        answer["error"].as_str().unwrap().to_owned(),
+        response["error"].as_str().unwrap().to_owned(),
         handler.process.wait_for("warning: ").await,
         app.run(&["check", "--offline"]).await.failed(),
     ] {
@@ -101,7 +103,7 @@ async fn the_answer_the_log_and_check_name_both_functions_and_the_fix() {
             assert_has(&text, part);
         }
     }
-    wrap(&app, "PoisonReplay");
+    wrap_requests(&app, "PoisonReplay");
     assert_eq!(
         app.run(&["check", "--offline"]).await.ok(),
         "ok     the configuration\n"
@@ -135,7 +137,7 @@ async fn a_client_cannot_forge_an_invocation_of_any_function() {
             "{function}"
         );
     }
-    // A host that proxies can pass a chunked body on.
+    // A host that proxies requests can forward a chunked body.
     let proxied = client()
         .post(handler.url("/ProcessQueue"))
         .header("transfer-encoding", "chunked")
@@ -154,7 +156,7 @@ async fn a_client_cannot_forge_an_invocation_of_any_function() {
 }
 
 #[tokio::test]
-async fn forward_to_is_closed_only_where_another_route_could_reach_it_without_its_key() {
+async fn forward_to_is_blocked_only_if_another_route_can_bypass_its_key() {
     type Change = fn(&App);
     let cases: [(Change, u16); 8] = [
         (|_| {}, 202),
@@ -202,7 +204,7 @@ async fn forward_to_is_closed_only_where_another_route_could_reach_it_without_it
 }
 
 #[tokio::test]
-async fn a_wrapped_forward_to_works_with_its_key_and_not_without() {
+async fn a_wrapped_forward_to_function_requires_its_key() {
     let app = App::new(json!({}));
     app.add_route("Intake", "intake", "function");
     app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
@@ -211,7 +213,7 @@ async fn a_wrapped_forward_to_works_with_its_key_and_not_without() {
         app.run(&["check", "--offline"]).await.failed(),
         "Intake/function.json: the route of Item",
     );
-    wrap(&app, "Intake");
+    wrap_requests(&app, "Intake");
     let handler = Handler::start(&app).await;
     let origin = handler.gateway(&app).await;
     for (path, expected) in [
@@ -230,7 +232,7 @@ async fn a_wrapped_forward_to_works_with_its_key_and_not_without() {
 }
 
 #[tokio::test]
-async fn the_users_own_keyed_route_is_served_and_warned_of() {
+async fn a_key_protected_user_route_is_served_with_a_warning() {
     let app = App::new(json!({})).running(example("test-steps"));
     app.add_route("Hello", "hello", "function");
     app.add_route("Item", "item/{id}", "anonymous");
@@ -250,13 +252,13 @@ async fn the_users_own_keyed_route_is_served_and_warned_of() {
 }
 
 #[tokio::test]
-async fn an_app_that_is_not_exposed_takes_any_request() {
+async fn an_app_that_is_not_exposed_accepts_any_request() {
     let api = Api::healthy().await;
     let app = App::new(json!({})).calling(&api);
     app.forward_poison_replay();
     app.add_route("Health", "health", "anonymous");
     app.add_route("Item", "item/{id}", "anonymous");
-    wrap(&app, "Item");
+    wrap_requests(&app, "Item");
     let handler = Handler::start(&app).await;
     assert_eq!(
         (

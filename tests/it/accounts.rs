@@ -1,4 +1,5 @@
-//! Storage accounts that are busy, shared, or set up differently from the operator's copy of the app.
+//! Tests of storage accounts that are throttled, shared, or configured differently from the
+//! operator's copy of the app.
 
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -12,24 +13,22 @@ use crate::common::{
     payload, until,
 };
 
-fn stores() -> [Value; 2] {
+fn poison_stores() -> [Value; 2] {
     [json!({}), json!({"table": "failures"})]
 }
 
-async fn refusing_api() -> Api {
+async fn rejecting_api() -> Api {
     Api::new(|_| StatusCode::BAD_REQUEST).await
 }
 
-fn with_blob(id: &str, blob: &Value) -> String {
+fn envelope_with_blob(id: &str, blob: &Value) -> String {
     json!({"$requeue": {"v": 1, "id": id, "attempt": 1}, "payloadBlob": blob}).to_string()
 }
 
 #[tokio::test]
-async fn a_busy_spell_of_three_seconds_is_waited_out() {
-    let (api, proxy) = (
-        Api::new(|_| StatusCode::BAD_GATEWAY).await,
-        Proxy::strict().await,
-    );
+async fn storage_requests_are_retried_through_three_seconds_of_throttling() {
+    let api = Api::new(|_| StatusCode::BAD_GATEWAY).await;
+    let proxy = Proxy::strict().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let first_call = OnceLock::new();
     proxy.judge(move |_| {
@@ -73,7 +72,7 @@ async fn a_table_query_may_take_five_seconds() {
 }
 
 #[tokio::test]
-async fn a_stale_count_fails_no_command_and_blames_no_one() {
+async fn a_stale_approximate_count_only_produces_a_note() {
     let app = App::strict(json!({})).await;
     app.poison.put("x").await;
     assert_eq!(
@@ -94,7 +93,7 @@ async fn a_stale_count_fails_no_command_and_blames_no_one() {
 #[tokio::test]
 async fn an_envelope_is_recognised_after_the_encoding_has_changed() {
     let envelope = r#"{"$requeue": {"v": 1, "id": "m", "attempt": 3}, "payload": "order 17"}"#;
-    let lookalike = base64(r#"{"order": 18}"#);
+    let plain_message = base64(r#"{"order": 18}"#);
     for (encoding, text, has_host) in [
         ("none", base64(envelope), true),
         ("none", base64(envelope), false),
@@ -103,11 +102,13 @@ async fn an_envelope_is_recognised_after_the_encoding_has_changed() {
         let api = Api::healthy().await;
         let app = App::new(json!({})).calling(&api);
         app.set("extensions.queues.messageEncoding", encoding);
-        let _server = if has_host {
-            Ok(Host::start(&app).await)
+        let _host;
+        let _worker;
+        if has_host {
+            _host = Host::start(&app).await;
         } else {
-            Err(app.spawn(&["work"]))
-        };
+            _worker = app.spawn(&["work"]);
+        }
         app.queue.put_text(&text).await;
         let call = &api.wait_for(1).await[0];
         assert_eq!(
@@ -115,9 +116,9 @@ async fn an_envelope_is_recognised_after_the_encoding_has_changed() {
             ("m", 3, "order 17")
         );
 
-        app.queue.put_text(&lookalike).await;
+        app.queue.put_text(&plain_message).await;
         let expected = if encoding == "none" {
-            &lookalike
+            &plain_message
         } else {
             r#"{"order": 18}"#
         };
@@ -127,22 +128,22 @@ async fn an_envelope_is_recognised_after_the_encoding_has_changed() {
 
 #[tokio::test]
 async fn an_operator_with_the_other_encoding_loses_nothing() {
-    for (deployed, operators) in [("base64", "none"), ("none", "base64")] {
-        let api = refusing_api().await;
+    for (deployed_encoding, operator_encoding) in [("base64", "none"), ("none", "base64")] {
+        let api = rejecting_api().await;
         let app = App::new(json!({})).calling(&api);
-        app.set("extensions.queues.messageEncoding", deployed);
+        app.set("extensions.queues.messageEncoding", deployed_encoding);
         let _host = Host::start(&app).await;
         app.run(&["send", "order 17"]).await.ok();
         app.drained().await;
 
-        app.set("extensions.queues.messageEncoding", operators);
+        app.set("extensions.queues.messageEncoding", operator_encoding);
         assert_eq!(
             app.poison(&["replay", "--kind", "http_400"]).await["replayed"],
             1
         );
         app.drained().await;
         let [again] = &app.parked().await[..] else {
-            panic!("it is not parked once")
+            panic!("expected exactly one parked message")
         };
         assert_eq!(
             (&again["id"], &again["payload"]),
@@ -152,28 +153,27 @@ async fn an_operator_with_the_other_encoding_loses_nothing() {
 }
 
 #[tokio::test]
-async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
-    let (api, elsewhere) = (
-        refusing_api().await,
-        Azurite::start(&[], |_| {}).await.unwrap(),
-    );
-    let (app, large) = (App::new(json!({})).calling(&api), noise(1, 49_152));
+async fn a_wrong_blob_endpoint_never_loses_the_only_copy() {
+    let api = rejecting_api().await;
+    let other_account = Azurite::start(&[], |_| {}).await.unwrap();
+    let app = App::new(json!({})).calling(&api);
+    let large = noise(1, 49_152);
     Handler::start(&app).await.deliver("m", 1, &large).await;
-    let copy = with_blob("m", &app.poison.peek_json().await[0]["payloadBlob"]);
+    let copy = envelope_with_blob("m", &app.poison.peek_json().await[0]["payloadBlob"]);
     app.poison.clear().await;
 
     let app = app.with(
         "AzureWebJobsStorage",
         &emulator()
             .connection
-            .replace(&emulator().blob, &elsewhere.blob),
+            .replace(&emulator().blob, &other_account.blob),
     );
     let handler = Handler::start(&app).await;
     let (status, line) = handler.deliver("copy", 1, &copy).await;
     assert_has(line, "ContainerNotFound; check that the blob endpoint");
     assert_eq!(status, 500);
 
-    // A message whose blob cannot be looked for stays, and holds up no other.
+    // A message whose blob cannot be checked stays parked, and does not block other messages.
     let mut leftover: Value = serde_json::from_str(&copy).unwrap();
     leftover["$requeue"]["parked"] = json!({"reason": "unreadable", "kind": "blob_gone"});
     app.poison.put(leftover.to_string()).await;
@@ -191,16 +191,16 @@ async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
     );
     app.poison.clear().await;
 
-    // This creates the container in the wrong account, and then the blob does look gone.
+    // This creates the container in the wrong account, so the blob then appears to be deleted.
     app.run(&["check"]).await.ok();
     assert_has(handler.deliver("copy", 1, &copy).await.1, "kind=blob_gone");
     let app = app.with("AzureWebJobsStorage", &emulator().connection);
-    for dry in [&["--dry-run"][..], &[]] {
-        let answer = app
-            .poison(&[&["discard", "--kind", "blob_gone"], dry].concat())
+    for dry_run_flag in [&["--dry-run"][..], &[]] {
+        let response = app
+            .poison(&[&["discard", "--kind", "blob_gone"], dry_run_flag].concat())
             .await;
         assert_eq!(
-            answer,
+            response,
             json!({"discarded": 0, "skipped": 1, "complete": true})
         );
     }
@@ -209,18 +209,20 @@ async fn a_wrong_blob_endpoint_never_costs_the_only_copy() {
 
 #[tokio::test]
 async fn an_envelope_cannot_read_or_delete_another_functions_blob() {
-    let (api, large) = (refusing_api().await, noise(1, 49_152));
-    let (theirs, app) = (
-        App::new(json!({})).calling(&api),
-        App::new(json!({})).calling(&api),
-    );
-    Handler::start(&theirs).await.deliver("m", 1, &large).await;
-    let blob = &theirs.poison.peek_json().await[0]["payloadBlob"];
+    let api = rejecting_api().await;
+    let large = noise(1, 49_152);
+    let other_app = App::new(json!({})).calling(&api);
+    let app = App::new(json!({})).calling(&api);
+    Handler::start(&other_app)
+        .await
+        .deliver("m", 1, &large)
+        .await;
+    let blob = &other_app.poison.peek_json().await[0]["payloadBlob"];
 
-    let mut wrapper: Value = serde_json::from_str(&with_blob("wrapper", blob)).unwrap();
+    let mut wrapper: Value = serde_json::from_str(&envelope_with_blob("wrapper", blob)).unwrap();
     wrapper["$requeue"]["parked"] = json!({"reason": "unreadable"});
     let handler = Handler::start(&app).await;
-    for forged in [with_blob("plain", blob), wrapper.to_string()] {
+    for forged in [envelope_with_blob("plain", blob), wrapper.to_string()] {
         assert_has(
             handler.deliver("q", 1, forged).await.1,
             "kind=foreign_blob reason=unreadable",
@@ -255,19 +257,19 @@ async fn an_envelope_cannot_read_or_delete_another_functions_blob() {
         (
             api.count(),
             app.queue.count().await,
-            theirs.queue.blobs().await
+            other_app.queue.blobs().await
         ),
         (1, 0, 1)
     );
 
-    // It is also how a message looks that was moved here from a queue with another name.
+    // A message that was moved here from a queue with another name looks the same.
     assert_eq!(
         app.poison(&[
             "replay",
             "--id",
             "plain",
             "--former-queue",
-            &theirs.queue.name
+            &other_app.queue.name
         ])
         .await["replayed"],
         1
@@ -277,9 +279,9 @@ async fn an_envelope_cannot_read_or_delete_another_functions_blob() {
 }
 
 #[tokio::test]
-async fn two_apps_that_share_a_poison_queue_keep_to_their_own_messages() {
-    for mut store in stores() {
-        let api = refusing_api().await;
+async fn apps_that_share_a_poison_queue_skip_each_others_messages() {
+    for mut store in poison_stores() {
+        let api = rejecting_api().await;
         let production = App::new(json!({})).calling(&api);
         store["queue"] = production.poison.name.as_str().into();
         let staging = App::new(json!({"poison": store})).calling(&api);
@@ -323,9 +325,9 @@ async fn two_apps_that_share_a_poison_queue_keep_to_their_own_messages() {
 }
 
 #[tokio::test]
-async fn a_renamed_queue_gets_its_parked_messages_back_with_a_flag() {
-    for store in stores() {
-        let api = refusing_api().await;
+async fn former_queue_replays_the_parked_messages_of_a_renamed_queue() {
+    for store in poison_stores() {
+        let api = rejecting_api().await;
         let app = App::new(json!({"poison": store})).calling(&api);
         Handler::start(&app)
             .await
@@ -363,10 +365,11 @@ async fn a_renamed_queue_gets_its_parked_messages_back_with_a_flag() {
 }
 
 #[tokio::test]
-async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
+async fn a_sweep_that_times_out_alerts_and_the_next_sweep_makes_progress() {
     let proxy = Proxy::new().await;
     let app = App::new(json!({"timeout": "1s"})).through(&proxy);
-    // A sweep has half of this, which is time for no more than 4 of the 5 batches that are parked.
+    // A sweep may use half of functionTimeout, which is enough for at most 4 of the 5 batches of
+    // parked messages.
     app.set("functionTimeout", "00:00:08");
     proxy.judge(|call| {
         if call.contains("numofmessages") {
@@ -380,7 +383,7 @@ async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
             .put_for_ever(parked(&format!("p{n}"), "exhausted", "http_503", "x"))
             .await;
     }
-    let behind_them = app.poison.put("expiring").await;
+    let expiring_id = app.poison.put("expiring").await;
 
     let mut handler = Handler::start(&app).await;
     assert_eq!(handler.post("/PoisonSweep", "{}").await.0, 500);
@@ -396,15 +399,15 @@ async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
     })
     .await;
 
-    // The host's own poison queue comes first, however long a configured one is.
+    // The host's own poison queue is swept first, however long the configured poison queue is.
     let renamed = format!("z{}", app.queue.name);
     app.trigger("ProcessQueue", "queueName", renamed.as_str());
     app.set(
         "requeue.functions.ProcessQueue.poison.queue",
         app.poison.name.as_str(),
     );
-    let hosts = Queue::new(&format!("{renamed}-poison"));
-    hosts.put("expiring").await;
+    let host_poison_queue = Queue::new(&format!("{renamed}-poison"));
+    host_poison_queue.put("expiring").await;
     assert_eq!(
         (
             Handler::start(&app)
@@ -412,23 +415,23 @@ async fn a_sweep_that_runs_out_of_time_alerts_and_the_next_gets_further() {
                 .post("/PoisonSweep", "{}")
                 .await
                 .0,
-            hosts.count().await
+            host_poison_queue.count().await
         ),
         (500, 0)
     );
 
     proxy.always(Verdict::Pass);
-    let show = [
+    let list_args = [
         "list",
         "--id",
-        &behind_them,
+        &expiring_id,
         "--former-queue",
         &app.queue.name,
     ];
     until(
-        "the rescued message shows, and will not expire",
+        "the swept message is listed and does not expire",
         async || {
-            let listing = app.poison(&show).await;
+            let listing = app.poison(&list_args).await;
             listing["messages"]
                 .as_array()
                 .unwrap()

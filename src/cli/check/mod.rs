@@ -1,7 +1,8 @@
-//! `requeue check`.
+//! The `requeue check` command.
 
 mod online;
 
+use std::io;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
@@ -14,73 +15,82 @@ use crate::util::text::counted;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Check the files and settings only, and make no call to Storage
+    /// Check only the files and settings, without calling Storage
     #[arg(long)]
     offline: bool,
 }
 
+/// The result of one check, with the text to print for it.
+enum CheckResult {
+    Passed(String),
+    Failed(String),
+}
+
+impl CheckResult {
+    fn is_failure(&self) -> bool {
+        matches!(self, Self::Failed(_))
+    }
+}
+
 impl Args {
     pub(super) async fn run(self, root: &Path, code: &UserCode) -> Result<()> {
-        let (config, offline) =
-            match Config::read(&Files::open(root)?, Settings::from_environment()) {
-                Ok((config, errors)) => {
-                    let (program, mut findings) = (
-                        program(root, code),
-                        Findings {
-                            errors,
-                            notes: Vec::new(),
-                        },
-                    );
-                    findings.add_files(&config, program);
-                    findings.add_settings(&config, program);
-                    (Some(config), findings)
-                }
-                Err(errors) => (
-                    None,
-                    Findings {
-                        errors,
-                        notes: Vec::new(),
-                    },
-                ),
-            };
-        let mut findings: Vec<Result<String, String>> = offline
-            .errors
-            .as_slice()
-            .iter()
-            .map(|error| Err(error.to_string()))
-            .collect();
-        if findings.is_empty() {
-            findings.push(Ok("the configuration".to_owned()));
+        let files = Files::open(root)?;
+        let mut findings = Findings::default();
+        let config = match Config::read(&files, Settings::from_environment()) {
+            Ok((config, errors)) => {
+                let program = program(root, code);
+                findings.errors = errors;
+                findings.add_files(&config, program);
+                findings.add_settings(&config, program);
+                Some(config)
+            }
+            Err(errors) => {
+                findings.errors = errors;
+                None
+            }
+        };
+
+        let mut results = Vec::new();
+        for error in findings.errors.as_slice() {
+            results.push(CheckResult::Failed(error.to_string()));
         }
-        if let Some(config) = config.filter(|_| !self.offline) {
-            findings.extend(online::check(&config).await);
+        if results.is_empty() {
+            results.push(CheckResult::Passed("the configuration".to_owned()));
+        }
+        if !self.offline
+            && let Some(config) = &config
+        {
+            results.extend(online::check(config).await);
         }
 
-        let failed = findings.iter().filter(|finding| finding.is_err()).count();
-        let printed = (|| {
-            for finding in &findings {
-                match finding {
-                    Ok(what) => say!("ok     {what}")?,
-                    Err(error) => say!("fault  {error}")?,
-                }
-            }
-            offline
-                .notes
-                .iter()
-                .try_for_each(|note| say!("note   {note}"))
-        })();
-        // Before any error from printing, so that a closed pipe cannot pass for a clean check.
-        ensure!(failed == 0, "found {}", counted(failed, "fault"));
+        let printed = print_report(&results, &findings.notes);
+        // Failed checks take priority over a printing error. Otherwise, a closed pipe would make
+        // a failed check look successful.
+        let failures = results.iter().filter(|result| result.is_failure()).count();
+        ensure!(failures == 0, "found {}", counted(failures, "fault"));
         Ok(printed?)
     }
 }
 
-/// What this process knows of the program that will serve the app in `root`.
+fn print_report(results: &[CheckResult], notes: &[String]) -> io::Result<()> {
+    for result in results {
+        match result {
+            CheckResult::Passed(subject) => say!("ok     {subject}")?,
+            CheckResult::Failed(error) => say!("fault  {error}")?,
+        }
+    }
+    for note in notes {
+        say!("note   {note}")?;
+    }
+    Ok(())
+}
+
+/// Returns what this process knows about the program that will serve the app in `root`.
 pub(super) fn program<'a>(root: &Path, code: &'a UserCode) -> Program<'a> {
-    // A program with no steps of its own cannot know those of the app's crate.
-    let may_be_another = code.steps.is_empty() && root.join("Cargo.toml").is_file();
+    // If this binary has no steps, the app's own crate may define some that it cannot see.
+    let may_be_other_binary = code.steps.is_empty() && root.join("Cargo.toml").is_file();
     Program {
-        may_be_another,
+        may_be_other_binary,
         ..Program::from(code)
     }
 }

@@ -1,22 +1,26 @@
-//! Each connection and permission. No real message is disturbed, and no step is run.
+//! Tests each Storage connection and permission, without changing a real message or running a step.
 
 use futures::future::{FutureExt, LocalBoxFuture, join_all};
 
+use super::CheckResult;
 use crate::config::{Config, QueueFunction};
 use crate::storage::azure::Azure;
 use crate::storage::{CONTAINER, Result};
 
-/// What works, and what does not. Connections that cannot be resolved are offline faults.
-pub(super) async fn check(config: &Config) -> Vec<Result<String, String>> {
-    let reachable = config
-        .enabled()
-        .filter_map(|function| Some((function, Azure::new(&config.account(function).ok()?))));
-    let checks =
-        reachable.map(|(function, azure)| async move { check_function(function, &azure).await });
-    join_all(checks).await.concat()
+/// Tests every enabled queue function. It skips a connection that cannot be resolved, because the
+/// offline check reports that.
+pub(super) async fn check(config: &Config) -> Vec<CheckResult> {
+    let mut checks = Vec::new();
+    for function in config.enabled() {
+        if let Ok(account) = config.account(function) {
+            let azure = Azure::new(&account);
+            checks.push(async move { check_function(function, &azure).await });
+        }
+    }
+    join_all(checks).await.into_iter().flatten().collect()
 }
 
-async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<Result<String, String>> {
+async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<CheckResult> {
     let queues = &function.queues;
     let source = async {
         azure.probe_read(&queues.source).await?;
@@ -40,12 +44,12 @@ async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<Result<S
             azure.probe_table(table).boxed_local(),
         ));
     }
-    let place = &format!("{} ({})", function.name, function.connection);
-    let findings = probes.into_iter().map(|(what, probe)| async move {
-        probe
-            .await
-            .map(|()| format!("{place}: {what}"))
-            .map_err(|error| format!("{place}: {error}"))
+    let label = &format!("{} ({})", function.name, function.connection);
+    let results = probes.into_iter().map(|(resource, probe)| async move {
+        match probe.await {
+            Ok(()) => CheckResult::Passed(format!("{label}: {resource}")),
+            Err(error) => CheckResult::Failed(format!("{label}: {error}")),
+        }
     });
-    join_all(findings).await
+    join_all(results).await
 }

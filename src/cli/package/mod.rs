@@ -85,7 +85,7 @@ impl Args {
     /// The offline check, less this machine's settings, which the app in Azure will not have.
     fn check(&self, root: &Path, config: &Config, code: &UserCode) -> Result<()> {
         let mut program = super::check::program(root, code);
-        program.may_be_another |= self.binary.is_some() && code.steps.is_empty();
+        program.may_be_other_binary |= self.binary.is_some() && code.steps.is_empty();
         let mut findings = Findings::default();
         findings.add_files(config, program);
         for text in &findings.notes {

@@ -1,7 +1,7 @@
-//! Identity-based connections: the settings `X__queueServiceUri`, `X__credential` and their kin.
+//! Identity-based connections, which use settings such as `X__queueServiceUri` and `X__credential`.
 //!
-//! The order follows the host's: the connection's own credential, and else that of
-//! `DefaultAzureCredential`, which reads the `AZURE_…` settings.
+//! Credentials are chosen in the same order as in the host: first the connection's own credential,
+//! and then `DefaultAzureCredential`, which reads the `AZURE_…` settings.
 
 use std::path::PathBuf;
 
@@ -13,279 +13,293 @@ use crate::storage::azure::{Endpoints, Secret, Service, TokenSource};
 use crate::util::net::{is_local, parse_url};
 
 const PUBLIC_AUTHORITY: &str = "https://login.microsoftonline.com";
-const VM_METADATA: &str = "http://169.254.169.254/metadata/identity/oauth2/token";
 
-const TENANT: &str = "AZURE_TENANT_ID";
-const CLIENT: &str = "AZURE_CLIENT_ID";
-const SECRET: &str = "AZURE_CLIENT_SECRET";
-const TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
+/// The token endpoint of the Azure Instance Metadata Service (IMDS).
+const IMDS_ENDPOINT: &str = "http://169.254.169.254/metadata/identity/oauth2/token";
 
-/// The keys that name a user-assigned identity, each with its parameter on App Service and on a VM.
-const USER_ASSIGNED: [(&str, [&str; 2]); 4] = [
-    ("managedIdentityClientId", CLIENT_ID),
-    ("clientId", CLIENT_ID),
-    ("managedIdentityResourceId", ["mi_res_id", "msi_res_id"]),
-    ("managedIdentityObjectId", ["principal_id", "object_id"]),
+const AZURE_TENANT_ID: &str = "AZURE_TENANT_ID";
+const AZURE_CLIENT_ID: &str = "AZURE_CLIENT_ID";
+const AZURE_CLIENT_SECRET: &str = "AZURE_CLIENT_SECRET";
+const AZURE_FEDERATED_TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
+
+/// The query parameter that selects a user-assigned identity at each kind of token endpoint.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct IdParameter {
+    app_service: &'static str,
+    imds: &'static str,
+}
+
+const BY_CLIENT_ID: IdParameter = IdParameter {
+    app_service: "client_id",
+    imds: "client_id",
+};
+const BY_RESOURCE_ID: IdParameter = IdParameter {
+    app_service: "mi_res_id",
+    imds: "msi_res_id",
+};
+const BY_OBJECT_ID: IdParameter = IdParameter {
+    app_service: "principal_id",
+    imds: "object_id",
+};
+
+/// The connection keys that specify a user-assigned identity.
+const USER_ASSIGNED_KEYS: [(&str, IdParameter); 4] = [
+    ("managedIdentityClientId", BY_CLIENT_ID),
+    ("clientId", BY_CLIENT_ID),
+    ("managedIdentityResourceId", BY_RESOURCE_ID),
+    ("managedIdentityObjectId", BY_OBJECT_ID),
 ];
-const CLIENT_ID: [&str; 2] = ["client_id"; 2];
 
-/// The settings that share a connection's name.
-pub(super) struct Group<'a> {
+/// The app settings that have a connection's name as their prefix.
+pub(super) struct IdentitySettings<'a> {
     settings: &'a Settings,
     name: String,
 }
 
-impl<'a> Group<'a> {
-    /// The settings under `name`, if they give the address of a queue service.
+impl<'a> IdentitySettings<'a> {
+    /// Returns the settings with the prefix `name`, if they specify a Queue Storage endpoint.
     pub(super) fn find(settings: &'a Settings, name: String) -> Option<Self> {
-        let group = Self { settings, name };
-        let keys = ["queueServiceUri", "serviceUri", "accountName"];
-        keys.iter()
-            .any(|key| settings.get(&group.setting(key)).is_some())
-            .then_some(group)
+        let identity = Self { settings, name };
+        let has_endpoint = ["queueServiceUri", "serviceUri", "accountName"]
+            .iter()
+            .any(|key| settings.get(&identity.setting_name(key)).is_some());
+        if has_endpoint { Some(identity) } else { None }
     }
 
-    fn setting(&self, key: &str) -> String {
+    fn setting_name(&self, key: &str) -> String {
         format!("{}__{key}", self.name)
     }
 
-    /// One of the connection's own settings.
+    /// Returns the value of the setting `<connection>__<key>`.
     fn get(&self, key: &str) -> Result<Option<&'a str>, ConfigError> {
-        self.global(&self.setting(key))
+        self.global(&self.setting_name(key))
     }
 
+    /// Returns the value of a setting that has no connection prefix.
     fn global(&self, name: &str) -> Result<Option<&'a str>, ConfigError> {
         self.settings.require_resolved(name)?;
         Ok(self.settings.get(name).map(str::trim))
     }
 
     fn error(&self, key: &str, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
-        ConfigError::new(format!("the setting {}", self.setting(key)), problem, fix)
+        ConfigError::new(
+            format!("the setting {}", self.setting_name(key)),
+            problem,
+            fix,
+        )
     }
 
     pub(super) fn endpoints(&self) -> Result<Endpoints, ConfigError> {
-        let missing = || self.error("queueServiceUri", "it is not set", "add it");
-        let queue = self.endpoint(Service::Queue)?.ok_or_else(missing)?;
+        let Some(queue) = self.endpoint(Service::Queue)? else {
+            return Err(self.error("queueServiceUri", "it is not set", "add it"));
+        };
+        let blob = self.endpoint(Service::Blob)?;
+        let table = self.endpoint(Service::Table)?;
         Ok(Endpoints {
-            blob: self
-                .endpoint(Service::Blob)?
-                .or_else(|| sibling(&queue, Service::Blob)),
-            table: self
-                .endpoint(Service::Table)?
-                .or_else(|| sibling(&queue, Service::Table)),
+            blob: blob.or_else(|| sibling_endpoint(&queue, Service::Blob)),
+            table: table.or_else(|| sibling_endpoint(&queue, Service::Table)),
             queue,
         })
     }
 
     fn endpoint(&self, service: Service) -> Result<Option<Url>, ConfigError> {
-        let own = format!("{}ServiceUri", service.label());
-        let (key, text) = match (
-            self.get(&own)?,
-            self.get("serviceUri")?,
-            self.get("accountName")?,
-        ) {
-            (Some(uri), ..) => (own.as_str(), uri.to_owned()),
-            (None, Some(uri), _) if service == Service::Queue => ("serviceUri", uri.to_owned()),
-            (None, _, Some(account)) => {
-                let suffix = self.get("endpointSuffix")?.unwrap_or(PUBLIC_SUFFIX);
-                (
-                    "accountName",
-                    format!("https://{account}.{}.{suffix}", service.label()),
-                )
-            }
-            _ => return Ok(None),
-        };
-        let fix = format!(
-            "the address must be like https://<account>.{}.{PUBLIC_SUFFIX}",
-            service.label()
-        );
-        endpoint(&text)
-            .filter(is_private)
-            .map(Some)
-            .ok_or_else(|| self.error(key, "this gives no https URL", fix))
-    }
-
-    /// The sources of a token, in the order that they are tried.
-    pub(super) fn identities(&self) -> Result<Vec<TokenSource>, ConfigError> {
-        match self
-            .get("credential")?
-            .map(str::to_ascii_lowercase)
-            .as_deref()
+        let label = service.label();
+        let specific_key = format!("{label}ServiceUri");
+        let specific_uri = self.get(&specific_key)?;
+        let service_uri = self.get("serviceUri")?;
+        let account = self.get("accountName")?;
+        let (key, text) = if let Some(uri) = specific_uri {
+            (specific_key.as_str(), uri.to_owned())
+        } else if service == Service::Queue
+            && let Some(uri) = service_uri
         {
-            Some("managedidentity") => Ok(vec![self.named_managed()?]),
-            Some("workloadidentity") => Ok(vec![self.named_workload()?]),
-            Some(_) => Err(self.error(
-                "credential",
-                "requeue does not have this credential",
-                "write managedidentity or workloadidentity, or remove it",
+            ("serviceUri", uri.to_owned())
+        } else if let Some(account) = account {
+            let suffix = self.get("endpointSuffix")?.unwrap_or(PUBLIC_SUFFIX);
+            ("accountName", format!("https://{account}.{label}.{suffix}"))
+        } else {
+            return Ok(None);
+        };
+        match endpoint(&text) {
+            Some(url) if is_secure(&url) => Ok(Some(url)),
+            _ => Err(self.error(
+                key,
+                "this does not produce an https URL",
+                format!(
+                    "the endpoint must have the form https://<account>.{label}.{PUBLIC_SUFFIX}"
+                ),
             )),
-            None => match self.get("clientSecret")? {
-                Some(secret) => {
-                    let needed = |key| {
-                        self.get(key)?.ok_or_else(|| {
-                            self.error(key, "a clientSecret needs this too", "add it")
-                        })
-                    };
-                    Ok(vec![self.client_secret(
-                        needed("tenantId")?,
-                        needed("clientId")?,
-                        secret,
-                    )?])
-                }
-                None => self.default_identities(),
-            },
         }
     }
 
-    /// `credential=managedidentity`. The host does not read `AZURE_CLIENT_ID` for the platform's identity.
-    fn named_managed(&self) -> Result<TokenSource, ConfigError> {
+    /// Returns the token sources in the order in which they are tried.
+    pub(super) fn token_sources(&self) -> Result<Vec<TokenSource>, ConfigError> {
+        if let Some(credential) = self.get("credential")? {
+            return match credential.to_ascii_lowercase().as_str() {
+                "managedidentity" => Ok(vec![self.explicit_managed_identity()?]),
+                "workloadidentity" => Ok(vec![self.explicit_workload_identity()?]),
+                _ => Err(self.error(
+                    "credential",
+                    "requeue does not support this credential type",
+                    "use managedidentity or workloadidentity, or remove the setting",
+                )),
+            };
+        }
+        let Some(secret) = self.get("clientSecret")? else {
+            return self.default_token_sources();
+        };
+        let required = |key| {
+            let missing = || self.error(key, "it is required with clientSecret", "add it");
+            self.get(key)?.ok_or_else(missing)
+        };
+        let tenant = required("tenantId")?;
+        let client = required("clientId")?;
+        Ok(vec![self.client_secret(tenant, client, secret)?])
+    }
+
+    /// Returns the token source for `credential=managedidentity`. The host does not read
+    /// `AZURE_CLIENT_ID` for the platform's managed identity.
+    fn explicit_managed_identity(&self) -> Result<TokenSource, ConfigError> {
         let assigned = self.user_assigned()?;
         if self.platform_endpoint().is_none() {
-            // On Kubernetes, a managed identity is reached through the workload's token.
+            // On Kubernetes, a managed identity is accessed through the workload identity token.
             let client = match assigned {
-                Some((CLIENT_ID, client)) => Some(client),
+                Some((BY_CLIENT_ID, client)) => Some(client),
                 Some(_) => None,
-                None => self.global(CLIENT)?,
+                None => self.global(AZURE_CLIENT_ID)?,
             };
-            if let (Some(tenant), Some(client), Some(file)) =
-                (self.global(TENANT)?, client, self.global(TOKEN_FILE)?)
-            {
+            let tenant = self.global(AZURE_TENANT_ID)?;
+            let token_file = self.global(AZURE_FEDERATED_TOKEN_FILE)?;
+            if let (Some(tenant), Some(client), Some(file)) = (tenant, client, token_file) {
                 return self.workload(tenant, client, file);
             }
         }
         self.managed(assigned)
     }
 
-    /// `credential=workloadidentity`.
-    fn named_workload(&self) -> Result<TokenSource, ConfigError> {
-        let needed = |key, global| {
+    /// Returns the token source for `credential=workloadidentity`.
+    fn explicit_workload_identity(&self) -> Result<TokenSource, ConfigError> {
+        let required = |key, global| {
             let missing = || {
                 self.error(
                     key,
-                    "a workload identity needs this",
+                    "it is required for a workload identity",
                     format!("add it, or set {global}"),
                 )
             };
             self.get(key)?.or(self.global(global)?).ok_or_else(missing)
         };
         self.workload(
-            needed("tenantId", TENANT)?,
-            needed("clientId", CLIENT)?,
-            needed("tokenFilePath", TOKEN_FILE)?,
+            required("tenantId", AZURE_TENANT_ID)?,
+            required("clientId", AZURE_CLIENT_ID)?,
+            required("tokenFilePath", AZURE_FEDERATED_TOKEN_FILE)?,
         )
     }
 
-    /// What `DefaultAzureCredential` would use.
-    fn default_identities(&self) -> Result<Vec<TokenSource>, ConfigError> {
-        let client = self.global(CLIENT)?;
-        if let (Some(tenant), Some(client)) = (self.global(TENANT)?, client) {
-            if let Some(secret) = self.global(SECRET)? {
+    /// Returns the token sources that `DefaultAzureCredential` would use.
+    fn default_token_sources(&self) -> Result<Vec<TokenSource>, ConfigError> {
+        let client = self.global(AZURE_CLIENT_ID)?;
+        if let (Some(tenant), Some(client)) = (self.global(AZURE_TENANT_ID)?, client) {
+            if let Some(secret) = self.global(AZURE_CLIENT_SECRET)? {
                 return Ok(vec![self.client_secret(tenant, client, secret)?]);
             }
-            if let Some(file) = self.global(TOKEN_FILE)? {
+            if let Some(file) = self.global(AZURE_FEDERATED_TOKEN_FILE)? {
                 return Ok(vec![self.workload(tenant, client, file)?]);
             }
         }
         let tenant = self
             .get("tenantId")?
-            .or(self.global(TENANT)?)
+            .or(self.global(AZURE_TENANT_ID)?)
             .map(str::to_owned);
         let assigned = self
             .user_assigned()?
-            .or(client.map(|client| (CLIENT_ID, client)));
-        Ok(
-            match self
-                .find_cli()
-                .map(|program| TokenSource::Cli { program, tenant })
-            {
-                // A developer's machine has no metadata address, and would wait for it.
-                Some(cli) if self.platform_endpoint().is_none() => vec![cli],
-                cli => [self.managed(assigned)?].into_iter().chain(cli).collect(),
-            },
-        )
+            .or(client.map(|client| (BY_CLIENT_ID, client)));
+        let Some(program) = self.find_azure_cli() else {
+            return Ok(vec![self.managed(assigned)?]);
+        };
+        let cli = TokenSource::Cli { program, tenant };
+        if self.platform_endpoint().is_none() {
+            // A developer's machine has no IMDS endpoint, so a request to it would only time out.
+            return Ok(vec![cli]);
+        }
+        Ok(vec![self.managed(assigned)?, cli])
     }
 
-    /// A credential that is set up for this connection, and that [`Self::identities`] passes over.
+    /// Returns an error if the connection has a credential that [`Self::token_sources`] ignores.
     pub(super) fn unsupported(&self) -> Option<ConfigError> {
         let is_set = |name: &str| self.settings.get(name).is_some();
-        if is_set(&self.setting("credential")) || is_set(&self.setting("clientSecret")) {
+        if is_set(&self.setting_name("credential")) || is_set(&self.setting_name("clientSecret")) {
             return None;
         }
-        let certificate = [
-            self.setting("clientCertificate"),
+        let certificate_settings = [
+            self.setting_name("clientCertificate"),
             "AZURE_CLIENT_CERTIFICATE_PATH".to_owned(),
         ];
-        if let Some(name) = certificate
-            .iter()
-            .find(|name| is_set(name))
-            .filter(|_| !is_set(SECRET))
+        if !is_set(AZURE_CLIENT_SECRET)
+            && let Some(name) = certificate_settings.iter().find(|name| is_set(name))
         {
             return Some(ConfigError::new(
                 format!("the setting {name}"),
-                "requeue cannot sign in with a certificate, so it does not use the identity that the host does",
+                "requeue cannot sign in with a certificate, so it does not use the same \
+                 identity as the host",
                 "use a managed identity, a workload identity or a client secret",
             ));
         }
-        let given = [SECRET, TOKEN_FILE].into_iter().find(|name| is_set(name))?;
-        let missing = [TENANT, CLIENT].into_iter().find(|name| !is_set(name))?;
+        let present = [AZURE_CLIENT_SECRET, AZURE_FEDERATED_TOKEN_FILE]
+            .into_iter()
+            .find(|name| is_set(name))?;
+        let missing = [AZURE_TENANT_ID, AZURE_CLIENT_ID]
+            .into_iter()
+            .find(|name| !is_set(name))?;
         Some(ConfigError::new(
-            format!("the setting {given}"),
+            format!("the setting {present}"),
             format!("it is ignored without {missing}"),
-            "add that, or remove this",
+            format!("set {missing}, or remove {present}"),
         ))
     }
 
-    /// The user-assigned identity that the connection names, with the parameters that ask for it.
-    fn user_assigned(&self) -> Result<Option<([&'static str; 2], &'a str)>, ConfigError> {
-        let mut found = None;
-        for (key, parameters) in USER_ASSIGNED {
-            match (self.get(key)?, found) {
-                (Some(id), None) => found = Some((key, parameters, id)),
-                (Some(_), Some((first, earlier, _))) if earlier != parameters => {
-                    return Err(self.error(
-                        first,
-                        format!("{key} names an identity too"),
-                        "keep one of the two",
-                    ));
-                }
-                _ => {}
+    /// Returns the query parameter and the id of the connection's user-assigned identity.
+    fn user_assigned(&self) -> Result<Option<(IdParameter, &'a str)>, ConfigError> {
+        let mut first = None;
+        for (key, parameter) in USER_ASSIGNED_KEYS {
+            let Some(id) = self.get(key)? else {
+                continue;
+            };
+            let Some((first_key, first_parameter, _)) = first else {
+                first = Some((key, parameter, id));
+                continue;
+            };
+            if parameter != first_parameter {
+                return Err(self.error(
+                    first_key,
+                    format!("{key} also specifies an identity"),
+                    "keep one of the two",
+                ));
             }
         }
-        Ok(found.map(|(_, parameters, id)| (parameters, id)))
+        Ok(first.map(|(_, parameter, id)| (parameter, id)))
     }
 
+    /// Returns the managed identity endpoint that the platform provides, and its secret header.
     fn platform_endpoint(&self) -> Option<(&str, &str)> {
         self.settings
             .get("IDENTITY_ENDPOINT")
             .zip(self.settings.get("IDENTITY_HEADER"))
     }
 
-    fn managed(&self, assigned: Option<([&str; 2], &str)>) -> Result<TokenSource, ConfigError> {
-        let (address, version, header, which) = match self.platform_endpoint() {
-            Some((address, secret)) => (
-                address,
-                "2019-08-01",
-                ("x-identity-header", Secret::new(secret)),
-                assigned.map(|([key, _], id)| (key, id)),
-            ),
-            None => (
-                VM_METADATA,
-                "2018-02-01",
-                ("metadata", Secret::new("true")),
-                assigned.map(|([_, key], id)| (key, id)),
-            ),
+    fn managed(&self, assigned: Option<(IdParameter, &str)>) -> Result<TokenSource, ConfigError> {
+        let Some((address, secret)) = self.platform_endpoint() else {
+            let identity = assigned.map(|(parameter, id)| (parameter.imds, id));
+            return Ok(TokenSource::Managed {
+                url: managed_identity_url(IMDS_ENDPOINT, "2018-02-01", identity)?,
+                header: ("metadata", Secret::new("true")),
+            });
         };
-        let mut url = parse_url(address).ok_or_else(|| {
-            ConfigError::new(
-                "the setting IDENTITY_ENDPOINT",
-                "this is not a URL",
-                "leave it to the platform to set",
-            )
-        })?;
-        url.query_pairs_mut()
-            .append_pair("api-version", version)
-            .extend_pairs(which);
-        Ok(TokenSource::Managed { url, header })
+        let identity = assigned.map(|(parameter, id)| (parameter.app_service, id));
+        Ok(TokenSource::Managed {
+            url: managed_identity_url(address, "2019-08-01", identity)?,
+            header: ("x-identity-header", Secret::new(secret)),
+        })
     }
 
     fn client_secret(
@@ -318,23 +332,22 @@ impl<'a> Group<'a> {
         let authority = self
             .global("AZURE_AUTHORITY_HOST")?
             .unwrap_or(PUBLIC_AUTHORITY);
-        let url = endpoint(authority).filter(is_private).and_then(|mut url| {
-            url.path_segments_mut()
-                .ok()?
-                .pop_if_empty()
-                .extend([tenant, "oauth2", "v2.0", "token"]);
-            Some(url)
-        });
-        url.ok_or_else(|| {
+        let invalid = || {
             ConfigError::new(
                 "the setting AZURE_AUTHORITY_HOST",
-                "this is no https URL",
-                format!("write one like {PUBLIC_AUTHORITY}"),
+                "this is not an https URL",
+                format!("use a URL such as {PUBLIC_AUTHORITY}"),
             )
-        })
+        };
+        let mut url = endpoint(authority).filter(is_secure).ok_or_else(invalid)?;
+        url.path_segments_mut()
+            .map_err(|()| invalid())?
+            .pop_if_empty()
+            .extend([tenant, "oauth2", "v2.0", "token"]);
+        Ok(url)
     }
 
-    fn find_cli(&self) -> Option<PathBuf> {
+    fn find_azure_cli(&self) -> Option<PathBuf> {
         let program = if cfg!(windows) { "az.cmd" } else { "az" };
         std::env::split_paths(self.settings.get("PATH")?)
             .map(|folder| folder.join(program))
@@ -342,8 +355,27 @@ impl<'a> Group<'a> {
     }
 }
 
-/// Another service of the account whose queues are at `account.queue.suffix`.
-fn sibling(queue: &Url, service: Service) -> Option<Url> {
+/// Builds a token request URL. `identity` is the query pair that selects a user-assigned identity.
+fn managed_identity_url(
+    address: &str,
+    api_version: &str,
+    identity: Option<(&str, &str)>,
+) -> Result<Url, ConfigError> {
+    let mut url = parse_url(address).ok_or_else(|| {
+        ConfigError::new(
+            "the setting IDENTITY_ENDPOINT",
+            "this is not a URL",
+            "let the platform set it",
+        )
+    })?;
+    url.query_pairs_mut()
+        .append_pair("api-version", api_version)
+        .extend_pairs(identity);
+    Ok(url)
+}
+
+/// Derives another service's endpoint from a queue endpoint of the form `account.queue.suffix`.
+fn sibling_endpoint(queue: &Url, service: Service) -> Option<Url> {
     let (account, suffix) = queue.domain()?.split_once(".queue.")?;
     let mut url = queue.clone();
     url.set_host(Some(&format!("{account}.{}.{suffix}", service.label())))
@@ -351,7 +383,7 @@ fn sibling(queue: &Url, service: Service) -> Option<Url> {
     Some(url)
 }
 
-/// Whether a token or a secret can be sent to `url` without being overheard.
-fn is_private(url: &Url) -> bool {
+/// Returns whether it is safe to send a token or a secret to `url`.
+fn is_secure(url: &Url) -> bool {
     url.scheme() == "https" || is_local(url)
 }

@@ -1,4 +1,4 @@
-//! Finds the storage account that a trigger's `connection` names, as the host does.
+//! Resolves a trigger's `connection` to a storage account, in the same way as the host.
 
 mod identity;
 pub(super) mod network;
@@ -9,40 +9,36 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use url::Url;
 
-use crate::config::connection::identity::Group;
+use crate::config::connection::identity::IdentitySettings;
 use crate::config::{ConfigError, Settings};
 use crate::storage::azure::{Account, Credential, Endpoints, Secret, Service};
 use crate::util::net::{Network, is_local, parse_url};
 
 pub(super) const PUBLIC_SUFFIX: &str = "core.windows.net";
 
-const COPY_AGAIN: &str =
+const COPY_CONNECTION_STRING: &str =
     "copy the whole connection string from the storage account's Access keys page";
 
-/// Where the settings describe a connection.
-enum Described<'a> {
-    /// In the connection string that this setting holds.
-    String {
-        setting: String,
-        text: &'a str,
-    },
-    TokenSource(Group<'a>),
+/// The app settings that define a connection.
+enum ConnectionSettings<'a> {
+    /// A connection string, and the name of the setting that contains it.
+    String { setting: String, text: &'a str },
+    /// An identity-based connection.
+    Identity(IdentitySettings<'a>),
 }
 
-fn find<'a>(settings: &'a Settings, connection: &str) -> Option<Described<'a>> {
-    [format!("AzureWebJobs{connection}"), connection.to_owned()]
-        .into_iter()
-        .find_map(|name| {
-            let string = [name.clone(), format!("ConnectionStrings__{name}")]
-                .into_iter()
-                .find_map(|setting| {
-                    Some(Described::String {
-                        text: settings.get(&setting)?,
-                        setting,
-                    })
-                });
-            string.or_else(|| Group::find(settings, name).map(Described::TokenSource))
-        })
+fn find<'a>(settings: &'a Settings, connection: &str) -> Option<ConnectionSettings<'a>> {
+    for name in [format!("AzureWebJobs{connection}"), connection.to_owned()] {
+        for setting in [name.clone(), format!("ConnectionStrings__{name}")] {
+            if let Some(text) = settings.get(&setting) {
+                return Some(ConnectionSettings::String { setting, text });
+            }
+        }
+        if let Some(identity) = IdentitySettings::find(settings, name) {
+            return Some(ConnectionSettings::Identity(identity));
+        }
+    }
+    None
 }
 
 pub(super) fn resolve(
@@ -51,17 +47,23 @@ pub(super) fn resolve(
     network: &Network,
 ) -> Result<Account, ConfigError> {
     let (endpoints, credential) = match find(settings, connection) {
-        Some(Described::String { setting, text }) => {
+        Some(ConnectionSettings::String { setting, text }) => {
             settings.require_resolved(&setting)?;
-            let error =
-                |problem| ConfigError::new(format!("the setting {setting}"), problem, COPY_AGAIN);
+            let error = |problem| {
+                ConfigError::new(
+                    format!("the setting {setting}"),
+                    problem,
+                    COPY_CONNECTION_STRING,
+                )
+            };
             ConnectionString::parse(text)
                 .and_then(|string| string.account())
                 .map_err(error)?
         }
-        Some(Described::TokenSource(group)) => {
-            (group.endpoints()?, Credential::Token(group.identities()?))
-        }
+        Some(ConnectionSettings::Identity(identity)) => (
+            identity.endpoints()?,
+            Credential::Token(identity.token_sources()?),
+        ),
         None => {
             let fix = format!(
                 "{}; for an identity, set {connection}__accountName instead",
@@ -69,7 +71,7 @@ pub(super) fn resolve(
             );
             return Err(ConfigError::new(
                 connection,
-                "there is no app setting of this name",
+                "there is no app setting with this name",
                 fix,
             ));
         }
@@ -83,26 +85,24 @@ pub(super) fn resolve(
 
 pub(super) fn unsupported_credential(settings: &Settings, connection: &str) -> Option<ConfigError> {
     match find(settings, connection)? {
-        Described::TokenSource(group) => group.unsupported(),
-        Described::String { .. } => None,
+        ConnectionSettings::Identity(identity) => identity.unsupported(),
+        ConnectionSettings::String { .. } => None,
     }
 }
 
-/// The parts of a connection string, by their names in lower case. No error repeats a value.
+/// The values of a connection string, keyed by lowercase name. Errors never include a value.
 struct ConnectionString<'a>(BTreeMap<String, &'a str>);
 
 impl<'a> ConnectionString<'a> {
     fn parse(text: &'a str) -> Result<Self, String> {
-        let parts = text
-            .split(';')
-            .filter(|part| !part.trim().is_empty())
-            .map(|part| {
-                let (name, value) = part
-                    .split_once('=')
-                    .ok_or("a part of the connection string is not Name=value")?;
-                Ok((name.trim().to_ascii_lowercase(), value.trim()))
-            });
-        parts.collect::<Result<_, String>>().map(Self)
+        let mut values = BTreeMap::new();
+        for part in text.split(';').filter(|part| !part.trim().is_empty()) {
+            let (name, value) = part
+                .split_once('=')
+                .ok_or("part of the connection string is not in the form Name=value")?;
+            values.insert(name.trim().to_ascii_lowercase(), value.trim());
+        }
+        Ok(Self(values))
     }
 
     fn get(&self, name: &str) -> Option<&'a str> {
@@ -123,41 +123,39 @@ impl<'a> ConnectionString<'a> {
         let queue = self
             .endpoint(Service::Queue, true)?
             .ok_or("it has neither AccountName nor QueueEndpoint")?;
-        // An emulator's account must not be looked for in the cloud.
-        let derive = !is_local(&queue);
-        let (blob, table) = (
-            self.endpoint(Service::Blob, derive)?,
-            self.endpoint(Service::Table, derive)?,
-        );
+        // Do not derive Azure endpoints from an emulator's account name.
+        let can_derive = !is_local(&queue);
+        let blob = self.endpoint(Service::Blob, can_derive)?;
+        let table = self.endpoint(Service::Table, can_derive)?;
         Ok((Endpoints { queue, blob, table }, credential))
     }
 
     fn credential(&self) -> Result<Credential, String> {
-        match (
-            self.get("SharedAccessSignature"),
-            self.get("AccountName"),
-            self.get("AccountKey"),
-        ) {
-            (Some(signature), ..) => Ok(Credential::Sas(Secret::new(signature))),
-            (None, Some(account), Some(key)) if BASE64_STANDARD.decode(key).is_ok() => {
-                Ok(Credential::Key {
-                    account: account.to_owned(),
-                    key: Secret::new(key),
-                })
-            }
-            (None, Some(_), Some(_)) => Err("its AccountKey is not base64".into()),
-            _ => Err("it needs AccountName and AccountKey, or SharedAccessSignature".into()),
+        if let Some(signature) = self.get("SharedAccessSignature") {
+            return Ok(Credential::Sas(Secret::new(signature)));
         }
+        let (Some(account), Some(key)) = (self.get("AccountName"), self.get("AccountKey")) else {
+            return Err("it needs AccountName and AccountKey, or SharedAccessSignature".into());
+        };
+        if BASE64_STANDARD.decode(key).is_err() {
+            return Err("its AccountKey is not base64".into());
+        }
+        Ok(Credential::Key {
+            account: account.to_owned(),
+            key: Secret::new(key),
+        })
     }
 
-    fn endpoint(&self, service: Service, derive: bool) -> Result<Option<Url>, String> {
+    /// Returns the service's explicit endpoint. If there is none and `can_derive` is set, it builds
+    /// one from the account name.
+    fn endpoint(&self, service: Service, can_derive: bool) -> Result<Option<Url>, String> {
         let name = format!("{}Endpoint", service.title());
-        if let Some(given) = self.get(&name) {
-            return endpoint(given)
+        if let Some(explicit) = self.get(&name) {
+            return endpoint(explicit)
                 .map(Some)
                 .ok_or_else(|| format!("its {name} is not an http or https URL"));
         }
-        let Some(account) = self.get("AccountName").filter(|_| derive) else {
+        let Some(account) = self.get("AccountName").filter(|_| can_derive) else {
             return Ok(None);
         };
         let protocol = self.get("DefaultEndpointsProtocol").unwrap_or("https");
@@ -167,7 +165,9 @@ impl<'a> ConnectionString<'a> {
             service.label()
         ));
         derived.map(Some).ok_or_else(|| {
-            "its DefaultEndpointsProtocol, AccountName and EndpointSuffix make no URL".into()
+            "its DefaultEndpointsProtocol, AccountName and EndpointSuffix do not form a \
+             valid URL"
+                .into()
         })
     }
 
@@ -175,9 +175,9 @@ impl<'a> ConnectionString<'a> {
         let base = self
             .get("DevelopmentStorageProxyUri")
             .unwrap_or("http://127.0.0.1");
-        let at = |service, port| -> Result<Url, String> {
-            if let Some(given) = self.endpoint(service, false)? {
-                return Ok(given);
+        let endpoint_for = |service, port| -> Result<Url, String> {
+            if let Some(explicit) = self.endpoint(service, false)? {
+                return Ok(explicit);
             }
             let mut url = endpoint(base)
                 .ok_or("its DevelopmentStorageProxyUri is not an http or https URL")?;
@@ -186,15 +186,15 @@ impl<'a> ConnectionString<'a> {
             Ok(url)
         };
         let endpoints = Endpoints {
-            blob: Some(at(Service::Blob, 10_000)?),
-            queue: at(Service::Queue, 10_001)?,
-            table: Some(at(Service::Table, 10_002)?),
+            blob: Some(endpoint_for(Service::Blob, 10_000)?),
+            queue: endpoint_for(Service::Queue, 10_001)?,
+            table: Some(endpoint_for(Service::Table, 10_002)?),
         };
         Ok((endpoints, Credential::emulator()))
     }
 }
 
-/// A service's address, without any query or final slash.
+/// Parses a service endpoint, and removes any query string and trailing slash.
 pub(super) fn endpoint(text: &str) -> Option<Url> {
     let mut url = parse_url(text)?;
     url.set_query(None);

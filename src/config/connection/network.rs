@@ -1,6 +1,6 @@
-//! The settings that say which certificates to trust, and which proxy to use.
+//! The settings for trusted certificates and proxies.
 //!
-//! They are read as app settings, so they work from local.settings.json as from the environment.
+//! They are read as app settings, so they work both in local.settings.json and in the environment.
 
 use std::path::{Path, PathBuf};
 
@@ -12,13 +12,14 @@ use crate::util::net::{Network, parse_url, read_certificates};
 const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
 
 pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
-    // The host runs the handler in the app's folder, and a command can be run from anywhere.
+    // The host runs the handler in the app's folder, but a command can run anywhere, so look for a
+    // relative path in the app's folder first.
     let locate = |path: PathBuf| {
         root.map(|root| root.join(&path))
             .filter(|in_app| in_app.exists())
             .unwrap_or(path)
     };
-    let [https, http, all] = PROXIES.map(|name| settings.get(name).and_then(proxy));
+    let [https, http, all] = PROXIES.map(|name| settings.get(name).and_then(parse_proxy));
     let folders = settings
         .get("SSL_CERT_DIR")
         .into_iter()
@@ -37,14 +38,14 @@ pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
     }
 }
 
-/// The settings that cannot be used. Calls go ahead without them.
+/// Returns an error for each unusable setting. Requests are still made without those settings.
 pub(crate) fn errors(settings: &Settings, network: &Network) -> Vec<ConfigError> {
     let mut errors = Vec::new();
     if let Some(Err(error)) = network.certificate_file.as_deref().map(read_certificates) {
         errors.push(ConfigError::new(
             "the setting SSL_CERT_FILE",
             error.to_string(),
-            "name a PEM or DER file of certificates, or remove the setting",
+            "set it to a PEM or DER certificate file, or remove the setting",
         ));
     }
     for folder in network
@@ -55,24 +56,25 @@ pub(crate) fn errors(settings: &Settings, network: &Network) -> Vec<ConfigError>
         errors.push(ConfigError::new(
             "the setting SSL_CERT_DIR",
             format!("{} is not a folder", folder.display()),
-            "name a folder of PEM certificates, or remove the setting",
+            "set it to a folder of PEM certificates, or remove the setting",
         ));
     }
-    // A proxy's URL may hold a password, so it is not shown.
-    for name in PROXIES
-        .into_iter()
-        .filter(|name| settings.get(name).is_some_and(|text| proxy(text).is_none()))
-    {
-        errors.push(ConfigError::new(
-            format!("the setting {name}"),
-            "this is not the URL of an HTTP proxy, so it is ignored",
-            "write one like http://proxy.example.com:8080",
-        ));
+    // The error omits the proxy URL, because it may contain a password.
+    for name in PROXIES {
+        if let Some(text) = settings.get(name)
+            && parse_proxy(text).is_none()
+        {
+            errors.push(ConfigError::new(
+                format!("the setting {name}"),
+                "this is not the URL of an HTTP proxy, so it is ignored",
+                "use a URL such as http://proxy.example.com:8080",
+            ));
+        }
     }
     errors
 }
 
-fn proxy(text: &str) -> Option<Url> {
+fn parse_proxy(text: &str) -> Option<Url> {
     if text.contains("://") {
         parse_url(text)
     } else {

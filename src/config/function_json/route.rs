@@ -1,4 +1,4 @@
-//! An HTTP trigger's route, matched as the host matches it.
+//! Matches an HTTP trigger's route template in the same way as the host.
 
 use std::cmp::Ordering;
 
@@ -7,9 +7,9 @@ use axum::http::Method;
 #[derive(Clone, Debug)]
 pub(crate) struct RouteTemplate {
     segments: Vec<Segment>,
-    /// Each segment's rank. The lower it is, the more specific the route.
+    /// The precedence of each segment. A lower value means a more specific route.
     precedence: Vec<u8>,
-    /// Whether the host tests a parameter further, as in `{id:int}` or `{name}.json`.
+    /// Whether a parameter has a constraint, as in `{id:int}` or `{name}.json`.
     is_constrained: bool,
     /// Empty if every method is allowed.
     methods: Vec<String>,
@@ -23,7 +23,29 @@ enum Segment {
         optional: bool,
     },
     /// `{*name}`.
-    Rest,
+    CatchAll,
+}
+
+impl Segment {
+    fn parse(text: &str) -> Self {
+        if text.starts_with("{*") {
+            Self::CatchAll
+        } else if text.contains('{') {
+            Self::Parameter {
+                optional: text.ends_with("?}") || text.contains('='),
+            }
+        } else {
+            Self::Literal(text.to_lowercase())
+        }
+    }
+
+    fn precedence(&self) -> u8 {
+        match self {
+            Self::Literal(_) => 0,
+            Self::Parameter { .. } => 1,
+            Self::CatchAll => 2,
+        }
+    }
 }
 
 impl RouteTemplate {
@@ -32,19 +54,8 @@ impl RouteTemplate {
             .split('/')
             .chain(template.split('/'))
             .filter(|part| !part.is_empty());
-        let (precedence, segments) = parts
-            .clone()
-            .map(|part| match part {
-                _ if part.starts_with("{*") => (2, Segment::Rest),
-                _ if part.contains('{') => (
-                    1,
-                    Segment::Parameter {
-                        optional: part.ends_with("?}") || part.contains('='),
-                    },
-                ),
-                _ => (0, Segment::Literal(part.to_lowercase())),
-            })
-            .unzip();
+        let segments: Vec<Segment> = parts.clone().map(Segment::parse).collect();
+        let precedence = segments.iter().map(Segment::precedence).collect();
         let is_plain = |part: &str| {
             part.strip_prefix('{')
                 .and_then(|part| part.strip_suffix('}'))
@@ -62,9 +73,10 @@ impl RouteTemplate {
         &self.precedence
     }
 
-    /// Whether this route could be given a request that the host meant for `other`. A forwarded
-    /// request does not name its function, and constraints are not evaluated here.
-    pub(crate) fn could_take_from(&self, other: &Self) -> bool {
+    /// Returns whether this route could match a request that the host routed to `other`. A
+    /// forwarded request does not identify its function, and requeue does not evaluate route
+    /// constraints.
+    pub(crate) fn is_ambiguous_with(&self, other: &Self) -> bool {
         let is_decided_by_constraint = match self.precedence.cmp(&other.precedence) {
             Ordering::Less => self.is_constrained,
             Ordering::Equal => self.is_constrained || other.is_constrained,
@@ -73,9 +85,9 @@ impl RouteTemplate {
         is_decided_by_constraint && self.overlaps(other)
     }
 
-    /// Whether some request matches both routes, apart from their constraints.
+    /// Returns whether any request matches both routes, ignoring their constraints.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
-        self.shares_method(other) && overlap(&self.segments, &other.segments)
+        self.shares_method(other) && segments_overlap(&self.segments, &other.segments)
     }
 
     pub(crate) fn shares_method(&self, other: &Self) -> bool {
@@ -96,7 +108,7 @@ impl RouteTemplate {
                 .any(|allowed| allowed.eq_ignore_ascii_case(method))
     }
 
-    /// If the request matches, what `{*rest}` has taken of its path.
+    /// If the request matches, returns the path segments that the catch-all parameter captured.
     pub(crate) fn matches<'p>(
         &self,
         method: &Method,
@@ -107,7 +119,7 @@ impl RouteTemplate {
         }
         for segment in &self.segments {
             path = match (segment, path) {
-                (Segment::Rest, rest) => return Some(rest),
+                (Segment::CatchAll, rest) => return Some(rest),
                 (Segment::Literal(literal), [first, rest @ ..])
                     if first.to_lowercase() == *literal =>
                 {
@@ -118,19 +130,22 @@ impl RouteTemplate {
                 _ => return None,
             };
         }
-        path.is_empty().then_some(path)
+        if path.is_empty() { Some(&[]) } else { None }
     }
 }
 
-/// Whether some path has the shape of both.
-fn overlap(a: &[Segment], b: &[Segment]) -> bool {
+/// Returns whether any path matches both lists of segments.
+fn segments_overlap(a: &[Segment], b: &[Segment]) -> bool {
     match (a, b) {
-        ([Segment::Rest, ..], _) | (_, [Segment::Rest, ..]) => true,
+        ([Segment::CatchAll, ..], _) | (_, [Segment::CatchAll, ..]) => true,
         ([Segment::Literal(x), ..], [Segment::Literal(y), ..]) if x != y => false,
-        ([_, a @ ..], [_, b @ ..]) => overlap(a, b),
-        ([], rest) | (rest, []) => rest
-            .iter()
-            .all(|it| matches!(it, Segment::Parameter { optional: true } | Segment::Rest)),
+        ([_, a @ ..], [_, b @ ..]) => segments_overlap(a, b),
+        ([], rest) | (rest, []) => rest.iter().all(|it| {
+            matches!(
+                it,
+                Segment::Parameter { optional: true } | Segment::CatchAll
+            )
+        }),
     }
 }
 
@@ -139,25 +154,25 @@ mod tests {
     use super::*;
     use crate::util::web::segments;
 
-    fn rest(prefix: &str, route: &str, path: &str) -> Option<String> {
+    fn catch_all(prefix: &str, route: &str, path: &str) -> Option<String> {
         RouteTemplate::new(prefix, route, Vec::new())
             .matches(&Method::GET, &segments(path))
             .map(|rest| rest.join("|"))
     }
 
     #[test]
-    fn matches_as_the_host_does() {
+    fn matches_routes_like_the_host() {
         assert_eq!(
-            rest("api", "poison/{*rest}", "/API/Poison/a%2Fb/c/").unwrap(),
+            catch_all("api", "poison/{*rest}", "/API/Poison/a%2Fb/c/").unwrap(),
             "a/b|c"
         );
-        assert_eq!(rest("", "poison/{*rest}", "/poison").unwrap(), "");
+        assert_eq!(catch_all("", "poison/{*rest}", "/poison").unwrap(), "");
         assert_eq!(
-            rest("v1/x", "orders/{id:int}/{note?}", "/v1/x/orders/7").unwrap(),
+            catch_all("v1/x", "orders/{id:int}/{note?}", "/v1/x/orders/7").unwrap(),
             ""
         );
-        assert_eq!(rest("api", "orders/{id}", "/api/orders"), None);
-        assert_eq!(rest("api", "orders", "/api/orders/7"), None);
-        assert_eq!(rest("api", "poison/{*rest}", "/api//poison"), None);
+        assert_eq!(catch_all("api", "orders/{id}", "/api/orders"), None);
+        assert_eq!(catch_all("api", "orders", "/api/orders/7"), None);
+        assert_eq!(catch_all("api", "poison/{*rest}", "/api//poison"), None);
     }
 }

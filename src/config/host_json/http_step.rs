@@ -1,4 +1,4 @@
-//! A function's `http` key: where the HTTP step sends its messages.
+//! Reads a function's `http` key, which configures the HTTP step's requests.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -13,7 +13,7 @@ use crate::step::http::HttpTarget;
 use crate::util::net::{Network, parse_url};
 
 /// Headers that requeue sets for each message.
-const RESERVED: &[&str] = &[
+const RESERVED_HEADERS: &[&str] = &[
     "content-length",
     "transfer-encoding",
     "idempotency-key",
@@ -29,7 +29,7 @@ pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Op
         &["url", "method", "headers", "retryStatuses", "signingSecret"],
     );
     let url = reader.secret(node.get("url"), |url| {
-        parse_url(url).ok_or("a whole URL that starts with https:// or http://")
+        parse_url(url).ok_or("an absolute URL that starts with https:// or http://")
     });
     let method = reader
         .value(node.get("method"), method)
@@ -40,9 +40,9 @@ pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Op
         .unwrap_or_default();
     let secrets = match node.get("signingSecret") {
         Some(one) if one.text().is_some() => vec![one],
-        Some(empty) if empty.entries().is_empty() => reader.refuse(empty.error(
-            "there is no secret in this list",
-            "add one, or remove signingSecret",
+        Some(empty) if empty.entries().is_empty() => reader.reject(empty.error(
+            "the list of secrets is empty",
+            "add a secret, or remove signingSecret",
         ))?,
         several => reader.list(several).unwrap_or_default(),
     };
@@ -60,9 +60,9 @@ pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Op
     })
 }
 
-/// Whether it has a place for a credential, with nothing in it.
-fn lacks_credential(target: &HttpTarget) -> bool {
-    let is_bare = |value: &HeaderValue| {
+/// Returns whether the `Authorization` header, or a key in the query string, is present but empty.
+fn has_empty_credential(target: &HttpTarget) -> bool {
+    let has_no_token = |value: &HeaderValue| {
         ["", "basic", "bearer"]
             .iter()
             .any(|scheme| value.as_bytes().eq_ignore_ascii_case(scheme.as_bytes()))
@@ -72,50 +72,60 @@ fn lacks_credential(target: &HttpTarget) -> bool {
             .iter()
             .any(|word| name.to_lowercase().ends_with(word))
     };
-    target.headers.get(AUTHORIZATION).is_some_and(is_bare)
+    target.headers.get(AUTHORIZATION).is_some_and(has_no_token)
         || target
             .url
             .query_pairs()
             .any(|(name, value)| value.is_empty() && is_key(&name))
 }
 
-/// Finds the tokens and keys that would be sent empty. In a URL's host or path, an empty setting is
-/// left alone, as it is a common way to leave out a prefix or a suffix.
+/// Returns an error for each token or key that would be sent empty. An empty setting is allowed in
+/// a URL's host or path, because that is a common way to omit a prefix or a suffix.
 pub(crate) fn empty_credentials(
     settings: &Settings,
     http: &Node,
     target: &HttpTarget,
 ) -> Vec<ConfigError> {
-    let headers = http.get("headers").map(Node::entries).unwrap_or_default();
-    let headers = headers
-        .iter()
-        .filter_map(|(_, node)| Some((node, node.text()?)));
-    let in_url = http.get("url").and_then(|node| {
-        let (address, query) = node
-            .text()
-            .map(|url| url.split_once('?').unwrap_or((url, "")))?;
-        Some([
-            (node, address.split_once('@').unwrap_or_default().0),
-            (node, query),
-        ])
-    });
     let mut errors = Vec::new();
-    for (node, text) in headers.chain(in_url.into_iter().flatten()) {
-        // Between percent signs, every second part is a setting's name.
+    for (node, text) in credential_templates(http) {
+        // After splitting at percent signs, every second part is a setting's name.
         for name in text.split('%').skip(1).step_by(2) {
             if settings.get_even_if_empty(name).is_some() && settings.get(name).is_none() {
                 let problem = format!(
-                    "the app setting {name} is empty, so the API will probably refuse every message"
+                    "the app setting {name} is empty, so the API will probably reject every \
+                     message"
                 );
-                errors.push(node.error(problem, "give it a value, or remove it from here"));
+                errors
+                    .push(node.error(problem, "set it to a value, or remove this reference to it"));
             }
         }
     }
-    if errors.is_empty() && lacks_credential(target) {
-        let problem = "the Authorization header or a key in the URL's query is empty, so the API will probably refuse every message";
+    if errors.is_empty() && has_empty_credential(target) {
+        let problem = "the Authorization header or a key in the URL's query string is empty, so \
+            the API will probably reject every message";
         errors.push(http.error(problem, "put the token or key in its app setting"));
     }
     errors
+}
+
+/// Returns the unexpanded text that may contain a credential: each header's value, and the URL's
+/// user information and query string.
+fn credential_templates(http: &Node) -> Vec<(&Node, &str)> {
+    let mut templates = Vec::new();
+    for (_, header) in http.get("headers").map(Node::entries).unwrap_or_default() {
+        if let Some(value) = header.text() {
+            templates.push((header, value));
+        }
+    }
+    if let Some(node) = http.get("url")
+        && let Some(url) = node.text()
+    {
+        let (address, query) = url.split_once('?').unwrap_or((url, ""));
+        let (user_info, _) = address.split_once('@').unwrap_or_default();
+        templates.push((node, user_info));
+        templates.push((node, query));
+    }
+    templates
 }
 
 fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
@@ -126,17 +136,18 @@ fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
     for (name, entry) in node.entries() {
         match HeaderName::try_from(name) {
             Err(_) => reader.errors.push(entry.error(
-                "this is not a header's name",
+                "this is not a valid header name",
                 "use letters, digits and dashes",
             )),
-            Ok(name) if RESERVED.contains(&name.as_str()) => {
+            Ok(name) if RESERVED_HEADERS.contains(&name.as_str()) => {
                 reader
                     .errors
                     .push(entry.error("requeue sets this header itself", "remove it"));
             }
             Ok(header) => {
                 let parse = |value: &str| {
-                    HeaderValue::try_from(value).map_err(|_| "one line, with no control characters")
+                    HeaderValue::try_from(value)
+                        .map_err(|_| "a single line without control characters")
                 };
                 if let Some(mut value) = reader.secret(node.get(name), parse) {
                     value.set_sensitive(true);
@@ -164,13 +175,14 @@ fn method(text: &str) -> Parsed<Method> {
 
 fn status(text: &str) -> Parsed<StatusCode> {
     const EXPECTED: &str = "a status from 300 to 599";
-    StatusCode::from_u16(number(300..600, EXPECTED)(text)?).map_err(|_| EXPECTED)
+    let code = number(300..600, EXPECTED)(text)?;
+    StatusCode::from_u16(code).map_err(|_| EXPECTED)
 }
 
 fn signing_key(secret: &str) -> Parsed<Vec<u8>> {
-    let key = BASE64_STANDARD
-        .decode(secret.strip_prefix("whsec_").unwrap_or(secret))
-        .ok();
-    key.filter(|key| !key.is_empty())
-        .ok_or("`whsec_` and then the key in base64")
+    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret);
+    match BASE64_STANDARD.decode(encoded) {
+        Ok(key) if !key.is_empty() => Ok(key),
+        _ => Err("`whsec_` followed by the key in base64"),
+    }
 }

@@ -1,8 +1,9 @@
-//! The keys of host.json that requeue does not use itself, and that decide whether the host can run it.
+//! The host.json keys that requeue does not use itself, but that determine whether the host can run
+//! it.
 
 use crate::config::source::document::Node;
 
-/// Keys that people put in the wrong place or misspell, each with the place where it is read.
+/// Commonly misplaced or misspelled keys, each with its correct path.
 const MISPLACED: &[(&str, &str)] = &[
     ("queues", "extensions.queues"),
     ("queue", "extensions.queues"),
@@ -25,13 +26,13 @@ const MISPLACED: &[(&str, &str)] = &[
 
 pub(crate) struct HostFile {
     pub(crate) version: Option<String>,
-    /// The extension bundle's range of versions, if it has that and an id.
+    /// The extension bundle's version range, if the bundle has both a version and an id.
     pub(crate) bundle: Option<String>,
-    /// Whether the app brings its binding extensions itself, and so needs no bundle.
+    /// Whether the app provides its own binding extensions, and so needs no bundle.
     pub(crate) has_own_extensions: bool,
-    /// The handler's path in the app.
+    /// The path of the handler's executable within the app.
     pub(crate) executable: Option<String>,
-    /// All that the host puts on the handler's command line.
+    /// Every argument that the host passes on the handler's command line.
     pub(crate) arguments: Vec<String>,
     pub(crate) misplaced: Vec<Misplaced>,
     /// Whether Application Insights may drop log lines.
@@ -50,34 +51,41 @@ impl HostFile {
                 .and_then(Node::text)
                 .map(|text| text.trim().to_owned())
         };
-        let arguments = ["arguments", "defaultWorkerPath", "workerArguments"]
-            .into_iter()
-            .filter_map(|key| root.at("customHandler.description")?.get(key))
-            .flat_map(|node| node.entries().iter().map(|(_, item)| item).chain([node]))
-            .filter_map(Node::text);
+        let mut arguments = Vec::new();
+        for key in ["arguments", "defaultWorkerPath", "workerArguments"] {
+            if let Some(node) = root.at(&format!("customHandler.description.{key}")) {
+                // The value is either a list or a single string.
+                let items = node.entries().iter().map(|(_, item)| item).chain([node]);
+                arguments.extend(items.filter_map(Node::text).map(str::to_owned));
+            }
+        }
         let misplaced = MISPLACED.iter().filter_map(|&(path, belongs_at)| {
             Some(Misplaced {
                 location: root.at(path)?.location.clone(),
                 belongs_at,
             })
         });
-        let sampling = |key| {
-            text(&format!(
-                "logging.applicationInsights.samplingSettings.{key}"
-            ))
-            .map(|text| text.to_lowercase())
-        };
-        let lists_traces = |types: String| types.split(';').any(|name| name.trim() == "trace");
         Self {
             version: text("version"),
             bundle: text("extensionBundle.id").and(text("extensionBundle.version")),
             has_own_extensions,
             executable: text("customHandler.description.defaultExecutablePath"),
-            arguments: arguments.map(str::to_owned).collect(),
+            arguments,
             misplaced: misplaced.collect(),
-            samples_traces: sampling("isEnabled").is_none_or(|flag| flag != "false")
-                && !sampling("excludedTypes").is_some_and(lists_traces)
-                && sampling("includedTypes").is_none_or(lists_traces),
+            samples_traces: samples_traces(root),
         }
     }
+}
+
+/// Returns whether Application Insights sampling applies to traces.
+fn samples_traces(root: &Node) -> bool {
+    let setting = |key: &str| {
+        let sampling = root.at("logging.applicationInsights.samplingSettings")?;
+        Some(sampling.get(key)?.text()?.trim().to_lowercase())
+    };
+    let lists_traces = |types: String| types.split(';').any(|name| name.trim() == "trace");
+    let is_enabled = setting("isEnabled").is_none_or(|flag| flag != "false");
+    let is_excluded = setting("excludedTypes").is_some_and(lists_traces);
+    let is_included = setting("includedTypes").is_none_or(lists_traces);
+    is_enabled && is_included && !is_excluded
 }

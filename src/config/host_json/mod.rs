@@ -1,4 +1,4 @@
-//! host.json: the host's own options, and the `requeue` section.
+//! Reads host.json: the host's own options, and the `requeue` section.
 
 pub(super) mod http_step;
 pub(super) mod launch;

@@ -1,4 +1,4 @@
-//! The host's own keys in host.json, as far as they bear on requeue.
+//! The host's own options in host.json that affect requeue.
 
 use std::time::Duration;
 
@@ -7,12 +7,12 @@ use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
 use crate::storage::{Encoding, MAX_BATCH};
 
-/// The default on the Consumption plan, which is the shortest of any plan's.
+/// The default on the Consumption plan, which has the shortest default of any plan.
 const ASSUMED_FUNCTION_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug)]
 pub(crate) struct HostOptions {
-    /// [`Duration::MAX`] where there is no limit.
+    /// [`Duration::MAX`] if there is no limit.
     pub(crate) function_timeout: Duration,
     pub(crate) encoding: Encoding,
     pub(crate) batch_size: u8,
@@ -22,10 +22,10 @@ pub(crate) struct HostOptions {
     pub(crate) max_dequeue_count: u32,
     pub(crate) route_prefix: String,
     pub(crate) forwards_http: bool,
-    /// Whether host.json asks for the host's own `retry`.
+    /// Whether host.json configures the host's own `retry` policy.
     pub(crate) has_retry_block: bool,
-    /// If it lists any, the host runs these functions and no others.
-    pub(crate) only: Option<Vec<String>>,
+    /// The `functions` list, unless it is empty. The host runs only the functions in it.
+    pub(crate) allowed_functions: Option<Vec<String>>,
 }
 
 impl HostOptions {
@@ -34,10 +34,10 @@ impl HostOptions {
             root.at("extensions.queues")
                 .and_then(|queues| queues.get(key))
         };
-        let mut is_on = |key| reader.value(root.at(key), flag).unwrap_or(false);
+        let mut is_enabled = |key| reader.value(root.at(key), flag).unwrap_or(false);
         Self {
-            forwards_http: is_on("customHandler.enableForwardingHttpRequest")
-                || is_on("customHandler.enableProxyingHttpRequest"),
+            forwards_http: is_enabled("customHandler.enableForwardingHttpRequest")
+                || is_enabled("customHandler.enableProxyingHttpRequest"),
             function_timeout: reader
                 .value(root.get("functionTimeout"), function_timeout)
                 .unwrap_or(ASSUMED_FUNCTION_TIMEOUT),
@@ -65,7 +65,7 @@ impl HostOptions {
                 .value(root.at("extensions.http.routePrefix"), text)
                 .unwrap_or_else(|| "api".to_owned()),
             has_retry_block: root.get("retry").is_some(),
-            only: reader
+            allowed_functions: reader
                 .values(root.get("functions"), text)
                 .filter(|names| !names.is_empty()),
         }

@@ -1,4 +1,4 @@
-//! The `requeue` section of host.json.
+//! Reads the `requeue` section of host.json.
 
 use std::time::Duration;
 
@@ -40,7 +40,7 @@ pub(crate) struct Section<'a> {
     functions: Option<&'a Node>,
 }
 
-/// What the section says of one queue function.
+/// One queue function's options, merged with the defaults.
 pub(crate) struct Options {
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
@@ -60,7 +60,7 @@ impl<'a> Section<'a> {
                 "put it under the function that forwards",
             ));
         }
-        // Read for their faults, in case every function overrides the key that has one.
+        // Validate the defaults separately, because every function may override an invalid key.
         if let Some(defaults) = defaults {
             Options::read(reader, defaults, QueueName::unique());
         }
@@ -92,14 +92,12 @@ impl<'a> Section<'a> {
             value: Value::Object(Vec::new()),
             location: String::new(),
         };
-        for layer in [self.defaults, self.own(reader, name)]
-            .into_iter()
-            .flatten()
-        {
+        let own = self.function_node(reader, name);
+        for layer in [self.defaults, own].into_iter().flatten() {
             merged.merge(layer);
         }
-        if let Some(forward) = self.own(reader, name).and_then(|own| own.get(FORWARD_TO)) {
-            let problem = "a queue function cannot forward, as that could make a cycle";
+        if let Some(forward) = own.and_then(|own| own.get(FORWARD_TO)) {
+            let problem = "a queue function cannot forward, because that could create a cycle";
             reader.errors.push(forward.error(
                 problem,
                 "give it a step; forwardTo is for functions with other triggers",
@@ -109,41 +107,39 @@ impl<'a> Section<'a> {
         if let Some(http) = &options.http {
             reader.required(http, "url", r#"add "url": "https://…", or "%SETTING%""#);
         }
-        // If functionTimeout is not valid, the one that is assumed says nothing of what the user meant.
+        // If functionTimeout is invalid, a default is in effect, and an error about that default
+        // would be misleading.
         if options.policy.timeout >= host.function_timeout
             && !reader.errors.has_any_at("functionTimeout")
         {
-            let location = merged.get("timeout").map_or_else(
-                || format!("host.json: requeue.functions.{name}.timeout"),
-                |it| it.location.clone(),
-            );
-            let (timeout, limit) = (
-                HumanDuration(options.policy.timeout),
-                HumanDuration(host.function_timeout),
-            );
-            let problem = format!("the timeout, {timeout}, is not under functionTimeout, {limit}");
+            let location = match merged.get("timeout") {
+                Some(node) => node.location.clone(),
+                None => format!("host.json: requeue.functions.{name}.timeout"),
+            };
+            let timeout = HumanDuration(options.policy.timeout);
+            let limit = HumanDuration(host.function_timeout);
+            let problem =
+                format!("the timeout ({timeout}) must be less than functionTimeout ({limit})");
             reader.errors.push(ConfigError::new(
                 location,
                 problem,
-                "lower it, or raise functionTimeout in host.json",
+                "reduce it, or increase functionTimeout in host.json",
             ));
         }
         options
     }
 
-    /// The target of a function that has no queue trigger.
+    /// Returns the `forwardTo` target of a function that has no queue trigger.
     pub(crate) fn forward_to(&self, reader: &mut Reader<'_>, name: &str) -> Option<String> {
-        let own = self.own(reader, name)?;
+        let own = self.function_node(reader, name)?;
         reader.object(Some(own), KEYS);
-        let is_ours = [POISON_REPLAY, POISON_SWEEP]
+        let is_built_in = [POISON_REPLAY, POISON_SWEEP]
             .iter()
-            .any(|ours| ours.eq_ignore_ascii_case(name));
-        for (key, node) in own
-            .entries()
-            .iter()
-            .filter(|(key, _)| KEYS.iter().any(|it| it.eq_ignore_ascii_case(key)))
-        {
-            if is_ours || !key.eq_ignore_ascii_case(FORWARD_TO) {
+            .any(|built_in| built_in.eq_ignore_ascii_case(name));
+        for (key, node) in own.entries() {
+            let is_known = KEYS.iter().any(|known| known.eq_ignore_ascii_case(key));
+            let applies = !is_built_in && key.eq_ignore_ascii_case(FORWARD_TO);
+            if is_known && !applies {
                 reader.errors.push(node.error(
                     format!("{key} does not apply to {name}"),
                     "remove it, or move it to a queue function",
@@ -153,7 +149,8 @@ impl<'a> Section<'a> {
         reader.value(own.get(FORWARD_TO), text)
     }
 
-    fn own(&self, reader: &mut Reader<'_>, name: &str) -> Option<&'a Node> {
+    /// Returns the object at `requeue.functions.<name>`.
+    fn function_node(&self, reader: &mut Reader<'_>, name: &str) -> Option<&'a Node> {
         reader.any_object(self.functions?.get(name))
     }
 }
@@ -163,17 +160,20 @@ impl Options {
         reader.object(Some(node), KEYS);
         let http = reader.any_object(node.get("http"));
         if let Some(http) = http {
-            reader.deferring(|reader| drop(http_step::read(reader, http, Network::default())));
+            // Only validate it here. Its app settings are looked up when the step is needed.
+            reader.without_settings(|reader| {
+                http_step::read(reader, http, Network::default());
+            });
         }
         reader.object(node.get("poison"), &["queue", "table"]);
         // The default is documented as `<queue>-poison`, so that spelling works too.
-        let named = |name: &str| name.replace("<queue>", &source.to_string()).parse();
+        let queue_name = |name: &str| name.replace("<queue>", &source.to_string()).parse();
         let queues = FunctionQueues {
             poison: reader
-                .value(node.at("poison.queue"), named)
+                .value(node.at("poison.queue"), queue_name)
                 .or_else(|| source.poison()),
             poison_table: reader.value(node.at("poison.table"), str::parse),
-            result: reader.value(node.get("resultQueue"), named),
+            result: reader.value(node.get("resultQueue"), queue_name),
             former: None,
             source,
         };
@@ -223,19 +223,23 @@ fn retry(reader: &mut Reader<'_>, node: Option<&Node>) -> Retry {
     let schedule = reader
         .values(key("schedule"), duration)
         .filter(|delays| !delays.is_empty());
-    if let Some(empty) =
-        key("schedule").filter(|node| node.text().is_none() && node.entries().is_empty())
+    if let Some(empty) = key("schedule")
+        && empty.text().is_none()
+        && empty.entries().is_empty()
     {
         reader.errors.push(empty.error(
             "the schedule is empty",
             r#"list the delays, as in ["5m", "1h"], or remove it"#,
         ));
     }
-    let attempts = schedule.as_ref().map_or(20, |delays| {
-        u32::try_from(delays.len() + 1).unwrap_or(u32::MAX)
-    });
+    let default_attempts = match &schedule {
+        Some(delays) => u32::try_from(delays.len() + 1).unwrap_or(u32::MAX),
+        None => 20,
+    };
     Retry {
-        max_attempts: reader.value(key("maxAttempts"), count).unwrap_or(attempts),
+        max_attempts: reader
+            .value(key("maxAttempts"), count)
+            .unwrap_or(default_attempts),
         backoff: schedule.map_or(exponential, Backoff::Listed),
         jitter: reader
             .value(key("jitter"), number(0.0..=1.0, "a number from 0 to 1"))

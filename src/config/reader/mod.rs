@@ -1,4 +1,4 @@
-//! Turns nodes into typed values, and goes on after a fault.
+//! Converts nodes into typed values, collecting errors instead of stopping at the first.
 
 pub(super) mod values;
 
@@ -10,15 +10,15 @@ use crate::config::source::settings::unresolved_reference;
 use crate::config::{ConfigError, ConfigErrors, Settings};
 use crate::util::text::prefix;
 
-/// A value, or a description of what was expected instead.
+/// A parsed value, or a description of the expected value.
 pub(super) type Parsed<T> = Result<T, &'static str>;
 
 pub(super) struct Reader<'a> {
     pub(super) settings: &'a Settings,
     pub(super) errors: ConfigErrors,
-    named: BTreeSet<String>,
-    /// Whether a value that names an app setting is passed over.
-    deferring: bool,
+    referenced_settings: BTreeSet<String>,
+    /// Whether to skip values that reference an app setting.
+    skip_settings: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -26,21 +26,21 @@ impl<'a> Reader<'a> {
         Self {
             settings,
             errors,
-            named: BTreeSet::new(),
-            deferring: false,
+            referenced_settings: BTreeSet::new(),
+            skip_settings: false,
         }
     }
 
-    /// The faults, and the app settings that the values named.
+    /// Returns the errors, and the names of the app settings that the values referenced.
     pub(super) fn finish(self) -> (ConfigErrors, BTreeSet<String>) {
-        (self.errors, self.named)
+        (self.errors, self.referenced_settings)
     }
 
     /// Runs `read` without looking up any app setting.
-    pub(super) fn deferring(&mut self, read: impl FnOnce(&mut Self)) {
-        self.deferring = true;
+    pub(super) fn without_settings(&mut self, read: impl FnOnce(&mut Self)) {
+        self.skip_settings = true;
         read(self);
-        self.deferring = false;
+        self.skip_settings = false;
     }
 
     /// Checks that a node is an object.
@@ -49,10 +49,10 @@ impl<'a> Reader<'a> {
         if matches!(node.value, Value::Object(_)) {
             return Some(node);
         }
-        self.refuse(node.error("this is not an object", r#"write it as {"key": value}"#))
+        self.reject(node.error("this is not an object", r#"write it as {"key": value}"#))
     }
 
-    /// Checks that a node is an object with none but the `known` keys.
+    /// Checks that a node is an object that has only `known` keys.
     pub(super) fn object<'n>(
         &mut self,
         node: Option<&'n Node>,
@@ -68,7 +68,8 @@ impl<'a> Reader<'a> {
         Some(node)
     }
 
-    /// A list's items. App settings give a list as an object with the keys 0, 1 and so on.
+    /// Returns a list's items. App settings represent a list as an object with the keys 0, 1 and so
+    /// on.
     pub(super) fn list<'n>(&mut self, node: Option<&'n Node>) -> Option<Vec<&'n Node>> {
         let node = node?;
         let numbered = node
@@ -80,7 +81,7 @@ impl<'a> Reader<'a> {
                 items.sort_by_key(|&(index, _)| index);
                 Some(items.into_iter().map(|(_, item)| item).collect())
             }
-            _ => self.refuse(node.error("this is not a list", "write it as [first, second]")),
+            _ => self.reject(node.error("this is not a list", "write it as [first, second]")),
         }
     }
 
@@ -89,12 +90,9 @@ impl<'a> Reader<'a> {
         node: Option<&Node>,
         parse: impl Fn(&str) -> Parsed<T>,
     ) -> Option<Vec<T>> {
-        Some(
-            self.list(node)?
-                .into_iter()
-                .filter_map(|item| self.value(Some(item), &parse))
-                .collect(),
-        )
+        let items = self.list(node)?.into_iter();
+        let values = items.filter_map(|item| self.value(Some(item), &parse));
+        Some(values.collect())
     }
 
     pub(super) fn value<T>(
@@ -103,12 +101,12 @@ impl<'a> Reader<'a> {
         parse: impl FnOnce(&str) -> Parsed<T>,
     ) -> Option<T> {
         let node = node?;
-        // What is shown is what was written, and never the value of a setting that it names.
+        // An error shows the text as written, and never the value of a setting that it references.
         let written = prefix(node.text().unwrap_or_default(), 80);
         self.scalar(node, parse, &format!("`{written}`"))
     }
 
-    /// Like [`Self::value`], for a value that a fault must not show.
+    /// Parses a value like [`Self::value`], but never includes it in an error.
     pub(super) fn secret<T>(
         &mut self,
         node: Option<&Node>,
@@ -125,10 +123,11 @@ impl<'a> Reader<'a> {
     ) -> Option<&'n Node> {
         object
             .get(key)
-            .or_else(|| self.refuse(object.error(format!("`{key}` is missing"), fix)))
+            .or_else(|| self.reject(object.error(format!("`{key}` is missing"), fix)))
     }
 
-    pub(super) fn refuse<T>(&mut self, error: ConfigError) -> Option<T> {
+    /// Records `error` and returns `None`.
+    pub(super) fn reject<T>(&mut self, error: ConfigError) -> Option<T> {
         self.errors.push(error);
         None
     }
@@ -140,18 +139,22 @@ impl<'a> Reader<'a> {
         shown: &str,
     ) -> Option<T> {
         let Some(written) = node.text() else {
-            return self.refuse(node.error(
+            return self.reject(node.error(
                 "this is not a single value",
-                "write text or a number, without [ ] or { }",
+                "write a string or a number, without [ ] or { }",
             ));
         };
-        if let Some(service) = unresolved_reference(written).filter(|_| !self.deferring) {
-            return self.refuse(node.error(
+        if !self.skip_settings
+            && let Some(service) = unresolved_reference(written)
+        {
+            return self.reject(node.error(
                 format!("this {service} reference has not been resolved"),
-                "Azure resolves one only as the whole value of an app setting, and only if the app's identity can read it",
+                "Azure resolves a reference only as the whole value of an app setting, and \
+                 only if the app's identity can read it",
             ));
         }
-        let parsed = parse(self.expand(node, written)?.trim());
+        let expanded = self.expand(node, written)?;
+        let parsed = parse(expanded.trim());
         self.errors.collect(parsed.map_err(|expected| {
             node.error(format!("{shown} is not valid"), format!("write {expected}"))
         }))
@@ -159,22 +162,28 @@ impl<'a> Reader<'a> {
 
     /// Replaces each `%NAME%` with that app setting, and `%%` with a percent sign.
     fn expand(&mut self, node: &Node, written: &str) -> Option<String> {
-        let (mut expanded, mut rest, mut whole) = (String::new(), written, true);
+        let mut expanded = String::new();
+        let mut rest = written;
+        let mut is_complete = true;
         while let Some((before, after)) = rest.split_once('%')
             && let Some((name, after)) = after.split_once('%')
         {
             expanded += before;
-            match if name.is_empty() {
-                Some("%")
+            if name.is_empty() {
+                expanded.push('%');
+            } else if let Some(value) = self.setting(node, name) {
+                expanded += value;
             } else {
-                self.setting(node, name)
-            } {
-                Some(value) => expanded += value,
-                None => whole = false,
+                // Continue, so that every missing setting is reported.
+                is_complete = false;
             }
             rest = after;
         }
-        whole.then(|| expanded + rest)
+        if is_complete {
+            Some(expanded + rest)
+        } else {
+            None
+        }
     }
 
     fn setting(&mut self, node: &Node, name: &str) -> Option<&'a str> {
@@ -183,27 +192,26 @@ impl<'a> Reader<'a> {
                 .chars()
                 .all(|c| c.is_alphanumeric() || "_.:-".contains(c));
         if !is_name {
-            // It is most likely part of an escaped URL, which may hold a secret.
-            return self.refuse(node.error(
-                "two percent signs enclose no setting's name",
+            // The error omits the text, which is probably part of a percent-encoded URL and may
+            // contain a secret.
+            return self.reject(node.error(
+                "the text between two percent signs is not a valid setting name",
                 "write %% for a percent sign",
             ));
         }
-        self.named.insert(name.to_owned());
-        if self.deferring {
+        self.referenced_settings.insert(name.to_owned());
+        if self.skip_settings {
             return None;
         }
-        self.errors.collect(
-            self.settings
-                .require_resolved(name)
-                .map_err(|error| error.within(&node.location)),
-        )?;
+        if let Err(error) = self.settings.require_resolved(name) {
+            return self.reject(error.within(&node.location));
+        }
         self.settings.get_even_if_empty(name).or_else(|| {
             let fix = format!(
                 "{} (for a percent sign, write %%)",
                 self.settings.how_to_add(name)
             );
-            self.refuse(node.error(format!("the app setting {name} is not set"), fix))
+            self.reject(node.error(format!("the app setting {name} is not set"), fix))
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Parsers for the kinds of value that several keys share.
+//! Parsers for the value types that several keys share.
 
 use std::ops::RangeBounds;
 use std::str::FromStr;
@@ -10,7 +10,7 @@ use crate::util::time::parse_duration;
 
 #[expect(
     clippy::unnecessary_wraps,
-    reason = "it has the shape of the other parsers"
+    reason = "it must have the same signature as the other parsers"
 )]
 pub(crate) fn text(text: &str) -> Parsed<String> {
     Ok(text.to_owned())
@@ -24,7 +24,7 @@ pub(crate) fn flag(text: &str) -> Parsed<bool> {
     }
 }
 
-/// A parser of numbers within `range`, which `expected` describes.
+/// Returns a parser for numbers within `range`. `expected` describes the range in errors.
 pub(crate) fn number<T: FromStr + PartialOrd>(
     range: impl RangeBounds<T>,
     expected: &'static str,
@@ -46,7 +46,9 @@ pub(crate) fn duration(text: &str) -> Parsed<Duration> {
 }
 
 pub(crate) fn positive_duration(text: &str) -> Parsed<Duration> {
-    Some(duration(text)?)
-        .filter(|duration| !duration.is_zero())
-        .ok_or("a duration above zero")
+    let value = duration(text)?;
+    if value.is_zero() {
+        return Err("a duration greater than zero");
+    }
+    Ok(value)
 }

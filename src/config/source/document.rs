@@ -1,5 +1,5 @@
-//! JSON as the host reads it: comments, trailing commas, single quotes and bare keys are allowed,
-//! keys match in any letter case, and every scalar is text.
+//! Parses JSON in the same way as the host. Comments, trailing commas, single quotes and unquoted
+//! keys are allowed, keys are case-insensitive, and every scalar is read as a string.
 
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
@@ -7,15 +7,15 @@ use jsonc_parser::{CollectOptions, ParseOptions, ast};
 use crate::config::ConfigError;
 use crate::util::text;
 
-/// A value, and where it was written.
+/// A JSON value and its location.
 #[derive(Clone, Default)]
 pub(crate) struct Node {
     pub(crate) value: Value,
-    /// The file, line and key's path, or the app setting.
+    /// The file, line and key path, or the name of the app setting.
     pub(crate) location: String,
 }
 
-/// As in .NET's configuration, a list's items are entries with the keys `0`, `1` and so on.
+/// A JSON value. As in .NET configuration, a list's items have the keys `0`, `1` and so on.
 #[derive(Clone, Default)]
 pub(crate) enum Value {
     #[default]
@@ -33,16 +33,19 @@ impl Node {
         }
     }
 
-    /// The value under `key`, unless it is null.
+    /// Returns the value of `key`, unless it is missing or null.
     pub(crate) fn get(&self, key: &str) -> Option<&Self> {
         let (_, node) = self
             .entries()
             .iter()
             .find(|(name, _)| name.eq_ignore_ascii_case(key))?;
-        (!matches!(node.value, Value::Null)).then_some(node)
+        match node.value {
+            Value::Null => None,
+            _ => Some(node),
+        }
     }
 
-    /// The value at a dotted path.
+    /// Returns the value at a dot-separated path.
     pub(crate) fn at(&self, path: &str) -> Option<&Self> {
         path.split('.').try_fold(self, Self::get)
     }
@@ -58,7 +61,7 @@ impl Node {
         ConfigError::new(&self.location, problem, fix)
     }
 
-    /// Puts `node` at `path`, making any objects on the way.
+    /// Sets the value at `path` to `node`, creating any missing parent objects.
     pub(crate) fn set(&mut self, path: &[&str], node: Self) {
         match path {
             [] => *self = node,
@@ -71,16 +74,17 @@ impl Node {
         }
     }
 
-    /// Lays `over` on this value. Objects merge key by key, and anything else replaces.
-    pub(crate) fn merge(&mut self, over: &Self) {
-        match (&self.value, &over.value) {
+    /// Merges `overlay` into this value. Objects are merged key by key, and any other value is
+    /// replaced.
+    pub(crate) fn merge(&mut self, overlay: &Self) {
+        match (&self.value, &overlay.value) {
             (Value::Object(_), Value::Object(entries)) => {
-                self.location.clone_from(&over.location);
+                self.location.clone_from(&overlay.location);
                 for (key, node) in entries {
                     self.edit(key, |child| child.merge(node));
                 }
             }
-            _ => self.clone_from(over),
+            _ => self.clone_from(overlay),
         }
     }
 
@@ -102,7 +106,7 @@ impl Node {
     }
 }
 
-/// Parses a file that holds one object.
+/// Parses a file that contains a single JSON object.
 pub(crate) fn parse(file: &str, bytes: &[u8]) -> Result<Node, ConfigError> {
     let text = text::decode(bytes)
         .map_err(|error| ConfigError::new(file, error.to_string(), "save the file as UTF-8"))?;
@@ -123,7 +127,7 @@ pub(crate) fn parse(file: &str, bytes: &[u8]) -> Result<Node, ConfigError> {
     let Some(root @ ast::Value::Object(_)) = parsed.value else {
         return Err(ConfigError::new(
             file,
-            "the file does not hold a JSON object",
+            "the file does not contain a JSON object",
             "start it with `{` and end it with `}`",
         ));
     };
@@ -150,20 +154,12 @@ impl SourceFile<'_> {
             ast::Value::NumberLit(number) => Value::Text(number.value.to_owned()),
             ast::Value::BooleanLit(flag) => Value::Text(flag.value.to_string()),
             ast::Value::Array(array) => {
-                let item = |(index, item): (usize, _)| {
-                    Ok((
-                        index.to_string(),
-                        self.node(item, &format!("{path}[{index}]"))?,
-                    ))
-                };
-                Value::List(
-                    array
-                        .elements
-                        .into_iter()
-                        .enumerate()
-                        .map(item)
-                        .collect::<Result<_, _>>()?,
-                )
+                let mut items = Vec::new();
+                for (index, item) in array.elements.into_iter().enumerate() {
+                    let node = self.node(item, &format!("{path}[{index}]"))?;
+                    items.push((index.to_string(), node));
+                }
+                Value::List(items)
             }
             ast::Value::Object(object) => Value::Object(self.entries(object, path)?),
         };
@@ -182,14 +178,11 @@ impl SourceFile<'_> {
                 property.value,
                 format!("{path}.{key}").trim_start_matches('.'),
             )?;
-            // People repeat keys such as `//` to write comments.
+            // Keys such as `//` are used as comments, so they may be repeated.
             let is_name = key.starts_with(|c: char| c.is_alphanumeric());
-            if is_name
-                && entries
-                    .iter()
-                    .any(|(other, _)| other.eq_ignore_ascii_case(&key))
-            {
-                return Err(node.error("this key is given twice", "keep one"));
+            let is_duplicate = |(other, _): &(String, Node)| other.eq_ignore_ascii_case(&key);
+            if is_name && entries.iter().any(is_duplicate) {
+                return Err(node.error("this key is a duplicate", "remove one of the two"));
             }
             entries.push((key, node));
         }

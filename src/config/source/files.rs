@@ -1,4 +1,4 @@
-//! The files of a function app, as they were saved.
+//! Reads a function app's configuration files.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,7 +18,7 @@ pub(crate) struct Files {
     functions: BTreeMap<String, File>,
 }
 
-/// [`Files`], parsed.
+/// The parsed contents of [`Files`].
 pub(crate) struct Documents {
     pub(crate) host: Node,
     pub(crate) local_settings: Option<Node>,
@@ -26,7 +26,7 @@ pub(crate) struct Documents {
 }
 
 struct File {
-    /// Its path from the app's root.
+    /// The path relative to the app's folder.
     name: String,
     bytes: io::Result<Vec<u8>>,
 }
@@ -44,6 +44,16 @@ impl File {
     }
 }
 
+fn not_an_app(root: &Path, problem: &str) -> ConfigError {
+    let path = std::path::absolute(root).unwrap_or_else(|_| root.to_owned());
+    ConfigError::new(
+        path.display().to_string(),
+        problem,
+        "run this in a function app's folder, specify one with --app DIR, or create one with \
+         `requeue init DIR`",
+    )
+}
+
 impl Files {
     pub(crate) fn open(root: &Path) -> Result<Self, ConfigError> {
         let read = |name: String| {
@@ -53,27 +63,19 @@ impl Files {
                 name,
             })
         };
-        let no_app = |problem: String| {
-            let fix = "run this in a function app's folder, name one with --app DIR, or make one with `requeue init DIR`";
-            ConfigError::new(
-                std::path::absolute(root)
-                    .as_deref()
-                    .unwrap_or(root)
-                    .display()
-                    .to_string(),
-                problem,
-                fix,
-            )
+        let Some(host) = read("host.json".to_owned()) else {
+            return Err(not_an_app(root, "there is no host.json here"));
         };
-        let host = read("host.json".to_owned())
-            .ok_or_else(|| no_app("there is no host.json here".to_owned()))?;
-        let entries = fs::read_dir(root).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let functions = entries
-            .map_err(|error| no_app(format!("the folder cannot be read: {error}")))?
-            .into_iter()
-            .filter_map(|entry| entry.file_name().into_string().ok())
-            .filter_map(|folder| read(format!("{folder}/function.json")).map(|file| (folder, file)))
-            .collect();
+        let unreadable =
+            |error: io::Error| not_an_app(root, &format!("the folder cannot be read: {error}"));
+        let mut functions = BTreeMap::new();
+        for entry in fs::read_dir(root).map_err(unreadable)? {
+            if let Ok(folder) = entry.map_err(unreadable)?.file_name().into_string()
+                && let Some(file) = read(format!("{folder}/function.json"))
+            {
+                functions.insert(folder, file);
+            }
+        }
         Ok(Self {
             root: Some(root.to_owned()),
             host,
@@ -97,15 +99,15 @@ impl Files {
         errors.into_result(documents)
     }
 
-    /// Whether the app builds or holds its own binding extensions.
+    /// Returns whether the app builds or contains its own binding extensions.
     pub(crate) fn has_own_extensions(&self) -> bool {
-        let signs = ["extensions.csproj", "bin/extensions.json"];
+        let markers = ["extensions.csproj", "bin/extensions.json"];
         self.root
             .as_ref()
-            .is_some_and(|root| signs.iter().any(|sign| root.join(sign).is_file()))
+            .is_some_and(|root| markers.iter().any(|marker| root.join(marker).is_file()))
     }
 
-    /// An app that exists only in memory: its host.json, and each function's name and function.json.
+    /// Creates an in-memory app from its host.json, and each function's name and function.json.
     pub(crate) fn from_text(host: &str, functions: &[(&str, &str)]) -> Self {
         let file = |name: String, text: &str| File {
             name,
@@ -122,11 +124,13 @@ impl Files {
         }
     }
 
-    /// An app in memory with one queue function, whose keys under `requeue` are `options`.
+    /// Creates an in-memory app with one queue function. `options` is the JSON for that function in
+    /// the `requeue` section.
     pub(crate) fn single(function: &str, queue: &str, host_keys: &str, options: &str) -> Self {
         let host = format!("{{{host_keys} requeue: {{functions: {{{function}: {options}\n}}}}}}");
         let trigger = format!(
-            "{{bindings: [{{name: 'message', type: 'queueTrigger', queueName: '{queue}', dataType: 'binary'}}]}}"
+            "{{bindings: [{{name: 'message', type: 'queueTrigger', queueName: \
+             '{queue}', dataType: 'binary'}}]}}"
         );
         Self::from_text(&host, &[(function, &trigger)])
     }

@@ -1,5 +1,5 @@
-//! Where configuration comes from: the app's files, parsed as the host parses them, and the app
-//! settings.
+//! The sources of configuration: the app's files, parsed in the same way as by the host, and the
+//! app settings.
 
 pub(super) mod document;
 pub(super) mod files;

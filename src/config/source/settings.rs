@@ -1,4 +1,4 @@
-//! App settings: the environment, then local.settings.json.
+//! App settings, which come from the environment and, with lower priority, local.settings.json.
 
 use std::collections::BTreeMap;
 
@@ -9,26 +9,27 @@ const OVERRIDE_PREFIX: &str = "azurefunctionsjobhost__";
 
 #[derive(Clone, Default)]
 pub(crate) struct Settings {
-    /// Each setting's own name and its value, by the form of the name that is compared.
+    /// Each setting's original name and its value, keyed by normalized name.
     values: BTreeMap<String, (String, String)>,
     /// Whether local.settings.json is encrypted, so that only `func` can read it.
     pub(crate) encrypted: bool,
 }
 
-/// Names match in any letter case, and `:` is the same as `__`.
-fn compared(name: &str) -> String {
+/// Normalizes a setting's name. Names are case-insensitive, and `:` is equivalent to `__`.
+fn normalize(name: &str) -> String {
     name.to_ascii_lowercase().replace(':', "__")
 }
 
-/// The service that `text` refers to, if it holds a reference in place of a value.
+/// Returns the name of the service if `text` contains a Key Vault or App Configuration reference.
 pub(crate) fn unresolved_reference(text: &str) -> Option<&'static str> {
     let text = text.to_ascii_lowercase();
-    [
-        ("@microsoft.keyvault(", "Key Vault"),
-        ("@microsoft.appconfiguration(", "App Configuration"),
-    ]
-    .into_iter()
-    .find_map(|(start, service)| text.contains(start).then_some(service))
+    if text.contains("@microsoft.keyvault(") {
+        Some("Key Vault")
+    } else if text.contains("@microsoft.appconfiguration(") {
+        Some("App Configuration")
+    } else {
+        None
+    }
 }
 
 impl Settings {
@@ -38,7 +39,7 @@ impl Settings {
             .collect()
     }
 
-    /// A setting's value, unless it is empty.
+    /// Returns a setting's value, unless it is missing or empty.
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
         self.get_even_if_empty(name)
             .filter(|value| !value.trim().is_empty())
@@ -46,46 +47,48 @@ impl Settings {
 
     pub(crate) fn get_even_if_empty(&self, name: &str) -> Option<&str> {
         self.values
-            .get(&compared(name))
+            .get(&normalize(name))
             .map(|(_, value)| value.as_str())
     }
 
-    /// Refuses a setting that Azure should have replaced with the value that it refers to.
+    /// Rejects a setting that contains a reference that Azure should have replaced with its value.
     pub(crate) fn require_resolved(&self, name: &str) -> Result<(), ConfigError> {
         match self.get(name).and_then(unresolved_reference) {
             Some(service) => Err(ConfigError::new(
                 format!("the setting {name}"),
                 format!(
-                    "it still holds its {service} reference, which is what Azure passes when it cannot resolve one"
+                    "it contains an unresolved {service} reference, which Azure passes \
+                     unchanged when it cannot resolve it"
                 ),
                 format!(
-                    "check the reference, and that the app's identity can read from {service} and get through its firewall; \
-                     outside Azure, set the value itself"
+                    "check the reference, and that the app's identity can read from {service} \
+                     and is allowed through its firewall; outside Azure, set the value directly"
                 ),
             )),
             None => Ok(()),
         }
     }
 
-    /// Each setting that [`Self::require_resolved`] would refuse, with its name.
+    /// Returns the name and error of each setting that [`Self::require_resolved`] would reject.
     pub(crate) fn unresolved(&self) -> impl Iterator<Item = (&str, ConfigError)> {
         self.values
             .values()
             .filter_map(|(name, _)| Some((name.as_str(), self.require_resolved(name).err()?)))
     }
 
-    /// The mend for a setting that is missing.
+    /// Returns the suggested fix for a missing setting.
     pub(crate) fn how_to_add(&self, name: &str) -> String {
         if self.encrypted {
             format!(
-                "set {name} in the environment, or run `func settings decrypt`, as {LOCAL_SETTINGS} is encrypted"
+                "set {name} in the environment, or run `func settings decrypt`, because \
+                 {LOCAL_SETTINGS} is encrypted"
             )
         } else {
             format!("add {name} to the app settings, or under Values in {LOCAL_SETTINGS}")
         }
     }
 
-    /// Adds what local.settings.json has and the environment lacks.
+    /// Adds the settings from local.settings.json that are not set in the environment.
     pub(crate) fn add_local(&mut self, file: &Node) -> Result<(), ConfigError> {
         self.encrypted = file
             .get("IsEncrypted")
@@ -104,13 +107,14 @@ impl Settings {
                 );
             }
             for (name, node) in section.entries() {
-                // `func` also writes a connection string as an object, beside its provider's name.
+                // `func` can also write a connection string as an object that includes a provider
+                // name.
                 match &node.get("ConnectionString").unwrap_or(node).value {
                     Value::Text(value) => self.add(format!("{prefix}{name}"), value.clone()),
                     Value::Null => {}
                     _ => {
                         return Err(node.error(
-                            "a setting must be text",
+                            "a setting's value must be a string",
                             "join nested names with `__`, as in A__B",
                         ));
                     }
@@ -120,33 +124,30 @@ impl Settings {
         Ok(())
     }
 
-    /// Lays each `AzureFunctionsJobHost__a__b` setting over host.json.
-    pub(crate) fn override_keys(&self, host: &mut Node) {
-        for (_, (name, value)) in self
-            .values
-            .iter()
-            .filter(|(key, _)| key.starts_with(OVERRIDE_PREFIX))
-        {
+    /// Applies each `AzureFunctionsJobHost__a__b` setting as an override of a host.json key.
+    pub(crate) fn apply_host_overrides(&self, host: &mut Node) {
+        for (key, (name, value)) in &self.values {
+            if !key.starts_with(OVERRIDE_PREFIX) {
+                continue;
+            }
             let joined = name.replace(':', "__");
             let path: Vec<&str> = joined.split("__").skip(1).collect();
-            let value = if value.is_empty() && !joined.to_ascii_lowercase().ends_with("routeprefix")
-            {
+            // An empty value unsets the key, except that an empty route prefix is a valid value.
+            let value = if value.is_empty() && !key.ends_with("routeprefix") {
                 Value::Null
             } else {
                 Value::Text(value.clone())
             };
-            host.set(
-                &path,
-                Node {
-                    value,
-                    location: format!("the setting {name}, over host.json: {}", path.join(".")),
-                },
+            let location = format!(
+                "the setting {name}, overriding host.json: {}",
+                path.join(".")
             );
+            host.set(&path, Node { value, location });
         }
     }
 
     fn add(&mut self, name: String, value: String) {
-        self.values.entry(compared(&name)).or_insert((name, value));
+        self.values.entry(normalize(&name)).or_insert((name, value));
     }
 }
 

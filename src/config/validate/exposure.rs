@@ -1,14 +1,17 @@
-//! Finds the routes through which a client can reach a path without that path's key.
+//! Finds routes that let a client reach another function's path without that function's key.
 //!
-//! The host checks the key of the first function whose route matches. Then it decodes the path
-//! again, turns `\` into `/`, resolves `..`, and forwards the request without naming the function.
-//! So a caller of any forwarded route with a parameter can reach every path of the handler, and no
-//! check of the path can tell.
+//! The host checks the key of the first function whose route matches. It then decodes the path
+//! again, replaces `\` with `/`, resolves `..`, and forwards the request without identifying the
+//! function. As a result, a caller of any forwarded route that has a parameter can reach every path
+//! of the handler, and the handler cannot detect this from the path.
 
 use crate::config::{Config, ConfigError, HttpTrigger, OtherFunction};
 
-/// How to make the host wrap a function's requests, and so name the function.
-const WRAP: &str = r#"add {"name": "$return", "type": "http", "direction": "out"} to its bindings as a second output, so that the host names the function"#;
+/// The suggested fix, which makes the host wrap a function's requests and so identify the function.
+const WRAP_REQUESTS: &str = concat!(
+    r#"add {"name": "$return", "type": "http", "direction": "out"} to its bindings "#,
+    "as a second output, so that the host identifies the function in each request"
+);
 
 /// An enabled function with an HTTP trigger.
 #[derive(Clone, Copy)]
@@ -18,25 +21,25 @@ pub(crate) struct HttpFunction<'a> {
 }
 
 impl HttpFunction<'_> {
-    /// Whether the host gives this function some request that `other` matches too. It tries the
-    /// functions in alphabetical order, ignoring case.
+    /// Returns whether the host sends this function any request that also matches `other`. The host
+    /// tries functions in case-insensitive alphabetical order.
     pub(crate) fn shadows(self, other: Self) -> bool {
         self.function.name.to_uppercase() < other.function.name.to_uppercase()
             && self.http.route.overlaps(&other.http.route)
     }
 
-    /// Whether a caller of this function can send a request to the path of `other`.
+    /// Returns whether a caller of this function can send a request to the path of `other`.
     fn reaches(self, other: Self) -> bool {
         let route = &self.http.route;
         (route.has_parameter() && route.shares_method(&other.http.route)) || self.shadows(other)
     }
 
-    fn is(self, other: Self) -> bool {
+    fn is_same(self, other: Self) -> bool {
         self.function.name == other.function.name
     }
 }
 
-/// A forwarded function whose key cannot be relied on.
+/// A forwarded function whose key can be bypassed.
 pub(crate) struct Unprotected<'a> {
     pub(crate) function: &'a OtherFunction,
     /// The function whose callers can reach it.
@@ -48,12 +51,13 @@ impl Unprotected<'_> {
         let (name, through) = (&self.function.name, &self.through.name);
         let problem = if self.function.is_ours() {
             format!(
-                "the route of {through} means that a forwarded request may not have had the key of {name}, so {name} answers 403"
+                "the route of {through} lets a forwarded request bypass the key of {name}, \
+                 so {name} responds with 403"
             )
         } else {
             format!("a caller of {through} can reach {name} without its key")
         };
-        ConfigError::new(format!("{name}/function.json"), problem, WRAP)
+        ConfigError::new(format!("{name}/function.json"), problem, WRAP_REQUESTS)
     }
 }
 
@@ -71,43 +75,54 @@ impl Config {
         })
     }
 
-    /// Whether a client could send a request to a path that the host has not authorized.
+    /// Returns whether a client could send a request to a path that the host has not authorized.
     pub(crate) fn is_exposed(&self) -> bool {
-        self.exposing().next().is_some()
+        self.exposing_functions().next().is_some()
     }
 
-    /// The forwarded functions that have a key, and can be reached without it.
+    /// Returns the forwarded functions that require a key but are reachable without it.
     pub(crate) fn unprotected(&self) -> impl Iterator<Item = Unprotected<'_>> {
-        self.http_functions()
-            .filter(|target| target.http.forwarded)
-            .filter_map(|target| {
-                let through = self
-                    .untrusted()
-                    .find(|other| !other.is(target) && other.reaches(target));
-                let through = if target.function.is_poison_replay() {
-                    // It can read every parked payload, so it is closed in any exposed app.
-                    through.or_else(|| self.exposing().next())
-                } else {
-                    through.filter(|_| !target.http.anonymous)
-                };
-                Some(Unprotected {
-                    function: target.function,
-                    through: through?.function,
-                })
+        self.http_functions().filter_map(|target| {
+            let through = self.key_bypass(target)?;
+            Some(Unprotected {
+                function: target.function,
+                through: through.function,
             })
+        })
     }
 
-    /// Every forwarded function but `PoisonReplay`, whose callers can run the step on any payload anyway.
-    fn untrusted(&self) -> impl Iterator<Item = HttpFunction<'_>> {
+    /// Returns a function whose callers can bypass the key of `target`.
+    fn key_bypass(&self, target: HttpFunction<'_>) -> Option<HttpFunction<'_>> {
+        if !target.http.forwarded {
+            return None;
+        }
+        let through = self
+            .untrusted_functions()
+            .find(|other| !other.is_same(target) && other.reaches(target));
+        if target.function.is_poison_replay() {
+            // It can read every parked payload, so it is blocked in any exposed app.
+            through.or_else(|| self.exposing_functions().next())
+        } else if target.http.anonymous {
+            None
+        } else {
+            through
+        }
+    }
+
+    /// Returns every forwarded function except `PoisonReplay`, whose callers can already run the
+    /// step on any payload.
+    fn untrusted_functions(&self) -> impl Iterator<Item = HttpFunction<'_>> {
         self.http_functions()
             .filter(|it| it.http.forwarded && !it.function.is_poison_replay())
     }
 
-    fn exposing(&self) -> impl Iterator<Item = HttpFunction<'_>> {
-        self.untrusted().filter(|it| {
+    /// Returns the untrusted functions whose route has a parameter, or overlaps the route of
+    /// another function that requeue serves.
+    fn exposing_functions(&self) -> impl Iterator<Item = HttpFunction<'_>> {
+        self.untrusted_functions().filter(|it| {
             let mut ours = self
                 .http_functions()
-                .filter(|other| other.function.is_ours() && !other.is(*it));
+                .filter(|other| other.function.is_ours() && !other.is_same(*it));
             it.http.route.has_parameter()
                 || ours.any(|ours| it.http.route.overlaps(&ours.http.route))
         })

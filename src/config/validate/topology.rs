@@ -1,4 +1,4 @@
-//! Refuses queues and routes that are wired so that messages would circle, or go astray.
+//! Rejects queue and route configurations in which messages would loop or be misrouted.
 
 use axum::http::Method;
 
@@ -6,45 +6,50 @@ use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
 use crate::storage::QueueName;
 
 pub(crate) fn check(config: &Config, errors: &mut ConfigErrors) {
-    let nodes: Vec<Node<'_>> = config
+    check_queues(config, errors);
+    check_routes(config, errors);
+    check_forward_targets(config, errors);
+}
+
+fn check_queues(config: &Config, errors: &mut ConfigErrors) {
+    let consumers: Vec<QueueConsumer<'_>> = config
         .queue_functions
         .iter()
-        .map(|function| Node::new(config, function))
+        .map(|function| QueueConsumer::new(config, function))
         .collect();
-    for (index, node) in nodes.iter().enumerate() {
-        for (other_index, other) in nodes
-            .iter()
-            .enumerate()
-            .filter(|(_, other)| other.account == node.account)
-        {
-            node.check_poison(other, index < other_index, errors);
+    for (index, consumer) in consumers.iter().enumerate() {
+        for (other_index, other) in consumers.iter().enumerate() {
+            if other.account == consumer.account {
+                consumer.check_poison(other, index < other_index, errors);
+            }
         }
-        if let Some(cycle) = node.result_cycle(&nodes) {
-            let problem = format!("results would go round in a cycle: {}", cycle.join(" → "));
-            errors.push(node.error(
+        if let Some(cycle) = consumer.result_cycle(&consumers) {
+            let problem = format!("the result queues form a cycle: {}", cycle.join(" → "));
+            errors.push(consumer.error(
                 "resultQueue",
                 problem,
-                "send them to a queue that does not lead back",
-            ));
-        }
-    }
-    check_routes(config, errors);
-    for function in &config.other_functions {
-        if let Some(target) = function
-            .forward_to
-            .as_ref()
-            .filter(|target| config.queue_function(target).is_none() && !config.is_unread(target))
-        {
-            errors.push(ConfigError::new(
-                format!("host.json: requeue.functions.{}.forwardTo", function.name),
-                format!("`{target}` is not a function with a queue trigger"),
-                format!("name one of: {}", config.queue_function_names()),
+                "send results to a queue that does not lead back to this function",
             ));
         }
     }
 }
 
-/// The handler tells requests apart by their path alone, so no path may have two meanings.
+fn check_forward_targets(config: &Config, errors: &mut ConfigErrors) {
+    for function in &config.other_functions {
+        if let Some(target) = &function.forward_to
+            && config.queue_function(target).is_none()
+            && !config.is_invalid_function(target)
+        {
+            errors.push(ConfigError::new(
+                format!("host.json: requeue.functions.{}.forwardTo", function.name),
+                format!("`{target}` is not a function with a queue trigger"),
+                format!("use one of: {}", config.queue_function_names()),
+            ));
+        }
+    }
+}
+
+/// Rejects ambiguous routes, because the handler identifies a request only by its path.
 fn check_routes(config: &Config, errors: &mut ConfigErrors) {
     let mut invoked: Vec<&String> = config.enabled().map(|function| &function.name).collect();
     let mut forwarded = Vec::new();
@@ -53,60 +58,63 @@ fn check_routes(config: &Config, errors: &mut ConfigErrors) {
         .iter()
         .filter(|function| !function.disabled)
     {
-        match function.http.as_ref().filter(|http| http.forwarded) {
-            Some(http) => forwarded.push((function, &http.route)),
-            None => invoked.extend(function.is_ours().then_some(&function.name)),
+        match &function.http {
+            Some(http) if http.forwarded => forwarded.push((function, &http.route)),
+            _ if function.is_ours() => invoked.push(&function.name),
+            _ => {}
         }
     }
     for (index, (function, route)) in forwarded.iter().enumerate() {
         let location = format!("{}/function.json: route", function.name);
-        if let Some(name) = invoked.iter().find(|name| {
-            route
-                .matches(&Method::POST, std::slice::from_ref(name))
-                .is_some()
-        }) {
-            let problem =
-                format!("a client's POST /{name} would pass for the host's invocation of {name}");
+        let matches_invocation = |name: &String| {
+            let path = std::slice::from_ref(name);
+            route.matches(&Method::POST, path).is_some()
+        };
+        if let Some(name) = invoked.iter().find(|name| matches_invocation(name)) {
+            let problem = format!(
+                "a client's POST /{name} would be mistaken for the host's invocation of \
+                 {name}"
+            );
             errors.push(ConfigError::new(
                 &location,
                 problem,
-                "start the route with a fixed word, or set extensions.http.routePrefix",
+                "start the route with a literal segment, or set extensions.http.routePrefix",
             ));
         }
         for (other_index, (other, theirs)) in forwarded.iter().enumerate() {
             if index != other_index
                 && (function.is_ours() || other.is_ours())
-                && route.could_take_from(theirs)
+                && route.is_ambiguous_with(theirs)
             {
                 let problem = format!(
-                    "only a constraint tells it from the route of {}",
+                    "only a constraint distinguishes it from the route of {}",
                     other.name
                 );
                 errors.push(ConfigError::new(
                     &location,
                     problem,
-                    "make the two differ in a fixed word, or in their methods",
+                    "make the routes differ in a literal segment or in their methods",
                 ));
             }
         }
     }
 }
 
-struct Node<'a> {
+/// A queue function and the storage account that contains its queues.
+struct QueueConsumer<'a> {
     function: &'a QueueFunction,
-    /// Its queues' endpoint, so that two names for one account are seen through.
+    /// The queue endpoint, so that two connections to the same account compare equal. If the
+    /// connection cannot be resolved, this is its name.
     account: String,
 }
 
-impl<'a> Node<'a> {
+impl<'a> QueueConsumer<'a> {
     fn new(config: &Config, function: &'a QueueFunction) -> Self {
-        let by_name = |_| function.connection.to_ascii_lowercase();
-        Self {
-            function,
-            account: config
-                .account(function)
-                .map_or_else(by_name, |account| account.endpoints.queue.into()),
-        }
+        let account = match config.account(function) {
+            Ok(account) => account.endpoints.queue.into(),
+            Err(_) => function.connection.to_ascii_lowercase(),
+        };
+        Self { function, account }
     }
 
     fn error(&self, key: &str, problem: String, fix: &str) -> ConfigError {
@@ -121,29 +129,37 @@ impl<'a> Node<'a> {
         !self.function.disabled && self.function.queues.source == *queue
     }
 
-    /// Checks this function's poison queues against what `other` does in the same account.
+    /// Checks this function's poison queues against the queues of `other`, which is in the same
+    /// account. A shared poison queue is reported only for the `first_of_pair`.
     fn check_poison(&self, other: &Self, first_of_pair: bool, errors: &mut ConfigErrors) {
-        let (ours, theirs, name) = (
-            &self.function.queues,
-            &other.function.queues,
-            &other.function.name,
-        );
+        let ours = &self.function.queues;
+        let theirs = &other.function.queues;
+        let name = &other.function.name;
         for poison in ours.all_poison() {
             if other.reads(&poison) && ours.source.poison().as_ref() == Some(&poison) {
-                // The host uses this queue whatever poison.queue says.
+                // The host uses this queue regardless of poison.queue.
                 errors.push(ConfigError::new(
                     format!("{name}/function.json: queueName"),
-                    format!("{poison} is the poison queue of {}, so parked messages would be run, or cycle", self.function.name),
-                    format!("remove or disable {name}, and use `requeue poison`; to react to parking, use resultQueue"),
+                    format!(
+                        "{poison} is the poison queue of {}, so parked messages would be processed \
+                         again or loop",
+                        self.function.name
+                    ),
+                    format!(
+                        "remove or disable {name}, and use `requeue poison`; to react to parked \
+                         messages, use resultQueue"
+                    ),
                 ));
             } else if other.reads(&poison) {
                 let problem = format!(
-                    "its poison queue {poison} triggers {name}, so parked messages would be run, or cycle"
+                    "its poison queue {poison} triggers {name}, so parked messages would be \
+                     processed again or loop"
                 );
                 errors.push(self.error(
                     "poison.queue",
                     problem,
-                    "use a queue that no function reads; to react to parking, use resultQueue",
+                    "use a queue that no function reads; to react to parked messages, use \
+                     resultQueue",
                 ));
             }
             if first_of_pair
@@ -151,26 +167,27 @@ impl<'a> Node<'a> {
                 && theirs.all_poison().contains(&poison)
             {
                 let problem = format!(
-                    "{name} has the poison queue {poison} too, so a replay could go to the wrong queue"
+                    "{name} also uses the poison queue {poison}, so a replay could go to the \
+                     wrong queue"
                 );
                 errors.push(self.error(
                     "poison.queue",
                     problem,
-                    "give each its own, or share a poison.table",
+                    "give each function its own poison queue, or share a poison.table",
                 ));
             }
             if theirs.result.as_ref() == Some(&poison) {
                 errors.push(other.error(
                     "resultQueue",
                     format!("{poison} is a poison queue"),
-                    "send results to a queue of their own",
+                    "send results to a separate queue",
                 ));
             }
         }
     }
 
-    /// The functions that this one's results pass through, if they come back to it.
-    fn result_cycle(&'a self, nodes: &'a [Self]) -> Option<Vec<&'a str>> {
+    /// Returns the names of the functions in the cycle, if this function's results lead back to it.
+    fn result_cycle(&'a self, consumers: &'a [Self]) -> Option<Vec<&'a str>> {
         let mut paths = vec![vec![self]];
         while let Some(path) = paths.pop() {
             let Some(result) = path
@@ -180,17 +197,13 @@ impl<'a> Node<'a> {
                 continue;
             };
             if self.reads(result) {
-                return Some(
-                    path.iter()
-                        .chain([&self])
-                        .map(|node| node.function.name.as_str())
-                        .collect(),
-                );
+                let cycle = path.iter().chain([&self]);
+                return Some(cycle.map(|it| it.function.name.as_str()).collect());
             }
-            let is_new = |node: &Self| !path.iter().any(|seen| std::ptr::eq(*seen, node));
-            let readers = nodes
-                .iter()
-                .filter(|node| node.account == self.account && node.reads(result) && is_new(node));
+            let is_new = |consumer: &Self| !path.iter().any(|seen| std::ptr::eq(*seen, consumer));
+            let readers = consumers.iter().filter(|consumer| {
+                consumer.account == self.account && consumer.reads(result) && is_new(consumer)
+            });
             paths.extend(readers.map(|next| [path.as_slice(), &[next]].concat()));
         }
         None
