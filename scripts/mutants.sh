@@ -34,7 +34,7 @@ mutate "a new id on replay" 2 src/envelope/mod.rs 's/Self::new(self.id)/Self::ne
 mutate "lossy text for a binary payload" 3 src/envelope/write.rs \
   's/fit(Field::Base64(BASE64_STANDARD.encode(bytes)))/fit(Field::Base64(BASE64_STANDARD.encode(String::from_utf8_lossy(bytes).as_bytes())))/'
 mutate "running past maxAttempts" 4 src/engine/decide.rs 's/if header.attempt > retry.max_attempts/if false/'
-mutate "a sweep that rescues nothing" 5 src/poison/sweep.rs 's/!entry.is_settled ||/false ||/'
+mutate "a sweep that rescues nothing" 5 src/poison/sweep.rs 's/!entry.is_parked_permanently ||/false ||/'
 mutate "waiting inside the invocation" 6 src/engine/mod.rs \
   's/let hidden = hidden_for(&mut header, delay, now);/& tokio::time::sleep(Duration::from_secs(1)).await;/'
 mutate "deleting a blob before the replayed copy is stored" 15 src/poison/replay.rs \

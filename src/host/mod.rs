@@ -180,7 +180,7 @@ impl Handler {
     ) -> Response {
         match &function.role {
             Role::Forward(forwarder) => forwarder.request(request).await,
-            _ => self.poison.answer(rest, request).await,
+            _ => self.poison.respond(rest, request).await,
         }
     }
 

@@ -1,4 +1,4 @@
-//! The circumstances of one operation: its time limit, its stop button and its audience.
+//! An operation's time limit, cancellation token and progress callback.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,8 @@ pub(crate) struct ScanContext {
 }
 
 impl ScanContext {
-    /// A run that is over, with everything shown again, after `limit`.
+    /// Returns a context whose operation ends within `limit`, including the time that it takes to
+    /// make hidden messages visible again.
     pub(crate) fn within(limit: Duration) -> Self {
         Self {
             deadline: Instant::now().checked_add(limit),
@@ -22,7 +23,7 @@ impl ScanContext {
         }
     }
 
-    /// A run with no time limit, which ends tidily when `stop` is cancelled.
+    /// Returns a context with no time limit, whose operation ends cleanly when `stop` is cancelled.
     pub(crate) fn until(stop: CancellationToken) -> Self {
         Self {
             stop,
@@ -30,23 +31,23 @@ impl ScanContext {
         }
     }
 
-    /// Tells `progress` how many more messages have been looked at.
-    pub(crate) fn reporting(self, progress: impl Fn(usize) + Send + Sync + 'static) -> Self {
+    /// Adds a callback that receives the number of messages scanned since its last call.
+    pub(crate) fn with_progress(self, progress: impl Fn(usize) + Send + Sync + 'static) -> Self {
         Self {
             progress: Some(Arc::new(progress)),
             ..self
         }
     }
 
-    /// The same run, with half of the time that is left.
-    pub(super) fn first_half(&self) -> Self {
+    /// Returns a copy of this context that has half of the remaining time.
+    pub(super) fn with_half_the_time(&self) -> Self {
         Self {
             deadline: self.time_left().map(|left| Instant::now() + left / 2),
             ..self.clone()
         }
     }
 
-    pub(super) fn advance(&self, messages: usize) {
+    pub(super) fn report_progress(&self, messages: usize) {
         if let Some(progress) = &self.progress {
             progress(messages);
         }
@@ -57,16 +58,20 @@ impl ScanContext {
             .map(|deadline| deadline.saturating_duration_since(Instant::now()))
     }
 
-    /// Whether to start nothing more, given the time that tidying up will take.
-    pub(super) fn is_over(&self, cleanup_time: Duration) -> bool {
+    /// Returns whether to stop starting new work, given the time that cleaning up will take.
+    pub(super) fn should_stop(&self, cleanup_time: Duration) -> bool {
         self.stop.is_cancelled() || self.time_left().is_some_and(|left| left <= cleanup_time)
     }
 
-    pub(super) async fn unless_over<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        self.stop.run_until_cancelled(self.in_time(work)).await?
+    /// Runs `work`, and returns `None` if cancellation or the deadline comes first.
+    pub(super) async fn run_until_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.stop
+            .run_until_cancelled(self.run_until_deadline(work))
+            .await?
     }
 
-    pub(super) async fn in_time<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    /// Runs `work`, and returns `None` if the deadline comes first. It ignores cancellation.
+    pub(super) async fn run_until_deadline<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         match self.deadline {
             Some(deadline) => tokio::time::timeout_at(deadline, work).await.ok(),
             None => Some(work.await),

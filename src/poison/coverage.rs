@@ -1,4 +1,4 @@
-//! How much of the store an operation has seen, and where the next one can go on.
+//! How much of the store an operation scanned, and where the next one can continue.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,20 +10,20 @@ use serde::{Serialize, Serializer};
 
 use crate::storage::QueueName;
 
-/// The part of the answer that every operation has.
+/// The fields that every operation's response includes.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Coverage {
     pub(crate) complete: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) next_cursor: Option<Position>,
-    /// The messages that were passed over because they were parked from another queue, counted by that queue.
+    /// The number of messages skipped because they were parked from another queue, by queue name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) other_queues: BTreeMap<QueueName, usize>,
-    /// Whether it stopped before the end: at a limit, at its time limit, or on request.
+    /// Whether a limit, the time limit or cancellation stopped the operation before the end.
     #[serde(skip)]
     pub(crate) stopped_early: bool,
-    /// How far the queues' approximate counts are above the messages that could be read.
+    /// The queues' approximate message count, minus the number of messages that could be read.
     #[serde(skip)]
     pub(crate) unseen: usize,
 }
@@ -42,12 +42,13 @@ impl Default for Coverage {
 
 impl Coverage {
     pub(super) fn stop_early(&mut self) {
-        (self.complete, self.stopped_early) = (false, true);
+        self.complete = false;
+        self.stopped_early = true;
     }
 }
 
-/// A place in a table: the key of the last row that has been dealt with. Its text is opaque to
-/// users, and safe in a URL.
+/// A position in a table: the key of the last row that was processed. Its text form is opaque to
+/// users and URL-safe.
 #[derive(Clone, Debug)]
 pub(crate) struct Position(pub(super) String);
 
@@ -55,14 +56,13 @@ impl FromStr for Position {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let key = BASE64_URL_SAFE_NO_PAD
-            .decode(text)
-            .ok()
-            .and_then(|bytes| String::from_utf8(bytes).ok());
-        let key =
-            key.filter(|key| (1..=1024).contains(&key.len()) && !key.contains(char::is_control));
-        key.map(Self)
-            .ok_or_else(|| "give the nextCursor of an earlier answer, unchanged".to_owned())
+        let invalid = || "pass the nextCursor of an earlier response, unchanged".to_owned();
+        let bytes = BASE64_URL_SAFE_NO_PAD.decode(text).map_err(|_| invalid())?;
+        let key = String::from_utf8(bytes).map_err(|_| invalid())?;
+        if !(1..=1024).contains(&key.len()) || key.contains(char::is_control) {
+            return Err(invalid());
+        }
+        Ok(Self(key))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Deletes parked messages for good.
+//! Permanently deletes parked messages.
 
 use std::io;
 
@@ -10,20 +10,21 @@ use super::{Body, Coverage, Entry, Error, Listed, ParkedMessages, ScanContext, S
 use crate::envelope::BLOB_GONE;
 use crate::store::MessageStore;
 
-/// Keeps a record of a message. It must be durable when this returns.
+/// A callback that saves a copy of a message. The copy must be durable when the callback returns.
 pub(crate) type Record<'a> = &'a (dyn Fn(&Listed) -> io::Result<()> + Sync);
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Discard<'a> {
     pub(crate) dry_run: bool,
-    /// It gets each message, with its whole payload, before that is deleted.
+    /// Called with each message and its full payload, before the message is deleted.
     pub(crate) record: Option<Record<'a>>,
 }
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Discarded {
     pub(crate) discarded: usize,
-    /// Messages that stay: `blob_gone` ones whose blob may exist, and any whose payload cannot be recorded.
+    /// The number of messages that stay parked: `blob_gone` messages whose blob may exist, and
+    /// messages whose payload cannot be recorded.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) skipped: usize,
     #[serde(flatten)]
@@ -38,8 +39,8 @@ impl ParkedMessages {
         options: Discard<'_>,
         context: &ScanContext,
     ) -> Result<Discarded, Error> {
-        selector.require_deliberate()?;
-        let action = Discarding {
+        selector.require_filter_or_all()?;
+        let action = DiscardAction {
             store: &self.store,
             options,
         };
@@ -48,7 +49,7 @@ impl ParkedMessages {
             skipped,
             coverage,
             ..
-        } = self.select(selector, &action, context).await?;
+        } = self.apply_to_selected(selector, &action, context).await?;
         Ok(Discarded {
             discarded: done,
             skipped,
@@ -57,34 +58,36 @@ impl ParkedMessages {
     }
 }
 
-struct Discarding<'a> {
+struct DiscardAction<'a> {
     store: &'a MessageStore,
     options: Discard<'a>,
 }
 
 #[async_trait]
-impl Action for Discarding<'_> {
+impl Action for DiscardAction<'_> {
     fn may_remove(&self, _: &Entry) -> bool {
         !self.options.dry_run
     }
 
     async fn apply(&self, Scanned { entry, .. }: &Scanned<'_>) -> Result<Verdict, Error> {
-        let (Discard { dry_run, record }, payload) = (self.options, &entry.envelope.payload);
+        let Discard { dry_run, record } = self.options;
+        let payload = &entry.envelope.payload;
 
-        let claims_gone = entry.kind() == BLOB_GONE && payload.blob().is_some();
-        if claims_gone || record.is_some() {
+        let parked_as_blob_gone = entry.kind() == BLOB_GONE && payload.blob().is_some();
+        if parked_as_blob_gone || record.is_some() {
             let body = Body::load(self.store, payload).await?;
             let must_stay = match body {
                 Body::Gone => false,
-                // Its payload can be neither recorded nor shown to be gone.
+                // The payload cannot be recorded, and its blob may still exist.
                 Body::InBlob => true,
-                // It is no leftover: whoever parked it looked in the wrong place, and this may be the only copy.
-                Body::Bytes(_) | Body::Bulky(_) => claims_gone,
+                // The blob exists, so a `blob_gone` message is not a leftover duplicate. It was
+                // parked by a process that looked in the wrong place, and may be the only copy.
+                Body::Bytes(_) | Body::ForceBase64(_) => parked_as_blob_gone,
             };
             if must_stay {
                 return Ok(Verdict::Skip);
             }
-            if let Some(record) = record.filter(|_| !dry_run) {
+            if !dry_run && let Some(record) = record {
                 record(&Listed {
                     entry: entry.clone(),
                     body,

@@ -1,6 +1,6 @@
-//! Anything in a poison store, seen as a parked envelope.
+//! Represents any message in a poison store as a parked envelope.
 
-use std::{fmt, io};
+use std::io;
 
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
@@ -15,17 +15,17 @@ use crate::util::time::Time;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
-    /// Its header always has `parked`, whether or not the stored text does.
+    /// The header always has `parked`, even if the stored text does not.
     pub(crate) envelope: Envelope,
     pub(crate) reason: Reason,
     pub(crate) parked_at: Time,
     pub(crate) expires_at: Option<Time>,
-    /// Whether it is stored as requeue parks messages: as `envelope`, for ever.
-    pub(super) is_settled: bool,
+    /// Whether the message is already stored as a parked envelope that never expires.
+    pub(super) is_parked_permanently: bool,
 }
 
 impl Entry {
-    /// Reads a message that came from `source`. The same message always gives the same entry.
+    /// Parses a message that came from `source`. The same message always produces the same entry.
     pub(super) fn read(message: QueueMessage, encoding: Encoding, source: &QueueName) -> Self {
         let (bytes, reason, kind) = match encoding.decode(&message.text) {
             Some(bytes) => (
@@ -37,7 +37,7 @@ impl Entry {
         };
         let at = message.inserted_at;
         let (mut envelope, reason, kind, attempts) = match envelope::parse(&bytes) {
-            // The host keeps no record of how often it tried.
+            // The host does not record how many attempts it made.
             MessageKind::Plain => (
                 Envelope::new(message.id, bytes),
                 reason,
@@ -45,15 +45,16 @@ impl Entry {
                 Some(0),
             ),
             MessageKind::Envelope(envelope) => (*envelope, reason, Some(kind), None),
-            // Under any other reason, a replay would hand its text to the step as a payload.
-            MessageKind::Unreadable(fault) => (
-                fault.wrap(bytes, &message.id, at),
+            // With any other reason, a replay would pass this text to the step as a payload.
+            MessageKind::Unreadable(error) => (
+                error.wrap(bytes, &message.id, at),
                 Reason::Unreadable,
                 None,
                 Some(0),
             ),
         };
-        let is_settled = envelope.header.parked.is_some() && message.expires_at.is_none();
+        let is_parked_permanently =
+            envelope.header.parked.is_some() && message.expires_at.is_none();
         let parked = envelope.header.parked.get_or_insert_with(|| Parked {
             reason,
             at,
@@ -66,21 +67,17 @@ impl Entry {
             reason: parked.reason,
             parked_at: parked.at,
             expires_at: message.expires_at,
-            is_settled,
+            is_parked_permanently,
             envelope,
         }
     }
 
-    /// The queue that it was parked from, if that is known and is not the function's own.
+    /// Returns the queue that the message was parked from, if that is known and is not one of the
+    /// function's own queues.
     pub(super) fn other_queue(&self, own: &FunctionQueues) -> Option<QueueName> {
-        self.envelope
-            .header
-            .parked
-            .as_ref()?
-            .queue
-            .parse()
-            .ok()
-            .filter(|queue| !own.owns(queue))
+        let parked = self.envelope.header.parked.as_ref()?;
+        let queue = parked.queue.parse().ok()?;
+        if own.owns(&queue) { None } else { Some(queue) }
     }
 
     pub(crate) fn id(&self) -> &str {
@@ -99,13 +96,13 @@ impl Entry {
         self.envelope.header.history.as_slice()
     }
 
-    /// The latest failure's message, if there is one.
+    /// Returns the latest failure's message, or an empty string if there is none.
     pub(crate) fn error(&self) -> &str {
         self.history().last().map_or("", PastFailure::message)
     }
 }
 
-/// An entry with its payload, as the routes and `export` give it.
+/// An entry with its payload, as the routes and `export` return it.
 pub(crate) struct Listed {
     pub(crate) entry: Entry,
     pub(crate) body: Body,
@@ -113,11 +110,12 @@ pub(crate) struct Listed {
 
 pub(crate) enum Body {
     Bytes(Bytes),
-    /// Text with so many escapes that a list gives it as base64.
-    Bulky(Bytes),
-    /// In a blob that was not asked for, is another queue's, or whose container is missing.
+    /// Text that needs so many JSON escapes that a list returns it as base64.
+    ForceBase64(Bytes),
+    /// The payload's blob was not read: it was not requested, it belongs to another queue, or its
+    /// container is missing.
     InBlob,
-    /// In a blob that no longer exists.
+    /// The payload's blob no longer exists.
     Gone,
 }
 
@@ -127,7 +125,8 @@ impl Body {
             Ok(Loaded::Bytes(bytes)) => Ok(Self::Bytes(bytes)),
             Ok(Loaded::Gone) => Ok(Self::Gone),
             Ok(Loaded::Foreign) => Ok(Self::InBlob),
-            // It would fail every time, and must not bar the way to the messages that need no blob.
+            // This error would recur on every scan, and must not block access to the messages that
+            // have no blob.
             Err(error) if error.is_missing_container() => {
                 tracing::warn!("{error}");
                 Ok(Self::InBlob)
@@ -138,31 +137,29 @@ impl Body {
 
     pub(super) fn into_bytes(self) -> Option<Bytes> {
         match self {
-            Self::Bytes(bytes) | Self::Bulky(bytes) => Some(bytes),
+            Self::Bytes(bytes) | Self::ForceBase64(bytes) => Some(bytes),
             Self::InBlob | Self::Gone => None,
         }
     }
 
     pub(crate) fn bytes(&self) -> Option<&[u8]> {
         match self {
-            Self::Bytes(bytes) | Self::Bulky(bytes) => Some(bytes),
+            Self::Bytes(bytes) | Self::ForceBase64(bytes) => Some(bytes),
             Self::InBlob | Self::Gone => None,
         }
     }
 }
 
 impl Listed {
-    /// The bytes that it takes in an answer to the host, which holds the list's JSON as a string.
-    pub(super) fn size_in_answer(&self) -> usize {
+    /// Returns the message's size in a response to the host. That response embeds the list's JSON
+    /// in a string, so quotes and backslashes count twice.
+    pub(super) fn size_in_response(&self) -> usize {
         struct Counter(usize);
 
         impl io::Write for Counter {
             fn write(&mut self, json: &[u8]) -> io::Result<usize> {
-                self.0 += json.len()
-                    + json
-                        .iter()
-                        .filter(|byte| matches!(byte, b'"' | b'\\'))
-                        .count();
+                let escapes = json.iter().filter(|byte| matches!(byte, b'"' | b'\\'));
+                self.0 += json.len() + escapes.count();
                 Ok(json.len())
             }
 
@@ -191,13 +188,11 @@ impl Serialize for Listed {
         }
         map.serialize_entry("history", entry.history())?;
         match body {
-            Body::Bytes(bytes) | Body::Bulky(bytes) => match (body, str::from_utf8(bytes)) {
-                (Body::Bytes(_), Ok(text)) => map.serialize_entry("payload", text)?,
-                _ => map.serialize_entry(
-                    "payloadBase64",
-                    &Streamed(Base64Display::new(bytes, &BASE64_STANDARD)),
-                )?,
+            Body::Bytes(bytes) => match str::from_utf8(bytes) {
+                Ok(text) => map.serialize_entry("payload", text)?,
+                Err(_) => map.serialize_entry("payloadBase64", &AsBase64(bytes))?,
             },
+            Body::ForceBase64(bytes) => map.serialize_entry("payloadBase64", &AsBase64(bytes))?,
             Body::InBlob => map.serialize_entry("payloadBlob", &entry.envelope.payload.blob())?,
             Body::Gone => map.serialize_entry("payloadGone", &true)?,
         }
@@ -205,11 +200,11 @@ impl Serialize for Listed {
     }
 }
 
-/// A string that is written as it is made, and so never held whole.
-struct Streamed<T>(T);
+/// Serializes bytes as base64, without holding the whole encoded string in memory.
+struct AsBase64<'a>(&'a [u8]);
 
-impl<T: fmt::Display> Serialize for Streamed<T> {
+impl Serialize for AsBase64<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&self.0)
+        serializer.collect_str(&Base64Display::new(self.0, &BASE64_STANDARD))
     }
 }

@@ -1,4 +1,4 @@
-//! Parked messages counted by cause, and by time.
+//! Counts parked messages by cause and by time.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -12,9 +12,9 @@ use crate::util::time::Time;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Groups {
-    /// The largest first.
+    /// Sorted by count, largest first.
     pub(crate) groups: Vec<Group>,
-    /// How many were parked in each minute that had any.
+    /// The number of messages parked in each minute. Minutes with none are omitted.
     #[serde(skip_serializing_if = "Option::is_none")]
     timeline: Option<Vec<Minute>>,
     #[serde(flatten)]
@@ -38,17 +38,16 @@ impl ParkedMessages {
     pub(crate) async fn groups(
         &self,
         selector: &Selector,
-        timeline: bool,
+        with_timeline: bool,
         context: &ScanContext,
     ) -> Result<Groups, Error> {
-        let (mut causes, mut minutes) = (BTreeMap::new(), BTreeMap::new());
+        let mut causes = BTreeMap::new();
+        let mut minutes = BTreeMap::new();
         let count = |Listed { entry, .. }| {
-            *causes
-                .entry((entry.reason, entry.kind().to_owned()))
-                .or_default() += 1;
-            *minutes
-                .entry(entry.parked_at.floor(Duration::from_secs(60)))
-                .or_default() += 1;
+            let cause = (entry.reason, entry.kind().to_owned());
+            let minute = entry.parked_at.floor(Duration::from_secs(60));
+            *causes.entry(cause).or_default() += 1;
+            *minutes.entry(minute).or_default() += 1;
             Ok(true)
         };
         let coverage = self.inspect(selector, false, context, count).await?;
@@ -61,7 +60,7 @@ impl ParkedMessages {
             })
             .collect();
         groups.sort_by_key(|group| Reverse(group.count));
-        let timeline = timeline.then(|| {
+        let timeline = with_timeline.then(|| {
             minutes
                 .into_iter()
                 .map(|(at, count)| Minute { at, count })

@@ -1,4 +1,4 @@
-//! Reading parked messages: one at a time, or as a list of bounded size.
+//! Reads parked messages, either one at a time or as a list of limited size.
 
 use std::io;
 
@@ -10,11 +10,11 @@ use super::scan::{Action, Scanned, Verdict};
 use super::{Body, Coverage, Entry, Error, Listed, ParkedMessages, ScanContext, Selector};
 use crate::store::MessageStore;
 
-/// How many messages a list has when no `limit` is given.
+/// The maximum number of messages in a list if the request has no `limit`.
 const DEFAULT_LIMIT: usize = 1000;
 
-/// The most bytes that a list's messages take in its answer, which is built in memory.
-const MAX_ANSWER: usize = 32 << 20;
+/// The maximum size in bytes of a list's messages in the response, which is built in memory.
+const MAX_RESPONSE_BYTES: usize = 32 << 20;
 
 #[derive(Serialize)]
 pub(crate) struct Listing {
@@ -24,76 +24,85 @@ pub(crate) struct Listing {
 }
 
 impl ParkedMessages {
-    /// The selected messages, oldest first. Without `blobs`, payloads in blobs are left there.
+    /// Returns the selected messages, oldest first. It reads payloads from blobs only if
+    /// `load_blobs` is set.
     pub(crate) async fn list(
         &self,
         selector: &Selector,
-        blobs: bool,
+        load_blobs: bool,
         context: &ScanContext,
     ) -> Result<Listing, Error> {
         let selector = Selector {
             limit: selector.limit.or(Some(DEFAULT_LIMIT)),
             ..selector.clone()
         };
-        let (mut messages, mut room) = (Vec::new(), MAX_ANSWER);
+        let mut messages = Vec::new();
+        let mut bytes_left = MAX_RESPONSE_BYTES;
         let collect = |mut message: Listed| {
-            let mut size = message.size_in_answer();
-            if let (Body::Bytes(bytes), true) = (&message.body, size > MAX_ANSWER) {
-                message.body = Body::Bulky(bytes.clone());
-                size = message.size_in_answer();
+            let mut size = message.size_in_response();
+            if size > MAX_RESPONSE_BYTES
+                && let Body::Bytes(bytes) = &message.body
+            {
+                message.body = Body::ForceBase64(bytes.clone());
+                size = message.size_in_response();
             }
-            // The first is always taken, so that every page moves on.
-            let fits = size <= room || messages.is_empty();
+            // The first message is always included, so that every page makes progress.
+            let fits = size <= bytes_left || messages.is_empty();
             if fits {
-                room = room.saturating_sub(size);
+                bytes_left = bytes_left.saturating_sub(size);
                 messages.push(message);
             }
             Ok(fits)
         };
-        let coverage = self.inspect(&selector, blobs, context, collect).await?;
+        let coverage = self
+            .inspect(&selector, load_blobs, context, collect)
+            .await?;
         messages.sort_by(|a, b| {
             (a.entry.parked_at, a.entry.id()).cmp(&(b.entry.parked_at, b.entry.id()))
         });
         Ok(Listing { messages, coverage })
     }
 
-    /// Shows `see` each selected message until it says `false`.
+    /// Calls `visit` with each selected message, until it returns `false`.
     pub(crate) async fn inspect(
         &self,
         selector: &Selector,
-        blobs: bool,
+        load_blobs: bool,
         context: &ScanContext,
-        see: impl FnMut(Listed) -> io::Result<bool> + Send,
+        visit: impl FnMut(Listed) -> io::Result<bool> + Send,
     ) -> Result<Coverage, Error> {
-        let inspect = Inspecting {
+        let action = InspectAction {
             store: &self.store,
-            blobs,
-            see: Mutex::new(see),
+            load_blobs,
+            visit: Mutex::new(visit),
         };
-        Ok(self.select(selector, &inspect, context).await?.coverage)
+        Ok(self
+            .apply_to_selected(selector, &action, context)
+            .await?
+            .coverage)
     }
 }
 
-struct Inspecting<'a, F> {
+struct InspectAction<'a, F> {
     store: &'a MessageStore,
-    blobs: bool,
-    see: Mutex<F>,
+    load_blobs: bool,
+    visit: Mutex<F>,
 }
 
 #[async_trait]
-impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for Inspecting<'_, F> {
+impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for InspectAction<'_, F> {
     fn may_remove(&self, _: &Entry) -> bool {
         false
     }
 
-    async fn apply(&self, found: &Scanned<'_>) -> Result<Verdict, Error> {
-        let payload = &found.entry.envelope.payload;
+    async fn apply(&self, scanned: &Scanned<'_>) -> Result<Verdict, Error> {
+        let payload = &scanned.entry.envelope.payload;
         let body = match payload.blob() {
-            Some(_) if !self.blobs => Body::InBlob,
+            Some(_) if !self.load_blobs => Body::InBlob,
             _ => Body::load(self.store, payload).await?,
         };
-        let wants_more = (self.see.lock())(Listed {
-            entry: found.entry.clone(),
+        let wants_more = (self.visit.lock())(Listed {
+            entry: scanned.entry.clone(),
             body,
         })?;
         Ok(if wants_more {

@@ -1,7 +1,8 @@
-//! Seeing, replaying and discarding parked messages.
+//! Lists, replays and discards parked messages.
 //!
-//! The [`routes`], the command line and the [`console`] are thin doors to the operations on
-//! [`ParkedMessages`]. Each operation is an action applied along a [`scan`] through the store.
+//! The [`routes`], the command line and the [`console`] are thin entry points to the operations on
+//! [`ParkedMessages`]. Each operation applies an action to the messages that a [`scan`] of the
+//! store finds.
 
 pub(crate) mod console;
 mod context;
@@ -30,20 +31,20 @@ pub(crate) use self::entry::{Body, Entry, Listed};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::list::Listing;
 pub(crate) use self::replay::{Replay, parse_rate};
-use self::scan::{Action, ScanSummary};
+use self::scan::{Action, ScanEnd, ScanSummary};
 pub(crate) use self::selector::{Selector, parse_reason, parse_time};
 use crate::storage::{QueueName, StorageError, TableName};
 use crate::store::MessageStore;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
-    /// The request is at fault, and nothing was done.
+    /// The request is invalid, and nothing was changed.
     #[error("{0}")]
     Invalid(String),
     #[error(transparent)]
     Storage(#[from] StorageError),
-    #[error("stopped after {done}, and lost none; run it again for the rest: {cause}")]
-    Partway { done: String, cause: StorageError },
+    #[error("stopped after {done}; no messages were lost, so run it again for the rest: {cause}")]
+    Partial { done: String, cause: StorageError },
     #[error(transparent)]
     Output(#[from] io::Error),
 }
@@ -52,8 +53,8 @@ pub(crate) enum Error {
 pub(crate) struct ParkedMessages {
     pub(crate) function: String,
     store: MessageStore,
-    /// Walks through a queue hide messages from each other, so those of one process take turns.
-    turn: tokio::sync::Mutex<()>,
+    /// Scans of a queue hide messages from each other, so a process runs only one at a time.
+    scan_lock: tokio::sync::Mutex<()>,
 }
 
 /// A function's queue and approximate counts.
@@ -74,7 +75,7 @@ impl ParkedMessages {
         Self {
             function: function.to_owned(),
             store,
-            turn: tokio::sync::Mutex::default(),
+            scan_lock: tokio::sync::Mutex::default(),
         }
     }
 
@@ -97,27 +98,29 @@ impl ParkedMessages {
         })
     }
 
-    /// Applies `action` to the selected messages of the store, sweeping into a table first.
-    async fn select(
+    /// Applies `action` to the selected messages. If the store is a table, it first sweeps the
+    /// poison queue into the table.
+    async fn apply_to_selected(
         &self,
         selector: &Selector,
         action: &dyn Action,
         context: &ScanContext,
     ) -> Result<ScanSummary, Error> {
         let queues = self.store.queues();
-        let takes_cursor = queues.poison_table.is_some() && queues.former.is_none();
-        if selector.cursor.is_some() && !takes_cursor {
-            let why = "a cursor is a place in one queue's rows of poison.table, and this store has no such order; narrow the selection instead";
-            return Err(Error::Invalid(why.to_owned()));
+        let supports_cursor = queues.poison_table.is_some() && queues.former.is_none();
+        if selector.cursor.is_some() && !supports_cursor {
+            let message = "a cursor only works on one queue's rows in poison.table, because other \
+                           stores have no stable order; narrow the selection instead";
+            return Err(Error::Invalid(message.to_owned()));
         }
         if queues.poison_table.is_none() {
             return self.scan_queues(selector, action, context).await;
         }
         let mut summary = ScanSummary::default();
-        // What a sweep adds could lie before the cursor, so only a first page has one.
+        // A sweep could add rows before the cursor, so only the first page runs one.
         if selector.cursor.is_none() {
-            // The sweep must not bar the way to the table, by failing or by taking all the time.
-            match self.sweep(&context.first_half()).await {
+            // The table must be scanned even if the sweep fails or is slow.
+            match self.sweep(&context.with_half_the_time()).await {
                 Ok(swept) => summary.coverage = swept.coverage,
                 Err(error) => {
                     tracing::warn!("the sweep failed: {error}");
@@ -129,14 +132,14 @@ impl ParkedMessages {
         let mut reached_end = true;
         for partition in self.store.poison_partitions() {
             let scan = table_scan::TableScan::new(partition, selector.cursor.as_ref());
-            reached_end &= summary
+            let end = summary
                 .scan(scan, &self.store, selector, action, context)
                 .await?;
+            reached_end &= end == ScanEnd::Completed;
         }
-        summary.coverage.next_cursor = summary
-            .position
-            .take()
-            .filter(|_| takes_cursor && !reached_end);
+        if supports_cursor && !reached_end {
+            summary.coverage.next_cursor = summary.position.take();
+        }
         Ok(summary)
     }
 
@@ -148,7 +151,7 @@ impl ParkedMessages {
     ) -> Result<ScanSummary, Error> {
         self.store.poison_queue()?;
         let mut summary = ScanSummary::default();
-        let Some(_turn) = context.unless_over(self.turn.lock()).await else {
+        let Some(_guard) = context.run_until_stopped(self.scan_lock.lock()).await else {
             summary.coverage.stop_early();
             return Ok(summary);
         };

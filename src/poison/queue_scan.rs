@@ -1,5 +1,5 @@
-//! A walk through a queue. Peek stops at 32 messages, so the only way to see further is to hide
-//! those in front, and to show them again at the end.
+//! Scans a queue. Peek Messages returns at most 32 messages, so the only way to read further is to
+//! receive the messages in front, which hides them, and to make them visible again at the end.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,22 +8,23 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::scan::{AT_ONCE, Action, Scan, Scanned};
+use super::scan::{Action, MAX_CONCURRENCY, Scan, Scanned};
 use super::{Entry, ScanContext};
 use crate::storage::{MAX_BATCH, QueueMessage, Receipt, Result};
 use crate::store::{MessageStore, QueueHandle};
 use crate::util::time::{Time, ceil_seconds};
 
-/// The least time for which messages are hidden. If the walk is killed, they return after it.
-const SHORTEST_LEASE: Duration = Duration::from_secs(30);
-const LONGEST_LEASE: Duration = Duration::from_secs(4 * 3600);
+/// The base visibility timeout of a scan. If the scan is interrupted, the messages that it hid
+/// become visible again after their timeout.
+const BASE_VISIBILITY_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_SCAN_VISIBILITY_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
-/// What each message on the queue adds to the lease.
-const LEASE_EACH: Duration = Duration::from_millis(20);
+/// The time that each message on the queue adds to the visibility timeout.
+const VISIBILITY_TIMEOUT_PER_MESSAGE: Duration = Duration::from_millis(20);
 
-/// The time allowed for showing one message again, and the most for all of them.
-const SHOW_EACH: Duration = Duration::from_millis(20);
-const SHOW_ALL: Duration = Duration::from_secs(30);
+/// The time reserved for making one message visible again, and the maximum for all of them.
+const CLEANUP_TIME_PER_MESSAGE: Duration = Duration::from_millis(20);
+const MAX_CLEANUP_TIME: Duration = Duration::from_secs(30);
 
 pub(super) struct QueueScan<'a> {
     store: &'a MessageStore,
@@ -31,21 +32,22 @@ pub(super) struct QueueScan<'a> {
     action: &'a dyn Action,
     context: &'a ScanContext,
     stage: Stage,
-    /// What this walk has hidden and not removed, by message id, with the time that it was put.
-    held: Mutex<BTreeMap<String, (Time, Receipt)>>,
-    /// How many different messages it has hidden.
+    /// The insertion time and pop receipt of each message that this scan has hidden and not
+    /// deleted, by message id.
+    hidden: Mutex<BTreeMap<String, (Time, Receipt)>>,
+    /// The number of distinct messages that this scan has hidden.
     seen: usize,
 }
 
 #[derive(Clone, Copy)]
 enum Stage {
     Start,
-    /// `counted` is the queue's count at the start.
-    Hiding {
-        lease: Duration,
-        counted: usize,
+    /// `initial_count` is the queue's approximate message count at the start of the scan.
+    Receiving {
+        visibility_timeout: Duration,
+        initial_count: usize,
     },
-    /// `unseen` is how far the queue's count is above what the walk could read.
+    /// `unseen` is the queue's approximate count, minus the number of messages that could be read.
     End {
         unseen: usize,
     },
@@ -64,14 +66,15 @@ impl<'a> QueueScan<'a> {
             action,
             context,
             stage: Stage::Start,
-            held: Mutex::default(),
+            hidden: Mutex::default(),
             seen: 0,
         }
     }
 
-    fn found(&self, message: QueueMessage) -> Scanned<'a> {
-        // The host poisons into `<queue>-poison`, so that name says where a plain message came from.
-        // `work` can put one in any poison queue, if the source's name is too long for the suffix.
+    fn to_scanned(&self, message: QueueMessage) -> Scanned<'a> {
+        // The host moves messages to `<queue>-poison`, so that name identifies a plain message's
+        // source queue. If the source's name is too long for the suffix, `work` can put a plain
+        // message in any poison queue.
         let source = &self.store.queues().source;
         let origin = source.poison().and(self.queue.name().poisoned_from());
         Scanned {
@@ -85,73 +88,83 @@ impl<'a> QueueScan<'a> {
         }
     }
 
-    /// Gives the whole queue if one Peek covers it and nothing on it is to be removed.
+    /// Returns the whole queue if one peek covers it and none of its messages will be removed.
+    /// Otherwise, it returns no messages and moves on to the receiving stage.
     async fn start(&mut self) -> Result<Vec<Scanned<'a>>> {
         let count = self.queue.count().await?;
         if count < MAX_BATCH.into() {
             let peeked = self.queue.peek().await?;
             let peeked: Vec<Scanned<'a>> = peeked
                 .into_iter()
-                .map(|message| self.found(message))
+                .map(|message| self.to_scanned(message))
                 .collect();
-            if peeked.len() < MAX_BATCH.into()
-                && !peeked
-                    .iter()
-                    .any(|found| self.action.may_remove(&found.entry))
-            {
+            let is_whole_queue = peeked.len() < MAX_BATCH.into();
+            let may_remove = |scanned: &Scanned<'_>| self.action.may_remove(&scanned.entry);
+            if is_whole_queue && !peeked.iter().any(may_remove) {
                 self.stage = Stage::End {
                     unseen: count.saturating_sub(peeked.len()),
                 };
                 return Ok(peeked);
             }
         }
-        let for_each = LEASE_EACH.saturating_mul(count.try_into().unwrap_or(u32::MAX));
-        self.stage = Stage::Hiding {
-            lease: SHORTEST_LEASE.saturating_add(for_each),
-            counted: count,
+        let extra_time =
+            VISIBILITY_TIMEOUT_PER_MESSAGE.saturating_mul(count.try_into().unwrap_or(u32::MAX));
+        self.stage = Stage::Receiving {
+            visibility_timeout: BASE_VISIBILITY_TIMEOUT.saturating_add(extra_time),
+            initial_count: count,
         };
         Ok(Vec::new())
     }
 
-    async fn hide_more(&mut self, lease: Duration, counted: usize) -> Result<Vec<Scanned<'a>>> {
-        let seconds = ceil_seconds(
-            lease
-                .min(self.context.time_left().unwrap_or(LONGEST_LEASE))
+    /// Receives the next batch, and returns the messages that this scan has not seen before.
+    async fn receive_batch(
+        &mut self,
+        visibility_timeout: Duration,
+        initial_count: usize,
+    ) -> Result<Vec<Scanned<'a>>> {
+        let max_timeout = self
+            .context
+            .time_left()
+            .unwrap_or(MAX_SCAN_VISIBILITY_TIMEOUT);
+        let capped_timeout = ceil_seconds(
+            visibility_timeout
+                .min(max_timeout)
                 .max(Duration::from_secs(1)),
         );
-        let mut batch = self.queue.receive(MAX_BATCH, seconds).await?;
+        let mut batch = self.queue.receive(MAX_BATCH, capped_timeout).await?;
         if batch.is_empty() {
-            // Either count can be too high, so the lesser surplus is the better evidence.
-            let held = self.held.lock().len();
-            let surplus = self.queue.count().await?.saturating_sub(held);
+            // Both the initial and the current count can be too high, so the smaller surplus is the
+            // better estimate.
+            let hidden = self.hidden.lock().len();
+            let surplus = self.queue.count().await?.saturating_sub(hidden);
             if surplus > 0 {
-                batch = self.queue.receive(MAX_BATCH, seconds).await?;
+                batch = self.queue.receive(MAX_BATCH, capped_timeout).await?;
             }
             if batch.is_empty() {
                 self.stage = Stage::End {
-                    unseen: surplus.min(counted.saturating_sub(self.seen)),
+                    unseen: surplus.min(initial_count.saturating_sub(self.seen)),
                 };
             }
         }
-        let size = batch.len();
-        let is_new = |(message, lease): (QueueMessage, Receipt)| {
-            self.held
+        let batch_size = batch.len();
+        let mut new = Vec::new();
+        for (message, receipt) in batch {
+            let id = message.id.clone();
+            let previous = self
+                .hidden
                 .lock()
-                .insert(message.id.clone(), (message.inserted_at, lease))
-                .is_none()
-                .then_some(message)
-        };
-        let new: Vec<Scanned<'a>> = batch
-            .into_iter()
-            .filter_map(is_new)
-            .map(|message| self.found(message))
-            .collect();
+                .insert(id, (message.inserted_at, receipt));
+            if previous.is_none() {
+                new.push(self.to_scanned(message));
+            }
+        }
         self.seen += new.len();
-        if new.len() < size {
-            // Leases are running out before the walk does. Longer ones let it reach the end.
-            self.stage = Stage::Hiding {
-                lease: lease.saturating_add(SHORTEST_LEASE),
-                counted,
+        if new.len() < batch_size {
+            // Messages are becoming visible again before the scan ends. A longer visibility timeout
+            // lets it reach the end.
+            self.stage = Stage::Receiving {
+                visibility_timeout: visibility_timeout.saturating_add(BASE_VISIBILITY_TIMEOUT),
+                initial_count,
             };
         }
         Ok(new)
@@ -163,24 +176,31 @@ impl<'a> Scan<'a> for QueueScan<'a> {
     async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>> {
         match self.stage {
             Stage::Start => self.start().await.map(Some),
-            Stage::Hiding { lease, counted } => self.hide_more(lease, counted).await.map(Some),
+            Stage::Receiving {
+                visibility_timeout,
+                initial_count,
+            } => self
+                .receive_batch(visibility_timeout, initial_count)
+                .await
+                .map(Some),
             Stage::End { .. } => Ok(None),
         }
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {
-        let Some((_, lease)) = self.held.lock().get(key).cloned() else {
+        let Some((_, receipt)) = self.hidden.lock().get(key).cloned() else {
             return Ok(false);
         };
-        let removed = self.queue.delete(&lease).await?;
-        self.held.lock().remove(key);
+        let removed = self.queue.delete(&receipt).await?;
+        self.hidden.lock().remove(key);
         Ok(removed)
     }
 
     fn cleanup_time(&self) -> Duration {
-        SHOW_EACH
-            .saturating_mul(self.held.lock().len().try_into().unwrap_or(u32::MAX))
-            .min(SHOW_ALL)
+        let count = self.hidden.lock().len().try_into().unwrap_or(u32::MAX);
+        CLEANUP_TIME_PER_MESSAGE
+            .saturating_mul(count)
+            .min(MAX_CLEANUP_TIME)
     }
 
     fn unseen(&self) -> usize {
@@ -192,16 +212,22 @@ impl<'a> Scan<'a> for QueueScan<'a> {
     }
 
     async fn finish(&mut self) -> Result<()> {
-        // Oldest first, since a queue tends to give messages in the order that they showed.
-        let mut held: Vec<_> = std::mem::take(self.held.get_mut()).into_values().collect();
-        held.sort_by_key(|&(inserted_at, _)| inserted_at);
+        // Start with the oldest, because a queue usually returns messages in the order in which
+        // they became visible.
+        let mut hidden: Vec<_> = std::mem::take(self.hidden.get_mut())
+            .into_values()
+            .collect();
+        hidden.sort_by_key(|&(inserted_at, _)| inserted_at);
         let queue = &self.queue;
-        let show = |(_, lease): (Time, Receipt)| async move {
-            queue.set_visibility(&lease, Duration::ZERO).await.map(drop)
+        let make_visible = |(_, receipt): (Time, Receipt)| async move {
+            queue
+                .set_visibility(&receipt, Duration::ZERO)
+                .await
+                .map(drop)
         };
-        stream::iter(held)
-            .map(show)
-            .buffer_unordered(AT_ONCE)
+        stream::iter(hidden)
+            .map(make_visible)
+            .buffer_unordered(MAX_CONCURRENCY)
             .try_collect()
             .await
     }

@@ -1,4 +1,4 @@
-//! Puts parked messages back on their queue, on a fresh schedule.
+//! Puts parked messages back on their source queue, with a new retry schedule.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -15,16 +15,16 @@ use crate::envelope::{self, Envelope, MessageKind, Payload};
 use crate::store::MessageStore;
 use crate::util::time::Time;
 
-/// The furthest that two clocks can be apart while Storage accepts requests from both.
-const SKEW: Duration = Duration::from_secs(30 * 60);
+/// The largest difference between two clocks at which Storage accepts requests from both.
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(30 * 60);
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Replay {
     pub(crate) dry_run: bool,
     pub(crate) rate_per_second: Option<f64>,
-    /// When the first copy shows. It is an earlier replay's `nextAt`.
+    /// The time at which the first copy becomes visible, from the `nextAt` of an earlier replay.
     pub(crate) start_at: Option<Time>,
-    /// Takes the place of the one selected message's payload.
+    /// A replacement payload. Exactly one message must be selected.
     pub(crate) payload: Option<Bytes>,
 }
 
@@ -32,7 +32,8 @@ pub(crate) struct Replay {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Replayed {
     pub(crate) replayed: usize,
-    /// Messages that stay parked, because their payload is gone, cannot be read, or cannot go on the queue.
+    /// The number of messages that stay parked because their payload is gone, cannot be read, or
+    /// cannot be put on the queue.
     #[serde(skip_serializing_if = "is_zero")]
     pub(crate) skipped: usize,
     #[serde(flatten)]
@@ -42,11 +43,10 @@ pub(crate) struct Replayed {
 }
 
 pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
-    let rate = text
-        .parse()
-        .ok()
-        .filter(|rate| (0.000_01..=1e9).contains(rate));
-    rate.ok_or_else(|| "write a number of messages a second from 0.00001 to 1000000000".to_owned())
+    match text.parse() {
+        Ok(rate) if (0.000_01..=1e9).contains(&rate) => Ok(rate),
+        _ => Err("write a number of messages per second from 0.00001 to 1000000000".to_owned()),
+    }
 }
 
 impl ParkedMessages {
@@ -56,24 +56,25 @@ impl ParkedMessages {
         options: &Replay,
         context: &ScanContext,
     ) -> Result<Replayed, Error> {
-        selector.require_deliberate()?;
-        if options.payload.is_some() && selector.ids.as_ref().is_none_or(|ids| ids.len() != 1) {
-            return Err(Error::Invalid(
-                "an edited payload is for one message: give exactly one id".to_owned(),
-            ));
+        selector.require_filter_or_all()?;
+        let mut selector = selector.clone();
+        if options.payload.is_some() {
+            if selector.ids.as_ref().is_none_or(|ids| ids.len() != 1) {
+                return Err(Error::Invalid(
+                    "an edited payload applies to one message; pass exactly one id".to_owned(),
+                ));
+            }
+            // Another message with the same id may have a different payload, which the edit must
+            // not replace.
+            selector.limit = Some(1);
         }
-        // Another message under the same id may hold something else, which the edit must not replace.
-        let selector = &Selector {
-            limit: options.payload.as_ref().map(|_| 1).or(selector.limit),
-            ..selector.clone()
-        };
         let started = self.store.clock().now();
-        let action = Replaying {
+        let action = ReplayAction {
             store: &self.store,
             options,
             started,
-            first_turn: options.start_at.unwrap_or(started),
-            next_turn: Mutex::default(),
+            first_slot: options.start_at.unwrap_or(started),
+            next_slot: Mutex::default(),
             sent: Mutex::default(),
             hasher: RandomState::new(),
         };
@@ -82,10 +83,10 @@ impl ParkedMessages {
             skipped,
             coverage,
             ..
-        } = self.select(selector, &action, context).await?;
+        } = self.apply_to_selected(&selector, &action, context).await?;
         let next_at = options
             .rate_per_second
-            .map(|_| action.first_turn.plus(*action.next_turn.lock()));
+            .map(|_| action.first_slot.plus(*action.next_slot.lock()));
         Ok(Replayed {
             replayed: done,
             skipped,
@@ -95,23 +96,25 @@ impl ParkedMessages {
     }
 }
 
-struct Replaying<'a> {
+struct ReplayAction<'a> {
     store: &'a MessageStore,
     options: &'a Replay,
     started: Time,
-    first_turn: Time,
-    /// Counted from `first_turn`, and finer than a [`Time`], so that a high rate is kept too.
-    next_turn: Mutex<Duration>,
-    /// The count of replays that each message was sent with.
+    first_slot: Time,
+    /// The next copy's offset from `first_slot`. It is more precise than a [`Time`], so that high
+    /// rates are accurate too.
+    next_slot: Mutex<Duration>,
+    /// The replay count that each message was sent with.
     sent: Mutex<HashMap<MessageKey, u32>>,
     hasher: RandomState,
 }
 
-/// What a message is known by if it is parked again.
+/// Identifies a replayed message if it is parked again.
 #[derive(PartialEq, Eq, Hash)]
 enum MessageKey {
     Id(String),
-    /// An unreadable message goes back as it was, so it returns under a new id, with the same text.
+    /// A hash of an unreadable message's text. Such a message is replayed unchanged, so it is
+    /// parked again with the same text but a new id.
     Original(u64),
 }
 
@@ -123,7 +126,7 @@ enum ReplayCopy {
     Original(String),
 }
 
-impl Replaying<'_> {
+impl ReplayAction<'_> {
     /// Returns `None` if the payload is unavailable, or cannot be put on the queue.
     async fn copy_of(&self, entry: &Entry) -> Result<Option<ReplayCopy>, Error> {
         let Envelope { header, payload } = &entry.envelope;
@@ -134,7 +137,8 @@ impl Replaying<'_> {
         let Some(bytes) = bytes else {
             return Ok(None);
         };
-        // An operator can edit an unreadable envelope down to its payload, which is a plain message.
+        // An operator can edit an unreadable envelope down to its payload, which is a plain
+        // message.
         if !header.wraps_original() || envelope::parse(&bytes) == MessageKind::Plain {
             return Ok(Some(ReplayCopy::Payload(bytes)));
         }
@@ -143,46 +147,48 @@ impl Replaying<'_> {
     }
 
     fn message_key(&self, entry: &Entry) -> MessageKey {
+        if !entry.envelope.header.wraps_original() {
+            return MessageKey::Id(entry.id().to_owned());
+        }
         match &entry.envelope.payload {
-            _ if !entry.envelope.header.wraps_original() => MessageKey::Id(entry.id().to_owned()),
             Payload::Inline(original) => MessageKey::Original(self.hasher.hash_one(original)),
             Payload::Blob(_) => MessageKey::Original(self.hasher.hash_one(entry.error())),
         }
     }
 
-    /// How long the next copy stays hidden, to keep the rate.
-    fn take_turn(&self, now: Time) -> Duration {
-        let mut next = self.next_turn.lock();
-        // Turns that have passed are not made up for, as that would be a burst.
-        let turn = now.since(self.first_turn).max(*next);
-        *next = turn
-            + self
-                .options
-                .rate_per_second
-                .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(rate.recip()));
-        self.first_turn.plus(turn).since(now)
+    /// Reserves the next time slot that the rate allows, and returns the delay until that slot.
+    fn reserve_slot(&self, now: Time) -> Duration {
+        let interval = match self.options.rate_per_second {
+            Some(rate) => Duration::from_secs_f64(rate.recip()),
+            None => Duration::ZERO,
+        };
+        let mut next = self.next_slot.lock();
+        // Slots in the past are skipped, because catching up on them would cause a burst.
+        let slot = now.since(self.first_slot).max(*next);
+        *next = slot + interval;
+        self.first_slot.plus(slot).since(now)
     }
 }
 
 #[async_trait]
-impl Action for Replaying<'_> {
+impl Action for ReplayAction<'_> {
     fn may_remove(&self, _: &Entry) -> bool {
         !self.options.dry_run
     }
 
-    /// Whether this run sent it, and it has failed again.
+    /// Returns whether this replay has already sent the message, which has since been parked again.
     fn ignores(&self, entry: &Entry) -> bool {
-        let message_key = self.message_key(entry);
-        self.sent
-            .lock()
-            .get(&message_key)
-            .is_some_and(|&replays| match message_key {
-                MessageKey::Id(_) => {
-                    entry.envelope.header.replays >= replays
-                        && entry.parked_at >= self.started.minus(SKEW)
-                }
-                MessageKey::Original(_) => entry.parked_at >= self.started,
-            })
+        let key = self.message_key(entry);
+        let Some(sent_replays) = self.sent.lock().get(&key).copied() else {
+            return false;
+        };
+        match key {
+            MessageKey::Id(_) => {
+                entry.envelope.header.replays >= sent_replays
+                    && entry.parked_at >= self.started.minus(MAX_CLOCK_SKEW)
+            }
+            MessageKey::Original(_) => entry.parked_at >= self.started,
+        }
     }
 
     async fn apply(&self, Scanned { entry, .. }: &Scanned<'_>) -> Result<Verdict, Error> {
@@ -190,7 +196,7 @@ impl Action for Replaying<'_> {
             return Ok(Verdict::Skip);
         };
         let now = self.store.clock().now();
-        let delay = self.take_turn(now);
+        let delay = self.reserve_slot(now);
         if self.options.dry_run {
             return Ok(Verdict::Keep);
         }
@@ -201,13 +207,12 @@ impl Action for Replaying<'_> {
         let visibility_timeout = header.schedule(delay, now);
         match copy {
             ReplayCopy::Original(text) => {
-                self.store
-                    .source_queue()
-                    .send(&text, visibility_timeout)
-                    .await?;
+                let queue = self.store.source_queue();
+                queue.send(&text, visibility_timeout).await?;
             }
             ReplayCopy::Payload(bytes) => {
-                // The payload is written again, so a large one gets a blob that no other copy shares.
+                // The payload is written again, so a large one gets a blob that no other copy
+                // shares.
                 let envelope = Envelope {
                     header,
                     payload: Payload::Inline(bytes),

@@ -1,6 +1,7 @@
-//! A route's parameters, from its query and its JSON body.
+//! Parses a route's parameters from its query string and its JSON body.
 //!
-//! Whatever is unknown, empty or given twice is refused, as ignoring it would widen the selection.
+//! An unknown, empty or repeated parameter is rejected, because ignoring it would widen the
+//! selection.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -12,59 +13,63 @@ use super::{Error, Replay, Selector, parse_rate, parse_reason, parse_time};
 
 use crate::util::text::parse_number;
 
-/// The host's own parameters, which arrive with ours.
-const HOSTS: [&str; 2] = ["code", "clientid"];
+/// The query parameters that belong to the Functions host, and are ignored here.
+const HOST_PARAMETERS: [&str; 2] = ["code", "clientid"];
 
-/// The parameters that have not been read yet, by their names in lower case.
+/// A request's parameters. Each one is removed when it is read.
 pub(super) struct Parameters {
-    given: BTreeMap<String, (String, Value)>,
+    /// The original name and value of each parameter that has not been read, by lowercase name.
+    unread: BTreeMap<String, (String, Value)>,
+    /// The names that the route accepts.
     known: Vec<&'static str>,
 }
 
 impl Parameters {
     pub(super) fn new(query: &str, body: Option<&[u8]>) -> Result<Self, Error> {
         let mut parameters = Self {
-            given: BTreeMap::new(),
+            unread: BTreeMap::new(),
             known: Vec::new(),
         };
         let mut ids = Vec::new();
         for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
             if name.eq_ignore_ascii_case("ids") {
                 ids.extend(value.split(',').map(Value::from));
-            } else if !HOSTS.contains(&name.to_ascii_lowercase().as_str()) {
+            } else if !HOST_PARAMETERS.contains(&name.to_ascii_lowercase().as_str()) {
                 parameters.add(name.into_owned(), value.into())?;
             }
         }
         if !ids.is_empty() {
             parameters.add("ids".to_owned(), ids.into())?;
         }
-        for (name, value) in body.map(fields).transpose()?.unwrap_or_default() {
-            parameters.add(name, value)?;
+        if let Some(body) = body {
+            for (name, value) in parse_fields(body)? {
+                parameters.add(name, value)?;
+            }
         }
         Ok(parameters)
     }
 
     pub(super) fn selector(&mut self) -> Result<Selector, Error> {
-        let limit = |text: &str| {
+        let parse_limit = |text: &str| {
             parse_number(text)
                 .filter(|&limit| limit > 0)
                 .ok_or("write a whole number of 1 or more".to_owned())
         };
         Ok(Selector {
-            ids: self.take("ids", ids)?,
+            ids: self.take("ids", parse_ids)?,
             reason: self.scalar("reason", parse_reason)?,
-            kind: self.take("kind", text)?,
-            contains: self.take("contains", text)?,
+            kind: self.take("kind", parse_text)?,
+            contains: self.take("contains", parse_text)?,
             since: self.scalar("since", parse_time)?,
             until: self.scalar("until", parse_time)?,
-            limit: self.scalar("limit", limit)?,
+            limit: self.scalar("limit", parse_limit)?,
             cursor: self.scalar("cursor", str::parse)?,
             all: self.flag("all")?.unwrap_or(false),
         })
     }
 
     pub(super) fn replay(&mut self) -> Result<Replay, Error> {
-        let payload = |value| match value {
+        let parse_payload = |value| match value {
             Value::String(text) => Ok(text.into()),
             _ => Err("write it as a string".to_owned()),
         };
@@ -72,7 +77,7 @@ impl Parameters {
             dry_run: self.flag("dryRun")?.unwrap_or(false),
             rate_per_second: self.scalar("ratePerSecond", parse_rate)?,
             start_at: self.scalar("startAt", parse_time)?,
-            payload: self.take("payload", payload)?,
+            payload: self.take("payload", parse_payload)?,
         })
     }
 
@@ -84,11 +89,11 @@ impl Parameters {
         })
     }
 
-    /// Refuses any parameter that was not asked for.
+    /// Fails if the request has a parameter that the route did not read.
     pub(super) fn finish(self) -> Result<(), Error> {
-        match self.given.into_values().next() {
+        match self.unread.into_values().next() {
             Some((name, _)) => Err(Error::Invalid(format!(
-                "unknown parameter `{name}`; this route takes: {}",
+                "unknown parameter `{name}`; this route accepts: {}",
                 self.known.join(", ")
             ))),
             None => Ok(()),
@@ -96,8 +101,10 @@ impl Parameters {
     }
 
     fn add(&mut self, name: String, value: Value) -> Result<(), Error> {
-        match self.given.insert(name.to_ascii_lowercase(), (name, value)) {
-            Some((name, _)) => Err(Error::Invalid(format!("`{name}` is given twice; keep one"))),
+        match self.unread.insert(name.to_ascii_lowercase(), (name, value)) {
+            Some((name, _)) => Err(Error::Invalid(format!(
+                "`{name}` is specified twice; remove one"
+            ))),
             None => Ok(()),
         }
     }
@@ -108,16 +115,15 @@ impl Parameters {
         read: impl FnOnce(Value) -> Result<T, String>,
     ) -> Result<Option<T>, Error> {
         self.known.push(name);
-        let value = self
-            .given
-            .remove(&name.to_ascii_lowercase())
-            .map(|(_, value)| read(value));
-        value
-            .transpose()
-            .map_err(|fix| Error::Invalid(format!("`{name}` cannot be read; {fix}")))
+        let Some((_, value)) = self.unread.remove(&name.to_ascii_lowercase()) else {
+            return Ok(None);
+        };
+        read(value)
+            .map(Some)
+            .map_err(|fix| Error::Invalid(format!("`{name}` is invalid; {fix}")))
     }
 
-    /// Reads a value from its text, which is all that a query has.
+    /// Parses a value from its text form, because a query string contains only text.
     fn scalar<T>(
         &mut self,
         name: &'static str,
@@ -130,22 +136,22 @@ impl Parameters {
     }
 }
 
-fn text(value: Value) -> Result<String, String> {
+fn parse_text(value: Value) -> Result<String, String> {
     match value {
         Value::String(text) if !text.is_empty() => Ok(text),
-        _ => Err("write text that is not empty".to_owned()),
+        _ => Err("write a non-empty string".to_owned()),
     }
 }
 
-fn ids(value: Value) -> Result<BTreeSet<String>, String> {
+fn parse_ids(value: Value) -> Result<BTreeSet<String>, String> {
     match value {
-        Value::Array(ids) if !ids.is_empty() => ids.into_iter().map(text).collect(),
-        _ => Err("write a list of ids that is not empty".to_owned()),
+        Value::Array(ids) if !ids.is_empty() => ids.into_iter().map(parse_text).collect(),
+        _ => Err("write a non-empty list of ids".to_owned()),
     }
 }
 
-/// A JSON object's fields, repeated ones included.
-fn fields(body: &[u8]) -> Result<Vec<(String, Value)>, Error> {
+/// Returns a JSON object's fields, including repeated ones.
+fn parse_fields(body: &[u8]) -> Result<Vec<(String, Value)>, Error> {
     struct Fields;
 
     impl<'de> Visitor<'de> for Fields {
@@ -156,19 +162,22 @@ fn fields(body: &[u8]) -> Result<Vec<(String, Value)>, Error> {
         }
 
         fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-            std::iter::from_fn(|| map.next_entry().transpose()).collect()
+            let mut fields = Vec::new();
+            while let Some(field) = map.next_entry()? {
+                fields.push(field);
+            }
+            Ok(fields)
         }
     }
 
-    let mut json = serde_json::Deserializer::from_slice(
-        body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body),
-    );
-    let fields = json
-        .deserialize_map(Fields)
-        .and_then(|fields| json.end().map(|()| fields));
-    fields.map_err(|error| {
+    let invalid = |error: serde_json::Error| {
         Error::Invalid(format!(
             r#"the body must be a JSON object, such as {{"all": true}}: {error}"#
         ))
-    })
+    };
+    let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body);
+    let mut json = serde_json::Deserializer::from_slice(body);
+    let fields = json.deserialize_map(Fields).map_err(invalid)?;
+    json.end().map_err(invalid)?;
+    Ok(fields)
 }

@@ -13,13 +13,13 @@ use super::request::Parameters;
 use super::{Counts, Discard, Error, ParkedMessages, ScanContext, console};
 use crate::util::web::{HttpError, media_type, read_body};
 
-/// A route ends within this time, and says whether it was done.
+/// A route responds within this time, and reports whether it finished.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 
-/// Room for an edited payload of 10 MiB, as JSON.
+/// The maximum size of a request body. It fits an edited payload of 10 MiB, encoded as JSON.
 pub(crate) const MAX_BODY: usize = 32 << 20;
 
-/// Every queue function's parked messages.
+/// The HTTP API for every queue function's parked messages.
 #[derive(Clone)]
 pub(crate) struct PoisonApi {
     pub(crate) functions: Arc<[ParkedMessages]>,
@@ -27,7 +27,8 @@ pub(crate) struct PoisonApi {
 }
 
 impl PoisonApi {
-    /// `function_timeout` is when the host would kill the process, with every invocation in it.
+    /// Creates the API. `function_timeout` is the time after which the host kills the process,
+    /// along with every invocation in it.
     pub(crate) fn new(functions: Vec<ParkedMessages>, function_timeout: Duration) -> Self {
         Self {
             functions: functions.into(),
@@ -35,9 +36,9 @@ impl PoisonApi {
         }
     }
 
-    /// Answers a request whose path under the route is `segments`.
-    pub(crate) async fn answer(&self, segments: Vec<String>, request: Request) -> Response {
-        // In a task of its own, so that a client who hangs up leaves no message hidden.
+    /// Handles a request. `segments` is the part of its path after the route prefix.
+    pub(crate) async fn respond(&self, segments: Vec<String>, request: Request) -> Response {
+        // Use a separate task, so that a client that disconnects does not leave messages hidden.
         let routes = self.clone();
         let task =
             tokio::spawn(async move { routes.route(&segments, request).await.into_response() });
@@ -47,7 +48,7 @@ impl PoisonApi {
         for (name, value) in [
             (header::CACHE_CONTROL, "no-store"),
             (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            // The page's own URL holds the key.
+            // The page's URL contains the function key.
             (header::REFERRER_POLICY, "no-referrer"),
         ] {
             response
@@ -59,55 +60,50 @@ impl PoisonApi {
 
     async fn route(&self, segments: &[String], request: Request) -> Result<Response, HttpError> {
         let context = ScanContext::within(self.time_limit);
-        let (function, verb) = match segments {
-            [] => return expect(&request, &Method::GET).map(|()| console::page()),
+        let (function, operation) = match segments {
+            [] => {
+                require_method(&request, &Method::GET)?;
+                return Ok(console::page());
+            }
             [only] if only.eq_ignore_ascii_case("functions") => {
-                expect(&request, &Method::GET)?;
+                require_method(&request, &Method::GET)?;
                 return self.counts().await;
             }
-            [function, verb] => (function, verb.to_ascii_lowercase()),
-            _ => return Err(no_route()),
+            [function, operation] => (function, operation.to_ascii_lowercase()),
+            _ => return Err(route_not_found()),
         };
-        let changes = match verb.as_str() {
+        let is_write = match operation.as_str() {
             "messages" | "groups" => false,
             "replay" | "discard" => true,
-            _ => return Err(no_route()),
+            _ => return Err(route_not_found()),
         };
         let poison = self.find(function)?;
-        let mut given = parameters(request, changes).await?;
-        let selector = given.selector()?;
-        Ok(match verb.as_str() {
+        let mut parameters = read_parameters(request, is_write).await?;
+        let selector = parameters.selector()?;
+        Ok(match operation.as_str() {
             "messages" => {
-                let blobs = given.flag("blobs")?.unwrap_or(true);
-                given.finish()?;
-                Json(poison.list(&selector, blobs, &context).await?).into_response()
+                let load_blobs = parameters.flag("blobs")?.unwrap_or(true);
+                parameters.finish()?;
+                Json(poison.list(&selector, load_blobs, &context).await?).into_response()
             }
             "groups" => {
-                let timeline = given.flag("timeline")?.unwrap_or(false);
-                given.finish()?;
+                let timeline = parameters.flag("timeline")?.unwrap_or(false);
+                parameters.finish()?;
                 Json(poison.groups(&selector, timeline, &context).await?).into_response()
             }
             "replay" => {
-                let options = given.replay()?;
-                given.finish()?;
+                let options = parameters.replay()?;
+                parameters.finish()?;
                 Json(poison.replay(&selector, &options, &context).await?).into_response()
             }
             _ => {
-                let dry_run = given.flag("dryRun")?.unwrap_or(false);
-                given.finish()?;
-                Json(
-                    poison
-                        .discard(
-                            &selector,
-                            Discard {
-                                dry_run,
-                                record: None,
-                            },
-                            &context,
-                        )
-                        .await?,
-                )
-                .into_response()
+                let dry_run = parameters.flag("dryRun")?.unwrap_or(false);
+                parameters.finish()?;
+                let options = Discard {
+                    dry_run,
+                    record: None,
+                };
+                Json(poison.discard(&selector, options, &context).await?).into_response()
             }
         })
     }
@@ -125,59 +121,55 @@ impl PoisonApi {
     }
 
     fn find(&self, name: &str) -> Result<&ParkedMessages, HttpError> {
-        self.functions
-            .iter()
-            .find(|poison| poison.function.eq_ignore_ascii_case(name))
-            .ok_or_else(|| {
-                let known: Vec<&str> = self
-                    .functions
-                    .iter()
-                    .map(|poison| poison.function.as_str())
-                    .collect();
-                HttpError::new(
-                    StatusCode::NOT_FOUND,
-                    format!(
-                        "there is no queue function `{name}`; there are: {}",
-                        known.join(", ")
-                    ),
-                )
-            })
+        let mut known = Vec::new();
+        for poison in self.functions.iter() {
+            if poison.function.eq_ignore_ascii_case(name) {
+                return Ok(poison);
+            }
+            known.push(poison.function.as_str());
+        }
+        let known = known.join(", ");
+        Err(HttpError::new(
+            StatusCode::NOT_FOUND,
+            format!("there is no queue function `{name}`; the functions are: {known}"),
+        ))
     }
 }
 
-async fn parameters(request: Request, changes: bool) -> Result<Parameters, HttpError> {
-    expect(&request, if changes { &Method::POST } else { &Method::GET })?;
+async fn read_parameters(request: Request, is_write: bool) -> Result<Parameters, HttpError> {
+    let method = if is_write { Method::POST } else { Method::GET };
+    require_method(&request, &method)?;
     let query = request.uri().query().unwrap_or_default().to_owned();
-    if !changes {
+    if !is_write {
         return Ok(Parameters::new(&query, None)?);
     }
-    // Another site's form can send any body, but cannot give it this type.
+    // This prevents cross-site request forgery: a form on another site can send any body, but
+    // cannot set this content type.
     if media_type(request.headers()) != "application/json" {
         return Err(HttpError::bad_request(
-            "a change needs a JSON body, with Content-Type: application/json",
+            "a replay or discard requires a JSON body, with Content-Type: application/json",
         ));
     }
-    Ok(Parameters::new(
-        &query,
-        Some(&read_body(request.into_body(), MAX_BODY).await?),
-    )?)
+    let body = read_body(request.into_body(), MAX_BODY).await?;
+    Ok(Parameters::new(&query, Some(&body))?)
 }
 
-fn expect(request: &Request, method: &Method) -> Result<(), HttpError> {
+fn require_method(request: &Request, method: &Method) -> Result<(), HttpError> {
     if request.method() == method {
         return Ok(());
     }
     Err(HttpError::new(
         StatusCode::METHOD_NOT_ALLOWED,
-        format!("this route takes {method}"),
+        format!("this route only accepts {method}"),
     ))
 }
 
-fn no_route() -> HttpError {
-    let routes = "GET /, /functions, /{function}/messages and /{function}/groups; POST /{function}/replay and /{function}/discard";
+fn route_not_found() -> HttpError {
+    let routes = "GET /, /functions, /{function}/messages and /{function}/groups; \
+                  POST /{function}/replay and /{function}/discard";
     HttpError::new(
         StatusCode::NOT_FOUND,
-        format!("there is no such route; there are: {routes}"),
+        format!("there is no such route; the routes are: {routes}"),
     )
 }
 

@@ -1,5 +1,6 @@
-//! One pass through a store, a batch at a time, so that memory does not grow with the store.
+//! Scans a store one batch at a time, so that memory use does not grow with the size of the store.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,41 +12,43 @@ use crate::storage::{MAX_BATCH, Result};
 use crate::store::{MessageStore, QueueHandle};
 use crate::util::text::counted;
 
-/// How many messages are worked on at once.
-pub(super) const AT_ONCE: usize = 16;
+/// The maximum number of messages that are processed concurrently.
+pub(super) const MAX_CONCURRENCY: usize = 16;
 
-/// A queue's count takes in hidden messages, and it also lags, so a surplus over what a walk could
-/// read has two causes that cannot be told apart. From a whole batch on, it is taken for another reader's.
-const SUSPECT_SURPLUS: usize = MAX_BATCH as usize;
+/// The number of unseen messages at which a scan is reported as incomplete. A queue's approximate
+/// count includes hidden messages and can also be out of date, and a scan cannot distinguish the
+/// two causes. A surplus of a full batch or more is attributed to another reader.
+const INCOMPLETE_THRESHOLD: usize = MAX_BATCH as usize;
 
 pub(super) struct Scanned<'a> {
     pub(super) entry: Entry,
-    /// The queue's id for the message, or its row's key.
+    /// The queue message id, or the row key.
     pub(super) key: String,
-    /// The poison queue that it is on, and its text there. `None` for a row.
+    /// The poison queue that holds the message, and its text on that queue. `None` for a table row.
     pub(super) queued: Option<(QueueHandle<'a>, String)>,
 }
 
-/// A way through a queue or a table, which gives each message once.
+/// A scan of a queue or a table, which returns each message once.
 #[async_trait]
 pub(super) trait Scan<'a>: Send + Sync {
-    /// `None` at the end.
+    /// Returns the next batch, or `None` at the end.
     async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>>;
 
-    /// Deletes a message that this walk gave. `false` if someone else has it now.
+    /// Deletes a message that this scan returned. Returns `false` if another reader has taken it
+    /// since.
     async fn remove(&self, key: &str) -> Result<bool>;
 
-    /// The time that [`Self::finish`] should be left.
+    /// Returns the time to reserve for [`Self::finish`].
     fn cleanup_time(&self) -> Duration {
         Duration::ZERO
     }
 
-    /// How far the store's count is above what this walk could read.
+    /// Returns the store's approximate count, minus the number of messages that could be read.
     fn unseen(&self) -> usize {
         0
     }
 
-    /// Leaves the store as it was found.
+    /// Makes the messages that this scan hid visible again.
     async fn finish(&mut self) -> Result<()> {
         Ok(())
     }
@@ -54,51 +57,64 @@ pub(super) trait Scan<'a>: Send + Sync {
 /// What an operation does with each selected message.
 #[async_trait]
 pub(super) trait Action: Sync {
-    /// Whether [`Self::apply`] could remove this entry.
+    /// Returns whether [`Self::apply`] could remove this entry.
     fn may_remove(&self, entry: &Entry) -> bool;
 
-    /// Whether to pass over an entry as if it had not been selected.
+    /// Returns whether to treat an entry as if it had not been selected.
     fn ignores(&self, _: &Entry) -> bool {
         false
     }
 
-    /// Whether it applies to this entry, although that was parked from another queue.
-    fn takes_from_other_queue(&self, _: &Entry) -> bool {
+    /// Returns whether the action applies to this entry even though it was parked from another
+    /// queue.
+    fn applies_to_other_queue(&self, _: &Entry) -> bool {
         false
     }
 
-    /// Stores whatever must outlive the message before it returns a verdict that removes it.
-    async fn apply(&self, found: &Scanned<'_>) -> Result<Verdict, Error>;
+    /// Processes one message. Before it returns a verdict that removes the message, it must store
+    /// everything that has to outlive the message.
+    async fn apply(&self, message: &Scanned<'_>) -> Result<Verdict, Error>;
 }
 
+/// The result of applying an [`Action`] to one message.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Verdict {
-    /// Done, and it stays.
+    /// The action succeeded. Keep the message.
     Keep,
-    /// Done, and it goes, with its blob.
+    /// The action succeeded. Delete the message and its blob.
     Remove,
-    /// Done, and it goes, but its blob now belongs to a copy.
+    /// The action succeeded. Delete the message, but keep its blob, which belongs to a copy.
     Moved,
-    /// It could not be done, and it stays.
+    /// The action could not be applied. Keep the message.
     Skip,
-    /// It was not done, and the walk ends.
+    /// The action was not applied. Keep the message and end the scan.
     Stop,
 }
 
-/// What the walks of one operation have come to.
+/// How a scan ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ScanEnd {
+    /// The scan reached the end of its queue or partition.
+    Completed,
+    /// A limit, the time limit, cancellation or the action stopped the scan.
+    StoppedEarly,
+}
+
+/// The combined results of one operation's scans.
 #[derive(Default)]
 pub(super) struct ScanSummary {
     pub(super) done: usize,
     pub(super) skipped: usize,
     pub(super) coverage: Coverage,
-    /// Every message up to this one has been dealt with, and none after it has been counted.
+    /// Every message up to this position has been processed, and no later one has been counted.
     pub(super) position: Option<Position>,
     selected: usize,
     removed: usize,
 }
 
 impl ScanSummary {
-    /// Applies `action` along `scan`, which is finished whatever goes wrong. Says whether it came to the end.
+    /// Applies `action` to the selected messages of `scan`, and then cleans up, even after an
+    /// error.
     pub(super) async fn scan(
         &mut self,
         mut scan: impl Scan<'_>,
@@ -106,122 +122,141 @@ impl ScanSummary {
         selector: &Selector,
         action: &dyn Action,
         context: &ScanContext,
-    ) -> Result<bool, Error> {
-        // Stopping between any two Storage calls loses nothing, so the time limit can cut in.
-        let reached_end = context
-            .in_time(self.batches(&mut scan, store, selector, action, context))
+    ) -> Result<ScanEnd, Error> {
+        // Stopping between any two Storage calls loses nothing, so the deadline can interrupt this.
+        let batches = self.process_batches(&mut scan, store, selector, action, context);
+        let scanned = context
+            .run_until_deadline(batches)
             .await
-            .unwrap_or(Ok(false));
-        // What there is no time to show again returns when its lease ends, which is by the time limit.
-        let finished = context.in_time(scan.finish()).await.unwrap_or(Ok(()));
-        match reached_end.and_then(|reached_end| Ok(finished.map(|()| reached_end)?)) {
-            Ok(reached_end) => {
-                if !reached_end {
-                    self.coverage.stop_early();
-                }
-                self.coverage.unseen += scan.unseen();
-                self.coverage.complete &= scan.unseen() < SUSPECT_SURPLUS;
-                Ok(reached_end)
-            }
-            Err(Error::Storage(cause)) if self.removed > 0 => Err(Error::Partway {
+            .unwrap_or(Ok(ScanEnd::StoppedEarly));
+        // If there is no time to make a message visible again, it reappears when its visibility
+        // timeout expires, which is no later than the deadline.
+        let cleaned_up = context
+            .run_until_deadline(scan.finish())
+            .await
+            .unwrap_or(Ok(()));
+
+        let end = scanned.map_err(|error| self.with_removed_count(error))?;
+        cleaned_up.map_err(|error| self.with_removed_count(error.into()))?;
+        if end == ScanEnd::StoppedEarly {
+            self.coverage.stop_early();
+        }
+        self.coverage.unseen += scan.unseen();
+        if scan.unseen() >= INCOMPLETE_THRESHOLD {
+            self.coverage.complete = false;
+        }
+        Ok(end)
+    }
+
+    /// Adds the number of messages that were already removed, if any, to a Storage error.
+    fn with_removed_count(&self, error: Error) -> Error {
+        match error {
+            Error::Storage(cause) if self.removed > 0 => Error::Partial {
                 done: counted(self.removed, "message"),
                 cause,
-            }),
-            Err(error) => Err(error),
+            },
+            other => other,
         }
     }
 
-    /// Says whether it came to the end.
-    async fn batches(
+    /// Processes batches until the scan reaches its end or has to stop.
+    async fn process_batches(
         &mut self,
         scan: &mut impl Scan<'_>,
         store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
         context: &ScanContext,
-    ) -> Result<bool, Error> {
-        let is_small = |found: &Scanned<'_>| found.entry.envelope.payload.blob().is_none();
-        // A batch that the time limit cuts short can leave duplicates, so none starts that will not fit.
-        let mut last_batch = Duration::ZERO;
-        while !context.is_over(scan.cleanup_time() + last_batch) {
+    ) -> Result<ScanEnd, Error> {
+        let is_inline = |message: &Scanned<'_>| message.entry.envelope.payload.blob().is_none();
+        // A batch that the deadline interrupts can leave duplicates, so a batch starts only if
+        // there is enough time left for it.
+        let mut last_batch_time = Duration::ZERO;
+        while !context.should_stop(scan.cleanup_time() + last_batch_time) {
             let start = Instant::now();
             let Some(batch) = scan.next().await? else {
-                return Ok(true);
+                return Ok(ScanEnd::Completed);
             };
-            // A blob may be 10 MiB, so only one is in memory at a time.
-            for some in batch.chunk_by(|a, b| is_small(a) && is_small(b)) {
-                let (chosen, examined) = self.choose(some, store, selector, action).await?;
-                if !self.apply(&chosen, scan, store, action).await? {
-                    return Ok(false);
+            // A blob can be 10 MiB, so each message with a blob is processed in its own chunk.
+            for chunk in batch.chunk_by(|a, b| is_inline(a) && is_inline(b)) {
+                let (selected, examined) = self.select(chunk, store, selector, action).await?;
+                let flow = self.apply(&selected, scan, store, action).await?;
+                if flow.is_break() {
+                    return Ok(ScanEnd::StoppedEarly);
                 }
-                if let Some(last) = some[..examined].last() {
+                if let Some(last) = chunk[..examined].last() {
                     self.position = Some(Position(last.key.clone()));
                 }
-                if examined < some.len() {
-                    return Ok(false);
+                let hit_limit = examined < chunk.len();
+                if hit_limit {
+                    return Ok(ScanEnd::StoppedEarly);
                 }
             }
-            context.advance(batch.len());
-            last_batch = start.elapsed();
+            context.report_progress(batch.len());
+            last_batch_time = start.elapsed();
         }
-        Ok(false)
+        Ok(ScanEnd::StoppedEarly)
     }
 
-    /// Gives the selected messages, and how many it examined before the limit was passed.
-    async fn choose<'f, 'q>(
+    /// Returns the selected messages, and the number of messages that were examined before the
+    /// selector's limit was exceeded.
+    async fn select<'f, 'q>(
         &mut self,
-        some: &'f [Scanned<'q>],
+        chunk: &'f [Scanned<'q>],
         store: &MessageStore,
         selector: &Selector,
         action: &dyn Action,
     ) -> Result<(Vec<&'f Scanned<'q>>, usize), Error> {
-        let mut chosen = Vec::new();
-        for (index, found) in some.iter().enumerate() {
-            // Two apps can share a poison queue, and neither may replay or discard the other's messages.
-            if let Some(other) = found.entry.other_queue(store.queues())
-                && !action.takes_from_other_queue(&found.entry)
+        let mut selected = Vec::new();
+        for (index, message) in chunk.iter().enumerate() {
+            // Two apps can share a poison queue, and neither may replay or discard the other's
+            // messages.
+            if let Some(other) = message.entry.other_queue(store.queues())
+                && !action.applies_to_other_queue(&message.entry)
             {
                 *self.coverage.other_queues.entry(other).or_default() += 1;
                 continue;
             }
-            if !action.ignores(&found.entry) && selector.matches(&found.entry, store).await? {
+            if !action.ignores(&message.entry) && selector.matches(&message.entry, store).await? {
                 if selector.limit.is_some_and(|limit| self.selected >= limit) {
-                    return Ok((chosen, index));
+                    return Ok((selected, index));
                 }
                 self.selected += 1;
-                chosen.push(found);
+                selected.push(message);
             }
         }
-        Ok((chosen, some.len()))
+        Ok((selected, chunk.len()))
     }
 
-    /// Says whether the walk goes on.
+    /// Applies `action` to each message. Returns `Break` if the action ends the scan.
     async fn apply(
         &mut self,
-        chosen: &[&Scanned<'_>],
+        selected: &[&Scanned<'_>],
         scan: &impl Scan<'_>,
         store: &MessageStore,
         action: &dyn Action,
-    ) -> Result<bool, Error> {
-        let one = |index: usize| async move {
-            let found = chosen[index];
-            let verdict = action.apply(found).await?;
-            let removes = matches!(verdict, Verdict::Remove | Verdict::Moved);
-            // If someone else has the message now, they may still need its blob.
-            if removes && scan.remove(&found.key).await? && verdict == Verdict::Remove {
-                store.delete_payload(&found.entry.envelope.payload).await;
+    ) -> Result<ControlFlow<()>, Error> {
+        let apply_one = |index: usize| async move {
+            let message = selected[index];
+            let verdict = action.apply(message).await?;
+            let should_remove = matches!(verdict, Verdict::Remove | Verdict::Moved);
+            let was_removed = should_remove && scan.remove(&message.key).await?;
+            // If another reader has taken the message, that reader may still need its blob.
+            if was_removed && verdict == Verdict::Remove {
+                store.delete_payload(&message.entry.envelope.payload).await;
             }
-            Ok::<_, Error>((found, verdict))
+            Ok::<_, Error>((message, verdict))
         };
-        // What only reads goes one by one, so that it sees nothing beyond the position.
-        let at_once = if chosen.iter().any(|found| action.may_remove(&found.entry)) {
-            AT_ONCE
-        } else {
-            1
-        };
-        let mut verdicts = stream::iter(0..chosen.len()).map(one).buffered(at_once);
+        // A read-only action runs sequentially, so that it sees no message beyond `position`.
+        let may_remove = selected
+            .iter()
+            .any(|message| action.may_remove(&message.entry));
+        let concurrency = if may_remove { MAX_CONCURRENCY } else { 1 };
+        let mut verdicts = stream::iter(0..selected.len())
+            .map(apply_one)
+            .buffered(concurrency);
         while let Some(applied) = verdicts.next().await {
-            let (found, verdict) = applied?;
+            let (message, verdict) = applied?;
             match verdict {
                 Verdict::Keep => self.done += 1,
                 Verdict::Remove | Verdict::Moved => {
@@ -229,10 +264,10 @@ impl ScanSummary {
                     self.removed += 1;
                 }
                 Verdict::Skip => self.skipped += 1,
-                Verdict::Stop => return Ok(false),
+                Verdict::Stop => return Ok(ControlFlow::Break(())),
             }
-            self.position = Some(Position(found.key.clone()));
+            self.position = Some(Position(message.key.clone()));
         }
-        Ok(true)
+        Ok(ControlFlow::Continue(()))
     }
 }

@@ -1,4 +1,4 @@
-//! Which parked messages an operation is for.
+//! Selects the parked messages that an operation applies to.
 
 use std::collections::BTreeSet;
 
@@ -7,26 +7,26 @@ use crate::envelope::Reason;
 use crate::store::MessageStore;
 use crate::util::time::{Time, now};
 
-/// A message is selected if it meets every condition that is given.
+/// A message is selected if it matches every filter that is set.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Selector {
     pub(crate) ids: Option<BTreeSet<String>>,
     pub(crate) reason: Option<Reason>,
     pub(crate) kind: Option<String>,
-    /// Text that the payload holds.
+    /// Text that the payload must contain.
     pub(crate) contains: Option<String>,
     pub(crate) since: Option<Time>,
     pub(crate) until: Option<Time>,
     pub(crate) limit: Option<usize>,
-    /// Starts after this place in a table.
+    /// The position in a table after which the scan starts.
     pub(crate) cursor: Option<Position>,
-    /// Says that having no condition is meant.
+    /// Confirms that a selector with no filters is intended to match every message.
     pub(crate) all: bool,
 }
 
 impl Selector {
-    /// Refuses to change messages on a selection that may be a slip.
-    pub(crate) fn require_deliberate(&self) -> Result<(), Error> {
+    /// Fails unless a filter or `all` is set, so that no one changes every message by accident.
+    pub(crate) fn require_filter_or_all(&self) -> Result<(), Error> {
         let Self {
             ids,
             reason,
@@ -38,28 +38,33 @@ impl Selector {
             cursor: _,
             all,
         } = self;
-        let is_narrowed = ids.is_some()
+        let has_filter = ids.is_some()
             || reason.is_some()
             || kind.is_some()
             || contains.is_some()
-            || since.or(*until).is_some();
-        if is_narrowed || *all {
+            || since.is_some()
+            || until.is_some();
+        if has_filter || *all {
             return Ok(());
         }
         Err(Error::Invalid(
-            "no selector: give ids, reason, kind, contains, since or until, or `all` to take every message"
+            "no selector: pass ids, reason, kind, contains, since or until, or pass `all` to \
+             select every message"
                 .to_owned(),
         ))
     }
 
     pub(super) async fn matches(&self, entry: &Entry, store: &MessageStore) -> Result<bool, Error> {
-        let by_header = self.ids.as_ref().is_none_or(|ids| ids.contains(entry.id()))
+        let header_matches = self.ids.as_ref().is_none_or(|ids| ids.contains(entry.id()))
             && self.reason.is_none_or(|reason| reason == entry.reason)
             && self.kind.as_ref().is_none_or(|kind| kind == entry.kind())
             && self.since.is_none_or(|since| entry.parked_at >= since)
             && self.until.is_none_or(|until| entry.parked_at <= until);
-        let Some(text) = self.contains.as_ref().filter(|_| by_header) else {
-            return Ok(by_header);
+        if !header_matches {
+            return Ok(false);
+        }
+        let Some(text) = &self.contains else {
+            return Ok(true);
         };
         let payload = Body::load(store, &entry.envelope.payload).await?;
         Ok(payload
@@ -69,16 +74,13 @@ impl Selector {
 }
 
 pub(crate) fn parse_reason(text: &str) -> Result<Reason, String> {
-    let known = || {
-        format!(
-            "write one of {}",
-            Reason::ALL.map(Reason::as_str).join(", ")
-        )
-    };
-    Reason::ALL
+    let reason = Reason::ALL
         .into_iter()
-        .find(|reason| reason.as_str().eq_ignore_ascii_case(text))
-        .ok_or_else(known)
+        .find(|reason| reason.as_str().eq_ignore_ascii_case(text));
+    reason.ok_or_else(|| {
+        let names = Reason::ALL.map(Reason::as_str).join(", ");
+        format!("write one of {names}")
+    })
 }
 
 pub(crate) fn parse_time(text: &str) -> Result<Time, String> {

@@ -1,4 +1,4 @@
-//! Rescues what the host has poisoned, before it expires.
+//! Rewrites the messages that the host has moved to the poison queue, so that they do not expire.
 
 use std::time::Duration;
 
@@ -13,11 +13,13 @@ use crate::storage::{Result, StorageError};
 use crate::store::MessageStore;
 use crate::util::text::counted;
 
-/// After this many, the fault is Storage's and no one message's.
+/// A sweep stops after this many failures, which indicate a problem with Storage and not with
+/// individual messages.
 const MAX_FAILURES: usize = 100;
 
-const OUT_OF_TIME: &str = "it ran out of time, and what it did not reach can expire; run `requeue poison sweep`, which has no time limit, \
-                           and set poison.table or empty the poison queue";
+const OUT_OF_TIME: &str = "the sweep ran out of time, and the messages that it did not reach can \
+                           expire; run `requeue poison sweep`, which has no time limit, and set \
+                           poison.table or empty the poison queue";
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Swept {
@@ -27,13 +29,14 @@ pub(crate) struct Swept {
 }
 
 impl ParkedMessages {
-    /// Rewrites the host's messages as parked envelopes in the store, under the id and reason
-    /// that they are listed with. Into a table, it moves the whole poison queue.
+    /// Rewrites the host's messages as parked envelopes, with the id and reason that a list shows
+    /// for them. If the store is a table, it moves the whole poison queue into the table.
     ///
-    /// A sweep that runs out of time leaves the next one a head start: a queue gives messages in the
-    /// order that they became visible, so those which this sweep hid and passed are then at the back.
+    /// If a sweep runs out of time, the next one gets further. A queue returns messages in the
+    /// order in which they became visible, so the messages that this sweep scanned move to the
+    /// back.
     pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Swept, Error> {
-        let sweep = Sweep {
+        let sweep = SweepAction {
             store: &self.store,
             failures: Mutex::default(),
         };
@@ -41,7 +44,7 @@ impl ParkedMessages {
             .scan_queues(&Selector::default(), &sweep, context)
             .await?;
         match sweep.failures.into_inner().pop() {
-            Some(cause) => Err(Error::Partway {
+            Some(cause) => Err(Error::Partial {
                 done: counted(done, "message"),
                 cause,
             }),
@@ -52,81 +55,80 @@ impl ParkedMessages {
         }
     }
 
-    /// A sweep that nobody is watching. It gives an alert if the sweep has to be run again.
+    /// Runs a scheduled sweep and returns its log line, which is an alert if the sweep has to be
+    /// run again.
     pub(crate) async fn sweep_unattended(&self, context: &ScanContext) -> LogLine {
         let function = LogValue(&self.function);
-        match self.sweep(context).await {
-            Ok(Swept { swept, coverage })
-                if coverage.stopped_early && context.time_left().is_some() =>
-            {
-                LogLine::Alert(format!(
-                    "sweep failed function={function} messages={swept} error={}",
-                    LogValue(OUT_OF_TIME)
-                ))
+        let Swept { swept, coverage } = match self.sweep(context).await {
+            Ok(swept) => swept,
+            Err(error) => {
+                return LogLine::Alert(format!(
+                    "sweep failed function={function} error={}",
+                    LogValue(&error.to_string())
+                ));
             }
-            Ok(Swept {
-                swept,
-                coverage: Coverage { complete, .. },
-            }) => {
-                let line =
-                    format!("swept function={function} messages={swept} complete={complete}");
-                if complete {
-                    LogLine::Info(line)
-                } else {
-                    LogLine::Warning(line)
-                }
-            }
-            Err(error) => LogLine::Alert(format!(
-                "sweep failed function={function} error={}",
-                LogValue(&error.to_string())
-            )),
+        };
+        let has_deadline = context.time_left().is_some();
+        if coverage.stopped_early && has_deadline {
+            return LogLine::Alert(format!(
+                "sweep failed function={function} messages={swept} error={}",
+                LogValue(OUT_OF_TIME)
+            ));
+        }
+        let complete = coverage.complete;
+        let line = format!("swept function={function} messages={swept} complete={complete}");
+        if complete {
+            LogLine::Info(line)
+        } else {
+            LogLine::Warning(line)
         }
     }
 }
 
-struct Sweep<'a> {
+struct SweepAction<'a> {
     store: &'a MessageStore,
     failures: Mutex<Vec<StorageError>>,
 }
 
-impl Sweep<'_> {
+impl SweepAction<'_> {
     /// Stores the message so that it never expires.
     async fn rewrite(&self, Scanned { entry, key, queued }: &Scanned<'_>) -> Result<()> {
-        match queued
-            .as_ref()
-            .filter(|_| entry.other_queue(self.store.queues()).is_some())
+        if let Some((queue, text)) = queued
+            && entry.other_queue(self.store.queues()).is_some()
         {
-            // Its own app may have another encoding or store, so its text and its queue stay the same.
-            Some((queue, text)) => queue.send(text, Duration::ZERO).await,
-            None => self.store.park(&entry.envelope, entry.parked_at, key).await,
+            // The app that owns the message may use another encoding or store, so the message
+            // keeps its text and stays on the same queue.
+            return queue.send(text, Duration::ZERO).await;
         }
+        self.store.park(&entry.envelope, entry.parked_at, key).await
     }
 }
 
 #[async_trait]
-impl Action for Sweep<'_> {
+impl Action for SweepAction<'_> {
     fn may_remove(&self, entry: &Entry) -> bool {
         let queues = self.store.queues();
         if entry.other_queue(queues).is_some() {
             return entry.expires_at.is_some();
         }
-        !entry.is_settled || queues.poison_table.is_some()
+        !entry.is_parked_permanently || queues.poison_table.is_some()
     }
 
     fn ignores(&self, entry: &Entry) -> bool {
         !self.may_remove(entry)
     }
 
-    /// No other app may be there to rescue it, as after a queue has been renamed.
-    fn takes_from_other_queue(&self, entry: &Entry) -> bool {
+    /// Includes other queues' messages, because there may be no other app to sweep them, for
+    /// example after a queue is renamed.
+    fn applies_to_other_queue(&self, entry: &Entry) -> bool {
         self.may_remove(entry)
     }
 
-    async fn apply(&self, found: &Scanned<'_>) -> Result<Verdict, Error> {
-        let Err(cause) = self.rewrite(found).await else {
+    async fn apply(&self, scanned: &Scanned<'_>) -> Result<Verdict, Error> {
+        let Err(cause) = self.rewrite(scanned).await else {
             return Ok(Verdict::Moved);
         };
-        // One message that cannot be stored must not leave those behind it to expire.
+        // Continue after a failure, so that one message does not cause those behind it to expire.
         let mut failures = self.failures.lock();
         failures.push(cause);
         Ok(if failures.len() < MAX_FAILURES {

@@ -1,4 +1,4 @@
-//! A walk through one source queue's partition of a table. It hides nothing.
+//! Scans one source queue's partition of a table. Unlike a queue scan, it hides no messages.
 
 use async_trait::async_trait;
 
@@ -10,7 +10,7 @@ use crate::util::time::Time;
 
 pub(super) struct TableScan<'a> {
     partition: PartitionHandle<'a>,
-    from: Option<Cursor>,
+    cursor: Option<Cursor>,
     at_end: bool,
 }
 
@@ -18,13 +18,13 @@ impl<'a> TableScan<'a> {
     pub(super) fn new(partition: PartitionHandle<'a>, after: Option<&Position>) -> Self {
         Self {
             partition,
-            from: after.map(|position| Cursor::after(&position.0)),
+            cursor: after.map(|position| Cursor::after(&position.0)),
             at_end: false,
         }
     }
 
-    fn found(&self, Row { key, text }: Row) -> Scanned<'a> {
-        let written = key
+    fn to_scanned(&self, Row { key, text }: Row) -> Scanned<'a> {
+        let inserted_at = key
             .split('-')
             .next()
             .and_then(|millis| millis.parse().ok())
@@ -33,7 +33,7 @@ impl<'a> TableScan<'a> {
             id: key.clone(),
             text,
             dequeue_count: 0,
-            inserted_at: written.unwrap_or_default(),
+            inserted_at: inserted_at.unwrap_or_default(),
             expires_at: None,
         };
         Scanned {
@@ -50,17 +50,12 @@ impl<'a> Scan<'a> for TableScan<'a> {
         if self.at_end {
             return Ok(None);
         }
-        let page = self.partition.query(self.from.as_ref()).await?;
+        let page = self.partition.query(self.cursor.as_ref()).await?;
         self.at_end = page.next.is_none();
-        self.from = page.next;
-        // A row with no envelope is someone else's.
-        Ok(Some(
-            page.rows
-                .into_iter()
-                .filter(|row| !row.text.is_empty())
-                .map(|row| self.found(row))
-                .collect(),
-        ))
+        self.cursor = page.next;
+        // A row with no envelope was not written by requeue.
+        let rows = page.rows.into_iter().filter(|row| !row.text.is_empty());
+        Ok(Some(rows.map(|row| self.to_scanned(row)).collect()))
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {

@@ -1,30 +1,41 @@
-// Drives the console as an operator would. tests/it/console.rs parks the messages and runs this.
+// Tests the console in a browser. tests/it/console.rs parks the messages and runs this script.
 import assert from "node:assert/strict";
 import { chromium } from "playwright-core";
 
 const [executablePath, url] = process.argv.slice(2);
-const args = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"];
+const args = [
+  "--disable-gpu",
+  "--disable-quic",
+  "--disable-background-networking",
+  "--disable-component-update",
+];
 const browser = await chromium.launch({ executablePath, args });
 const page = await browser.newPage();
 page.setDefaultTimeout(60_000);
 const problems = [];
 page.on("pageerror", (error) => problems.push(error.message));
-page.on("console", (line) => line.type() === "error" && problems.push(line.text()));
-page.on("request", (request) => request.url().startsWith(new URL(url).origin) || problems.push(request.url()));
+page.on("console", (line) => {
+  if (line.type() === "error") problems.push(line.text());
+});
+page.on("request", (request) => {
+  if (!request.url().startsWith(new URL(url).origin)) problems.push(request.url());
+});
 
 const button = (name, within = page) => within.getByRole("button", { name, exact: true });
 const row = (text) => page.locator("#messages li", { hasText: text });
-const rows = (count) => page.waitForFunction((n) => document.querySelectorAll("#messages li").length === n, count);
-const [detail, confirm] = [page.locator("#detail"), page.locator("#confirm")];
+const waitForRows = (count) =>
+  page.waitForFunction((n) => document.querySelectorAll("#messages li").length === n, count);
+const detail = page.locator("#detail");
+const confirm = page.locator("#confirm");
 
 try {
   await page.goto(url);
-  await rows(44);
+  await waitForRows(44);
   assert.match(await page.locator("#functions").innerText(), /ProcessQueue\s+44 parked/);
   assert.match(await page.locator("#groups li").first().innerText(), /40\s+http_503/);
   assert.match(await page.locator("#chart").innerText(), /Peak: 42 messages/);
 
-  // Markup stays text. This part uses the keyboard alone.
+  // HTML in a message is displayed as text. This part uses only the keyboard.
   await row("<b>id</b>").getByRole("button").focus();
   await page.keyboard.press("Enter");
   assert.match(await page.locator("#payload").innerText(), /^<\/pre><img src=x/);
@@ -34,36 +45,46 @@ try {
   assert.equal(await page.evaluate(() => window.hacked), undefined);
   assert.match(await page.evaluate(() => document.activeElement.textContent), /<b>id<\/b>/);
 
-  // Hex, a payload in a blob, and JSON whose numbers are not rounded.
-  for (const [name, shown] of [["(binary)", "00000  ff 00 41"], ["(large, in a blob)", "0bff0"]]) {
+  // The dialog shows binary payloads as hex, loads blobs, and does not round JSON numbers.
+  for (const [name, shown] of [
+    ["(binary)", "00000  ff 00 41"],
+    ["(large, in a blob)", "0bff0"],
+  ]) {
     await row(name).getByRole("button").click();
     await page.locator("#payload", { hasText: shown }).waitFor();
     await button("Close").click();
   }
   await row("12345678901234567890123").getByRole("button").click();
-  assert.equal(await page.locator("#payload").innerText(), '{\n  "big": 12345678901234567890123,\n  "tags": []\n}');
+  assert.equal(
+    await page.locator("#payload").innerText(),
+    '{\n  "big": 12345678901234567890123,\n  "tags": []\n}',
+  );
 
   await button("Edit").click();
-  await page.getByLabel("Edited payload").fill('{"mended": true}');
+  await page.getByLabel("Edited payload").fill('{"fixed": true}');
   await button("Replay edited…", detail).click();
   await confirm.getByText("Replay 1 message?").waitFor();
   await button("Replay", confirm).click();
   await page.getByText("Replayed 1 message.").waitFor();
 
-  for (const [text, count] of [["order 3", 11], ["o7", 1], ["nothing", 0]]) {
+  for (const [text, count] of [
+    ["order 3", 11],
+    ["o7", 1],
+    ["nothing", 0],
+  ]) {
     await page.getByRole("searchbox").fill(text);
     await page.keyboard.press("Enter");
-    await rows(count);
+    await waitForRows(count);
   }
   await button("Show all").click();
-  await rows(43);
+  await waitForRows(43);
 
-  // A selection: cancelled first, and then discarded.
+  // Cancel the discard of two selected messages, and then confirm it.
   for (const id of ["o1", "o2"]) await page.getByLabel(`Select ${id}`, { exact: true }).check();
-  for (const answer of ["Cancel", "Discard"]) {
+  for (const choice of ["Cancel", "Discard"]) {
     await page.locator("#discard-selected").click();
     await confirm.getByText("Discard 2 messages?").waitFor();
-    await button(answer, confirm).click();
+    await button(choice, confirm).click();
   }
   await page.getByText("Discarded 2 messages.").waitFor();
 
@@ -72,7 +93,7 @@ try {
   await page.locator("#rate").fill("5");
   await button("Replay", confirm).click();
   await page.getByText("Replayed 38 messages. They reach the queue by").waitFor();
-  await rows(3);
+  await waitForRows(3);
 
   await page.setViewportSize({ width: 360, height: 740 });
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= 360));
@@ -85,12 +106,16 @@ try {
   await page.getByText("Nothing is parked.").waitFor();
   assert.deepEqual(problems, []);
 
-  await page.route("**/groups*", (route) => route.fulfill({ json: { groups: [], timeline: [], complete: false } }));
+  await page.route("**/groups*", (route) =>
+    route.fulfill({ json: { groups: [], timeline: [], complete: false } }),
+  );
   await button("Refresh").click();
-  await page.getByText("This is not everything").waitFor();
-  await page.route("**/functions", (route) => route.fulfill({ status: 502, json: { error: "Storage is away" } }));
+  await page.getByText("The results are incomplete").waitFor();
+  await page.route("**/functions", (route) =>
+    route.fulfill({ status: 502, json: { error: "Storage is unavailable" } }),
+  );
   await button("Refresh").click();
-  await page.getByRole("alert").getByText("Storage is away").waitFor();
+  await page.getByRole("alert").getByText("Storage is unavailable").waitFor();
 } finally {
   await browser.close();
 }

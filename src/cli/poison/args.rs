@@ -1,4 +1,4 @@
-//! The flags of `requeue poison`.
+//! The command-line arguments of `requeue poison`.
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -17,23 +17,23 @@ pub(in crate::cli) struct Args {
     /// The queue function, if the app has several
     #[arg(long, short, global = true)]
     pub(super) function: Option<String>,
-    /// Print the JSON that the HTTP route gives
+    /// Print the same JSON as the HTTP route
     #[arg(long, global = true)]
     pub(super) json: bool,
-    /// An earlier name of the function's queue, whose parked messages and blobs are to be taken as its own
-    #[arg(long, global = true, value_name = "QUEUE", value_parser = queue_name)]
+    /// A previous name of the function's queue, whose parked messages and blobs are included
+    #[arg(long, global = true, value_name = "QUEUE", value_parser = parse_queue_name)]
     pub(super) former_queue: Option<QueueName>,
     #[command(subcommand)]
-    pub(super) verb: Verb,
+    pub(super) command: Command,
 }
 
-fn queue_name(text: &str) -> Result<QueueName, String> {
+fn parse_queue_name(text: &str) -> Result<QueueName, String> {
     text.parse().map_err(|expected| format!("write {expected}"))
 }
 
 #[derive(clap::Subcommand)]
-pub(super) enum Verb {
-    /// List parked messages: 1,000 of them, unless --limit says otherwise
+pub(super) enum Command {
+    /// List parked messages (at most 1,000, unless --limit is set)
     #[command(after_help = "Example:\n  requeue poison list --since 2h --reason exhausted")]
     List(Selection),
     /// Count parked messages by cause
@@ -46,21 +46,21 @@ pub(super) enum Verb {
         #[arg(value_parser = NonEmpty::new())]
         id: String,
     },
-    /// Put parked messages back on their queue, on a fresh schedule
+    /// Put parked messages back on their queue, starting again at attempt 1
     #[command(after_help = "Example:\n  requeue poison replay --kind http_503 --rate 20")]
     Replay(ReplayArgs),
-    /// Delete parked messages for good
+    /// Permanently delete parked messages
     #[command(
         after_help = "Example:\n  requeue poison discard --reason permanent --export refused.jsonl"
     )]
     Discard {
-        /// Append each message to this file, as `export` writes it, before deleting it
+        /// Append each message to this file, in the format of `export`, before deleting it
         #[arg(long, value_name = "FILE")]
         export: Option<PathBuf>,
         #[command(flatten)]
-        change: Change,
+        change: ChangeArgs,
     },
-    /// Write parked messages, with whole payloads, to standard output
+    /// Write parked messages and their full payloads to standard output
     #[command(after_help = "Example:\n  requeue poison export --format csv > parked.csv")]
     Export {
         #[command(flatten)]
@@ -68,13 +68,13 @@ pub(super) enum Verb {
         #[arg(long, value_enum, default_value = "jsonl")]
         format: Format,
     },
-    /// Rescue what the Functions host has poisoned, before it expires
+    /// Keep the messages that the Functions host moved to the poison queue from expiring
     #[command(after_help = "Example:\n  requeue poison sweep --json")]
     Sweep,
-    /// Serve the console on this machine
+    /// Serve the web console on localhost
     #[command(after_help = "Example:\n  requeue poison console --port 7072")]
     Console {
-        /// The port on 127.0.0.1 [default: any free one]
+        /// The port to listen on at 127.0.0.1 [default: any free port]
         #[arg(long, default_value_t = 0, hide_default_value = true)]
         port: u16,
     },
@@ -83,31 +83,32 @@ pub(super) enum Verb {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Selectors")]
 pub(super) struct Selection {
-    /// These ids, with commas between them
+    /// Select messages with these ids, separated by commas
     #[arg(long, visible_alias = "id", value_delimiter = ',', value_parser = NonEmpty::new())]
     ids: Option<Vec<String>>,
-    /// Parked as exhausted, permanent, deadline, unreadable, host or encoding
+    /// Select by reason: exhausted, permanent, deadline, unreadable, host or encoding
     #[arg(long, value_parser = parse_reason)]
     reason: Option<Reason>,
-    /// With this kind of failure, as `groups` shows it
+    /// Select by failure kind, as shown by `groups`
     #[arg(long, value_parser = NonEmpty::new())]
     kind: Option<String>,
-    /// With this text in the payload
+    /// Select messages whose payload contains this text
     #[arg(long, value_name = "TEXT", value_parser = NonEmpty::new())]
     contains: Option<String>,
-    /// Parked at or after this: 2026-12-21T03:00:00Z, a date, or a time ago such as 2h
+    /// Select messages parked at or after this time: 2026-12-21T03:00:00Z, a date, or a time ago
+    /// such as 2h
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<Time>,
-    /// Parked at or before this
+    /// Select messages parked at or before this time
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Time>,
-    /// At most this many. From a poison queue, they may be other ones each time
+    /// Select at most this many messages. In a poison queue, each run may select different ones
     #[arg(long, value_name = "N")]
     limit: Option<NonZeroUsize>,
-    /// In a table, go on from where an earlier answer stopped
+    /// Continue from the cursor that an earlier command returned (tables only)
     #[arg(long)]
     cursor: Option<Position>,
-    /// Every message. A replay or discard needs this or another selector
+    /// Select every message. A replay or discard requires this or another selector
     #[arg(long)]
     all: bool,
 }
@@ -141,11 +142,11 @@ impl From<Selection> for Selector {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Change {
-    /// Count the messages, and change nothing
+pub(super) struct ChangeArgs {
+    /// Count the messages without changing anything
     #[arg(long)]
     pub(super) dry_run: bool,
-    /// Do not ask first
+    /// Do not ask for confirmation
     #[arg(long, short)]
     pub(super) yes: bool,
     #[command(flatten)]
@@ -154,33 +155,32 @@ pub(super) struct Change {
 
 #[derive(clap::Args)]
 pub(super) struct ReplayArgs {
-    /// Let this many messages a second appear on the queue. The command does not wait for them
+    /// Make this many messages per second visible on the queue. The command does not wait for them
     #[arg(long, visible_alias = "rate-per-second", value_name = "N", value_parser = parse_rate)]
     rate: Option<f64>,
-    /// When the first one appears: the time that an earlier replay with --rate ended on
+    /// When the first message becomes visible. Use the end time of an earlier replay with --rate
     #[arg(long, value_name = "TIME")]
     start_at: Option<Time>,
-    /// Replay one message, named by --ids, with this payload instead of its own
+    /// Replace the payload of one message, selected with --ids
     #[arg(long, value_name = "TEXT", conflicts_with = "payload_file")]
     payload: Option<String>,
-    /// Like --payload, with this file's bytes
+    /// Like --payload, but read the payload from this file
     #[arg(long, value_name = "FILE")]
     payload_file: Option<PathBuf>,
     #[command(flatten)]
-    pub(super) change: Change,
+    pub(super) change: ChangeArgs,
 }
 
 impl ReplayArgs {
     pub(super) fn options(&self) -> Result<Replay> {
-        let read = |file: &PathBuf| {
-            std::fs::read(file).with_context(|| format!("could not read {}", file.display()))
+        let payload = match &self.payload_file {
+            Some(file) => {
+                let bytes = std::fs::read(file)
+                    .with_context(|| format!("could not read {}", file.display()))?;
+                Some(bytes)
+            }
+            None => self.payload.clone().map(String::into_bytes),
         };
-        let payload = self
-            .payload_file
-            .as_ref()
-            .map(read)
-            .transpose()?
-            .or_else(|| self.payload.clone().map(String::into_bytes));
         Ok(Replay {
             dry_run: self.change.dry_run,
             rate_per_second: self.rate,

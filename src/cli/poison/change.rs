@@ -1,125 +1,140 @@
-//! Replay and discard, which ask first when a person is there to answer.
+//! `requeue poison replay` and `discard`, which ask for confirmation when run interactively.
 
 use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::args::Change;
+use super::args::ChangeArgs;
 use super::export::ExportFile;
-use super::{Session, question};
+use super::{Session, prompt};
 use crate::cli::output::say;
 use crate::poison::{Discard, Listed, Replay, Selector};
 use crate::util::text::counted;
 use crate::util::time::now;
 
 impl Session {
-    /// Whether to ask first, and the selection. What is parked during the question was never
-    /// counted, so a selection that is asked about ends now.
-    fn prepare(change: Change) -> (bool, Selector) {
-        // Where the output goes says nothing of whether a person is there, as `| tee log` shows.
-        let asks = !change.yes && !change.dry_run && io::stdin().is_terminal();
-        let mut selector = Selector::from(change.selection);
-        if asks && selector.require_deliberate().is_ok() {
-            selector.until = Some(selector.until.map_or(now(), |until| until.min(now())));
-        }
-        (asks, selector)
-    }
-
-    pub(super) async fn replay(&self, change: Change, options: Replay) -> Result<()> {
-        let (asks, mut selector) = Self::prepare(change);
-        if asks {
-            let trial = Replay {
+    pub(super) async fn replay(&self, change: ChangeArgs, options: Replay) -> Result<()> {
+        let interactive = needs_confirmation(&change);
+        let mut selector = build_selector(change, interactive);
+        if interactive {
+            let preview_options = Replay {
                 dry_run: true,
                 ..options.clone()
             };
-            let trial = self
+            let preview = self
                 .poison
-                .replay(&selector, &trial, &self.run().await?)
+                .replay(&selector, &preview_options, &self.scan_context().await?)
                 .await?;
-            self.confirm("Replay", trial.replayed).await?;
-            selector.limit = Some(trial.replayed + trial.skipped);
+            self.confirm("Replay", preview.replayed).await?;
+            selector.limit = Some(preview.replayed + preview.skipped);
         }
-        let answer = self
+        let result = self
             .poison
-            .replay(&selector, &options, &self.run().await?)
+            .replay(&selector, &options, &self.scan_context().await?)
             .await?;
-        self.conclude(&answer, &answer.coverage, || {
-            say!(
-                "{} {}.",
-                if options.dry_run {
-                    "Would replay"
-                } else {
-                    "Replayed"
-                },
-                counted(answer.replayed, "message")
-            )?;
-            if answer.skipped > 0 {
+        self.print_result(&result, &result.coverage, || {
+            let verb = if options.dry_run {
+                "Would replay"
+            } else {
+                "Replayed"
+            };
+            say!("{verb} {}.", counted(result.replayed, "message"))?;
+            if result.skipped > 0 {
                 say!(
-                    "Left {} whose payload is gone, cannot be read, or does not fit the queue.",
-                    counted(answer.skipped, "message")
+                    "Skipped {} whose payload is gone, cannot be read, or does not fit the queue.",
+                    counted(result.skipped, "message")
                 )?;
             }
-            answer.next_at.map_or(Ok(()), |end| {
-                say!("At this rate they take until {end}; --start-at with that time keeps it.")
-            })
+            if let Some(end) = result.next_at {
+                say!(
+                    "At this rate, the replay ends at {end}. To keep the rate in the next replay, \
+                     pass that time as --start-at."
+                )?;
+            }
+            Ok(())
         })
     }
 
-    pub(super) async fn discard(&self, change: Change, export: Option<&Path>) -> Result<()> {
+    pub(super) async fn discard(&self, change: ChangeArgs, export: Option<&Path>) -> Result<()> {
         let dry_run = change.dry_run;
-        let (asks, mut selector) = Self::prepare(change);
-        selector.require_deliberate()?;
-        // A dry run records nothing, but it skips what could not be recorded.
-        let trial = Discard {
+        let interactive = needs_confirmation(&change);
+        let mut selector = build_selector(change, interactive);
+        selector.require_filter_or_all()?;
+        // A dry run exports nothing, but it skips the messages that could not be exported.
+        let preview_options = Discard {
             dry_run: true,
             record: export.map(|_| &(|_: &Listed| Ok(())) as _),
         };
-        if asks {
-            let trial = self
+        if interactive {
+            let preview = self
                 .poison
-                .discard(&selector, trial, &self.run().await?)
+                .discard(&selector, preview_options, &self.scan_context().await?)
                 .await?;
-            self.confirm("Discard, for good,", trial.discarded).await?;
-            selector.limit = Some(trial.discarded + trial.skipped);
+            self.confirm("Permanently discard", preview.discarded)
+                .await?;
+            selector.limit = Some(preview.discarded + preview.skipped);
         }
-        let file = export
-            .filter(|_| !dry_run)
-            .map(ExportFile::open)
-            .transpose()?;
+        let file = match export {
+            Some(path) if !dry_run => Some(ExportFile::open(path)?),
+            _ => None,
+        };
         let append = file.map(|file| move |message: &Listed| file.append(message));
         let options = if dry_run {
-            trial
+            preview_options
         } else {
             Discard {
                 dry_run,
                 record: append.as_ref().map(|append| append as _),
             }
         };
-        let answer = self
+        let result = self
             .poison
-            .discard(&selector, options, &self.run().await?)
+            .discard(&selector, options, &self.scan_context().await?)
             .await?;
-        self.conclude(&answer, &answer.coverage, || {
-            say!("{} {}.", if dry_run { "Would discard" } else { "Discarded" }, counted(answer.discarded, "message"))?;
-            if answer.skipped > 0 {
-                let left = counted(answer.skipped, "message");
-                say!("Left {left} whose blob is not gone after all, or could not be read. Check the blob endpoint, and then replay.")?;
+        self.print_result(&result, &result.coverage, || {
+            let verb = if dry_run {
+                "Would discard"
+            } else {
+                "Discarded"
+            };
+            say!("{verb} {}.", counted(result.discarded, "message"))?;
+            if result.skipped > 0 {
+                say!(
+                    "Skipped {} whose blob still exists or could not be read. Check the blob \
+                     endpoint, and then replay.",
+                    counted(result.skipped, "message")
+                )?;
             }
             Ok(())
         })
     }
 
+    /// Asks for confirmation, unless `count` is zero, and fails if the user declines.
     async fn confirm(&self, verb: &str, count: usize) -> Result<()> {
-        let question = format!(
-            "{verb} {} of {}?",
-            counted(count, "message"),
-            self.poison.function
-        );
-        ensure!(
-            count == 0 || question::confirms(&question, &self.stop).await?,
-            "nothing was changed"
-        );
+        if count == 0 {
+            return Ok(());
+        }
+        let messages = counted(count, "message");
+        let question = format!("{verb} {messages} of {}?", self.poison.function);
+        let confirmed = prompt::confirm(&question, &self.stop).await?;
+        ensure!(confirmed, "nothing was changed");
         Ok(())
     }
+}
+
+fn needs_confirmation(change: &ChangeArgs) -> bool {
+    // Only standard input matters. A user can be present while the output goes to `| tee log`.
+    !change.yes && !change.dry_run && io::stdin().is_terminal()
+}
+
+/// Builds the selector. An interactive selection ends at the current time, because a message that
+/// is parked while the prompt is open is not in the count that the user confirms.
+fn build_selector(change: ChangeArgs, interactive: bool) -> Selector {
+    let mut selector = Selector::from(change.selection);
+    if interactive && selector.require_filter_or_all().is_ok() {
+        let now = now();
+        selector.until = Some(selector.until.map_or(now, |until| until.min(now)));
+    }
+    selector
 }

@@ -1,4 +1,5 @@
-//! `requeue poison export` and `discard --export`. They write each message as it is found, so memory stays level.
+//! `requeue poison export` and `discard --export`. They write each message as it is scanned, so
+//! memory use stays constant.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -30,9 +31,9 @@ const COLUMNS: [&str; 10] = [
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Format {
-    /// One JSON object a line, with each payload exactly
+    /// One JSON object per line, with each payload preserved exactly
     Jsonl,
-    /// For spreadsheets. A cell that could be a formula gets a ' in front
+    /// For spreadsheets. A cell that could be read as a formula is prefixed with '
     Csv,
 }
 
@@ -50,34 +51,38 @@ impl Session {
         if let Format::Csv = format {
             write_row(COLUMNS.map(Cow::from))?;
         }
-        let mut unread = 0;
+        let mut missing_payloads = 0;
         let write = |message: Listed| {
-            unread += usize::from(matches!(message.body, Body::InBlob));
-            match format {
-                Format::Jsonl => output::json(&message).map(|()| true),
-                Format::Csv => write_row(row(&message)).map(|()| true),
+            if matches!(message.body, Body::InBlob) {
+                missing_payloads += 1;
             }
+            match format {
+                Format::Jsonl => output::json(&message)?,
+                Format::Csv => write_row(csv_row(&message))?,
+            }
+            Ok(true)
         };
         let coverage = self
             .poison
-            .inspect(selector, true, &self.run().await?, write)
+            .inspect(selector, true, &self.scan_context().await?, write)
             .await?;
-        self.end(&coverage)?;
+        self.report_coverage(&coverage)?;
         ensure!(
-            unread == 0,
-            "the export lacks the payload of {}, whose blob is another queue's (see --former-queue) or in a missing container",
-            counted(unread, "message")
+            missing_payloads == 0,
+            "the export is missing the payload of {}, whose blob belongs to another queue (see \
+             --former-queue) or is in a missing container",
+            counted(missing_payloads, "message")
         );
-        // An export is often the step before a discard, and has no field in which to say this.
+        // An export often precedes a discard, and its output has no `complete` field.
         ensure!(
             coverage.complete || selector.limit.is_some(),
-            "the export is not complete; run it again when no one else is looking"
+            "the export is not complete; run it again when no one else is reading the poison queue"
         );
         Ok(())
     }
 }
 
-/// A file of JSON Lines that only grows, so that running a discard again keeps the earlier record.
+/// An append-only JSON Lines file, so that repeating a discard keeps the earlier records.
 pub(super) struct ExportFile {
     path: PathBuf,
     file: Mutex<File>,
@@ -94,7 +99,7 @@ impl ExportFile {
             if !file.metadata()?.is_file() {
                 return Err(io::Error::other("it is not a regular file"));
             }
-            // A run that was killed may have left half a line.
+            // An interrupted run may have left an incomplete last line.
             let mut last = [b'\n'];
             if file.seek(SeekFrom::End(-1)).is_ok() {
                 file.read_exact(&mut last)?;
@@ -102,7 +107,8 @@ impl ExportFile {
             if last != [b'\n'] {
                 file.write_all(b"\n")?;
             }
-            // A new file survives a power cut only once its folder is flushed, which Windows does not allow.
+            // A new file survives a power failure only after its folder is flushed. Windows does
+            // not allow that, so errors are ignored.
             if let Some(folder) = std::path::absolute(path)?.parent() {
                 let _ = File::open(folder).and_then(|folder| folder.sync_all());
             }
@@ -120,21 +126,21 @@ impl ExportFile {
         })
     }
 
-    /// Writes the message through to the disk.
+    /// Appends the message and flushes it to disk.
     pub(super) fn append(&self, message: &Listed) -> io::Result<()> {
         let file = self.file.lock();
         output::write_json(&*file, message)
             .and_then(|()| file.sync_data())
             .map_err(|error| {
                 io::Error::other(format!(
-                    "could not write to {}: {error}; what is not in it is still parked",
+                    "could not write to {}: {error}; unexported messages are still parked",
                     self.path.display()
                 ))
             })
     }
 }
 
-fn row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
+fn csv_row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
     let bytes = body.bytes().unwrap_or_default();
     let is_plain =
         |text: &&str| !text.contains(|c| is_active(c) && !matches!(c, '\t' | '\r' | '\n'));
@@ -142,31 +148,29 @@ fn row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
         Some(text) => (text, String::new()),
         None => ("", BASE64_STANDARD.encode(bytes)),
     };
+    let expires_at = entry.expires_at.map(|time| time.to_string());
+    let payload_gone = if matches!(body, Body::Gone) {
+        "true"
+    } else {
+        ""
+    };
     [
         printable(entry.id()),
         entry.reason.as_str().into(),
         printable(entry.kind()),
         entry.attempts().to_string().into(),
         entry.parked_at.to_string().into(),
-        entry
-            .expires_at
-            .map(|time| time.to_string())
-            .unwrap_or_default()
-            .into(),
+        expires_at.unwrap_or_default().into(),
         printable(entry.error()),
         text.into(),
         base64.into(),
-        if matches!(body, Body::Gone) {
-            "true"
-        } else {
-            ""
-        }
-        .into(),
+        payload_gone.into(),
     ]
-    .map(without_formula)
+    .map(escape_formula)
 }
 
-fn without_formula(cell: Cow<'_, str>) -> Cow<'_, str> {
+/// Prefixes a cell with `'` if a spreadsheet could interpret it as a formula.
+fn escape_formula(cell: Cow<'_, str>) -> Cow<'_, str> {
     if cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']) {
         format!("'{cell}").into()
     } else {

@@ -3,7 +3,7 @@
 mod args;
 mod change;
 mod export;
-mod question;
+mod prompt;
 mod view;
 
 use std::io::IsTerminal;
@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tokio_util::sync::CancellationToken;
 
 pub(super) use self::args::Args;
-use self::args::Verb;
+use self::args::Command;
 use super::output::{self, say};
 use super::signals;
 use crate::config::Config;
@@ -23,7 +23,7 @@ use crate::startup::{StoreFactory, require_poison_queue};
 use crate::storage::QueueName;
 use crate::util::text::counted;
 
-/// One command's hold on one function's parked messages.
+/// The state of one command, which operates on the parked messages of one function.
 struct Session {
     poison: ParkedMessages,
     json: bool,
@@ -34,35 +34,39 @@ impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         crate::logging::init(std::io::stderr);
         let mut stores = StoreFactory::with_long_timeouts(config);
-        let mut poison = || -> Result<ParkedMessages> {
+        let mut parked_messages = || -> Result<ParkedMessages> {
             let function = config.choose(self.function.as_deref())?;
             require_poison_queue(function)?;
             let store = stores
                 .store(function)?
-                .with_former_queue(former_queue(config, self.former_queue.as_ref())?);
+                .with_former_queue(validate_former_queue(config, self.former_queue.as_ref())?);
             Ok(ParkedMessages::new(&function.name, store))
         };
-        let mut open = || -> Result<Session> {
+        let mut session = || -> Result<Session> {
             Ok(Session {
-                poison: poison()?,
+                poison: parked_messages()?,
                 json: self.json,
                 stop: signals::stop()?,
             })
         };
-        match self.verb {
-            Verb::List(selection) => open()?.list(&selection.into()).await,
-            Verb::Groups(selection) => open()?.groups(&selection.into()).await,
-            Verb::Show { id } => open()?.show(id).await,
-            Verb::Replay(replay) => {
+        match self.command {
+            Command::List(selection) => session()?.list(&selection.into()).await,
+            Command::Groups(selection) => session()?.groups(&selection.into()).await,
+            Command::Show { id } => session()?.show(id).await,
+            Command::Replay(replay) => {
                 let options = replay.options()?;
-                open()?.replay(replay.change, options).await
+                session()?.replay(replay.change, options).await
             }
-            Verb::Discard { export, change } => open()?.discard(change, export.as_deref()).await,
-            Verb::Export { selection, format } => open()?.export(&selection.into(), format).await,
-            Verb::Sweep => open()?.sweep().await,
-            Verb::Console { port } => {
+            Command::Discard { export, change } => {
+                session()?.discard(change, export.as_deref()).await
+            }
+            Command::Export { selection, format } => {
+                session()?.export(&selection.into(), format).await
+            }
+            Command::Sweep => session()?.sweep().await,
+            Command::Console { port } => {
                 let functions = if self.former_queue.is_some() {
-                    vec![poison()?]
+                    vec![parked_messages()?]
                 } else {
                     stores.all_parked()?
                 };
@@ -71,21 +75,22 @@ impl Args {
                     .await
                     .with_context(|| format!("could not listen on port {port}"))?;
                 let stop = signals::stop()?;
-                say!("The console is at {}\nCtrl-C stops it.", console.url())?;
+                say!("The console is at {}\nPress Ctrl-C to stop.", console.url())?;
                 Ok(console.serve(stop).await?)
             }
         }
     }
 }
 
-/// Refuses a former name that a function still has, since its messages would go to the wrong step.
-fn former_queue(config: &Config, name: Option<&QueueName>) -> Result<Option<QueueName>> {
+/// Rejects a former queue name that a function still uses, because that queue's messages would be
+/// replayed to the wrong step.
+fn validate_former_queue(config: &Config, name: Option<&QueueName>) -> Result<Option<QueueName>> {
     if let Some(reader) = config
         .enabled()
         .find(|function| Some(&function.queues.source) == name)
     {
         bail!(
-            "--former-queue names the queue that {} reads now; leave it out",
+            "--former-queue names the queue that {} still reads; remove the flag",
             reader.name
         );
     }
@@ -93,31 +98,32 @@ fn former_queue(config: &Config, name: Option<&QueueName>) -> Result<Option<Queu
 }
 
 impl Session {
-    /// A run with no time limit, and a progress bar that goes when the run does.
-    async fn run(&self) -> Result<ScanContext> {
-        let bar = output::progress(if std::io::stderr().is_terminal() {
+    /// Returns a context with no time limit. Its progress bar is cleared when it is dropped.
+    async fn scan_context(&self) -> Result<ScanContext> {
+        let total = if std::io::stderr().is_terminal() {
             self.poison.counts().await?.parked
         } else {
             0
-        });
+        };
+        let bar = output::progress(total);
         Ok(ScanContext::until(self.stop.clone())
-            .reporting(move |messages| bar.inc(messages as u64)))
+            .with_progress(move |messages| bar.inc(messages as u64)))
     }
 
     async fn list(&self, selector: &Selector) -> Result<()> {
         let listing = self
             .poison
-            .list(selector, self.json, &self.run().await?)
+            .list(selector, self.json, &self.scan_context().await?)
             .await?;
-        self.conclude(&listing, &listing.coverage, || view::list(&listing))
+        self.print_result(&listing, &listing.coverage, || view::list(&listing))
     }
 
     async fn groups(&self, selector: &Selector) -> Result<()> {
         let groups = self
             .poison
-            .groups(selector, false, &self.run().await?)
+            .groups(selector, false, &self.scan_context().await?)
             .await?;
-        self.conclude(&groups, &groups.coverage, || view::groups(&groups))
+        self.print_result(&groups, &groups.coverage, || view::groups(&groups))
     }
 
     async fn show(&self, id: String) -> Result<()> {
@@ -127,9 +133,9 @@ impl Session {
         };
         let listing = self
             .poison
-            .list(&selector, true, &self.run().await?)
+            .list(&selector, true, &self.scan_context().await?)
             .await?;
-        self.conclude(&listing, &listing.coverage, || {
+        self.print_result(&listing, &listing.coverage, || {
             listing.messages.iter().try_for_each(view::message)
         })?;
         ensure!(
@@ -140,42 +146,44 @@ impl Session {
     }
 
     async fn sweep(&self) -> Result<()> {
-        let swept = self.poison.sweep(&self.run().await?).await?;
-        self.conclude(&swept, &swept.coverage, || {
+        let swept = self.poison.sweep(&self.scan_context().await?).await?;
+        self.print_result(&swept, &swept.coverage, || {
             say!("Swept {}.", counted(swept.swept, "message"))
         })
     }
 
-    /// Prints an operation's answer as the route gives it, or as `for_people` does.
-    fn conclude(
+    /// Prints an operation's result: as the route's JSON with `--json`, or else with `print_text`.
+    fn print_result(
         &self,
-        answer: &impl serde::Serialize,
+        result: &impl serde::Serialize,
         coverage: &Coverage,
-        for_people: impl FnOnce() -> std::io::Result<()>,
+        print_text: impl FnOnce() -> std::io::Result<()>,
     ) -> Result<()> {
         if self.json {
-            output::json(answer)?;
+            output::json(result)?;
         } else {
-            for_people()?;
+            print_text()?;
         }
-        self.end(coverage)
+        self.report_coverage(coverage)
     }
 
-    /// Says what the operation has not seen.
-    fn end(&self, coverage: &Coverage) -> Result<()> {
+    /// Reports which messages the operation may have missed, and fails if it was interrupted.
+    fn report_coverage(&self, coverage: &Coverage) -> Result<()> {
         ensure!(
             coverage.complete || !self.stop.is_cancelled(),
-            "interrupted; nothing is lost, and the same command takes up the rest"
+            "interrupted; no messages were lost, so run the same command again for the rest"
         );
         for (queue, count) in &coverage.other_queues {
             output::note(&format!(
-                "skipped {} parked from another queue, {queue}; if this function's queue had that name, add --former-queue {queue}",
+                "skipped {} parked from another queue, {queue}; if this function's queue had \
+                 that name, add --former-queue {queue}",
                 counted(*count, "message")
             ));
         }
         if coverage.unseen > 0 {
             output::note(&format!(
-                "Storage's approximate count is {} above what could be read; it often lags, and it includes hidden messages",
+                "Storage's approximate count is {} higher than the number of messages read; the \
+                 count is often out of date, and it includes hidden messages",
                 coverage.unseen
             ));
         }
@@ -184,13 +192,14 @@ impl Session {
         }
         if let Some(cursor) = &coverage.next_cursor {
             output::note(&format!(
-                "this is not everything: a limit was reached; go on with --cursor={cursor}"
+                "the result is incomplete: a limit was reached; continue with --cursor={cursor}"
             ));
         } else if coverage.stopped_early {
-            output::note("this is not everything: a limit was reached (see --limit)");
+            output::note("the result is incomplete: a limit was reached (see --limit)");
         } else if !coverage.complete {
             output::note(
-                "this may not be everything; run it again when no one else is reading the poison queue",
+                "the result may be incomplete; run the command again when no one else is reading \
+                 the poison queue",
             );
         }
         Ok(())

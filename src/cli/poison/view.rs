@@ -1,4 +1,4 @@
-//! Parked messages, for people.
+//! Prints parked messages as human-readable text.
 
 use std::io;
 use std::time::Duration;
@@ -8,16 +8,16 @@ use crate::poison::{Body, Groups, Listed, Listing};
 use crate::util::text::{counted, printable};
 use crate::util::time::Time;
 
-const NONE: &str = "No parked messages match.";
+const NO_MATCHES: &str = "No parked messages match.";
 
-/// The most of a binary payload that is shown.
-const MAX_HEX: usize = 4096;
+/// The maximum number of bytes of a binary payload that are shown.
+const MAX_HEX_BYTES: usize = 4096;
 
 pub(super) fn list(listing: &Listing) -> io::Result<()> {
     if listing.messages.is_empty() {
-        return say!("{NONE}");
+        return say!("{NO_MATCHES}");
     }
-    let expires = listing
+    let any_expires = listing
         .messages
         .iter()
         .any(|message| message.entry.expires_at.is_some());
@@ -29,17 +29,17 @@ pub(super) fn list(listing: &Listing) -> io::Result<()> {
             "KIND",
             ">ATTEMPTS",
             "PAYLOAD",
-            if expires { "EXPIRES" } else { "" },
+            if any_expires { "EXPIRES" } else { "" },
         ],
         listing.messages.iter().map(|Listed { entry, body }| {
             [
                 entry.id().to_owned(),
-                to_second(entry.parked_at),
+                format_time(entry.parked_at),
                 entry.reason.to_string(),
                 entry.kind().to_owned(),
                 entry.attempts().to_string(),
-                text(body).map_or_else(|instead| instead, |text| excerpt(text, 24)),
-                entry.expires_at.map(to_second).unwrap_or_default(),
+                payload_text(body).map_or_else(|| placeholder(body), |text| excerpt(text, 24)),
+                entry.expires_at.map(format_time).unwrap_or_default(),
             ]
         }),
     )
@@ -47,7 +47,7 @@ pub(super) fn list(listing: &Listing) -> io::Result<()> {
 
 pub(super) fn groups(groups: &Groups) -> io::Result<()> {
     if groups.groups.is_empty() {
-        return say!("{NONE}");
+        return say!("{NO_MATCHES}");
     }
     let rows = groups.groups.iter().map(|group| {
         [
@@ -63,7 +63,7 @@ pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
     say!("Id        {}", printable(entry.id()))?;
     say!(
         "Parked    {}, as {} ({})",
-        to_second(entry.parked_at),
+        format_time(entry.parked_at),
         entry.reason,
         printable(entry.kind())
     )?;
@@ -72,64 +72,64 @@ pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
         entry.attempts(),
         counted(entry.envelope.header.replays as usize, "replay")
     )?;
-    if let Some(end) = entry.expires_at {
+    if let Some(expires_at) = entry.expires_at {
         say!(
-            "Expires   {}, unless `requeue poison sweep` rescues it",
-            to_second(end)
+            "Expires   {}, unless you run `requeue poison sweep`",
+            format_time(expires_at)
         )?;
     }
     if !entry.history().is_empty() {
         say!()?;
-        let rows = entry.history().iter().map(|it| {
+        let rows = entry.history().iter().map(|failure| {
             [
-                it.attempt().to_string(),
-                to_second(it.at().into()),
-                it.kind().to_owned(),
-                it.message().to_owned(),
+                failure.attempt().to_string(),
+                format_time(failure.at().into()),
+                failure.kind().to_owned(),
+                failure.message().to_owned(),
             ]
         });
         output::table([">ATTEMPT", "AT", "KIND", "ERROR"], rows)?;
     }
     say!()?;
-    match text(body) {
-        Ok(text) => text
-            .lines()
-            .try_for_each(|line| say!("{}", printable(line)))?,
-        Err(instead) => {
-            say!("{instead}")?;
-            hex(body.bytes().unwrap_or_default())?;
+    if let Some(text) = payload_text(body) {
+        for line in text.lines() {
+            say!("{}", printable(line))?;
         }
+    } else {
+        say!("{}", placeholder(body))?;
+        hex_dump(body.bytes().unwrap_or_default())?;
     }
     say!()
 }
 
-/// The payload as text, or what to say instead.
-fn text(body: &Body) -> Result<&str, String> {
+/// Returns the payload if it was loaded and is valid UTF-8.
+fn payload_text(body: &Body) -> Option<&str> {
+    str::from_utf8(body.bytes()?).ok()
+}
+
+/// Returns the text to print in place of a payload that cannot be shown as text.
+fn placeholder(body: &Body) -> String {
     match body {
-        Body::Bytes(bytes) | Body::Bulky(bytes) => str::from_utf8(bytes)
-            .map_err(|_| format!("({}, not text)", counted(bytes.len(), "byte"))),
-        Body::InBlob => Err("(in a blob)".to_owned()),
-        Body::Gone => Err("(its blob is gone)".to_owned()),
+        Body::Bytes(bytes) | Body::ForceBase64(bytes) => {
+            format!("({}, not text)", counted(bytes.len(), "byte"))
+        }
+        Body::InBlob => "(in a blob)".to_owned(),
+        Body::Gone => "(its blob is gone)".to_owned(),
     }
 }
 
-fn hex(bytes: &[u8]) -> io::Result<()> {
-    for (offset, line) in (0..MAX_HEX).step_by(16).zip(bytes.chunks(16)) {
-        say!(
-            "{offset:04x}  {}",
-            line.iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect::<Vec<_>>()
-                .join(" ")
-        )?;
+fn hex_dump(bytes: &[u8]) -> io::Result<()> {
+    for (offset, line) in (0..MAX_HEX_BYTES).step_by(16).zip(bytes.chunks(16)) {
+        let pairs: Vec<String> = line.iter().map(|byte| format!("{byte:02x}")).collect();
+        say!("{offset:04x}  {}", pairs.join(" "))?;
     }
-    if bytes.len() > MAX_HEX {
-        say!("… --json gives all of it")
+    if bytes.len() > MAX_HEX_BYTES {
+        say!("… truncated; use --json for the full payload")
     } else {
         Ok(())
     }
 }
 
-fn to_second(time: Time) -> String {
+fn format_time(time: Time) -> String {
     time.floor(Duration::from_secs(1)).to_string()
 }

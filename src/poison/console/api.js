@@ -1,12 +1,33 @@
-// The routes, and the shapes of their answers.
+// The client for the poison routes, and the types of their responses.
 "use strict";
 
 /** @typedef {{name: string, queue: string, queued: number, parked: number}} Counts */
 /** @typedef {{reason: string, kind: string, count: number}} Group */
 /** @typedef {{at: string, count: number}} Minute */
 /** @typedef {{attempt: number, at: string, kind: string, message: string}} Attempt */
-/** @typedef {{ids?: string[], reason?: string, kind?: string, contains?: string, until?: string}} Selector */
-/** @typedef {{replayed?: number, discarded?: number, skipped?: number, complete: boolean, nextAt?: string}} Changed */
+/**
+ * @typedef {object} Selector
+ * @property {string[]} [ids]
+ * @property {string} [reason]
+ * @property {string} [kind]
+ * @property {string} [contains]
+ * @property {string} [until]
+ */
+/**
+ * @typedef {object} ChangeResult
+ * @property {number} [replayed]
+ * @property {number} [discarded]
+ * @property {number} [skipped]
+ * @property {boolean} complete
+ * @property {string} [nextAt]
+ */
+/**
+ * @typedef {object} GroupsResult
+ * @property {Group[]} groups
+ * @property {Minute[]} timeline
+ * @property {boolean} complete
+ * @property {Record<string, number>} [otherQueues]
+ */
 /**
  * @typedef {object} Message
  * @property {string} id
@@ -27,20 +48,21 @@ const KEY = new URLSearchParams(location.search).get("code");
 
 /**
  * @param {string} path
- * @param {object} [body] Makes it a POST.
+ * @param {object} [body] If present, the request is a POST.
  * @returns {Promise<unknown>}
  */
 async function call(path, body) {
   const headers = new Headers(KEY ? { "x-functions-key": KEY } : {});
   if (body) headers.set("content-type", "application/json");
   const request = { method: body ? "POST" : "GET", headers, body: body && JSON.stringify(body) };
-  const answer = await fetch(`${BASE}/${path}`, request).catch(() => {
-    throw new Error("The server did not answer. Check that it is running, then try again.");
+  const response = await fetch(`${BASE}/${path}`, request).catch(() => {
+    throw new Error("The server did not respond. Check that it is running, then try again.");
   });
-  if (answer.ok) return answer.json();
-  if (answer.status === 401) throw new Error("The key was refused. Open this page with ?code= and a valid key.");
-  const refusal = await answer.json().catch(() => ({}));
-  throw new Error(refusal.error ?? `The server answered ${answer.status}.`);
+  if (response.ok) return response.json();
+  if (response.status === 401)
+    throw new Error("The key was rejected. Open this page with ?code= and a valid key.");
+  const errorBody = await response.json().catch(() => ({}));
+  throw new Error(errorBody.error ?? `The server returned status ${response.status}.`);
 }
 
 const api = {
@@ -48,18 +70,17 @@ const api = {
 
   /** @param {string} name */
   groups: (name) =>
-    /** @type {Promise<{groups: Group[], timeline: Minute[], complete: boolean, otherQueues?: Record<string, number>}>} */ (
-      call(`${encodeURIComponent(name)}/groups?timeline=true`)
-    ),
+    /** @type {Promise<GroupsResult>} */ (call(`${encodeURIComponent(name)}/groups?timeline=true`)),
 
   /**
    * @param {string} name
    * @param {Selector & {limit?: number, blobs?: boolean}} query
    */
   messages(name, query) {
-    const text = new URLSearchParams(Object.entries(query).map(([key, value]) => [key, String(value)]));
+    const pairs = Object.entries(query).map(([key, value]) => [key, String(value)]);
+    const queryString = new URLSearchParams(pairs);
     return /** @type {Promise<{messages: Message[], complete: boolean}>} */ (
-      call(`${encodeURIComponent(name)}/messages?${text}`)
+      call(`${encodeURIComponent(name)}/messages?${queryString}`)
     );
   },
 
@@ -68,5 +89,6 @@ const api = {
    * @param {"replay" | "discard"} verb
    * @param {object} body
    */
-  change: (name, verb, body) => /** @type {Promise<Changed>} */ (call(`${encodeURIComponent(name)}/${verb}`, body)),
+  change: (name, verb, body) =>
+    /** @type {Promise<ChangeResult>} */ (call(`${encodeURIComponent(name)}/${verb}`, body)),
 };

@@ -1,4 +1,4 @@
-// Failures over time, as bars.
+// Draws the bar chart of parked messages over time.
 "use strict";
 
 const BARS = 30;
@@ -8,24 +8,31 @@ const MINUTE = 60_000;
 function drawChart(timeline) {
   const times = timeline.map(({ at }) => Date.parse(at));
   const end = (times.at(-1) ?? 0) + MINUTE;
-  const minutes = Math.ceil((end - (times[0] ?? 0)) / MINUTE / BARS);
-  const start = end - BARS * minutes * MINUTE;
+  const minutesPerBar = Math.ceil((end - (times[0] ?? 0)) / MINUTE / BARS);
+  const start = end - BARS * minutesPerBar * MINUTE;
   const counts = Array.from({ length: BARS }, () => 0);
   timeline.forEach(({ at, count }) => {
-    const bar = Math.floor((Date.parse(at) - start) / (minutes * MINUTE));
+    const bar = Math.floor((Date.parse(at) - start) / (minutesPerBar * MINUTE));
     counts[bar] = (counts[bar] ?? 0) + count;
   });
 
-  const most = Math.max(...counts);
+  const maxCount = Math.max(...counts);
   const bars = counts.map((count, index) => {
-    const bar = make("div", { title: `${counted(count)} from ${local(start + index * minutes * MINUTE)}` });
-    bar.style.height = count ? `${Math.max(3, (100 * count) / most)}%` : "0";
+    const from = formatTime(start + index * minutesPerBar * MINUTE);
+    const bar = createElement("div", { title: `${counted(count)} from ${from}` });
+    bar.style.height = count ? `${Math.max(3, (100 * count) / maxCount)}%` : "0";
     return bar;
   });
-  const peak = `Peak: ${counted(most)} in ${counted(minutes, "minute")}`;
+  const peak = `Peak: ${counted(maxCount)} in ${counted(minutesPerBar, "minute")}`;
+  const ariaLabel = `${peak}, between ${formatTime(start)} and ${formatTime(end)}`;
   byId("chart").replaceChildren(
     span("muted", peak),
-    make("div", { className: "bars", role: "img", ariaLabel: `${peak}, between ${local(start)} and ${local(end)}` }, ...bars),
-    make("div", { className: "axis muted" }, span("", local(start)), span("", local(end))),
+    createElement("div", { className: "bars", role: "img", ariaLabel }, ...bars),
+    createElement(
+      "div",
+      { className: "axis muted" },
+      span("", formatTime(start)),
+      span("", formatTime(end)),
+    ),
   );
 }

@@ -1,4 +1,4 @@
-// Building the page. Text only ever becomes a text node, so a payload cannot become markup.
+// DOM and formatting helpers. Text is only inserted as text nodes, so a payload cannot inject HTML.
 "use strict";
 
 /**
@@ -8,7 +8,7 @@
  * @param {...(Node | string)} children
  * @returns {HTMLElementTagNameMap[Tag]}
  */
-function make(tag, properties, ...children) {
+function createElement(tag, properties, ...children) {
   const element = Object.assign(document.createElement(tag), properties);
   element.append(...children);
   return element;
@@ -18,7 +18,7 @@ function make(tag, properties, ...children) {
  * @param {string} className
  * @param {...(Node | string)} children
  */
-const span = (className, ...children) => make("span", { className }, ...children);
+const span = (className, ...children) => createElement("span", { className }, ...children);
 
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -33,7 +33,7 @@ const dialog = (id) => /** @type {HTMLDialogElement} */ (byId(id));
  * @param {string} id
  * @param {string} text
  */
-function say(id, text) {
+function setText(id, text) {
   byId(id).textContent = text;
 }
 
@@ -41,22 +41,30 @@ function say(id, text) {
  * @param {number} count
  * @param {string} noun
  */
-const counted = (count, noun = "message") => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+const counted = (count, noun = "message") =>
+  `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
 
 /**
  * @param {string | number} time
  * @param {"2-digit"} [second]
  */
-const local = (time, second) =>
-  new Date(time).toLocaleString([], { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second, hourCycle: "h23" });
+const formatTime = (time, second) =>
+  new Date(time).toLocaleString([], {
+    month: "short",
+    day: "numeric",
+    hour: "2-digit",
+    minute: "2-digit",
+    second,
+    hourCycle: "h23",
+  });
 
 /** @param {unknown} error */
-const describe = (error) => (error instanceof Error ? error.message : String(error));
+const errorMessage = (error) => (error instanceof Error ? error.message : String(error));
 
 /** @type {Record<string, string>} */
 const REASONS = {
   exhausted: "used every attempt",
-  permanent: "no retry can mend it",
+  permanent: "retrying would not help",
   deadline: "ran out of time",
   unreadable: "could not be read",
   host: "the Functions host gave up",
@@ -64,4 +72,4 @@ const REASONS = {
 };
 
 /** @param {string} reason */
-const explain = (reason) => `${reason}: ${REASONS[reason] ?? "parked"}`;
+const describeReason = (reason) => `${reason}: ${REASONS[reason] ?? "parked"}`;

@@ -1,5 +1,6 @@
-//! Serves the console on this machine, to whoever has its URL.
+//! Serves the console on localhost, to anyone who has its URL.
 
+use std::borrow::Cow;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -18,79 +19,92 @@ use crate::util::web::{HttpError, segments};
 
 pub(crate) struct Console {
     listener: TcpListener,
-    door: Arc<Door>,
+    state: Arc<ServerState>,
 }
 
-struct Door {
+struct ServerState {
     routes: PoisonApi,
     address: SocketAddr,
-    /// It travels as a function key does, so the page is the same in both places.
+    /// The access token. It is sent like a function key, so the same page works locally and in
+    /// Azure.
     token: String,
 }
 
 impl Console {
-    /// Listens on 127.0.0.1. Port 0 is any free one.
+    /// Listens on 127.0.0.1. Port 0 selects any free port.
     pub(crate) async fn bind(routes: PoisonApi, port: u16) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
-        let door = Door {
+        let state = ServerState {
             routes,
             address: listener.local_addr()?,
             token: Uuid::new_v4().simple().to_string(),
         };
         Ok(Self {
             listener,
-            door: Arc::new(door),
+            state: Arc::new(state),
         })
     }
 
     pub(crate) fn url(&self) -> String {
-        format!("http://{}/?code={}", self.door.address, self.door.token)
+        format!("http://{}/?code={}", self.state.address, self.state.token)
     }
 
     pub(crate) async fn serve(self, stop: CancellationToken) -> io::Result<()> {
-        let router = Router::new().fallback(answer).with_state(self.door);
+        let router = Router::new().fallback(handle).with_state(self.state);
         axum::serve(self.listener, router)
             .with_graceful_shutdown(stop.cancelled_owned())
             .await
     }
 }
 
-async fn answer(State(door): State<Arc<Door>>, request: Request) -> Result<Response, HttpError> {
-    admit(&door, &request)?;
-    Ok(door
-        .routes
-        .answer(segments(request.uri().path()), request)
-        .await)
+async fn handle(
+    State(state): State<Arc<ServerState>>,
+    request: Request,
+) -> Result<Response, HttpError> {
+    authorize(&state, &request)?;
+    let segments = segments(request.uri().path());
+    Ok(state.routes.respond(segments, request).await)
 }
 
-fn admit(door: &Door, request: &Request) -> Result<(), HttpError> {
-    let header = |name: &str| {
-        request
-            .headers()
-            .get(name)
-            .and_then(|value| value.to_str().ok())
-    };
-    // Another name that resolves here would let that name's pages read the answers.
-    let ours = [
-        door.address.to_string(),
-        format!("localhost:{}", door.address.port()),
+/// Checks the request's `Host` header and its access token.
+fn authorize(state: &ServerState, request: &Request) -> Result<(), HttpError> {
+    // This prevents DNS rebinding: pages on another host name that resolves to this address could
+    // otherwise read the responses.
+    let allowed_hosts = [
+        state.address.to_string(),
+        format!("localhost:{}", state.address.port()),
     ];
-    if !header(header::HOST.as_str()).is_some_and(|host| ours.iter().any(|ours| ours == host)) {
+    let host = header_text(request, header::HOST.as_str());
+    if !allowed_hosts
+        .iter()
+        .any(|allowed| host == Some(allowed.as_str()))
+    {
         return Err(HttpError::new(
             StatusCode::FORBIDDEN,
-            format!("the Host must be {}", door.address),
+            format!("the Host header must be {}", state.address),
         ));
     }
-    let mut query =
-        url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
-    let token = header("x-functions-key")
-        .map(Into::into)
-        .or_else(|| Some(query.find(|(name, _)| name == "code")?.1));
-    if !token.is_some_and(|token| token.as_bytes().ct_eq(door.token.as_bytes()).into()) {
+    let expected = state.token.as_bytes();
+    if !request_token(request).is_some_and(|token| token.as_bytes().ct_eq(expected).into()) {
         return Err(HttpError::new(
             StatusCode::UNAUTHORIZED,
-            "open the whole URL that was printed, with its ?code=",
+            "open the full URL that was printed, including its ?code= parameter",
         ));
     }
     Ok(())
+}
+
+/// Returns the token in the `x-functions-key` header, or else in the `code` query parameter.
+fn request_token(request: &Request) -> Option<Cow<'_, str>> {
+    if let Some(token) = header_text(request, "x-functions-key") {
+        return Some(token.into());
+    }
+    let query = request.uri().query()?;
+    url::form_urlencoded::parse(query.as_bytes())
+        .find(|(name, _)| name == "code")
+        .map(|(_, token)| token)
+}
+
+fn header_text<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
+    request.headers().get(name)?.to_str().ok()
 }

@@ -1,4 +1,4 @@
-//! The console: one page that needs nothing from outside, and a local server for it.
+//! The web console: one self-contained page, and a local server for it.
 
 pub(crate) mod local;
 
@@ -24,11 +24,11 @@ const SCRIPT: &str = concat!(
 
 struct ConsolePage {
     html: String,
-    policy: String,
+    content_security_policy: String,
 }
 
 static PAGE: LazyLock<ConsolePage> = LazyLock::new(|| {
-    // A browser hashes the text after making its line ends LF.
+    // A browser normalizes line endings to LF before it hashes the text.
     let [style, script] = [STYLE, SCRIPT].map(|text| text.replace("\r\n", "\n"));
     let [style_hash, script_hash] =
         [&style, &script].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
@@ -36,16 +36,20 @@ static PAGE: LazyLock<ConsolePage> = LazyLock::new(|| {
         html: include_str!("index.html")
             .replace("<style></style>", &format!("<style>{style}</style>"))
             .replace("<script></script>", &format!("<script>{script}</script>")),
-        policy: format!(
-            "default-src 'none'; script-src 'sha256-{script_hash}'; style-src 'sha256-{style_hash}'; connect-src 'self'; \
-             img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+        content_security_policy: format!(
+            "default-src 'none'; script-src 'sha256-{script_hash}'; \
+             style-src 'sha256-{style_hash}'; connect-src 'self'; img-src data:; base-uri 'none'; \
+             form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
         ),
     }
 });
 
 pub(super) fn page() -> Response {
     (
-        [(CONTENT_SECURITY_POLICY, PAGE.policy.as_str())],
+        [(
+            CONTENT_SECURITY_POLICY,
+            PAGE.content_security_policy.as_str(),
+        )],
         Html(PAGE.html.as_str()),
     )
         .into_response()

@@ -1,11 +1,12 @@
-// A payload as formatted JSON, text or hex.
+// Formats a payload as indented JSON, text or hex.
 "use strict";
 
-/** The most characters of a payload that are shown. */
-const SHOWN = 200_000;
+/** The maximum number of characters of a payload that are shown. */
+const MAX_CHARS = 200_000;
 
 /**
- * Indents JSON without parsing its values, which would round large numbers and drop repeated keys.
+ * Indents JSON without parsing it, because parsing would round large numbers and drop repeated
+ * keys.
  * @param {string} json
  */
 function indent(json) {
@@ -31,10 +32,12 @@ function isJson(text) {
 }
 
 /** @param {string} bytes One character for each byte. */
-function hex(bytes) {
+function hexDump(bytes) {
   const lines = [];
-  for (let offset = 0; offset < Math.min(bytes.length, SHOWN / 3); offset += 16) {
-    const pairs = [...bytes.slice(offset, offset + 16)].map((byte) => byte.charCodeAt(0).toString(16).padStart(2, "0"));
+  for (let offset = 0; offset < Math.min(bytes.length, MAX_CHARS / 3); offset += 16) {
+    const pairs = [...bytes.slice(offset, offset + 16)].map((byte) =>
+      byte.charCodeAt(0).toString(16).padStart(2, "0"),
+    );
     lines.push(`${offset.toString(16).padStart(5, "0")}  ${pairs.join(" ")}`);
   }
   return lines.join("\n");
@@ -42,17 +45,24 @@ function hex(bytes) {
 
 /**
  * @param {Message} message
- * @returns {{form: string, text: string}}
+ * @returns {{format: string, text: string}}
  */
-function present({ payload, payloadBase64, payloadBlob }) {
-  const cut = "\n… `requeue poison export` gives all of it";
+function formatPayload({ payload, payloadBase64, payloadBlob }) {
+  const truncated = "\n… truncated; use `requeue poison export` for the full payload";
   if (payloadBase64 !== undefined) {
     const bytes = atob(payloadBase64);
-    return { form: `hex, ${counted(bytes.length, "byte")}`, text: hex(bytes) + (bytes.length > SHOWN / 3 ? cut : "") };
+    return {
+      format: `hex, ${counted(bytes.length, "byte")}`,
+      text: hexDump(bytes) + (bytes.length > MAX_CHARS / 3 ? truncated : ""),
+    };
   }
-  if (payload === undefined) return { form: "", text: payloadBlob ? "Loading from its blob…" : "Its blob is gone." };
-  if (payload.length > SHOWN) return { form: "text", text: payload.slice(0, SHOWN) + cut };
-  return isJson(payload) ? { form: "JSON", text: indent(payload) } : { form: payload ? "text" : "empty", text: payload };
+  if (payload === undefined)
+    return { format: "", text: payloadBlob ? "Loading from its blob…" : "Its blob is gone." };
+  if (payload.length > MAX_CHARS)
+    return { format: "text", text: payload.slice(0, MAX_CHARS) + truncated };
+  return isJson(payload)
+    ? { format: "JSON", text: indent(payload) }
+    : { format: payload ? "text" : "empty", text: payload };
 }
 
 /** @param {Message} message */
