@@ -1,4 +1,4 @@
-//! Writing for people and for scripts.
+//! Command-line output: text, tables, JSON and progress bars.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::util::text::{escape_json, is_active, printable};
 
-/// Like `println!`, but a closed pipe is an error to return and not a panic.
+/// Prints a line like `println!`, but returns an error instead of panicking if the pipe is closed.
 macro_rules! say {
     ($($format:tt)*) => {{
         use std::io::Write as _;
@@ -29,7 +29,7 @@ pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
         .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
-/// Says something beside the command's own output.
+/// Prints a note to standard error, separately from the command's output.
 pub(super) fn note(text: &str) {
     let _ = writeln!(io::stderr(), "note: {text}");
 }
@@ -41,15 +41,19 @@ pub(super) fn json(value: &impl Serialize) -> io::Result<()> {
 
 pub(super) fn write_json(out: impl Write, value: &impl Serialize) -> io::Result<()> {
     let mut out = io::BufWriter::new(out);
-    value.serialize(&mut serde_json::Serializer::with_formatter(&mut out, Inert))?;
+    value.serialize(&mut serde_json::Serializer::with_formatter(
+        &mut out,
+        TerminalSafe,
+    ))?;
     writeln!(out)?;
     out.flush()
 }
 
-/// Also escapes the controls that JSON allows raw, and that a terminal would obey.
-struct Inert;
+/// A JSON formatter that also escapes the control characters that JSON allows unescaped, but that a
+/// terminal would interpret.
+struct TerminalSafe;
 
-impl serde_json::ser::Formatter for Inert {
+impl serde_json::ser::Formatter for TerminalSafe {
     fn write_string_fragment<W: ?Sized + Write>(
         &mut self,
         out: &mut W,
@@ -85,20 +89,19 @@ pub(super) fn table<const N: usize>(
     say!("{}", table.trim_fmt())
 }
 
-/// The start of `text`, on one line, for a table's cell.
+/// Returns the first `width` characters of `text` on one line, for use in a table cell.
 pub(super) fn excerpt(text: &str, width: usize) -> String {
-    let mut words = text
+    let mut chars = text
         .split_whitespace()
         .flat_map(|word| word.chars().chain([' ']));
-    let start: String = words.by_ref().take(width).collect();
-    format!(
-        "{}{}",
-        start.trim_end(),
-        if words.any(|c| c != ' ') { "…" } else { "" }
-    )
+    let start: String = chars.by_ref().take(width).collect();
+    let is_truncated = chars.any(|c| c != ' ');
+    let ellipsis = if is_truncated { "…" } else { "" };
+    format!("{}{ellipsis}", start.trim_end())
 }
 
-/// A bar on standard error, if that is a terminal. It clears itself when it is dropped.
+/// Returns a progress bar on standard error, which is hidden unless that is a terminal. The bar is
+/// cleared when it is dropped.
 pub(super) fn progress(total: usize) -> ProgressBar {
     if !io::stderr().is_terminal() {
         return ProgressBar::hidden();
@@ -110,7 +113,7 @@ pub(super) fn progress(total: usize) -> ProgressBar {
     bar
 }
 
-/// A path as one word of a command that the user will paste into a shell.
+/// Quotes a path as a single argument, for a command that the user will paste into a shell.
 pub(super) fn shell_word(path: &std::path::Path) -> String {
     quote(&path.to_string_lossy(), cfg!(windows))
 }
@@ -122,16 +125,17 @@ fn quote(text: &str, on_windows: bool) -> String {
     } else {
         text.into_owned()
     };
-    let plain = if on_windows { r"-_./\:" } else { "-_./" };
+    let safe_punctuation = if on_windows { r"-_./\:" } else { "-_./" };
     if text
         .chars()
-        .all(|c| c.is_alphanumeric() || plain.contains(c))
+        .all(|c| c.is_alphanumeric() || safe_punctuation.contains(c))
     {
         text
     } else if !on_windows {
         format!("'{}'", text.replace('\'', r"'\''"))
     } else if text.contains(['$', '`', '%']) {
-        // Double quotes would let these act. Single ones work in PowerShell only.
+        // The shell expands these characters inside double quotes. Single quotes prevent that, but
+        // work only in PowerShell.
         format!("'{}'", text.replace('\'', "''"))
     } else {
         format!("\"{text}\"")
@@ -143,7 +147,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_path_is_one_word_in_each_shell() {
+    fn quotes_a_path_as_one_argument_in_each_shell() {
         assert_eq!(quote("Zoë's app", false), r"'Zoë'\''s app'");
         assert_eq!(quote(r"C:\apps\my-app", true), r"C:\apps\my-app");
         assert_eq!(quote(r"..\my app", true), r#""..\my app""#);

@@ -16,31 +16,31 @@ use crate::util::time::ceil_seconds;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The message. Without it or --file, standard input is sent
+    /// The message text. If neither this nor --file is set, standard input is sent
     #[arg(conflicts_with_all = ["file", "lines"], allow_negative_numbers = true)]
     text: Option<OsString>,
     /// The queue function, if the app has several
     #[arg(long, short)]
     function: Option<String>,
-    /// Keep the messages hidden for this long, up to 7d
+    /// Keep the messages invisible for this long, up to 7d
     #[arg(long, value_name = "DURATION", value_parser = super::duration)]
     delay: Option<Duration>,
-    /// Send this file's bytes, untouched
+    /// Send this file's contents unchanged
     #[arg(long)]
     file: Option<PathBuf>,
-    /// Send each line that is not blank as a message of its own, in UTF-8
+    /// Send each non-blank line as a separate message, in UTF-8
     #[arg(long)]
     lines: bool,
 }
 
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
-        let store = StoreFactory::with_long_timeouts(config)
-            .store(config.choose(self.function.as_deref())?)?;
+        let function = config.choose(self.function.as_deref())?;
+        let store = StoreFactory::with_long_timeouts(config).store(function)?;
         let delay = ceil_seconds(self.delay.unwrap_or_default());
         ensure!(
             delay <= MAX_VISIBILITY_TIMEOUT,
-            "--delay is over 7d, which is the longest that Storage hides a message"
+            "--delay is over 7d, which is Queue Storage's maximum visibility timeout"
         );
 
         let source = self
@@ -48,38 +48,36 @@ impl Args {
             .as_ref()
             .map_or("standard input".into(), |file| file.to_string_lossy());
         let input = self
-            .input()
+            .read_input()
             .with_context(|| format!("could not read {source}"))?;
         let messages = if self.lines {
-            lines(&input, store.encoding())
+            encode_lines(&input, store.encoding())
                 .with_context(|| format!("nothing was sent from {source}"))?
         } else {
             vec![(1, store.encoding().encode(&input)?)]
         };
 
-        // One at a time, so that they keep their order and a failure leaves a clear place to go on from.
-        let (queue, bar) = (store.source_queue(), output::progress(messages.len()));
+        // Send one message at a time, so that they stay in order and the user knows which line to
+        // resume from after a failure.
+        let queue = store.source_queue();
+        let bar = output::progress(messages.len());
         for (sent, (line, text)) in messages.iter().enumerate() {
-            match queue.send(text, delay).await {
-                Err(error) if sent > 0 => {
-                    bail!(
-                        "sent {}; go on from line {line} of {source}: {error}",
-                        counted(sent, "message")
-                    )
+            if let Err(error) = queue.send(text, delay).await {
+                if sent == 0 {
+                    return Err(error.into());
                 }
-                put => put?,
+                let sent = counted(sent, "message");
+                bail!("sent {sent}; resume from line {line} of {source}: {error}");
             }
             bar.inc(1);
         }
         bar.finish_and_clear();
-        Ok(say!(
-            "Sent {} to {}.",
-            counted(messages.len(), "message"),
-            queue.name()
-        )?)
+        let sent = counted(messages.len(), "message");
+        say!("Sent {sent} to {}.", queue.name())?;
+        Ok(())
     }
 
-    fn input(&self) -> io::Result<Vec<u8>> {
+    fn read_input(&self) -> io::Result<Vec<u8>> {
         match (&self.text, &self.file) {
             (Some(text), _) => Ok(text.as_encoded_bytes().to_vec()),
             (None, Some(file)) => std::fs::read(file),
@@ -88,32 +86,32 @@ impl Args {
                     output::note("reading the message from standard input; end it with Ctrl-D");
                 }
                 let mut bytes = Vec::new();
-                io::stdin().read_to_end(&mut bytes).map(|_| bytes)
+                io::stdin().read_to_end(&mut bytes)?;
+                Ok(bytes)
             }
         }
     }
 }
 
-/// Each line's number and its text for the queue. All are checked before any is sent.
-fn lines(input: &[u8], encoding: Encoding) -> Result<Vec<(usize, String)>> {
+/// Returns each non-blank line's number and encoded text, so that every line is validated before
+/// any is sent.
+fn encode_lines(input: &[u8], encoding: Encoding) -> Result<Vec<(usize, String)>> {
     let text = text::decode(input).map_err(|error| anyhow::anyhow!("{error}; save it as UTF-8"))?;
     ensure!(
         text.contains('\n') || !text.trim_end_matches('\r').contains('\r'),
         "its lines end in CR alone; save it with LF or CRLF"
     );
-    // Files that have been joined each bring their byte-order mark along.
-    let lines = text
-        .lines()
-        .map(|line| line.strip_prefix('\u{FEFF}').unwrap_or(line));
-    let numbered = (1..).zip(lines).filter(|(_, line)| !line.trim().is_empty());
-    numbered
-        .map(|(number, line)| {
-            Ok((
-                number,
-                encoding
-                    .encode(line.as_bytes())
-                    .with_context(|| format!("line {number}"))?,
-            ))
-        })
-        .collect()
+    let mut messages = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        // Concatenated files can each start with a byte-order mark.
+        let line = line.strip_prefix('\u{FEFF}').unwrap_or(line);
+        if line.trim().is_empty() {
+            continue;
+        }
+        let encoded = encoding
+            .encode(line.as_bytes())
+            .with_context(|| format!("line {number}"))?;
+        messages.push((number, encoded));
+    }
+    Ok(messages)
 }

@@ -1,15 +1,15 @@
-//! Ctrl-C and SIGTERM.
+//! Handles Ctrl-C and SIGTERM.
 
 use std::io;
 
 use tokio_util::sync::CancellationToken;
 
-/// The status of a process that Ctrl-C has ended.
+/// The exit code of a process that was ended by Ctrl-C.
 const INTERRUPTED: i32 = 130;
 
-/// A token that the first signal cancels. A second signal ends the process at once.
+/// Returns a token that the first signal cancels. A second signal exits the process immediately.
 pub(super) fn stop() -> io::Result<CancellationToken> {
-    // Both are registered before this returns, so that no signal can slip by.
+    // Both handlers are registered before this function returns, so that no signal is missed.
     #[cfg(unix)]
     let (mut interrupt, mut terminate) = {
         use tokio::signal::unix::{SignalKind, signal};

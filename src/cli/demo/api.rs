@@ -1,4 +1,4 @@
-//! The demo's orders, and a payments API that treats each of them differently.
+//! The demo's orders, and a mock payments API that responds differently to each of them.
 
 use std::collections::HashMap;
 use std::io;
@@ -46,37 +46,30 @@ pub(super) const ORDERS: [Order; 5] = [
 
 #[derive(Default)]
 pub(super) struct Api {
-    /// Each message's order, by its idempotency key.
+    /// Each message's order number, by idempotency key.
     orders: Mutex<HashMap<String, u32>>,
     recovered: AtomicBool,
 }
 
 impl Api {
     pub(super) async fn start() -> io::Result<(Arc<Self>, SocketAddr)> {
-        let (api, listener) = (
-            Arc::<Self>::default(),
-            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
-        );
+        let api = Arc::<Self>::default();
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
-        tokio::spawn(
-            axum::serve(
-                listener,
-                Router::new().fallback(charge).with_state(Arc::clone(&api)),
-            )
-            .into_future(),
-        );
+        let router = Router::new().fallback(charge).with_state(Arc::clone(&api));
+        tokio::spawn(axum::serve(listener, router).into_future());
         Ok((api, address))
     }
 
-    /// What to call the message with this id.
+    /// Returns the display name of the message with this id.
     pub(super) fn name(&self, id: &str) -> String {
-        self.orders.lock().get(id).map_or_else(
-            || "a message".to_owned(),
-            |number| format!("order {number}"),
-        )
+        match self.orders.lock().get(id) {
+            Some(number) => format!("order {number}"),
+            None => "a message".to_owned(),
+        }
     }
 
-    /// From now on, every order succeeds.
+    /// Makes every later request succeed.
     pub(super) fn recover(&self) {
         self.recovered.store(true, Ordering::Relaxed);
     }
@@ -96,10 +89,12 @@ async fn charge(
     api.orders
         .lock()
         .insert(header("idempotency-key").to_owned(), order.number);
+    if api.recovered.load(Ordering::Relaxed) {
+        return StatusCode::OK.into_response();
+    }
     match (order.number, header("requeue-attempt")) {
-        _ if api.recovered.load(Ordering::Relaxed) => StatusCode::OK.into_response(),
         (102, "1" | "2") | (105, _) => {
-            (StatusCode::SERVICE_UNAVAILABLE, "the bank is not answering").into_response()
+            (StatusCode::SERVICE_UNAVAILABLE, "the bank is unavailable").into_response()
         }
         (103, "1") => (
             StatusCode::TOO_MANY_REQUESTS,

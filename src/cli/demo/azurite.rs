@@ -1,6 +1,6 @@
 //! Installs and runs Azurite, Microsoft's Storage emulator.
 //!
-//! The integration tests include this file, so it uses nothing else in the crate.
+//! The integration tests include this file, so it must not depend on the rest of the crate.
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -12,20 +12,21 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 const VERSION: &str = "3.37.0";
-const ENTRY: &str = "node_modules/azurite/dist/src/azurite.js";
+const ENTRY_POINT: &str = "node_modules/azurite/dist/src/azurite.js";
 const NEEDS_NODE: &str =
     "Azurite needs Node.js 20 or later, with npm; install it from https://nodejs.org";
-const START_LIMIT: Duration = Duration::from_secs(90);
+const START_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// Runs Azurite until standard input closes, which it does however this process ends.
+/// A script that runs Azurite until standard input closes, which happens no matter how this process
+/// exits.
 ///
-/// It turns off the garbage collection of queues, which an Azurite this short-lived does not need.
+/// The script disables garbage collection of queues, which a short-lived Azurite does not need.
 /// After a few thousand messages, one collection stalls every request for half a minute.
 const LAUNCHER: &str = "process.stdin.on('close', () => process.exit()).resume();\
     require(process.argv[1] + '/../queue/utils/constants.js').DEFAULT_GC_INTERVAL_MS = 2 ** 31 - 1;\
     require(process.argv[1]);";
 
-/// An Azurite in memory, on free ports of 127.0.0.1. It ends when it is dropped.
+/// An in-memory Azurite process on free ports of 127.0.0.1. The process is killed on drop.
 pub(crate) struct Azurite {
     process: Child,
     pub(crate) blob: String,
@@ -34,13 +35,14 @@ pub(crate) struct Azurite {
 }
 
 impl Azurite {
-    /// Starts Azurite with any further `flags`. If it has to be installed, `announce` is told where.
-    pub(crate) async fn start(flags: &[&str], announce: impl FnOnce(&Path)) -> Result<Self> {
-        let home = install(announce).await?;
+    /// Starts Azurite with the additional `flags`. If it has to be installed first, `on_install` is
+    /// called with the installation folder.
+    pub(crate) async fn start(flags: &[&str], on_install: impl FnOnce(&Path)) -> Result<Self> {
+        let install_dir = install(on_install).await?;
         let mut node = Command::new("node");
-        node.current_dir(&home)
+        node.current_dir(&install_dir)
             .args(["-e", LAUNCHER, "--"])
-            .arg(home.join(ENTRY));
+            .arg(install_dir.join(ENTRY_POINT));
         node.args(["--inMemoryPersistence", "--disableTelemetry", "--silent"])
             .args(flags);
         for service in ["blob", "queue", "table"] {
@@ -51,7 +53,8 @@ impl Azurite {
                 "0",
             ]);
         }
-        // In a group of its own, so that Ctrl-C does not end it under a worker that is finishing.
+        // Use a separate process group, so that Ctrl-C does not kill Azurite while a worker is
+        // still finishing.
         #[cfg(unix)]
         node.process_group(0);
         let spawned = node
@@ -62,8 +65,8 @@ impl Azurite {
             .spawn();
         let mut process = spawned.with_context(|| format!("could not run node. {NEEDS_NODE}"))?;
 
-        let mut lines =
-            BufReader::new(process.stdout.take().context("node has no output")?).lines();
+        let stdout = process.stdout.take().context("node has no output")?;
+        let mut lines = BufReader::new(stdout).lines();
         let mut azurite = Self {
             process,
             blob: String::new(),
@@ -74,11 +77,11 @@ impl Azurite {
             .iter()
             .any(|url| url.is_empty())
         {
-            let Ok(Ok(Some(line))) = tokio::time::timeout(START_LIMIT, lines.next_line()).await
+            let Ok(Ok(Some(line))) = tokio::time::timeout(START_TIMEOUT, lines.next_line()).await
             else {
                 bail!(
-                    "Azurite did not start. {NEEDS_NODE}, or delete {} to have it installed again",
-                    home.display()
+                    "Azurite did not start. {NEEDS_NODE}, or delete {} to reinstall it",
+                    install_dir.display()
                 );
             };
             match line.split_once(" service is successfully listening at ") {
@@ -88,60 +91,61 @@ impl Azurite {
                 _ => {}
             }
         }
-        // Node would end on a write to a closed pipe.
+        // Keep reading the output, because Node exits if it writes to a closed pipe.
         tokio::spawn(async move { while let Ok(Some(_)) = lines.next_line().await {} });
         Ok(azurite)
     }
 
     pub(crate) fn connection_string(&self) -> String {
-        let (name, key) = (
-            azure_storage::EMULATOR_ACCOUNT,
-            azure_storage::EMULATOR_ACCOUNT_KEY,
-        );
+        let name = azure_storage::EMULATOR_ACCOUNT;
+        let key = azure_storage::EMULATOR_ACCOUNT_KEY;
         let Self {
             blob, queue, table, ..
         } = self;
         format!(
-            "DefaultEndpointsProtocol=http;AccountName={name};AccountKey={key};BlobEndpoint={blob};QueueEndpoint={queue};TableEndpoint={table}"
+            "DefaultEndpointsProtocol=http;AccountName={name};AccountKey={key};\
+             BlobEndpoint={blob};QueueEndpoint={queue};TableEndpoint={table}"
         )
     }
 
-    /// Ends it, and waits until it is gone.
+    /// Kills the process and waits for it to exit.
     pub(crate) async fn stop(mut self) {
         let _ = self.process.kill().await;
     }
 }
 
-/// The folder that holds Azurite, after installing it there if need be.
-async fn install(announce: impl FnOnce(&Path)) -> Result<PathBuf> {
-    let chosen = std::env::var_os("REQUEUE_CACHE_DIR").map(PathBuf::from);
-    let cache = std::path::absolute(chosen.unwrap_or_else(|| {
-        dirs::cache_dir()
+/// Installs Azurite if necessary, and returns its folder.
+async fn install(on_install: impl FnOnce(&Path)) -> Result<PathBuf> {
+    let cache = match std::env::var_os("REQUEUE_CACHE_DIR") {
+        Some(folder) => PathBuf::from(folder),
+        None => dirs::cache_dir()
             .unwrap_or_else(std::env::temp_dir)
-            .join("requeue")
-    }))?;
-    let home = cache.join(format!("azurite-{VERSION}"));
-    if home.join(ENTRY).is_file() {
-        return Ok(home);
+            .join("requeue"),
+    };
+    let cache = std::path::absolute(cache)?;
+    let install_dir = cache.join(format!("azurite-{VERSION}"));
+    if install_dir.join(ENTRY_POINT).is_file() {
+        return Ok(install_dir);
     }
-    let unwritable = || {
+    let write_error = || {
         format!(
-            "could not write to {}; set REQUEUE_CACHE_DIR to a folder that you can",
+            "could not write to {}; set REQUEUE_CACHE_DIR to a writable folder",
             cache.display()
         )
     };
     let lock = fs::create_dir_all(&cache)
         .and_then(|()| File::create(cache.join("lock")))
-        .with_context(unwritable)?;
+        .with_context(write_error)?;
     while let Err(TryLockError::WouldBlock) = lock.try_lock() {
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
-    if home.join(ENTRY).is_file() {
-        return Ok(home);
+    if install_dir.join(ENTRY_POINT).is_file() {
+        return Ok(install_dir);
     }
-    announce(&home);
-    // Beside its home and then renamed, so that an install which was cut short is never used.
-    let staging = tempfile::tempdir_in(&cache).with_context(unwritable)?;
+    on_install(&install_dir);
+    // Install into a temporary folder and then rename it, so that an interrupted installation is
+    // never used.
+    let staging = tempfile::tempdir_in(&cache).with_context(write_error)?;
     fs::write(staging.path().join("package.json"), "{}")?;
     let mut npm = Command::new(if cfg!(windows) { "npm.cmd" } else { "npm" });
     npm.args([
@@ -152,19 +156,19 @@ async fn install(announce: impl FnOnce(&Path)) -> Result<PathBuf> {
         "--loglevel=error",
         &format!("azurite@{VERSION}"),
     ]);
-    let ran = npm
+    let output = npm
         .current_dir(staging.path())
         .stdin(Stdio::null())
         .kill_on_drop(true)
         .output()
         .await;
-    let ran = ran.with_context(|| format!("could not run npm. {NEEDS_NODE}"))?;
+    let output = output.with_context(|| format!("could not run npm. {NEEDS_NODE}"))?;
     ensure!(
-        ran.status.success(),
+        output.status.success(),
         "npm could not install azurite@{VERSION}:\n{}",
-        String::from_utf8_lossy(&ran.stderr).trim()
+        String::from_utf8_lossy(&output.stderr).trim()
     );
-    let _ = fs::remove_dir_all(&home);
-    fs::rename(staging.path(), &home).with_context(unwritable)?;
-    Ok(home)
+    let _ = fs::remove_dir_all(&install_dir);
+    fs::rename(staging.path(), &install_dir).with_context(write_error)?;
+    Ok(install_dir)
 }

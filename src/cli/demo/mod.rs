@@ -1,4 +1,4 @@
-//! `requeue demo`: the real engine, worker and HTTP step, on Azurite.
+//! `requeue demo`, which runs the real engine, worker and HTTP step on Azurite.
 
 mod api;
 pub(crate) mod azurite;
@@ -25,16 +25,16 @@ use crate::startup::{Components, Steps};
 use crate::util::time::HumanDuration;
 use crate::worker::Worker;
 
-const HOST: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
-const OPTIONS: &str =
+const HOST_JSON: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
+const FUNCTION_OPTIONS: &str =
     "{http: {url: '%API%'}, retry: {maxAttempts: 4, firstDelay: '1s', factor: 2, jitter: 0}}";
 
-/// Far longer than the orders need. It ends a demo that has gone wrong.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// The time limit for a demo that has gone wrong. It is much longer than the orders need.
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Stay up afterwards, with the console on the parked messages
+    /// Keep running afterwards, and serve the web console for the parked messages
     #[arg(long)]
     console: bool,
 }
@@ -42,33 +42,33 @@ pub(super) struct Args {
 impl Args {
     pub(super) async fn run(self) -> Result<()> {
         let stop = signals::stop()?;
-        say!("Starting Azurite, a Storage emulator, and a payments API that is having a bad day.")?;
-        let announce = |home: &std::path::Path| {
+        say!("Starting Azurite, a Storage emulator, and an unreliable payments API.")?;
+        let on_install = |install_dir: &std::path::Path| {
             output::note(&format!(
-                "installing Azurite with npm, this once, into {}",
-                home.display()
+                "installing Azurite with npm into {} (first run only)",
+                install_dir.display()
             ));
         };
-        let Some(azurite) = stop
-            .run_until_cancelled(Azurite::start(&[], announce))
+        let azurite = match stop
+            .run_until_cancelled(Azurite::start(&[], on_install))
             .await
-            .transpose()?
-        else {
-            return Ok(());
+        {
+            Some(started) => started?,
+            None => return Ok(()),
         };
-        let shown = stop.run_until_cancelled(self.show(&azurite)).await;
+        let result = stop.run_until_cancelled(self.run_scenario(&azurite)).await;
         azurite.stop().await;
-        shown.unwrap_or(Ok(()))
+        result.unwrap_or(Ok(()))
     }
 
-    async fn show(&self, azurite: &Azurite) -> Result<()> {
+    async fn run_scenario(&self, azurite: &Azurite) -> Result<()> {
         let (api, address) = Api::start().await?;
         let settings = [
             ("AzureWebJobsStorage", azurite.connection_string()),
             ("API", format!("http://{address}/charges")),
         ];
         let config = Config::load(
-            &Files::single("ProcessQueue", "orders", HOST, OPTIONS),
+            &Files::single("ProcessQueue", "orders", HOST_JSON, FUNCTION_OPTIONS),
             Settings::from_iter(settings),
         )?;
         let Components {
@@ -76,31 +76,25 @@ impl Args {
             poison,
             ..
         } = Components::build(&config, &Steps::default())?;
-        let (engine, routes) = (
-            engines.pop().context("the demo has no function")?,
-            PoisonApi::new(poison, Duration::MAX),
-        );
+        let engine = engines.pop().context("the demo has no function")?;
+        let routes = PoisonApi::new(poison, Duration::MAX);
 
         say!(
-            "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and doubles.\n",
+            "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and \
+             doubles.\n",
             ORDERS.len()
         )?;
         let store = engine.store();
         for order in &ORDERS {
-            store
-                .source_queue()
-                .send(
-                    &store.encoding().encode(&serde_json::to_vec(order)?)?,
-                    Duration::ZERO,
-                )
-                .await?;
+            let text = store.encoding().encode(&serde_json::to_vec(order)?)?;
+            store.source_queue().send(&text, Duration::ZERO).await?;
         }
         let (sender, reports) = unbounded_channel();
         let observer = Box::new(move |report: &Report| drop(sender.send(report.clone())));
         let worker = Worker {
             engine,
             host: config.host,
-            lease: PATIENCE,
+            lease: TIMEOUT,
             observer,
         };
         let _worker = AbortOnDropHandle::new(tokio::spawn(worker.run(CancellationToken::new())));
@@ -109,11 +103,11 @@ impl Args {
             reports,
             start: Instant::now(),
         };
-        tokio::time::timeout(PATIENCE, timeline.follow(ORDERS.len()))
+        tokio::time::timeout(TIMEOUT, timeline.follow(ORDERS.len()))
             .await
             .context("the orders did not finish")??;
 
-        summarise(&routes, &api).await?;
+        print_summary(&routes, &api).await?;
         if !self.console {
             return Ok(say!(
                 "\nTo inspect and replay them in a browser, run the demo with --console."
@@ -122,7 +116,8 @@ impl Args {
         api.recover();
         let console = Console::bind(routes, 0).await?;
         say!(
-            "\nThe API has recovered. Replay the parked orders at\n\n  {}\n\nCtrl-C ends the demo.\n",
+            "\nThe API has recovered. Replay the parked orders at\n\n  {}\n\n\
+             Press Ctrl-C to end the demo.\n",
             console.url()
         )?;
         tokio::select! {
@@ -139,17 +134,18 @@ struct Timeline {
 }
 
 impl Timeline {
-    /// Prints what happens, until this many messages are done or parked.
-    async fn follow(&mut self, mut messages: usize) -> Result<()> {
-        while messages > 0 {
+    /// Prints each delivery, until `remaining` messages have succeeded or been parked.
+    async fn follow(&mut self, mut remaining: usize) -> Result<()> {
+        while remaining > 0 {
             let Report {
                 id,
                 attempt,
                 kind,
                 disposition,
             } = self.reports.recv().await.context("the worker stopped")?;
-            let (kind, disposition) = (kind.unwrap_or_default(), disposition?);
-            let what = match disposition {
+            let kind = kind.unwrap_or_default();
+            let disposition = disposition?;
+            let outcome = match disposition {
                 Disposition::Done | Disposition::Restored => "succeeded".to_owned(),
                 Disposition::Requeued { delay, .. } if kind == "http_429" => {
                     format!(
@@ -161,26 +157,25 @@ impl Timeline {
                     format!("{kind}  retry in {}", HumanDuration(delay))
                 }
                 Disposition::Parked(Reason::Permanent) => {
-                    format!("{kind}  parked: no retry can mend this")
+                    format!("{kind}  parked: permanent failure")
                 }
                 Disposition::Parked(_) => format!("{kind}  parked: out of attempts"),
             };
             say!(
-                "{:5.1}s  {}  attempt {attempt}  {what}",
+                "{:5.1}s  {}  attempt {attempt}  {outcome}",
                 self.start.elapsed().as_secs_f32(),
                 self.api.name(&id)
             )?;
-            messages -= usize::from(matches!(
-                disposition,
-                Disposition::Done | Disposition::Parked(_)
-            ));
+            if matches!(disposition, Disposition::Done | Disposition::Parked(_)) {
+                remaining -= 1;
+            }
         }
         Ok(())
     }
 }
 
-/// Reads the parked messages back from Storage.
-async fn summarise(routes: &PoisonApi, api: &Api) -> Result<()> {
+/// Reads the parked messages back from Storage and prints them.
+async fn print_summary(routes: &PoisonApi, api: &Api) -> Result<()> {
     for poison in routes.functions.iter() {
         let parked = poison
             .list(&Selector::default(), false, &ScanContext::default())
@@ -192,12 +187,12 @@ async fn summarise(routes: &PoisonApi, api: &Api) -> Result<()> {
             parked.len()
         )?;
         let entries = parked.iter().map(|message| &message.entry);
-        let rows = entries.map(|it| {
+        let rows = entries.map(|entry| {
             [
-                api.name(it.id()),
-                it.reason.to_string(),
-                it.attempts().to_string(),
-                it.error().to_owned(),
+                api.name(entry.id()),
+                entry.reason.to_string(),
+                entry.attempts().to_string(),
+                entry.error().to_owned(),
             ]
         });
         output::table(["MESSAGE", "REASON", ">ATTEMPTS", "LAST ERROR"], rows)?;

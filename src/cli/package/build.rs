@@ -12,27 +12,28 @@ use crate::cli::output::note;
 const MUSL: &str = "x86_64-unknown-linux-musl";
 const GNU: &str = "x86_64-unknown-linux-gnu";
 
-/// Before this, a static glibc loads the machine's own libraries to resolve a host name.
-const SELF_SUFFICIENT_GLIBC: Version = Version(2, 34);
+/// The oldest glibc that can be linked statically. An older one loads the machine's own libraries
+/// to resolve a host name.
+const MIN_STATIC_GLIBC: Version = Version(2, 34);
 
-/// Tells cargo-zigbuild which Python to run. Its own default is `python3`.
+/// The environment variable that selects the Python for cargo-zigbuild. Its default is `python3`.
 const ZIGBUILD_PYTHON: &str = "CARGO_ZIGBUILD_PYTHON_PATH";
 
-/// The names that Python has on Linux and macOS, and on Windows.
+/// The names of Python's executable on Linux, macOS and Windows.
 const PYTHONS: [&str; 3] = ["python3", "python", "py"];
 
-/// What this machine has to build with.
+/// The build tools that are available on this machine.
 struct Tools {
     musl: bool,
     zigbuild: bool,
-    /// The Python that has the package `ziglang`.
+    /// The Python executable that has the `ziglang` package.
     python: Option<String>,
-    /// Its own glibc, if it is Linux x86-64.
+    /// The machine's glibc version, if it runs Linux x86-64.
     native_glibc: Option<Version>,
 }
 
 #[derive(Debug, PartialEq)]
-enum RouteTemplate {
+enum BuildMethod {
     Musl,
     Zig,
     Static,
@@ -41,15 +42,16 @@ enum RouteTemplate {
 impl Tools {
     fn find(root: &Path) -> Self {
         let output = |program: &str, args: &[&str]| {
-            let ran = Command::new(program)
+            let result = Command::new(program)
                 .args(args)
                 .current_dir(root)
                 .stdin(Stdio::null())
                 .output()
                 .ok()?;
-            ran.status
-                .success()
-                .then(|| String::from_utf8_lossy(&ran.stdout).trim().to_owned())
+            if !result.status.success() {
+                return None;
+            }
+            Some(String::from_utf8_lossy(&result.stdout).trim().to_owned())
         };
         let runs = |program: &str, args: &[&str]| output(program, args).is_some();
         let has_target = |target| {
@@ -57,17 +59,19 @@ impl Tools {
                 .is_some_and(|dir| Path::new(&dir).is_dir())
         };
         let has_zigbuild = has_target(GNU) && runs("cargo-zigbuild", &["--version"]);
-        let chosen = std::env::var(ZIGBUILD_PYTHON).ok();
-        let python = chosen
+        let configured_python = std::env::var(ZIGBUILD_PYTHON).ok();
+        let python = configured_python
             .into_iter()
             .chain(PYTHONS.map(String::from))
             .find(|python| has_zigbuild && runs(python, &["-m", "ziglang", "version"]));
         let is_native = cfg!(all(target_os = "linux", target_arch = "x86_64"));
+        // The TLS library contains C code, so musl needs a C compiler as well as the Rust target.
+        let has_musl_gcc = || {
+            (is_native && runs("musl-gcc", &["--version"]))
+                || runs("x86_64-linux-musl-gcc", &["--version"])
+        };
         Self {
-            // The TLS library has C in it, so the target alone is not enough.
-            musl: has_target(MUSL)
-                && ((is_native && runs("musl-gcc", &["--version"]))
-                    || runs("x86_64-linux-musl-gcc", &["--version"])),
+            musl: has_target(MUSL) && has_musl_gcc(),
             zigbuild: has_zigbuild && (python.is_some() || runs("zig", &["version"])),
             python,
             native_glibc: output("getconf", &["GNU_LIBC_VERSION"])
@@ -76,39 +80,43 @@ impl Tools {
         }
     }
 
-    fn route(&self) -> Result<RouteTemplate> {
-        match self {
-            Self { musl: true, .. } => Ok(RouteTemplate::Musl),
-            Self { zigbuild: true, .. } => Ok(RouteTemplate::Zig),
-            Self {
-                native_glibc: Some(glibc),
-                ..
-            } if *glibc >= SELF_SUFFICIENT_GLIBC => Ok(RouteTemplate::Static),
-            _ => bail!(
-                "this machine cannot build for Linux x86-64 yet. Run `pip install cargo-zigbuild ziglang` and \
-                 `rustup target add {GNU}`, or build elsewhere and pass --binary FILE"
-            ),
+    fn build_method(&self) -> Result<BuildMethod> {
+        if self.musl {
+            Ok(BuildMethod::Musl)
+        } else if self.zigbuild {
+            Ok(BuildMethod::Zig)
+        } else if self
+            .native_glibc
+            .is_some_and(|glibc| glibc >= MIN_STATIC_GLIBC)
+        {
+            Ok(BuildMethod::Static)
+        } else {
+            bail!(
+                "this machine cannot build for Linux x86-64 yet. Run \
+                 `pip install cargo-zigbuild ziglang` and `rustup target add {GNU}`, or build \
+                 elsewhere and pass --binary FILE"
+            )
         }
     }
 }
 
-/// Builds the crate in `root`, and gives the path of its binary.
+/// Builds the crate in `root`, and returns the path of its binary.
 pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     let tools = Tools::find(root);
-    let route = tools.route()?;
+    let build_method = tools.build_method()?;
     cargo.envs(tools.python.map(|python| (ZIGBUILD_PYTHON, python)));
-    let (verb, target, how) = match route {
-        RouteTemplate::Musl => ("build", MUSL.to_owned(), "for musl"),
-        RouteTemplate::Zig => (
+    let (subcommand, target, description) = match build_method {
+        BuildMethod::Musl => ("build", MUSL.to_owned(), "for musl"),
+        BuildMethod::Zig => (
             "zigbuild",
-            format!("{GNU}.{}", super::elf::NEWEST_GLIBC),
+            format!("{GNU}.{}", super::elf::MAX_GLIBC),
             "with cargo zigbuild",
         ),
-        RouteTemplate::Static => ("build", GNU.to_owned(), "with glibc linked in"),
+        BuildMethod::Static => ("build", GNU.to_owned(), "with glibc linked in"),
     };
     cargo.current_dir(root).args([
-        verb,
+        subcommand,
         "--release",
         "--bins",
         "--target",
@@ -120,31 +128,32 @@ pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
         let manifest = Path::new(env!("CARGO_MANIFEST_DIR")).join("Cargo.toml");
         ensure!(
             manifest.is_file(),
-            "the app has no Cargo.toml, and requeue's own source is gone; pass --binary FILE"
+            "the app has no Cargo.toml, and requeue's source was not found; pass --binary FILE"
         );
         cargo.arg("--manifest-path").arg(manifest);
     }
-    if route == RouteTemplate::Static {
+    if build_method == BuildMethod::Static {
         let flags = std::env::var("RUSTFLAGS").unwrap_or_default();
         cargo.env(
             "RUSTFLAGS",
             format!("{flags} -C target-feature=+crt-static").trim(),
         );
     }
-    note(&format!("building {how}"));
+    note(&format!("building {description}"));
     let built = cargo
         .stderr(Stdio::inherit())
         .output()
         .context("could not run cargo; install Rust, or pass --binary FILE")?;
     ensure!(
         built.status.success(),
-        "the build failed; cargo says why above"
+        "the build failed; see cargo's output above"
     );
-    binary(&String::from_utf8_lossy(&built.stdout), executable)
+    find_binary(&String::from_utf8_lossy(&built.stdout), executable)
 }
 
-/// The binary that cargo's messages name: the only one, or else the one called `executable`.
-fn binary(messages: &str, executable: &str) -> Result<PathBuf> {
+/// Finds the binary in cargo's JSON messages. If there are several, it returns the one named
+/// `executable`.
+fn find_binary(messages: &str, executable: &str) -> Result<PathBuf> {
     #[derive(Deserialize)]
     struct Artifact {
         executable: PathBuf,
@@ -153,14 +162,15 @@ fn binary(messages: &str, executable: &str) -> Result<PathBuf> {
     let built: Vec<PathBuf> = messages
         .lines()
         .filter_map(|line| serde_json::from_str(line).ok())
-        .map(|it: Artifact| it.executable)
+        .map(|artifact: Artifact| artifact.executable)
         .collect();
-    let is_it =
+    let is_match =
         |path: &&PathBuf| built.len() == 1 || path.file_name() == Path::new(executable).file_name();
-    let found = built.iter().find(is_it).cloned();
+    let found = built.iter().find(is_match).cloned();
     found.with_context(|| {
         format!(
-            "the crate has {} binaries, and none is called {executable}; rename one, or pass --binary FILE",
+            "the crate has {} binaries, and none is called {executable}; rename one, or pass \
+             --binary FILE",
             built.len()
         )
     })
@@ -171,31 +181,31 @@ mod tests {
     use super::*;
 
     #[test]
-    fn takes_the_best_route_that_the_machine_has() {
-        let route = |musl, zigbuild, native_glibc| {
+    fn chooses_the_best_available_build_method() {
+        let build_method = |musl, zigbuild, native_glibc| {
             Tools {
                 musl,
                 zigbuild,
                 python: None,
                 native_glibc,
             }
-            .route()
+            .build_method()
         };
         assert_eq!(
-            route(true, true, Some(Version(2, 36))).unwrap(),
-            RouteTemplate::Musl
+            build_method(true, true, Some(Version(2, 36))).unwrap(),
+            BuildMethod::Musl
         );
         assert_eq!(
-            route(false, true, Some(Version(2, 36))).unwrap(),
-            RouteTemplate::Zig
+            build_method(false, true, Some(Version(2, 36))).unwrap(),
+            BuildMethod::Zig
         );
         assert_eq!(
-            route(false, false, Some(Version(2, 36))).unwrap(),
-            RouteTemplate::Static
+            build_method(false, false, Some(Version(2, 36))).unwrap(),
+            BuildMethod::Static
         );
         for glibc in [None, Some(Version(2, 31))] {
             assert!(
-                route(false, false, glibc)
+                build_method(false, false, glibc)
                     .unwrap_err()
                     .to_string()
                     .contains("pip install cargo-zigbuild")

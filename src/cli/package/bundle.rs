@@ -1,4 +1,4 @@
-//! The files of a package, written alike to a folder and to a zip.
+//! The files of a package, which are written to both a folder and a zip.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -14,8 +14,8 @@ use zip::{System, ZipArchive, ZipWriter};
 use super::exclusions::Exclusions;
 use crate::cli::output::note;
 
-/// The comment on a zip that this command wrote, and so may replace.
-const MARK: &str = "requeue package";
+/// The zip comment that identifies a package that this command wrote, and can therefore overwrite.
+const ZIP_COMMENT: &str = "requeue package";
 
 pub(super) struct Bundle {
     folder: PathBuf,
@@ -25,34 +25,42 @@ pub(super) struct Bundle {
 }
 
 impl Bundle {
-    /// Refuses a folder or a zip that holds anything but an earlier package.
+    /// Creates an empty bundle. Fails if the output folder or zip contains anything other than an
+    /// earlier package.
     pub(super) fn new(folder: &Path) -> Result<Self> {
         let name = folder.file_name().with_context(|| {
             format!(
-                "--out {} names no folder of its own; try --out dist",
+                "--out {} does not end in a folder name; try --out dist",
                 folder.display()
             )
         })?;
         let zip = folder.with_file_name(format!("{}.zip", name.display()));
-        let earlier = File::open(&zip)
+        let earlier_zip = File::open(&zip)
             .ok()
             .and_then(|file| ZipArchive::new(file).ok())
-            .filter(|zip| zip.comment() == MARK.as_bytes());
-        let refusal = |path: &Path| {
+            .filter(|zip| zip.comment() == ZIP_COMMENT.as_bytes());
+        let overwrite_error = |path: &Path| {
             format!(
-                "{} is not from an earlier package, and would be lost; move it, or choose another --out",
+                "{} is not from an earlier package, and would be lost; move it, or choose \
+                 another --out",
                 path.display()
             )
         };
-        ensure!(earlier.is_some() || !zip.exists(), refusal(&zip));
+        ensure!(
+            earlier_zip.is_some() || !zip.exists(),
+            overwrite_error(&zip)
+        );
         if folder.exists() {
             for entry in WalkDir::new(folder) {
                 let entry = entry?;
                 let name = entry_name(entry.path().strip_prefix(folder)?);
-                let is_ours = earlier
+                let is_from_package = earlier_zip
                     .as_ref()
                     .is_some_and(|zip| zip.index_for_name(&name).is_some());
-                ensure!(entry.file_type().is_dir() || is_ours, refusal(entry.path()));
+                ensure!(
+                    entry.file_type().is_dir() || is_from_package,
+                    overwrite_error(entry.path())
+                );
             }
         }
         Ok(Self {
@@ -69,35 +77,37 @@ impl Bundle {
         Ok(())
     }
 
-    /// Adds a function's folder, less the `exclusions`.
+    /// Adds a function's folder, except for the files in `exclusions`.
     pub(super) fn add_folder(
         &mut self,
         root: &Path,
         folder: &str,
         exclusions: &Exclusions,
     ) -> Result<()> {
-        let is_wanted = |entry: &walkdir::DirEntry| {
+        let is_included = |entry: &walkdir::DirEntry| {
             entry
                 .path()
                 .strip_prefix(root)
-                .is_ok_and(|path| !exclusions.names(path, entry.file_type().is_dir()))
+                .is_ok_and(|path| !exclusions.matches(path, entry.file_type().is_dir()))
         };
         for entry in WalkDir::new(root.join(folder))
             .follow_links(true)
             .into_iter()
-            .filter_entry(is_wanted)
+            .filter_entry(is_included)
         {
             let entry = entry?;
             let path = entry.path().strip_prefix(root)?;
             if !entry.file_type().is_file() {
                 continue;
             }
-            // Wherever a function.json leads, it has been read as a function, and the app needs it.
-            if path != Path::new(folder).join("function.json")
+            // function.json is included even if it links to an excluded file, because it has been
+            // loaded as a function and the app needs it.
+            let is_function_json = path == Path::new(folder).join("function.json");
+            let is_excluded = !is_function_json
                 && exclusions
-                    .is_alias(path)
-                    .with_context(|| format!("could not read {}", path.display()))?
-            {
+                    .is_link_or_copy_of_excluded(path)
+                    .with_context(|| format!("could not read {}", path.display()))?;
+            if is_excluded {
                 note(&format!(
                     "left out {}, which is a link to a private or ignored file, or a copy of one",
                     path.display()
@@ -113,29 +123,28 @@ impl Bundle {
         self.files.insert(name, (0o755, bytes));
     }
 
-    /// Writes both, and gives the zip's path.
+    /// Writes the folder and the zip, and returns the zip's path.
     pub(super) fn write(self) -> Result<PathBuf> {
         if self.folder.exists() {
             fs::remove_dir_all(&self.folder)?;
         }
         fs::create_dir_all(&self.folder)
-            .with_context(|| format!("could not make {}", self.folder.display()))?;
-        let mut zip = ZipWriter::new(
-            File::create(&self.zip)
-                .with_context(|| format!("could not write {}", self.zip.display()))?,
-        );
-        zip.set_comment(MARK)?;
+            .with_context(|| format!("could not create {}", self.folder.display()))?;
+        let file = File::create(&self.zip)
+            .with_context(|| format!("could not write {}", self.zip.display()))?;
+        let mut zip = ZipWriter::new(file);
+        zip.set_comment(ZIP_COMMENT)?;
         for (name, (mode, bytes)) in &self.files {
-            // On Windows the default system is DOS, whose entries have no run bit.
-            zip.start_file(
-                name,
-                SimpleFileOptions::default()
-                    .system(System::Unix)
-                    .unix_permissions(*mode),
-            )?;
+            // On Windows, the default system is DOS, whose entries have no executable bit.
+            let options = SimpleFileOptions::default()
+                .system(System::Unix)
+                .unix_permissions(*mode);
+            zip.start_file(name, options)?;
             zip.write_all(bytes)?;
             let path = self.folder.join(name);
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
+            if let Some(parent) = path.parent() {
+                fs::create_dir_all(parent)?;
+            }
             fs::write(&path, bytes)
                 .with_context(|| format!("could not write {}", path.display()))?;
             #[cfg(unix)]
@@ -146,7 +155,7 @@ impl Bundle {
     }
 }
 
-/// A zip's names have forward slashes on every system.
+/// Returns a path's zip entry name, which uses forward slashes on every platform.
 fn entry_name(path: &Path) -> String {
     path.iter()
         .map(|part| part.to_string_lossy())

@@ -1,4 +1,4 @@
-//! Whether a binary will run on Azure's Linux workers.
+//! Checks whether a binary will run on Azure's Linux workers.
 
 use std::fmt;
 
@@ -6,10 +6,12 @@ use anyhow::{Context, Result, ensure};
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Architecture, Endianness, Object};
 
-const REBUILD: &str = "build it with `cargo zigbuild --release --target x86_64-unknown-linux-gnu.2.31`, or leave out --binary";
+const REBUILD: &str = "build it with `cargo zigbuild --release \
+                       --target x86_64-unknown-linux-gnu.2.31`, or omit --binary";
 
-/// The oldest image that Functions runs on has this glibc.
-pub(super) const NEWEST_GLIBC: Version = Version(2, 31);
+/// The newest glibc that a binary may require. It is the version in the oldest image that Azure
+/// Functions runs on.
+pub(super) const MAX_GLIBC: Version = Version(2, 31);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Version(pub(super) u32, pub(super) u32);
@@ -27,7 +29,8 @@ impl fmt::Display for Version {
     }
 }
 
-/// Says how the binary is linked, to finish the sentence "The binary …".
+/// Checks the binary, and returns a description of how it is linked that completes the sentence
+/// "The binary …".
 pub(super) fn check(bytes: &[u8]) -> Result<String> {
     let elf = ElfFile64::<Endianness>::parse(bytes)
         .ok()
@@ -44,26 +47,26 @@ pub(super) fn check(bytes: &[u8]) -> Result<String> {
     };
     ensure!(
         loader == "/lib64/ld-linux-x86-64.so.2",
-        "it needs the loader {loader:?}, which is not there; {REBUILD}"
+        "it needs the loader {loader:?}, which Azure does not have; {REBUILD}"
     );
 
     let sections = elf.elf_section_table();
-    let (mut libraries, names) = sections
+    let (mut libraries, names_index) = sections
         .gnu_verneed(endian, bytes)?
-        .with_context(|| format!("it does not say which glibc it needs; {REBUILD}"))?;
-    let (names, mut needed) = (sections.strings(endian, bytes, names)?, Version(2, 0));
+        .with_context(|| format!("it does not declare which glibc it needs; {REBUILD}"))?;
+    let names = sections.strings(endian, bytes, names_index)?;
+    let mut needed = Version(2, 0);
     while let Some((_, mut versions)) = libraries.next()? {
         while let Some(version) = versions.next()? {
             let name = String::from_utf8_lossy(version.name(endian, names)?);
-            needed = name
-                .strip_prefix("GLIBC_")
-                .and_then(Version::parse)
-                .map_or(needed, |version| version.max(needed));
+            if let Some(glibc) = name.strip_prefix("GLIBC_").and_then(Version::parse) {
+                needed = needed.max(glibc);
+            }
         }
     }
     ensure!(
-        needed <= NEWEST_GLIBC,
-        "it needs glibc {needed}, and may find only {NEWEST_GLIBC}; {REBUILD}"
+        needed <= MAX_GLIBC,
+        "it needs glibc {needed}, but Azure may only have {MAX_GLIBC}; {REBUILD}"
     );
     Ok(format!("needs glibc {needed}"))
 }

@@ -1,5 +1,5 @@
-//! The files that stay out of a package: those that `.funcignore` names, and those that tend to
-//! hold secrets.
+//! The files that are excluded from a package: those that `.funcignore` matches, and those that
+//! often contain secrets.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -13,14 +13,15 @@ use crate::util::text;
 const FUNCIGNORE: &str = ".funcignore";
 
 pub(super) struct Exclusions {
-    /// The app's folder, with its links resolved.
+    /// The app's folder, with symbolic links resolved.
     root: PathBuf,
     ignored: Gitignore,
     local_settings: Option<Vec<u8>>,
 }
 
 impl Exclusions {
-    /// Fails if any part of `.funcignore` cannot be understood, since that part may name a secret.
+    /// Reads `.funcignore`. Fails if any part of it cannot be parsed, because that part may be
+    /// meant to exclude a secret.
     pub(super) fn read(root: &Path) -> Result<Self> {
         let bytes = match fs::read(root.join(FUNCIGNORE)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
@@ -30,13 +31,15 @@ impl Exclusions {
             .map_err(|error| anyhow!("{FUNCIGNORE}: {error}; save it as UTF-8"))?;
         let mut patterns = GitignoreBuilder::new("");
         for (number, line) in (1..).zip(text.lines().flat_map(|line| line.split('\r'))) {
-            // Editors leave indentation, and files that have been joined each bring a byte-order mark.
+            // Ignore indentation, and the byte-order mark that each of several concatenated files
+            // can start with.
             let pattern = line.trim_start_matches('\u{FEFF}').trim_start();
-            // A backslash is an escape to git, and a separator to people who use Windows.
+            // Git treats a backslash as an escape, but Windows users write it as a path separator,
+            // so both forms are added.
             let with_slashes = pattern.replace('\\', "/");
-            let added = patterns.add_line(None, &with_slashes).map(drop);
-            let escaped = patterns.add_line(None, pattern).map(drop);
-            added.or(escaped).with_context(|| {
+            let as_separator = patterns.add_line(None, &with_slashes).map(drop);
+            let as_escape = patterns.add_line(None, pattern).map(drop);
+            as_separator.or(as_escape).with_context(|| {
                 format!("{FUNCIGNORE}:{number}: correct or remove this pattern")
             })?;
         }
@@ -49,8 +52,8 @@ impl Exclusions {
         })
     }
 
-    /// Whether to leave out this path from the app's folder, going by its name.
-    pub(super) fn names(&self, path: &Path, is_folder: bool) -> bool {
+    /// Returns whether a path, relative to the app's folder, is excluded by its name.
+    pub(super) fn matches(&self, path: &Path, is_folder: bool) -> bool {
         path.iter().any(is_private)
             || self
                 .ignored
@@ -58,28 +61,28 @@ impl Exclusions {
                 .is_ignore()
     }
 
-    /// Whether the file at this path is one that stays out, under another name: a link to it, or a
-    /// copy of local.settings.json.
-    pub(super) fn is_alias(&self, path: &Path) -> io::Result<bool> {
-        let mut hop = self.root.join(path);
-        // This fails on a cycle of links, so the loop ends.
-        let bytes = fs::read(&hop)?;
-        while let (Some(folder), Some(name)) = (hop.parent(), hop.file_name()) {
+    /// Returns whether the file is an excluded file under another name: a link to one, or a copy of
+    /// local.settings.json.
+    pub(super) fn is_link_or_copy_of_excluded(&self, path: &Path) -> io::Result<bool> {
+        let mut current = self.root.join(path);
+        // This read fails if the links form a cycle, so the loop below always ends.
+        let bytes = fs::read(&current)?;
+        while let (Some(folder), Some(name)) = (current.parent(), current.file_name()) {
             let folder = fs::canonicalize(folder)?;
             let file = folder.join(name);
-            // Outside the app, the folders that it shares with the app say nothing.
-            let shared = file
+            // For a file outside the app, ignore the parent folders that it shares with the app.
+            let common_depth = file
                 .iter()
                 .zip(&self.root)
-                .take_while(|(theirs, ours)| theirs == ours)
+                .take_while(|(file_part, root_part)| file_part == root_part)
                 .count();
-            if self.names(&file.iter().skip(shared).collect::<PathBuf>(), false) {
+            if self.matches(&file.iter().skip(common_depth).collect::<PathBuf>(), false) {
                 return Ok(true);
             }
             let Ok(target) = fs::read_link(&file) else {
                 break;
             };
-            hop = folder.join(target);
+            current = folder.join(target);
         }
         Ok(self.local_settings == Some(bytes))
     }

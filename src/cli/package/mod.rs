@@ -19,13 +19,13 @@ use crate::startup::UserCode;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The folder to write. The zip goes beside it [default: dist, in the app's folder]
+    /// The output folder. The zip is written next to it [default: dist, in the app's folder]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// Take this binary, built elsewhere for Linux x86-64, and build nothing
+    /// Use this prebuilt Linux x86-64 binary instead of building one
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
-    /// Package the app even if the offline check finds faults in its files
+    /// Package the app even if the offline check finds errors in its files
     #[arg(long)]
     skip_check: bool,
 }
@@ -35,7 +35,8 @@ impl Args {
         if !self.skip_check {
             self.check(root, config, code)?;
         }
-        let (executable, exclusions) = (executable(config)?, Exclusions::read(root)?);
+        let executable = executable_path(config)?;
+        let exclusions = Exclusions::read(root)?;
         let out = self.out.unwrap_or_else(|| {
             root.join("dist")
                 .components()
@@ -43,9 +44,10 @@ impl Args {
                 .collect()
         });
         let mut bundle = Bundle::new(&out)?;
-        let binary = self
-            .binary
-            .map_or_else(|| build::build(root, &executable), Ok)?;
+        let binary = match self.binary {
+            Some(binary) => binary,
+            None => build::build(root, &executable)?,
+        };
         let bytes = std::fs::read(&binary)
             .with_context(|| format!("could not read {}", binary.display()))?;
         let linking = elf::check(&bytes)
@@ -75,14 +77,15 @@ impl Args {
         for name in &config.named_settings {
             say!("  {name}")?;
         }
-        // Without local.settings.json, `func` cannot tell what kind of app it is.
+        // The package has no local.settings.json, so `func` needs `--custom` to know the runtime.
         Ok(say!(
             "\nPublish it with:\n\n  cd {} && func azure functionapp publish <APP_NAME> --custom",
             shell_word(&out)
         )?)
     }
 
-    /// The offline check, less this machine's settings, which the app in Azure will not have.
+    /// Runs the offline check without this machine's settings, which the app will not have in
+    /// Azure.
     fn check(&self, root: &Path, config: &Config, code: &UserCode) -> Result<()> {
         let mut program = super::check::program(root, code);
         program.may_be_other_binary |= self.binary.is_some() && code.steps.is_empty();
@@ -98,8 +101,9 @@ impl Args {
     }
 }
 
-/// `defaultExecutablePath`, which `func` gives the run bit only if it equals a zip entry's name.
-fn executable(config: &Config) -> Result<String> {
+/// Returns `defaultExecutablePath`. `func` sets the executable bit only if this path exactly
+/// matches a zip entry's name.
+fn executable_path(config: &Config) -> Result<String> {
     const KEY: &str = "host.json: customHandler.description.defaultExecutablePath";
     let path = config
         .host_file
@@ -111,7 +115,8 @@ fn executable(config: &Config) -> Result<String> {
         .all(|part| !["", ".", ".."].contains(&part) && !part.contains(['\\', ':', '%']));
     ensure!(
         is_plain && path != "host.json",
-        r#"{KEY} is {path:?}, which `func` would not make runnable; write a plain name such as "handler""#
+        "{KEY} is {path:?}, which `func` would not make executable; write a plain name such as \
+         \"handler\""
     );
     Ok(path)
 }
