@@ -1,4 +1,4 @@
-//! The console, in a browser and behind its local door.
+//! Tests the console in a browser, and the access checks of its local server.
 
 use std::io::Write;
 use std::path::Path;
@@ -9,7 +9,7 @@ use tokio::process::Command;
 use crate::common::{App, Handler, KEY, assert_has, client, fetch, noise, parked, payload};
 
 #[tokio::test]
-async fn the_local_console_needs_its_token_and_its_own_host() {
+async fn the_local_console_checks_the_token_and_the_host_header() {
     let app = App::new(json!({}));
     app.poison.put("x").await;
     let mut console = app.spawn(&["poison", "console"]);
@@ -27,13 +27,13 @@ async fn the_local_console_needs_its_token_and_its_own_host() {
             .post(format!("{origin}/ProcessQueue/discard"))
             .body(r#"{"all": true}"#)
     };
-    let json = || discard().header("content-type", "application/json");
+    let json_discard = || discard().header("content-type", "application/json");
     for (request, status) in [
         (client().get(origin), 401),
-        (json(), 401),
-        (json().header("x-functions-key", &token[1..]), 401),
+        (json_discard(), 401),
+        (json_discard().header("x-functions-key", &token[1..]), 401),
         (
-            json()
+            json_discard()
                 .header("x-functions-key", token)
                 .header("host", "other.example"),
             403,
@@ -45,30 +45,28 @@ async fn the_local_console_needs_its_token_and_its_own_host() {
             400,
         ),
     ] {
-        assert_eq!(
-            (fetch(request).await.0, app.poison.count().await),
-            (status, 1)
-        );
+        assert_eq!(fetch(request).await.0, status);
+        assert_eq!(app.poison.count().await, 1);
     }
     assert_eq!(
-        fetch(json().header("x-functions-key", token)).await,
+        fetch(json_discard().header("x-functions-key", token)).await,
         (200, json!({"discarded": 1, "complete": true}))
     );
 }
 
-/// `REQUEUE_REQUIRE_BROWSER` makes a missing browser a failure.
+/// This test is skipped if there is no browser, unless `REQUEUE_REQUIRE_BROWSER` is set.
 #[tokio::test]
 async fn the_console_works_in_a_browser() {
     let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
     let mut browsers = ["chromium", "chromium-browser", "google-chrome"]
         .into_iter()
-        .flat_map(|name| folders.iter().map(move |it| it.join(name)));
+        .flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
     let Some(browser) = browsers.find(|path| path.is_file()) else {
         assert!(
             std::env::var_os("REQUEUE_REQUIRE_BROWSER").is_none(),
             "there is no chromium on PATH"
         );
-        // Not `eprintln!`, which the test runner would hide.
+        // The test runner would capture the output of `eprintln!`.
         return writeln!(
             std::io::stderr(),
             "skipped the console's browser test: there is no chromium on PATH"
@@ -77,7 +75,7 @@ async fn the_console_works_in_a_browser() {
     };
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/browser");
     if !folder.join("node_modules/playwright-core").is_dir() {
-        succeed(
+        run_successfully(
             Command::new("npm")
                 .args(["install", "--no-package-lock", "--ignore-scripts"])
                 .current_dir(&folder),
@@ -114,7 +112,7 @@ async fn the_console_works_in_a_browser() {
     app.poison(&["sweep", "-f", "ProcessQueue"]).await;
     let handler = Handler::start(&app).await;
     let url = format!("{}/api/poison?code={KEY}", handler.gateway(&app).await);
-    succeed(
+    run_successfully(
         Command::new("node")
             .arg("console.test.mjs")
             .arg(browser)
@@ -125,18 +123,19 @@ async fn the_console_works_in_a_browser() {
 
     assert_eq!(
         payload(&app.queue.peek_json().await[0]),
-        br#"{"mended": true}"#
+        br#"{"fixed": true}"#
     );
-    assert_eq!((app.queue.count().await, app.poison.count().await), (39, 3));
+    assert_eq!(app.queue.count().await, 39);
+    assert_eq!(app.poison.count().await, 3);
     assert!(!(handler.process.out() + &handler.process.err()).contains(KEY));
 }
 
-async fn succeed(command: &mut Command) {
-    let ran = command.kill_on_drop(true).output().await.unwrap();
+async fn run_successfully(command: &mut Command) {
+    let output = command.kill_on_drop(true).output().await.unwrap();
     assert!(
-        ran.status.success(),
+        output.status.success(),
         "{}{}",
-        String::from_utf8_lossy(&ran.stdout),
-        String::from_utf8_lossy(&ran.stderr)
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
     );
 }

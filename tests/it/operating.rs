@@ -1,4 +1,4 @@
-//! Discarding with care, and lists that are too large for one answer.
+//! Tests confirmation prompts, `discard --export`, and lists that need several pages.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -25,7 +25,7 @@ async fn park(app: &App, count: usize) {
 
 #[cfg(unix)]
 #[tokio::test]
-async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
+async fn a_terminal_gets_a_prompt_even_if_the_output_is_redirected() {
     use crate::common::Terminal;
 
     let app = App::new(json!({}));
@@ -33,15 +33,15 @@ async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
     for (command, question) in [
         (
             "poison discard --all",
-            "Discard, for good, 2 messages of ProcessQueue? [y/N] ",
+            "Permanently discard 2 messages of ProcessQueue? [y/N] ",
         ),
         (
             "poison discard --all 2>&1 | tee log",
-            "Discard, for good, 2 messages",
+            "Permanently discard 2 messages",
         ),
         (
             "poison discard --all --json >log 2>&1",
-            "Discard, for good, 2 messages",
+            "Permanently discard 2 messages",
         ),
         ("poison replay --all 2>/dev/null", "Replay 2 messages"),
     ] {
@@ -53,7 +53,7 @@ async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
 
     let mut terminal = Terminal::run(&app, "poison discard --all 2>&1 | tee log");
     terminal.wait_for("[y/N]").await;
-    let late = app.poison.put("parked while the question was open").await;
+    let late = app.poison.put("parked while the prompt was open").await;
     terminal.type_and_wait("y\n").await;
     terminal.wait_for("Discarded 2 messages.").await;
     assert_eq!(app.parked().await[0]["id"], late);
@@ -66,14 +66,13 @@ async fn a_person_at_a_terminal_is_asked_wherever_the_output_goes() {
 #[tokio::test]
 async fn discard_with_export_keeps_every_message_that_it_deletes() {
     let proxy = Proxy::strict().await;
-    let (app, large) = (App::new(json!({})).through(&proxy), noise(1, 49_152));
+    let app = App::new(json!({})).through(&proxy);
+    let large = noise(1, 49_152);
     park(&app, 40).await;
     app.poison.put(&large).await;
     app.poison(&["sweep"]).await;
-    let (before, discard) = (
-        app.parked().await,
-        ["poison", "discard", "--all", "--export", "kept.jsonl"],
-    );
+    let before = app.parked().await;
+    let discard = ["poison", "discard", "--all", "--export", "kept.jsonl"];
 
     for unusable in ["nowhere/kept.jsonl", "ProcessQueue"] {
         assert_has(
@@ -84,7 +83,8 @@ async fn discard_with_export_keeps_every_message_that_it_deletes() {
         );
     }
     app.run(&[&discard[..], &["--dry-run"]].concat()).await.ok();
-    assert!(app.poison.count().await == 41 && !app.path("kept.jsonl").exists());
+    assert_eq!(app.poison.count().await, 41);
+    assert!(!app.path("kept.jsonl").exists());
 
     // The first run fails partway, after an earlier one was killed in the middle of a line.
     app.write("kept.jsonl", r#"{"id": "cut"#);
@@ -106,34 +106,35 @@ async fn discard_with_export_keeps_every_message_that_it_deletes() {
         .skip(1)
         .map(|line| serde_json::from_str(line).unwrap())
         .collect();
-    assert!(
-        before.iter().all(|message| kept.contains(message))
-            && kept.iter().any(|it| payload(it) == large)
-    );
-    assert_eq!((app.poison.count().await, app.queue.blobs().await), (0, 0));
+    assert!(before.iter().all(|message| kept.contains(message)));
+    assert!(kept.iter().any(|message| payload(message) == large));
+    assert_eq!(app.poison.count().await, 0);
+    assert_eq!(app.queue.blobs().await, 0);
 }
 
-/// The shell's limit on file size stands in for a full disk.
+/// The shell's file size limit simulates a full disk.
 #[cfg(unix)]
 #[tokio::test]
 async fn a_message_that_cannot_be_exported_is_not_discarded() {
     let app = App::new(json!({}));
     park(&app, 3).await;
-    let ran = app
+    let output = app
         .shell("trap '' XFSZ; ulimit -f 0; \"$0\" poison discard --all --export kept.jsonl")
         .output()
         .await
         .unwrap();
     assert_has(
-        String::from_utf8(ran.stderr).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
         "could not write to kept.jsonl",
     );
-    assert_eq!((ran.status.code(), app.parked().await.len()), (Some(1), 3));
+    assert_eq!(output.status.code(), Some(1));
+    assert_eq!(app.parked().await.len(), 3);
 }
 
-/// Follows `nextCursor` through a route, and gives each answer's size and messages.
+/// Follows `nextCursor` through a route's pages, and returns each response's size and messages.
 async fn pages(url: &str) -> Vec<(usize, Vec<Value>)> {
-    let (mut pages, mut cursor) = (Vec::new(), String::new());
+    let mut pages = Vec::new();
+    let mut cursor = String::new();
     loop {
         let bytes = client()
             .get(format!("{url}{cursor}"))
@@ -143,12 +144,15 @@ async fn pages(url: &str) -> Vec<(usize, Vec<Value>)> {
             .bytes()
             .await
             .unwrap();
-        let answer: Value = serde_json::from_slice(&bytes).unwrap();
-        pages.push((bytes.len(), answer["messages"].as_array().unwrap().clone()));
-        match answer["nextCursor"].as_str() {
+        let response: Value = serde_json::from_slice(&bytes).unwrap();
+        pages.push((
+            bytes.len(),
+            response["messages"].as_array().unwrap().clone(),
+        ));
+        match response["nextCursor"].as_str() {
             Some(next) if pages.len() < 50 => cursor = format!("&cursor={next}"),
             _ => {
-                assert_eq!(answer["complete"], true);
+                assert_eq!(response["complete"], true);
                 return pages;
             }
         }
@@ -156,24 +160,19 @@ async fn pages(url: &str) -> Vec<(usize, Vec<Value>)> {
 }
 
 #[tokio::test]
-async fn a_list_of_payloads_that_are_all_escapes_stays_small() {
+async fn a_list_of_heavily_escaped_payloads_stays_within_the_size_limit() {
     let api = Api::new(|_| StatusCode::BAD_REQUEST).await;
     let app = App::new(json!({"poison": {"table": "failures"}})).calling(&api);
     app.add_route("Intake", "intake", "anonymous");
     app.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
-    let (host, nuls) = (Host::start(&app).await, vec![0; 10 << 20]);
+    let host = Host::start(&app).await;
+    let nuls = vec![0; 10 << 20];
     let origin = host.handler.gateway(&app).await;
     for _ in 0..3 {
-        assert_eq!(
-            fetch(
-                client()
-                    .post(format!("{origin}/api/intake"))
-                    .body(nuls.clone())
-            )
-            .await
-            .0,
-            202
-        );
+        let request = client()
+            .post(format!("{origin}/api/intake"))
+            .body(nuls.clone());
+        assert_eq!(fetch(request).await.0, 202);
     }
     app.drained().await;
 
@@ -188,21 +187,19 @@ async fn a_list_of_payloads_that_are_all_escapes_stays_small() {
             .collect::<Vec<_>>(),
         [2, 1]
     );
-    assert!(
-        pages
-            .iter()
-            .all(|(size, messages)| *size < 32 << 20
-                && messages.iter().all(|it| payload(it) == nuls))
-    );
+    for (size, messages) in &pages {
+        assert!(*size < 32 << 20);
+        assert!(messages.iter().all(|message| payload(message) == nuls));
+    }
 }
 
 #[tokio::test]
-async fn a_cursor_pages_a_table_past_limits_of_count_and_time() {
+async fn a_cursor_continues_a_table_scan_after_a_count_or_time_limit() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({"timeout": "1s", "poison": {"table": "failures"}})).through(&proxy);
     park(&app, 220).await;
     app.poison(&["sweep"]).await;
-    // A route has half of this.
+    // A route's time limit is half of this.
     app.set("functionTimeout", "00:00:08");
     let handler = Handler::start(&app).await;
     let url = format!(
@@ -214,18 +211,13 @@ async fn a_cursor_pages_a_table_past_limits_of_count_and_time() {
         pages
             .iter()
             .flat_map(|(_, messages)| messages)
-            .map(|it| it["id"].to_string())
+            .map(|message| message["id"].to_string())
             .collect()
     };
 
     let by_count = ids(pages(&format!("{url}&limit=70")).await);
-    assert_eq!(
-        (
-            by_count.len(),
-            by_count.iter().collect::<BTreeSet<_>>().len()
-        ),
-        (220, 220)
-    );
+    assert_eq!(by_count.len(), 220);
+    assert_eq!(by_count.iter().collect::<BTreeSet<_>>().len(), 220);
     proxy.judge(|call| {
         if call.contains("$filter") {
             Verdict::Slow(Duration::from_millis(1200))
@@ -237,7 +229,7 @@ async fn a_cursor_pages_a_table_past_limits_of_count_and_time() {
         ids(pages(&url).await).into_iter().collect::<BTreeSet<_>>(),
         by_count.into_iter().collect()
     );
-    // Pages in which nothing matches move on too.
+    // The cursor also advances past pages in which nothing matches.
     assert_eq!(
         ids(pages(&format!("{url}&contains=order%20219;")).await),
         [r#""m219""#]
@@ -246,12 +238,12 @@ async fn a_cursor_pages_a_table_past_limits_of_count_and_time() {
         fetch(client().get(format!("{url}&cursor=x'"))).await.1["error"]
             .as_str()
             .unwrap(),
-        "give the nextCursor",
+        "pass the nextCursor",
     );
 
     proxy.always(Verdict::Pass);
     let first = app.run(&["poison", "list", "--limit", "200"]).await;
-    let flag = first.err.split("go on with ").nth(1).unwrap().trim();
+    let flag = first.err.split("continue with ").nth(1).unwrap().trim();
     assert_eq!(
         app.poison(&["discard", "--all", flag]).await,
         json!({"discarded": 20, "complete": true})
@@ -259,6 +251,6 @@ async fn a_cursor_pages_a_table_past_limits_of_count_and_time() {
     app.set("requeue.functions.ProcessQueue.poison", Value::Null);
     assert_has(
         app.run(&["poison", "list", flag]).await.failed(),
-        "this store has no such order",
+        "other stores have no stable order",
     );
 }

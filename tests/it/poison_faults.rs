@@ -1,4 +1,5 @@
-//! Poison operations that are swept, interrupted, or run side by side, on a strict, busy account.
+//! Tests sweeps, and interrupted or concurrent poison operations, against a strict, busy storage
+//! account.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +13,8 @@ fn stores() -> [Value; 2] {
     [json!({}), json!({"poison": {"table": "failures"}})]
 }
 
-async fn leave(queue: &Queue, count: usize) -> BTreeSet<Vec<u8>> {
+/// Puts `count` plain messages on the queue, one of them large, and returns their payloads.
+async fn put_messages(queue: &Queue, count: usize) -> BTreeSet<Vec<u8>> {
     let sent: BTreeSet<Vec<u8>> = (1..count)
         .map(|n| format!("order {n}").into_bytes())
         .chain([noise(1, 49_152)])
@@ -24,7 +26,7 @@ async fn leave(queue: &Queue, count: usize) -> BTreeSet<Vec<u8>> {
 }
 
 #[tokio::test]
-async fn a_look_changes_nothing_and_says_when_it_has_not_seen_all() {
+async fn a_scan_changes_nothing_and_reports_when_it_is_incomplete() {
     let app = App::strict(json!({})).await;
     let mut texts = Vec::new();
     for n in 0..40 {
@@ -40,7 +42,7 @@ async fn a_look_changes_nothing_and_says_when_it_has_not_seen_all() {
     assert_eq!(
         listed
             .iter()
-            .filter(|it| it["expiresAt"].is_string())
+            .filter(|message| message["expiresAt"].is_string())
             .count(),
         40
     );
@@ -48,7 +50,7 @@ async fn a_look_changes_nothing_and_says_when_it_has_not_seen_all() {
         app.parked()
             .await
             .iter()
-            .any(|it| it["payload"] == "  padded\t")
+            .any(|message| message["payload"] == "  padded\t")
     );
     assert_eq!(
         app.poison(&["list", "--limit", "40"]).await["complete"],
@@ -72,10 +74,10 @@ async fn a_look_changes_nothing_and_says_when_it_has_not_seen_all() {
 }
 
 #[tokio::test]
-async fn what_a_killed_look_has_hidden_returns_by_itself() {
+async fn messages_hidden_by_an_interrupted_scan_become_visible_again() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({})).through(&proxy);
-    leave(&app.poison, 40).await;
+    put_messages(&app.poison, 40).await;
     proxy.judge(|call| {
         if call.starts_with("PUT") {
             Verdict::Hang
@@ -83,48 +85,46 @@ async fn what_a_killed_look_has_hidden_returns_by_itself() {
             Verdict::Pass
         }
     });
-    let mut look = app.spawn(&["poison", "list"]);
+    let mut scan = app.spawn(&["poison", "list"]);
     until("all are hidden", async || {
         app.poison.peek().await.is_empty()
     })
     .await;
-    look.kill().await;
+    scan.kill().await;
     proxy.always(Verdict::Pass);
-    until("they are back", async || {
+    until("they are visible again", async || {
         !app.poison.peek().await.is_empty()
     })
     .await;
-    until("a look sees them all", async || {
+    until("a scan finds them all", async || {
         app.poison(&["groups"]).await["groups"][0]["count"] == 40
     })
     .await;
 }
 
 #[tokio::test]
-async fn the_sweep_keeps_ids_and_reasons_and_ends_expiry() {
+async fn a_sweep_keeps_ids_and_reasons_and_removes_the_expiry() {
     for options in stores()
         .into_iter()
         .chain([json!({"poison": {"queue": "<queue>-parked"}})])
     {
         let app = App::strict(options).await;
         let ids = [
-            app.poison.put("bare").await,
+            app.poison.put("no envelope").await,
             app.poison.put_text("plain!").await,
             "p".to_owned(),
         ];
         app.poison
             .put(parked("p", "permanent", "http_400", "x"))
             .await;
-        let (status, answer) = Handler::start(&app)
+        let (status, response) = Handler::start(&app)
             .await
             .post("/PoisonSweep", r#"{"Data": {"timer": {}}}"#)
             .await;
+        assert_eq!(status, 200);
         assert_eq!(
-            (status, &answer["Logs"]),
-            (
-                200,
-                &json!(["swept function=ProcessQueue messages=3 complete=true"])
-            )
+            response["Logs"],
+            json!(["swept function=ProcessQueue messages=3 complete=true"])
         );
         assert_eq!(
             app.poison(&["sweep"]).await,
@@ -134,9 +134,9 @@ async fn the_sweep_keeps_ids_and_reasons_and_ends_expiry() {
         let listed = app.parked().await;
         for (id, reason) in ids.iter().zip(["host", "encoding", "permanent"]) {
             assert!(
-                listed.iter().any(|it| it["id"] == *id
-                    && it["reason"] == reason
-                    && it["expiresAt"].is_null()),
+                listed.iter().any(|message| message["id"] == *id
+                    && message["reason"] == reason
+                    && message["expiresAt"].is_null()),
                 "{listed:?}"
             );
         }
@@ -145,10 +145,10 @@ async fn the_sweep_keeps_ids_and_reasons_and_ends_expiry() {
 }
 
 #[tokio::test]
-async fn sweeping_twice_into_a_table_makes_no_second_row() {
+async fn sweeping_twice_into_a_table_adds_no_duplicate_rows() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
-    leave(&app.poison, 5).await;
+    put_messages(&app.poison, 5).await;
     proxy.judge(|call| {
         if call.starts_with("DELETE") {
             Verdict::Refuse(403)
@@ -158,39 +158,41 @@ async fn sweeping_twice_into_a_table_makes_no_second_row() {
     });
     assert_has(app.run(&["poison", "sweep"]).await.failed(), "403");
     proxy.always(Verdict::Pass);
-    assert_eq!((app.parked().await.len(), app.poison.count().await), (5, 0));
+    assert_eq!(app.parked().await.len(), 5);
+    assert_eq!(app.poison.count().await, 0);
 }
 
 #[tokio::test]
 async fn an_error_at_any_call_of_a_replay_loses_nothing() {
     for options in stores() {
-        for broken in 0.. {
+        for failing_call in 0.. {
             let proxy = Proxy::strict().await;
             let app = App::new(options.clone()).through(&proxy);
-            let sent = leave(&app.poison, 2).await;
+            let sent = put_messages(&app.poison, 2).await;
             let mut calls = 0..;
-            // Showing a message again is spared, so that the count below need not wait for a lease.
-            let is_spared = |call: &str| call.starts_with("PUT") && call.contains("popreceipt");
+            // Calls that make a message visible again never fail, so that the check below does not
+            // have to wait for a visibility timeout.
+            let is_exempt = |call: &str| call.starts_with("PUT") && call.contains("popreceipt");
             proxy.judge(move |call| {
-                if !is_spared(call) && calls.next() == Some(broken) {
+                if !is_exempt(call) && calls.next() == Some(failing_call) {
                     Verdict::Refuse(403)
                 } else {
                     Verdict::Pass
                 }
             });
             app.run(&["poison", "replay", "--all"]).await;
-            let is_last = proxy.take_calls().len() <= broken;
+            let is_last = proxy.take_calls().len() <= failing_call;
 
-            // The replayed copies join the parked ones, where a listing reads their blobs too.
+            // Add the replayed copies to the poison queue, so that one list reads their blobs too.
             proxy.always(Verdict::Pass);
             let copies = app.queue.peek().await;
             for (text, _) in &copies {
                 app.poison.put_text(text).await;
             }
             let found: BTreeSet<Vec<u8>> = app.parked().await.iter().map(payload).collect();
-            assert!(found == sent, "call {broken}");
+            assert!(found == sent, "call {failing_call}");
             if is_last {
-                assert!(broken > 5 && copies.len() == 2);
+                assert!(failing_call > 5 && copies.len() == 2);
                 break;
             }
         }
@@ -198,19 +200,19 @@ async fn an_error_at_any_call_of_a_replay_loses_nothing() {
 }
 
 #[tokio::test]
-async fn two_operators_lose_nothing_and_functions_keep_to_their_own_rows() {
+async fn concurrent_replays_lose_nothing_and_do_not_affect_other_functions() {
     for options in stores() {
         let app = App::strict(options.clone()).await;
         let other = Queue::new(&format!("{}-poison", app.add_function("Other").name));
         app.set("requeue.functions.Other", options);
         other.put("theirs").await;
         app.poison(&["sweep", "-f", "Other"]).await;
-        leave(&app.poison, 70).await;
+        put_messages(&app.poison, 70).await;
         let ids: BTreeSet<String> = app
             .parked()
             .await
             .iter()
-            .map(|it| it["id"].to_string())
+            .map(|message| message["id"].to_string())
             .collect();
 
         let replay = async || app.poison(&["replay", "--all", "-f", "ProcessQueue"]).await;
@@ -219,13 +221,8 @@ async fn two_operators_lose_nothing_and_functions_keep_to_their_own_rows() {
         let id = |text: &String| {
             serde_json::from_slice::<Value>(&unbase64(text)).unwrap()["$requeue"]["id"].to_string()
         };
-        assert_eq!(
-            (
-                copies.iter().map(id).collect::<BTreeSet<_>>(),
-                app.parked().await
-            ),
-            (ids, vec![])
-        );
+        assert_eq!(copies.iter().map(id).collect::<BTreeSet<_>>(), ids);
+        assert_eq!(app.parked().await, Vec::<Value>::new());
         assert_eq!(
             app.poison(&["list", "-f", "Other"]).await["messages"][0]["payload"],
             "theirs"
@@ -234,11 +231,11 @@ async fn two_operators_lose_nothing_and_functions_keep_to_their_own_rows() {
 }
 
 #[tokio::test]
-async fn a_message_that_cannot_be_swept_holds_up_no_other() {
+async fn a_message_that_cannot_be_swept_does_not_block_the_others() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
     app.poison.put(noise(2, 49_152)).await;
-    leave(&app.poison, 40).await;
+    put_messages(&app.poison, 40).await;
     proxy.judge(|call| {
         if call.contains("requeue-payloads") {
             Verdict::Refuse(403)

@@ -1,4 +1,4 @@
-//! The routes' refusals, and what the command line prints.
+//! Tests the poison routes' validation and time limit, and the output of `requeue poison`.
 
 use serde_json::{Value, json};
 
@@ -20,7 +20,7 @@ async fn get(url: String) -> (u16, Value) {
 }
 
 #[tokio::test]
-async fn a_doubtful_request_does_nothing() {
+async fn an_invalid_request_changes_nothing() {
     for forwards in [true, false] {
         let app = App::new(json!({}));
         app.set("customHandler.enableForwardingHttpRequest", forwards);
@@ -37,20 +37,17 @@ async fn a_doubtful_request_does_nothing() {
             (r#"{"limit": 5}"#, "no selector"),
             (r#"{"all": false}"#, "no selector"),
             (r#"{"all": true, "knid": "x"}"#, "unknown parameter `knid`"),
-            (r#"{"all": true, "ids": []}"#, "`ids` cannot be read"),
-            (r#"{"all": true, "ids": [""]}"#, "`ids` cannot be read"),
-            (r#"{"all": true, "kind": ""}"#, "`kind` cannot be read"),
-            (r#"{"all": true, "kind": null}"#, "`kind` cannot be read"),
+            (r#"{"all": true, "ids": []}"#, "`ids` is invalid"),
+            (r#"{"all": true, "ids": [""]}"#, "`ids` is invalid"),
+            (r#"{"all": true, "kind": ""}"#, "`kind` is invalid"),
+            (r#"{"all": true, "kind": null}"#, "`kind` is invalid"),
             (r#"{"reason": "tired"}"#, "write one of exhausted"),
-            (r#"{"since": "soon"}"#, "`since` cannot be read"),
-            (r#"{"all": true, "limit": 0}"#, "`limit` cannot be read"),
-            (
-                r#"{"all": true, "dryRun": "yes"}"#,
-                "`dryRun` cannot be read",
-            ),
+            (r#"{"since": "soon"}"#, "`since` is invalid"),
+            (r#"{"all": true, "limit": 0}"#, "`limit` is invalid"),
+            (r#"{"all": true, "dryRun": "yes"}"#, "`dryRun` is invalid"),
             (
                 r#"{"all": true, "dryRun": true, "dryRun": false}"#,
-                "given twice",
+                "specified twice",
             ),
             (r#"{"all": true, "ratePerSecond": 0}"#, "`ratePerSecond`"),
             (r#"{"all": true, "payload": "x"}"#, "payload"),
@@ -58,8 +55,8 @@ async fn a_doubtful_request_does_nothing() {
             ("", "must be a JSON object"),
         ] {
             for verb in ["replay", "discard"] {
-                let (status, answer) = post(format!("{base}/ProcessQueue/{verb}"), body).await;
-                assert_has(answer["error"].as_str().unwrap(), cause);
+                let (status, response) = post(format!("{base}/ProcessQueue/{verb}"), body).await;
+                assert_has(response["error"].as_str().unwrap(), cause);
                 assert_eq!(status, 400);
             }
         }
@@ -71,19 +68,21 @@ async fn a_doubtful_request_does_nothing() {
             get(format!("{base}/ProcessQueue/messages?ids=")).await.0,
             400
         );
-        let (status, answer) = get(format!("{base}/Orders/groups")).await;
-        assert_eq!(
-            (
-                status,
-                answer["error"]
-                    .as_str()
-                    .unwrap()
-                    .ends_with("there are: ProcessQueue")
-            ),
-            (404, true)
+        let (status, response) = get(format!("{base}/Orders/groups")).await;
+        assert_eq!(status, 404);
+        let error = response["error"].as_str().unwrap();
+        assert!(
+            error.ends_with("the functions are: ProcessQueue"),
+            "{error}"
         );
 
-        let counts = json!({"name": "ProcessQueue", "queue": app.queue.name, "poisonQueue": app.poison.name, "queued": 0, "parked": 1});
+        let counts = json!({
+            "name": "ProcessQueue",
+            "queue": app.queue.name,
+            "poisonQueue": app.poison.name,
+            "queued": 0,
+            "parked": 1,
+        });
         assert_eq!(
             get(format!("{base}/functions/")).await,
             (200, json!({"functions": [counts]}))
@@ -110,10 +109,10 @@ async fn a_doubtful_request_does_nothing() {
 }
 
 #[tokio::test]
-async fn a_route_stops_at_its_time_limit_and_says_so() {
+async fn a_route_stops_at_its_time_limit_and_reports_it() {
     let proxy = Proxy::new().await;
     let app = App::new(json!({"timeout": "1s"})).through(&proxy);
-    // A route has 60 s, or half of this.
+    // A route's time limit is 60 s, or half of this if that is less.
     app.set("functionTimeout", "00:00:06");
     app.poison.put("x").await;
     proxy.judge(|call| {
@@ -124,27 +123,23 @@ async fn a_route_stops_at_its_time_limit_and_says_so() {
         }
     });
     let handler = Handler::start(&app).await;
+    let origin = handler.gateway(&app).await;
+    let url = format!("{origin}/api/poison/ProcessQueue/replay");
     assert_eq!(
-        post(
-            format!(
-                "{}/api/poison/ProcessQueue/replay",
-                handler.gateway(&app).await
-            ),
-            r#"{"all": true}"#
-        )
-        .await,
+        post(url, r#"{"all": true}"#).await,
         (200, json!({"replayed": 0, "complete": false}))
     );
-    until("the message shows again", async || {
+    until("the message is visible again", async || {
         app.poison.peek().await.len() == 1
     })
     .await;
 }
 
 #[tokio::test]
-async fn hostile_text_stays_text_in_a_terminal_and_a_spreadsheet() {
+async fn control_characters_and_formulas_are_escaped_in_the_output() {
     let app = App::new(json!({"poison": {"table": "failures"}}));
-    let (id, kind) = ("=id' or 1 eq 1", "@kind\u{1b}[2J");
+    let id = "=id' or 1 eq 1";
+    let kind = "@kind\u{1b}[2J";
     app.poison
         .put(parked(id, "permanent", kind, "=1+1,\"a\"\nb"))
         .await;
@@ -200,7 +195,7 @@ async fn hostile_text_stays_text_in_a_terminal_and_a_spreadsheet() {
 }
 
 #[tokio::test]
-async fn an_operator_needs_no_api_token() {
+async fn poison_commands_do_not_need_the_settings_of_the_step() {
     let mut app = App::new(json!({}));
     app.settings.remove("TARGET_URL");
     assert_eq!(

@@ -1,10 +1,10 @@
-//! `requeue send`.
+//! Tests `requeue send`.
 
 use serde_json::json;
 
 use crate::common::{App, assert_has, noise, unbase64};
 
-async fn sent(app: &App) -> Vec<Vec<u8>> {
+async fn sent_payloads(app: &App) -> Vec<Vec<u8>> {
     app.queue
         .hide_all(600)
         .await
@@ -14,11 +14,9 @@ async fn sent(app: &App) -> Vec<Vec<u8>> {
 }
 
 #[tokio::test]
-async fn it_sends_an_argument_a_file_or_standard_input_untouched() {
-    let (app, bytes) = (
-        App::new(json!({})),
-        [b"\xEF\xBB\xBF\r\n", &noise(1, 49_147)[..]].concat(),
-    );
+async fn sends_an_argument_a_file_or_standard_input_unchanged() {
+    let app = App::new(json!({}));
+    let bytes = [b"\xEF\xBB\xBF\r\n", &noise(1, 49_147)[..]].concat();
     app.write("message.bin", &bytes);
     assert_eq!(
         app.run(&["send", " Zoë "]).await.ok(),
@@ -29,13 +27,14 @@ async fn it_sends_an_argument_a_file_or_standard_input_untouched() {
     app.run(&["send", "--delay", "1h", "later"]).await.ok();
     assert!(app.queue.peek().await.iter().all(|(_, expires)| !expires));
     assert_eq!(
-        (sent(&app).await, app.queue.count().await),
-        (vec![" Zoë ".into(), bytes, b"a\nb\n".into()], 4)
+        sent_payloads(&app).await,
+        vec![" Zoë ".into(), bytes, b"a\nb\n".into()]
     );
+    assert_eq!(app.queue.count().await, 4);
 }
 
 #[tokio::test]
-async fn lines_are_the_same_however_the_file_was_saved() {
+async fn lines_do_not_depend_on_the_encoding_or_line_endings() {
     let app = App::new(json!({}));
     let text = "{\"a\": 1}\r\n\r\n Zoë \n \t\u{A0}\r\n\nlast";
     let utf16: Vec<u8> = format!("\u{FEFF}{text}")
@@ -45,14 +44,14 @@ async fn lines_are_the_same_however_the_file_was_saved() {
     for input in [text.into(), format!("\u{FEFF}{text}\n").into_bytes(), utf16] {
         app.pipe(&["send", "--lines"], &input).await.ok();
         assert_eq!(
-            sent(&app).await,
+            sent_payloads(&app).await,
             ["{\"a\": 1}", " Zoë ", "last"].map(Vec::from)
         );
     }
 }
 
 #[tokio::test]
-async fn what_cannot_be_sent_is_refused_before_anything_is() {
+async fn invalid_input_is_rejected_before_anything_is_sent() {
     let app = App::new(json!({}));
     let large = format!("fine\n{}\n", "x".repeat(49_153));
     assert_has(
