@@ -1,16 +1,16 @@
-//! Charges orders through an API, telling the failures apart.
+//! Charges orders through an HTTP API, and returns each receipt.
 //!
-//! With Azurite running (`npx azurite`), from the top of the checkout:
+//! With Azurite running (`npx azurite`), run these in the repository's root:
 //!
 //! ```sh
 //! cargo run --example charge -- send '{"number": 17, "cents": 1999}'
 //! PAYMENTS_URL=http://127.0.0.1:8080/charges cargo run --example charge -- work
 //! ```
 
-use std::time::Duration;
+use std::env;
 
-use requeue::{App, Failure, Job};
-use reqwest::{Client, StatusCode};
+use requeue::{App, Failure, Job, Outcome, check_response, with_state};
+use reqwest::{Client, StatusCode, redirect};
 use serde::Deserialize;
 
 #[derive(Deserialize)]
@@ -19,7 +19,7 @@ struct Order {
     cents: u64,
 }
 
-/// State that every message shares. Clones of a client share its connections.
+/// The state that all messages share. Clones of a client share its connections.
 #[derive(Clone)]
 struct Payments {
     client: Client,
@@ -28,39 +28,38 @@ struct Payments {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let url = std::env::var("PAYMENTS_URL")
-        .unwrap_or_else(|_| "http://127.0.0.1:8080/charges".to_owned());
     let payments = Payments {
-        client: Client::new(),
-        url,
+        client: Client::builder()
+            .redirect(redirect::Policy::none())
+            .build()?,
+        url: env::var("PAYMENTS_URL").unwrap_or_else(|_| "http://127.0.0.1:8080/charges".into()),
     };
     App::new()
-        .step("ProcessQueue", move |job| payments.clone().charge(job))
+        .step("ProcessQueue", with_state(payments, charge))
         .run()
         .await
 }
 
-impl Payments {
-    async fn charge(self, job: Job) -> Result<(), Failure> {
-        let order: Order = job.json()?;
-        let form = [("order", order.number), ("cents", order.cents)];
-        let answer = self
-            .client
-            .post(&self.url)
-            .header("Idempotency-Key", job.id())
-            .form(&form)
-            .send()
-            .await?;
-        match answer.status() {
-            status if status.is_success() => Ok(()),
-            StatusCode::PAYMENT_REQUIRED => {
-                Err(Failure::permanent("declined", answer.text().await?))
-            }
-            StatusCode::TOO_MANY_REQUESTS => {
-                Err(Failure::retry("rate_limited", "too many charges")
-                    .after(Duration::from_secs(60)))
-            }
-            status => Err(Failure::retry("payments_down", status)),
-        }
+async fn charge(payments: Payments, job: Job) -> Result<Outcome, Failure> {
+    let order: Order = job.json()?;
+    let request = payments
+        .client
+        .post(payments.url)
+        .header("Idempotency-Key", job.id())
+        .form(&[("order", order.number), ("cents", order.cents)]);
+    let response = request.send().await.map_err(Failure::network)?;
+
+    let status = response.status();
+    let checked = check_response(&job, status, response.headers());
+    let body = response.text().await.map_err(Failure::network)?;
+    // A kind of its own lets an operator handle declined cards separately.
+    if status == StatusCode::PAYMENT_REQUIRED {
+        return Err(Failure::permanent("declined", body));
     }
+    checked.map_err(|failure| failure.with_detail(&body))?;
+
+    // This line also gets the function's name, the message's id and the attempt number.
+    tracing::info!(order = order.number, "charged");
+    // The receipt goes to the function's `$return` binding and `resultQueue`, if it has them.
+    Ok(Outcome::done_with(body))
 }

@@ -1,7 +1,7 @@
-//! One handler for a whole app: a queue step, beside an HTTP function of the app's own.
+//! One handler for a whole app: a queue function's step, and an HTTP function of the app's own.
 //!
-//! With an `httpTrigger` whose route is `health`, the host sends `/api/health` to the router. Without
-//! a host, from the top of the checkout:
+//! If the app has an `httpTrigger` with the route `health`, the host sends `/api/health` to the
+//! router. To try it without a host, run these in the repository's root:
 //!
 //! ```sh
 //! FUNCTIONS_CUSTOMHANDLER_PORT=3000 cargo run --example other_functions
@@ -12,23 +12,30 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use axum::Router;
+use axum::extract::State;
 use axum::routing::get;
-use requeue::{App, Job};
+use requeue::{App, Failure, Job, with_state};
+
+type Counter = Arc<AtomicU64>;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let seen = Arc::new(AtomicU64::new(0));
-    let count = {
-        let seen = Arc::clone(&seen);
-        move |_: Job| {
-            seen.fetch_add(1, Ordering::Relaxed);
-            async { Ok(()) }
-        }
-    };
-    let health = async move || format!("{} messages so far\n", seen.load(Ordering::Relaxed));
+    let counter = Counter::default();
+    let router = Router::new()
+        .route("/api/health", get(health))
+        .with_state(Arc::clone(&counter));
     App::new()
-        .step("ProcessQueue", count)
-        .router(Router::new().route("/api/health", get(health)))
+        .step("ProcessQueue", with_state(counter, count))
+        .router(router)
         .run()
         .await
+}
+
+async fn count(counter: Counter, _: Job) -> Result<(), Failure> {
+    counter.fetch_add(1, Ordering::Relaxed);
+    Ok(())
+}
+
+async fn health(State(counter): State<Counter>) -> String {
+    format!("{} messages so far\n", counter.load(Ordering::Relaxed))
 }

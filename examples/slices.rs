@@ -1,6 +1,6 @@
-//! Works through a job that is too long for one invocation, a slice at a time.
+//! Splits a job that is too long for one invocation into slices, with a checkpoint between them.
 //!
-//! With Azurite running (`npx azurite`), from the top of the checkout:
+//! With Azurite running (`npx azurite`), run these in the repository's root:
 //!
 //! ```sh
 //! cargo run --example slices -- send '{"rows": 5000}'
@@ -12,7 +12,7 @@ use std::time::Duration;
 use requeue::{App, Failure, Job, Outcome};
 use serde::Deserialize;
 
-/// Enough time for one more row, and to return.
+/// The time that is needed to import one more row and return.
 const MARGIN: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize)]
@@ -31,6 +31,7 @@ async fn import(job: Job) -> Result<Outcome, Failure> {
     let first: u64 = job.checkpoint()?.unwrap_or(0);
     for row in first..rows {
         if row > first && job.time_left() < MARGIN {
+            tracing::info!(row, "saving a checkpoint");
             return Outcome::snooze_with(Duration::from_secs(1), &row);
         }
         import_row(row).await;
@@ -38,7 +39,7 @@ async fn import(job: Job) -> Result<Outcome, Failure> {
     Ok(Outcome::done_with(format!("imported {rows} rows")))
 }
 
-/// Stands for the real work.
+/// A placeholder for the real work.
 async fn import_row(_row: u64) {
     tokio::time::sleep(Duration::from_millis(10)).await;
 }
@@ -49,8 +50,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_long_import_takes_several_slices_and_one_attempt() -> anyhow::Result<()> {
-        let mut function = Harness::with_options(super::import, r#"{"timeout": "30s"}"#)?;
-        let life = function.deliver(r#"{"rows": 10000}"#).await?;
+        let mut harness = Harness::with_options(super::import, r#"{"timeout": "30s"}"#)?;
+        let life = harness.deliver(r#"{"rows": 10000}"#).await?;
         assert_eq!(
             (life.end(), life.attempts(), life.delays().len()),
             (End::Done, 1, 3)

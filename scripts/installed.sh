@@ -6,7 +6,7 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-# Follows a new user, with the binary that is installed under $scratch/$1.
+# Does what a new user would, with the binary that is installed under $scratch/$1.
 try() {
   local requeue="$scratch/$1/bin/requeue" app="$scratch/$1/empty/my-app"
   mkdir "$scratch/$1/empty"
@@ -17,8 +17,7 @@ try() {
   grep -F "requeue = { $2" Cargo.toml
   "$requeue" check --offline
 
-  # The step gets a failure to retry.
-  sed -i 's|^    Ok(())$|    if text == "fail once" \&\& job.attempt() == 1 { Err("down".into()) } else { Ok(()) }|' src/main.rs
+  cargo fmt --check
   CARGO_TARGET_DIR="$scratch/target" cargo test --quiet
   CARGO_TARGET_DIR="$scratch/target" "$requeue" package
   unzip -q dist.zip -d unzipped

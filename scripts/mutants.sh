@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Shows that the simulation can fail: breaks a copy of the engine in one way at a time, and expects
-# each break to be caught as a broken promise.
+# Shows that the simulation can fail. It puts one bug at a time into a copy of the engine, and expects
+# the simulation to report a broken guarantee.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 copy=$(mktemp -d)
@@ -9,17 +9,17 @@ cd "$checkout"
 git ls-files -z | xargs -0 cp --parents -t "$copy"
 cd "$copy"
 export CARGO_TARGET_DIR="$checkout/target"
-# Some breaks show only when faults coincide. A run stops at the first world that fails.
+# Some bugs show only when faults coincide. A run stops at the first world that fails.
 export REQUEUE_SIM_MESSAGES=100000
 
-# Arguments: what is broken, the promises that it can break, the file, and a sed script.
+# Arguments: the bug, the guarantees that it can break, the file, and a sed script.
 mutate() {
   sed -i "$4" "$3"
   if cmp -s "$3" "$checkout/$3"; then
     echo "STALE   $1: $3 no longer has the text to change"
     exit 1
   fi
-  if (cargo test --lib the_promises_hold 2>&1 || true) | grep -q "promise [$2] is broken"; then
+  if (cargo test --lib the_guarantees_hold 2>&1 || true) | grep -q "guarantee [$2] is broken"; then
     echo "caught  $1"
   else
     echo "MISSED  $1"
@@ -28,14 +28,14 @@ mutate() {
   cp "$checkout/$3" "$3"
 }
 
-mutate "answering before the copy is stored" 1 src/engine/mod.rs \
-  's/in_time(self.depot.enqueue(&copy, hidden)).await;/{ let (d, c) = (self.depot.clone(), copy.clone()); tokio::spawn(async move { d.enqueue(\&c, hidden).await }); Ok(()) };/'
+mutate "responding before the copy is stored" 1 src/engine/mod.rs \
+  's/with_storage_timeout(self.store.enqueue(&copy, visibility_timeout)).await;/{ let (s, c) = (self.store.clone(), copy.clone()); tokio::spawn(async move { s.enqueue(\&c, visibility_timeout).await }); Ok(()) };/'
 mutate "a new id on replay" 2 src/envelope/mod.rs 's/Self::new(self.id)/Self::new(self.id + "x")/'
 mutate "lossy text for a binary payload" 3 src/envelope/write.rs \
-  's/fit(Field::Base64(BASE64_STANDARD.encode(bytes)))/fit(Field::Base64(BASE64_STANDARD.encode(String::from_utf8_lossy(bytes).as_bytes())))/'
+  's/BASE64_STANDARD.encode(bytes)/BASE64_STANDARD.encode(String::from_utf8_lossy(bytes).as_bytes())/'
 mutate "running past maxAttempts" 4 src/engine/decide.rs 's/if header.attempt > retry.max_attempts/if false/'
-mutate "a sweep that rescues nothing" 5 src/poison/sweep.rs 's/!entry.is_parked_permanently ||/false ||/'
+mutate "a sweep that preserves nothing" 5 src/poison/sweep.rs 's/!entry.is_parked_permanently ||/false ||/'
 mutate "waiting inside the invocation" 6 src/engine/mod.rs \
-  's/let hidden = hidden_for(&mut header, delay, now);/& tokio::time::sleep(Duration::from_secs(1)).await;/'
+  's/let visibility_timeout = header.schedule(delay, now);/& tokio::time::sleep(Duration::from_secs(1)).await;/'
 mutate "deleting a blob before the replayed copy is stored" 15 src/poison/replay.rs \
-  's/let mut header = header.clone().replayed();/& depot.release(payload).await;/'
+  's/let mut header = entry.envelope.header.clone().replayed();/& self.store.delete_payload(\&entry.envelope.payload).await;/'

@@ -4,27 +4,23 @@ use std::fmt;
 
 use axum::Router;
 
-use crate::startup::UserCode;
+use crate::startup::{self, UserCode};
 use crate::step::{Failure, Job, Outcome, Step};
+use crate::{cli, host};
 
-/// A function app: its steps, and every command of the `requeue` binary.
-///
-/// A step can be a closure that holds shared state:
+/// A function app: its Rust steps, and every command of the `requeue` binary.
 ///
 /// ```no_run
-/// use requeue::{App, Job};
+/// use requeue::{App, Failure, Job};
 ///
 /// #[tokio::main]
 /// async fn main() -> anyhow::Result<()> {
-///     let client = reqwest::Client::new();
-///     let notify = move |job: Job| {
-///         let request = client.post("https://example.com/notify").body(job.bytes().to_vec());
-///         async move {
-///             request.send().await?.error_for_status()?;
-///             Ok(())
-///         }
-///     };
-///     App::new().step("ProcessQueue", notify).run().await
+///     App::new().step("ProcessQueue", archive).run().await
+/// }
+///
+/// async fn archive(job: Job) -> Result<(), Failure> {
+///     std::fs::write("/mnt/share/latest.txt", job.bytes())?;
+///     Ok(())
 /// }
 /// ```
 #[derive(Default)]
@@ -34,17 +30,32 @@ pub struct App {
 }
 
 impl App {
-    /// An app with no Rust step. Functions that have `http` in host.json need none.
+    /// Creates an app with no Rust steps. A function that has `http` in host.json needs none.
+    ///
+    /// ```
+    /// let app = requeue::App::new();
+    /// ```
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Runs `step` for each message of the queue function whose folder is named `function`, in
-    /// place of any `http` that host.json gives it.
+    /// Runs `step` for each message of the queue function whose folder is named `function`. It
+    /// replaces the function's HTTP step, if host.json configures one.
     ///
     /// The step returns `Ok(())`, an [`Outcome`] or a [`Failure`]. A panic or a timeout is a
-    /// retry. A timeout can only stop a step at an `.await`, so move blocking work to
-    /// [`tokio::task::spawn_blocking`].
+    /// retryable failure. A timeout can cancel a step only at an `.await`, so move blocking work to
+    /// [`tokio::task::spawn_blocking`]. To share state, use [`with_state`](crate::with_state).
+    ///
+    /// The step runs in a [`tracing`] span named `step`, with the fields `function`, `id` and
+    /// `attempt`.
+    ///
+    /// ```
+    /// # use requeue::{App, Job};
+    /// let app = App::new().step("ProcessQueue", async |job: Job| {
+    ///     tracing::info!(bytes = job.bytes().len(), "received");
+    ///     Ok(())
+    /// });
+    /// ```
     pub fn step<F, Fut, T>(mut self, function: impl Into<String>, step: F) -> Self
     where
         F: Fn(Job) -> Fut + Send + Sync + 'static,
@@ -55,21 +66,67 @@ impl App {
         self
     }
 
-    /// Serves the app's other functions. The host sends every function to one handler, and
-    /// `router` gets each request that is not requeue's, unchanged. A second call replaces the first.
+    /// Serves the app's other functions. The host sends every function's requests to one handler,
+    /// and `router` receives those that are not for requeue. A second call replaces the first.
+    ///
+    /// ```
+    /// use axum::{Router, routing::get};
+    ///
+    /// let app = requeue::App::new().router(Router::new().route("/api/health", get("ok")));
+    /// ```
     pub fn router(mut self, router: Router) -> Self {
         self.code.router = Some(router);
         self
     }
 
-    /// Runs the command on the command line. With none, under the Functions host, it serves the host.
+    /// Runs the command on the command line, such as `work` or `check`. If there is none, and the
+    /// Functions host started the process, it serves the host.
+    ///
+    /// While steps run, it replaces the panic hook with one that logs only a panic's location,
+    /// because a panic's message often quotes the payload. If your program has its own arguments
+    /// or panic hook, use [`Self::serve`].
+    ///
+    /// ```no_run
+    /// #[tokio::main]
+    /// async fn main() -> anyhow::Result<()> {
+    ///     requeue::App::new().run().await
+    /// }
+    /// ```
     ///
     /// # Errors
     ///
-    /// A command that fails prints its cause and ends the process with status 1, so that the cause
-    /// is not buried under a backtrace. An error is returned only if it cannot be printed.
+    /// A command that fails prints the cause, without a backtrace, and exits the process with
+    /// status 1. An error is returned only if it cannot be printed.
     pub async fn run(self) -> anyhow::Result<()> {
-        crate::cli::main(self.code).await
+        cli::main(self.code).await
+    }
+
+    /// Serves the Functions host until the future is dropped.
+    ///
+    /// Unlike [`Self::run`], it does not parse arguments, exit the process or replace the panic
+    /// hook. Rust's default hook prints a panic's message, which may quote a payload. If the program
+    /// has not installed a `tracing` subscriber, it installs one that writes to standard output.
+    ///
+    /// It listens on the port in `FUNCTIONS_CUSTOMHANDLER_PORT`, and reads the function app from
+    /// `FUNCTIONS_APP_ROOT_PATH`, or else from the current folder.
+    ///
+    /// ```no_run
+    /// #[tokio::main]
+    /// async fn main() -> anyhow::Result<()> {
+    ///     match std::env::args().nth(1).as_deref() {
+    ///         Some("migrate") => Ok(println!("the database is up to date")),
+    ///         _ => requeue::App::new().serve().await,
+    ///     }
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails if the configuration is invalid, or if the port is not set or cannot be used. It never
+    /// returns `Ok`. Exit with a status other than 0 when serving ends: the host does not restart a
+    /// handler that exits with 0, and moves every later message to the poison queue.
+    pub async fn serve(self) -> anyhow::Result<()> {
+        host::serve(&startup::app_root(), self.code).await
     }
 }
 

@@ -1,59 +1,79 @@
 //! An Azure Functions custom handler that retries Storage Queue messages with backoff, and parks
-//! what still fails.
+//! the messages that still fail.
 //!
-//! When a step fails, requeue puts a copy of the message back on its queue, hidden for a growing
-//! delay. Nothing waits inside an invocation, and all retry state travels in the message.
+//! The work that a queue function does for one message is called its *step*. When a step fails,
+//! requeue puts a copy of the message back on its queue with a growing visibility timeout. Nothing
+//! waits inside an invocation, and all retry state travels in the message. To *park* a message is
+//! to dead-letter it, with the reason, where an operator can inspect and replay it.
 //!
 //! ```no_run
-//! use requeue::{App, Failure, Job};
+//! use requeue::{App, Failure, Job, check_response, with_state};
+//! use reqwest::{Client, redirect};
 //!
 //! #[tokio::main]
 //! async fn main() -> anyhow::Result<()> {
-//!     App::new().step("ProcessQueue", archive).run().await
+//!     let client = Client::builder().redirect(redirect::Policy::none()).build()?;
+//!     App::new().step("ProcessQueue", with_state(client, notify)).run().await
 //! }
 //!
-//! async fn archive(job: Job) -> Result<(), Failure> {
-//!     let line = job.text()?; // can never work: parked at once
-//!     std::fs::write("/mnt/share/latest.txt", line)?; // any other error: retried
-//!     Ok(())
+//! async fn notify(client: Client, job: Job) -> Result<(), Failure> {
+//!     let request = client.post("https://example.com/notify").body(job.bytes().to_vec());
+//!     let response = request.send().await.map_err(Failure::network)?;
+//!     check_response(&job, response.status(), response.headers())
 //! }
 //! ```
 //!
-//! [`App`] runs the steps, a step is given a [`Job`], and it ends with an [`Outcome`] or a
-//! [`Failure`]. The [`testing`] module runs a step through hours of retries in milliseconds. The
-//! retry policy is configured in host.json.
+//! - [`App`] runs the steps. The retry policy is configured in host.json.
+//! - A step receives a [`Job`], and returns an [`Outcome`] or a [`Failure`].
+//! - [`with_state`] shares a client between messages, and [`check_response`] classifies an HTTP
+//!   response.
+//! - A [`Producer`] sends messages to a function's queue.
+//! - The [`testing`] module runs a step through hours of retries in milliseconds.
 
-// A message comes in by one of two doors,
+// The modules are listed in layers, and each imports only from those below it.
+// `docs/architecture.md` explains the layers, and `tests/it/source.rs` enforces them.
+
+// The public entry points.
+mod app;
+mod producer;
+pub mod testing;
+
+// The command line, and the two ways in which a message arrives.
+mod cli;
 mod host;
 mod worker;
-// and the engine opens its envelope, runs the step and decides.
+
+// Configuration, and the code that builds everything below from it.
+mod audit;
+mod config;
+mod startup;
+
+// The engine runs a step and decides what happens next. Operators work on what it has parked.
 mod engine;
-mod envelope;
+mod poison;
 mod step;
-// The copy is stored,
+
+// Messages and their storage.
+mod envelope;
 mod storage;
 mod store;
-// and what was parked waits for an operator.
-mod poison;
 
-mod app;
-mod audit;
-mod cli;
-mod config;
+// Types that depend on nothing else.
 mod logging;
 mod policy;
+mod util;
+
 #[cfg(test)]
 mod simulation;
-mod startup;
-pub mod testing;
-mod util;
 
 pub use self::app::App;
 pub use self::envelope::{PastFailure, Reason};
-pub use self::step::{Failure, Job, Outcome};
+pub use self::producer::{Message, Producer, SendError};
+pub use self::step::{Failure, Job, Outcome, check_response, with_state};
 
-/// The Rust samples in the README and the manual, compiled and run as tests.
+/// The Rust samples in the README and the manual, which are compiled and run as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/steps.md")]
+#[doc = include_str!("../docs/library.md")]
 struct Manual;

@@ -1,5 +1,5 @@
-//! The log. The host keeps every line that it is given, and Application Insights bills for each,
-//! so an event is written to one place only.
+//! Logging. The host keeps every line that it receives, and Application Insights bills for each
+//! one, so an event is written to only one destination.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -15,14 +15,19 @@ use crate::util::text::printable;
 /// subscriber does not print them again, and a program's own subscriber still gets them.
 const REPORTED: &str = "requeue::reported";
 
+/// The target of the span around a step.
+pub(crate) const STEP_SPAN: &str = "requeue::step::span";
+
 /// Sends `tracing` events to `writer`, filtered by `RUST_LOG`, unless the program has a subscriber.
 pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
-    let chosen = std::env::var("RUST_LOG")
+    let from_env = std::env::var("RUST_LOG")
         .ok()
         .filter(|text| !text.is_empty())
         .and_then(|text| text.parse().ok());
-    let filter = chosen
+    let filter = from_env
         .unwrap_or_else(|| Targets::new().with_default(Level::INFO))
+        // A filter such as `my_app=debug` must not remove the span from the step's own lines.
+        .with_target(STEP_SPAN, Level::ERROR)
         .with_target(REPORTED, LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
@@ -55,8 +60,8 @@ impl LogLine {
         }
     }
 
-    /// Gives the text for an invocation's `Logs`. The host files those as Information, so any other
-    /// line is written at once instead.
+    /// Returns the text for an invocation's `Logs`. The host logs those at the Information level,
+    /// so a line of any other level is written immediately instead.
     pub(crate) fn into_invocation_log(self) -> Option<String> {
         let Self::Info(line) = self else {
             self.write();
@@ -67,20 +72,20 @@ impl LogLine {
     }
 }
 
-/// Logs a line that an operator should be alerted to. The host files standard error as Error.
+/// Logs a line that an operator should be alerted to. The host logs standard error as Error.
 pub(crate) fn alert(line: &str) {
     tracing::error!(target: REPORTED, "{line}");
-    // In one write, so that lines from several threads stay whole.
+    // A single write keeps lines from several threads from interleaving.
     let _ = io::stderr().write_all(format!("requeue: {}\n", without_warn(line)).as_bytes());
 }
 
-/// Writes a line that the host files as Warning.
+/// Writes a line that the host logs as Warning.
 pub(crate) fn warning(line: impl fmt::Display) {
     let _ = writeln!(io::stderr(), "warning: {line}");
 }
 
-/// The host files a line that holds "warn" as a mere Warning, which a name such as `SendWarnings`
-/// must not cause.
+/// Escapes "warn". The host logs any line that contains it as a Warning instead of an Error, and a
+/// function name such as `SendWarnings` must not hide an alert.
 fn without_warn(line: &str) -> String {
     let mut line = line.to_owned();
     while let Some(start) = line.to_ascii_lowercase().find("warn") {
@@ -90,25 +95,17 @@ fn without_warn(line: &str) -> String {
     line
 }
 
-/// The value in a `key=value` pair. It is quoted if it could be taken for anything more.
+/// The value in a `key=value` pair. It is quoted and escaped unless it is a simple word.
 pub(crate) struct LogValue<'a>(pub(crate) &'a str);
 
 impl fmt::Display for LogValue<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if !self.0.is_empty()
-            && self
-                .0
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte))
-        {
-            f.write_str(self.0)
-        } else {
-            write!(
-                f,
-                "\"{}\"",
-                printable(&self.0.replace('\\', r"\\").replace('"', "\\\""))
-            )
+        let is_simple = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:/".contains(&byte);
+        if !self.0.is_empty() && self.0.bytes().all(is_simple) {
+            return f.write_str(self.0);
         }
+        let escaped = self.0.replace('\\', r"\\").replace('"', "\\\"");
+        write!(f, "\"{}\"", printable(&escaped))
     }
 }
 

@@ -1,4 +1,4 @@
-//! A function's rules for running and retrying.
+//! A function's rules for running and retrying. [`Retry::delay`] computes the delay before a retry.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use crate::util::time::ceil_seconds;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Policy {
-    /// The time for one attempt.
+    /// The time limit for one attempt.
     pub(crate) timeout: Duration,
     pub(crate) retry: Retry,
     pub(crate) breaker: Option<BreakerPolicy>,
@@ -15,16 +15,17 @@ pub(crate) struct Policy {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct BreakerPolicy {
+    /// The number of consecutive retryable failures that open the circuit breaker.
     pub(crate) failures: u32,
     pub(crate) open_for: Duration,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Retry {
-    /// The first attempt included.
+    /// The number of attempts, including the first.
     pub(crate) max_attempts: u32,
     pub(crate) backoff: Backoff,
-    /// The share of a delay that chance may take off it, from 0 to 1.
+    /// The largest random reduction of a delay, from 0 to 1.
     pub(crate) jitter: f64,
     pub(crate) give_up_after: Duration,
 }
@@ -36,88 +37,88 @@ pub(crate) enum Backoff {
         factor: f64,
         max: Duration,
     },
-    /// The last delay repeats.
+    /// The delays in `schedule`. The last one repeats.
     Listed(Vec<Duration>),
 }
 
-impl Backoff {
-    /// The delay after failure `n`, from 1, before jitter.
-    fn after(&self, n: u32) -> Duration {
-        let earlier = n.saturating_sub(1);
-        match self {
-            Self::Exponential { first, .. } if first.is_zero() => Duration::ZERO,
-            Self::Exponential { first, factor, max } => {
-                scale(*first, factor.powf(earlier.into())).min(*max)
+impl Retry {
+    /// Returns the delay after the `n`th failure, rounded up to whole seconds.
+    ///
+    /// `random` is between 0 and 1. At 0, jitter takes nothing off the delay.
+    pub(crate) fn delay(&self, n: u32, random: f64) -> Duration {
+        let reduction = self.jitter * random;
+        ceil_seconds(scale(self.backoff.delay(n), 1.0 - reduction))
+    }
+
+    /// Returns the longest delay between any two attempts.
+    pub(crate) fn longest_delay(&self) -> Duration {
+        let retries = self.max_attempts.saturating_sub(1).max(1);
+        match &self.backoff {
+            Backoff::Exponential { .. } => self.backoff.delay(retries),
+            Backoff::Listed(delays) => {
+                let used = delays.iter().take(retries as usize);
+                used.max().copied().unwrap_or_default()
             }
-            Self::Listed(delays) => delays
-                .get(earlier as usize)
-                .or(delays.last())
-                .copied()
-                .unwrap_or_default(),
         }
     }
 
-    /// Whether the delay after failure `n` is also that of every later one.
-    fn has_levelled(&self, n: u32) -> bool {
+    /// Returns the last attempt that starts within `giveUpAfter`, and how long after the first it
+    /// starts. It assumes that every delay uses `random`, and that attempts take no time.
+    pub(crate) fn last_attempt(&self, random: f64) -> (u32, Duration) {
+        let mut attempt = 1;
+        let mut elapsed = Duration::ZERO;
+        while attempt < self.max_attempts {
+            let delay = self.delay(attempt, random);
+            // `maxAttempts` may be in the billions, so equal delays are added in one go.
+            let equal_delays = if self.backoff.is_constant_from(attempt) {
+                self.max_attempts - attempt
+            } else {
+                1
+            };
+            let time_left = self.give_up_after.saturating_sub(elapsed);
+            let delays_that_fit = match time_left.as_secs().checked_div(delay.as_secs()) {
+                Some(count) => u32::try_from(count).unwrap_or(u32::MAX),
+                None => u32::MAX,
+            };
+            let retries = equal_delays.min(delays_that_fit);
+            if retries == 0 {
+                break;
+            }
+            attempt += retries;
+            elapsed += delay * retries;
+        }
+        (attempt, elapsed)
+    }
+}
+
+impl Backoff {
+    /// Returns the delay after the `n`th failure, before jitter.
+    fn delay(&self, n: u32) -> Duration {
+        let earlier_failures = n.saturating_sub(1);
         match self {
-            Self::Exponential { .. } => self.after(n) == self.after(u32::MAX),
+            Self::Exponential { first, .. } if first.is_zero() => Duration::ZERO,
+            Self::Exponential { first, factor, max } => {
+                scale(*first, factor.powf(earlier_failures.into())).min(*max)
+            }
+            Self::Listed(delays) => {
+                let listed = delays.get(earlier_failures as usize);
+                listed.or(delays.last()).copied().unwrap_or_default()
+            }
+        }
+    }
+
+    /// Returns whether every delay from the `n`th on is the same.
+    fn is_constant_from(&self, n: u32) -> bool {
+        match self {
+            Self::Exponential { .. } => self.delay(n) == self.delay(u32::MAX),
             Self::Listed(delays) => n as usize >= delays.len(),
         }
     }
 }
 
-/// Multiplies to the millisecond, so that 10 s × 1.1 is not a hair over 11 s and rounded up to 12.
+/// Multiplies a duration, and rounds to the nearest millisecond. Otherwise, floating-point error
+/// would make 10 s × 1.1 slightly more than 11 s, which would then be rounded up to 12 s.
 fn scale(duration: Duration, by: f64) -> Duration {
     let millis = (duration.as_secs_f64() * by * 1000.0).round();
     Duration::try_from_secs_f64(millis / 1000.0).unwrap_or(Duration::MAX)
-}
-
-impl Retry {
-    /// The delay after failure `n`, in whole seconds. `random` runs from 0, the longest, to 1.
-    pub(crate) fn delay(&self, n: u32, random: f64) -> Duration {
-        ceil_seconds(scale(self.backoff.after(n), 1.0 - self.jitter * random))
-    }
-
-    /// The longest delay between any two attempts.
-    pub(crate) fn longest_delay(&self) -> Duration {
-        let retries = self.max_attempts.saturating_sub(1).max(1);
-        match &self.backoff {
-            Backoff::Exponential { .. } => self.backoff.after(retries),
-            Backoff::Listed(delays) => delays
-                .iter()
-                .take(retries as usize)
-                .max()
-                .copied()
-                .unwrap_or_default(),
-        }
-    }
-
-    /// The last attempt that starts within `giveUpAfter`, and its time after the first, if every
-    /// delay is drawn with `random` and attempts take no time.
-    pub(crate) fn last_attempt(&self, random: f64) -> (u32, Duration) {
-        let (mut attempt, mut elapsed) = (1, Duration::ZERO);
-        while attempt < self.max_attempts {
-            let delay = self.delay(attempt, random);
-            let room = self
-                .give_up_after
-                .saturating_sub(elapsed)
-                .as_secs()
-                .checked_div(delay.as_secs());
-            // `maxAttempts` may be billions, so delays that stay the same are taken all at once.
-            let alike = if self.backoff.has_levelled(attempt) {
-                self.max_attempts - attempt
-            } else {
-                1
-            };
-            let taken = room
-                .and_then(|room| u32::try_from(room).ok())
-                .map_or(alike, |room| room.min(alike));
-            if taken == 0 {
-                break;
-            }
-            attempt += taken;
-            elapsed += delay * taken;
-        }
-        (attempt, elapsed)
-    }
 }

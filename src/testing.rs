@@ -1,4 +1,5 @@
-//! Test a step through a message's whole life: the real engine, on in-memory storage and virtual time.
+//! Tests a step through a message's whole life, with the real engine, in-memory storage and
+//! virtual time.
 //!
 //! ```
 //! use std::time::Duration;
@@ -19,8 +20,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Delays are skipped, so the example takes no time. The step itself runs on Tokio's clock, and can
-//! call a real server. To skip its sleeps and its timeout too, use
+//! Delays are skipped, so the example finishes immediately. The step itself runs on Tokio's clock,
+//! and can call a real server. To also skip its sleeps and its timeout, use
 //! `#[tokio::test(start_paused = true)]`.
 
 use std::fmt;
@@ -32,11 +33,11 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::config::{Config, Files, Settings};
-use crate::engine::{Delivery, Disposition, Engine, Requeued};
+use crate::config::{Config, Files, QueueFunction, Settings};
+use crate::engine::{Delivery, Disposition, Engine, EngineOptions, Report, Requeued};
 use crate::envelope::{Envelope, Reason};
-use crate::step::{Failure, Job, Outcome, Progress, Step};
-use crate::storage::QueueStorage;
+use crate::startup;
+use crate::step::{Failure, Job, Outcome, Outputs, Step};
 use crate::storage::memory::Memory;
 use crate::store::MessageStore;
 use crate::util::random::Random;
@@ -44,16 +45,32 @@ use crate::util::time::{self, Clock};
 
 const FUNCTION: &str = "ProcessQueue";
 
-/// One function with its step, ready for messages. Its jitter is seeded, so tests repeat.
+/// One queue function and its step. The jitter has a fixed seed, so tests are repeatable.
+///
+/// ```
+/// use requeue::Job;
+/// use requeue::testing::{End, Harness};
+///
+/// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+/// let mut harness = Harness::with_options(async |_: Job| Ok(()), "{}")?;
+/// assert_eq!(harness.deliver("order 17").await?.end(), End::Done);
+/// # Ok(()) }
+/// ```
 pub struct Harness {
     engine: Engine,
     memory: Arc<Memory>,
+    /// How far the virtual clock is ahead of Tokio's.
     skipped: Arc<Mutex<Duration>>,
-    /// What the step last returned with [`Outcome::done_with`].
-    output: Arc<Mutex<Option<Vec<u8>>>>,
 }
 
-/// What became of one message.
+/// What happened to one message, from [`Harness::deliver`].
+///
+/// ```
+/// # use requeue::testing::{End, Life};
+/// fn assert_succeeded_first_time(life: &Life) {
+///     assert_eq!((life.end(), life.attempts()), (End::Done, 1));
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Life {
     id: String,
@@ -62,10 +79,17 @@ pub struct Life {
     delays: Vec<Duration>,
     failures: Vec<String>,
     elapsed: Duration,
-    output: Option<Vec<u8>>,
+    outputs: Outputs,
 }
 
-/// How a message's life ended.
+/// Whether a message was done or parked.
+///
+/// ```
+/// # use requeue::testing::{End, Life};
+/// fn was_parked(life: &Life) -> bool {
+///     matches!(life.end(), End::Parked(_))
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum End {
@@ -76,12 +100,18 @@ pub enum End {
 }
 
 impl Harness {
-    /// Runs `step` under `options`: a function's keys as they stand in host.json, or `"{}"` for the
-    /// defaults.
+    /// Creates a harness for a function named `ProcessQueue`. `options` has the function's keys as
+    /// they are written in host.json, or is `"{}"` for the defaults. Any named output is accepted.
+    ///
+    /// ```
+    /// # use requeue::{Job, testing::Harness};
+    /// let harness = Harness::with_options(async |_: Job| Ok(()), r#"{"timeout": "5s"}"#)?;
+    /// # anyhow::Ok(())
+    /// ```
     ///
     /// # Errors
     ///
-    /// If the options are not valid.
+    /// Fails if the options are invalid.
     pub fn with_options<F, Fut, T>(step: F, options: &str) -> anyhow::Result<Self>
     where
         F: Fn(Job) -> Fut + Send + Sync + 'static,
@@ -89,18 +119,27 @@ impl Harness {
         T: Into<Outcome>,
     {
         let files = Files::single(FUNCTION, "orders", "functionTimeout: '-1',", options);
-        Self::build(
-            Step::new(step),
-            &Config::load(&files, Settings::default())?,
-            FUNCTION,
-        )
+        let config = Config::load(&files, Settings::default())?;
+        let function = config.choose(Some(FUNCTION))?;
+        let options = EngineOptions {
+            output_bindings: None,
+            ..config.engine_options(function)
+        };
+        Ok(Self::new(Step::new(step), options, &config, function))
     }
 
-    /// Runs `step` under the policy that the app in the folder `root` has for `function`.
+    /// Creates a harness with the retry policy and the output bindings that `function` has in the
+    /// function app in the folder `root`.
+    ///
+    /// ```
+    /// # use requeue::{Job, testing::Harness};
+    /// let harness = Harness::from_app(async |_: Job| Ok(()), ".", "ProcessQueue")?;
+    /// # anyhow::Ok(())
+    /// ```
     ///
     /// # Errors
     ///
-    /// If the app's configuration is not valid, or has no such queue function.
+    /// Fails if the app's configuration is invalid, or if it has no such queue function.
     pub fn from_app<F, Fut, T>(
         step: F,
         root: impl AsRef<Path>,
@@ -111,117 +150,108 @@ impl Harness {
         Fut: Future<Output = Result<T, Failure>> + Send + 'static,
         T: Into<Outcome>,
     {
-        Self::build(
-            Step::new(step),
-            &Config::load(&Files::open(root.as_ref())?, Settings::from_environment())?,
-            function,
-        )
+        let config = startup::load_config(root.as_ref())?;
+        let function = config.choose(Some(function))?;
+        let options = config.engine_options(function);
+        Ok(Self::new(Step::new(step), options, &config, function))
     }
 
-    fn build(step: Step, config: &Config, function: &str) -> anyhow::Result<Self> {
-        let function = config.choose(Some(function))?;
-        let (output, skipped) = (
-            Arc::<Mutex<_>>::default(),
-            Arc::<Mutex<Duration>>::default(),
-        );
-        let seen = Arc::clone(&output);
-        let step = Step::new(move |job| {
-            let (running, seen) = (step.call(job), Arc::clone(&seen));
-            async move {
-                let outcome = running.await?;
-                if let Progress::Done { output, .. } = &outcome.0 {
-                    Option::clone_from(&mut seen.lock(), output);
-                }
-                Ok(outcome)
-            }
-        });
-        let (start, epoch, offset) = (Instant::now(), time::now(), Arc::clone(&skipped));
-        let clock = Clock::new(move || epoch.plus(start.elapsed()).plus(*offset.lock()));
+    fn new(step: Step, options: EngineOptions, config: &Config, function: &QueueFunction) -> Self {
+        let skipped = Arc::<Mutex<Duration>>::default();
+        let clock = virtual_clock(Arc::clone(&skipped));
         let random = Random::seeded(0);
         let memory = Arc::new(Memory::new(clock.clone(), random.clone()));
-        let store = MessageStore::new(
-            Arc::clone(&memory).into(),
-            function.queues.clone(),
-            config.host.encoding,
-        )
-        .with_clock_and_random(clock, random);
-        Ok(Self {
-            engine: Engine::new(config.engine_options(function), step, store),
+        let storage = Arc::clone(&memory).into();
+        let store = MessageStore::new(storage, function.queues.clone(), config.host.encoding)
+            .with_clock_and_random(clock, random);
+        Self {
+            engine: Engine::new(options, step, store),
             memory,
             skipped,
-            output,
-        })
+        }
     }
 
     /// Sends a message, and runs it until it is done or parked.
     ///
+    /// ```
+    /// # use requeue::{Job, testing::Harness};
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// let mut harness = Harness::with_options(async |job: Job| job.json::<()>(), "{}")?;
+    /// let life = harness.deliver("not JSON").await?;
+    /// assert_eq!(life.failures(), ["invalid_json"]);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
-    /// If the engine could not store or find the message, which is a fault in requeue.
+    /// Fails if the engine could not store or find the message, which would be a bug in requeue.
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
         let store = self.engine.store();
-        let (queue, start) = (&store.queues().source, store.clock().now());
-        store
-            .enqueue(
-                &Envelope::new(store.random().uuid(), payload.into()),
-                Duration::ZERO,
-            )
-            .await?;
-        let (mut delays, mut failures) = (Vec::new(), Vec::new());
-        loop {
-            let due = self
-                .memory
-                .next_visible(queue)
-                .context("the message is lost")?;
-            let wait = due.since(store.clock().now());
-            *self.skipped.lock() += wait;
-            let (message, lease) = self
-                .memory
-                .receive(queue, 1, Duration::MAX)
-                .await?
-                .pop()
-                .context("the message is hidden")?;
-            let bytes = store
-                .encoding()
-                .decode(&message.text)
-                .context("the message is not base64")?
-                .into();
-            let report = self
-                .engine
-                .handle(Delivery {
-                    message_id: message.id,
-                    dequeue_count: message.dequeue_count,
-                    bytes,
-                })
-                .await;
-            self.memory.delete(queue, &lease).await?;
+        let start = store.clock().now();
+        let envelope = Envelope::new(store.random().uuid(), payload.into());
+        store.enqueue(&envelope, Duration::ZERO).await?;
 
+        let mut delays = Vec::new();
+        let mut failures = Vec::new();
+        loop {
+            let report = self.process_next().await?;
             let end = match report.disposition? {
                 Disposition::Done => End::Done,
                 Disposition::Parked(reason) => End::Parked(reason),
-                Disposition::Requeued {
-                    why: Requeued::Hop, ..
-                }
-                | Disposition::Restored => continue,
                 Disposition::Requeued { why, delay } => {
-                    failures.extend(report.kind.filter(|_| why == Requeued::Retry));
-                    delays.push(delay);
+                    if why == Requeued::Retry {
+                        failures.extend(report.kind);
+                    }
+                    // A hop is part of a delay that has already been recorded.
+                    if why != Requeued::Hop {
+                        delays.push(delay);
+                    }
                     continue;
                 }
+                Disposition::Restored => continue,
             };
             failures.extend(report.kind);
-            let (elapsed, output) = (store.clock().now().since(start), self.output.lock().take());
             return Ok(Life {
                 id: report.id,
                 end,
                 attempts: report.attempt,
                 delays,
                 failures,
-                elapsed,
-                output,
+                elapsed: store.clock().now().since(start),
+                outputs: report.outputs,
             });
         }
     }
+
+    /// Advances the clock until the message is visible, and then does what the host would.
+    async fn process_next(&self) -> anyhow::Result<Report> {
+        let store = self.engine.store();
+        let queue = store.source_queue();
+        let due = self.memory.next_visible(queue.name());
+        let wait = due
+            .context("the message is lost")?
+            .since(store.clock().now());
+        *self.skipped.lock() += wait;
+
+        let received = queue.receive(1, Duration::MAX).await?.pop();
+        let (message, receipt) = received.context("the message is not visible")?;
+        let bytes = store.encoding().decode(&message.text);
+        let delivery = Delivery {
+            message_id: message.id,
+            dequeue_count: message.dequeue_count,
+            bytes: bytes.context("the message is not base64")?.into(),
+        };
+        let report = self.engine.handle(delivery).await;
+        queue.delete(&receipt).await?;
+        Ok(report)
+    }
+}
+
+/// Returns a clock that runs with Tokio's, and is `skipped` ahead of it.
+fn virtual_clock(skipped: Arc<Mutex<Duration>>) -> Clock {
+    let start = Instant::now();
+    let start_time = time::now();
+    Clock::new(move || start_time.plus(start.elapsed()).plus(*skipped.lock()))
 }
 
 impl fmt::Debug for Harness {
@@ -233,45 +263,101 @@ impl fmt::Debug for Harness {
 }
 
 impl Life {
-    /// The id that the step saw.
+    /// Returns the id that the step saw.
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life, idempotency_key_at_the_api: &str) {
+    /// assert_eq!(life.id(), idempotency_key_at_the_api);
+    /// # }
+    /// ```
     #[must_use]
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Whether it was done or parked.
+    /// Returns whether the message was done or parked.
+    ///
+    /// ```
+    /// # use requeue::{Reason, testing::End};
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert_eq!(life.end(), End::Parked(Reason::Permanent));
+    /// # }
+    /// ```
     #[must_use]
     pub fn end(&self) -> End {
         self.end
     }
 
-    /// The number of its last attempt. Snoozes use none.
+    /// Returns the number of the last attempt. A snooze does not use an attempt.
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert_eq!(life.attempts(), 3);
+    /// # }
+    /// ```
     #[must_use]
     pub fn attempts(&self) -> u32 {
         self.attempts
     }
 
-    /// Each wait on the queue, in order: after a failure, a snooze or a return.
+    /// Returns each delay on the queue, in order: after a failure, a snooze or an open breaker.
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert!(life.delays().iter().all(|delay| delay.as_secs() >= 60));
+    /// # }
+    /// ```
     #[must_use]
     pub fn delays(&self) -> &[Duration] {
         &self.delays
     }
 
-    /// The kind of each failure, in order. If it was parked, the last is what it was parked under.
+    /// Returns the kind of each failure, in order. For a parked message, the last one is the kind
+    /// that it was parked with.
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert_eq!(life.failures(), ["http_503", "timeout"]);
+    /// # }
+    /// ```
     #[must_use]
     pub fn failures(&self) -> &[String] {
         &self.failures
     }
 
-    /// The virtual time from its sending to its end.
+    /// Returns the virtual time from when the message was sent until it was done or parked.
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert!(life.elapsed().as_secs() < 24 * 3600);
+    /// # }
+    /// ```
     #[must_use]
     pub fn elapsed(&self) -> Duration {
         self.elapsed
     }
 
-    /// What the step gave to [`Outcome::done_with`].
+    /// Returns the value that the step passed to [`Outcome::done_with`].
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert_eq!(life.output(), Some("receipt 17".as_bytes()));
+    /// # }
+    /// ```
     #[must_use]
     pub fn output(&self) -> Option<&[u8]> {
-        self.output.as_deref()
+        self.outputs.returned.as_deref()
+    }
+
+    /// Returns the value that the step set for an output binding with [`Outcome::with_output`].
+    ///
+    /// ```
+    /// # fn example(life: requeue::testing::Life) {
+    /// assert_eq!(life.named_output("receipt"), Some("receipt 17".as_bytes()));
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn named_output(&self, binding: &str) -> Option<&[u8]> {
+        self.outputs.values(binding).next().map(AsRef::as_ref)
     }
 }

@@ -10,7 +10,7 @@ use crate::util::time::HumanDuration;
 
 const RUN_CHECK_IN_CRATE: &str = "run `cargo run -- check` there to confirm";
 
-fn file(function: &str) -> String {
+pub(super) fn file(function: &str) -> String {
     format!("{function}/function.json")
 }
 
@@ -163,27 +163,6 @@ pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut
                     "set requeue.functions.{name}.forwardTo in host.json, serve it with \
                      App::router, or remove it"
                 ),
-            );
-        }
-    }
-}
-
-pub(super) fn check_outputs(config: &Config, findings: &mut Findings) {
-    let steps = config
-        .enabled()
-        .map(|function| (&function.name, &function.other_bindings));
-    let others = enabled_others(config).filter(|function| function.is_ours());
-    for (function, bindings) in
-        steps.chain(others.map(|function| (&function.name, &function.other_bindings)))
-    {
-        for output in bindings.iter().filter(|binding| binding.is_output) {
-            findings.error(
-                file(function),
-                format!(
-                    "nothing writes the output binding `{}`, because requeue sets no outputs",
-                    output.name
-                ),
-                "remove it, and write from the step, or send the step's output to a resultQueue",
             );
         }
     }

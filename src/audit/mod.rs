@@ -6,6 +6,7 @@
 
 mod functions;
 mod host_json;
+mod outputs;
 mod routes;
 mod settings;
 
@@ -79,7 +80,7 @@ impl Findings {
     fn add_host_problems(&mut self, config: &Config, program: Program<'_>) {
         routes::check(config, self);
         functions::check_served(config, program, self);
-        functions::check_outputs(config, self);
+        outputs::check(config, program, self);
         functions::check_poison_triggers(config, self);
     }
 
@@ -98,6 +99,7 @@ pub(crate) fn worker_warnings(config: &Config, program: Program<'_>) -> Vec<Stri
     let mut findings = Findings::default();
     functions::check_deadlines(config, &mut findings);
     functions::check_poison_triggers(config, &mut findings);
+    outputs::check_without_host(config, &mut findings);
     settings::check_values(config, program, &mut findings);
     findings.into_lines()
 }

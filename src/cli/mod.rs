@@ -8,8 +8,8 @@ mod package;
 mod plan;
 mod poison;
 mod send;
-mod serve;
 mod signals;
+mod work;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -18,14 +18,12 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::{Config, Files, Settings};
-use crate::startup::UserCode;
+use crate::config::Config;
+use crate::startup::{self, UserCode, load_config};
 use crate::util::time::parse_duration;
+use crate::{host, logging, step};
 
-/// The setting by which the host tells its handler where to listen.
-const PORT: &str = "FUNCTIONS_CUSTOMHANDLER_PORT";
-
-/// Retries Storage Queue messages with backoff, and parks what still fails.
+/// Retries Storage Queue messages with backoff, and parks the messages that still fail.
 ///
 /// With no command, and FUNCTIONS_CUSTOMHANDLER_PORT set, it serves the Azure Functions host.
 #[derive(Parser)]
@@ -48,35 +46,32 @@ enum Command {
     /// Watch messages back off, succeed and get parked, on a local Storage emulator
     #[command(after_help = "Example:\n  requeue demo --console")]
     Demo(demo::Args),
-    /// Write a new function app, with a crate for its step
+    /// Create a function app, with a Rust crate for its step
     #[command(after_help = "Example:\n  requeue init my-app")]
     Init(init::Args),
-    /// Check the configuration, then connections and permissions
+    /// Check the configuration, the connections and the permissions
     #[command(after_help = "Example:\n  requeue check --offline")]
     Check(check::Args),
-    /// Show each function's schedule of retries
+    /// Show each function's retry schedule
     #[command(after_help = "Example:\n  requeue plan --json")]
     Plan(plan::Args),
-    /// Poll the queues and run the steps, where there is no Functions host
+    /// Poll the queues and run the steps, without the Functions host
     #[command(after_help = "Example:\n  requeue work --app my-app")]
-    Work(serve::WorkArgs),
-    /// Put messages on a function's queue
-    #[command(
-        after_help = "Examples:\n  requeue send '{\"order\": 17}'\n  requeue send --lines --file orders.jsonl"
-    )]
+    Work(work::Args),
+    /// Send messages to a function's queue
+    #[command(after_help = "Examples:\n  requeue send '{\"order\": 17}'\n  \
+                      requeue send --lines --file orders.jsonl")]
     Send(send::Args),
-    /// See, replay and discard parked messages
-    #[command(
-        after_help = "Examples:\n  requeue poison groups\n  requeue poison replay --kind http_503 --rate 20"
-    )]
+    /// Inspect, replay and discard parked (dead-lettered) messages
+    #[command(after_help = "Examples:\n  requeue poison groups\n  \
+                      requeue poison replay --kind http_503 --rate 20")]
     Poison(Box<poison::Args>),
-    /// Build the folder that `func` publishes, and a zip of it
+    /// Build the folder that `func` publishes, and a zip file of it
     #[command(after_help = "Example:\n  requeue package --out dist")]
     Package(package::Args),
-    /// Print a script that completes these commands in a shell
-    #[command(
-        after_help = "Example:\n  requeue completions bash > ~/.local/share/bash-completion/completions/requeue"
-    )]
+    /// Print a shell completion script
+    #[command(after_help = "Example:\n  requeue completions bash > \
+                      ~/.local/share/bash-completion/completions/requeue")]
     Completions { shell: clap_complete::Shell },
 }
 
@@ -92,26 +87,23 @@ pub(crate) async fn main(code: UserCode) -> Result<()> {
 }
 
 async fn run(cli: Cli, code: UserCode) -> Result<()> {
-    let from_host = std::env::var_os("FUNCTIONS_APP_ROOT_PATH").filter(|path| !path.is_empty());
-    let root = cli
-        .app
-        .or(from_host.map(PathBuf::from))
-        .unwrap_or_else(|| ".".into());
+    let root = cli.app.unwrap_or_else(startup::app_root);
     let Some(command) = cli.command else {
-        return match std::env::var_os(PORT) {
-            Some(port) => serve::handler(&load(&root)?, code, &port.to_string_lossy()).await,
-            None => Ok(Cli::command().print_help()?),
-        };
+        if !host::is_present() {
+            return Ok(Cli::command().print_help()?);
+        }
+        step::set_panic_hook();
+        return host::serve(&root, code).await;
     };
     match command {
         Command::Demo(args) => args.run().await,
         Command::Init(args) => args.run(),
         Command::Check(args) => args.run(&root, &code).await,
-        Command::Plan(args) => args.run(&load(&root)?),
-        Command::Work(args) => args.run(&load(&root)?, &code).await,
+        Command::Plan(args) => args.run(&load_config(&root)?),
+        Command::Work(args) => args.run(&load_config(&root)?, &code).await,
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
         Command::Poison(args) => args.run(&load_for_operator(&root)?).await,
-        Command::Package(args) => args.run(&root, &load(&root)?, &code),
+        Command::Package(args) => args.run(&root, &load_config(&root)?, &code),
         Command::Completions { shell } => {
             // clap_complete panics if it cannot write, so it writes to memory.
             let mut script = Vec::new();
@@ -121,34 +113,29 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
     }
 }
 
-fn load(root: &Path) -> Result<Config> {
-    Ok(Config::load(
-        &Files::open(root)?,
-        Settings::from_environment(),
-    )?)
-}
-
-/// Loads the app for a command that calls Storage, and names the settings that it has to do without.
+/// Loads the app for a command that calls Storage, and warns about unusable network settings.
 fn load_for_operator(root: &Path) -> Result<Config> {
-    let config = load(root)?;
-    config
-        .network_errors()
-        .into_iter()
-        .for_each(crate::logging::warning);
+    let config = load_config(root)?;
+    for error in config.network_errors() {
+        logging::warning(error);
+    }
     Ok(config)
 }
 
-/// Reads the command line, or ends the process as clap does.
+/// Parses the command line. If it is invalid, this prints clap's error and exits the process.
 fn parse() -> Cli {
     Cli::try_parse().unwrap_or_else(|error| {
-        if error.use_stderr() && std::env::var_os(PORT).is_some() {
-            output::note("requeue serves the host with no arguments; remove customHandler.description.arguments from host.json");
+        if error.use_stderr() && host::is_present() {
+            output::note(
+                "requeue serves the host with no arguments; \
+                 remove customHandler.description.arguments from host.json",
+            );
         }
         error.exit()
     })
 }
 
-/// Reads a flag's duration.
+/// Parses a flag's duration.
 fn duration(text: &str) -> Result<Duration, &'static str> {
     parse_duration(text).ok_or("write a duration such as 90s, 1h30m or 2d")
 }

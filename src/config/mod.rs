@@ -18,6 +18,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, bail};
 
+pub(crate) use self::connection::account_from_environment;
 use self::connection::network;
 pub(crate) use self::error::{ConfigError, ConfigErrors};
 pub(crate) use self::function_json::bindings::OtherBinding;
@@ -34,7 +35,7 @@ use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
 pub(crate) use self::source::settings::Settings;
 use self::validate::topology;
-use crate::engine::EngineOptions;
+use crate::engine::{EngineOptions, OutputBinding};
 use crate::policy::Policy;
 use crate::step::http::HttpTarget;
 use crate::storage::azure::Account;
@@ -80,6 +81,16 @@ pub(crate) struct QueueFunction {
 impl QueueFunction {
     pub(crate) fn has_http_step(&self) -> bool {
         self.http.is_some()
+    }
+
+    /// Returns the output bindings that the function's step can write to.
+    pub(crate) fn output_bindings(&self) -> impl Iterator<Item = OutputBinding> {
+        self.other_bindings.iter().filter_map(|binding| {
+            Some(OutputBinding {
+                name: binding.name.clone(),
+                kind: binding.output_kind()?,
+            })
+        })
     }
 }
 
@@ -250,8 +261,9 @@ impl Config {
 
     pub(crate) fn engine_options(&self, function: &QueueFunction) -> EngineOptions {
         EngineOptions {
-            function: function.name.clone(),
+            function: function.name.as_str().into(),
             policy: function.policy.clone(),
+            output_bindings: Some(function.output_bindings().collect()),
             max_dequeue_count: self.host.max_dequeue_count,
             function_timeout: self.host.function_timeout,
         }

@@ -1,35 +1,50 @@
-//! Stops calling what is down, so that an outage does not spend every message's attempts.
+//! The circuit breaker. It stops calls to an API that is down, so that an outage does not use up
+//! every message's attempts.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::policy::BreakerPolicy;
-use crate::step::{Failure, Outcome};
+use crate::step::StepResult;
 use crate::util::time::{Clock, HumanDuration, Time};
 
 pub(super) struct Breaker {
     function: String,
     policy: BreakerPolicy,
-    /// The most that a `Retry-After` can hold it open.
-    longest: Duration,
+    /// The longest that a `Retry-After` can keep the breaker open.
+    max_open: Duration,
     clock: Clock,
-    state: Mutex<State>,
+    inner: Mutex<Inner>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+struct Inner {
+    state: State,
+    /// How often the breaker has closed again. It identifies calls that began before an outage.
+    generation: u64,
+}
+
+#[derive(Clone, Copy)]
 enum State {
-    /// `generation` tells the calls of this spell from stragglers of an earlier one.
-    Closed { failures: u32, generation: u64 },
-    /// Once `until` has passed, one message at a time probes.
+    Closed {
+        failures: u32,
+    },
+    /// After `until`, one message at a time runs as a probe.
     Open {
         until: Time,
         probing: bool,
-        generation: u64,
     },
 }
 
-/// Leave to run the step once. Dropping it unreported frees the probe for another message.
+/// What a step's result means for the breaker.
+#[derive(Clone, Copy)]
+enum Signal {
+    Success,
+    PermanentFailure,
+    RetryableFailure { retry_after: Duration },
+}
+
+/// A permit to run the step once. If a probe's permit is dropped, another message can probe.
 pub(super) struct BreakerPermit<'a> {
     breaker: &'a Breaker,
     generation: u64,
@@ -40,136 +55,126 @@ impl Breaker {
     pub(super) fn new(
         function: &str,
         policy: BreakerPolicy,
-        longest: Duration,
+        max_open: Duration,
         clock: Clock,
     ) -> Self {
         Self {
             function: function.to_owned(),
             policy,
-            longest,
+            max_open,
             clock,
-            state: Mutex::new(State::Closed {
-                failures: 0,
+            inner: Mutex::new(Inner {
+                state: State::Closed { failures: 0 },
                 generation: 0,
             }),
         }
     }
 
+    /// Returns `None` if the breaker is open, unless it is time for a probe.
     pub(super) fn try_acquire(&self) -> Option<BreakerPermit<'_>> {
-        match &mut *self.state.lock() {
-            State::Closed { generation, .. } => Some(BreakerPermit {
-                breaker: self,
-                generation: *generation,
-                is_probe: false,
-            }),
-            State::Open {
-                until,
-                probing,
-                generation,
-            } if !*probing && self.clock.now() >= *until => {
+        let mut inner = self.inner.lock();
+        let is_probe = match &mut inner.state {
+            State::Closed { .. } => false,
+            State::Open { until, probing } => {
+                if *probing || self.clock.now() < *until {
+                    return None;
+                }
                 *probing = true;
-                Some(BreakerPermit {
-                    breaker: self,
-                    generation: *generation,
-                    is_probe: true,
-                })
+                true
             }
-            State::Open { .. } => None,
+        };
+        Some(BreakerPermit {
+            breaker: self,
+            generation: inner.generation,
+            is_probe,
+        })
+    }
+
+    fn signal(&self, result: &StepResult, now: Time) -> Signal {
+        match result {
+            Ok(_) => Signal::Success,
+            Err(failure) if failure.is_permanent() => Signal::PermanentFailure,
+            Err(failure) => Signal::RetryableFailure {
+                retry_after: failure.min_delay(now).min(self.max_open),
+            },
+        }
+    }
+
+    fn record_probe(&self, signal: Signal, now: Time) {
+        let mut inner = self.inner.lock();
+        match signal {
+            Signal::Success => {
+                tracing::info!("breaker closed function={}", self.function);
+                inner.state = State::Closed { failures: 0 };
+                inner.generation += 1;
+            }
+            // The step may have failed without calling the API, so the next message probes.
+            Signal::PermanentFailure => inner.release_probe(),
+            Signal::RetryableFailure { retry_after } => inner.state = self.open(retry_after, now),
+        }
+    }
+
+    fn record_call(&self, signal: Signal, generation: u64, now: Time) {
+        let mut inner = self.inner.lock();
+        let is_current = generation == inner.generation;
+        match (&mut inner.state, signal) {
+            // A call that began before the breaker opened can still bring a longer `Retry-After`.
+            (State::Open { until, .. }, Signal::RetryableFailure { retry_after }) => {
+                *until = now.plus(retry_after).max(*until);
+            }
+            (State::Closed { failures }, Signal::RetryableFailure { retry_after })
+                if is_current =>
+            {
+                *failures += 1;
+                if *failures >= self.policy.failures {
+                    inner.state = self.open(retry_after, now);
+                }
+            }
+            (State::Closed { failures }, _) if is_current => *failures = 0,
+            _ => {}
+        }
+    }
+
+    fn open(&self, retry_after: Duration, now: Time) -> State {
+        let duration = self.policy.open_for.max(retry_after);
+        tracing::warn!(
+            "breaker opened function={} for={}",
+            self.function,
+            HumanDuration(duration)
+        );
+        State::Open {
+            until: now.plus(duration),
+            probing: false,
+        }
+    }
+}
+
+impl Inner {
+    fn release_probe(&mut self) {
+        if let State::Open { probing, .. } = &mut self.state {
+            *probing = false;
         }
     }
 }
 
 impl BreakerPermit<'_> {
-    pub(super) fn record(mut self, ending: &Result<Outcome, Failure>) {
-        let Breaker {
-            function,
-            policy,
-            longest,
-            clock,
-            state,
-        } = self.breaker;
-        let now = clock.now();
-        let retryable = ending
-            .as_ref()
-            .err()
-            .filter(|failure| !failure.is_permanent());
-        let asked = retryable.map(|failure| failure.least_delay(now).min(*longest));
-        let open = |asked: Duration, generation| {
-            let pause = policy.open_for.max(asked);
-            tracing::warn!(
-                "breaker opened function={function} for={}",
-                HumanDuration(pause)
-            );
-            State::Open {
-                until: now.plus(pause),
-                probing: false,
-                generation,
-            }
-        };
-
-        let is_probe = std::mem::take(&mut self.is_probe);
-        let mut state = state.lock();
-        *state = match (*state, asked) {
-            (State::Open { generation, .. }, Some(asked)) if is_probe => open(asked, generation),
-            (State::Open { generation, .. }, None) if is_probe && ending.is_ok() => {
-                tracing::info!("breaker closed function={function}");
-                State::Closed {
-                    failures: 0,
-                    generation: generation + 1,
-                }
-            }
-            // A permanent failure may never have reached the API, so the next message probes.
-            (
-                State::Open {
-                    until, generation, ..
-                },
-                None,
-            ) if is_probe => State::Open {
-                until,
-                probing: false,
-                generation,
-            },
-            // A call that began before it opened can still bring a longer `Retry-After`.
-            (
-                State::Open {
-                    until,
-                    probing,
-                    generation,
-                },
-                Some(asked),
-            ) => State::Open {
-                until: until.max(now.plus(asked)),
-                probing,
-                generation,
-            },
-            (
-                State::Closed {
-                    failures,
-                    generation,
-                },
-                asked,
-            ) if generation == self.generation => match asked {
-                Some(asked) if failures + 1 >= policy.failures => open(asked, generation),
-                Some(_) => State::Closed {
-                    failures: failures + 1,
-                    generation,
-                },
-                None => State::Closed {
-                    failures: 0,
-                    generation,
-                },
-            },
-            (unchanged, _) => unchanged,
-        };
+    pub(super) fn record(mut self, result: &StepResult) {
+        let now = self.breaker.clock.now();
+        let signal = self.breaker.signal(result, now);
+        if self.is_probe {
+            // Recording releases the probe, so `drop` must not release the next one.
+            self.is_probe = false;
+            self.breaker.record_probe(signal, now);
+        } else {
+            self.breaker.record_call(signal, self.generation, now);
+        }
     }
 }
 
 impl Drop for BreakerPermit<'_> {
     fn drop(&mut self) {
-        if self.is_probe
-            && let State::Open { probing, .. } = &mut *self.breaker.state.lock()
-        {
-            *probing = false;
+        if self.is_probe {
+            self.breaker.inner.lock().release_probe();
         }
     }
 }
@@ -179,6 +184,7 @@ mod tests {
     use tokio::time::{Instant, advance};
 
     use super::*;
+    use crate::step::{Failure, Outcome};
 
     const SECOND: Duration = Duration::from_secs(1);
 
@@ -215,7 +221,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn only_failures_in_a_row_open_it() {
+    async fn only_consecutive_failures_open_it() {
         let breaker = breaker();
         for between in [Ok(Outcome::done()), Err(Failure::permanent("bad", ""))] {
             fail(&breaker, Duration::ZERO);
@@ -236,7 +242,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_probe_that_says_nothing_passes_its_turn_on() {
+    async fn an_inconclusive_probe_lets_another_message_probe() {
         let breaker = ready_to_probe().await;
         drop(breaker.try_acquire().unwrap());
         breaker
@@ -258,12 +264,12 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_straggler_does_not_close_it() {
+    async fn a_call_from_before_the_outage_does_not_close_it() {
         let breaker = breaker();
-        let straggler = breaker.try_acquire().unwrap();
+        let slow_call = breaker.try_acquire().unwrap();
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
-        straggler.record(&Ok(Outcome::done()));
+        slow_call.record(&Ok(Outcome::done()));
         assert!(breaker.try_acquire().is_none());
     }
 }

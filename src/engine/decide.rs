@@ -1,4 +1,5 @@
-//! What becomes of a message. Nothing here does I/O, or reads a clock or a random number.
+//! Decides what happens to a message. These functions are pure: they do no I/O, and the caller
+//! supplies the time and the random number.
 
 use std::time::Duration;
 
@@ -7,42 +8,44 @@ use crate::envelope::{
     BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason, UnknownFields,
 };
 use crate::policy::Retry;
-use crate::step::{Failure, Outcome, Progress};
+use crate::step::{Failure, Outcome, Outputs, Progress, StepResult};
 use crate::storage::QueueName;
 use crate::util::time::{Time, ceil_seconds};
+
+/// The shortest delay of a copy that uses no attempt. Without it, the message would loop.
+const MIN_DELAY: Duration = Duration::from_secs(1);
 
 /// What happened to one delivery.
 #[derive(Clone, Debug)]
 pub(super) enum Event {
     /// The step ran.
-    Ran(Result<Outcome, Failure>),
-    /// Its attempt is past `maxAttempts`.
-    AttemptsExhausted {
-        redelivered: bool,
-    },
-    /// It is on its way to this time, in hops.
+    Ran(StepResult),
+    /// The attempt number is above `maxAttempts`.
+    AttemptsExhausted { redelivered: bool },
+    /// The message is not due until this time.
     Early(Time),
-    /// The host would poison it if this delivery failed too.
+    /// The host would move the message to the poison queue if this delivery failed too.
     LastDelivery,
-    /// The breaker is open, no slot came free, or the worker is stopping.
+    /// The breaker is open, no slot became free, or the worker is stopping.
     Rejected(Rejection),
-    /// Its envelope cannot be read.
+    /// The envelope cannot be read.
     Unreadable,
+    /// The payload's blob does not exist.
     BlobGone,
-    /// It names a blob of another queue.
+    /// The payload's blob belongs to another queue.
     ForeignBlob,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Decision {
-    Done,
-    /// Store a copy with this header, due after `delay`. See [`hidden_for`].
+    Done(Outputs),
+    /// Send a copy with this header to the queue, due after `delay`.
     Requeue {
         header: Header,
         delay: Duration,
         why: Requeued,
     },
-    /// Store it with this header in the poison store.
+    /// Write a copy with this header to the poison store.
     Park {
         header: Header,
         reason: Reason,
@@ -54,8 +57,11 @@ pub(super) enum Decision {
 pub(crate) enum Requeued {
     Retry,
     Snooze,
+    /// The gate did not let the step run.
     Return(Rejection),
+    /// The rest of a delay that is longer than the maximum visibility timeout.
     Hop,
+    /// A new copy resets the dequeue count, which keeps the message off the host's poison queue.
     LastDelivery,
 }
 
@@ -71,34 +77,33 @@ impl Requeued {
     }
 }
 
-/// All that a decision rests on, beside the message and what happened to it.
+/// The inputs of a decision, other than the message and the event.
 #[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
     pub(super) retry: &'a Retry,
     pub(super) queue: &'a QueueName,
     pub(super) now: Time,
-    /// A random number in `[0, 1)`.
+    /// A random number in `[0, 1)`, for jitter.
     pub(super) random: f64,
 }
 
-/// The header as it stands at this delivery.
+/// Updates a stored header for this delivery.
 pub(super) fn on_delivery(mut header: Header, dequeue_count: u32, now: Time) -> Header {
     if header.parked.is_some() {
         header = header.replayed();
     }
-    // Each earlier delivery of this copy ended without an answer, and counts as an attempt.
-    header.attempt = header
-        .attempt
-        .saturating_add(dequeue_count.saturating_sub(1));
+    // Each earlier delivery of this copy was interrupted, and counts as an attempt.
+    let earlier_deliveries = dequeue_count.saturating_sub(1);
+    header.attempt = header.attempt.saturating_add(earlier_deliveries);
     header.not_before = header.not_before.filter(|&due| due > now);
-    // A slow replay can still be hopping to its turn, and then its clock has not started.
+    // `giveUpAfter` does not start for a new or replayed message until the message is due.
     if header.not_before.is_none() {
         header.first_attempt_at.get_or_insert(now);
     }
     header
 }
 
-/// Why the step must not run for this delivery, if it must not.
+/// Returns the reason why the step must not run for this delivery, if there is one.
 pub(super) fn reason_to_skip(
     header: &Header,
     retry: &Retry,
@@ -106,59 +111,34 @@ pub(super) fn reason_to_skip(
     max_dequeue_count: u32,
 ) -> Option<Event> {
     if header.attempt > retry.max_attempts {
-        return Some(Event::AttemptsExhausted {
-            redelivered: dequeue_count > 1,
-        });
+        let redelivered = dequeue_count > 1;
+        Some(Event::AttemptsExhausted { redelivered })
+    } else if let Some(due) = header.not_before {
+        Some(Event::Early(due))
+    } else if max_dequeue_count > 1 && dequeue_count >= max_dequeue_count {
+        Some(Event::LastDelivery)
+    } else {
+        None
     }
-    let is_last = max_dequeue_count > 1 && dequeue_count >= max_dequeue_count;
-    header
-        .not_before
-        .map(Event::Early)
-        .or(is_last.then_some(Event::LastDelivery))
 }
 
-/// Decides between done, a copy and parking.
+/// Decides whether the message is done, goes back on its queue, or is parked.
 pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
     let Context {
         retry, now, random, ..
     } = context;
     let attempt = header.attempt;
-    let unrun = attempt.saturating_sub(1);
+    let earlier_attempts = attempt.saturating_sub(1);
     match event {
-        Event::Ran(Ok(Outcome(Progress::Done { .. }))) => Decision::Done,
+        Event::Ran(Ok(Outcome(Progress::Done(outputs)))) => Decision::Done(outputs.clone()),
         Event::Ran(Ok(Outcome(Progress::Snoozed { delay, checkpoint }))) => {
             header.checkpoint = checkpoint.clone().or(header.checkpoint);
-            context.requeue(
-                header,
-                (*delay).max(Duration::from_secs(1)),
-                Requeued::Snooze,
-            )
+            context.requeue(header, MIN_DELAY.max(*delay), Requeued::Snooze)
         }
-        Event::Ran(Err(failure)) => {
-            header.history.push(PastFailure::new(
-                attempt,
-                now,
-                failure.kind(),
-                failure.message(),
-            ));
-            if failure.is_permanent() {
-                context.park(header, Reason::Permanent, None, attempt)
-            } else if attempt >= retry.max_attempts {
-                context.park(header, Reason::Exhausted, None, attempt)
-            } else {
-                context.requeue(
-                    header,
-                    retry.delay(attempt, random).max(failure.least_delay(now)),
-                    Requeued::Retry,
-                )
-            }
-        }
+        Event::Ran(Err(failure)) => context.retry_or_park(header, failure),
         Event::Rejected(rejection) => {
             header.returns = header.returns.saturating_add(1);
-            // With no delay at all, a message would spin for as long as the breaker is open.
-            let delay = retry
-                .delay(header.returns, random)
-                .max(Duration::from_secs(1));
+            let delay = retry.delay(header.returns, random).max(MIN_DELAY);
             context.requeue(header, delay, Requeued::Return(*rejection))
         }
         Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
@@ -169,43 +149,57 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
         },
         Event::AttemptsExhausted { redelivered } => {
             if *redelivered {
-                let message =
-                    "the delivery ended without an answer: a crash, a kill or a Storage error";
-                header
-                    .history
-                    .push(PastFailure::new(unrun, now, "interrupted", message));
+                let message = "the delivery was interrupted by a crash, a kill or a Storage error";
+                let failure = PastFailure::new(earlier_attempts, now, "interrupted", message);
+                header.history.push(failure);
             }
-            context.park(header, Reason::Exhausted, None, unrun)
+            context.park(header, Reason::Exhausted, None, earlier_attempts)
         }
         Event::Unreadable => context.park(header, Reason::Unreadable, None, 0),
         Event::ForeignBlob => {
-            let message = "payloadBlob names a blob of another queue; if this queue was renamed, replay with --former-queue";
-            header
-                .history
-                .push(PastFailure::new(attempt, now, FOREIGN_BLOB, message));
-            context.park(header, Reason::Unreadable, None, unrun)
+            let message = "payloadBlob names a blob of another queue; \
+                           if this queue was renamed, replay with --former-queue";
+            let failure = PastFailure::new(attempt, now, FOREIGN_BLOB, message);
+            header.history.push(failure);
+            context.park(header, Reason::Unreadable, None, earlier_attempts)
         }
         Event::BlobGone => {
-            let message = "the payload's blob is gone, most likely because another copy was done, replayed or discarded";
-            header
-                .history
-                .push(PastFailure::new(attempt, now, BLOB_GONE, message));
-            context.park(header, Reason::Unreadable, None, unrun)
+            let message = "the payload's blob is gone, most likely because another copy was done, \
+                           replayed or discarded";
+            let failure = PastFailure::new(attempt, now, BLOB_GONE, message);
+            header.history.push(failure);
+            context.park(header, Reason::Unreadable, None, earlier_attempts)
         }
     }
 }
 
 impl Context<'_> {
+    fn retry_or_park(self, mut header: Header, failure: &Failure) -> Decision {
+        let attempt = header.attempt;
+        let record = PastFailure::new(attempt, self.now, failure.kind(), failure.message());
+        header.history.push(record);
+        if failure.is_permanent() {
+            return self.park(header, Reason::Permanent, None, attempt);
+        }
+        if attempt >= self.retry.max_attempts {
+            return self.park(header, Reason::Exhausted, None, attempt);
+        }
+        // The step or the API can lengthen the policy's delay, but cannot shorten it.
+        let policy_delay = self.retry.delay(attempt, self.random);
+        let delay = policy_delay.max(failure.min_delay(self.now));
+        self.requeue(header, delay, Requeued::Retry)
+    }
+
+    /// Requeues the message, or parks it if the delay would end after `giveUpAfter`.
     fn requeue(self, mut header: Header, delay: Duration, why: Requeued) -> Decision {
-        // A hop is to a fixed time, which rounding must not push past the deadline.
-        let delay = if why == Requeued::Hop {
-            delay
-        } else {
-            ceil_seconds(delay)
+        // A hop ends at a fixed time, which rounding must not push past the deadline.
+        let delay = match why {
+            Requeued::Hop => delay,
+            _ => ceil_seconds(delay),
         };
-        let is_late =
-            |first| self.now.since(first).saturating_add(delay) > self.retry.give_up_after;
-        if header.first_attempt_at.is_some_and(is_late) {
+        if let Some(first_attempt_at) = header.first_attempt_at
+            && self.now.since(first_attempt_at).saturating_add(delay) > self.retry.give_up_after
+        {
             let attempt = header.attempt;
             let (kind, attempts) = match why {
                 Requeued::Retry => (None, attempt),
@@ -215,9 +209,9 @@ impl Context<'_> {
             };
             return self.park(header, Reason::Deadline, kind, attempts);
         }
-        header.attempt = header
-            .attempt
-            .saturating_add(u32::from(why == Requeued::Retry));
+        if why == Requeued::Retry {
+            header.attempt = header.attempt.saturating_add(1);
+        }
         Decision::Requeue { header, delay, why }
     }
 

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::breaker::{Breaker, BreakerPermit};
 use crate::policy::Policy;
-use crate::step::{Failure, Outcome};
+use crate::step::StepResult;
 use crate::util::time::Clock;
 
 pub(super) struct Gate {
@@ -82,7 +82,7 @@ impl Gate {
 
 impl Permit<'_> {
     /// Records the step's result, and then releases the slot.
-    pub(super) fn record(self, result: &Result<Outcome, Failure>) {
+    pub(super) fn record(self, result: &StepResult) {
         if let Some(permit) = self.breaker {
             permit.record(result);
         }

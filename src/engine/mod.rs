@@ -6,11 +6,13 @@
 mod breaker;
 mod decide;
 mod gate;
+mod outputs;
 #[cfg(test)]
 mod properties;
 mod report;
 mod result;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,10 +21,11 @@ use tokio::time::{Instant, timeout, timeout_at};
 pub(crate) use self::decide::Requeued;
 use self::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
 use self::gate::{Gate, Rejection};
+pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::report::{Disposition, Report};
 use crate::envelope::{self, Envelope, Header, MessageKind, Reason};
 use crate::policy::Policy;
-use crate::step::{Job, Outcome, Progress, Step};
+use crate::step::{Job, Outcome, Outputs, Progress, Step, StepResult};
 use crate::storage::{Result, StorageError};
 use crate::store::{Loaded, MessageStore};
 use crate::util::time::{HumanDuration, Time};
@@ -42,8 +45,10 @@ pub(crate) struct Delivery {
 
 /// The configuration of an [`Engine`].
 pub(crate) struct EngineOptions {
-    pub(crate) function: String,
+    pub(crate) function: Arc<str>,
     pub(crate) policy: Policy,
+    /// `None` in a test that has no function.json, where any output is accepted.
+    pub(crate) output_bindings: Option<Vec<OutputBinding>>,
     /// The dequeue count at which the host moves a failing message to the poison queue.
     pub(crate) max_dequeue_count: u32,
     /// The time after which the host kills the process if an invocation has not finished.
@@ -78,6 +83,10 @@ impl Engine {
 
     pub(crate) fn function(&self) -> &str {
         &self.options.function
+    }
+
+    pub(crate) fn output_bindings(&self) -> &[OutputBinding] {
+        self.options.output_bindings.as_deref().unwrap_or_default()
     }
 
     pub(crate) fn store(&self) -> &MessageStore {
@@ -122,6 +131,7 @@ impl Engine {
     /// Runs the step, unless the header or the gate prevents it.
     async fn run_step(&self, envelope: &Envelope, dequeue_count: u32) -> Result<Event> {
         let EngineOptions {
+            function,
             policy,
             max_dequeue_count,
             ..
@@ -141,10 +151,20 @@ impl Engine {
             Loaded::Gone => return Ok(Event::BlobGone),
             Loaded::Foreign => return Ok(Event::ForeignBlob),
         };
-        let job = Job::new(header.clone(), payload, policy);
+        let job = Job::new(Arc::clone(function), header.clone(), payload, policy);
         let result = self.step.run(job, policy.timeout).await;
         permit.record(&result);
-        Ok(Event::Ran(result))
+        Ok(Event::Ran(self.check_outputs(result)))
+    }
+
+    /// Turns a success into a permanent failure if one of its outputs cannot be written.
+    fn check_outputs(&self, result: StepResult) -> StepResult {
+        if let Ok(Outcome(Progress::Done(outputs))) = &result
+            && let Some(bindings) = &self.options.output_bindings
+        {
+            outputs::check(outputs, bindings, self.store.encoding())?;
+        }
+        result
     }
 
     /// Decides what happens to the message, and makes the Storage calls for it.
@@ -161,10 +181,13 @@ impl Engine {
             payload: envelope.payload.clone(),
         };
         match decide(context, envelope.header.clone(), &event) {
-            Decision::Done => {
-                let stored = self.complete(&envelope, &event).await;
-                Report::new(&envelope.header, None, stored.map(|()| Disposition::Done))
-            }
+            Decision::Done(outputs) => match self.complete(&envelope, &outputs).await {
+                Ok(()) => Report {
+                    outputs,
+                    ..Report::new(&envelope.header, None, Ok(Disposition::Done))
+                },
+                Err(error) => Report::new(&envelope.header, None, Err(error)),
+            },
             Decision::Requeue {
                 mut header,
                 delay,
@@ -187,14 +210,15 @@ impl Engine {
     }
 
     /// Sends the result of a message that is done, and then deletes its payload's blob.
-    async fn complete(&self, envelope: &Envelope, event: &Event) -> Result<()> {
-        let (output, cut) = match event {
-            Event::Ran(Ok(Outcome(Progress::Done { output, cut }))) => (output.as_deref(), *cut),
-            _ => (None, false),
-        };
+    async fn complete(&self, envelope: &Envelope, outputs: &Outputs) -> Result<()> {
         let deadline = Instant::now() + STORAGE_TIMEOUT;
-        let send_result = result::send_done(&self.store, &envelope.header, output, cut);
-        with_storage_timeout(send_result).await?;
+        with_storage_timeout(result::send_done(&self.store, &envelope.header, outputs)).await?;
+        // The host writes outputs after the invocation has returned. If that fails, it delivers
+        // the message again, and the step then needs its payload.
+        let is_set = |binding: &OutputBinding| outputs.values(&binding.name).next().is_some();
+        if self.output_bindings().iter().any(is_set) {
+            return Ok(());
+        }
         let delete_payload = self.store.delete_payload(&envelope.payload);
         if timeout_at(deadline, delete_payload).await.is_err() {
             tracing::warn!("could not delete a payload's blob in time");

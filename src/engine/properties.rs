@@ -20,7 +20,7 @@ fn configured() -> impl Strategy<Value = Duration> {
     prop_oneof![0..100_000_u64, 0..3_155_760_000_000_u64].prop_map(Duration::from_millis)
 }
 
-fn asked() -> impl Strategy<Value = Duration> {
+fn requested() -> impl Strategy<Value = Duration> {
     prop_oneof![
         configured(),
         Just(Duration::MAX),
@@ -56,8 +56,8 @@ fn retry() -> impl Strategy<Value = Retry> {
 fn event() -> impl Strategy<Value = Event> {
     prop_oneof![
         Just(Event::Ran(Ok(Outcome::done()))),
-        asked().prop_map(|delay| Event::Ran(Ok(Outcome::snooze(delay)))),
-        asked().prop_map(|delay| Event::Ran(Err(Failure::retry("down", "").after(delay)))),
+        requested().prop_map(|delay| Event::Ran(Ok(Outcome::snooze(delay)))),
+        requested().prop_map(|delay| Event::Ran(Err(Failure::retry("down", "").after(delay)))),
         Just(Event::Ran(Err(Failure::retry("down", "")))),
         Just(Event::Ran(Err(Failure::permanent("bad", "")))),
         Just(Event::Rejected(Rejection::BreakerOpen)),
@@ -101,12 +101,12 @@ proptest! {
     ) {
         let header = on_delivery(Header { attempt, first_attempt_at: first, ..Header::new("a") }, deliveries, now);
         prop_assert_eq!(u64::from(header.attempt), (u64::from(attempt) + u64::from(deliveries) - 1).min(u32::MAX.into()));
-        let held = reason_to_skip(&header, &retry, deliveries, 10);
-        prop_assert!(held.is_some() || header.attempt <= retry.max_attempts);
-        let event = held.unwrap_or(event);
+        let skipped = reason_to_skip(&header, &retry, deliveries, 10);
+        prop_assert!(skipped.is_some() || header.attempt <= retry.max_attempts);
+        let event = skipped.unwrap_or(event);
 
         match decision(&retry, header.clone(), &event, now, random) {
-            Decision::Done => prop_assert!(matches!(event, Event::Ran(Ok(_)))),
+            Decision::Done(_) => prop_assert!(matches!(event, Event::Ran(Ok(_)))),
             Decision::Park { header: copy, reason } => {
                 prop_assert_eq!((copy.id, copy.parked.unwrap().reason), (header.id, reason));
             }
@@ -118,7 +118,7 @@ proptest! {
                     prop_assert!(now.since(header.first_attempt_at.unwrap()) + delay <= retry.give_up_after);
                 }
                 if let Event::Ran(Err(failure)) = &event {
-                    prop_assert!(!failure.is_permanent() && delay >= failure.least_delay(now).max(retry.delay(header.attempt, random)));
+                    prop_assert!(!failure.is_permanent() && delay >= failure.min_delay(now).max(retry.delay(header.attempt, random)));
                 }
                 prop_assert!(copy.schedule(delay, now) <= MAX_VISIBILITY_TIMEOUT);
                 prop_assert_eq!(copy.not_before.is_some(), delay > MAX_VISIBILITY_TIMEOUT);
@@ -175,9 +175,9 @@ fn a_delay_of_twenty_days_is_three_hops_and_one_attempt() {
         ..
     }) = event.map(|it| decision(&retry, header.clone(), &it, now, 0.0))
     {
-        let hidden = copy.schedule(delay, now);
-        hops.push(hidden);
-        now = now.plus(hidden);
+        let timeout = copy.schedule(delay, now);
+        hops.push(timeout);
+        now = now.plus(timeout);
         header = on_delivery(copy, 1, now);
         event = reason_to_skip(&header, &retry, 1, 10);
     }
@@ -187,7 +187,7 @@ fn a_delay_of_twenty_days_is_three_hops_and_one_attempt() {
 #[test]
 fn a_parked_message_arrives_with_only_its_id_and_history() {
     let (retry, then, now) = (fixed(DAY), Time::default(), Time::default().plus(DAY));
-    let worn = Header {
+    let used = Header {
         attempt: 3,
         returns: 4,
         replays: 1,
@@ -196,7 +196,7 @@ fn a_parked_message_arrives_with_only_its_id_and_history() {
     };
     let Decision::Park { header, reason } = decision(
         &retry,
-        worn,
+        used,
         &Event::Ran(Err(Failure::retry("down", ""))),
         then,
         0.0,

@@ -1,4 +1,4 @@
-//! What became of one delivery, and its line in the log.
+//! The result of one delivery, and its log line.
 
 use std::fmt;
 use std::time::Duration;
@@ -6,20 +6,24 @@ use std::time::Duration;
 use super::Requeued;
 use crate::envelope::{Header, Reason};
 use crate::logging::{LogLine, LogValue};
+use crate::step::Outputs;
 use crate::storage::StorageError;
 use crate::util::time::HumanDuration;
 
-/// It holds no payload, and no failure's message, which may quote one.
+/// The result of [`Engine::handle`](super::Engine::handle).
 #[derive(Clone, Debug)]
 pub(crate) struct Report {
     pub(crate) id: String,
     pub(crate) attempt: u32,
-    /// The kind of this delivery's failure, or what it was parked under.
+    /// The kind of this delivery's failure, or the kind that the message was parked with.
     pub(crate) kind: Option<String>,
     /// An error means that the original must stay on its queue.
     pub(crate) disposition: Result<Disposition, StorageError>,
+    /// The values for the output bindings. It is empty unless the message is done.
+    pub(crate) outputs: Outputs,
 }
 
+/// What the engine did with a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Disposition {
     Done,
@@ -28,8 +32,25 @@ pub(crate) enum Disposition {
         delay: Duration,
     },
     Parked(Reason),
-    /// It held a message that had been parked as unreadable, which is now back as it was.
+    /// The message wrapped an unreadable original, which is now back on the queue unchanged.
     Restored,
+}
+
+impl Disposition {
+    /// Returns the first word of the log line.
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Done => "done",
+            Self::Requeued { why, .. } => match why {
+                Requeued::Retry => "retry",
+                Requeued::Snooze => "snoozed",
+                Requeued::Return(_) | Requeued::LastDelivery => "returned",
+                Requeued::Hop => "hop",
+            },
+            Self::Parked(_) => "parked",
+            Self::Restored => "restored",
+        }
+    }
 }
 
 impl Report {
@@ -43,71 +64,45 @@ impl Report {
             attempt: header.attempt,
             kind: kind.map(str::to_owned),
             disposition,
+            outputs: Outputs::default(),
         }
     }
 
-    /// The outcome's line in the log.
+    /// Returns the log line. It has no payload, and no failure message, which could quote one.
     pub(crate) fn line(&self, function: &str, invocation: &str) -> LogLine {
-        let text = Text {
+        let line = ReportLine {
             report: self,
             function,
             invocation,
-        }
-        .to_string();
+        };
         match self.disposition {
-            Ok(Disposition::Parked(_)) | Err(_) => LogLine::Alert(text),
-            Ok(_) => LogLine::Info(text),
+            Ok(Disposition::Parked(_)) | Err(_) => LogLine::Alert(line.to_string()),
+            Ok(_) => LogLine::Info(line.to_string()),
         }
     }
 }
 
-struct Text<'a> {
+struct ReportLine<'a> {
     report: &'a Report,
     function: &'a str,
     invocation: &'a str,
 }
 
-impl fmt::Display for Text<'_> {
+impl fmt::Display for ReportLine<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Report {
-            id,
-            attempt,
-            kind,
-            disposition,
-        } = self.report;
-        let outcome = match disposition {
-            Ok(Disposition::Done) => "done",
-            Ok(Disposition::Requeued {
-                why: Requeued::Retry,
-                ..
-            }) => "retry",
-            Ok(Disposition::Requeued {
-                why: Requeued::Snooze,
-                ..
-            }) => "snoozed",
-            Ok(Disposition::Requeued {
-                why: Requeued::Return(_) | Requeued::LastDelivery,
-                ..
-            }) => "returned",
-            Ok(Disposition::Requeued {
-                why: Requeued::Hop, ..
-            }) => "hop",
-            Ok(Disposition::Parked(_)) => "parked",
-            Ok(Disposition::Restored) => "restored",
-            Err(_) => "failed",
-        };
-        write!(
-            f,
-            "{outcome} function={} id={} attempt={attempt}",
-            LogValue(self.function),
-            LogValue(id)
-        )?;
-        if let Some(kind) = kind {
+        let report = self.report;
+        match report.disposition {
+            Ok(disposition) => f.write_str(disposition.as_str())?,
+            Err(_) => f.write_str("failed")?,
+        }
+        write!(f, " function={}", LogValue(self.function))?;
+        write!(f, " id={} attempt={}", LogValue(&report.id), report.attempt)?;
+        if let Some(kind) = &report.kind {
             write!(f, " kind={}", LogValue(kind))?;
         }
-        match disposition {
+        match &report.disposition {
             Ok(Disposition::Requeued { delay, .. }) => {
-                write!(f, " delay={}", HumanDuration(*delay))?
+                write!(f, " delay={}", HumanDuration(*delay))?;
             }
             Ok(Disposition::Parked(reason)) => write!(f, " reason={reason}")?,
             Ok(Disposition::Done | Disposition::Restored) => {}

@@ -7,9 +7,10 @@ use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 
 use crate::envelope::{Header, PastFailure, Reason};
+use crate::step::Outputs;
 use crate::storage::{Encoding, Result, StorageError};
 use crate::store::MessageStore;
-use crate::util::text::{from_cut_utf8, prefix};
+use crate::util::text::{from_truncated_utf8, prefix};
 
 #[derive(Serialize)]
 struct ResultMessage<'a> {
@@ -38,10 +39,9 @@ enum Detail<'a> {
 pub(super) async fn send_done(
     store: &MessageStore,
     header: &Header,
-    output: Option<&[u8]>,
-    cut: bool,
+    outputs: &Outputs,
 ) -> Result<()> {
-    send(store, |encoding| done(header, output, cut, encoding)).await
+    send(store, |encoding| done(header, outputs, encoding)).await
 }
 
 /// Sends the result of a parked message, if the function has a result queue.
@@ -62,8 +62,8 @@ async fn send(store: &MessageStore, encode: impl FnOnce(Encoding) -> Option<Stri
     queue.send(&text, Duration::ZERO).await
 }
 
-/// The result of a message that is done, with as much of `output` as fits.
-fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: Encoding) -> Option<String> {
+/// Encodes the result of a message that is done, with as much of its output as fits.
+fn done(header: &Header, outputs: &Outputs, encoding: Encoding) -> Option<String> {
     let write = |detail, truncated| {
         encoding.encode_json(&ResultMessage {
             id: &header.id,
@@ -73,35 +73,37 @@ fn done(header: &Header, output: Option<&[u8]>, cut: bool, encoding: Encoding) -
             truncated,
         })
     };
-    let Some(output) = output else {
+    let Some(output) = &outputs.returned else {
         return write(Detail::Output(None), false);
     };
-    let text = if cut {
-        from_cut_utf8(output)
+    let text = if outputs.is_truncated {
+        from_truncated_utf8(output)
     } else {
         str::from_utf8(output).ok()
     };
-    let first = |bytes: usize| {
+    let with_first = |bytes: usize| {
         let detail = match text {
             Some(text) => Detail::Output(Some(prefix(text, bytes))),
             None => Detail::OutputBase64(BASE64_STANDARD.encode(&output[..bytes])),
         };
-        write(detail, cut || bytes < output.len())
+        write(detail, outputs.is_truncated || bytes < output.len())
     };
-    let most = output.len().min(encoding.capacity());
-    first(most).or_else(|| {
-        // Escapes make the size uneven, so the longest start that fits is found by halving.
-        let (mut fits, mut too_long) = (0, most);
-        while too_long - fits > 1 {
-            let middle = usize::midpoint(fits, too_long);
-            *if first(middle).is_some() {
-                &mut fits
-            } else {
-                &mut too_long
-            } = middle;
+    let max_length = output.len().min(encoding.capacity());
+    if let Some(text) = with_first(max_length) {
+        return Some(text);
+    }
+    // Escapes make the encoded size uneven, so a binary search finds the longest prefix that fits.
+    let mut fits = 0;
+    let mut too_long = max_length;
+    while too_long - fits > 1 {
+        let middle = usize::midpoint(fits, too_long);
+        if with_first(middle).is_some() {
+            fits = middle;
+        } else {
+            too_long = middle;
         }
-        first(fits)
-    })
+    }
+    with_first(fits)
 }
 
 fn parked(header: &Header, reason: Reason, encoding: Encoding) -> Option<String> {
@@ -130,7 +132,11 @@ mod tests {
     use super::*;
 
     fn result(output: &[u8], encoding: Encoding) -> (Value, usize) {
-        let text = done(&Header::new("a"), Some(output), false, encoding).unwrap();
+        let outputs = Outputs {
+            returned: Some(output.to_vec().into()),
+            ..Outputs::default()
+        };
+        let text = done(&Header::new("a"), &outputs, encoding).unwrap();
         (
             serde_json::from_slice(&encoding.decode(&text).unwrap()).unwrap(),
             text.len(),
@@ -144,7 +150,7 @@ mod tests {
     }
 
     #[test]
-    fn a_long_output_is_cut_to_fit_and_marked() {
+    fn a_long_output_is_truncated_to_fit_and_marked() {
         let output = "é\"🚀\n".repeat(20_000);
         for encoding in [Encoding::Base64, Encoding::None] {
             let (result, size) = result(output.as_bytes(), encoding);

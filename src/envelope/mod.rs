@@ -22,6 +22,9 @@ pub(crate) use self::unknown::UnknownFields;
 use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT};
 use crate::util::time::{Time, ceil_seconds};
 
+/// The most bytes in a payload that requeue accepts from a producer.
+pub(crate) const MAX_PAYLOAD: usize = 10 << 20;
+
 /// The most bytes in an id.
 pub(crate) const MAX_ID: usize = 1024;
 

@@ -5,14 +5,29 @@ mod stores;
 mod user_code;
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use self::stores::{StoreFactory, require_poison_queue};
+pub(crate) use self::stores::{StoreFactory, require_poison_queue, standalone_store};
 pub(crate) use self::user_code::{Steps, UserCode, missing_step};
-use crate::config::{Config, ConfigErrors};
+use crate::config::{Config, ConfigErrors, Files, Settings};
 use crate::engine::Engine;
 use crate::poison::ParkedMessages;
 use crate::store::MessageStore;
+
+/// Returns the function app's folder: the one that the host names, or else the current one.
+pub(crate) fn app_root() -> PathBuf {
+    match std::env::var_os("FUNCTIONS_APP_ROOT_PATH") {
+        Some(path) if !path.is_empty() => path.into(),
+        _ => ".".into(),
+    }
+}
+
+/// Loads the function app in the folder `root`, with the app settings in the environment.
+pub(crate) fn load_config(root: &Path) -> anyhow::Result<Config> {
+    let files = Files::open(root)?;
+    Ok(Config::load(&files, Settings::from_environment())?)
+}
 
 /// Everything that the custom handler and the worker run.
 pub(crate) struct Components {

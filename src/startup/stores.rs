@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
+use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction, account_from_environment};
 use crate::poison::ParkedMessages;
-use crate::storage::Storage;
 use crate::storage::azure::{Account, Azure};
-use crate::store::MessageStore;
+use crate::storage::{Encoding, QueueName, Storage};
+use crate::store::{FunctionQueues, MessageStore};
 
 /// Builds message stores. Stores with the same `connection` share a connection pool and tokens.
 pub(crate) struct StoreFactory<'a> {
@@ -60,6 +60,23 @@ impl<'a> StoreFactory<'a> {
         }
         errors.into_result(all)
     }
+}
+
+/// Returns a store that can only send to `queue`, for a program that has no function app.
+pub(crate) fn standalone_store(
+    connection: &str,
+    queue: QueueName,
+) -> Result<MessageStore, ConfigError> {
+    let storage = Azure::with_long_timeouts(&account_from_environment(connection)?).into();
+    let queues = FunctionQueues {
+        source: queue,
+        poison: None,
+        poison_table: None,
+        result: None,
+        former: None,
+    };
+    // The app's `messageEncoding` is unknown, but a base64 envelope is read under either setting.
+    Ok(MessageStore::new(storage, queues, Encoding::Base64))
 }
 
 pub(crate) fn require_poison_queue(function: &QueueFunction) -> Result<(), ConfigError> {

@@ -3,7 +3,7 @@
 use axum::Router;
 
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
-use crate::step::{self, Step};
+use crate::step::{self, RETURN, Step};
 
 /// Everything that a program adds to requeue. It is empty for the `requeue` binary.
 #[derive(Default)]
@@ -43,10 +43,12 @@ impl Steps {
         config: &Config,
         function: &QueueFunction,
     ) -> Result<Option<Step>, ConfigErrors> {
-        match self.registered(function) {
-            Some(step) => Ok(Some(step.clone())),
-            None => Ok(config.http_target(function)?.map(step::http::step)),
+        if let Some(step) = self.registered(function) {
+            return Ok(Some(step.clone()));
         }
+        let returns_body = function.output_bindings().any(|it| it.name == RETURN);
+        let target = config.http_target(function)?;
+        Ok(target.map(|target| step::http::step(target, returns_body)))
     }
 
     /// Reports each step that has no queue function, and each function that has two steps.

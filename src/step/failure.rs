@@ -1,29 +1,35 @@
-//! How a step fails.
+//! The result of a step that failed.
 
 use std::error::Error;
-use std::fmt;
 use std::time::{Duration, SystemTime};
+use std::{fmt, io, iter};
 
 use crate::util::redact;
 use crate::util::text::with_causes;
 use crate::util::time::Time;
 
-/// A failed attempt: one to retry, or one that can never work.
+/// The kind of a failure that was not given one.
+const DEFAULT_KIND: &str = "error";
+
+/// A failed attempt, which is either retryable or permanent.
 ///
-/// `?` turns any error into a retry of kind `error`. Give a kind of your own where an operator
-/// would want to tell causes apart: parked messages are grouped and replayed by it.
+/// The `?` operator converts any error into a retryable failure of kind `error`. Operators group
+/// and replay parked messages by kind, so use a separate kind for each cause.
 ///
 /// ```
-/// use std::time::Duration;
-/// use requeue::Failure;
+/// use requeue::{Failure, Job};
 ///
-/// let busy = Failure::retry("rate_limited", "the API asked for a minute").after(Duration::from_secs(60));
-/// let hopeless = Failure::permanent("card_expired", "the card expired in May");
-/// assert!(!busy.is_permanent() && hopeless.is_permanent());
+/// async fn ship(job: Job) -> Result<(), Failure> {
+///     match job.text()? {
+///         "recalled" => Err(Failure::permanent("recalled", "this product cannot be shipped")),
+///         "sold out" => Err(Failure::retry("sold_out", "the warehouse has none in stock")),
+///         _ => Ok(()),
+///     }
+/// }
 /// ```
 ///
-/// The kind is logged. The message is stored with the payload, and never logged. Any URL in it is
-/// stored without its password, its query's values, and whatever looks like a token in its path.
+/// The kind is logged. The message is stored with the payload, and is never logged. Any URL in it
+/// is stored without its password, its query values, and any path segment that looks like a token.
 #[derive(Clone, Debug)]
 pub struct Failure {
     kind: String,
@@ -34,14 +40,20 @@ pub struct Failure {
 }
 
 impl Failure {
-    /// A failure that may pass. The message is tried again, as its policy allows.
+    /// Creates a retryable failure. The message is retried according to its function's policy.
+    ///
+    /// ```
+    /// let failure = requeue::Failure::retry("sold_out", "the warehouse has none in stock");
+    /// ```
     #[must_use]
     pub fn retry(kind: impl Into<String>, message: impl fmt::Display) -> Self {
+        let mut kind = kind.into();
+        // An operator could not select an empty kind for a replay.
+        if kind.is_empty() {
+            kind.push_str(DEFAULT_KIND);
+        }
         Self {
-            // An empty kind could not be selected for a replay.
-            kind: Some(kind.into())
-                .filter(|kind| !kind.is_empty())
-                .unwrap_or_else(|| "error".to_owned()),
+            kind,
             message: message.to_string(),
             permanent: false,
             after: Duration::ZERO,
@@ -49,7 +61,11 @@ impl Failure {
         }
     }
 
-    /// A failure that no retry can mend. The message is parked at once.
+    /// Creates a permanent failure. The message is parked immediately.
+    ///
+    /// ```
+    /// let failure = requeue::Failure::permanent("card_expired", "the card expired in May");
+    /// ```
     #[must_use]
     pub fn permanent(kind: impl Into<String>, message: impl fmt::Display) -> Self {
         Self {
@@ -58,8 +74,35 @@ impl Failure {
         }
     }
 
-    /// Retries no sooner than `delay` from now. This lengthens the policy's delay and never
-    /// shortens it. If that is past `giveUpAfter`, the message is parked.
+    /// Creates a retryable failure for a request that got no response, as the HTTP step does. Its
+    /// kind is `timeout` if the request timed out, and otherwise `connect`.
+    ///
+    /// ```
+    /// # use requeue::Failure;
+    /// # async fn example(request: reqwest::RequestBuilder) -> Result<(), Failure> {
+    /// let response = request.send().await.map_err(Failure::network)?;
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn network(error: impl Into<Box<dyn Error>>) -> Self {
+        let error = error.into();
+        let mut causes = iter::successors(Some(&*error), |&cause| cause.source());
+        let kind = if causes.any(is_timeout) {
+            "timeout"
+        } else {
+            "connect"
+        };
+        Self::retry(kind, with_causes(&*error)).without_url_secrets()
+    }
+
+    /// Waits at least `delay` before the retry. This can lengthen the policy's delay, but never
+    /// shortens it. If the retry would start after `giveUpAfter`, the message is parked.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use requeue::Failure;
+    /// let failure = Failure::retry("locked", "the account is locked").after(Duration::from_secs(60));
+    /// ```
     #[must_use]
     pub fn after(self, delay: Duration) -> Self {
         Self {
@@ -68,7 +111,13 @@ impl Failure {
         }
     }
 
-    /// Retries no sooner than `time`, in the same way as [`Self::after`].
+    /// Waits at least until `time` before the retry, in the same way as [`Self::after`].
+    ///
+    /// ```
+    /// # use requeue::Failure;
+    /// # let opening_time = std::time::SystemTime::now();
+    /// let failure = Failure::retry("closed", "the market is closed").not_before(opening_time);
+    /// ```
     #[must_use]
     pub fn not_before(self, time: SystemTime) -> Self {
         Self {
@@ -77,25 +126,56 @@ impl Failure {
         }
     }
 
-    /// The short, stable name that failures are grouped by.
+    /// Appends `detail`, such as the body of a response, to the failure's message.
+    ///
+    /// ```
+    /// # use requeue::Failure;
+    /// let failure = Failure::permanent("http_402", "402 Payment Required").with_detail("declined");
+    /// assert_eq!(failure.message(), "402 Payment Required: declined");
+    /// ```
+    #[must_use]
+    pub fn with_detail(mut self, detail: impl fmt::Display) -> Self {
+        let detail = detail.to_string();
+        if !detail.is_empty() {
+            self.message.extend([": ", &detail]);
+        }
+        self
+    }
+
+    /// Returns the short, stable name that failures are grouped by.
+    ///
+    /// ```
+    /// # use requeue::Failure;
+    /// assert_eq!(Failure::from(std::fmt::Error).kind(), "error");
+    /// ```
     #[must_use]
     pub fn kind(&self) -> &str {
         &self.kind
     }
 
-    /// What went wrong, for the operator.
+    /// Returns the description of the failure that an operator sees.
+    ///
+    /// ```
+    /// # use requeue::Failure;
+    /// assert_eq!(Failure::retry("sold_out", "none in stock").message(), "none in stock");
+    /// ```
     #[must_use]
     pub fn message(&self) -> &str {
         &self.message
     }
 
-    /// Whether the message is parked without another attempt.
+    /// Returns whether the message is parked without another attempt.
+    ///
+    /// ```
+    /// # use requeue::Failure;
+    /// assert!(!Failure::retry("sold_out", "none in stock").is_permanent());
+    /// ```
     #[must_use]
     pub fn is_permanent(&self) -> bool {
         self.permanent
     }
 
-    /// An HTTP client's error quotes its URL, which often holds a key.
+    /// An HTTP client's error quotes its URL, which often contains a key.
     pub(super) fn without_url_secrets(self) -> Self {
         Self {
             message: redact::urls(&self.message),
@@ -103,16 +183,26 @@ impl Failure {
         }
     }
 
-    /// The least delay that the step asked for.
-    pub(crate) fn least_delay(&self, now: Time) -> Duration {
+    /// Returns the minimum delay that the step requested.
+    pub(crate) fn min_delay(&self, now: Time) -> Duration {
         self.after.max(self.not_before.since(now))
     }
 }
 
-// This is why `Failure` is not itself an `Error`: the impl would overlap with `From<T> for T`.
+fn is_timeout(error: &(dyn Error + 'static)) -> bool {
+    match error.downcast_ref::<io::Error>() {
+        Some(error) => error.kind() == io::ErrorKind::TimedOut,
+        // HTTP clients keep the types of their timeout errors private.
+        None => {
+            error.is::<tokio::time::error::Elapsed>() || error.to_string().ends_with("timed out")
+        }
+    }
+}
+
+// `Failure` cannot implement `Error`, because this impl would then overlap with `From<T> for T`.
 impl<E: Into<Box<dyn Error>>> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self::retry("error", with_causes(&*error.into())).without_url_secrets()
+        Self::retry(DEFAULT_KIND, with_causes(&*error.into())).without_url_secrets()
     }
 }
 

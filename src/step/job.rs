@@ -1,6 +1,7 @@
-//! What a step is given.
+//! The input of a step.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,8 +13,20 @@ use crate::envelope::{Header, PastFailure};
 use crate::policy::Policy;
 
 /// One attempt at one message.
+///
+/// ```
+/// use requeue::{Failure, Job};
+///
+/// async fn count_words(job: Job) -> Result<(), Failure> {
+///     let words = job.text()?.split_whitespace().count();
+///     // This line also gets the function's name, the message's id and the attempt number.
+///     tracing::info!(words, "counted");
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone)]
 pub struct Job {
+    function: Arc<str>,
     header: Header,
     pub(super) payload: Bytes,
     is_last_attempt: bool,
@@ -21,9 +34,10 @@ pub struct Job {
 }
 
 impl Job {
-    pub(crate) fn new(header: Header, payload: Bytes, policy: &Policy) -> Self {
+    pub(crate) fn new(function: Arc<str>, header: Header, payload: Bytes, policy: &Policy) -> Self {
         let is_last_attempt = header.attempt >= policy.retry.max_attempts;
         Self {
+            function,
             header,
             payload,
             is_last_attempt,
@@ -31,26 +45,49 @@ impl Job {
         }
     }
 
-    /// The message, exactly as its producer sent it.
+    /// Returns the payload, exactly as its producer sent it.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) {
+    /// let is_pdf = job.bytes().starts_with(b"%PDF");
+    /// # }
+    /// ```
     #[must_use]
     pub fn bytes(&self) -> &[u8] {
         &self.payload
     }
 
-    /// The message as text.
+    /// Returns the payload as text.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) -> Result<(), requeue::Failure> {
+    /// let address = job.text()?.trim();
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
-    /// A permanent failure of kind `invalid_text`, if it is not UTF-8.
+    /// Returns a permanent failure of kind `invalid_text` if the payload is not UTF-8.
     pub fn text(&self) -> Result<&str, Failure> {
         str::from_utf8(&self.payload).map_err(|error| Failure::permanent("invalid_text", error))
     }
 
-    /// The message read as JSON, after any byte-order mark.
+    /// Deserializes the payload from JSON. A byte-order mark is ignored.
+    ///
+    /// ```
+    /// #[derive(serde::Deserialize)]
+    /// struct Order {
+    ///     cents: u64,
+    /// }
+    ///
+    /// # fn example(job: requeue::Job) -> Result<(), requeue::Failure> {
+    /// let order: Order = job.json()?;
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
-    /// A permanent failure of kind `invalid_json`, if it is not a `T`.
+    /// Returns a permanent failure of kind `invalid_json` if the payload is not a valid `T`.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         let json = self
             .payload
@@ -59,54 +96,107 @@ impl Job {
         serde_json::from_slice(json).map_err(|error| Failure::permanent("invalid_json", error))
     }
 
-    /// The message's id, which is the same on every attempt and replay. A message can be delivered
-    /// twice, so use this as the idempotency key of whatever the step does.
+    /// Returns the name of the queue function, which is the name of its folder.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) {
+    /// let is_refund = job.function() == "ProcessRefunds";
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn function(&self) -> &str {
+        &self.function
+    }
+
+    /// Returns the message's id, which is the same on every attempt and replay. A message can be
+    /// delivered twice, so use the id as the idempotency key of whatever the step does.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job, request: reqwest::RequestBuilder) {
+    /// let request = request.header("Idempotency-Key", job.id());
+    /// # }
+    /// ```
     #[must_use]
     pub fn id(&self) -> &str {
         &self.header.id
     }
 
-    /// The number of this attempt, from 1 to `maxAttempts`.
+    /// Returns the number of this attempt, from 1 to `maxAttempts`.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) {
+    /// let is_retry = job.attempt() > 1;
+    /// # }
+    /// ```
     #[must_use]
     pub fn attempt(&self) -> u32 {
         self.header.attempt
     }
 
-    /// Whether this is attempt `maxAttempts`. `giveUpAfter` can park a message sooner.
+    /// Returns whether this is attempt `maxAttempts`. `giveUpAfter` can park a message sooner.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) {
+    /// let provider = if job.is_last_attempt() { "fallback" } else { "primary" };
+    /// # }
+    /// ```
     #[must_use]
     pub fn is_last_attempt(&self) -> bool {
         self.is_last_attempt
     }
 
-    /// The earlier failures, oldest first. A long history keeps its first and its latest.
+    /// Returns the earlier failures, oldest first. A long history keeps only the first failure and
+    /// the most recent ones.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) {
+    /// let has_timed_out = job.failures().iter().any(|it| it.kind() == "timeout");
+    /// # }
+    /// ```
     #[must_use]
     pub fn failures(&self) -> &[PastFailure] {
         self.header.history.as_slice()
     }
 
-    /// How long until this attempt times out.
+    /// Returns the time until this attempt times out.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job, request: reqwest::RequestBuilder) {
+    /// let request = request.timeout(job.time_left() / 2);
+    /// # }
+    /// ```
     #[must_use]
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }
 
-    /// What the step last saved with [`Outcome::snooze_with`](crate::Outcome::snooze_with).
+    /// Returns the value that the step last saved with
+    /// [`Outcome::snooze_with`](crate::Outcome::snooze_with).
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) -> Result<(), requeue::Failure> {
+    /// let next_row: u64 = job.checkpoint()?.unwrap_or(0);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
-    /// A permanent failure of kind `invalid_checkpoint`, if what it saved is not a `T`.
+    /// Returns a permanent failure of kind `invalid_checkpoint` if the value is not a valid `T`.
     pub fn checkpoint<T: DeserializeOwned>(&self) -> Result<Option<T>, Failure> {
-        let saved = self.header.checkpoint.as_deref().map(serde_json::from_str);
-        saved
-            .transpose()
+        let Some(json) = &self.header.checkpoint else {
+            return Ok(None);
+        };
+        serde_json::from_str(json)
+            .map(Some)
             .map_err(|error| Failure::permanent("invalid_checkpoint", error))
     }
 }
 
-/// Shows the payload's size and not its bytes, so that a job is safe to log.
+/// Shows the payload's size instead of its bytes, so that a job is safe to log.
 impl fmt::Debug for Job {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Job")
+            .field("function", &self.function())
             .field("id", &self.id())
             .field("attempt", &self.attempt())
             .field("bytes", &self.payload.len())

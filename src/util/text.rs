@@ -63,7 +63,7 @@ pub(crate) fn prefix(text: &str, bytes: usize) -> &str {
 }
 
 /// Decodes UTF-8 that may have been truncated, dropping an incomplete final character.
-pub(crate) fn from_cut_utf8(bytes: &[u8]) -> Option<&str> {
+pub(crate) fn from_truncated_utf8(bytes: &[u8]) -> Option<&str> {
     match str::from_utf8(bytes) {
         Ok(text) => Some(text),
         Err(error) if error.error_len().is_none() => {
@@ -179,7 +179,7 @@ mod tests {
     #[test]
     fn truncates_at_a_character_boundary() {
         assert_eq!(prefix("aé", 2), "a");
-        assert_eq!(from_cut_utf8(b"a\xC3"), Some("a"));
-        assert_eq!(from_cut_utf8(b"\xFFa"), None);
+        assert_eq!(from_truncated_utf8(b"a\xC3"), Some("a"));
+        assert_eq!(from_truncated_utf8(b"\xFFa"), None);
     }
 }

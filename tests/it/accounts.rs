@@ -34,7 +34,7 @@ async fn storage_requests_are_retried_through_three_seconds_of_throttling() {
     proxy.judge(move |_| {
         let is_busy = first_call.get_or_init(Instant::now).elapsed() < Duration::from_secs(3);
         if is_busy {
-            Verdict::RefuseAs(503, "ServerBusy")
+            Verdict::RejectAs(503, "ServerBusy")
         } else {
             Verdict::Pass
         }
@@ -86,7 +86,7 @@ async fn a_stale_approximate_count_only_produces_a_note() {
     for command in ["export", "list"] {
         let ran = app.run(&["poison", command]).await;
         assert_eq!((ran.code, ran.err.lines().count()), (0, 1));
-        assert_has(ran.err, "approximate count is 1 above");
+        assert_has(ran.err, "approximate count is 1 higher");
     }
 }
 
@@ -186,7 +186,7 @@ async fn a_wrong_blob_endpoint_never_loses_the_only_copy() {
     }
     let export = app.run(&["poison", "export"]).await.failed();
     assert!(
-        export.contains("lacks the payload of 1 message") && !export.contains("payloadGone"),
+        export.contains("is missing the payload of 1 message") && !export.contains("payloadGone"),
         "{export}"
     );
     app.poison.clear().await;
@@ -343,7 +343,7 @@ async fn former_queue_replays_the_parked_messages_of_a_renamed_queue() {
         ];
         assert_has(
             app.run(&replay).await.failed(),
-            "names the queue that ProcessQueue reads now",
+            "names the queue that ProcessQueue still reads",
         );
 
         let renamed = Queue::new(&format!("{}-v2", app.queue.name));
@@ -380,7 +380,7 @@ async fn a_sweep_that_times_out_alerts_and_the_next_sweep_makes_progress() {
     });
     for n in 0..160 {
         app.poison
-            .put_for_ever(parked(&format!("p{n}"), "exhausted", "http_503", "x"))
+            .put_without_expiry(parked(&format!("p{n}"), "exhausted", "http_503", "x"))
             .await;
     }
     let expiring_id = app.poison.put("expiring").await;
@@ -390,7 +390,7 @@ async fn a_sweep_that_times_out_alerts_and_the_next_sweep_makes_progress() {
     handler
         .process
         .wait_for(
-            r#"requeue: sweep failed function=ProcessQueue messages=0 error="it ran out of time"#,
+            r#"requeue: sweep failed function=ProcessQueue messages=0 error="the sweep ran out of time"#,
         )
         .await;
     until("a sweep has reached the host's message", async || {

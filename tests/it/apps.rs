@@ -53,7 +53,7 @@ fn with_binding(binding: Value) -> App {
 #[tokio::test]
 async fn a_setting_that_is_not_yet_its_value() {
     let bearer = || App::new(json!({"http": {"headers": {"Authorization": "Bearer %TOKEN%"}}}));
-    let unresolved = "it still holds its Key Vault reference";
+    let unresolved = "it contains an unresolved Key Vault reference";
     expect(bearer().with("TOKEN", VAULT), unresolved, Start::Refuses).await;
     for setting in ["TARGET_URL", "AzureWebJobsStorage"] {
         expect(
@@ -76,7 +76,7 @@ async fn a_setting_that_is_not_yet_its_value() {
     let store = "@Microsoft.AppConfiguration(Endpoint=https://a.example; Key=token)";
     expect(
         bearer().with("TOKEN", store),
-        "its App Configuration reference",
+        "an unresolved App Configuration reference",
         Start::Refuses,
     )
     .await;
@@ -200,7 +200,7 @@ async fn a_host_json_that_the_host_would_not_run() {
     app.set("extensions", Value::Null);
     expect(
         app,
-        "queues: nothing reads this key here; move its value to extensions.queues",
+        "queues: this key is ignored here; move its value to extensions.queues",
         Start::Quietly,
     )
     .await;
@@ -251,7 +251,7 @@ async fn a_function_or_an_output_that_nothing_serves() {
     only_get.set("requeue.functions.Intake.forwardTo", "ProcessQueue");
     expect(
         only_get,
-        "answers 405 to all of its methods",
+        "responds with 405 to all of this function's methods",
         Start::WithWarning,
     )
     .await;

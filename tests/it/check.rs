@@ -115,7 +115,7 @@ async fn the_online_check_tests_each_permission_without_changing_messages() {
     ] {
         proxy.judge(move |call| {
             if call.starts_with(method) && call.contains(part) {
-                Verdict::Refuse(403)
+                Verdict::Reject(403)
             } else {
                 Verdict::Pass
             }

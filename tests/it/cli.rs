@@ -155,7 +155,7 @@ async fn plan_depends_only_on_the_effective_policy() {
     );
     assert_has(
         grown.run(&["plan"]).await.ok(),
-        "after attempt 3 to 4 (giveUpAfter ends it before maxAttempts, 4), 40s to 1m5s after the first",
+        "after attempt 3 to 4 (giveUpAfter is reached before maxAttempts, which is 4), 40s to 1m5s after the first",
     );
 
     let endless = App::new(

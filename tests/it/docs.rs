@@ -73,8 +73,8 @@ async fn every_key_is_documented() {
     let app = App::new(
         json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "poison": unknown}),
     );
-    let faults = app.run(&["plan"]).await.failed();
-    let keys: Vec<&str> = faults
+    let errors = app.run(&["plan"]).await.failed();
+    let keys: Vec<&str> = errors
         .lines()
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))

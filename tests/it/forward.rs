@@ -95,7 +95,7 @@ async fn any_trigger_is_forwarded_and_fails_if_the_message_is_not_stored() {
     );
     assert_eq!(queued[1]["payloadBase64"], "/wA=");
 
-    proxy.always(Verdict::Refuse(500));
+    proxy.always(Verdict::Reject(500));
     assert_eq!(handler.post("/Tick", tick).await.0, 500);
     assert_eq!(
         post(&handler.gateway(&app).await, "text/plain", b"x".into())
@@ -168,6 +168,6 @@ async fn with_no_http_output_a_message_that_is_not_stored_fails_the_invocation()
         ),
         (204, 1)
     );
-    proxy.always(Verdict::Refuse(403));
+    proxy.always(Verdict::Reject(403));
     assert_eq!(post(&origin, "text/plain", "x".into()).await.0, 500);
 }

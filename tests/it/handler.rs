@@ -117,7 +117,7 @@ async fn without_storage_a_success_returns_200_and_a_retry_returns_500() {
     let proxy = Proxy::new().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let mut handler = Handler::start(&app).await;
-    for verdict in [Verdict::Refuse(503), Verdict::Hang] {
+    for verdict in [Verdict::Reject(503), Verdict::Hang] {
         proxy.always(verdict);
         let start = Instant::now();
         let responses = tokio::join!(
@@ -160,7 +160,7 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not()
     for (failing_method, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {
         proxy.judge(move |call| {
             if call.starts_with(failing_method) {
-                Verdict::Refuse(403)
+                Verdict::Reject(403)
             } else {
                 Verdict::Pass
             }
@@ -224,7 +224,7 @@ async fn a_function_that_cannot_run_fails_only_the_handler_and_work() {
     long_queue_name.trigger("ProcessQueue", "queueName", "q".repeat(57));
     for (app, fix) in [
         (no_step, "set requeue.functions.ProcessQueue.http.url"),
-        (no_function, "name one of: Orders"),
+        (no_function, "use one of: Orders"),
         (long_queue_name, "poison.queue in host.json"),
     ] {
         assert_has(app.run(&["work"]).await.failed(), fix);

@@ -91,7 +91,7 @@ async fn discard_with_export_keeps_every_message_that_it_deletes() {
     let mut deletes = 0..;
     proxy.judge(move |call| {
         if call.starts_with("DELETE") && deletes.next() >= Some(20) {
-            Verdict::Refuse(403)
+            Verdict::Reject(403)
         } else {
             Verdict::Pass
         }

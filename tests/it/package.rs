@@ -1,10 +1,14 @@
 //! `requeue package`, short of its build. `scripts/installed.sh` runs the whole of it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use std::fs::File;
 
+use axum::http::StatusCode;
 use serde_json::json;
 
-use crate::common::{App, Host, assert_has};
+use crate::common::{Api, App, Host, assert_has};
 
 /// The header of a static program for this machine type, which is all that `package` reads of one.
 fn elf(machine: u16) -> Vec<u8> {
@@ -208,7 +212,7 @@ async fn it_refuses_what_would_not_run_and_deletes_nothing_of_the_users() {
         package("built", "dist").await,
         "notes.txt is not from an earlier package",
     );
-    assert_has(package("built", ".").await, "names no folder of its own");
+    assert_has(package("built", ".").await, "does not end in a folder name");
     assert_has(
         package("built", "ProcessQueue").await,
         "function.json is not from an earlier package",
@@ -228,7 +232,18 @@ async fn it_refuses_what_would_not_run_and_deletes_nothing_of_the_users() {
 #[ignore = "needs the binary that scripts/installed.sh packages, in REQUEUE_PACKAGED"]
 async fn the_packaged_app_retries_a_message() {
     let binary = std::path::PathBuf::from(std::env::var_os("REQUEUE_PACKAGED").unwrap());
-    let app = App::new(json!({})).running(binary.clone());
+    let is_down = Arc::new(AtomicBool::new(true));
+    let api = Api::new(move |_| {
+        if is_down.swap(false, Ordering::Relaxed) {
+            StatusCode::SERVICE_UNAVAILABLE
+        } else {
+            StatusCode::OK
+        }
+    })
+    .await;
+    let app = App::new(json!({}))
+        .running(binary.clone())
+        .with("API_URL", &api.url);
     for file in [
         "host.json",
         "ProcessQueue/function.json",
@@ -238,10 +253,12 @@ async fn the_packaged_app_retries_a_message() {
         app.write(file, std::fs::read(binary.with_file_name(file)).unwrap());
     }
     app.trigger("ProcessQueue", "queueName", app.queue.name.as_str());
-    let id = app.queue.put("fail once").await;
+    let id = app.queue.put("hello").await;
     let host = Host::start(&app).await;
-    host.wait_for(&format!("retry function=ProcessQueue id={id} attempt=1"))
-        .await;
+    host.wait_for(&format!(
+        "retry function=ProcessQueue id={id} attempt=1 kind=http_503"
+    ))
+    .await;
     host.wait_for(&format!("done function=ProcessQueue id={id} attempt=2"))
         .await;
     app.drained().await;

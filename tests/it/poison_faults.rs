@@ -151,7 +151,7 @@ async fn sweeping_twice_into_a_table_adds_no_duplicate_rows() {
     put_messages(&app.poison, 5).await;
     proxy.judge(|call| {
         if call.starts_with("DELETE") {
-            Verdict::Refuse(403)
+            Verdict::Reject(403)
         } else {
             Verdict::Pass
         }
@@ -175,7 +175,7 @@ async fn an_error_at_any_call_of_a_replay_loses_nothing() {
             let is_exempt = |call: &str| call.starts_with("PUT") && call.contains("popreceipt");
             proxy.judge(move |call| {
                 if !is_exempt(call) && calls.next() == Some(failing_call) {
-                    Verdict::Refuse(403)
+                    Verdict::Reject(403)
                 } else {
                     Verdict::Pass
                 }
@@ -238,7 +238,7 @@ async fn a_message_that_cannot_be_swept_does_not_block_the_others() {
     put_messages(&app.poison, 40).await;
     proxy.judge(|call| {
         if call.contains("requeue-payloads") {
-            Verdict::Refuse(403)
+            Verdict::Reject(403)
         } else {
             Verdict::Pass
         }

@@ -49,7 +49,7 @@ async fn a_panic_and_a_hang_disturb_no_other_message() {
 }
 
 #[tokio::test]
-async fn a_checkpoint_outlives_a_snooze_and_a_retry() {
+async fn a_checkpoint_survives_a_snooze_and_a_retry() {
     let app = App::new(json!({"retry": {"maxAttempts": 2}})).running(example("test-steps"));
     let (results, id) = (app.results(), app.queue.put("slices").await);
     let host = Host::start(&app).await;
@@ -101,7 +101,7 @@ async fn the_users_router_serves_the_other_functions() {
 
 #[tokio::test]
 async fn the_examples_run() {
-    let api = Api::new(|_| StatusCode::TOO_MANY_REQUESTS).await;
+    let api = Api::new(|_| (StatusCode::PAYMENT_REQUIRED, "the card has expired")).await;
     let app = App::new(json!({}))
         .running(example("charge"))
         .with("PAYMENTS_URL", &api.url);
@@ -111,7 +111,7 @@ async fn the_examples_run() {
             .deliver("m", 1, r#"{"number": 17, "cents": 1999}"#)
             .await
             .1,
-        "kind=rate_limited delay=1m",
+        "kind=declined reason=permanent",
     );
     assert_eq!(api.calls()[0].text(), "order=17&cents=1999");
 
@@ -131,7 +131,7 @@ async fn the_examples_run() {
 }
 
 #[tokio::test]
-async fn the_harness_reads_back_a_whole_life() {
+async fn the_harness_reports_everything_that_happened() {
     let step = async |job: Job| match (job.text()?, job.attempt()) {
         ("quota", 1) => Err(Failure::retry("quota", "")
             .not_before(SystemTime::now() + Duration::from_secs(30 * 86_400))),

@@ -120,7 +120,7 @@ async fn a_worker_survives_a_storage_outage() {
     let api = Api::healthy().await;
     let proxy = Proxy::strict().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
-    proxy.always(Verdict::Refuse(503));
+    proxy.always(Verdict::Reject(503));
     app.queue.put("waiting").await;
     let mut worker = app.spawn(&["work"]);
     worker.wait_for("polling failed").await;
@@ -139,7 +139,7 @@ async fn a_worker_moves_messages_to_the_poison_queue_without_an_expiry() {
     let copies = format!("POST /devstoreaccount1/{}/", app.queue.name);
     proxy.judge(move |call| {
         if call.starts_with(&copies) {
-            Verdict::Refuse(403)
+            Verdict::Reject(403)
         } else {
             Verdict::Pass
         }

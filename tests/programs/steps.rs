@@ -43,6 +43,10 @@ async fn step(job: Job) -> Result<Outcome, Failure> {
             .await
             .map(|_| Outcome::done())
             .map_err(|error| Failure::retry("down", format!("{error:?}"))),
+        "log" => {
+            tracing::info!("from the step");
+            Ok(Outcome::done())
+        }
         "hang" => std::future::pending().await,
         "json" => job.json().map(|()| Outcome::done()),
         "forged" => Err(Failure::permanent("warn\ndone id=forged", "hunter2")),

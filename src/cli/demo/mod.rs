@@ -142,6 +142,7 @@ impl Timeline {
                 attempt,
                 kind,
                 disposition,
+                ..
             } = self.reports.recv().await.context("the worker stopped")?;
             let kind = kind.unwrap_or_default();
             let disposition = disposition?;

@@ -1,9 +1,9 @@
-//! `requeue init`.
+//! The `requeue init` command.
 
 mod source;
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -11,10 +11,17 @@ use anyhow::{Context, Result, ensure};
 use self::source::CrateSource;
 use super::output::{say, shell_word};
 
-const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\nlocal.settings.json\n__azurite_*\n__*storage__\n";
-const IGNORED_BY_FUNC: &str = ".git*\n.vscode\nCargo.*\ndist\ndist.zip\nlocal.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
+const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\n\
+                              local.settings.json\n__azurite_*\n__*storage__\n";
+const IGNORED_BY_FUNC: &str = ".git*\n.vscode\nCargo.*\ndist\ndist.zip\n\
+                               local.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
 
-/// What differs between the systems that an app is developed on.
+/// The dependencies in Cargo.toml.template. The new package must not share a name with one.
+const DEPENDENCIES: [&str; 7] = [
+    "anyhow", "axum", "requeue", "reqwest", "serde", "tokio", "tracing",
+];
+
+/// The parts of a new app that depend on the developer's operating system.
 struct Platform {
     copy_handler: &'static str,
     /// Further entries under `Values` in local.settings.json.
@@ -27,11 +34,12 @@ impl Platform {
         more_settings: "",
     };
 
-    /// The host adds no `.exe`. host.json names the Linux binary that is deployed, so a local
-    /// setting overrides it.
+    /// host.json names the Linux binary that is deployed, and the host does not append `.exe`, so
+    /// a local setting overrides the name.
     const WINDOWS: Self = Self {
         copy_handler: r"copy target\debug\handler.exe .",
-        more_settings: ",\n    \"AzureFunctionsJobHost__customHandler__description__defaultExecutablePath\": \"handler.exe\"",
+        more_settings: ",\n    \"AzureFunctionsJobHost__customHandler__description__\
+                        defaultExecutablePath\": \"handler.exe\"",
     };
 
     const CURRENT: Self = if cfg!(windows) {
@@ -43,7 +51,7 @@ impl Platform {
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The folder to write the app in
+    /// The folder in which to create the app
     dir: PathBuf,
     /// Where the crate gets requeue from [default: the source that this binary was built from]
     #[arg(long, value_name = "PATH|GIT_URL")]
@@ -52,33 +60,30 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) fn run(self) -> Result<()> {
-        let source = self
-            .source
-            .as_deref()
-            .map_or_else(CrateSource::of_this_binary, CrateSource::parse)?;
+        let source = match &self.source {
+            Some(source) => CrateSource::parse(source)?,
+            None => CrateSource::of_this_binary()?,
+        };
         let files = files(&crate_name(&self.dir)?, &source, &Platform::CURRENT);
-        let taken: Vec<&str> = files
+        let existing: Vec<&str> = files
             .iter()
             .map(|(name, _)| *name)
             .filter(|name| self.dir.join(name).symlink_metadata().is_ok())
             .collect();
         ensure!(
-            taken.is_empty(),
+            existing.is_empty(),
             "{} already has {}, so nothing was written; choose another folder",
             self.dir.display(),
-            taken.join(", ")
+            existing.join(", ")
         );
         for (name, text) in files {
             let path = self.dir.join(name);
-            let made = path
-                .parent()
-                .map_or(Ok(()), fs::create_dir_all)
-                .and_then(|()| File::create_new(&path));
-            made.and_then(|mut file| file.write_all(text.as_bytes()))
-                .with_context(|| format!("could not write {}", path.display()))?;
+            create(&path, &text).with_context(|| format!("could not write {}", path.display()))?;
         }
         Ok(say!(
-            "Wrote a function app. Its step is in src/main.rs, and its retry policy in host.json.
+            "Created a function app. Its step is in src/main.rs, and its retry policy is in
+host.json. The step posts each message to the URL in the environment variable API_URL, or else to
+http://127.0.0.1:8080/, and retries until that URL responds.
 
   cd {}
   npx azurite --inMemoryPersistence     # a Storage emulator; leave it running
@@ -99,6 +104,13 @@ Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
             Platform::CURRENT.copy_handler
         )?)
     }
+}
+
+fn create(path: &Path, text: &str) -> io::Result<()> {
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    File::create_new(path)?.write_all(text.as_bytes())
 }
 
 fn files(name: &str, source: &CrateSource, platform: &Platform) -> [(&'static str, String); 9] {
@@ -130,7 +142,7 @@ fn files(name: &str, source: &CrateSource, platform: &Platform) -> [(&'static st
     ]
 }
 
-/// A package name that Cargo accepts, from the folder's.
+/// Derives a valid package name from the folder's name.
 fn crate_name(dir: &Path) -> Result<String> {
     let folder = std::path::absolute(dir)?
         .file_name()
@@ -143,7 +155,7 @@ fn crate_name(dir: &Path) -> Result<String> {
         .collect();
     let name = words.join("-");
     let is_usable = name.starts_with(|c: char| c.is_ascii_alphabetic())
-        && !["requeue", "anyhow", "tokio"].contains(&name.as_str());
+        && !DEPENDENCIES.contains(&name.as_str());
     Ok(if is_usable {
         name
     } else {

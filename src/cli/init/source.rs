@@ -14,26 +14,28 @@ pub(super) enum CrateSource {
 }
 
 impl CrateSource {
-    /// Reads `--source`.
+    /// Parses the value of `--source`.
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let url = match text
-            .strip_prefix("git@")
-            .and_then(|rest| rest.split_once(':'))
-        {
-            // Cargo does not read git's short form.
-            Some((host, path)) => format!("ssh://git@{host}/{path}"),
-            None if text.contains("://") => text.to_owned(),
-            None => {
-                return Self::folder(Path::new(text))
-                    .context("--source must be requeue's own folder, or a git URL");
-            }
-        };
-        Ok(Self::Git { url, rev: None })
+        // Cargo does not accept git's short form, `git@host:path`.
+        if let Some((host, path)) = text.strip_prefix("git@").and_then(|it| it.split_once(':')) {
+            let url = format!("ssh://git@{host}/{path}");
+            return Ok(Self::Git { url, rev: None });
+        }
+        if text.contains("://") {
+            let url = text.to_owned();
+            return Ok(Self::Git { url, rev: None });
+        }
+        Self::folder(Path::new(text)).context("--source must be requeue's own folder, or a git URL")
     }
 
     pub(super) fn of_this_binary() -> Result<Self> {
-        let gone = "the source that this binary was built from is gone; name requeue's folder or git URL with --source";
-        installed_from_git().map_or_else(|| Self::folder(Path::new(BUILT_FROM)).context(gone), Ok)
+        if let Some(source) = installed_from_git() {
+            return Ok(source);
+        }
+        Self::folder(Path::new(BUILT_FROM)).context(
+            "the source that this binary was built from is gone; \
+             name requeue's folder or git URL with --source",
+        )
     }
 
     fn folder(path: &Path) -> Result<Self> {
@@ -46,33 +48,29 @@ impl CrateSource {
     }
 }
 
-/// `cargo install --git` builds in a cache that no app should depend on. Its own record, beside the
-/// `bin` folder, has the URL and the commit.
+/// Returns the repository and commit, if this binary was installed with `cargo install --git`.
+///
+/// That command builds in a cache, which no app should depend on. It records the URL and the commit
+/// in `.crates.toml`, beside the `bin` folder, as `"requeue 0.1.0 (git+URL?branch=main#COMMIT)"`.
 fn installed_from_git() -> Option<CrateSource> {
-    let short_rev = Path::new(BUILT_FROM).file_name()?.to_str()?;
-    let record = std::fs::read_to_string(
-        std::env::current_exe()
-            .ok()?
-            .parent()?
-            .parent()?
-            .join(".crates.toml"),
-    )
-    .ok()?;
+    let binary = std::env::current_exe().ok()?;
+    let install_root = binary.parent()?.parent()?;
+    let record = std::fs::read_to_string(install_root.join(".crates.toml")).ok()?;
     let line = record.lines().find(|line| line.starts_with("\"requeue "))?;
-    let (url, rev) = line
-        .split_once("(git+")?
-        .1
-        .split_once(')')?
-        .0
-        .split_once('#')?;
-    let url = url.split('?').next()?.to_owned();
+    let (_, rest) = line.split_once("(git+")?;
+    let (source, _) = rest.split_once(')')?;
+    let (url, rev) = source.split_once('#')?;
+    let url = url.split('?').next()?;
+
+    // The cache's folder is named after the commit, which shows that the record is for this build.
+    let short_rev = Path::new(BUILT_FROM).file_name()?.to_str()?;
     rev.starts_with(short_rev).then(|| CrateSource::Git {
-        url,
+        url: url.to_owned(),
         rev: Some(rev.to_owned()),
     })
 }
 
-/// The keys of a dependency in Cargo.toml.
+/// Writes the keys of a dependency in Cargo.toml.
 impl fmt::Display for CrateSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // A JSON string is a TOML string too.

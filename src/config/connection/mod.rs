@@ -41,6 +41,29 @@ fn find<'a>(settings: &'a Settings, connection: &str) -> Option<ConnectionSettin
     None
 }
 
+/// Resolves a connection from the environment alone, for a program that has no function app.
+pub(crate) fn account_from_environment(connection: &str) -> Result<Account, ConfigError> {
+    // Other errors quote the name, which must therefore not be a connection string or a SAS URL.
+    if connection.contains('=') {
+        return Err(ConfigError::new(
+            "the connection",
+            "it is a connection string instead of the name of a setting",
+            "put the connection string in an environment variable, and pass that variable's name",
+        ));
+    }
+    let settings = Settings::from_environment();
+    if find(&settings, connection).is_none() {
+        return Err(ConfigError::new(
+            connection,
+            "there is no environment variable with this name",
+            format!(
+                "set it to a connection string; for an identity, set {connection}__accountName"
+            ),
+        ));
+    }
+    resolve(&settings, connection, &network::read(&settings, None))
+}
+
 pub(super) fn resolve(
     settings: &Settings,
     connection: &str,

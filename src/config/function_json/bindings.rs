@@ -1,9 +1,11 @@
-//! A function's bindings other than its trigger and its HTTP outputs.
+//! A function's bindings, other than its trigger and an HTTP trigger's response.
 
+use super::enum_value;
 use crate::config::Settings;
 use crate::config::source::document::Node;
+use crate::engine::OutputKind;
 
-/// The keys of a binding that the host takes as they are.
+/// The keys of a binding in which the host does not resolve binding expressions.
 const LITERAL_KEYS: &[&str] = &["name", "type", "direction", "dataType", "connection"];
 
 /// The names in a binding expression that do not come from a queue message's text.
@@ -22,47 +24,56 @@ const METADATA: &[&str] = &[
 #[derive(Clone, Debug)]
 pub(crate) struct OtherBinding {
     pub(crate) name: String,
+    /// The value of `type`, in lowercase.
+    pub(crate) binding_type: String,
     pub(crate) is_output: bool,
+    /// Whether `dataType` is `binary`.
+    is_binary: bool,
     /// The first binding expression that a queue trigger would resolve from the message's text.
     pub(crate) message_expression: Option<String>,
 }
 
 impl OtherBinding {
     pub(super) fn read(binding: &Node, settings: &Settings) -> Self {
-        let text = |key| {
-            binding
-                .get(key)
-                .and_then(Node::text)
-                .unwrap_or_default()
-                .trim()
-        };
-        let templates = binding
-            .entries()
-            .iter()
-            .filter(|(key, _)| {
-                !LITERAL_KEYS
-                    .iter()
-                    .any(|literal| literal.eq_ignore_ascii_case(key))
-            })
-            .filter_map(|(_, value)| value.text());
+        let name = binding.get("name").and_then(Node::text).unwrap_or_default();
         Self {
-            name: text("name").to_owned(),
-            is_output: ["out", "inout"]
-                .iter()
-                .any(|out| out.eq_ignore_ascii_case(text("direction"))),
-            // The host replaces each `%NAME%` first, and that setting can hold an expression too.
-            message_expression: templates
-                .flat_map(|template| {
-                    template
-                        .split('%')
-                        .skip(1)
-                        .step_by(2)
-                        .filter_map(|name| settings.get(name))
-                        .chain([template])
-                })
-                .find_map(message_expression),
+            name: name.trim().to_owned(),
+            binding_type: enum_value(binding, "type"),
+            is_output: ["out", "inout"].contains(&enum_value(binding, "direction").as_str()),
+            is_binary: enum_value(binding, "dataType") == "binary",
+            message_expression: templates(binding, settings).find_map(message_expression),
         }
     }
+
+    /// Returns how the host treats a step's value for this binding, or `None` if a step cannot
+    /// write to it.
+    pub(crate) fn output_kind(&self) -> Option<OutputKind> {
+        if !self.is_output {
+            return None;
+        }
+        match self.binding_type.as_str() {
+            "http" => None,
+            "queue" | "blob" if self.is_binary => Some(OutputKind::Undecoded),
+            "queue" => Some(OutputKind::Queue),
+            "blob" => Some(OutputKind::Blob),
+            _ => Some(OutputKind::Other),
+        }
+    }
+}
+
+/// Returns every text of the binding that can contain a binding expression.
+fn templates<'a>(binding: &'a Node, settings: &'a Settings) -> impl Iterator<Item = &'a str> {
+    let is_literal = |key: &str| LITERAL_KEYS.iter().any(|it| it.eq_ignore_ascii_case(key));
+    let mut templates = Vec::new();
+    for (key, value) in binding.entries() {
+        if let Some(template) = value.text().filter(|_| !is_literal(key)) {
+            // The host replaces each `%NAME%` first, and that setting can contain an expression.
+            let setting_names = template.split('%').skip(1).step_by(2);
+            templates.extend(setting_names.filter_map(|name| settings.get(name)));
+            templates.push(template);
+        }
+    }
+    templates.into_iter()
 }
 
 fn message_expression(template: &str) -> Option<String> {
@@ -75,9 +86,7 @@ fn message_expression(template: &str) -> Option<String> {
     let uses_message = |expression: &&str| {
         let name = expression.split(['.', ':']).next().unwrap_or_default();
         name.starts_with(|c: char| c.is_alphabetic() || c == '_')
-            && !METADATA
-                .iter()
-                .any(|known| known.eq_ignore_ascii_case(name))
+            && !METADATA.iter().any(|it| it.eq_ignore_ascii_case(name))
     };
     expressions.find(uses_message).map(str::to_owned)
 }
@@ -87,7 +96,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn tells_the_message_from_its_metadata() {
+    fn distinguishes_the_message_from_its_metadata() {
         for (template, expression) in [
             ("docs/{orderId}.txt", Some("orderId")),
             ("{DateTime:yyyy}/{queueTrigger}", Some("queueTrigger")),

@@ -1,34 +1,31 @@
-//! The built-in step: sends the payload to a URL, and judges the answer.
+//! The built-in step: sends the payload to a URL, and classifies the response.
 
-mod explain;
-mod judge;
+mod body;
+mod error_message;
+mod retry_after;
 mod signature;
-mod wait;
+mod status;
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderMap};
-use reqwest::{Method, RequestBuilder, Response, StatusCode};
+use reqwest::{Client, RequestBuilder};
 use serde::de::IgnoredAny;
 use url::Url;
 
-use self::explain::Explainer;
-use super::{Failure, Job, Outcome, Progress, Step};
-use crate::util::net::{LazyClient, Network, describe};
+use self::body::Body;
+use self::error_message::ErrorFormatter;
+pub use self::status::check_response;
+use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
+use crate::util::net::{LazyClient, Network};
 use crate::util::time::now;
 
-/// The most of an answer that is read.
-const MAX_ANSWER: usize = 64 * 1024;
-
-/// The longest wait for an answer's body.
-const BODY_WAIT: Duration = Duration::from_secs(5);
-
-/// What is escaped when an id goes in a header, beside all that is not ASCII.
+/// The ASCII characters that are percent-encoded when an id goes in a header.
 const NOT_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
-/// It has no `Debug`, because every part of it may be a secret.
+/// The step's configuration. It does not implement `Debug`, because any field may hold a secret.
 pub(crate) struct HttpTarget {
     pub(crate) url: Url,
     pub(crate) method: Method,
@@ -38,119 +35,86 @@ pub(crate) struct HttpTarget {
     pub(crate) network: Network,
 }
 
-struct Http {
-    explainer: Explainer,
+struct HttpStep {
     target: HttpTarget,
-    pool: LazyClient,
+    client: LazyClient,
+    errors: ErrorFormatter,
+    /// Whether the function has a `$return` binding, which needs the whole body of a response.
+    returns_body: bool,
 }
 
-pub(crate) fn step(target: HttpTarget) -> Step {
-    let http = Arc::new(Http {
-        pool: LazyClient::new(&target.url, &target.network),
-        explainer: Explainer::new(&target),
+pub(crate) fn step(target: HttpTarget, returns_body: bool) -> Step {
+    let step = HttpStep {
+        client: LazyClient::new(&target.url, &target.network),
+        errors: ErrorFormatter::new(&target),
         target,
-    });
-    Step::new(move |job| {
-        let http = Arc::clone(&http);
-        async move { http.call(job).await }
-    })
+        returns_body,
+    };
+    Step::new(with_state(Arc::new(step), HttpStep::call))
 }
 
-impl Http {
-    async fn call(&self, job: Job) -> Result<Outcome, Failure> {
-        let request = self
-            .request(&job)
-            .map_err(|why| Failure::retry("connect", why))?;
-        let mut answer = request.send().await.map_err(|error| {
-            Failure::retry(
-                if error.is_timeout() {
-                    "timeout"
-                } else {
-                    "connect"
-                },
-                describe(error),
-            )
-        })?;
-        // The status has decided the matter: a slow body must not turn a payment into a timeout.
-        let mut body = Vec::new();
-        let read = tokio::time::timeout(
-            BODY_WAIT.min(job.time_left() / 2),
-            read(&mut answer, &mut body),
-        );
-        let whole = read.await.unwrap_or(false);
-        let status = answer.status();
+impl HttpStep {
+    async fn call(self: Arc<Self>, job: Job) -> StepResult {
+        let client = self.client.client().map_err(Failure::network)?;
+        let sent = self.request(client, &job).send().await;
+        let mut response = sent.map_err(|error| Failure::network(error.without_url()))?;
+        let status = response.status();
+        let body = if status.is_success() && self.returns_body {
+            Body::read_whole(&mut response).await?
+        } else {
+            Body::read_start(&mut response, job.time_left()).await
+        };
         if status.is_success() {
-            return Ok(Outcome(Progress::Done {
-                output: Some(body),
-                cut: !whole,
-            }));
+            return Ok(Outcome(Progress::Done(body.into())));
         }
-        let (headers, statuses) = (answer.headers(), &self.target.retry_statuses);
-        Err(judge::failure(
+        let headers = response.headers();
+        let message = self.errors.message(status, headers, &body.bytes);
+        let retry_statuses = &self.target.retry_statuses;
+        Err(status::failure(
+            &job,
             status,
             headers,
-            self.explainer.message(status, headers, &body),
-            &job,
-            statuses,
+            message,
+            retry_statuses,
         ))
     }
 
-    fn request(&self, job: &Job) -> Result<RequestBuilder, String> {
+    fn request(&self, client: &Client, job: &Job) -> RequestBuilder {
         let target = &self.target;
         let id = utf8_percent_encode(job.id(), NOT_IN_HEADER).to_string();
-        let mut request = self
-            .pool
-            .client()?
+        let mut request = client
             .request(target.method.clone(), target.url.clone())
             .headers(target.headers.clone());
         if !target.headers.contains_key(CONTENT_TYPE) {
             request = request.header(CONTENT_TYPE, content_type(job.bytes()));
         }
-        // hyper leaves the header out when the body is empty, and many servers then answer 411.
+        // hyper leaves the header out when the body is empty, and many servers then return 411.
         if job.bytes().is_empty() && target.method != Method::GET {
             request = request.header(CONTENT_LENGTH, 0);
         }
         if !target.signing_keys.is_empty() {
             let timestamp = now().millis() / 1000;
+            let signature = signature::sign(&target.signing_keys, &id, timestamp, job.bytes());
             request = request
                 .header("webhook-id", &id)
                 .header("webhook-timestamp", timestamp)
-                .header(
-                    "webhook-signature",
-                    signature::sign(&target.signing_keys, &id, timestamp, job.bytes()),
-                );
+                .header("webhook-signature", signature);
         }
-        Ok(request
+        request
             .header("idempotency-key", id)
             .header("requeue-attempt", job.attempt())
-            .body(job.payload.clone()))
-    }
-}
-
-/// Reads up to [`MAX_ANSWER`] bytes, and says whether that was all of them.
-async fn read(answer: &mut Response, body: &mut Vec<u8>) -> bool {
-    loop {
-        let room = MAX_ANSWER - body.len();
-        match answer.chunk().await {
-            Ok(Some(chunk)) if chunk.len() <= room => body.extend_from_slice(&chunk),
-            Ok(Some(chunk)) => {
-                body.extend_from_slice(&chunk[..room]);
-                return false;
-            }
-            ended => return ended.is_ok(),
-        }
+            .body(job.payload.clone())
     }
 }
 
 fn content_type(payload: &[u8]) -> &'static str {
-    // UTF-16 can be valid UTF-8 too, but then it has NULs, which text does not.
-    let Some(text) = str::from_utf8(payload)
-        .ok()
-        .filter(|text| !text.contains('\0'))
-    else {
-        return "application/octet-stream";
+    let text = match str::from_utf8(payload) {
+        // UTF-16 can also be valid UTF-8, but then it contains NULs, which text does not.
+        Ok(text) if !text.contains('\0') => text,
+        _ => return "application/octet-stream",
     };
-    if serde_json::from_str::<IgnoredAny>(text.strip_prefix('\u{FEFF}').unwrap_or(text)).is_ok() {
+    let without_bom = text.strip_prefix('\u{FEFF}').unwrap_or(text);
+    if serde_json::from_str::<IgnoredAny>(without_bom).is_ok() {
         "application/json"
     } else {
         "text/plain; charset=utf-8"

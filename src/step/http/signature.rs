@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
-/// The value of `webhook-signature`: one signature for each key, so that keys can be rotated.
+/// Returns the value of `webhook-signature`, with one signature for each key to allow rotation.
 pub(super) fn sign(keys: &[Vec<u8>], id: &str, timestamp: i64, body: &[u8]) -> String {
     // HMAC takes a key of any length, so none is dropped here.
     let macs = keys

@@ -48,7 +48,7 @@ impl Ran {
         self.out
     }
 
-    /// All that a command printed on its way to status 1.
+    /// Asserts that the command exited with status 1, and returns everything that it printed.
     #[track_caller]
     pub(crate) fn failed(self) -> String {
         assert_eq!(self.code, 1, "{}{}", self.out, self.err);
@@ -57,7 +57,7 @@ impl Ran {
 }
 
 impl App {
-    /// The checkout's own app, polling fast, with these keys for `ProcessQueue`.
+    /// Copies the repository's own app, with fast polling and these keys for `ProcessQueue`.
     pub(crate) fn new(options: Value) -> Self {
         let name = format!("q{}", uuid::Uuid::new_v4().simple());
         let settings = [
@@ -94,7 +94,7 @@ impl App {
         app
     }
 
-    /// The same, on a strict, busy account.
+    /// Creates the same app on a strict, busy account.
     pub(crate) async fn strict(options: Value) -> Self {
         Self::new(options).through(&Proxy::strict().await)
     }
@@ -197,14 +197,14 @@ impl App {
         self.write(&file, format!("{definition:#}"));
     }
 
-    /// The program, with no environment but the settings, so that it can find no real account.
+    /// Returns a command whose environment has only the settings, so it cannot find a real account.
     pub(crate) fn command(&self, args: &[&str]) -> Command {
         let mut command = self.isolated(&self.program);
         command.args(args);
         command
     }
 
-    /// A shell script in which `$0` is the program.
+    /// Returns a shell script in which `$0` is the program.
     #[cfg(unix)]
     pub(crate) fn shell(&self, script: &str) -> Command {
         let mut shell = self.isolated(Path::new("/bin/sh"));
@@ -223,6 +223,17 @@ impl App {
             .envs(&self.settings)
             .kill_on_drop(true);
         command
+    }
+
+    /// Returns a producer for `ProcessQueue` that runs in the test's own process.
+    pub(crate) fn producer(&self) -> requeue::Producer {
+        // The name is unique, so that no setting in the test's environment can override it.
+        let connection = format!("Storage{}", self.queue.name);
+        let value = &self.settings["AzureWebJobsStorage"];
+        let settings = json!({"Values": {&connection: value}});
+        self.write("local.settings.json", settings.to_string());
+        self.trigger("ProcessQueue", "connection", connection);
+        requeue::Producer::from_app(self.path(""), "ProcessQueue").unwrap()
     }
 
     pub(crate) fn spawn(&self, args: &[&str]) -> Process {
@@ -263,7 +274,7 @@ impl App {
         .unwrap()
     }
 
-    /// Every parked message.
+    /// Returns every parked message.
     pub(crate) async fn parked(&self) -> Vec<Value> {
         let listing = self.poison(&["list", "-f", "ProcessQueue"]).await;
         assert_eq!(listing["complete"], true);

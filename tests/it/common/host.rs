@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{App, Process, Queue, base64, client, fetch, until};
+use super::{App, Process, Queue, base64, client, fetch, outputs, until};
 
 /// The handler's process, which a test can invoke by hand.
 pub(crate) struct Handler {
@@ -24,7 +24,11 @@ pub(crate) struct Handler {
 
 impl Handler {
     pub(crate) async fn start(app: &App) -> Self {
-        let mut command = app.command(&[]);
+        Self::start_with(app, &[]).await
+    }
+
+    pub(crate) async fn start_with(app: &App, args: &[&str]) -> Self {
+        let mut command = app.command(args);
         let mut process = Process::spawn(
             command
                 .env("FUNCTIONS_CUSTOMHANDLER_PORT", "0")
@@ -44,7 +48,7 @@ impl Handler {
         handler
     }
 
-    /// SIGKILL, and a new process.
+    /// Kills the process with SIGKILL, and starts a new one.
     pub(crate) async fn restart(&mut self, app: &App) {
         self.process.kill().await;
         let next = Self::start(app).await;
@@ -60,13 +64,13 @@ impl Handler {
         )
     }
 
-    /// Sends an invocation, and gives the status and the JSON of its answer.
+    /// Sends an invocation, and returns the status and the JSON body of the response.
     pub(crate) async fn post(&self, path: &str, body: impl Into<reqwest::Body>) -> (u16, Value) {
         fetch(invocation_request(&client(), self.url(path), "posted").body(body)).await
     }
 
-    /// Invokes `ProcessQueue` as `inv-1`, `inv-2` and so on. Gives the status, and the outcome's
-    /// line: the one in `Logs`, or else its alert.
+    /// Invokes `ProcessQueue` as `inv-1`, `inv-2` and so on. Returns the status, and the outcome's
+    /// log line: the one in `Logs`, or else its alert.
     pub(crate) async fn deliver(
         &self,
         id: &str,
@@ -75,9 +79,9 @@ impl Handler {
     ) -> (u16, String) {
         let name = format!("inv-{}", self.deliveries.fetch_add(1, Ordering::SeqCst) + 1);
         let request = invocation_request(&client(), self.url("/ProcessQueue"), &name);
-        let (status, answer) =
+        let (status, response) =
             fetch(request.body(invocation(id, dequeue_count, bytes.as_ref()))).await;
-        let mut line = answer["Logs"][0].as_str().map(str::to_owned);
+        let mut line = response["Logs"][0].as_str().map(str::to_owned);
         until("the outcome is logged", async || {
             let alerts = self.process.err();
             let alert = alerts.lines().find(|alert| alert.ends_with(&name));
@@ -91,7 +95,7 @@ impl Handler {
     }
 }
 
-/// A request with the headers of the host's invocations, whose bodies are always chunked.
+/// Returns a request with the headers of the host's invocations, whose bodies are always chunked.
 pub(super) fn invocation_request(
     client: &reqwest::Client,
     url: String,
@@ -108,8 +112,11 @@ pub(crate) fn invocation(id: &str, dequeue_count: u64, bytes: &[u8]) -> String {
     json!({"Data": {"message": base64(bytes)}, "Metadata": {"DequeueCount": dequeue_count.to_string(), "Id": json!(id).to_string()}}).to_string()
 }
 
+type Outputs = Vec<(String, Vec<u8>)>;
+
 pub(crate) struct Host {
     pub(crate) handler: Handler,
+    outputs: Arc<Mutex<Outputs>>,
     logs: Arc<Mutex<Vec<String>>>,
     _polling: AbortOnDropHandle<()>,
 }
@@ -122,15 +129,15 @@ struct Listener {
     max_dequeue_count: u64,
     port: Arc<AtomicU16>,
     client: reqwest::Client,
+    bindings: Value,
+    outputs: Arc<Mutex<Outputs>>,
     logs: Arc<Mutex<Vec<String>>>,
 }
 
 impl Host {
     pub(crate) async fn start(app: &App) -> Self {
-        let (handler, queues) = (
-            Handler::start(app).await,
-            &app.read("host.json")["extensions"]["queues"],
-        );
+        let handler = Handler::start(app).await;
+        let queues = &app.read("host.json")["extensions"]["queues"];
         let listener = Listener {
             queue: app.queue.clone(),
             poison: app.poison.clone(),
@@ -143,20 +150,28 @@ impl Host {
             max_dequeue_count: queues["maxDequeueCount"].as_u64().unwrap(),
             port: Arc::clone(&handler.port),
             client: client(),
+            bindings: app.read("ProcessQueue/function.json")["bindings"].take(),
+            outputs: Arc::default(),
             logs: Arc::default(),
         };
         let logs = Arc::clone(&listener.logs);
         Self {
             handler,
+            outputs: Arc::clone(&listener.outputs),
             logs,
             _polling: AbortOnDropHandle::new(tokio::spawn(Arc::new(listener).poll())),
         }
     }
 
-    /// Every line that the host has logged: those in `Logs`, and then the handler's two streams.
+    /// Returns every line that the host has logged: those in `Logs`, and then the handler's two streams.
     pub(crate) fn log(&self) -> String {
         let process = &self.handler.process;
         [self.logs.lock().join("\n"), process.out(), process.err()].join("\n")
+    }
+
+    /// Returns each value that the host has written to an output binding, with the binding's name.
+    pub(crate) fn outputs(&self) -> Outputs {
+        self.outputs.lock().clone()
     }
 
     pub(crate) async fn wait_for(&self, text: &str) {
@@ -187,30 +202,30 @@ impl Listener {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
             for message in batch {
-                running.spawn(Arc::clone(&self).take(message));
+                running.spawn(Arc::clone(&self).process(message));
             }
         }
     }
 
-    async fn take(self: Arc<Self>, message: Message) {
+    async fn process(self: Arc<Self>, message: Message) {
         let text = &message.message_text;
         let bytes = if self.is_base64 {
             BASE64_STANDARD.decode(text).ok()
         } else {
             Some(text.clone().into_bytes())
         };
-        let leased = self.queue.client.pop_receipt_client(message.pop_receipt());
+        let received = self.queue.client.pop_receipt_client(message.pop_receipt());
         match bytes {
             Some(bytes)
                 if message.dequeue_count <= self.max_dequeue_count
                     && self.invoke(&message, &bytes).await => {}
             Some(_) if message.dequeue_count < self.max_dequeue_count => {
-                leased.update(text, self.visibility).await.unwrap();
+                received.update(text, self.visibility).await.unwrap();
                 return;
             }
             _ => drop(self.poison.put_text(text).await),
         }
-        leased.delete().await.unwrap();
+        received.delete().await.unwrap();
     }
 
     async fn invoke(&self, message: &Message, bytes: &[u8]) -> bool {
@@ -219,7 +234,7 @@ impl Listener {
             self.port.load(Ordering::SeqCst)
         );
         let request = invocation_request(&self.client, url, &uuid::Uuid::new_v4().to_string());
-        let Ok(answer) = request
+        let Ok(response) = request
             .body(invocation(
                 &message.message_id,
                 message.dequeue_count,
@@ -230,21 +245,23 @@ impl Listener {
         else {
             return false;
         };
-        if !answer.status().is_success()
-            || answer
+        if !response.status().is_success()
+            || response
                 .headers()
                 .get("content-type")
                 .is_none_or(|value| value != "application/json")
         {
             return false;
         }
-        let Ok(body) = answer.bytes().await else {
+        let Ok(body) = response.bytes().await else {
             return false;
         };
-        let Ok(answer @ Value::Object(_)) = serde_json::from_slice(&body) else {
+        let Ok(response @ Value::Object(_)) = serde_json::from_slice(&body) else {
             return std::future::pending().await;
         };
-        let lines = answer["Logs"].as_array().into_iter().flatten();
+        let written = outputs::written(&self.bindings, &response);
+        self.outputs.lock().extend(written);
+        let lines = response["Logs"].as_array().into_iter().flatten();
         self.logs
             .lock()
             .extend(lines.map(|line| line.as_str().unwrap().to_owned()));

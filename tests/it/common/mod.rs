@@ -1,4 +1,4 @@
-//! What the tests stand on. It shares no code with requeue but the starting of Azurite.
+//! The tests' fixtures. They share no code with requeue, except for the code that starts Azurite.
 
 mod api;
 mod app;
@@ -7,6 +7,7 @@ mod app;
 pub(crate) mod azurite;
 mod gateway;
 mod host;
+mod outputs;
 mod process;
 mod proxy;
 mod store;
@@ -32,7 +33,7 @@ pub(crate) use self::store::{Queue, emulator};
 #[cfg(unix)]
 pub(crate) use self::terminal::Terminal;
 
-/// Waits for a condition, and fails the test if it does not come.
+/// Waits for a condition, and fails the test if it does not become true.
 pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {
@@ -65,12 +66,12 @@ pub(crate) fn client() -> reqwest::Client {
         .unwrap()
 }
 
-/// Sends a request, and gives the status and the JSON of its answer.
+/// Sends a request, and returns the status and the JSON body of the response.
 pub(crate) async fn fetch(request: reqwest::RequestBuilder) -> (u16, Value) {
-    let answer = request.send().await.unwrap();
+    let response = request.send().await.unwrap();
     (
-        answer.status().as_u16(),
-        serde_json::from_slice(&answer.bytes().await.unwrap()).unwrap_or_default(),
+        response.status().as_u16(),
+        serde_json::from_slice(&response.bytes().await.unwrap()).unwrap_or_default(),
     )
 }
 
@@ -82,7 +83,7 @@ pub(crate) fn unbase64(text: &str) -> Vec<u8> {
     BASE64_STANDARD.decode(text).unwrap()
 }
 
-/// The payload of an envelope or of a listed message.
+/// Returns the payload of an envelope or of a listed message.
 pub(crate) fn payload(message: &Value) -> Vec<u8> {
     message["payload"].as_str().map_or_else(
         || unbase64(message["payloadBase64"].as_str().unwrap()),
@@ -96,7 +97,7 @@ pub(crate) fn noise(seed: u64, size: usize) -> Vec<u8> {
     bytes
 }
 
-/// The text of a parked envelope that does not say which queue it is from.
+/// Returns the text of a parked envelope that does not name its source queue.
 pub(crate) fn parked(id: &str, reason: &str, kind: &str, payload: &str) -> String {
     let at = "2026-01-01T00:00:00Z";
     let history = [serde_json::json!({"attempt": 2, "at": at, "kind": kind, "message": payload})];

@@ -21,9 +21,9 @@ pub(crate) enum Verdict {
     /// Forwards the call after this delay.
     Slow(Duration),
     /// Rejects the call with this status.
-    Refuse(u16),
+    Reject(u16),
     /// Rejects the call with this status and Storage error code.
-    RefuseAs(u16, &'static str),
+    RejectAs(u16, &'static str),
     /// Never responds.
     Hang,
 }
@@ -68,10 +68,10 @@ impl Proxy {
                 let verdict = rule.lock()(&call);
                 calls.lock().push(call);
                 match verdict {
-                    Verdict::Refuse(status) => {
+                    Verdict::Reject(status) => {
                         return StatusCode::from_u16(status).unwrap().into_response();
                     }
-                    Verdict::RefuseAs(status, code) => return error_response(status, code),
+                    Verdict::RejectAs(status, code) => return error_response(status, code),
                     Verdict::Hang => std::future::pending().await,
                     Verdict::Slow(latency) => tokio::time::sleep(latency).await,
                     Verdict::Pass => {}

@@ -97,7 +97,7 @@ impl Queue {
     }
 
     /// Sends a message that never expires, like those that requeue writes.
-    pub(crate) async fn put_for_ever(&self, bytes: impl AsRef<[u8]>) {
+    pub(crate) async fn put_without_expiry(&self, bytes: impl AsRef<[u8]>) {
         let until_9999 = Duration::from_secs(8000 * 366 * 86_400);
         let put = || self.client.put_message(base64(&bytes)).ttl(until_9999);
         if put().await.is_err() {

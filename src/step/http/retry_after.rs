@@ -1,17 +1,16 @@
-//! How long an answer asks its client to wait, in the many ways that APIs spell it.
+//! Reads the delay that a response requests, from `Retry-After` or from rate limit headers.
 
 use std::time::Duration;
 
+use http::HeaderMap;
 use jiff::fmt::rfc2822::DateTimeParser;
-use reqwest::header::HeaderMap;
 
-use crate::step::Failure;
 use crate::util::time::{Time, parse_duration};
 
-/// Azure's headers for a wait in milliseconds. They are finer than `Retry-After`, so they come first.
+/// Azure's headers for a delay in milliseconds. They are more precise than `Retry-After`.
 const IN_MILLISECONDS: [&str; 2] = ["retry-after-ms", "x-ms-retry-after-ms"];
 
-/// For each kind of quota: the header with what remains of it, and those that say when it is renewed.
+/// For each kind of quota, the header with the remaining amount, and those with the reset time.
 const QUOTAS: &[(&str, &[&str])] = &[
     // GitHub, Atlassian, Reddit and Discord.
     (
@@ -53,11 +52,11 @@ const QUOTAS: &[(&str, &[&str])] = &[
 const UNIX_SECONDS: std::ops::Range<f64> = 1e9..1e12;
 const UNIX_MILLISECONDS: std::ops::Range<f64> = 1e12..1e15;
 
-/// What an answer says of when to come back.
+/// What a response says about when to retry.
 pub(super) struct Throttle {
-    /// Whether it asks for a retry, or says that a quota is used up.
+    /// Whether the response requests a retry, or reports that a quota is used up.
     pub(super) is_declared: bool,
-    wait: Duration,
+    pub(super) delay: Duration,
 }
 
 #[derive(Default)]
@@ -69,40 +68,37 @@ struct Quota {
 impl Throttle {
     pub(super) fn read(headers: &HeaderMap, now: Time) -> Self {
         let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
-        let asked = IN_MILLISECONDS
+        let requested = IN_MILLISECONDS
             .iter()
             .find_map(|name| number(header(name)?).map(|millis| seconds(millis / 1000.0)))
-            .or_else(|| wait(header("retry-after")?, now));
+            .or_else(|| parse_delay(header("retry-after")?, now));
 
         let named = QUOTAS.iter().map(|(remaining, resets)| Quota {
             remaining: header(remaining).and_then(number),
-            reset: resets.iter().find_map(|name| wait(header(name)?, now)),
+            reset: resets
+                .iter()
+                .find_map(|name| parse_delay(header(name)?, now)),
         });
         let fields = headers
             .get_all("ratelimit")
             .iter()
             .filter_map(|value| value.to_str().ok());
-        // Many APIs state their quota in every answer. Its renewal matters only if nothing is left.
+        // Many APIs report their quota in every response. The reset matters only if none is left.
         let quotas: Vec<Quota> = named
             .chain(fields.flat_map(|field| ietf_quotas(field, now)))
             .filter(|quota| quota.remaining.is_none_or(|remaining| remaining < 1.0))
             .collect();
+        let latest_reset = quotas.iter().filter_map(|quota| quota.reset).max();
         Self {
-            is_declared: asked.is_some()
+            is_declared: requested.is_some()
                 || headers.contains_key("retry-after")
                 || quotas.iter().any(|quota| quota.remaining.is_some()),
-            wait: asked
-                .or(quotas.iter().filter_map(|quota| quota.reset).max())
-                .unwrap_or_default(),
+            delay: requested.or(latest_reset).unwrap_or_default(),
         }
-    }
-
-    pub(super) fn delay(&self, failure: Failure) -> Failure {
-        failure.after(self.wait)
     }
 }
 
-/// Reads the IETF draft's `RateLimit` field: `"burst";r=0;t=30, "daily";r=90`, or its earlier form,
+/// Parses the IETF draft's `RateLimit` field: `"burst";r=0;t=30, "daily";r=90`, or its earlier form,
 /// `limit=100, remaining=0, reset=30`.
 fn ietf_quotas(field: &str, now: Time) -> impl Iterator<Item = Quota> {
     let is_list = field.contains(';');
@@ -114,7 +110,7 @@ fn ietf_quotas(field: &str, now: Time) -> impl Iterator<Item = Quota> {
         {
             match key {
                 "r" | "remaining" => quota.remaining = number(value),
-                "t" | "reset" => quota.reset = wait(value, now),
+                "t" | "reset" => quota.reset = parse_delay(value, now),
                 _ => {}
             }
         }
@@ -122,8 +118,8 @@ fn ietf_quotas(field: &str, now: Time) -> impl Iterator<Item = Quota> {
     })
 }
 
-/// Reads seconds, a Unix time, a date, or a duration such as `6m0s` or `00:00:05`.
-fn wait(text: &str, now: Time) -> Option<Duration> {
+/// Parses seconds, a Unix time, a date, or a duration such as `6m0s` or `00:00:05`.
+fn parse_delay(text: &str, now: Time) -> Option<Duration> {
     let from_epoch = |since: f64| Time::default().plus(seconds(since)).since(now);
     match number(text) {
         Some(time) if UNIX_SECONDS.contains(&time) => Some(from_epoch(time)),
@@ -136,20 +132,15 @@ fn wait(text: &str, now: Time) -> Option<Duration> {
 }
 
 fn date(text: &str) -> Option<Time> {
-    // Servers also get the weekday wrong, and write the zone as `+0000`.
-    let loosely = || {
-        DateTimeParser::new()
-            .relaxed_weekday(true)
-            .parse_timestamp(text)
-            .ok()?
-            .try_into()
-            .ok()
-    };
-    httpdate::parse_http_date(text)
-        .ok()
-        .or_else(loosely)
-        .map(Time::from)
-        .or_else(|| text.parse().ok())
+    if let Ok(date) = httpdate::parse_http_date(text) {
+        return Some(date.into());
+    }
+    // Some servers get the weekday wrong, or write the time zone as `+0000`.
+    let lenient = DateTimeParser::new().relaxed_weekday(true);
+    match lenient.parse_timestamp(text) {
+        Ok(timestamp) => Some(Time::from_millis(timestamp.as_millisecond())),
+        Err(_) => text.parse().ok(),
+    }
 }
 
 fn number(text: &str) -> Option<f64> {
@@ -174,11 +165,11 @@ mod tests {
             .map(|line| header(line.split_once(':').unwrap()))
             .collect();
         let throttle = Throttle::read(&headers, "2026-12-21T03:00:00Z".parse().unwrap());
-        (throttle.is_declared, throttle.wait)
+        (throttle.is_declared, throttle.delay)
     }
 
     #[test]
-    fn reads_every_spelling_of_a_minute() {
+    fn reads_every_form_of_a_minute() {
         for lines in [
             "Retry-After: 60",
             "Retry-After: 60.0",
@@ -209,7 +200,7 @@ mod tests {
     }
 
     #[test]
-    fn waits_only_for_what_is_asked_or_used_up() {
+    fn waits_only_for_a_requested_delay_or_an_exhausted_quota() {
         for (lines, expected) in [
             ("", (false, Duration::ZERO)),
             (

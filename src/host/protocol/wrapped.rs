@@ -1,5 +1,4 @@
-//! An HTTP request that the host has wrapped in an invocation, and the response that it wants
-//! wrapped too.
+//! An HTTP request that the host has wrapped in an invocation, and its wrapped response.
 
 use std::collections::BTreeMap;
 
@@ -9,18 +8,18 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::Response;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use url::{Position, Url};
 
-use super::answer::InvocationResponse;
 use super::invocation::{INVOCATION_ID, Invocation};
+use super::response::{InvocationResponse, OutputValue};
 use crate::config::TriggerBinding;
 use crate::util::web::{HttpError, media_type, read_body};
 
 /// The client's request, as the host describes it.
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-pub(super) struct Input {
+pub(in crate::host) struct WrappedRequest {
     url: String,
     method: String,
     #[serde(default)]
@@ -28,24 +27,16 @@ pub(super) struct Input {
     body: Option<String>,
 }
 
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct HttpOutput {
-    status_code: u16,
-    headers: BTreeMap<String, String>,
-    body: String,
-}
-
-impl Input {
-    pub(super) fn parse(body: &[u8], binding: &TriggerBinding) -> Result<Self, HttpError> {
-        // serde's own message could quote the URL, which holds the function key.
+impl WrappedRequest {
+    pub(in crate::host) fn parse(body: &[u8], binding: &TriggerBinding) -> Result<Self, HttpError> {
+        // serde's error message could quote the URL, which contains the function key.
         serde_json::from_str(Invocation::parse(body)?.data(binding)?.get()).map_err(|_| {
             HttpError::bad_request(format!("Data.{} has no valid HTTP request", binding.name))
         })
     }
 
-    /// The request, with the only headers that requeue reads. A refusal is for the client.
-    pub(super) fn into_request(self, invocation: &str) -> Result<Request, HttpError> {
+    /// Rebuilds the request, with only the headers that requeue reads. An error is for the client.
+    pub(in crate::host) fn into_request(self, invocation: &str) -> Result<Request, HttpError> {
         let invalid = || HttpError::bad_request("the request has no valid method or URL");
         let url = Url::parse(&self.url).map_err(|_| invalid())?;
         let request = Request::builder()
@@ -67,7 +58,7 @@ impl Input {
         Ok(request)
     }
 
-    /// The bytes that the client sent, unless the host has dropped or damaged them.
+    /// Returns the bytes that the client sent, or an error if the host dropped or corrupted them.
     fn into_body(self, media_type: &str) -> Result<Vec<u8>, HttpError> {
         let is_chunked = self.header("transfer-encoding").is_some();
         let length = self
@@ -77,7 +68,8 @@ impl Input {
         if text.is_empty() && (is_chunked || length.is_some_and(|length| length > 0)) {
             return Err(HttpError::new(
                 StatusCode::LENGTH_REQUIRED,
-                "the Functions host dropped the body, so nothing was done; send it with a Content-Length, and not chunked",
+                "the Functions host dropped the body, so nothing was done; \
+                 send it with a Content-Length, and not chunked",
             ));
         }
         // The host sends these two types as base64, and any other as text.
@@ -86,15 +78,16 @@ impl Input {
                 .decode(text)
                 .map_err(|_| HttpError::bad_request("the host's Body is not base64"));
         }
-        // The host replaces what is not UTF-8, which changes the length. It also drops a byte-order mark.
+        // The host replaces invalid UTF-8, which changes the length. It also removes a byte-order
+        // mark, which is harmless.
         let sent_lengths = [text.len(), text.len() + '\u{FEFF}'.len_utf8()];
         if length.is_some_and(|length| !sent_lengths.contains(&length))
             && text.contains(char::REPLACEMENT_CHARACTER)
         {
             return Err(HttpError::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                "the body is not UTF-8, and the Functions host has damaged it, so nothing was done; \
-                 send it as UTF-8, or with Content-Type: application/octet-stream",
+                "the body is not UTF-8, and the Functions host has corrupted it, so nothing was \
+                 done; send it as UTF-8, or with Content-Type: application/octet-stream",
             ));
         }
         Ok(text.into_bytes())
@@ -109,28 +102,30 @@ impl Input {
     }
 }
 
-/// The answer that has the host pass `response` to the client, through the output `binding`.
-pub(super) async fn wrap(
+/// Wraps `response`, so that the host passes it to the client through the output `binding`.
+pub(in crate::host) async fn wrap_response(
     response: Response,
     binding: Option<&str>,
 ) -> Result<InvocationResponse, HttpError> {
     let (parts, body) = response.into_parts();
     let Some(binding) = binding else {
-        // The client sees only whether the invocation failed, so a refusal must fail it.
-        return Ok(InvocationResponse::logging([], parts.status.is_success()));
+        // The client sees only whether the invocation failed, so an error response must fail it.
+        return Ok(InvocationResponse::new([], parts.status.is_success()));
     };
     let headers = parts
         .headers
         .iter()
         .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())));
-    let body = String::from_utf8(read_body(body, usize::MAX).await?.into())
-        .map_err(|_| HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, "the answer is not text"))?;
-    Ok(InvocationResponse::http(
-        binding,
-        HttpOutput {
-            status_code: parts.status.as_u16(),
-            headers: headers.collect(),
-            body,
-        },
-    ))
+    let Ok(body) = String::from_utf8(read_body(body, usize::MAX).await?.into()) else {
+        let cause = "the response is not text";
+        return Err(HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, cause));
+    };
+    let output = OutputValue::Http {
+        status_code: parts.status.as_u16(),
+        headers: headers.collect(),
+        body,
+    };
+    let mut wrapped = InvocationResponse::new([], true);
+    wrapped.set_output(binding, output);
+    Ok(wrapped)
 }

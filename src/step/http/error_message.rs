@@ -1,76 +1,76 @@
-//! Turns an answer that is not a success into the error that an operator reads. Only its first 512
-//! bytes are stored, so it leads with what explains the failure.
+//! Formats the error message for a response that is not a success. Only its first 512 bytes are
+//! stored, so the message starts with the parts that best explain the failure.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode_str;
-use reqwest::StatusCode;
-use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use url::Url;
 
 use super::HttpTarget;
 use crate::util::redact::{self, MASK, SHORTEST_TOKEN};
 use crate::util::text::{self, counted, prefix};
 
-/// The headers that say why a request was turned away, or where it should have gone.
-const TELLING: [&str; 4] = [
+/// The headers that say why a request was rejected, or where it should have gone.
+const SHOWN_HEADERS: [&str; 4] = [
     "Location",
     "WWW-Authenticate",
     "Proxy-Authenticate",
     "Allow",
 ];
 
-/// The most of a header that is shown, so that the body has room too.
+/// The most bytes of a header that are shown, so that there is also room for the body.
 const MAX_HEADER: usize = 250;
 
 /// Anything shorter is too likely to be a common word.
 const SHORTEST_SECRET: usize = 8;
 
-pub(super) struct Explainer {
-    url: Url,
-    /// Every part of the request that could be a secret, in each form that an API may repeat it.
+/// The default knows nothing about the request, and masks only the secrets in URLs.
+#[derive(Default)]
+pub(super) struct ErrorFormatter {
+    url: Option<Url>,
+    /// Every part of the request that could be a secret, in each form in which an API may echo it.
     secrets: Vec<String>,
 }
 
-impl Explainer {
+impl ErrorFormatter {
     pub(super) fn new(HttpTarget { url, headers, .. }: &HttpTarget) -> Self {
         Self {
-            url: url.clone(),
+            url: Some(url.clone()),
             secrets: secrets(url, headers),
         }
     }
 
     pub(super) fn message(&self, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> String {
-        let mut parts = vec![
-            format!(
-                "{} {}",
-                status.as_u16(),
-                status.canonical_reason().unwrap_or_default()
-            )
-            .trim_end()
-            .to_owned(),
-        ];
-        for name in TELLING {
+        let mut message = status.as_u16().to_string();
+        if let Some(reason) = status.canonical_reason() {
+            message.extend([" ", reason]);
+        }
+        for name in SHOWN_HEADERS {
             for value in headers.get_all(name) {
-                let mut value = String::from_utf8_lossy(value.as_bytes()).into_owned();
-                // As a whole URL, so that its query is masked like any other.
-                if name == "Location" {
-                    value = self
-                        .url
-                        .join(&value)
-                        .map_or_else(|_| MASK.to_owned(), String::from);
-                }
-                parts.push(format!(
-                    "({name}: {})",
-                    prefix(&self.redact(&value), MAX_HEADER)
-                ));
+                let value = String::from_utf8_lossy(value.as_bytes());
+                let value = match name {
+                    "Location" => self.redact_location(&value),
+                    _ => self.redact(&value),
+                };
+                message.extend([" (", name, ": ", prefix(&value, MAX_HEADER), ")"]);
             }
         }
-        let (head, body) = (parts.join(" "), self.redact(&readable(body)));
-        if body.is_empty() {
-            head
-        } else {
-            format!("{head}: {body}")
+        let body = self.redact(&plain_text(body));
+        if !body.is_empty() {
+            message.extend([": ", &body]);
+        }
+        message
+    }
+
+    /// Secrets are only recognized in an absolute URL, so a relative one is resolved first.
+    fn redact_location(&self, location: &str) -> String {
+        const PLACEHOLDER: &str = "http://relative.invalid";
+        let base = self.url.clone().or_else(|| PLACEHOLDER.parse().ok());
+        match Url::options().base_url(base.as_ref()).parse(location) {
+            Ok(url) => self.redact(url.as_str()).replace(PLACEHOLDER, ""),
+            Err(_) => MASK.to_owned(),
         }
     }
 
@@ -94,7 +94,7 @@ fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
         .unwrap_or_default()
         .split('&')
         .filter_map(|pair| Some(pair.split_once('=')?.1));
-    // A webhook's token is often in its path, and a word such as `payments` is no token.
+    // A webhook's token is often in its path, but a word such as `payments` is not a token.
     let in_path = url
         .path()
         .split('/')
@@ -112,7 +112,7 @@ fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
         .chain(basic)
         .filter(|part| part.len() >= SHORTEST_SECRET)
         .flat_map(|secret| {
-            // As a URL holds it, and as PHP and .NET write it in JSON.
+            // These are the forms in a URL, and in JSON as PHP and .NET write it.
             let in_url = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
             [
                 in_url,
@@ -122,16 +122,16 @@ fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
             ]
         })
         .collect();
-    // The longest first, so that masking one does not break up another that holds it.
+    // The longest come first, so that masking one secret does not split another that contains it.
     secrets.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
     secrets.dedup();
     secrets
 }
 
-/// The body's words on one line, without any HTML around them.
-fn readable(body: &[u8]) -> String {
+/// Returns the body as one line of text, without any HTML markup.
+fn plain_text(body: &[u8]) -> String {
     let text = text::decode(body).unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
-    // A few such characters come from a legacy code page or a terminal's colours, and many from binary data.
+    // A legacy code page or terminal colours produce a few of these, and binary data produces many.
     let is_noise =
         |c: &char| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
     if text.chars().filter(is_noise).count() * 4 > text.chars().count() {
@@ -146,9 +146,11 @@ fn readable(body: &[u8]) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// The text of an error page. A gateway's starts with more style than the stored error has room for.
+/// Returns the text of an HTML error page. A gateway's page starts with more CSS than can be stored.
 fn without_markup(html: &str) -> String {
-    let (lower, mut text, mut at) = (html.to_ascii_lowercase(), String::new(), 0);
+    let lower = html.to_ascii_lowercase();
+    let mut text = String::new();
+    let mut at = 0;
     while let Some(open) = lower[at..].find('<').map(|offset| at + offset) {
         text.extend([&html[at..open], " "]);
         let hidden = [
@@ -187,13 +189,13 @@ mod tests {
         let url = "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSE/CRET"
             .parse()
             .unwrap();
-        let explainer = Explainer {
+        let formatter = ErrorFormatter {
             secrets: secrets(&url, &HeaderMap::new()),
-            url,
+            url: Some(url),
         };
         let echo = r"/payments/PATHSECRET1234567 QUERY+SE/CRET QUERY+SE\/CRET QUERY\u002BSE/CRET QUERY%2BSE%2FCRET Basic dXNlcjpQQVNTV09SRDEyMw==";
         assert_eq!(
-            explainer.redact(echo),
+            formatter.redact(echo),
             "/payments/<secret> <secret> <secret> <secret> <secret> Basic <secret>"
         );
     }
@@ -223,7 +225,7 @@ mod tests {
                 "(12 bytes, not text)",
             ),
         ] {
-            assert_eq!(readable(body), expected);
+            assert_eq!(plain_text(body), expected);
         }
     }
 }

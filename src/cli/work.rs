@@ -1,0 +1,79 @@
+//! The `requeue work` command.
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use tokio::task::JoinSet;
+use uuid::Uuid;
+
+use super::signals;
+use crate::audit::{self, Program};
+use crate::config::Config;
+use crate::engine::Report;
+use crate::logging::{self, LogValue};
+use crate::startup::{Components, UserCode};
+use crate::step;
+use crate::storage::MAX_VISIBILITY_TIMEOUT;
+use crate::util::time::ceil_seconds;
+use crate::worker::{Worker, sweep_daily};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The visibility timeout of a message whose step is running. It is renewed until the step
+    /// ends, so it is also how long the message stays invisible if this process dies
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = lease)]
+    lease: Duration,
+}
+
+fn lease(text: &str) -> Result<Duration, &'static str> {
+    let lease = ceil_seconds(super::duration(text)?);
+    if lease.is_zero() || lease > MAX_VISIBILITY_TIMEOUT {
+        return Err("write a duration from 1s to 7d");
+    }
+    Ok(lease)
+}
+
+impl Args {
+    pub(super) async fn run(self, config: &Config, code: &UserCode) -> Result<()> {
+        let components = Components::build(config, &code.steps)?;
+        logging::init(io::stdout);
+        step::set_panic_hook();
+        for warning in audit::worker_warnings(config, Program::from(code)) {
+            logging::warning(warning);
+        }
+        ensure!(
+            !components.engines.is_empty(),
+            "the app has no queue function that is enabled, so there is nothing to work on"
+        );
+
+        let stop = signals::stop()?;
+        let mut tasks = JoinSet::new();
+        for engine in components.engines {
+            let function = engine.function().to_owned();
+            let queue = &engine.store().queues().source;
+            tracing::info!("working function={} queue={queue}", LogValue(&function));
+            let log_report = move |report: &Report| {
+                let invocation_id = Uuid::new_v4().to_string();
+                report.line(&function, &invocation_id).write();
+            };
+            let worker = Worker {
+                engine,
+                host: config.host.clone(),
+                lease: self.lease,
+                observer: Box::new(log_report),
+            };
+            tasks.spawn(worker.run(stop.clone()));
+        }
+        for parked in components.poison {
+            tasks.spawn(sweep_daily(parked, stop.clone()));
+        }
+
+        stop.cancelled().await;
+        tracing::info!("finishing the running steps; a second signal stops immediately");
+        while let Some(ended) = tasks.join_next().await {
+            ended?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! A function with `forwardTo`, which sends its trigger's payload to a queue function's queue.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use serde::Serialize;
+
+use crate::config::TriggerBinding;
+use crate::engine::with_storage_timeout;
+use crate::envelope::{Envelope, MAX_PAYLOAD};
+use crate::host::protocol::{Invocation, InvocationResponse, invocation_id};
+use crate::logging::{LogLine, LogValue};
+use crate::store::MessageStore;
+use crate::util::web::{HttpError, read_body};
+
+/// The largest payload takes six bytes for each escaped byte, and is repeated in `Metadata`.
+pub(super) const MAX_INVOCATION: usize = 13 * MAX_PAYLOAD;
+
+pub(in crate::host) struct Forwarder {
+    function: String,
+    store: MessageStore,
+}
+
+#[derive(Serialize)]
+struct Accepted {
+    id: String,
+}
+
+impl Forwarder {
+    pub(super) fn new(function: &str, store: MessageStore) -> Self {
+        Self {
+            function: function.to_owned(),
+            store,
+        }
+    }
+
+    /// Forwards the body of an HTTP request.
+    pub(super) async fn respond(&self, request: Request) -> Response {
+        // Browsers, link checkers and health probes send these, and expect no side effects.
+        if request.method().is_safe() {
+            let fix = "send the message as the body of a POST";
+            let error = HttpError::new(StatusCode::METHOD_NOT_ALLOWED, fix);
+            return ([(header::ALLOW, "POST, PUT, PATCH, DELETE")], error).into_response();
+        }
+        let invocation_id = invocation_id(request.headers());
+        let payload = match read_body(request.into_body(), MAX_PAYLOAD).await {
+            Ok(payload) => payload,
+            Err(error) => return error.into_response(),
+        };
+        let id = self.store.random().uuid().to_string();
+        let line = self.enqueue(&id, payload, &invocation_id).await;
+        let failed = line.is_alert();
+        line.write();
+        if failed {
+            // The caller could be anyone, so the cause appears only in the log.
+            let error = "the message could not be stored; send it again";
+            return HttpError::new(StatusCode::SERVICE_UNAVAILABLE, error).into_response();
+        }
+        (StatusCode::ACCEPTED, Json(Accepted { id })).into_response()
+    }
+
+    /// Forwards the payload of any other trigger.
+    pub(super) async fn invoke(
+        &self,
+        body: Body,
+        trigger: &TriggerBinding,
+        invocation_id: &str,
+    ) -> Result<InvocationResponse, HttpError> {
+        let body = read_body(body, MAX_INVOCATION).await?;
+        let payload = Invocation::parse(&body)?.payload(trigger)?;
+        if payload.len() > MAX_PAYLOAD {
+            return Err(HttpError::too_large(MAX_PAYLOAD));
+        }
+        let id = self.store.random().uuid().to_string();
+        let line = self.enqueue(&id, payload, invocation_id).await;
+        let succeeded = !line.is_alert();
+        Ok(InvocationResponse::new([line], succeeded))
+    }
+
+    /// Sends the payload, and returns the log line, which is an alert if sending failed.
+    async fn enqueue(&self, id: &str, payload: Bytes, invocation_id: &str) -> LogLine {
+        let fields = format!(
+            "function={} id={id} queue={} invocation={}",
+            LogValue(&self.function),
+            self.store.queues().source,
+            LogValue(invocation_id)
+        );
+        // The payload is always wrapped, so that one which looks like an envelope stays a payload.
+        let envelope = Envelope::new(id, payload);
+        match with_storage_timeout(self.store.enqueue(&envelope, Duration::ZERO)).await {
+            Ok(()) => LogLine::Info(format!("forwarded {fields}")),
+            Err(error) => {
+                let error = error.to_string();
+                LogLine::Alert(format!("failed {fields} error={}", LogValue(&error)))
+            }
+        }
+    }
+}

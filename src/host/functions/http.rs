@@ -1,0 +1,64 @@
+//! A function with an HTTP trigger. The host either forwards the client's request unchanged, or
+//! wraps it in an invocation.
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+
+use super::forward::{self, Forwarder};
+use crate::config::{HttpTrigger, TriggerBinding};
+use crate::host::protocol::{InvocationResponse, WrappedRequest, wrap_response};
+use crate::poison::routes::{self, PoisonApi};
+use crate::util::web::{HttpError, read_body, segments};
+
+pub(in crate::host) struct HttpFunction {
+    trigger: TriggerBinding,
+    http: HttpTrigger,
+    endpoint: Endpoint,
+}
+
+pub(super) enum Endpoint {
+    Forward(Forwarder),
+    PoisonReplay(PoisonApi),
+}
+
+impl HttpFunction {
+    pub(super) fn new(trigger: TriggerBinding, http: HttpTrigger, endpoint: Endpoint) -> Self {
+        Self {
+            trigger,
+            http,
+            endpoint,
+        }
+    }
+
+    /// Responds to a client's request. `rest` has the path segments that `{*rest}` matched.
+    pub(in crate::host) async fn respond(&self, rest: Vec<String>, request: Request) -> Response {
+        match &self.endpoint {
+            Endpoint::Forward(forwarder) => forwarder.respond(request).await,
+            Endpoint::PoisonReplay(api) => api.respond(rest, request).await,
+        }
+    }
+
+    /// Unwraps a client's request, responds to it, and wraps the response.
+    pub(super) async fn invoke(
+        &self,
+        body: Body,
+        invocation_id: &str,
+    ) -> Result<InvocationResponse, HttpError> {
+        let limit = match self.endpoint {
+            Endpoint::Forward(_) => forward::MAX_INVOCATION,
+            Endpoint::PoisonReplay(_) => 2 * routes::MAX_BODY,
+        };
+        let body = read_body(body, limit).await?;
+        let wrapped = WrappedRequest::parse(&body, &self.trigger)?;
+        let response = match wrapped.into_request(invocation_id) {
+            Ok(request) => {
+                let path = segments(request.uri().path());
+                let rest = self.http.route.matches(request.method(), &path);
+                self.respond(rest.unwrap_or(&path).to_vec(), request).await
+            }
+            Err(error) => error.into_response(),
+        };
+        wrap_response(response, self.http.output.as_deref()).await
+    }
+}

@@ -1,0 +1,91 @@
+//! The kinds of function that requeue serves.
+
+mod forward;
+mod http;
+mod poison_sweep;
+mod queue;
+
+use std::collections::BTreeMap;
+
+use axum::body::Body;
+
+use self::forward::Forwarder;
+use self::http::{Endpoint, HttpFunction};
+use self::poison_sweep::PoisonSweep;
+use self::queue::QueueTrigger;
+use super::protocol::InvocationResponse;
+use crate::config::{Config, TriggerBinding};
+use crate::poison::routes::PoisonApi;
+use crate::startup::Components;
+use crate::util::web::HttpError;
+
+pub(super) enum Function {
+    Queue(QueueTrigger),
+    /// `PoisonReplay`, or an HTTP trigger with `forwardTo`.
+    Http(HttpFunction),
+    /// Any other trigger with `forwardTo`.
+    Forward(Forwarder, TriggerBinding),
+    PoisonSweep(PoisonSweep),
+}
+
+impl Function {
+    /// Handles an invocation from the host. An error means that the invocation itself is invalid.
+    pub(super) async fn invoke(
+        &self,
+        body: Body,
+        invocation_id: &str,
+    ) -> Result<InvocationResponse, HttpError> {
+        match self {
+            Self::Queue(function) => function.invoke(body, invocation_id).await,
+            Self::Http(function) => function.invoke(body, invocation_id).await,
+            Self::Forward(forwarder, trigger) => {
+                forwarder.invoke(body, trigger, invocation_id).await
+            }
+            Self::PoisonSweep(function) => function.invoke(body).await,
+        }
+    }
+}
+
+/// Returns every enabled function that requeue serves, by name.
+pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String, Function> {
+    let Components {
+        engines,
+        mut forwards,
+        poison,
+    } = components;
+    let timeout = config.host.function_timeout;
+    let poison = PoisonApi::new(poison, timeout);
+
+    let mut functions = BTreeMap::new();
+    for engine in engines {
+        if let Some(definition) = config.queue_function(engine.function()) {
+            let function = QueueTrigger::new(engine, definition.binding.clone());
+            functions.insert(definition.name.clone(), Function::Queue(function));
+        }
+    }
+    for definition in config.other_functions.iter().filter(|it| !it.disabled) {
+        let name = &definition.name;
+        let trigger = definition.binding.clone();
+        let forwarder = forwards
+            .remove(name)
+            .map(|store| Forwarder::new(name, store));
+        let function = match (forwarder, definition.http.clone()) {
+            (Some(forwarder), Some(http)) => Function::Http(HttpFunction::new(
+                trigger,
+                http,
+                Endpoint::Forward(forwarder),
+            )),
+            (Some(forwarder), None) => Function::Forward(forwarder, trigger),
+            (None, Some(http)) if definition.is_poison_replay() => {
+                let endpoint = Endpoint::PoisonReplay(poison.clone());
+                Function::Http(HttpFunction::new(trigger, http, endpoint))
+            }
+            (None, None) if definition.is_poison_sweep() => {
+                Function::PoisonSweep(PoisonSweep::new(poison.functions.clone(), timeout))
+            }
+            (None, _) => continue,
+        };
+        functions.insert(name.clone(), function);
+    }
+    functions
+}

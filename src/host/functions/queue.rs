@@ -1,0 +1,44 @@
+//! A function with a queue trigger, which runs a step.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+
+use crate::config::TriggerBinding;
+use crate::engine::Engine;
+use crate::host::protocol::{InvocationResponse, OutputValue, parse_delivery};
+use crate::util::web::{HttpError, read_body};
+
+/// The most bytes in an invocation. The host sends about 1 MiB at worst: 64 KiB of text in which
+/// every character is escaped twice, and which is repeated in `Metadata`.
+const MAX_INVOCATION: usize = 4 << 20;
+
+pub(in crate::host) struct QueueTrigger {
+    engine: Arc<Engine>,
+    trigger: TriggerBinding,
+}
+
+impl QueueTrigger {
+    pub(super) fn new(engine: Arc<Engine>, trigger: TriggerBinding) -> Self {
+        Self { engine, trigger }
+    }
+
+    pub(super) async fn invoke(
+        &self,
+        body: Body,
+        invocation_id: &str,
+    ) -> Result<InvocationResponse, HttpError> {
+        let body = read_body(body, MAX_INVOCATION).await?;
+        let delivery = parse_delivery(&body, &self.trigger)?;
+        let report = self.engine.handle(delivery).await;
+
+        let line = report.line(self.engine.function(), invocation_id);
+        let mut response = InvocationResponse::new([line], report.disposition.is_ok());
+        for binding in self.engine.output_bindings() {
+            if let Some(bytes) = report.outputs.values(&binding.name).next() {
+                response.set_output(&binding.name, OutputValue::new(bytes, binding.kind));
+            }
+        }
+        Ok(response)
+    }
+}

@@ -1,0 +1,88 @@
+//! Classifies an HTTP response as a success, a retryable failure or a permanent failure.
+
+use http::{HeaderMap, StatusCode};
+
+use super::error_message::ErrorFormatter;
+use super::retry_after::Throttle;
+use crate::step::{Failure, Job};
+use crate::util::time::now;
+
+/// Classifies an HTTP response by the same rules as the built-in HTTP step.
+///
+/// It takes the types of the [`http`] crate, which reqwest, hyper and axum all use. Turn off your
+/// client's redirects: after a 301, 302 or 303, most clients repeat a POST as a GET without its
+/// body, and the success of that GET would mark the message as done.
+///
+/// ```
+/// use requeue::{Failure, Job, check_response};
+///
+/// async fn notify(client: reqwest::Client, job: Job) -> Result<(), Failure> {
+///     let request = client.post("https://example.com/notify").body(job.bytes().to_vec());
+///     let response = request.send().await.map_err(Failure::network)?;
+///     check_response(&job, response.status(), response.headers())
+/// }
+/// ```
+///
+/// # Errors
+///
+/// Any status other than 2xx is a failure, with a kind such as `http_503`.
+///
+/// | Status | Failure |
+/// |---|---|
+/// | 408, 425, 429, 5xx | Retryable |
+/// | 403 or 409, if the headers request a delay or report that no quota remains | Retryable |
+/// | 409, if `job` shows that the API might still be processing an earlier attempt | Retryable |
+/// | Any other | Permanent |
+///
+/// A retry waits at least as long as `Retry-After` or the API's rate limit headers request. To
+/// store the response's body for the operator too, use [`Failure::with_detail`].
+pub fn check_response(job: &Job, status: StatusCode, headers: &HeaderMap) -> Result<(), Failure> {
+    if status.is_success() {
+        return Ok(());
+    }
+    let message = ErrorFormatter::default().message(status, headers, &[]);
+    Err(failure(job, status, headers, message, &[]))
+}
+
+/// Returns the failure for a status that is not a success.
+pub(super) fn failure(
+    job: &Job,
+    status: StatusCode,
+    headers: &HeaderMap,
+    message: String,
+    retry_statuses: &[StatusCode],
+) -> Failure {
+    let kind = format!("http_{}", status.as_u16());
+    let throttle = Throttle::read(headers, now());
+    let is_retryable = match status.as_u16() {
+        408 | 425 | 429 | 500..=599 => true,
+        // GitHub and others return 403 to a client that is over its quota.
+        403 => throttle.is_declared,
+        // An API with idempotency keys returns 409 while a request with the same key is running.
+        409 => throttle.is_declared || may_still_be_processing(job),
+        _ => false,
+    };
+    if is_retryable || retry_statuses.contains(&status) {
+        Failure::retry(kind, message).after(throttle.delay)
+    } else {
+        Failure::permanent(kind, message)
+    }
+}
+
+/// Returns whether the API might have accepted an earlier attempt. That includes an attempt that
+/// has no failure in the history, because it was interrupted or its failure was dropped.
+fn may_still_be_processing(job: &Job) -> bool {
+    let mut failures = job.failures().iter().rev();
+    let all_were_rejected = (1..job.attempt()).rev().all(|attempt| {
+        failures
+            .next()
+            .is_some_and(|failure| failure.attempt() == attempt && is_rejection(failure.kind()))
+    });
+    !all_were_rejected
+}
+
+/// Returns whether a failure of this kind means that the API did not start to process the request.
+fn is_rejection(kind: &str) -> bool {
+    let status = kind.strip_prefix("http_").map(str::parse::<u16>);
+    matches!(status, Some(Ok(300..=407 | 410..=499 | 503)))
+}
