@@ -1,4 +1,4 @@
-//! requeue against a hand-written Node handler, with a bare axum echo as the floor.
+//! Compares requeue with a hand-written Node handler. A plain axum echo server is the lower bound.
 //!
 //! Run it with `cargo bench --bench speed`. `docs/performance.md` has the method and the figures.
 
@@ -6,7 +6,7 @@
     clippy::unwrap_used,
     clippy::expect_used,
     clippy::panic,
-    reason = "a benchmark stops at any fault"
+    reason = "a benchmark stops at any error"
 )]
 
 mod common;
@@ -20,6 +20,7 @@ use axum::body::Bytes;
 use axum::http::StatusCode;
 use serde_json::json;
 use tokio::process::{Child, Command};
+use tokio::task::JoinSet;
 
 use self::common::megabytes;
 use self::common::test_common::{App, base64, captures, client, serve};
@@ -28,90 +29,122 @@ const CONNECTIONS: u32 = 16;
 const ROUNDS: usize = 5;
 const NODE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/node");
 
+/// The invocations of one round.
+#[derive(Clone, Copy)]
+struct Load {
+    title: &'static str,
+    succeeds: bool,
+    count: u32,
+    /// The time between two invocations. `None` keeps every connection busy.
+    interval: Option<Duration>,
+}
+
+const STEADY: Load = Load {
+    title: "CPU for a success, at 500 a second",
+    succeeds: true,
+    count: 2500,
+    interval: Some(Duration::from_millis(2)),
+};
+const SATURATED: Load = Load {
+    title: "CPU for a success, saturated",
+    succeeds: true,
+    count: 16_000,
+    interval: None,
+};
+const RETRIES: Load = Load {
+    title: "CPU for a retry, saturated",
+    succeeds: false,
+    count: 1600,
+    interval: None,
+};
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     if let Ok(port) = std::env::var("FUNCTIONS_CUSTOMHANDLER_PORT") {
-        let listener = tokio::net::TcpListener::bind(format!("127.0.0.1:{port}"))
-            .await
-            .unwrap();
-        return axum::serve(listener, Router::new().fallback(async |body: Bytes| body))
-            .await
-            .unwrap();
+        return echo(&port).await;
     }
-    let install = [
-        "install",
-        "--no-package-lock",
-        "--ignore-scripts",
-        "--loglevel=error",
-    ];
-    assert!(
-        Command::new("npm")
-            .args(install)
-            .current_dir(NODE)
-            .stdout(Stdio::null())
-            .status()
-            .await
-            .unwrap()
-            .success()
-    );
-    let judge = async |body: Bytes| {
-        if body.starts_with(br#"{"ok":true"#) {
-            StatusCode::OK
-        } else {
-            StatusCode::SERVICE_UNAVAILABLE
-        }
-    };
-    let api = format!("http://{}/", serve(Router::new().fallback(judge)).await);
+    install_node_packages().await;
+    let api = format!("http://{}/", serve(Router::new().fallback(api)).await);
     let app = || {
         App::new(json!({}))
             .with("TARGET_URL", &api)
             .with("PATH", &std::env::var("PATH").unwrap())
     };
 
-    // First, because Azurite's reads slow down with every message that it holds.
+    // This runs first, because Azurite's reads slow down with every message that it holds.
     let rate = work(&app()).await;
+
     let node = app().running("node".into());
     let queue = node.queue.name.clone();
     let script = format!("{NODE}/handler.mjs");
-    let mut servers = [
-        Server::typical(&node.with("QUEUE", &queue), &[&script]).await,
-        Server::typical(&app(), &[]).await,
-        Server::typical(&app().running(std::env::current_exe().unwrap()), &[]).await,
+    let servers = [
+        Server::with_median_start(&node.with("QUEUE", &queue), &[&script]).await,
+        Server::with_median_start(&app(), &[]).await,
+        Server::with_median_start(&app().running(std::env::current_exe().unwrap()), &[]).await,
     ];
-    for (succeeds, count, outcome) in [(true, 16_000, "done"), (false, 1600, "retry")] {
-        // They take turns, so that the machine's moods fall on all alike. The first round is not
-        // measured, so that Node's compiler has done its work.
-        for round in 0..=ROUNDS {
-            for (server, expected) in servers.iter_mut().zip([outcome, outcome, "Metadata"]) {
-                let cpu = server.load(succeeds, count, expected).await;
-                server.rounds.extend((round > 0).then_some(cpu));
-            }
-        }
+    println!("| | Node | requeue | axum echo | Node ÷ requeue |\n|---|--:|--:|--:|--:|");
+    // The saturated load comes first, so that Node's compiler is fully warm for the steady one.
+    for load in [SATURATED, STEADY, RETRIES] {
+        print_row(load.title, "µs", median_cpu(&servers, load).await);
     }
-    let [node, ours, floor] = servers.map(Server::figures);
-
-    println!(
-        "| | Start to listening | Peak memory | CPU for a success | CPU for a retry |\n|---|--:|--:|--:|--:|"
-    );
-    for (name, [start, memory, success, retry]) in
-        [("Node", node), ("requeue", ours), ("bare axum echo", floor)]
-    {
-        println!("| {name} | {start:.1} ms | {memory:.1} MB | {success:.0} µs | {retry:.0} µs |");
-    }
-    let [start, memory, success, retry] = [0, 1, 2, 3].map(|column| node[column] / ours[column]);
-    println!(
-        "| requeue is ahead by | {start:.0} times | {memory:.1} times | {success:.1} times | {retry:.1} times |"
-    );
+    let start_millis = servers.each_ref().map(|it| it.start_millis);
+    print_row("Start-up time", "ms", start_millis);
+    print_row("Peak memory", "MB", servers.map(|it| it.memory("VmHWM")));
 
     let server = Server::start(&app(), &[]);
-    server.load(true, 10_000, "done").await;
+    let successes = |count| Load { count, ..SATURATED };
+    server.run(successes(10_000), "done").await;
     let early = server.memory("VmRSS");
-    server.load(true, 90_000, "done").await;
+    server.run(successes(90_000), "done").await;
     let late = server.memory("VmRSS");
-    println!(
-        "\nrequeue's memory: {early:.1} MB after 10,000 invocations, {late:.1} MB after 100,000"
-    );
+    println!("\nMemory: {early:.1} MB after 10,000 invocations, {late:.1} MB after 100,000");
     println!("requeue work: {rate:.0} messages a second");
+}
+
+async fn echo(port: &str) {
+    let listener = tokio::net::TcpListener::bind(format!("127.0.0.1:{port}")).await;
+    let router = Router::new().fallback(async |body: Bytes| body);
+    axum::serve(listener.unwrap(), router).await.unwrap();
+}
+
+async fn api(body: Bytes) -> StatusCode {
+    if body.starts_with(br#"{"ok":true"#) {
+        StatusCode::OK
+    } else {
+        StatusCode::SERVICE_UNAVAILABLE
+    }
+}
+
+async fn install_node_packages() {
+    let status = Command::new("npm")
+        .args(["install", "--no-package-lock", "--ignore-scripts"])
+        .arg("--loglevel=error")
+        .current_dir(NODE)
+        .stdout(Stdio::null())
+        .status();
+    assert!(status.await.unwrap().success());
+}
+
+/// Returns each server's microseconds of CPU for one invocation.
+async fn median_cpu(servers: &[Server; 3], load: Load) -> [f64; 3] {
+    let outcome = if load.succeeds { "done" } else { "retry" };
+    let expected = [outcome, outcome, "Metadata"];
+    let mut rounds = [const { Vec::new() }; 3];
+    // The servers take turns, so that noise on the machine affects them equally.
+    for _ in 0..=ROUNDS {
+        for (index, server) in servers.iter().enumerate() {
+            rounds[index].push(server.run(load, expected[index]).await);
+        }
+    }
+    // The first round is a warm-up.
+    rounds.map(|mut rounds| median(&mut rounds[1..]))
+}
+
+fn print_row(title: &str, unit: &str, figures: [f64; 3]) {
+    let decimals = usize::from(unit != "µs");
+    let [node, requeue, echo] = figures.map(|figure| format!("{figure:.decimals$} {unit}"));
+    let ratio = figures[0] / figures[1];
+    println!("| {title} | {node} | {requeue} | {echo} | {ratio:.1} |");
 }
 
 fn median(figures: &mut [f64]) -> f64 {
@@ -119,20 +152,18 @@ fn median(figures: &mut [f64]) -> f64 {
     figures[figures.len() / 2]
 }
 
+/// Returns a message of 1 KiB.
 fn message(succeeds: bool) -> String {
     let start = format!(r#"{{"ok":{succeeds},"note":""#);
     format!(r#"{start:x<1022}"}}"#)
 }
 
-/// Messages a second through `requeue work`.
+/// Returns the number of messages that `requeue work` processes in a second.
 async fn work(app: &App) -> f64 {
-    app.pipe(
-        &["send", "--lines"],
-        format!("{}\n", message(true)).repeat(1000).as_bytes(),
-    )
-    .await
-    .ok();
-    let (start, _worker) = (Instant::now(), app.spawn(&["work"]));
+    let lines = format!("{}\n", message(true)).repeat(1000);
+    app.pipe(&["send", "--lines"], lines.as_bytes()).await.ok();
+    let start = Instant::now();
+    let _worker = app.spawn(&["work"]);
     app.drained().await;
     1000.0 / start.elapsed().as_secs_f64()
 }
@@ -141,17 +172,12 @@ struct Server {
     child: Child,
     port: u16,
     start_millis: f64,
-    /// The CPU for an invocation in each round: first the successes, and then the retries.
-    rounds: Vec<f64>,
 }
 
 impl Server {
     fn start(app: &App, args: &[&str]) -> Self {
-        let port = TcpListener::bind("127.0.0.1:0")
-            .unwrap()
-            .local_addr()
-            .unwrap()
-            .port();
+        let free = TcpListener::bind("127.0.0.1:0").unwrap().local_addr();
+        let port = free.unwrap().port();
         let start = Instant::now();
         let mut child = app
             .command(args)
@@ -160,28 +186,23 @@ impl Server {
             .spawn()
             .unwrap();
         while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            assert!(
-                child.try_wait().unwrap().is_none() && start.elapsed().as_secs() < 30,
-                "it did not start"
-            );
+            let is_running = child.try_wait().unwrap().is_none();
+            assert!(is_running && start.elapsed().as_secs() < 30, "no start");
             std::thread::sleep(Duration::from_micros(200));
         }
-        let (start_millis, mut log) = (
-            start.elapsed().as_secs_f64() * 1e3,
-            child.stdout.take().unwrap(),
-        );
-        // The host reads the log through a pipe too.
+        let start_millis = start.elapsed().as_secs_f64() * 1e3;
+        // The host also reads the log through a pipe.
+        let mut log = child.stdout.take().unwrap();
         tokio::spawn(async move { tokio::io::copy(&mut log, &mut tokio::io::sink()).await });
         Self {
             child,
             port,
             start_millis,
-            rounds: Vec::new(),
         }
     }
 
-    /// A server whose time to start is the median of fifteen.
-    async fn typical(app: &App, args: &[&str]) -> Self {
+    /// Starts a server, and records the median of fifteen start-up times.
+    async fn with_median_start(app: &App, args: &[&str]) -> Self {
         app.queue.put("creates the queue").await;
         let mut starts = Vec::new();
         for _ in 0..15 {
@@ -195,56 +216,53 @@ impl Server {
         }
     }
 
-    /// Milliseconds to start, peak megabytes, and microseconds of CPU for a success and for a retry.
-    fn figures(mut self) -> [f64; 4] {
-        let peak = self.memory("VmHWM");
-        let (successes, retries) = self.rounds.split_at_mut(ROUNDS);
-        [self.start_millis, peak, median(successes), median(retries)]
-    }
-
-    /// Sends a recorded invocation `count` times, and gives the microseconds of CPU for each.
-    async fn load(&self, succeeds: bool, count: u32, expected: &str) -> f64 {
-        let body = Bytes::from(
-            captures("queue")[0]["body"]
-                .as_str()
-                .unwrap()
-                .replace("aGVsbG8=", &base64(message(succeeds))),
-        );
-        let (url, before) = (
-            format!("http://127.0.0.1:{}/ProcessQueue", self.port),
-            self.cpu(),
-        );
-        let connection = async |_| {
-            let client = client();
-            for _ in 0..count / CONNECTIONS {
-                let request = client.post(&url).header(
-                    "x-azure-functions-invocationid",
-                    "2a3e4b8f-7759-4502-95ad-0ea9cdbc1d49",
-                );
-                let answer = request
-                    .body(body.clone())
-                    .send()
-                    .await
-                    .unwrap()
-                    .error_for_status()
-                    .unwrap();
-                assert!(answer.text().await.unwrap().contains(expected));
+    /// Sends a recorded invocation many times, and returns the microseconds of CPU for each.
+    async fn run(&self, load: Load, expected: &'static str) -> f64 {
+        let recorded = captures("queue")[0]["body"].as_str().unwrap().to_owned();
+        let request = client()
+            .post(format!("http://127.0.0.1:{}/ProcessQueue", self.port))
+            .header(
+                "x-azure-functions-invocationid",
+                uuid::Uuid::nil().to_string(),
+            )
+            .body(recorded.replace("aGVsbG8=", &base64(message(load.succeeds))));
+        let invoke = |times: u32| {
+            let request = request.try_clone().unwrap();
+            async move {
+                for _ in 0..times {
+                    let response = request.try_clone().unwrap().send().await.unwrap();
+                    let body = response.error_for_status().unwrap().text().await.unwrap();
+                    assert!(body.contains(expected), "{body}");
+                }
             }
         };
-        futures::future::join_all((0..CONNECTIONS).map(connection)).await;
-        (self.cpu() - before) / f64::from(count)
+
+        let before = self.cpu();
+        let mut running = JoinSet::new();
+        if let Some(interval) = load.interval {
+            let mut ticks = tokio::time::interval(interval);
+            for _ in 0..load.count {
+                ticks.tick().await;
+                running.spawn(invoke(1));
+            }
+        } else {
+            for _ in 0..CONNECTIONS {
+                running.spawn(invoke(load.count / CONNECTIONS));
+            }
+        }
+        running.join_all().await;
+        (self.cpu() - before) / f64::from(load.count)
     }
 
-    /// User and system time of all its threads, in microseconds.
+    /// Returns the user and system time of all the server's threads, in microseconds.
     fn cpu(&self) -> f64 {
-        let threads =
-            std::fs::read_dir(format!("/proc/{}/task", self.child.id().unwrap())).unwrap();
-        let stats = threads.map(|thread| {
-            std::fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap()
-        });
-        stats
-            .map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e3)
-            .sum()
+        let threads = format!("/proc/{}/task", self.child.id().unwrap());
+        let mut nanos = 0.0;
+        for thread in std::fs::read_dir(threads).unwrap() {
+            let stat = std::fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap();
+            nanos += stat.split(' ').next().unwrap().parse::<f64>().unwrap();
+        }
+        nanos / 1e3
     }
 
     fn memory(&self, figure: &str) -> f64 {

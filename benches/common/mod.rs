@@ -1,10 +1,10 @@
-//! What both benchmarks use. They read `/proc`, so they run on Linux only.
+//! Code that both benchmarks share. They read `/proc`, so they run on Linux only.
 
 #[path = "../../tests/it/common/mod.rs"]
 #[allow(dead_code, unused_imports)]
 pub(crate) mod test_common;
 
-/// A figure of a process's memory, such as `VmHWM`, in MB. `None` once it has ended.
+/// Returns a memory figure such as `VmHWM` in MB, or `None` if the process has ended.
 pub(crate) fn megabytes(process: u32, figure: &str) -> Option<f64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let kibibytes: f64 = status

@@ -13,13 +13,13 @@ const agent = new http.Agent({ keepAlive: true });
 
 /**
  * @param {Work} work
- * @returns {Promise<boolean>} Whether the API took it.
+ * @returns {Promise<boolean>} Whether the API accepted it.
  */
 function call({ id, attempt, payload }) {
   const headers = { "content-type": "application/json", "idempotency-key": id, "requeue-attempt": attempt };
   return new Promise((resolve) => {
-    const request = http.request(TARGET_URL, { method: "POST", agent, headers, timeout: 30_000 }, (answer) => {
-      answer.resume().on("end", () => resolve((answer.statusCode ?? 500) < 300));
+    const request = http.request(TARGET_URL, { method: "POST", agent, headers, timeout: 30_000 }, (response) => {
+      response.resume().on("end", () => resolve((response.statusCode ?? 500) < 300));
     });
     request.on("timeout", () => request.destroy()).on("error", () => resolve(false)).end(payload);
   });
