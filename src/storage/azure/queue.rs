@@ -232,7 +232,7 @@ fn none_if_stale<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
 
 fn message_xml(text: &str) -> Result<Bytes, Cause> {
     #[derive(Serialize)]
-    #[serde(rename_all = "PascalCase")]
+    #[serde(rename = "QueueMessage", rename_all = "PascalCase")]
     struct RequestBody<'a> {
         message_text: &'a str,
     }
@@ -261,5 +261,19 @@ fn queue_message(
         dequeue_count: dequeue_count.try_into().unwrap_or(u32::MAX),
         inserted_at: inserted.into(),
         expires_at: Some(Time::from(expires)).filter(|time| time.millis() < YEAR_9999),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Azurite accepts any root element, but Storage does not.
+    #[test]
+    fn the_body_of_put_message_has_the_documented_elements() {
+        assert_eq!(
+            message_xml("a<b\r\n").ok().unwrap(),
+            "<QueueMessage><MessageText>a&lt;b&#13;&#10;</MessageText></QueueMessage>"
+        );
     }
 }
