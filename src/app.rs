@@ -104,8 +104,8 @@ impl App {
     /// Serves the Functions host until the future is dropped.
     ///
     /// Unlike [`Self::run`], it does not parse arguments, exit the process or replace the panic
-    /// hook. Rust's default hook prints a panic's message, which may quote a payload. If the program
-    /// has not installed a `tracing` subscriber, it installs one that writes to standard output.
+    /// hook. Rust's default hook prints a panic's message, which may quote a payload. If the
+    /// program has no `tracing` subscriber, it installs one that writes to standard output.
     ///
     /// It listens on the port in `FUNCTIONS_CUSTOMHANDLER_PORT`, and reads the function app from
     /// `FUNCTIONS_APP_ROOT_PATH`, or else from the current folder.

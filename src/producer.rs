@@ -134,8 +134,8 @@ impl Producer {
     ///
     /// # Errors
     ///
-    /// Fails if the payload is larger than 10 MiB, if the id is invalid, or if a Storage call fails.
-    /// After a failed Storage call, the message may still have been sent.
+    /// Fails if the payload is larger than 10 MiB, if the id is invalid, or if a Storage call
+    /// fails. After a failed Storage call, the message may still have been sent.
     pub async fn send(&self, message: Message) -> Result<String, SendError> {
         let Message { payload, id, delay } = message;
         let id = id.unwrap_or_else(|| self.store.random().uuid().to_string());
@@ -209,7 +209,8 @@ impl Message {
     ///
     /// ```
     /// # use std::time::Duration;
-    /// let message = requeue::Message::new("order 17").with_delay(Duration::from_secs(30 * 86_400));
+    /// let thirty_days = Duration::from_secs(30 * 86_400);
+    /// let message = requeue::Message::new("order 17").with_delay(thirty_days);
     /// ```
     pub fn with_delay(self, delay: Duration) -> Self {
         Self { delay, ..self }

@@ -82,10 +82,14 @@ proptest! {
     #![proptest_config(seeded(4000))]
 
     #[test]
-    fn a_delay_is_whole_seconds_within_its_jitter(retry in retry(), n in count(), random in 0.0..1.0) {
+    fn a_delay_is_whole_seconds_within_its_jitter(
+        retry in retry(), n in count(), random in 0.0..1.0,
+    ) {
         let base = match &retry.backoff {
             Backoff::Exponential { first, .. } if first.is_zero() => 0.0,
-            Backoff::Exponential { first, factor, max } => (first.as_secs_f64() * factor.powf((n - 1).into())).min(max.as_secs_f64()),
+            Backoff::Exponential { first, factor, max } => {
+                (first.as_secs_f64() * factor.powf((n - 1).into())).min(max.as_secs_f64())
+            }
             Backoff::Listed(delays) => delays[(n as usize).min(delays.len()) - 1].as_secs_f64(),
         };
         let delay = retry.delay(n, random);
@@ -99,8 +103,10 @@ proptest! {
         retry in retry(), attempt in count(), deliveries in count(), event in event(),
         first in prop::option::of(time()), now in time(), random in 0.0..1.0,
     ) {
-        let header = on_delivery(Header { attempt, first_attempt_at: first, ..Header::new("a") }, deliveries, now);
-        prop_assert_eq!(u64::from(header.attempt), (u64::from(attempt) + u64::from(deliveries) - 1).min(u32::MAX.into()));
+        let stored = Header { attempt, first_attempt_at: first, ..Header::new("a") };
+        let header = on_delivery(stored, deliveries, now);
+        let expected = u64::from(attempt) + u64::from(deliveries) - 1;
+        prop_assert_eq!(u64::from(header.attempt), expected.min(u32::MAX.into()));
         let skipped = reason_to_skip(&header, &retry, deliveries, 10);
         prop_assert!(skipped.is_some() || header.attempt <= retry.max_attempts);
         let event = skipped.unwrap_or(event);
@@ -111,14 +117,18 @@ proptest! {
                 prop_assert_eq!((copy.id, copy.parked.unwrap().reason), (header.id, reason));
             }
             Decision::Requeue { header: mut copy, delay, why } => {
-                prop_assert_eq!((&copy.id, copy.first_attempt_at), (&header.id, header.first_attempt_at));
+                prop_assert_eq!(&copy.id, &header.id);
+                prop_assert_eq!(copy.first_attempt_at, header.first_attempt_at);
                 prop_assert_eq!(copy.attempt, header.attempt + u32::from(why == Requeued::Retry));
                 prop_assert!(copy.attempt <= retry.max_attempts);
                 if why != Requeued::LastDelivery {
-                    prop_assert!(now.since(header.first_attempt_at.unwrap()) + delay <= retry.give_up_after);
+                    let age = now.since(header.first_attempt_at.unwrap());
+                    prop_assert!(age + delay <= retry.give_up_after);
                 }
                 if let Event::Ran(Err(failure)) = &event {
-                    prop_assert!(!failure.is_permanent() && delay >= failure.min_delay(now).max(retry.delay(header.attempt, random)));
+                    prop_assert!(!failure.is_permanent());
+                    prop_assert!(delay >= failure.min_delay(now));
+                    prop_assert!(delay >= retry.delay(header.attempt, random));
                 }
                 prop_assert!(copy.schedule(delay, now) <= MAX_VISIBILITY_TIMEOUT);
                 prop_assert_eq!(copy.not_before.is_some(), delay > MAX_VISIBILITY_TIMEOUT);
@@ -127,11 +137,15 @@ proptest! {
     }
 
     #[test]
-    fn the_plan_ends_where_the_decisions_do(mut retry in retry(), max_attempts in 1..60_u32, random in 0.0..1.0) {
+    fn the_plan_ends_where_the_decisions_do(
+        mut retry in retry(), max_attempts in 1..60_u32, random in 0.0..1.0,
+    ) {
         retry.max_attempts = max_attempts;
         let (start, failed) = (Time::default(), Event::Ran(Err(Failure::retry("down", ""))));
         let (mut now, mut header) = (start, on_delivery(Header::new("a"), 1, start));
-        while let Decision::Requeue { header: copy, delay, .. } = decision(&retry, header.clone(), &failed, now, random) {
+        while let Decision::Requeue { header: copy, delay, .. } =
+            decision(&retry, header.clone(), &failed, now, random)
+        {
             (now, header) = (now.plus(delay), copy);
         }
         prop_assert_eq!(retry.last_attempt(random), (header.attempt, now.since(start)));

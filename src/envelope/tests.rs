@@ -304,7 +304,8 @@ proptest! {
         let (mut envelope, size) = (Envelope::new(id, bytes.clone()), bytes.len());
         envelope.header.attempt = attempt;
         for (kind, message) in &failures {
-            envelope.header.history.push(PastFailure::new(1, Time::from_millis(attempt.into()), kind, message));
+            let at = Time::from_millis(attempt.into());
+            envelope.header.history.push(PastFailure::new(1, at, kind, message));
         }
         let encoding = if base64 { Encoding::Base64 } else { Encoding::None };
         let text = envelope.to_text(encoding).unwrap_or_else(|| {
@@ -312,12 +313,14 @@ proptest! {
             envelope.payload = Payload::Blob("orders/b".to_owned().try_into().unwrap());
             envelope.to_text(encoding).unwrap()
         });
-        prop_assert!(text.len() <= MAX_TEXT && text.bytes().all(|byte| (b' '..=0x7F).contains(&byte)));
+        prop_assert!(text.len() <= MAX_TEXT);
+        prop_assert!(text.bytes().all(|byte| (b' '..=0x7F).contains(&byte)));
 
         let back = read(&encoding.decode(&text).unwrap());
         if size > 200 {
-            prop_assert!(back.header.history.is_empty() || back.header.history.latest() == envelope.header.history.latest());
-            envelope.header.history = back.header.history.clone();
+            let kept = &back.header.history;
+            prop_assert!(kept.is_empty() || kept.latest() == envelope.header.history.latest());
+            envelope.header.history = kept.clone();
         }
         prop_assert_eq!(back, envelope);
     }

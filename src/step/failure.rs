@@ -101,7 +101,7 @@ impl Failure {
     /// ```
     /// # use std::time::Duration;
     /// # use requeue::Failure;
-    /// let failure = Failure::retry("locked", "the account is locked").after(Duration::from_secs(60));
+    /// let failure = Failure::retry("busy", "the order is busy").after(Duration::from_secs(60));
     /// ```
     #[must_use]
     pub fn after(self, delay: Duration) -> Self {
@@ -130,7 +130,8 @@ impl Failure {
     ///
     /// ```
     /// # use requeue::Failure;
-    /// let failure = Failure::permanent("http_402", "402 Payment Required").with_detail("declined");
+    /// let failure = Failure::permanent("http_402", "402 Payment Required");
+    /// let failure = failure.with_detail("declined");
     /// assert_eq!(failure.message(), "402 Payment Required: declined");
     /// ```
     #[must_use]

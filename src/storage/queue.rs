@@ -57,7 +57,7 @@ pub(crate) trait QueueStorage: Send + Sync {
         timeout: Duration,
     ) -> Result<Option<Receipt>>;
 
-    /// Deletes a message. Returns `false` if `receipt` is stale, so that the message may still exist.
+    /// Deletes a message. Returns `false` if `receipt` is stale, so the message may still exist.
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool>;
 
     /// Returns the approximate number of messages, including invisible ones. It can be too high,

@@ -31,7 +31,7 @@ async fn storage_requests_are_retried_through_three_seconds_of_throttling() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let first_call = OnceLock::new();
-    proxy.judge(move |_| {
+    proxy.set_rule(move |_| {
         let is_busy = first_call.get_or_init(Instant::now).elapsed() < Duration::from_secs(3);
         if is_busy {
             Verdict::RejectAs(503, "ServerBusy")
@@ -53,7 +53,7 @@ async fn storage_requests_are_retried_through_three_seconds_of_throttling() {
 async fn a_table_query_may_take_five_seconds() {
     let proxy = Proxy::new().await;
     let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.contains("$filter") {
             Verdict::Slow(Duration::from_secs(5))
         } else {
@@ -371,7 +371,7 @@ async fn a_sweep_that_times_out_alerts_and_the_next_sweep_makes_progress() {
     // A sweep may use half of functionTimeout, which is enough for at most 4 of the 5 batches of
     // parked messages.
     app.set("functionTimeout", "00:00:08");
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.contains("numofmessages") {
             Verdict::Slow(Duration::from_millis(900))
         } else {

@@ -1,4 +1,4 @@
-//! Apps as people have them: what `check` says of each mistake, and whether the handler starts.
+//! Tests what `check` reports for each common configuration error, and whether the handler starts.
 
 use serde_json::{Value, json};
 
@@ -6,7 +6,7 @@ use crate::common::{App, Handler, assert_has, example};
 
 const VAULT: &str = "@Microsoft.KeyVault(SecretUri=https://a.vault.example/secrets/token)";
 
-/// What the custom handler does about a mistake.
+/// How the custom handler starts when its configuration has an error.
 #[derive(Clone, Copy, PartialEq)]
 enum Start {
     Quietly,
@@ -51,7 +51,7 @@ fn with_binding(binding: Value) -> App {
 }
 
 #[tokio::test]
-async fn a_setting_that_is_not_yet_its_value() {
+async fn an_unresolved_setting_is_reported() {
     let bearer = || App::new(json!({"http": {"headers": {"Authorization": "Bearer %TOKEN%"}}}));
     let unresolved = "it contains an unresolved Key Vault reference";
     expect(bearer().with("TOKEN", VAULT), unresolved, Start::Refuses).await;
@@ -144,7 +144,7 @@ async fn a_setting_that_is_not_yet_its_value() {
 }
 
 #[tokio::test]
-async fn a_host_json_that_the_host_would_not_run() {
+async fn a_host_json_that_the_host_cannot_run_is_reported() {
     for (key, value, text) in [
         ("version", Value::Null, r#"set "version": "2.0""#),
         ("version", json!("4.0"), r#"set "version": "2.0""#),
@@ -221,7 +221,7 @@ async fn a_host_json_that_the_host_would_not_run() {
 }
 
 #[tokio::test]
-async fn a_function_or_an_output_that_nothing_serves() {
+async fn an_unserved_function_or_output_is_reported() {
     let ticking = || {
         let app = App::new(json!({}));
         app.define("Tick", json!([{"name": "timer", "type": "timerTrigger"}]));
@@ -256,14 +256,16 @@ async fn a_function_or_an_output_that_nothing_serves() {
     )
     .await;
 
-    let answer = json!({"name": "res", "type": "http", "direction": "out"});
+    let response = json!({"name": "res", "type": "http", "direction": "out"});
     expect(
-        with_binding(answer),
+        with_binding(response),
         "nothing writes the output binding `res`",
         Start::WithWarning,
     )
     .await;
-    let output = json!({"name": "receipt", "type": "blob", "direction": "Out", "path": "receipts/{rand-guid}"});
+    let output = json!({
+        "name": "receipt", "type": "blob", "direction": "Out", "path": "receipts/{rand-guid}",
+    });
     expect(
         with_binding(output),
         "nothing writes the output binding `receipt`",
@@ -273,7 +275,7 @@ async fn a_function_or_an_output_that_nothing_serves() {
 }
 
 #[tokio::test]
-async fn a_trigger_on_a_poison_queue() {
+async fn a_trigger_on_a_poison_queue_is_rejected() {
     let app = App::new(json!({}));
     app.trigger("ProcessQueue", "queueName", "orders-poison");
     expect(
@@ -291,7 +293,7 @@ async fn a_trigger_on_a_poison_queue() {
 }
 
 #[tokio::test]
-async fn a_binding_that_is_resolved_against_the_message() {
+async fn a_binding_that_refers_to_the_message_is_rejected() {
     let input = |path| {
         with_binding(json!({"name": "doc", "type": "blob", "direction": "in", "path": path}))
     };
@@ -328,7 +330,7 @@ async fn a_binding_that_is_resolved_against_the_message() {
 }
 
 #[tokio::test]
-async fn one_mistake_is_one_fault() {
+async fn each_error_is_reported_once() {
     let forwarding = || {
         let app = App::new(json!({}));
         app.add_route("Intake", "intake", "function");

@@ -113,7 +113,7 @@ async fn the_online_check_tests_each_permission_without_changing_messages() {
         ("DELETE", "/messages/", "delete a message from queue"),
         ("PUT", "/messages/", "update a message on queue"),
     ] {
-        proxy.judge(move |call| {
+        proxy.set_rule(move |call| {
             if call.starts_with(method) && call.contains(part) {
                 Verdict::Reject(403)
             } else {

@@ -1,4 +1,4 @@
-//! The demo, `init`, `plan`, and the manners of every command.
+//! Tests `demo`, `init`, `plan`, and the conventions that every command follows.
 
 use std::process::Stdio;
 
@@ -17,7 +17,7 @@ fn demo(args: &[&str]) -> Process {
 }
 
 #[tokio::test]
-async fn the_demo_tells_its_story_and_exits() {
+async fn the_demo_prints_each_attempt_and_exits() {
     let mut demo = demo(&[]);
     for line in [
         "order 101  attempt 1  succeeded",
@@ -135,13 +135,15 @@ async fn init_writes_an_app_that_passes_check_and_overwrites_nothing() {
 
 #[tokio::test]
 async fn plan_depends_only_on_the_effective_policy() {
-    let grown = App::new(
-        json!({"retry": {"firstDelay": "00:00:10", "factor": 3, "maxAttempts": 4, "jitter": 0.5, "giveUpAfter": "100s"}}),
-    );
-    let listed = App::new(
-        json!({"retry": {"schedule": ["10s", "30s", "1m30s"], "jitter": "0.5", "giveUpAfter": "1m40s"}}),
-    );
-    let plan = grown.run(&["plan", "--json"]).await.ok();
+    let exponential = App::new(json!({"retry": {
+        "firstDelay": "00:00:10", "factor": 3, "maxAttempts": 4,
+        "jitter": 0.5, "giveUpAfter": "100s",
+    }}));
+    let listed = App::new(json!({"retry": {
+        "schedule": ["10s", "30s", "1m30s"],
+        "jitter": "0.5", "giveUpAfter": "1m40s",
+    }}));
+    let plan = exponential.run(&["plan", "--json"]).await.ok();
     assert_eq!(plan, listed.run(&["plan", "--json"]).await.ok());
     let plan = &serde_json::from_str::<Value>(&plan).unwrap()["functions"][0];
     let range = |shortest, longest| json!({"shortest": shortest, "longest": longest});
@@ -154,13 +156,14 @@ async fn plan_depends_only_on_the_effective_policy() {
         json!({"attempt": 3, "elapsedSeconds": 40, "reason": "deadline"})
     );
     assert_has(
-        grown.run(&["plan"]).await.ok(),
-        "after attempt 3 to 4 (giveUpAfter is reached before maxAttempts, which is 4), 40s to 1m5s after the first",
+        exponential.run(&["plan"]).await.ok(),
+        "after attempt 3 to 4 (giveUpAfter is reached before maxAttempts, which is 4), \
+         40s to 1m5s after the first",
     );
 
-    let endless = App::new(
-        json!({"retry": {"maxAttempts": u32::MAX, "factor": 1e300, "maxDelay": "1s", "giveUpAfter": "36525d"}}),
-    );
+    let endless = App::new(json!({"retry": {
+        "maxAttempts": u32::MAX, "factor": 1e300, "maxDelay": "1s", "giveUpAfter": "36525d",
+    }}));
     assert_has(
         endless.run(&["plan"]).await.ok(),
         "after attempt 3155760001",
@@ -168,7 +171,7 @@ async fn plan_depends_only_on_the_effective_policy() {
 }
 
 #[tokio::test]
-async fn files_are_the_same_however_they_were_saved() {
+async fn the_encoding_of_a_file_does_not_change_its_meaning() {
     let mut app = App::new(json!({"retry": {"maxAttempts": "%TRIES%"}}));
     app.write(
         "local.settings.json",
@@ -211,7 +214,7 @@ async fn files_are_the_same_however_they_were_saved() {
 }
 
 #[tokio::test]
-async fn commands_have_manners() {
+async fn commands_print_plain_text_and_tolerate_a_closed_pipe() {
     let app = App::new(json!({})).with("RUST_BACKTRACE", "1");
     assert_eq!(
         app.run(&["--version"]).await.ok(),

@@ -28,7 +28,12 @@ async fn a_bad_request_returns_its_cause_and_the_handler_keeps_running() {
         |message, metadata| json!({"Data": {"message": message}, "Metadata": metadata}).to_string();
     for (path, body, status, cause) in [
         ("/ProcessQueue", "{".to_owned(), 400, "is not JSON"),
-        ("/ProcessQueue", "[".repeat(100_000), 400, "no invocation"),
+        (
+            "/ProcessQueue",
+            "[".repeat(100_000),
+            400,
+            "not an invocation",
+        ),
         (
             "/ProcessQueue",
             r#"{"Data": "hunter2"}"#.to_owned(),
@@ -158,7 +163,7 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not()
     let copy = app.queue.peek_json().await[0].to_string();
 
     for (failing_method, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {
-        proxy.judge(move |call| {
+        proxy.set_rule(move |call| {
             if call.starts_with(failing_method) {
                 Verdict::Reject(403)
             } else {
@@ -272,7 +277,8 @@ async fn the_host_logs_each_outcome_once() {
     let first_words = |id: &str| -> Vec<String> {
         let log = host.log();
         log.lines()
-            .filter(|line| line.contains(&format!(" id={id} ")))
+            // The HTTP client's own lines also have the id, because they are in the step's span.
+            .filter(|line| line.contains(&format!(" id={id} ")) && !line.contains(" step{"))
             .map(|line| line.split(" function=").next().unwrap().to_owned())
             .collect()
     };

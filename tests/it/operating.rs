@@ -89,7 +89,7 @@ async fn discard_with_export_keeps_every_message_that_it_deletes() {
     // The first run fails partway, after an earlier one was killed in the middle of a line.
     app.write("kept.jsonl", r#"{"id": "cut"#);
     let mut deletes = 0..;
-    proxy.judge(move |call| {
+    proxy.set_rule(move |call| {
         if call.starts_with("DELETE") && deletes.next() >= Some(20) {
             Verdict::Reject(403)
         } else {
@@ -218,7 +218,7 @@ async fn a_cursor_continues_a_table_scan_after_a_count_or_time_limit() {
     let by_count = ids(pages(&format!("{url}&limit=70")).await);
     assert_eq!(by_count.len(), 220);
     assert_eq!(by_count.iter().collect::<BTreeSet<_>>().len(), 220);
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.contains("$filter") {
             Verdict::Slow(Duration::from_millis(1200))
         } else {

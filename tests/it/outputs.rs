@@ -138,7 +138,7 @@ async fn an_output_that_cannot_be_written_parks_the_message() {
         let parked = &app.parked().await[0];
         assert_eq!(parked["kind"], "invalid_output");
         assert_eq!(parked["payload"], payload);
-        assert_has(parked["error"].as_str().unwrap(), cause);
+        assert_has(parked["history"][0]["message"].as_str().unwrap(), cause);
     }
 }
 

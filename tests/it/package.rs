@@ -1,4 +1,4 @@
-//! `requeue package`, short of its build. `scripts/installed.sh` runs the whole of it.
+//! Tests `requeue package` without its build step, which `scripts/installed.sh` covers.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::common::{Api, App, Host, assert_has};
 
-/// The header of a static program for this machine type, which is all that `package` reads of one.
+/// Returns the ELF header of a static executable. `package` reads only the header.
 fn elf(machine: u16) -> Vec<u8> {
     let mut header = b"\x7FELF\x02\x01\x01".to_vec();
     header.resize(16, 0);
@@ -71,7 +71,7 @@ fn app_with_binary() -> App {
 
 const PACKAGE: &[&str] = &["package", "--binary", "built"];
 
-/// The files that a package has in the folder of `ProcessQueue`.
+/// Returns the files in a package's `ProcessQueue` folder.
 fn shipped(app: &App) -> Vec<String> {
     let entries = std::fs::read_dir(app.path("dist/ProcessQueue")).unwrap();
     let mut names: Vec<String> = entries
@@ -82,7 +82,7 @@ fn shipped(app: &App) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn funcignore_is_obeyed_however_it_was_saved_or_else_nothing_is_packaged() {
+async fn funcignore_applies_in_any_encoding_and_an_unreadable_one_is_an_error() {
     let app = app_with_binary();
     for file in [
         "key.pem",
@@ -167,10 +167,10 @@ async fn it_checks_the_files_first_and_needs_no_setting() {
     app.run(PACKAGE).await.ok();
 }
 
-/// The tools are scripts, and the `cargo` among them only says how it was called.
+/// The tools are fake scripts. The fake `cargo` only prints its arguments.
 #[cfg(unix)]
 #[tokio::test]
-async fn the_zig_route_finds_python_under_the_name_that_windows_gives_it() {
+async fn the_zig_build_finds_python_by_its_windows_name() {
     use std::os::unix::fs::PermissionsExt;
 
     let app = App::new(json!({}));
@@ -198,7 +198,7 @@ async fn the_zig_route_finds_python_under_the_name_that_windows_gives_it() {
 }
 
 #[tokio::test]
-async fn it_refuses_what_would_not_run_and_deletes_nothing_of_the_users() {
+async fn it_rejects_a_binary_that_cannot_run_and_deletes_no_user_file() {
     let app = App::new(json!({}));
     app.write("built", elf(62));
     app.write("arm", elf(183));

@@ -78,7 +78,7 @@ async fn messages_hidden_by_an_interrupted_scan_become_visible_again() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({})).through(&proxy);
     put_messages(&app.poison, 40).await;
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.starts_with("PUT") {
             Verdict::Hang
         } else {
@@ -149,7 +149,7 @@ async fn sweeping_twice_into_a_table_adds_no_duplicate_rows() {
     let proxy = Proxy::strict().await;
     let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
     put_messages(&app.poison, 5).await;
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.starts_with("DELETE") {
             Verdict::Reject(403)
         } else {
@@ -173,7 +173,7 @@ async fn an_error_at_any_call_of_a_replay_loses_nothing() {
             // Calls that make a message visible again never fail, so that the check below does not
             // have to wait for a visibility timeout.
             let is_exempt = |call: &str| call.starts_with("PUT") && call.contains("popreceipt");
-            proxy.judge(move |call| {
+            proxy.set_rule(move |call| {
                 if !is_exempt(call) && calls.next() == Some(failing_call) {
                     Verdict::Reject(403)
                 } else {
@@ -236,7 +236,7 @@ async fn a_message_that_cannot_be_swept_does_not_block_the_others() {
     let app = App::new(json!({"poison": {"table": "failures"}})).through(&proxy);
     app.poison.put(noise(2, 49_152)).await;
     put_messages(&app.poison, 40).await;
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.contains("requeue-payloads") {
             Verdict::Reject(403)
         } else {

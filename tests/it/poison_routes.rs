@@ -115,7 +115,7 @@ async fn a_route_stops_at_its_time_limit_and_reports_it() {
     // A route's time limit is 60 s, or half of this if that is less.
     app.set("functionTimeout", "00:00:06");
     app.poison.put("x").await;
-    proxy.judge(|call| {
+    proxy.set_rule(|call| {
         if call.starts_with("POST") {
             Verdict::Hang
         } else {

@@ -108,7 +108,7 @@ async fn a_signal_lets_running_steps_finish() {
         let mut worker = app.spawn(&["work"]);
         api.wait_for(1).await;
         worker.signal(signal);
-        worker.wait_for("finishing what is running").await;
+        worker.wait_for("finishing the running steps").await;
         gate.notify_one();
         assert!(worker.exit().await.success());
         assert_eq!(app.queue.count().await, 0);
@@ -137,7 +137,7 @@ async fn a_worker_moves_messages_to_the_poison_queue_without_an_expiry() {
     app.set("extensions.queues.visibilityTimeout", "00:00:00");
     app.set("extensions.queues.maxDequeueCount", 3);
     let copies = format!("POST /devstoreaccount1/{}/", app.queue.name);
-    proxy.judge(move |call| {
+    proxy.set_rule(move |call| {
         if call.starts_with(&copies) {
             Verdict::Reject(403)
         } else {

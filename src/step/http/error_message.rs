@@ -146,7 +146,7 @@ fn plain_text(body: &[u8]) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-/// Returns the text of an HTML error page. A gateway's page starts with more CSS than can be stored.
+/// Returns the text of an HTML error page. Such a page often starts with kilobytes of CSS.
 fn without_markup(html: &str) -> String {
     let lower = html.to_ascii_lowercase();
     let mut text = String::new();

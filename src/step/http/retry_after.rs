@@ -98,8 +98,8 @@ impl Throttle {
     }
 }
 
-/// Parses the IETF draft's `RateLimit` field: `"burst";r=0;t=30, "daily";r=90`, or its earlier form,
-/// `limit=100, remaining=0, reset=30`.
+/// Parses the IETF draft's `RateLimit` field: `"burst";r=0;t=30, "daily";r=90`, or its earlier
+/// form, `limit=100, remaining=0, reset=30`.
 fn ietf_quotas(field: &str, now: Time) -> impl Iterator<Item = Quota> {
     let is_list = field.contains(';');
     field.split(move |c| is_list && c == ',').map(move |item| {

@@ -109,7 +109,8 @@ pub(super) fn invocation_request(
 }
 
 pub(crate) fn invocation(id: &str, dequeue_count: u64, bytes: &[u8]) -> String {
-    json!({"Data": {"message": base64(bytes)}, "Metadata": {"DequeueCount": dequeue_count.to_string(), "Id": json!(id).to_string()}}).to_string()
+    let metadata = json!({"DequeueCount": dequeue_count.to_string(), "Id": json!(id).to_string()});
+    json!({"Data": {"message": base64(bytes)}, "Metadata": metadata}).to_string()
 }
 
 type Outputs = Vec<(String, Vec<u8>)>;
@@ -163,7 +164,7 @@ impl Host {
         }
     }
 
-    /// Returns every line that the host has logged: those in `Logs`, and then the handler's two streams.
+    /// Returns the host's log: the lines in `Logs`, and then the handler's two output streams.
     pub(crate) fn log(&self) -> String {
         let process = &self.handler.process;
         [self.logs.lock().join("\n"), process.out(), process.err()].join("\n")

@@ -101,7 +101,9 @@ pub(crate) fn noise(seed: u64, size: usize) -> Vec<u8> {
 pub(crate) fn parked(id: &str, reason: &str, kind: &str, payload: &str) -> String {
     let at = "2026-01-01T00:00:00Z";
     let history = [serde_json::json!({"attempt": 2, "at": at, "kind": kind, "message": payload})];
-    let header = serde_json::json!({"v": 1, "id": id, "attempt": 2, "history": history, "parked": {"reason": reason, "at": at}});
+    let header = serde_json::json!({
+        "v": 1, "id": id, "attempt": 2, "history": history, "parked": {"reason": reason, "at": at},
+    });
     serde_json::json!({"$requeue": header, "payload": payload}).to_string()
 }
 

@@ -105,12 +105,12 @@ impl Proxy {
 
     /// Sets the rule that decides each later call's verdict. The rule receives the method and URL,
     /// such as `POST /devstoreaccount1/…`.
-    pub(crate) fn judge(&self, rule: impl FnMut(&str) -> Verdict + Send + 'static) {
+    pub(crate) fn set_rule(&self, rule: impl FnMut(&str) -> Verdict + Send + 'static) {
         *self.rule.lock() = Box::new(rule);
     }
 
     pub(crate) fn always(&self, verdict: Verdict) {
-        self.judge(move |_| verdict);
+        self.set_rule(move |_| verdict);
     }
 
     /// Returns the recorded calls, and clears them.
