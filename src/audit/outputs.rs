@@ -52,7 +52,10 @@ fn check_step_output(
     match binding.output_kind() {
         None => findings.error(
             location,
-            format!("nothing writes the output binding `{name}`, because a queue has no client"),
+            format!(
+                "nothing writes the output binding `{name}`, because a queue function has no HTTP \
+                 request to respond to"
+            ),
             "remove it",
         ),
         Some(_) if runs_http_step && name != RETURN => findings.error(
@@ -71,7 +74,7 @@ fn check_step_output(
             ),
             "remove dataType from the binding",
         ),
-        Some(OutputKind::Other) => findings.note(
+        Some(OutputKind::Document | OutputKind::Other) => findings.note(
             location,
             format!(
                 "the bytes of the output binding `{name}` may not arrive unchanged, because the \

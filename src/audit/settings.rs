@@ -8,7 +8,7 @@ pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: 
     for function in config.enabled() {
         findings
             .errors
-            .collect(program.steps.resolve(config, function));
+            .collect(program.steps.resolve(config, function, false));
         findings.errors.collect(config.account(function));
     }
     if config.settings.encrypted {

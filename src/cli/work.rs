@@ -12,7 +12,7 @@ use crate::audit::{self, Program};
 use crate::config::Config;
 use crate::engine::Report;
 use crate::logging::{self, LogValue};
-use crate::startup::{Components, UserCode};
+use crate::startup::{Components, Runtime, UserCode};
 use crate::step;
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
 use crate::util::time::ceil_seconds;
@@ -36,7 +36,7 @@ fn lease(text: &str) -> Result<Duration, &'static str> {
 
 impl Args {
     pub(super) async fn run(self, config: &Config, code: &UserCode) -> Result<()> {
-        let components = Components::build(config, &code.steps)?;
+        let components = Components::build(config, &code.steps, Runtime::Worker)?;
         logging::init(io::stdout);
         step::set_panic_hook();
         for warning in audit::worker_warnings(config, Program::from(code)) {

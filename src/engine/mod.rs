@@ -25,7 +25,7 @@ pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::report::{Disposition, Report};
 use crate::envelope::{self, Envelope, Header, MessageKind, Reason};
 use crate::policy::Policy;
-use crate::step::{Job, Outcome, Outputs, Progress, Step, StepResult};
+use crate::step::{Job, Outcome, Outputs, Progress, RETURN, Step, StepResult};
 use crate::storage::{Result, StorageError};
 use crate::store::{Loaded, MessageStore};
 use crate::util::time::{HumanDuration, Time};
@@ -47,12 +47,19 @@ pub(crate) struct Delivery {
 pub(crate) struct EngineOptions {
     pub(crate) function: Arc<str>,
     pub(crate) policy: Policy,
-    /// `None` in a test that has no function.json, where any output is accepted.
+    /// `None` accepts any output, for `work` and for tests, where no host will write it.
     pub(crate) output_bindings: Option<Vec<OutputBinding>>,
     /// The dequeue count at which the host moves a failing message to the poison queue.
     pub(crate) max_dequeue_count: u32,
     /// The time after which the host kills the process if an invocation has not finished.
     pub(crate) function_timeout: Duration,
+}
+
+impl EngineOptions {
+    pub(crate) fn has_return_binding(&self) -> bool {
+        let mut bindings = self.output_bindings.iter().flatten();
+        bindings.any(|binding| binding.name == RETURN)
+    }
 }
 
 /// Runs one queue function in one process.

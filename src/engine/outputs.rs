@@ -3,6 +3,8 @@
 //! The host silently ignores an output that has no binding, and it fails the whole invocation if
 //! it cannot write one. Both would hide the cause, so the message is parked instead.
 
+use serde_json::value::RawValue;
+
 use crate::step::{Failure, INVALID_OUTPUT, Outputs};
 use crate::storage::Encoding;
 
@@ -20,10 +22,12 @@ pub(crate) enum OutputKind {
     Queue,
     /// The host decodes base64, and writes the bytes.
     Blob,
-    /// A queue or blob with `"dataType": "binary"`. The host does not decode base64 for it, so no
-    /// value is certain to arrive unchanged.
+    /// Any type with `"dataType": "binary"`. The host does not decode base64 for it, so no value is
+    /// certain to arrive unchanged.
     Undecoded,
-    /// Any other type, such as a table. Its extension converts the value.
+    /// A table or Cosmos DB, which accepts only a JSON object or an array of objects.
+    Document,
+    /// Any other type, such as Service Bus. Its extension converts the value.
     Other,
 }
 
@@ -53,16 +57,31 @@ pub(super) fn check(
                  several messages"
             ));
         }
-        if *kind == OutputKind::Undecoded {
-            return invalid(format!(
-                "the host would corrupt the output `{name}`; remove dataType from its binding"
-            ));
-        }
-        if *kind == OutputKind::Queue
-            && let Err(error) = encoding.encode(value)
-        {
-            return invalid(format!("the output `{name}` cannot be sent: {error}"));
+        if let Some(reason) = reason_to_reject(value, *kind, encoding) {
+            return invalid(format!("the output `{name}` cannot be written: {reason}"));
         }
     }
     Ok(())
+}
+
+fn reason_to_reject(value: &[u8], kind: OutputKind, encoding: Encoding) -> Option<String> {
+    match kind {
+        OutputKind::Queue => encoding.encode(value).err().map(|error| error.to_string()),
+        OutputKind::Undecoded => {
+            Some("the host would corrupt it; remove dataType from its binding".to_owned())
+        }
+        OutputKind::Document if !is_documents(value) => {
+            Some("its binding needs JSON; set it to an object or an array of objects".to_owned())
+        }
+        OutputKind::Document | OutputKind::Blob | OutputKind::Other => None,
+    }
+}
+
+/// Returns whether the value is a JSON object, or an array that contains only objects.
+fn is_documents(value: &[u8]) -> bool {
+    let is_object = |json: &RawValue| json.get().starts_with('{');
+    match serde_json::from_slice::<Vec<&RawValue>>(value) {
+        Ok(elements) => elements.into_iter().all(is_object),
+        Err(_) => serde_json::from_slice(value).is_ok_and(is_object),
+    }
 }

@@ -21,7 +21,7 @@ use tokio::net::TcpListener;
 use self::dispatch::Dispatcher;
 use crate::audit::{self, Program};
 use crate::logging;
-use crate::startup::{self, Components, UserCode};
+use crate::startup::{self, Components, Runtime, UserCode};
 
 /// The environment variable in which the host tells its handler where to listen.
 const PORT: &str = "FUNCTIONS_CUSTOMHANDLER_PORT";
@@ -66,7 +66,7 @@ fn port() -> Result<u16> {
 fn start(root: &Path, code: UserCode) -> Result<Dispatcher> {
     let config = startup::load_config(root)?;
     audit::reject_message_bindings(&config)?;
-    let components = Components::build(&config, &code.steps)?;
+    let components = Components::build(&config, &code.steps, Runtime::Host)?;
     logging::init(io::stdout);
     for warning in audit::handler_warnings(&config, Program::from(&code)) {
         logging::warning(warning);

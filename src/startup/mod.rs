@@ -29,6 +29,14 @@ pub(crate) fn load_config(root: &Path) -> anyhow::Result<Config> {
     Ok(Config::load(&files, Settings::from_environment())?)
 }
 
+/// What delivers messages to the engines.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Runtime {
+    Host,
+    /// requeue's own polling loop, which cannot write output bindings.
+    Worker,
+}
+
 /// Everything that the custom handler and the worker run.
 pub(crate) struct Components {
     /// One for each enabled queue function.
@@ -39,7 +47,11 @@ pub(crate) struct Components {
 }
 
 impl Components {
-    pub(crate) fn build(config: &Config, steps: &Steps) -> Result<Self, ConfigErrors> {
+    pub(crate) fn build(
+        config: &Config,
+        steps: &Steps,
+        runtime: Runtime,
+    ) -> Result<Self, ConfigErrors> {
         let mut stores = StoreFactory::new(config);
         let mut errors = ConfigErrors::default();
         steps.check(config, &mut errors);
@@ -47,13 +59,16 @@ impl Components {
 
         let mut engines = Vec::new();
         for function in config.enabled() {
+            let mut options = config.engine_options(function);
+            if runtime == Runtime::Worker {
+                options.output_bindings = None;
+            }
             let step = steps
-                .resolve(config, function)
+                .resolve(config, function, options.has_return_binding())
                 .and_then(|step| step.ok_or_else(|| missing_step(function).into()));
             let step = errors.collect(step);
             let store = errors.collect(stores.store(function));
             if let (Some(step), Some(store)) = (step, store) {
-                let options = config.engine_options(function);
                 engines.push(Arc::new(Engine::new(options, step, store)));
             }
         }

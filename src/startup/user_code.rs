@@ -3,7 +3,7 @@
 use axum::Router;
 
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
-use crate::step::{self, RETURN, Step};
+use crate::step::{self, Step};
 
 /// Everything that a program adds to requeue. It is empty for the `requeue` binary.
 #[derive(Default)]
@@ -37,16 +37,17 @@ impl Steps {
         Some(step)
     }
 
-    /// Returns the function's Rust step, or else its HTTP step.
+    /// Returns the function's Rust step, or else its HTTP step. If `returns_body` is set, the HTTP
+    /// step reads the whole body of a successful response.
     pub(crate) fn resolve(
         &self,
         config: &Config,
         function: &QueueFunction,
+        returns_body: bool,
     ) -> Result<Option<Step>, ConfigErrors> {
         if let Some(step) = self.registered(function) {
             return Ok(Some(step.clone()));
         }
-        let returns_body = function.output_bindings().any(|it| it.name == RETURN);
         let target = config.http_target(function)?;
         Ok(target.map(|target| step::http::step(target, returns_body)))
     }

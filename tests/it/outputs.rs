@@ -18,6 +18,10 @@ fn blob(name: &str) -> Value {
     json!({"name": name, "type": "blob", "direction": "out", "path": "copies/{rand-guid}"})
 }
 
+fn of_type(binding_type: &str) -> Value {
+    json!({"name": "archive", "type": binding_type, "direction": "out"})
+}
+
 /// An app whose step sets `$return` and `archive` to the payload.
 fn copying(bindings: impl IntoIterator<Item = Value>) -> App {
     let app = App::new(json!({})).running(example("test-outputs"));
@@ -115,6 +119,8 @@ async fn a_payload_blob_survives_until_the_host_has_written_the_outputs() {
 async fn an_output_that_cannot_be_written_parks_the_message() {
     let mut binary = blob("archive");
     binary["dataType"] = "binary".into();
+    let mut binary_service_bus = binary.clone();
+    binary_service_bus["type"] = "serviceBus".into();
     for (binding, encoding, payload, cause) in [
         (
             blob("other"),
@@ -124,6 +130,10 @@ async fn an_output_that_cannot_be_written_parks_the_message() {
         ),
         (blob("archive"), "base64", "twice", "`archive` twice"),
         (binary, "base64", "x", "remove dataType"),
+        (binary_service_bus, "base64", "x", "remove dataType"),
+        (of_type("table"), "base64", "1234", "needs JSON"),
+        (of_type("table"), "base64", "{", "needs JSON"),
+        (of_type("cosmosDB"), "base64", "[{}, 1]", "needs JSON"),
         (queue("archive"), "base64", "huge", "the limit is 49152"),
         (queue("archive"), "none", "control", "valid in XML"),
     ] {
@@ -144,13 +154,14 @@ async fn an_output_that_cannot_be_written_parks_the_message() {
 
 #[tokio::test]
 async fn other_binding_types_get_json_as_json() {
-    let app = copying([json!({"name": "archive", "type": "table", "direction": "out"})]);
-    let handler = Handler::start(&app).await;
-    for (payload, expected) in [
-        (r#" {"RowKey": "17"}"#, json!({"RowKey": "17"})),
-        ("[{}]", json!([{}])),
-        ("1234", json!("MTIzNA==")),
+    for (binding_type, payload, expected) in [
+        ("table", r#" {"RowKey": "17"}"#, json!({"RowKey": "17"})),
+        ("cosmosDB", "[ {} ]", json!([{}])),
+        ("sendGrid", "{}", json!({})),
+        ("serviceBus", "1234", json!("MTIzNA==")),
     ] {
+        let app = copying([of_type(binding_type)]);
+        let handler = Handler::start(&app).await;
         let body = invocation("m", 1, payload.as_bytes());
         let (_, response) = handler.post("/ProcessQueue", body).await;
         assert_eq!(response["Outputs"], json!({"archive": expected}));
@@ -185,6 +196,25 @@ async fn work_says_that_it_cannot_write_outputs() {
         worker.err().contains(warning)
     })
     .await;
+}
+
+#[tokio::test]
+async fn work_finishes_a_message_whose_output_the_host_could_not_write() {
+    let api = Api::new(|_| noise(1, (10 << 20) + 1)).await;
+    for app in [copying([queue("archive")]), calling(&api, queue("$return"))] {
+        let message = requeue::Message::new(noise(1, 200_000));
+        app.producer().send(message).await.unwrap();
+        let envelope = app.queue.peek_json().await[0].to_string();
+        let mut worker = app.spawn(&["work"]);
+        worker.wait_for("done function=").await;
+        app.drained().await;
+        assert!(app.parked().await.is_empty());
+
+        // The payload's blob was deleted, so a duplicate cannot run.
+        app.queue.put(envelope).await;
+        app.drained().await;
+        assert_eq!(app.parked().await[0]["kind"], "blob_gone");
+    }
 }
 
 #[tokio::test]

@@ -21,7 +21,7 @@ use crate::envelope::Reason;
 use crate::poison::console::local::Console;
 use crate::poison::routes::PoisonApi;
 use crate::poison::{ScanContext, Selector};
-use crate::startup::{Components, Steps};
+use crate::startup::{Components, Runtime, Steps};
 use crate::util::time::HumanDuration;
 use crate::worker::Worker;
 
@@ -75,7 +75,7 @@ impl Args {
             mut engines,
             poison,
             ..
-        } = Components::build(&config, &Steps::default())?;
+        } = Components::build(&config, &Steps::default(), Runtime::Worker)?;
         let engine = engines.pop().context("the demo has no function")?;
         let routes = PoisonApi::new(poison, Duration::MAX);
 

@@ -53,9 +53,10 @@ impl OtherBinding {
         }
         match self.binding_type.as_str() {
             "http" => None,
-            "queue" | "blob" if self.is_binary => Some(OutputKind::Undecoded),
+            _ if self.is_binary => Some(OutputKind::Undecoded),
             "queue" => Some(OutputKind::Queue),
             "blob" => Some(OutputKind::Blob),
+            "table" | "cosmosdb" => Some(OutputKind::Document),
             _ => Some(OutputKind::Other),
         }
     }

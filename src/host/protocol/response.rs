@@ -47,8 +47,8 @@ impl OutputValue {
     /// The host decodes any string that is valid base64, splits a JSON array into several messages,
     /// and reformats an object. Base64 is the only form that keeps the bytes exact.
     pub(in crate::host) fn new(bytes: &[u8], kind: OutputKind) -> Self {
-        // Bindings such as tables and Cosmos DB accept only objects and arrays of objects.
-        if kind == OutputKind::Other
+        // Many other types of binding accept only objects and arrays of objects.
+        if matches!(kind, OutputKind::Document | OutputKind::Other)
             && let Ok(json) = serde_json::from_slice::<Box<RawValue>>(bytes)
             && json.get().starts_with(['{', '['])
         {
