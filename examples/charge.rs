@@ -50,16 +50,18 @@ async fn charge(payments: Payments, job: Job) -> Result<Outcome, Failure> {
     let response = request.send().await.map_err(Failure::network)?;
 
     let status = response.status();
-    let checked = check_response(&job, status, response.headers());
-    let body = response.text().await.map_err(Failure::network)?;
-    // A kind of its own lets an operator handle declined cards separately.
-    if status == StatusCode::PAYMENT_REQUIRED {
-        return Err(Failure::permanent("declined", body));
+    if let Err(failure) = check_response(&job, status, response.headers()) {
+        let detail = response.text().await.unwrap_or_default();
+        return Err(match status {
+            // A kind of its own lets an operator handle declined cards separately.
+            StatusCode::PAYMENT_REQUIRED => Failure::permanent("declined", detail),
+            _ => failure.with_detail(detail),
+        });
     }
-    checked.map_err(|failure| failure.with_detail(&body))?;
+    let receipt = response.bytes().await.map_err(Failure::network)?;
 
     // This line also gets the function's name, the message's id and the attempt number.
     tracing::info!(order = order.number, "charged");
     // The receipt goes to the function's `$return` binding and `resultQueue`, if it has them.
-    Ok(Outcome::done_with(body))
+    Ok(Outcome::done_with(receipt))
 }

@@ -30,7 +30,7 @@
 //! - A [`Producer`] sends messages to a function's queue.
 //! - The [`testing`] module runs a step through hours of retries in milliseconds.
 
-// The modules are listed in layers, and each imports only from those below it.
+// The modules are grouped from the top layer down, and each imports only from lower layers.
 // `docs/architecture.md` explains the layers, and `tests/it/source.rs` enforces them.
 
 // The public entry points.

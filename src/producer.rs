@@ -59,10 +59,10 @@ pub struct Message {
 /// ```
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct SendError(Cause);
+pub struct SendError(SendErrorKind);
 
 #[derive(Debug, thiserror::Error)]
-enum Cause {
+enum SendErrorKind {
     #[error(
         "the payload is {0} bytes, and the limit is {MAX_PAYLOAD}; \
          put the data in a blob and send the blob's name"
@@ -78,7 +78,8 @@ impl Producer {
     /// Creates a producer for a queue function of the function app in the folder `root`. It uses
     /// the queue and the connection in that function's function.json, and does not call Storage.
     ///
-    /// The host starts a handler in the app's folder, so a step can pass `"."`.
+    /// A relative `root` starts at the current directory. The host starts a handler in the app's
+    /// folder, so a handler can pass `"."`, but `work --app` does not change the directory.
     ///
     /// ```no_run
     /// let producer = requeue::Producer::from_app(".", "ProcessQueue")?;
@@ -127,8 +128,11 @@ impl Producer {
     /// async fn ship(invoices: Producer, job: Job) -> Result<(), Failure> {
     ///     // This step can run twice, so the new message's id is derived from its own.
     ///     let invoice = Message::new(job.bytes()).with_id(format!("invoice-{}", job.id()));
-    ///     invoices.send(invoice).await?;
-    ///     Ok(())
+    ///     match invoices.send(invoice).await {
+    ///         Ok(_id) => Ok(()),
+    ///         Err(error) if error.is_permanent() => Err(Failure::permanent("bad_invoice", error)),
+    ///         Err(error) => Err(Failure::retry("storage", error)),
+    ///     }
     /// }
     /// ```
     ///
@@ -140,16 +144,16 @@ impl Producer {
         let Message { payload, id, delay } = message;
         let id = id.unwrap_or_else(|| self.store.random().uuid().to_string());
         if !is_valid_id(&id) {
-            return Err(SendError(Cause::InvalidId(id.len())));
+            return Err(SendError(SendErrorKind::InvalidId(id.len())));
         }
         if payload.len() > MAX_PAYLOAD {
-            return Err(SendError(Cause::TooLarge(payload.len())));
+            return Err(SendError(SendErrorKind::TooLarge(payload.len())));
         }
         let mut envelope = Envelope::new(id, payload);
         let visibility_timeout = envelope.header.schedule(delay, self.store.clock().now());
         match self.store.enqueue(&envelope, visibility_timeout).await {
             Ok(()) => Ok(envelope.header.id),
-            Err(error) => Err(SendError(Cause::Storage(error))),
+            Err(error) => Err(SendError(SendErrorKind::Storage(error))),
         }
     }
 }
@@ -232,7 +236,7 @@ impl SendError {
     /// ```
     #[must_use]
     pub fn is_permanent(&self) -> bool {
-        !matches!(self.0, Cause::Storage(_))
+        !matches!(self.0, SendErrorKind::Storage(_))
     }
 }
 

@@ -6,6 +6,7 @@
 #![allow(clippy::unwrap_used, reason = "these are tests")]
 
 use std::fmt::{Debug, Display};
+use std::fs;
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::process::Command;
@@ -186,4 +187,28 @@ fn released_configuration_keys_are_accepted() {
         let harness = Harness::with_options(step, &options.to_string());
         assert!(harness.is_ok(), "{harness:?}");
     }
+}
+
+#[test]
+fn released_keys_outside_a_queue_function_are_accepted() {
+    let app = tempfile::tempdir().unwrap();
+    let trigger = |binding| json!({"bindings": [binding]});
+    let queue = json!({"name": "m", "type": "queueTrigger", "direction": "in", "queueName": "abc"});
+    let timer =
+        json!({"name": "t", "type": "timerTrigger", "direction": "in", "schedule": "0 0 * * * *"});
+    let requeue = json!({
+        "defaults": {"retry": {"maxAttempts": 3, "jitter": 0}},
+        "functions": {"Intake": {"forwardTo": "Orders"}},
+    });
+    for (file, contents) in [
+        ("host.json", json!({"version": "2.0", "requeue": requeue})),
+        ("Orders/function.json", trigger(queue)),
+        ("Intake/function.json", trigger(timer)),
+    ] {
+        let path = app.path().join(file);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, contents.to_string()).unwrap();
+    }
+    let harness = Harness::from_app(step, app.path(), "Orders");
+    assert!(harness.is_ok(), "{harness:?}");
 }

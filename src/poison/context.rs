@@ -15,7 +15,7 @@ pub(crate) struct ScanContext {
 
 impl ScanContext {
     /// Returns a context whose operation ends within `limit`, including the time that it takes to
-    /// make hidden messages visible again.
+    /// make the messages that it received visible again.
     pub(crate) fn within(limit: Duration) -> Self {
         Self {
             deadline: Instant::now().checked_add(limit),

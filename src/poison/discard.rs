@@ -6,7 +6,9 @@ use async_trait::async_trait;
 use serde::Serialize;
 
 use super::scan::{Action, ScanSummary, Scanned, Verdict};
-use super::{Body, Coverage, Entry, Error, Listed, ParkedMessages, ScanContext, Selector, is_zero};
+use super::{
+    Coverage, Entry, Error, Listed, MessageBody, ParkedMessages, ScanContext, Selector, is_zero,
+};
 use crate::envelope::BLOB_GONE;
 use crate::store::MessageStore;
 
@@ -75,14 +77,14 @@ impl Action for DiscardAction<'_> {
 
         let parked_as_blob_gone = entry.kind() == BLOB_GONE && payload.blob().is_some();
         if parked_as_blob_gone || record.is_some() {
-            let body = Body::load(self.store, payload).await?;
+            let body = MessageBody::load(self.store, payload).await?;
             let must_stay = match body {
-                Body::Gone => false,
+                MessageBody::Gone => false,
                 // The payload cannot be recorded, and its blob may still exist.
-                Body::InBlob => true,
+                MessageBody::InBlob => true,
                 // The blob exists, so a `blob_gone` message is not a leftover duplicate. It was
                 // parked by a process that looked in the wrong place, and may be the only copy.
-                Body::Bytes(_) | Body::ForceBase64(_) => parked_as_blob_gone,
+                MessageBody::Bytes(_) | MessageBody::ForceBase64(_) => parked_as_blob_gone,
             };
             if must_stay {
                 return Ok(Verdict::Skip);

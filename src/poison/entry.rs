@@ -105,10 +105,10 @@ impl Entry {
 /// An entry with its payload, as the routes and `export` return it.
 pub(crate) struct Listed {
     pub(crate) entry: Entry,
-    pub(crate) body: Body,
+    pub(crate) body: MessageBody,
 }
 
-pub(crate) enum Body {
+pub(crate) enum MessageBody {
     Bytes(Bytes),
     /// Text that needs so many JSON escapes that a list returns it as base64.
     ForceBase64(Bytes),
@@ -119,7 +119,7 @@ pub(crate) enum Body {
     Gone,
 }
 
-impl Body {
+impl MessageBody {
     pub(super) async fn load(store: &MessageStore, payload: &Payload) -> Result<Self> {
         match store.load(payload).await {
             Ok(Loaded::Bytes(bytes)) => Ok(Self::Bytes(bytes)),
@@ -188,13 +188,17 @@ impl Serialize for Listed {
         }
         map.serialize_entry("history", entry.history())?;
         match body {
-            Body::Bytes(bytes) => match str::from_utf8(bytes) {
+            MessageBody::Bytes(bytes) => match str::from_utf8(bytes) {
                 Ok(text) => map.serialize_entry("payload", text)?,
                 Err(_) => map.serialize_entry("payloadBase64", &AsBase64(bytes))?,
             },
-            Body::ForceBase64(bytes) => map.serialize_entry("payloadBase64", &AsBase64(bytes))?,
-            Body::InBlob => map.serialize_entry("payloadBlob", &entry.envelope.payload.blob())?,
-            Body::Gone => map.serialize_entry("payloadGone", &true)?,
+            MessageBody::ForceBase64(bytes) => {
+                map.serialize_entry("payloadBase64", &AsBase64(bytes))?;
+            }
+            MessageBody::InBlob => {
+                map.serialize_entry("payloadBlob", &entry.envelope.payload.blob())?;
+            }
+            MessageBody::Gone => map.serialize_entry("payloadGone", &true)?,
         }
         map.end()
     }

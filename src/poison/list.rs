@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::scan::{Action, Scanned, Verdict};
-use super::{Body, Coverage, Entry, Error, Listed, ParkedMessages, ScanContext, Selector};
+use super::{Coverage, Entry, Error, Listed, MessageBody, ParkedMessages, ScanContext, Selector};
 use crate::store::MessageStore;
 
 /// The maximum number of messages in a list if the request has no `limit`.
@@ -41,9 +41,9 @@ impl ParkedMessages {
         let collect = |mut message: Listed| {
             let mut size = message.size_in_response();
             if size > MAX_RESPONSE_BYTES
-                && let Body::Bytes(bytes) = &message.body
+                && let MessageBody::Bytes(bytes) = &message.body
             {
-                message.body = Body::ForceBase64(bytes.clone());
+                message.body = MessageBody::ForceBase64(bytes.clone());
                 size = message.size_in_response();
             }
             // The first message is always included, so that every page makes progress.
@@ -98,8 +98,8 @@ impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for InspectAction<'_, F
     async fn apply(&self, scanned: &Scanned<'_>) -> Result<Verdict, Error> {
         let payload = &scanned.entry.envelope.payload;
         let body = match payload.blob() {
-            Some(_) if !self.load_blobs => Body::InBlob,
-            _ => Body::load(self.store, payload).await?,
+            Some(_) if !self.load_blobs => MessageBody::InBlob,
+            _ => MessageBody::load(self.store, payload).await?,
         };
         let wants_more = (self.visit.lock())(Listed {
             entry: scanned.entry.clone(),

@@ -27,7 +27,7 @@ use serde::Serialize;
 pub(crate) use self::context::ScanContext;
 pub(crate) use self::coverage::{Coverage, Position};
 pub(crate) use self::discard::Discard;
-pub(crate) use self::entry::{Body, Entry, Listed};
+pub(crate) use self::entry::{Entry, Listed, MessageBody};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::list::Listing;
 pub(crate) use self::replay::{Replay, parse_rate};

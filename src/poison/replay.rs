@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::scan::{Action, ScanSummary, Scanned, Verdict};
-use super::{Body, Coverage, Entry, Error, ParkedMessages, ScanContext, Selector, is_zero};
+use super::{Coverage, Entry, Error, MessageBody, ParkedMessages, ScanContext, Selector, is_zero};
 use crate::envelope::{self, Envelope, MessageKind, Payload};
 use crate::store::MessageStore;
 use crate::util::time::Time;
@@ -132,7 +132,7 @@ impl ReplayAction<'_> {
         let Envelope { header, payload } = &entry.envelope;
         let bytes = match &self.options.payload {
             Some(edited) => Some(edited.clone()),
-            None => Body::load(self.store, payload).await?.into_bytes(),
+            None => MessageBody::load(self.store, payload).await?.into_bytes(),
         };
         let Some(bytes) = bytes else {
             return Ok(None);

@@ -38,7 +38,7 @@ impl PoisonApi {
 
     /// Handles a request. `segments` is the part of its path after the route prefix.
     pub(crate) async fn respond(&self, segments: Vec<String>, request: Request) -> Response {
-        // Use a separate task, so that a client that disconnects does not leave messages hidden.
+        // In a separate task, the scan makes its messages visible even if the client disconnects.
         let routes = self.clone();
         let task =
             tokio::spawn(async move { routes.route(&segments, request).await.into_response() });

@@ -16,7 +16,7 @@ use crate::util::text::counted;
 pub(super) const MAX_CONCURRENCY: usize = 16;
 
 /// The number of unseen messages at which a scan is reported as incomplete. A queue's approximate
-/// count includes hidden messages and can also be out of date, and a scan cannot distinguish the
+/// count includes invisible ones and can also be out of date, and a scan cannot distinguish the
 /// two causes. A surplus of a full batch or more is attributed to another reader.
 const INCOMPLETE_THRESHOLD: usize = MAX_BATCH as usize;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Body, Entry, Error, Position};
+use super::{Entry, Error, MessageBody, Position};
 use crate::envelope::Reason;
 use crate::store::MessageStore;
 use crate::util::time::{Time, now};
@@ -66,7 +66,7 @@ impl Selector {
         let Some(text) = &self.contains else {
             return Ok(true);
         };
-        let payload = Body::load(store, &entry.envelope.payload).await?;
+        let payload = MessageBody::load(store, &entry.envelope.payload).await?;
         Ok(payload
             .into_bytes()
             .is_some_and(|bytes| memchr::memmem::find(&bytes, text.as_bytes()).is_some()))

@@ -81,7 +81,7 @@ impl Worker {
         let function = LogValue(self.engine.function());
         match received {
             Err(error) if !was_failing => logging::alert(&format!(
-                "polling failed, and will go on function={function} error={}",
+                "polling failed and will be retried function={function} error={}",
                 LogValue(&error.to_string())
             )),
             Ok(_) if was_failing => tracing::info!("polling works again function={function}"),

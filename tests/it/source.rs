@@ -108,20 +108,21 @@ fn every_form_of_upward_import_is_found() {
 fn every_public_item_has_an_example() {
     let mut items = 0;
     for (file, text) in sources() {
-        let mut has_example = false;
+        let mut first_fence = None;
         for line in text.lines().map(str::trim) {
             if line.starts_with("///") || line.starts_with("#[") {
-                has_example |= line == "/// ```";
+                first_fence = first_fence.or(line.strip_prefix("/// ```"));
                 continue;
             }
             if let Some(item) = line.strip_prefix("pub ")
                 && !item.starts_with("use ")
                 && !item.starts_with("mod ")
             {
-                assert!(has_example, "src/{file}: `{line}` has no example");
+                let is_compiled = matches!(first_fence, Some("" | "no_run"));
+                assert!(is_compiled, "src/{file}: `{line}` has no example");
                 items += 1;
             }
-            has_example = false;
+            first_fence = None;
         }
     }
     assert!(items > 50, "only {items} public items were found");

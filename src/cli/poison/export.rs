@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::Session;
 use crate::cli::output;
-use crate::poison::{Body, Listed, Selector};
+use crate::poison::{Listed, MessageBody, Selector};
 use crate::util::text::{counted, is_active, printable};
 
 const COLUMNS: [&str; 10] = [
@@ -53,7 +53,7 @@ impl Session {
         }
         let mut missing_payloads = 0;
         let write = |message: Listed| {
-            if matches!(message.body, Body::InBlob) {
+            if matches!(message.body, MessageBody::InBlob) {
                 missing_payloads += 1;
             }
             match format {
@@ -149,7 +149,7 @@ fn csv_row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
         None => ("", BASE64_STANDARD.encode(bytes)),
     };
     let expires_at = entry.expires_at.map(|time| time.to_string());
-    let payload_gone = if matches!(body, Body::Gone) {
+    let payload_gone = if matches!(body, MessageBody::Gone) {
         "true"
     } else {
         ""

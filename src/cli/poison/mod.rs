@@ -183,7 +183,7 @@ impl Session {
         if coverage.unseen > 0 {
             output::note(&format!(
                 "Storage's approximate count is {} higher than the number of messages read; the \
-                 count is often out of date, and it includes hidden messages",
+                 count is often out of date, and it includes invisible messages",
                 coverage.unseen
             ));
         }

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use crate::cli::output::{self, excerpt, say};
-use crate::poison::{Body, Groups, Listed, Listing};
+use crate::poison::{Groups, Listed, Listing, MessageBody};
 use crate::util::text::{counted, printable};
 use crate::util::time::Time;
 
@@ -103,18 +103,18 @@ pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
 }
 
 /// Returns the payload if it was loaded and is valid UTF-8.
-fn payload_text(body: &Body) -> Option<&str> {
+fn payload_text(body: &MessageBody) -> Option<&str> {
     str::from_utf8(body.bytes()?).ok()
 }
 
 /// Returns the text to print in place of a payload that cannot be shown as text.
-fn placeholder(body: &Body) -> String {
+fn placeholder(body: &MessageBody) -> String {
     match body {
-        Body::Bytes(bytes) | Body::ForceBase64(bytes) => {
+        MessageBody::Bytes(bytes) | MessageBody::ForceBase64(bytes) => {
             format!("({}, not text)", counted(bytes.len(), "byte"))
         }
-        Body::InBlob => "(in a blob)".to_owned(),
-        Body::Gone => "(its blob is gone)".to_owned(),
+        MessageBody::InBlob => "(in a blob)".to_owned(),
+        MessageBody::Gone => "(its blob is gone)".to_owned(),
     }
 }
 

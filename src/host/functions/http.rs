@@ -11,7 +11,7 @@ use crate::host::protocol::{InvocationResponse, WrappedRequest, wrap_response};
 use crate::poison::routes::{self, PoisonApi};
 use crate::util::web::{HttpError, read_body, segments};
 
-pub(in crate::host) struct HttpFunction {
+pub(in crate::host) struct HttpHandler {
     trigger: TriggerBinding,
     http: HttpTrigger,
     endpoint: Endpoint,
@@ -22,7 +22,7 @@ pub(super) enum Endpoint {
     PoisonReplay(PoisonApi),
 }
 
-impl HttpFunction {
+impl HttpHandler {
     pub(super) fn new(trigger: TriggerBinding, http: HttpTrigger, endpoint: Endpoint) -> Self {
         Self {
             trigger,

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use axum::body::Body;
 
 use self::forward::Forwarder;
-use self::http::{Endpoint, HttpFunction};
+use self::http::{Endpoint, HttpHandler};
 use self::poison_sweep::PoisonSweep;
 use self::queue::QueueTrigger;
 use super::protocol::InvocationResponse;
@@ -22,7 +22,7 @@ use crate::util::web::HttpError;
 pub(super) enum Function {
     Queue(QueueTrigger),
     /// `PoisonReplay`, or an HTTP trigger with `forwardTo`.
-    Http(HttpFunction),
+    Http(HttpHandler),
     /// Any other trigger with `forwardTo`.
     Forward(Forwarder, TriggerBinding),
     PoisonSweep(PoisonSweep),
@@ -70,7 +70,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
             .remove(name)
             .map(|store| Forwarder::new(name, store));
         let function = match (forwarder, definition.http.clone()) {
-            (Some(forwarder), Some(http)) => Function::Http(HttpFunction::new(
+            (Some(forwarder), Some(http)) => Function::Http(HttpHandler::new(
                 trigger,
                 http,
                 Endpoint::Forward(forwarder),
@@ -78,7 +78,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
             (Some(forwarder), None) => Function::Forward(forwarder, trigger),
             (None, Some(http)) if definition.is_poison_replay() => {
                 let endpoint = Endpoint::PoisonReplay(poison.clone());
-                Function::Http(HttpFunction::new(trigger, http, endpoint))
+                Function::Http(HttpHandler::new(trigger, http, endpoint))
             }
             (None, None) if definition.is_poison_sweep() => {
                 Function::PoisonSweep(PoisonSweep::new(poison.functions.clone(), timeout))

@@ -15,12 +15,12 @@ const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most bytes that are passed to a `$return` binding.
 const MAX_WHOLE: usize = 10 << 20;
 
-pub(super) struct Body {
+pub(super) struct ResponseBody {
     pub(super) bytes: Vec<u8>,
     is_truncated: bool,
 }
 
-impl Body {
+impl ResponseBody {
     /// Reads the start of the body. It never fails, because the status has already decided the
     /// outcome: a slow body must not turn a successful payment into a timeout.
     pub(super) async fn read_start(response: &mut Response, time_left: Duration) -> Self {
@@ -68,8 +68,8 @@ impl Body {
     }
 }
 
-impl From<Body> for Outputs {
-    fn from(body: Body) -> Self {
+impl From<ResponseBody> for Outputs {
+    fn from(body: ResponseBody) -> Self {
         Self {
             returned: Some(body.bytes.into()),
             is_truncated: body.is_truncated,

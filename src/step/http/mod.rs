@@ -15,7 +15,7 @@ use reqwest::{Client, RequestBuilder};
 use serde::de::IgnoredAny;
 use url::Url;
 
-use self::body::Body;
+use self::body::ResponseBody;
 use self::error_message::ErrorFormatter;
 pub use self::status::check_response;
 use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
@@ -60,9 +60,9 @@ impl HttpStep {
         let mut response = sent.map_err(|error| Failure::network(error.without_url()))?;
         let status = response.status();
         let body = if status.is_success() && self.returns_body {
-            Body::read_whole(&mut response).await?
+            ResponseBody::read_whole(&mut response).await?
         } else {
-            Body::read_start(&mut response, job.time_left()).await
+            ResponseBody::read_start(&mut response, job.time_left()).await
         };
         if status.is_success() {
             return Ok(Outcome(Progress::Done(body.into())));
