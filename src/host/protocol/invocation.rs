@@ -53,7 +53,7 @@ impl<'a> Invocation<'a> {
 
     /// Returns the trigger's value as the bytes that its producer sent.
     pub(in crate::host) fn payload(&self, binding: &TriggerBinding) -> Result<Bytes, HttpError> {
-        let json = self.data(binding)?.get();
+        let json = self.data(binding)?;
         let invalid = |problem| HttpError::bad_request(format!("Data.{} {problem}", binding.name));
         if binding.binary {
             let decoded = parse_string(json).and_then(|text| BASE64_STANDARD.decode(&*text).ok());
@@ -61,15 +61,15 @@ impl<'a> Invocation<'a> {
                 .map(Bytes::from)
                 .ok_or_else(|| invalid("is not base64, as dataType binary requires"));
         }
-        if json == "null" {
+        if json.get() == "null" {
             return Err(invalid("is null"));
         }
         Ok(unquoted(json).into())
     }
 
     pub(super) fn metadata(&self, key: &str) -> Option<String> {
-        let json = find(&self.metadata, key)?.get();
-        (json != "null").then(|| unquoted(json))
+        let json = find(&self.metadata, key)?;
+        (json.get() != "null").then(|| unquoted(json))
     }
 }
 
@@ -80,27 +80,27 @@ fn find<'a>(map: &BTreeMap<String, &'a RawValue>, key: &str) -> Option<&'a RawVa
 }
 
 /// Returns the text of `json`, if it is a JSON string.
-fn parse_string(json: &str) -> Option<Cow<'_, str>> {
-    if !json.starts_with('"') {
-        return None;
-    }
-    // Only a string without escapes can be borrowed.
-    match serde_json::from_str(json) {
-        Ok(borrowed) => Some(Cow::Borrowed(borrowed)),
-        Err(_) => serde_json::from_str(json).ok().map(Cow::Owned),
+fn parse_string(json: &RawValue) -> Option<Cow<'_, str>> {
+    let text = json.get().strip_prefix('"')?.strip_suffix('"')?;
+    if text.contains('\\') {
+        serde_json::from_str(json.get()).ok().map(Cow::Owned)
+    } else {
+        Some(Cow::Borrowed(text))
     }
 }
 
 /// Removes up to two levels of JSON string encoding. The host encodes text twice, although its
 /// documentation shows it encoded once. A value that is not a string is returned as JSON.
-fn unquoted(json: &str) -> String {
+fn unquoted(json: &RawValue) -> String {
     let Some(once) = parse_string(json) else {
-        return json.to_owned();
+        return json.get().to_owned();
     };
-    match parse_string(&once) {
-        Some(twice) => twice.into_owned(),
-        None => once.into_owned(),
+    if once.starts_with('"')
+        && let Ok(twice) = serde_json::from_str(&once)
+    {
+        return twice;
     }
+    once.into_owned()
 }
 
 /// Returns the invocation's id. The host appends its id to any that the client sent.
