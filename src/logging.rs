@@ -26,7 +26,7 @@ pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) 
         .and_then(|text| text.parse().ok());
     let filter = from_env
         .unwrap_or_else(|| Targets::new().with_default(Level::INFO))
-        // A filter such as `my_app=debug` must not remove the span from the step's own lines.
+        // A filter such as `handler=debug` must not remove the span from the step's own lines.
         .with_target(STEP_SPAN, Level::ERROR)
         .with_target(REPORTED, LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer()

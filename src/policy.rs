@@ -44,7 +44,8 @@ pub(crate) enum Backoff {
 impl Retry {
     /// Returns the delay after the `n`th failure, rounded up to whole seconds.
     ///
-    /// `random` is between 0 and 1. At 0, jitter takes nothing off the delay.
+    /// `random` is between 0 and 1. At 0, jitter takes nothing off the delay. If the failure
+    /// asks for a longer wait, as `Retry-After` does, `engine/decide.rs` uses that instead.
     pub(crate) fn delay(&self, n: u32, random: f64) -> Duration {
         let reduction = self.jitter * random;
         ceil_seconds(scale(self.backoff.delay(n), 1.0 - reduction))

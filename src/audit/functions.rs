@@ -208,7 +208,8 @@ pub(crate) fn reject_message_bindings(config: &Config) -> Result<(), ConfigError
             errors.push(ConfigError::new(
                 file(&function.name),
                 problem,
-                "remove the binding, and read or write the data in the step",
+                "use {rand-guid} in an output's name, or remove the binding and read or write the \
+                 data in the step",
             ));
         }
     }

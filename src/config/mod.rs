@@ -227,7 +227,7 @@ impl Config {
         let names = self.queue_function_names();
         match (name, self.queue_functions.as_slice()) {
             (Some(name), _) => self.queue_function(name).with_context(|| {
-                format!("there is no queue function `{name}`; there are: {names}")
+                format!("there is no queue function `{name}`; use one of: {names}")
             }),
             (None, [only]) => Ok(only),
             (None, []) => {

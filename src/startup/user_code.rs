@@ -80,7 +80,8 @@ pub(crate) fn missing_step(function: &QueueFunction) -> ConfigError {
         "this queue function has no step",
         format!(
             "set requeue.functions.{name}.http.url in host.json, \
-             or run a program that calls App::step(\"{name}\", …)"
+             or run a program that calls App::step(\"{name}\", …), as `cargo run` does in an app \
+             from `requeue init`"
         ),
     )
 }

@@ -110,6 +110,9 @@ impl Outcome {
     /// snooze. The message is parked with the kind `invalid_output` if the function has no such
     /// binding, if a binding is set twice, or if the binding cannot hold the value.
     ///
+    /// `requeue work` discards outputs without checking them, so test them with
+    /// [`Harness::from_app`](crate::testing::Harness::from_app).
+    ///
     /// ```
     /// # use requeue::{Failure, Job, Outcome};
     /// async fn archive(job: Job) -> Result<Outcome, Failure> {

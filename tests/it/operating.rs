@@ -23,6 +23,25 @@ async fn park(app: &App, count: usize) {
     }
 }
 
+#[tokio::test]
+async fn a_command_that_selects_nothing_says_what_to_do() {
+    let app = App::new(json!({}));
+    park(&app, 1).await;
+    for (command, summary) in [
+        ("poison replay --rate 20", "Replayed 0 messages.\n"),
+        ("poison discard", "Discarded 0 messages.\n"),
+    ] {
+        let mut args: Vec<&str> = command.split(' ').collect();
+        assert_has(app.run(&args).await.failed(), "or pass --all");
+
+        args.extend(["--kind", "misspelled"]);
+        let output = app.run(&args).await;
+        assert_has(&output.err, "no message was selected");
+        assert_eq!(output.ok(), summary);
+    }
+    assert_eq!(app.poison.count().await, 1);
+}
+
 #[cfg(unix)]
 #[tokio::test]
 async fn a_terminal_gets_a_prompt_even_if_the_output_is_redirected() {

@@ -86,6 +86,7 @@ host.json. The step posts each message to the URL in the environment variable AP
 http://127.0.0.1:8080/, and retries until that URL responds.
 
   cd {}
+  cargo test                            # tests the step, and needs no Storage
   npx azurite --inMemoryPersistence     # a Storage emulator; leave it running
 
 Then, in a second terminal in that folder, run it without the Functions host:

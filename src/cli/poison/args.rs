@@ -47,7 +47,10 @@ pub(super) enum Command {
         id: String,
     },
     /// Put parked messages back on their queue, starting again at attempt 1
-    #[command(after_help = "Example:\n  requeue poison replay --kind http_503 --rate 20")]
+    #[command(
+        after_help = "Examples:\n  requeue poison replay --kind http_503 --rate 20\n  \
+                      requeue poison replay --id 2a45cd53-c632-44d6-bd61-516955d0864f"
+    )]
     Replay(ReplayArgs),
     /// Permanently delete parked messages
     #[command(

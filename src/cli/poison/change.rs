@@ -8,15 +8,18 @@ use anyhow::{Result, ensure};
 use super::args::ChangeArgs;
 use super::export::ExportFile;
 use super::{Session, prompt};
-use crate::cli::output::say;
+use crate::cli::output::{self, say};
 use crate::poison::{Discard, Listed, Replay, Selector};
 use crate::util::text::counted;
 use crate::util::time::now;
 
+const NOTHING_SELECTED: &str =
+    "no message was selected; `requeue poison groups` lists the reasons and kinds";
+
 impl Session {
     pub(super) async fn replay(&self, change: ChangeArgs, options: Replay) -> Result<()> {
         let interactive = needs_confirmation(&change);
-        let mut selector = build_selector(change, interactive);
+        let mut selector = build_selector(change, interactive)?;
         if interactive {
             let preview_options = Replay {
                 dry_run: true,
@@ -46,7 +49,9 @@ impl Session {
                     counted(result.skipped, "message")
                 )?;
             }
-            if let Some(end) = result.next_at {
+            if result.replayed + result.skipped == 0 {
+                output::note(NOTHING_SELECTED);
+            } else if let Some(end) = result.next_at {
                 say!(
                     "At this rate, the replay ends at {end}. To keep the rate in the next replay, \
                      pass that time as --start-at."
@@ -59,8 +64,7 @@ impl Session {
     pub(super) async fn discard(&self, change: ChangeArgs, export: Option<&Path>) -> Result<()> {
         let dry_run = change.dry_run;
         let interactive = needs_confirmation(&change);
-        let mut selector = build_selector(change, interactive);
-        selector.require_filter_or_all()?;
+        let mut selector = build_selector(change, interactive)?;
         // A dry run exports nothing, but it skips the messages that could not be exported.
         let preview_options = Discard {
             dry_run: true,
@@ -105,6 +109,8 @@ impl Session {
                      endpoint, and then replay.",
                     counted(result.skipped, "message")
                 )?;
+            } else if result.discarded == 0 {
+                output::note(NOTHING_SELECTED);
             }
             Ok(())
         })
@@ -130,11 +136,16 @@ fn needs_confirmation(change: &ChangeArgs) -> bool {
 
 /// Builds the selector. An interactive selection ends at the current time, because a message that
 /// is parked while the prompt is open is not in the count that the user confirms.
-fn build_selector(change: ChangeArgs, interactive: bool) -> Selector {
+fn build_selector(change: ChangeArgs, interactive: bool) -> Result<Selector> {
     let mut selector = Selector::from(change.selection);
-    if interactive && selector.require_filter_or_all().is_ok() {
+    ensure!(
+        selector.require_filter_or_all().is_ok(),
+        "no selector: pass --ids, --reason, --kind, --contains, --since or --until, or pass --all \
+         to select every message"
+    );
+    if interactive {
         let now = now();
         selector.until = Some(selector.until.map_or(now, |until| until.min(now)));
     }
-    selector
+    Ok(selector)
 }

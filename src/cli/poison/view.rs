@@ -67,11 +67,8 @@ pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
         entry.reason,
         printable(entry.kind())
     )?;
-    say!(
-        "Attempts  {}, and {}",
-        entry.attempts(),
-        counted(entry.envelope.header.replays as usize, "replay")
-    )?;
+    say!("Attempts  {}", entry.attempts())?;
+    say!("Replays   {}", entry.envelope.header.replays)?;
     if let Some(expires_at) = entry.expires_at {
         say!(
             "Expires   {}, unless you run `requeue poison sweep`",

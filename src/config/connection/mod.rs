@@ -46,8 +46,8 @@ pub(crate) fn account_from_environment(connection: &str) -> Result<Account, Conf
     // Other errors quote the name, which must therefore not be a connection string or a SAS URL.
     if connection.contains('=') {
         return Err(ConfigError::new(
-            "the connection",
-            "it is a connection string instead of the name of a setting",
+            "the argument `connection`",
+            "it is a connection string, but it must be the name of an environment variable",
             "put the connection string in an environment variable, and pass that variable's name",
         ));
     }
