@@ -8,7 +8,8 @@ trap 'rm -rf "$copy"' EXIT
 cd "$checkout"
 git ls-files -z | xargs -0 cp --parents -t "$copy"
 cd "$copy"
-export CARGO_TARGET_DIR="$checkout/target"
+# In the checkout's own target folder, a later `cargo test` would reuse the last mutant's binary.
+export CARGO_TARGET_DIR="$checkout/target/mutants"
 # Some bugs show only when faults coincide. A run stops at the first world that fails.
 export REQUEUE_SIM_MESSAGES=100000
 
