@@ -6,9 +6,9 @@ use crate::config::{Config, LOCAL_SETTINGS};
 /// Reports settings that are missing or invalid. Start-up rejects these without this check.
 pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: &mut Findings) {
     for function in config.enabled() {
-        findings
-            .errors
-            .collect(program.steps.resolve(config, function, false));
+        if program.steps.registered(function).is_none() {
+            findings.errors.collect(config.http_target(function));
+        }
         findings.errors.collect(config.account(function));
     }
     if config.settings.encrypted {

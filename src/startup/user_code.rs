@@ -39,7 +39,7 @@ impl Steps {
 
     /// Returns the function's Rust step, or else its HTTP step. If `returns_body` is set, the HTTP
     /// step reads the whole body of a successful response.
-    pub(crate) fn resolve(
+    pub(super) fn resolve(
         &self,
         config: &Config,
         function: &QueueFunction,
