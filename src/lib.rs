@@ -40,6 +40,7 @@ pub mod testing;
 
 // The command line, and the two ways in which a message arrives.
 mod cli;
+mod flow;
 mod host;
 mod worker;
 

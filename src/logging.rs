@@ -75,6 +75,10 @@ impl LogLine {
 /// Logs a line that an operator should be alerted to. The host logs standard error as Error.
 pub(crate) fn alert(line: &str) {
     tracing::error!(target: REPORTED, "{line}");
+    if cfg!(test) {
+        // The simulation raises thousands of alerts, and Rust does not capture this kind of output.
+        return;
+    }
     // A single write keeps lines from several threads from interleaving.
     let _ = io::stderr().write_all(format!("requeue: {}\n", without_warn(line)).as_bytes());
 }

@@ -194,8 +194,14 @@ impl Harness {
         let mut delays = Vec::new();
         let mut failures = Vec::new();
         loop {
-            let report = self.process_next().await?;
-            let end = match report.disposition? {
+            let mut report = self.process_next().await?;
+            // If a wake-up has parked the message, that report is the one that matters.
+            report = report.parked.pop().unwrap_or(report);
+            let disposition = report.disposition?;
+            if disposition.is_failed_probe() {
+                failures.extend(report.kind.clone());
+            }
+            let end = match disposition {
                 Disposition::Done => End::Done,
                 Disposition::Parked(reason) => End::Parked(reason),
                 Disposition::Requeued { why, delay } => {
@@ -208,7 +214,7 @@ impl Harness {
                     }
                     continue;
                 }
-                Disposition::Restored => continue,
+                Disposition::Held(_) | Disposition::WakeUp(_) | Disposition::Restored => continue,
             };
             failures.extend(report.kind);
             return Ok(Life {
@@ -301,6 +307,7 @@ impl Life {
     }
 
     /// Returns each delay on the queue, in order: after a failure, a snooze or an open breaker.
+    /// The time that the message was held in a state table is only in [`Self::elapsed`].
     ///
     /// ```
     /// # fn example(life: requeue::testing::Life) {

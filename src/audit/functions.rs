@@ -4,7 +4,7 @@ use super::{Findings, Program};
 use crate::config::{
     Config, ConfigError, ConfigErrors, OtherFunction, POISON_REPLAY, POISON_SWEEP,
 };
-use crate::engine::STORAGE_MARGIN;
+use crate::engine::storage_margin;
 use crate::startup;
 use crate::util::time::HumanDuration;
 
@@ -75,8 +75,9 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         }
         let timeout = function.policy.timeout;
         let limit = config.host.function_timeout;
+        let margin = storage_margin(&function.queues);
         if timeout < limit
-            && timeout + STORAGE_MARGIN > limit
+            && timeout + margin > limit
             && !findings.errors.has_any_at("functionTimeout")
         {
             findings.error(
@@ -87,10 +88,7 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
                     HumanDuration(timeout),
                     HumanDuration(limit)
                 ),
-                format!(
-                    "leave at least {} between them",
-                    HumanDuration(STORAGE_MARGIN)
-                ),
+                format!("leave at least {} between them", HumanDuration(margin)),
             );
         }
     }

@@ -2,6 +2,7 @@
 
 mod check;
 pub(crate) mod demo;
+mod flow;
 mod init;
 mod output;
 mod package;
@@ -43,7 +44,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Watch messages back off, succeed and get parked, on a local Storage emulator
+    /// Watch messages back off, get parked and ride out an outage, on a local Storage emulator
     #[command(after_help = "Example:\n  requeue demo --console")]
     Demo(demo::Args),
     /// Create a function app, with a Rust crate for its step
@@ -52,7 +53,7 @@ enum Command {
     /// Check the configuration, the connections and the permissions
     #[command(after_help = "Example:\n  requeue check --offline")]
     Check(check::Args),
-    /// Show each function's retry schedule
+    /// Show each function's retry schedule and flow control
     #[command(after_help = "Example:\n  requeue plan --json")]
     Plan(plan::Args),
     /// Poll the queues and run the steps, without the Functions host
@@ -62,6 +63,15 @@ enum Command {
     #[command(after_help = "Examples:\n  requeue send '{\"order\": 17}'\n  \
                       requeue send --lines --file orders.jsonl")]
     Send(send::Args),
+    /// Show each function's state, and how many messages are queued, held and parked
+    #[command(after_help = "Example:\n  requeue status --json")]
+    Status(flow::Args),
+    /// Stop running a function's step on every instance, and hold its messages
+    #[command(after_help = "Examples:\n  requeue pause\n  requeue pause --for 2h")]
+    Pause(flow::PauseArgs),
+    /// End a pause, close the circuit breaker, and release the held messages
+    #[command(after_help = "Example:\n  requeue resume --function ProcessQueue")]
+    Resume(flow::Args),
     /// Inspect, replay and discard parked (dead-lettered) messages
     #[command(after_help = "Examples:\n  requeue poison groups\n  \
                       requeue poison replay --kind http_503 --rate 20")]
@@ -102,6 +112,9 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
         Command::Plan(args) => args.run(&load_config(&root)?),
         Command::Work(args) => args.run(&load_config(&root)?, &code).await,
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
+        Command::Status(args) => args.status(&load_for_operator(&root)?).await,
+        Command::Pause(args) => args.run(&load_for_operator(&root)?).await,
+        Command::Resume(args) => args.resume(&load_for_operator(&root)?).await,
         Command::Poison(args) => args.run(&load_for_operator(&root)?).await,
         Command::Package(args) => args.run(&root, &load_config(&root)?, &code),
         Command::Completions { shell } => {

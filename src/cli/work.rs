@@ -11,7 +11,7 @@ use super::signals;
 use crate::audit::{self, Program};
 use crate::config::Config;
 use crate::engine::Report;
-use crate::logging::{self, LogValue};
+use crate::logging::{self, LogLine, LogValue};
 use crate::startup::{Components, Runtime, UserCode};
 use crate::step;
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
@@ -55,7 +55,9 @@ impl Args {
             tracing::info!("working function={} queue={queue}", LogValue(&function));
             let log_report = move |report: &Report| {
                 let invocation_id = Uuid::new_v4().to_string();
-                report.line(&function, &invocation_id).write();
+                report
+                    .lines(&function, &invocation_id)
+                    .for_each(LogLine::write);
             };
             let worker = Worker {
                 engine,

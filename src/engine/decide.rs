@@ -3,10 +3,10 @@
 
 use std::time::Duration;
 
-use super::Rejection;
 use crate::envelope::{
     BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason, UnknownFields,
 };
+use crate::flow::Rejection;
 use crate::policy::Retry;
 use crate::step::{Failure, Outcome, Outputs, Progress, StepResult};
 use crate::storage::QueueName;
@@ -20,14 +20,18 @@ const MIN_DELAY: Duration = Duration::from_secs(1);
 pub(super) enum Event {
     /// The step ran.
     Ran(StepResult),
+    /// The step ran as the breaker's probe, and failed with a retryable failure.
+    ProbeFailed(Failure),
     /// The attempt number is above `maxAttempts`.
     AttemptsExhausted { redelivered: bool },
     /// The message is not due until this time.
     Early(Time),
     /// The host would move the message to the poison queue if this delivery failed too.
     LastDelivery,
-    /// The breaker is open, no slot became free, or the worker is stopping.
+    /// The gate did not let the step run.
     Rejected(Rejection),
+    /// The message was still held at `giveUpAfter`.
+    Expired { kind: &'static str },
     /// The envelope cannot be read.
     Unreadable,
     /// The payload's blob does not exist.
@@ -45,11 +49,33 @@ pub(super) enum Decision {
         delay: Duration,
         why: Requeued,
     },
+    /// Write a copy with this header to the state table.
+    Hold {
+        header: Header,
+        why: Held,
+    },
     /// Write a copy with this header to the poison store.
     Park {
         header: Header,
         reason: Reason,
     },
+}
+
+/// Why a message is held. Neither reason uses an attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Held {
+    Rejected(Rejection),
+    FailedProbe,
+}
+
+impl Held {
+    /// Returns the `kind` to log for the copy that has this header.
+    pub(super) fn kind(self, header: &Header) -> &str {
+        match self {
+            Self::Rejected(rejection) => rejection.kind(),
+            Self::FailedProbe => header.kind(),
+        }
+    }
 }
 
 /// Why a message went back on its queue. Only `Retry` uses an attempt.
@@ -59,6 +85,7 @@ pub(crate) enum Requeued {
     Snooze,
     /// The gate did not let the step run.
     Return(Rejection),
+    FailedProbe,
     /// The rest of a delay that is longer than the maximum visibility timeout.
     Hop,
     /// A new copy resets the dequeue count, which keeps the message off the host's poison queue.
@@ -69,7 +96,7 @@ impl Requeued {
     /// Returns the `kind` to log for the copy that has this header.
     pub(super) fn kind(self, header: &Header) -> Option<&str> {
         match self {
-            Self::Retry => Some(header.kind()),
+            Self::Retry | Self::FailedProbe => Some(header.kind()),
             Self::Return(rejection) => Some(rejection.kind()),
             Self::LastDelivery => Some("last_delivery"),
             Self::Snooze | Self::Hop => None,
@@ -85,6 +112,8 @@ pub(super) struct Context<'a> {
     pub(super) now: Time,
     /// A random number in `[0, 1)`, for jitter.
     pub(super) random: f64,
+    /// Whether there is a state table in which the message can be held.
+    pub(super) can_hold: bool,
 }
 
 /// Updates a stored header for this delivery.
@@ -115,18 +144,22 @@ pub(super) fn reason_to_skip(
         Some(Event::AttemptsExhausted { redelivered })
     } else if let Some(due) = header.not_before {
         Some(Event::Early(due))
-    } else if max_dequeue_count > 1 && dequeue_count >= max_dequeue_count {
+    } else if is_last_delivery(dequeue_count, max_dequeue_count) {
         Some(Event::LastDelivery)
     } else {
         None
     }
 }
 
-/// Decides whether the message is done, goes back on its queue, or is parked.
+/// Returns whether a message has failed before, and would go to the host's poison queue if it failed
+/// again.
+pub(super) fn is_last_delivery(dequeue_count: u32, max_dequeue_count: u32) -> bool {
+    max_dequeue_count > 1 && dequeue_count >= max_dequeue_count
+}
+
+/// Decides whether the message is done, goes back on its queue, is held, or is parked.
 pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
-    let Context {
-        retry, now, random, ..
-    } = context;
+    let now = context.now;
     let attempt = header.attempt;
     let earlier_attempts = attempt.saturating_sub(1);
     match event {
@@ -136,10 +169,21 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             context.requeue(header, MIN_DELAY.max(*delay), Requeued::Snooze)
         }
         Event::Ran(Err(failure)) => context.retry_or_park(header, failure),
+        Event::ProbeFailed(failure) => {
+            let record = PastFailure::new(attempt, now, failure.kind(), failure.message());
+            header.history.push(record);
+            header.probes = header.probes.saturating_add(1);
+            context.after_failed_probe(header, failure.min_delay(now))
+        }
+        Event::Rejected(rejection) if context.can_hold && rejection.is_app_wide() => {
+            let why = Held::Rejected(*rejection);
+            Decision::Hold { header, why }
+        }
         Event::Rejected(rejection) => {
-            header.returns = header.returns.saturating_add(1);
-            let delay = retry.delay(header.returns, random).max(MIN_DELAY);
-            context.requeue(header, delay, Requeued::Return(*rejection))
+            context.send_back(header, Duration::ZERO, Requeued::Return(*rejection))
+        }
+        Event::Expired { kind } => {
+            context.park(header, Reason::Deadline, Some(kind), earlier_attempts)
         }
         Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
         Event::LastDelivery => Decision::Requeue {
@@ -190,6 +234,25 @@ impl Context<'_> {
         self.requeue(header, delay, Requeued::Retry)
     }
 
+    fn after_failed_probe(self, header: Header, min_delay: Duration) -> Decision {
+        if !self.can_hold {
+            self.send_back(header, min_delay, Requeued::FailedProbe)
+        } else if min_delay.is_zero() {
+            let why = Held::FailedProbe;
+            Decision::Hold { header, why }
+        } else {
+            // A held message can be released at any time, so this one first waits on the queue.
+            self.requeue(header, min_delay, Requeued::FailedProbe)
+        }
+    }
+
+    /// Requeues the message without using an attempt. The delay grows with each return.
+    fn send_back(self, mut header: Header, min_delay: Duration, why: Requeued) -> Decision {
+        header.returns = header.returns.saturating_add(1);
+        let delay = self.retry.delay(header.returns, self.random);
+        self.requeue(header, delay.max(min_delay).max(MIN_DELAY), why)
+    }
+
     /// Requeues the message, or parks it if the delay would end after `giveUpAfter`.
     fn requeue(self, mut header: Header, delay: Duration, why: Requeued) -> Decision {
         // A hop ends at a fixed time, which rounding must not push past the deadline.
@@ -198,6 +261,7 @@ impl Context<'_> {
             _ => ceil_seconds(delay),
         };
         if let Some(first_attempt_at) = header.first_attempt_at
+            && why != Requeued::Return(Rejection::Paused)
             && self.now.since(first_attempt_at).saturating_add(delay) > self.retry.give_up_after
         {
             let attempt = header.attempt;
@@ -205,7 +269,9 @@ impl Context<'_> {
                 Requeued::Retry => (None, attempt),
                 Requeued::Snooze => (Some("snoozed"), attempt),
                 Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
-                Requeued::Hop | Requeued::LastDelivery => (None, attempt.saturating_sub(1)),
+                Requeued::FailedProbe | Requeued::Hop | Requeued::LastDelivery => {
+                    (None, attempt.saturating_sub(1))
+                }
             };
             return self.park(header, Reason::Deadline, kind, attempts);
         }

@@ -3,38 +3,44 @@
 //!
 //! The custom handler, the worker and the test harness all call [`Engine::handle`].
 
-mod breaker;
 mod decide;
-mod gate;
 mod outputs;
 #[cfg(test)]
 mod properties;
 mod report;
 mod result;
+mod settle;
+mod wake_up;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::timeout;
 
-pub(crate) use self::decide::Requeued;
-use self::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
-use self::gate::{Gate, Rejection};
+use self::decide::{Event, on_delivery, reason_to_skip};
+pub(crate) use self::decide::{Held, Requeued};
 pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::report::{Disposition, Report};
-use crate::envelope::{self, Envelope, Header, MessageKind, Reason};
+use crate::envelope::{self, Envelope, Header, MessageKind, ReleasedAs};
+use crate::flow::{Backlog, Gate};
 use crate::policy::Policy;
-use crate::step::{Job, Outcome, Outputs, Progress, RETURN, Step, StepResult};
+use crate::step::{Job, Outcome, Progress, RETURN, Step, StepResult};
 use crate::storage::{Result, StorageError};
-use crate::store::{Loaded, MessageStore};
-use crate::util::time::{HumanDuration, Time};
+use crate::store::{FunctionQueues, Loaded, MessageStore};
+use crate::util::time::HumanDuration;
 
 /// The time limit for the Storage calls before the step, and again for those after it.
 const STORAGE_TIMEOUT: Duration = Duration::from_secs(12);
 
-/// The time that an invocation needs in addition to its step's timeout.
-pub(crate) const STORAGE_MARGIN: Duration = Duration::from_secs(2 * STORAGE_TIMEOUT.as_secs() + 1);
+/// Returns the time that an invocation needs in addition to its step's timeout.
+pub(crate) fn storage_margin(queues: &FunctionQueues) -> Duration {
+    match queues.state_table {
+        None => 2 * STORAGE_TIMEOUT + Duration::from_secs(1),
+        // This also covers the wait for a turn, and several calls to the table that time out.
+        Some(_) => Duration::from_secs(60),
+    }
+}
 
 /// A message as it was received from the queue, after decoding.
 pub(crate) struct Delivery {
@@ -67,6 +73,8 @@ pub(crate) struct Engine {
     options: EngineOptions,
     step: Step,
     gate: Gate,
+    /// `None` if the function has no state table.
+    backlog: Option<Arc<Backlog>>,
     store: MessageStore,
 }
 
@@ -78,12 +86,22 @@ impl Engine {
         // A message that waits for a slot must still finish within `functionTimeout`.
         let max_slot_wait = options
             .function_timeout
-            .saturating_sub(policy.timeout + STORAGE_MARGIN);
-        let gate = Gate::new(function, policy, max_slot_wait, store.clock());
+            .saturating_sub(policy.timeout + storage_margin(store.queues()));
+        let backlog = store
+            .state_table()
+            .map(|table| Arc::new(Backlog::new(Arc::clone(function), table, policy.clone())));
+        let gate = Gate::new(
+            function,
+            policy,
+            max_slot_wait,
+            store.clock(),
+            backlog.clone(),
+        );
         Self {
             options,
             step,
             gate,
+            backlog,
             store,
         }
     }
@@ -118,13 +136,16 @@ impl Engine {
                 return self.restore(*envelope).await;
             }
             MessageKind::Envelope(envelope) => (*envelope, true),
+            // The future is boxed because it is large, and few deliveries need it.
+            MessageKind::WakeUp(it) => return Box::pin(self.wake_up(*it, dequeue_count)).await,
             MessageKind::Unreadable(error) => (error.wrap(bytes, &message_id, now), false),
         };
+        let released_as = envelope.header.released_as.take();
         envelope.header = on_delivery(envelope.header, dequeue_count, now);
         if !is_readable {
             return self.settle(envelope, Event::Unreadable).await;
         }
-        match self.run_step(&envelope, dequeue_count).await {
+        match self.run_step(&envelope, dequeue_count, released_as).await {
             Ok(event) => self.settle(envelope, event).await,
             Err(error) => Report::new(&envelope.header, None, Err(error)),
         }
@@ -136,7 +157,12 @@ impl Engine {
     }
 
     /// Runs the step, unless the header or the gate prevents it.
-    async fn run_step(&self, envelope: &Envelope, dequeue_count: u32) -> Result<Event> {
+    async fn run_step(
+        &self,
+        envelope: &Envelope,
+        dequeue_count: u32,
+        released_as: Option<ReleasedAs>,
+    ) -> Result<Event> {
         let EngineOptions {
             function,
             policy,
@@ -149,19 +175,38 @@ impl Engine {
         {
             return Ok(event);
         }
-        let permit = match self.gate.acquire().await {
+        let permit = match self.gate.acquire(released_as).await {
             Ok(permit) => permit,
             Err(rejection) => return Ok(Event::Rejected(rejection)),
         };
-        let payload = match with_storage_timeout(self.store.load(&envelope.payload)).await? {
-            Loaded::Bytes(bytes) => bytes,
-            Loaded::Gone => return Ok(Event::BlobGone),
-            Loaded::Foreign => return Ok(Event::ForeignBlob),
+        let payload = match with_storage_timeout(self.load(envelope)).await {
+            Ok(Ok(bytes)) => bytes,
+            Ok(Err(obstacle)) => {
+                permit.cancel().await;
+                return Ok(obstacle);
+            }
+            Err(error) => {
+                permit.cancel().await;
+                return Err(error);
+            }
         };
         let job = Job::new(Arc::clone(function), header.clone(), payload, policy);
         let result = self.step.run(job, policy.timeout).await;
-        permit.record(&result);
-        Ok(Event::Ran(self.check_outputs(result)))
+        let is_probe = permit.is_probe();
+        permit.record(header, &result).await;
+        Ok(match result {
+            Err(failure) if is_probe && !failure.is_permanent() => Event::ProbeFailed(failure),
+            result => Event::Ran(self.check_outputs(result)),
+        })
+    }
+
+    /// Returns the payload's bytes, or the event that explains why it has none.
+    async fn load(&self, envelope: &Envelope) -> Result<Result<Bytes, Event>> {
+        Ok(match self.store.load(&envelope.payload).await? {
+            Loaded::Bytes(bytes) => Ok(bytes),
+            Loaded::Gone => Err(Event::BlobGone),
+            Loaded::Foreign => Err(Event::ForeignBlob),
+        })
     }
 
     /// Turns a success into a permanent failure if one of its outputs cannot be written.
@@ -172,76 +217,6 @@ impl Engine {
             outputs::check(outputs, bindings, self.store.encoding())?;
         }
         result
-    }
-
-    /// Decides what happens to the message, and makes the Storage calls for it.
-    async fn settle(&self, envelope: Envelope, event: Event) -> Report {
-        let now = self.store.clock().now();
-        let context = Context {
-            retry: &self.options.policy.retry,
-            queue: &self.store.queues().source,
-            now,
-            random: self.store.random().fraction(),
-        };
-        let copy_with = |header| Envelope {
-            header,
-            payload: envelope.payload.clone(),
-        };
-        match decide(context, envelope.header.clone(), &event) {
-            Decision::Done(outputs) => match self.complete(&envelope, &outputs).await {
-                Ok(()) => Report {
-                    outputs,
-                    ..Report::new(&envelope.header, None, Ok(Disposition::Done))
-                },
-                Err(error) => Report::new(&envelope.header, None, Err(error)),
-            },
-            Decision::Requeue {
-                mut header,
-                delay,
-                why,
-            } => {
-                let visibility_timeout = header.schedule(delay, now);
-                let copy = copy_with(header);
-                let stored =
-                    with_storage_timeout(self.store.enqueue(&copy, visibility_timeout)).await;
-                let disposition = stored.map(|()| Disposition::Requeued { why, delay });
-                Report::new(&envelope.header, why.kind(&copy.header), disposition)
-            }
-            Decision::Park { header, reason } => {
-                let copy = copy_with(header);
-                let stored = with_storage_timeout(self.park(&copy, reason, &event, now)).await;
-                let disposition = stored.map(|()| Disposition::Parked(reason));
-                Report::new(&envelope.header, Some(copy.header.kind()), disposition)
-            }
-        }
-    }
-
-    /// Sends the result of a message that is done, and then deletes its payload's blob.
-    async fn complete(&self, envelope: &Envelope, outputs: &Outputs) -> Result<()> {
-        let deadline = Instant::now() + STORAGE_TIMEOUT;
-        with_storage_timeout(result::send_done(&self.store, &envelope.header, outputs)).await?;
-        // The host writes outputs after the invocation has returned. If that fails, it delivers
-        // the message again, and the step then needs its payload.
-        let is_set = |binding: &OutputBinding| outputs.values(&binding.name).next().is_some();
-        if self.output_bindings().iter().any(is_set) {
-            return Ok(());
-        }
-        let delete_payload = self.store.delete_payload(&envelope.payload);
-        if timeout_at(deadline, delete_payload).await.is_err() {
-            tracing::warn!("could not delete a payload's blob in time");
-        }
-        Ok(())
-    }
-
-    /// Writes the message to the poison store, and then sends its result.
-    async fn park(&self, copy: &Envelope, reason: Reason, event: &Event, now: Time) -> Result<()> {
-        let unique = self.store.random().uuid().to_string();
-        self.store.park(copy, now, &unique).await?;
-        if matches!(event, Event::BlobGone) {
-            // The duplicate that deleted the blob has already sent the result.
-            return Ok(());
-        }
-        result::send_parked(&self.store, &copy.header, reason).await
     }
 
     /// Handles a message that was parked as unreadable, and that someone has moved back to the
@@ -260,10 +235,9 @@ impl Engine {
 
     /// Returns `None` if the original was sent, and otherwise the event that prevented it.
     async fn send_original(&self, wrapper: &Envelope) -> Result<Option<Event>> {
-        let original = match self.store.load(&wrapper.payload).await? {
-            Loaded::Bytes(bytes) => bytes,
-            Loaded::Gone => return Ok(Some(Event::BlobGone)),
-            Loaded::Foreign => return Ok(Some(Event::ForeignBlob)),
+        let original = match self.load(wrapper).await? {
+            Ok(bytes) => bytes,
+            Err(obstacle) => return Ok(Some(obstacle)),
         };
         let Ok(text) = self.store.encoding().encode(&original) else {
             return Ok(Some(Event::Unreadable));

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
+use super::Requeued;
 use super::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
-use super::{Rejection, Requeued};
 use crate::envelope::{Header, Reason};
+use crate::flow::Rejection;
 use crate::policy::{Backoff, Retry};
 use crate::step::{Failure, Outcome};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
@@ -61,6 +62,7 @@ fn event() -> impl Strategy<Value = Event> {
         Just(Event::Ran(Err(Failure::retry("down", "")))),
         Just(Event::Ran(Err(Failure::permanent("bad", "")))),
         Just(Event::Rejected(Rejection::BreakerOpen)),
+        requested().prop_map(|delay| Event::ProbeFailed(Failure::retry("down", "").after(delay))),
         Just(Event::BlobGone),
     ]
 }
@@ -72,6 +74,7 @@ fn decision(retry: &Retry, header: Header, event: &Event, now: Time, random: f64
             queue: &"orders".parse().unwrap(),
             now,
             random,
+            can_hold: false,
         },
         header,
         event,
@@ -113,6 +116,7 @@ proptest! {
 
         match decision(&retry, header.clone(), &event, now, random) {
             Decision::Done(_) => prop_assert!(matches!(event, Event::Ran(Ok(_)))),
+            Decision::Hold { .. } => prop_assert!(false, "there is no state table"),
             Decision::Park { header: copy, reason } => {
                 prop_assert_eq!((copy.id, copy.parked.unwrap().reason), (header.id, reason));
             }
@@ -129,6 +133,10 @@ proptest! {
                     prop_assert!(!failure.is_permanent());
                     prop_assert!(delay >= failure.min_delay(now));
                     prop_assert!(delay >= retry.delay(header.attempt, random));
+                }
+                if let Event::ProbeFailed(failure) = &event {
+                    prop_assert_eq!(why, Requeued::FailedProbe);
+                    prop_assert!(delay >= failure.min_delay(now));
                 }
                 prop_assert!(copy.schedule(delay, now) <= MAX_VISIBILITY_TIMEOUT);
                 prop_assert_eq!(copy.not_before.is_some(), delay > MAX_VISIBILITY_TIMEOUT);

@@ -3,12 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::Requeued;
+use super::{Held, Requeued};
 use crate::envelope::{Header, Reason};
 use crate::logging::{LogLine, LogValue};
 use crate::step::Outputs;
 use crate::storage::StorageError;
-use crate::util::time::HumanDuration;
+use crate::util::time::{HumanDuration, ceil_seconds};
 
 /// The result of [`Engine::handle`](super::Engine::handle).
 #[derive(Clone, Debug)]
@@ -21,6 +21,8 @@ pub(crate) struct Report {
     pub(crate) disposition: Result<Disposition, StorageError>,
     /// The values for the output bindings. It is empty unless the message is done.
     pub(crate) outputs: Outputs,
+    /// The reports of the held messages that a wake-up has parked.
+    pub(crate) parked: Vec<Report>,
 }
 
 /// What the engine did with a message.
@@ -31,12 +33,31 @@ pub(crate) enum Disposition {
         why: Requeued,
         delay: Duration,
     },
+    Held(Held),
     Parked(Reason),
     /// The message wrapped an unreadable original, which is now back on the queue unchanged.
     Restored,
+    /// The message was a wake-up.
+    WakeUp(WakeUpSummary),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct WakeUpSummary {
+    /// The number of held messages that went back on the queue.
+    pub(crate) released: usize,
+    /// The delay of the successor, if there is one.
+    pub(crate) next: Option<Duration>,
 }
 
 impl Disposition {
+    pub(crate) fn is_failed_probe(self) -> bool {
+        match self {
+            Self::Requeued { why, .. } => why == Requeued::FailedProbe,
+            Self::Held(why) => why == Held::FailedProbe,
+            _ => false,
+        }
+    }
+
     /// Returns the first word of the log line.
     fn as_str(self) -> &'static str {
         match self {
@@ -44,9 +65,11 @@ impl Disposition {
             Self::Requeued { why, .. } => match why {
                 Requeued::Retry => "retry",
                 Requeued::Snooze => "snoozed",
-                Requeued::Return(_) | Requeued::LastDelivery => "returned",
+                Requeued::Return(_) | Requeued::FailedProbe | Requeued::LastDelivery => "returned",
                 Requeued::Hop => "hop",
             },
+            Self::Held(_) => "held",
+            Self::WakeUp(_) => "woke",
             Self::Parked(_) => "parked",
             Self::Restored => "restored",
         }
@@ -65,11 +88,17 @@ impl Report {
             kind: kind.map(str::to_owned),
             disposition,
             outputs: Outputs::default(),
+            parked: Vec::new(),
         }
     }
 
-    /// Returns the log line. It has no payload, and no failure message, which could quote one.
-    pub(crate) fn line(&self, function: &str, invocation: &str) -> LogLine {
+    /// Returns the log lines. They have no payload, and no failure message, which could quote one.
+    pub(crate) fn lines(&self, function: &str, invocation: &str) -> impl Iterator<Item = LogLine> {
+        let reports = self.parked.iter().chain([self]);
+        reports.map(move |report| report.line(function, invocation))
+    }
+
+    fn line(&self, function: &str, invocation: &str) -> LogLine {
         let line = ReportLine {
             report: self,
             function,
@@ -96,16 +125,31 @@ impl fmt::Display for ReportLine<'_> {
             Err(_) => f.write_str("failed")?,
         }
         write!(f, " function={}", LogValue(self.function))?;
-        write!(f, " id={} attempt={}", LogValue(&report.id), report.attempt)?;
+        if !matches!(report.disposition, Ok(Disposition::WakeUp(_))) {
+            write!(f, " id={} attempt={}", LogValue(&report.id), report.attempt)?;
+        }
         if let Some(kind) = &report.kind {
             write!(f, " kind={}", LogValue(kind))?;
         }
+        if report
+            .disposition
+            .as_ref()
+            .is_ok_and(|it| it.is_failed_probe())
+        {
+            f.write_str(" probe=true")?;
+        }
         match &report.disposition {
+            Ok(Disposition::WakeUp(WakeUpSummary { released, next })) => {
+                write!(f, " released={released}")?;
+                if let Some(delay) = next {
+                    write!(f, " delay={}", HumanDuration(ceil_seconds(*delay)))?;
+                }
+            }
             Ok(Disposition::Requeued { delay, .. }) => {
                 write!(f, " delay={}", HumanDuration(*delay))?;
             }
             Ok(Disposition::Parked(reason)) => write!(f, " reason={reason}")?,
-            Ok(Disposition::Done | Disposition::Restored) => {}
+            Ok(Disposition::Done | Disposition::Held(_) | Disposition::Restored) => {}
             Err(error) => write!(f, " error={}", LogValue(&error.to_string()))?,
         }
         write!(f, " invocation={}", LogValue(self.invocation))

@@ -10,7 +10,9 @@ use crate::util::time::Time;
 
 /// The most bytes of JSON in a history, unless its first and latest failures need more.
 const MAX_HISTORY: usize = 4096;
-pub(super) const MAX_KIND: usize = 64;
+
+/// The most bytes in a failure's kind.
+pub(crate) const MAX_KIND: usize = 64;
 const MAX_MESSAGE: usize = 512;
 
 /// An earlier attempt that failed, from [`Job::failures`](crate::Job::failures).

@@ -5,6 +5,7 @@ mod read;
 #[cfg(test)]
 mod tests;
 mod unknown;
+mod wake_up;
 mod write;
 
 use std::fmt;
@@ -13,13 +14,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::history::History;
 pub use self::history::PastFailure;
+pub(crate) use self::history::{History, MAX_KIND};
 pub(crate) use self::read::{
-    MessageKind, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
+    MessageKind, Unreadable, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
 };
-pub(crate) use self::unknown::UnknownFields;
-use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT};
+pub(crate) use self::unknown::{UnknownFields, WithUnknown};
+pub(crate) use self::wake_up::WakeUp;
+use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT, QueueName};
 use crate::util::time::{Time, ceil_seconds};
 
 /// The most bytes in a payload that requeue accepts from a producer.
@@ -75,6 +77,16 @@ pub(crate) struct Header {
         skip_serializing_if = "is_default"
     )]
     pub(crate) replays: u32,
+    /// How often the message has failed as the circuit breaker's probe.
+    #[serde(
+        default,
+        deserialize_with = "read::saturating",
+        skip_serializing_if = "is_default"
+    )]
+    pub(crate) probes: u32,
+    /// Set on a held message, and on the copy that its release puts on the queue.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) released_as: Option<ReleasedAs>,
     /// The end of a delay that is longer than the maximum visibility timeout.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) not_before: Option<Time>,
@@ -98,6 +110,15 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
+/// The purpose for which a held message goes back on its queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ReleasedAs {
+    Probe,
+    #[serde(other)]
+    Backlog,
+}
+
 /// Why, when and from where a message was parked.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Parked {
@@ -114,6 +135,20 @@ pub(crate) struct Parked {
     pub(crate) attempts: Option<u32>,
     #[serde(flatten, skip_deserializing)]
     pub(crate) unknown: UnknownFields,
+}
+
+impl Parked {
+    /// Returns the record for an envelope that wraps an unreadable message from `queue`.
+    pub(crate) fn unreadable(at: Time, queue: &QueueName) -> Self {
+        Self {
+            reason: Reason::Unreadable,
+            at,
+            queue: queue.to_string(),
+            kind: None,
+            attempts: Some(0),
+            unknown: UnknownFields::default(),
+        }
+    }
 }
 
 /// Why a message was parked.

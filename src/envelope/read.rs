@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::history::MAX_KIND;
 use super::unknown::WithUnknown;
-use super::{Envelope, Header, MAX_CHECKPOINT, MAX_ID, Parked, PastFailure, Payload};
+use super::{Envelope, Header, MAX_CHECKPOINT, MAX_ID, Parked, PastFailure, Payload, WakeUp};
 use crate::storage::{BlobName, Encoding};
 use crate::util::text::prefix;
 use crate::util::time::Time;
@@ -25,6 +25,7 @@ pub(crate) enum MessageKind {
     /// A producer's own message.
     Plain,
     Envelope(Box<Envelope>),
+    WakeUp(Box<WakeUp>),
     Unreadable(Unreadable),
 }
 
@@ -102,6 +103,11 @@ pub(crate) fn parse(bytes: &[u8]) -> MessageKind {
         return MessageKind::Plain;
     };
     let AnyVersion { header } = serde_json::from_str(text).unwrap_or_default();
+    if header.v.is_none()
+        && let Some(wake_up) = WakeUp::parse(text)
+    {
+        return MessageKind::WakeUp(Box::new(wake_up));
+    }
     let parsed = match header.v {
         Some(1) => parse_version_1(text),
         Some(later @ 2..) => Err(ParseError::LaterVersion(later)),

@@ -43,18 +43,18 @@ impl Eq for UnknownFields {}
 
 /// A JSON object, split into a `T` and the fields that `T` does not have.
 #[derive(Serialize)]
-pub(super) struct WithUnknown<T> {
+pub(crate) struct WithUnknown<T> {
     #[serde(flatten)]
-    pub(super) known: T,
+    pub(crate) known: T,
     #[serde(flatten)]
-    pub(super) unknown: UnknownFields,
+    pub(crate) unknown: UnknownFields,
 }
 
 impl<T: DeserializeOwned> WithUnknown<T> {
     /// Parses `json`, which must be one valid JSON value.
     ///
     /// `#[serde(flatten)]` cannot do this job, because it rounds large numbers.
-    pub(super) fn parse(json: &str) -> serde_json::Result<Self> {
+    pub(crate) fn parse(json: &str) -> serde_json::Result<Self> {
         let mut ignored = BTreeSet::new();
         let mut deserializer = serde_json::Deserializer::from_str(json);
         let known = serde_ignored::deserialize(&mut deserializer, |path| {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Payload, Reason};
+use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Payload, Reason, WakeUp};
 use crate::storage::{Encoding, QueueMessage, QueueName, Result};
 use crate::store::{FunctionQueues, Loaded, MessageStore};
 use crate::util::time::Time;
@@ -22,6 +22,8 @@ pub(crate) struct Entry {
     pub(crate) expires_at: Option<Time>,
     /// Whether the message is already stored as a parked envelope that never expires.
     pub(super) is_parked_permanently: bool,
+    /// Set if the message is a wake-up, which only a sweep may see.
+    pub(super) wake_up: Option<Box<WakeUp>>,
 }
 
 impl Entry {
@@ -36,9 +38,11 @@ impl Entry {
             None => (message.text.into(), Reason::Encoding, "not_base64"),
         };
         let at = message.inserted_at;
-        let (mut envelope, reason, kind, attempts) = match envelope::parse(&bytes) {
+        let contents = envelope::parse(&bytes);
+        let wake_up = find_wake_up(&contents);
+        let (mut envelope, reason, kind, attempts) = match contents {
             // The host does not record how many attempts it made.
-            MessageKind::Plain => (
+            MessageKind::Plain | MessageKind::WakeUp(_) => (
                 Envelope::new(message.id, bytes),
                 reason,
                 Some(kind),
@@ -68,6 +72,7 @@ impl Entry {
             parked_at: parked.at,
             expires_at: message.expires_at,
             is_parked_permanently,
+            wake_up,
             envelope,
         }
     }
@@ -99,6 +104,24 @@ impl Entry {
     /// Returns the latest failure's message, or an empty string if there is none.
     pub(crate) fn error(&self) -> &str {
         self.history().last().map_or("", PastFailure::message)
+    }
+}
+
+/// Returns the wake-up that the host has moved to the poison queue, or that a release without flow
+/// control has parked as unreadable.
+fn find_wake_up(message: &MessageKind) -> Option<Box<WakeUp>> {
+    match message {
+        MessageKind::WakeUp(wake_up) => Some(wake_up.clone()),
+        MessageKind::Envelope(wrapper) if wrapper.header.wraps_original() => {
+            let Payload::Inline(original) = &wrapper.payload else {
+                return None;
+            };
+            match envelope::parse(original) {
+                MessageKind::WakeUp(wake_up) => Some(wake_up),
+                _ => None,
+            }
+        }
+        _ => None,
     }
 }
 

@@ -17,12 +17,11 @@ mod request;
 pub(crate) mod routes;
 mod scan;
 mod selector;
+mod status;
 mod sweep;
 mod table_scan;
 
 use std::io;
-
-use serde::Serialize;
 
 pub(crate) use self::context::ScanContext;
 pub(crate) use self::coverage::{Coverage, Position};
@@ -33,7 +32,9 @@ pub(crate) use self::list::Listing;
 pub(crate) use self::replay::{Replay, parse_rate};
 use self::scan::{Action, ScanEnd, ScanSummary};
 pub(crate) use self::selector::{Selector, parse_reason, parse_time};
-use crate::storage::{QueueName, StorageError, TableName};
+pub(crate) use self::status::{FunctionStatus, Statuses};
+use crate::flow::Control;
+use crate::storage::StorageError;
 use crate::store::MessageStore;
 
 #[derive(Debug, thiserror::Error)]
@@ -53,49 +54,20 @@ pub(crate) enum Error {
 pub(crate) struct ParkedMessages {
     pub(crate) function: String,
     store: MessageStore,
+    /// `None` if the function has no state table.
+    control: Option<Control>,
     /// Scans of a queue hide messages from each other, so a process runs only one at a time.
     scan_lock: tokio::sync::Mutex<()>,
-}
-
-/// A function's queue and approximate counts.
-#[derive(Debug, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Counts {
-    name: String,
-    queue: QueueName,
-    poison_queue: Option<QueueName>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    poison_table: Option<TableName>,
-    queued: usize,
-    pub(crate) parked: usize,
 }
 
 impl ParkedMessages {
     pub(crate) fn new(function: &str, store: MessageStore) -> Self {
         Self {
             function: function.to_owned(),
+            control: Control::new(function, &store),
             store,
             scan_lock: tokio::sync::Mutex::default(),
         }
-    }
-
-    pub(crate) async fn counts(&self) -> Result<Counts, Error> {
-        let queues = self.store.queues();
-        let mut parked = 0;
-        for queue in self.store.all_poison_queues() {
-            parked += queue.count().await?;
-        }
-        for partition in self.store.poison_partitions() {
-            parked += partition.count().await?;
-        }
-        Ok(Counts {
-            name: self.function.clone(),
-            queue: queues.source.clone(),
-            poison_queue: queues.poison.clone(),
-            poison_table: queues.poison_table.clone(),
-            queued: self.store.source_queue().count().await?,
-            parked,
-        })
     }
 
     /// Applies `action` to the selected messages. If the store is a table, it first sweeps the
@@ -120,7 +92,10 @@ impl ParkedMessages {
         // A sweep could add rows before the cursor, so only the first page runs one.
         if selector.cursor.is_none() {
             // The table must be scanned even if the sweep fails or is slow.
-            match self.sweep(&context.with_half_the_time()).await {
+            match self
+                .sweep_poison_queues(&context.with_half_the_time())
+                .await
+            {
                 Ok(swept) => summary.coverage = swept.coverage,
                 Err(error) => {
                     tracing::warn!("the sweep failed: {error}");

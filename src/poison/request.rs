@@ -5,12 +5,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::time::Duration;
 
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
 use super::{Error, Replay, Selector, parse_rate, parse_reason, parse_time};
 
+use crate::flow::parse_pause;
 use crate::util::text::parse_number;
 
 /// The query parameters that belong to the Functions host, and are ignored here.
@@ -81,6 +83,10 @@ impl Parameters {
         })
     }
 
+    pub(super) fn pause_duration(&mut self) -> Result<Option<Duration>, Error> {
+        self.scalar("for", parse_pause)
+    }
+
     pub(super) fn flag(&mut self, name: &'static str) -> Result<Option<bool>, Error> {
         self.scalar(name, |text| {
             text.to_ascii_lowercase()
@@ -92,6 +98,9 @@ impl Parameters {
     /// Fails if the request has a parameter that the route did not read.
     pub(super) fn finish(self) -> Result<(), Error> {
         match self.unread.into_values().next() {
+            Some((name, _)) if self.known.is_empty() => Err(Error::Invalid(format!(
+                "unknown parameter `{name}`; this route has no parameters"
+            ))),
             Some((name, _)) => Err(Error::Invalid(format!(
                 "unknown parameter `{name}`; this route accepts: {}",
                 self.known.join(", ")

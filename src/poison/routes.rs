@@ -7,10 +7,9 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde::Serialize;
 
 use super::request::Parameters;
-use super::{Counts, Discard, Error, ParkedMessages, ScanContext, console};
+use super::{Discard, Error, ParkedMessages, ScanContext, Statuses, console};
 use crate::util::web::{HttpError, media_type, read_body};
 
 /// A route responds within this time, and reports whether it finished.
@@ -67,57 +66,15 @@ impl PoisonApi {
             }
             [only] if only.eq_ignore_ascii_case("functions") => {
                 require_method(&request, &Method::GET)?;
-                return self.counts().await;
+                return Ok(Json(Statuses::read(&self.functions).await?).into_response());
             }
-            [function, operation] => (function, operation.to_ascii_lowercase()),
+            [function, operation] => (function, operation),
             _ => return Err(route_not_found()),
         };
-        let is_write = match operation.as_str() {
-            "messages" | "groups" => false,
-            "replay" | "discard" => true,
-            _ => return Err(route_not_found()),
-        };
+        let operation = Operation::parse(operation).ok_or_else(route_not_found)?;
         let poison = self.find(function)?;
-        let mut parameters = read_parameters(request, is_write).await?;
-        let selector = parameters.selector()?;
-        Ok(match operation.as_str() {
-            "messages" => {
-                let load_blobs = parameters.flag("blobs")?.unwrap_or(true);
-                parameters.finish()?;
-                Json(poison.list(&selector, load_blobs, &context).await?).into_response()
-            }
-            "groups" => {
-                let timeline = parameters.flag("timeline")?.unwrap_or(false);
-                parameters.finish()?;
-                Json(poison.groups(&selector, timeline, &context).await?).into_response()
-            }
-            "replay" => {
-                let options = parameters.replay()?;
-                parameters.finish()?;
-                Json(poison.replay(&selector, &options, &context).await?).into_response()
-            }
-            _ => {
-                let dry_run = parameters.flag("dryRun")?.unwrap_or(false);
-                parameters.finish()?;
-                let options = Discard {
-                    dry_run,
-                    record: None,
-                };
-                Json(poison.discard(&selector, options, &context).await?).into_response()
-            }
-        })
-    }
-
-    async fn counts(&self) -> Result<Response, HttpError> {
-        #[derive(Serialize)]
-        struct Functions {
-            functions: Vec<Counts>,
-        }
-
-        let functions =
-            futures::future::try_join_all(self.functions.iter().map(ParkedMessages::counts))
-                .await?;
-        Ok(Json(Functions { functions }).into_response())
+        let parameters = read_parameters(request, operation).await?;
+        Ok(operation.run(poison, parameters, &context).await?)
     }
 
     fn find(&self, name: &str) -> Result<&ParkedMessages, HttpError> {
@@ -136,7 +93,79 @@ impl PoisonApi {
     }
 }
 
-async fn read_parameters(request: Request, is_write: bool) -> Result<Parameters, HttpError> {
+/// A route under `/{function}`.
+#[derive(Clone, Copy)]
+enum Operation {
+    Messages,
+    Groups,
+    Replay,
+    Discard,
+    Pause,
+    Resume,
+}
+
+impl Operation {
+    fn parse(segment: &str) -> Option<Self> {
+        Some(match segment.to_ascii_lowercase().as_str() {
+            "messages" => Self::Messages,
+            "groups" => Self::Groups,
+            "replay" => Self::Replay,
+            "discard" => Self::Discard,
+            "pause" => Self::Pause,
+            "resume" => Self::Resume,
+            _ => return None,
+        })
+    }
+
+    async fn run(
+        self,
+        poison: &ParkedMessages,
+        mut parameters: Parameters,
+        context: &ScanContext,
+    ) -> Result<Response, Error> {
+        Ok(match self {
+            Self::Messages => {
+                let selector = parameters.selector()?;
+                let load_blobs = parameters.flag("blobs")?.unwrap_or(true);
+                parameters.finish()?;
+                Json(poison.list(&selector, load_blobs, context).await?).into_response()
+            }
+            Self::Groups => {
+                let selector = parameters.selector()?;
+                let timeline = parameters.flag("timeline")?.unwrap_or(false);
+                parameters.finish()?;
+                Json(poison.groups(&selector, timeline, context).await?).into_response()
+            }
+            Self::Replay => {
+                let selector = parameters.selector()?;
+                let options = parameters.replay()?;
+                parameters.finish()?;
+                Json(poison.replay(&selector, &options, context).await?).into_response()
+            }
+            Self::Discard => {
+                let selector = parameters.selector()?;
+                let options = Discard {
+                    dry_run: parameters.flag("dryRun")?.unwrap_or(false),
+                    record: None,
+                };
+                parameters.finish()?;
+                Json(poison.discard(&selector, options, context).await?).into_response()
+            }
+            Self::Pause => {
+                let duration = parameters.pause_duration()?;
+                parameters.finish()?;
+                Json(poison.control()?.pause(duration).await?).into_response()
+            }
+            Self::Resume => {
+                parameters.finish()?;
+                Json(poison.control()?.resume().await?).into_response()
+            }
+        })
+    }
+}
+
+async fn read_parameters(request: Request, operation: Operation) -> Result<Parameters, HttpError> {
+    let is_write = !matches!(operation, Operation::Messages | Operation::Groups);
     let method = if is_write { Method::POST } else { Method::GET };
     require_method(&request, &method)?;
     let query = request.uri().query().unwrap_or_default().to_owned();
@@ -147,11 +176,14 @@ async fn read_parameters(request: Request, is_write: bool) -> Result<Parameters,
     // cannot set this content type.
     if media_type(request.headers()) != "application/json" {
         return Err(HttpError::bad_request(
-            "a replay or discard requires a JSON body, with Content-Type: application/json",
+            "this route requires a JSON body, with Content-Type: application/json",
         ));
     }
     let body = read_body(request.into_body(), MAX_BODY).await?;
-    Ok(Parameters::new(&query, Some(&body))?)
+    // These two routes have no required parameter, so an empty body is not a mistake.
+    let is_optional = matches!(operation, Operation::Pause | Operation::Resume);
+    let body = Some(&body[..]).filter(|body| !(is_optional && body.is_empty()));
+    Ok(Parameters::new(&query, body)?)
 }
 
 fn require_method(request: &Request, method: &Method) -> Result<(), HttpError> {
@@ -166,7 +198,8 @@ fn require_method(request: &Request, method: &Method) -> Result<(), HttpError> {
 
 fn route_not_found() -> HttpError {
     let routes = "GET /, /functions, /{function}/messages and /{function}/groups; \
-                  POST /{function}/replay and /{function}/discard";
+                  POST /{function}/replay, /{function}/discard, /{function}/pause and \
+                  /{function}/resume";
     HttpError::new(
         StatusCode::NOT_FOUND,
         format!("there is no such route; the routes are: {routes}"),

@@ -71,6 +71,11 @@ pub(super) trait Action: Sync {
         false
     }
 
+    /// Returns whether the action applies to wake-ups, which are not messages of the user's.
+    fn applies_to_wake_ups(&self) -> bool {
+        false
+    }
+
     /// Processes one message. Before it returns a verdict that removes the message, it must store
     /// everything that has to outlive the message.
     async fn apply(&self, message: &Scanned<'_>) -> Result<Verdict, Error>;
@@ -209,6 +214,9 @@ impl ScanSummary {
     ) -> Result<(Vec<&'f Scanned<'q>>, usize), Error> {
         let mut selected = Vec::new();
         for (index, message) in chunk.iter().enumerate() {
+            if message.entry.wake_up.is_some() && !action.applies_to_wake_ups() {
+                continue;
+            }
             // Two apps can share a poison queue, and neither may replay or discard the other's
             // messages.
             if let Some(other) = message.entry.other_queue(store.queues())

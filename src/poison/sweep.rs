@@ -1,4 +1,5 @@
-//! Rewrites the messages that the host has moved to the poison queue, so that they do not expire.
+//! Rewrites the messages that the host has moved to the poison queue, so that they do not expire,
+//! and makes sure that held messages have a wake-up.
 
 use std::time::Duration;
 
@@ -29,13 +30,30 @@ pub(crate) struct Swept {
 }
 
 impl ParkedMessages {
+    /// Sends a wake-up if any message is held, and sweeps the poison queues. A failure of one does
+    /// not prevent the other.
+    pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Swept, Error> {
+        let woken = match &self.control {
+            Some(control) => {
+                let share = context.with_half_the_time();
+                share.run_until_stopped(control.wake_up_if_held()).await
+            }
+            None => Some(Ok(())),
+        };
+        let mut swept = self.sweep_poison_queues(context).await?;
+        if woken.transpose()?.is_none() {
+            swept.coverage.stop_early();
+        }
+        Ok(swept)
+    }
+
     /// Rewrites the host's messages as parked envelopes, with the id and reason that a list shows
     /// for them. If the store is a table, it moves the whole poison queue into the table.
     ///
     /// If a sweep runs out of time, the next one gets further. A queue returns messages in the
     /// order in which they became visible, so the messages that this sweep scanned move to the
     /// back.
-    pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Swept, Error> {
+    pub(super) async fn sweep_poison_queues(&self, context: &ScanContext) -> Result<Swept, Error> {
         let sweep = SweepAction {
             store: &self.store,
             failures: Mutex::default(),
@@ -91,7 +109,7 @@ struct SweepAction<'a> {
 }
 
 impl SweepAction<'_> {
-    /// Stores the message so that it never expires.
+    /// Stores the message so that it never expires. A wake-up goes back on the function's queue.
     async fn rewrite(&self, Scanned { entry, key, queued }: &Scanned<'_>) -> Result<()> {
         if let Some((queue, text)) = queued
             && entry.other_queue(self.store.queues()).is_some()
@@ -99,6 +117,9 @@ impl SweepAction<'_> {
             // The app that owns the message may use another encoding or store, so the message
             // keeps its text and stays on the same queue.
             return queue.send(text, Duration::ZERO).await;
+        }
+        if let Some(wake_up) = &entry.wake_up {
+            return self.store.send_wake_up(wake_up, Duration::ZERO).await;
         }
         self.store.park(&entry.envelope, entry.parked_at, key).await
     }
@@ -111,7 +132,7 @@ impl Action for SweepAction<'_> {
         if entry.other_queue(queues).is_some() {
             return entry.expires_at.is_some();
         }
-        !entry.is_parked_permanently || queues.poison_table.is_some()
+        !entry.is_parked_permanently || queues.poison_table.is_some() || entry.wake_up.is_some()
     }
 
     fn ignores(&self, entry: &Entry) -> bool {
@@ -122,6 +143,10 @@ impl Action for SweepAction<'_> {
     /// example after a queue is renamed.
     fn applies_to_other_queue(&self, entry: &Entry) -> bool {
         self.may_remove(entry)
+    }
+
+    fn applies_to_wake_ups(&self) -> bool {
+        true
     }
 
     async fn apply(&self, scanned: &Scanned<'_>) -> Result<Verdict, Error> {

@@ -4,22 +4,21 @@ use async_trait::async_trait;
 
 use super::scan::{Scan, Scanned};
 use super::{Entry, Position};
-use crate::storage::{Cursor, Encoding, QueueMessage, Result, Row};
+use crate::storage::{Cursor, Encoding, QueueMessage, Result, Row, Select};
 use crate::store::PartitionHandle;
 use crate::util::time::Time;
 
 pub(super) struct TableScan<'a> {
     partition: PartitionHandle<'a>,
-    cursor: Option<Cursor>,
-    at_end: bool,
+    /// Where the next page starts, or `None` at the end.
+    next: Option<Cursor>,
 }
 
 impl<'a> TableScan<'a> {
     pub(super) fn new(partition: PartitionHandle<'a>, after: Option<&Position>) -> Self {
         Self {
             partition,
-            cursor: after.map(|position| Cursor::after(&position.0)),
-            at_end: false,
+            next: Some(after.map_or(Cursor::FIRST, |position| Cursor::after(&position.0))),
         }
     }
 
@@ -37,7 +36,7 @@ impl<'a> TableScan<'a> {
             expires_at: None,
         };
         Scanned {
-            entry: Entry::read(message, Encoding::None, self.partition.key()),
+            entry: Entry::read(message, Encoding::None, self.partition.queue()),
             key,
             queued: None,
         }
@@ -47,12 +46,12 @@ impl<'a> TableScan<'a> {
 #[async_trait]
 impl<'a> Scan<'a> for TableScan<'a> {
     async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>> {
-        if self.at_end {
+        let Some(from) = &self.next else {
             return Ok(None);
-        }
-        let page = self.partition.query(self.cursor.as_ref()).await?;
-        self.at_end = page.next.is_none();
-        self.cursor = page.next;
+        };
+        let select = Select::Rows(Select::MAX_ROWS);
+        let page = self.partition.query(select, from).await?;
+        self.next = page.next;
         // A row with no envelope was not written by requeue.
         let rows = page.rows.into_iter().filter(|row| !row.text.is_empty());
         Ok(Some(rows.map(|row| self.to_scanned(row)).collect()))

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::ledger::serial;
+use super::ledger::{ApiCall, serial};
 use super::world::{DAY, World};
 use crate::step::{Failure, Job, Outcome};
 
@@ -17,6 +17,11 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
     world.check(4, job.attempt() <= max, || {
         format!("{job:?} ran, and maxAttempts is {max}")
     });
+    world
+        .ledger
+        .lock()
+        .wake_ups
+        .record_progress(world.elapsed());
     let Some(serial) = world.ledger.lock().verify(&world, job.id(), job.bytes()) else {
         return Err(Failure::permanent("garbled", ""));
     };
@@ -31,7 +36,9 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
     match serial % 50 {
         _ if world.scenario.faults.is_none() => {}
         0 => return Err(Failure::permanent("declined", "no")),
-        1 if job.attempt() == 1 => return Err(Failure::retry("quota", "").after(10 * DAY)),
+        1 if job.attempt() == 1 && job.failures().is_empty() => {
+            return Err(Failure::retry("quota", "").after(10 * DAY));
+        }
         2 if snoozes < 2 => return Outcome::snooze_with(Duration::from_secs(90), &(snoozes + 1)),
         3..=9 if world.rng.lock().bool() => {
             return Err(Failure::retry("flaky", "\"é\"".repeat(200)));
@@ -48,10 +55,15 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
 /// Calls the API, and returns whether it accepted the message.
 pub(super) async fn call(world: &World, payload: &[u8]) -> bool {
     world.count("calls to the API", 1);
+    let serial = serial(payload).unwrap();
+    let at = world.elapsed();
+    let succeeded = !world.is_during(&world.scenario.outages) && !(world.scenario.is_bad)(serial);
+    world.ledger.lock().calls.push(ApiCall {
+        at,
+        serial,
+        succeeded,
+    });
     sleep(LATENCY).await;
-    let is_up = !world.is_during(&world.scenario.outages);
-    if is_up && let Some(serial) = serial(payload) {
-        world.ledger.lock().messages[serial].successes += 1;
-    }
-    is_up
+    world.ledger.lock().messages[serial].successes += u64::from(succeeded);
+    succeeded
 }

@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::api;
 use super::instance::Instance;
 use super::ledger::serial;
 use super::unreliable::{CALLS, Calls};
 use super::world::{DAY, World};
-use crate::engine::{Delivery, Disposition, Report, Requeued};
+use super::{api, invocation};
+use crate::engine::Delivery;
 use crate::envelope::{self, MessageKind};
 use crate::storage::{QueueMessage, QueueStorage, Receipt};
 
@@ -48,6 +48,9 @@ pub(super) async fn poll(world: Arc<World>) {
             continue;
         }
         world.count("Storage operations", 1);
+        if world.scenario.faults.is_none() {
+            world.record_maximum("queue length", world.queued().await as u64);
+        }
         for (message, receipt) in batch {
             let world = Arc::clone(&world);
             let slot = slots.split(1);
@@ -72,7 +75,12 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
             .await
             .unwrap();
     }
-    let succeeded = if message.dequeue_count > host.max_dequeue_count {
+    let is_wake_up = matches!(envelope::parse(&bytes), MessageKind::WakeUp(_));
+    // This is rarer than other faults, because it can stall the held messages until the next sweep.
+    let is_given_up = is_wake_up
+        && world.rng.lock().u8(..50) == 0
+        && world.inject_fault("wake-ups that the host gave up on");
+    let succeeded = if message.dequeue_count > host.max_dequeue_count || is_given_up {
         false
     } else if world.scenario.options.is_some() {
         invoke(world, message, &bytes).await
@@ -84,7 +92,7 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
         return;
     }
     world.count("Storage operations", 1);
-    if !succeeded && message.dequeue_count < host.max_dequeue_count {
+    if !succeeded && !is_given_up && message.dequeue_count < host.max_dequeue_count {
         world
             .memory
             .set_visibility(queue, receipt, host.visibility_timeout)
@@ -109,13 +117,11 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
         }
         match envelope::parse(&bytes) {
             MessageKind::Envelope(envelope) => ledger.mark_poisoned(&envelope.header.id),
+            MessageKind::WakeUp(_) => ledger.wake_ups.record_loss(),
             _ => ledger.mark_poisoned(&copy.id),
         }
     }
     world.memory.delete(queue, receipt).await.unwrap();
-    if world.scenario.faults.is_none() {
-        world.record_time("seconds to drain");
-    }
 }
 
 /// Invokes the handler, and returns whether it responded with 200.
@@ -130,59 +136,30 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
     let start = Instant::now();
     world.count("invocations", 1);
     let handled = CALLS.scope(Arc::clone(&calls), instance.engine.handle(delivery));
-    let Some(report) = instance.killed.run_until_cancelled(handled).await else {
+    let Some(report) = instance.run(handled).await else {
         return false;
     };
 
     let stored_attempt = match envelope::parse(bytes) {
         MessageKind::Envelope(envelope) => envelope.header.attempt,
+        MessageKind::WakeUp(_) => {
+            world.count("wake-ups", 1);
+            world.count("held messages that expired", report.parked.len() as u64);
+            if !report.parked.is_empty() {
+                world
+                    .ledger
+                    .lock()
+                    .wake_ups
+                    .record_progress(world.elapsed());
+            }
+            return report.disposition.is_ok();
+        }
         _ => 1,
     };
     let expected = stored_attempt + message.dequeue_count - 1;
     world.check(4, report.attempt == expected, || {
         format!("{report:?} should be attempt {expected}")
     });
-    check_invocation(world, &report, &calls.lock(), start.elapsed());
+    invocation::check(world, &report, &calls.lock(), start.elapsed());
     report.disposition.is_ok()
-}
-
-/// Checks guarantees 1 and 6, as far as they apply to a single invocation.
-fn check_invocation(world: &World, report: &Report, calls: &Calls, elapsed: Duration) {
-    let function = world.function();
-    let limit = match (function.policy.max_concurrency, report.kind.as_deref()) {
-        (Some(_), _) => world
-            .config
-            .host
-            .function_timeout
-            .saturating_sub(calls.time),
-        (None, Some("timeout")) => function.policy.timeout,
-        (None, _) => api::LATENCY,
-    };
-    world.check(6, elapsed.saturating_sub(calls.time) <= limit, || {
-        format!("{report:?} took {elapsed:?}")
-    });
-
-    let Ok(disposition) = report.disposition else {
-        return;
-    };
-    let copies = usize::from(disposition != Disposition::Done);
-    let is_final = matches!(disposition, Disposition::Done | Disposition::Parked(_))
-        && report.kind.as_deref() != Some(envelope::BLOB_GONE);
-    let results = usize::from(is_final && function.queues.result.is_some());
-    world.check(
-        1,
-        calls.stored >= copies && calls.results == results,
-        || format!("{report:?} was returned before its writes finished"),
-    );
-    world.check(6, calls.count <= copies, || {
-        format!("{report:?} made {} Storage calls", calls.count)
-    });
-    let is_hop = matches!(
-        disposition,
-        Disposition::Requeued {
-            why: Requeued::Hop,
-            ..
-        }
-    );
-    world.count("hops", u64::from(is_hop));
 }

@@ -1,5 +1,7 @@
 //! A simulated handler process, which can be killed and has its own skewed clock.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,51 +15,73 @@ use crate::poison::ParkedMessages;
 use crate::step::Step;
 use crate::util::time::Clock;
 
-const MAX_CLOCK_SKEW: Duration = Duration::from_secs(600);
-
 pub(super) struct Instance {
     pub(super) engine: Engine,
     pub(super) poison: ParkedMessages,
+    world: Arc<World>,
     /// Cancelled when the instance is killed.
-    pub(super) killed: CancellationToken,
+    killed: CancellationToken,
+    /// The time after which it gets no new work.
+    retires_at: Duration,
 }
 
 impl Instance {
-    /// Returns a random instance, restarting it if it has been killed.
+    /// Returns a random instance, replacing it if it has been killed or has retired.
     pub(super) fn pick_random(world: &Arc<World>) -> Arc<Self> {
         let index = world.rng.lock().usize(..world.scenario.instances);
         let slot = &mut world.instances.lock()[index];
-        slot.take_if(|instance| instance.killed.is_cancelled());
+        slot.take_if(|it| it.killed.is_cancelled() || it.retires_at <= world.elapsed());
         Arc::clone(slot.get_or_insert_with(|| Arc::new(Self::start(world))))
     }
 
-    fn start(world: &Arc<World>) -> Self {
-        // 0 is the slowest clock, 1 is the fastest, and 0.5 has no skew.
-        let skew_fraction = if world.scenario.faults.is_some() {
-            world.rng.lock().f64()
-        } else {
-            0.5
-        };
-        let true_clock = world.clock.clone();
-        let clock = Clock::new(move || {
-            true_clock
-                .now()
-                .minus(MAX_CLOCK_SKEW)
-                .plus((2 * MAX_CLOCK_SKEW).mul_f64(skew_fraction))
+    /// Runs `work`, and returns `None` if the instance is killed first.
+    ///
+    /// Storage calls inject kills of their own. This adds kills at every other await, such as the
+    /// wait for a turn, a lock or the API.
+    pub(super) async fn run<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = pin!(work);
+        let killable = poll_fn(|context| {
+            let poll = work.as_mut().poll(context);
+            if poll.is_pending()
+                && self.world.rng.lock().u8(..5) == 0
+                && self.world.inject_fault("kills at another await")
+            {
+                self.killed.cancel();
+            }
+            poll
         });
+        tokio::select! {
+            biased;
+            () = self.killed.cancelled() => None,
+            result = killable => Some(result),
+        }
+    }
+
+    fn start(world: &Arc<World>) -> Self {
+        let max_skew = world.scenario.max_skew;
+        let lead = (2 * max_skew).mul_f64(world.rng.lock().f64());
+        let true_clock = world.clock.clone();
+        let clock = Clock::new(move || true_clock.now().minus(max_skew).plus(lead));
         let killed = CancellationToken::new();
         let storage = Arc::new(UnreliableStorage {
             world: Arc::clone(world),
             killed: killed.clone(),
         });
-        let store = world.store(storage.into(), clock);
+        let config = Arc::clone(&world.deployed.lock());
+        let store = world.store(&config, storage.into(), clock);
         let shared = Arc::clone(world);
         let step = Step::new(move |job| api::step(Arc::clone(&shared), job));
-        let function = world.function();
+        let function = &config.queue_functions[0];
+        let retires_at = match world.scenario.max_lifetime {
+            Some(longest) => world.elapsed() + longest.mul_f64(world.rng.lock().f64()),
+            None => Duration::MAX,
+        };
         Self {
             poison: ParkedMessages::new(&function.name, store.clone()),
-            engine: Engine::new(world.config.engine_options(function), step, store),
+            engine: Engine::new(config.engine_options(function), step, store),
+            world: Arc::clone(world),
             killed,
+            retires_at,
         }
     }
 }

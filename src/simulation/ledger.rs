@@ -1,15 +1,26 @@
 //! Records every message that was sent, and what happened to it.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
+use super::watchdog::WakeUpLog;
 use super::world::World;
 use crate::poison::{Listed, ParkedMessages, ScanContext, Selector};
-use crate::storage::QueueStorage;
 
 #[derive(Default)]
 pub(super) struct Ledger {
     /// Indexed by serial number.
     pub(super) messages: Vec<Record>,
+    pub(super) calls: Vec<ApiCall>,
+    pub(super) wake_ups: WakeUpLog,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct ApiCall {
+    pub(super) at: Duration,
+    pub(super) serial: usize,
+    pub(super) succeeded: bool,
 }
 
 pub(super) struct Record {
@@ -75,11 +86,12 @@ impl Ledger {
         serial
     }
 
-    /// Checks guarantees 1 and 5 at the end of a run. Each message must have been delivered, parked
+    /// Checks guarantees 1, 5 and 7 at the end of a run. Each message must have been delivered, parked
     /// intact with no expiration time, or deliberately discarded.
     pub(super) async fn audit(world: &World) {
-        let queues = &world.function().queues;
-        let left = world.memory.count(&queues.source).await.unwrap();
+        let held = world.held().await;
+        world.check(7, held == 0, || format!("{held} messages are still held"));
+        let left = world.queued().await;
         world.check(4, left == 0, || {
             format!("{left} messages are still on the queue")
         });

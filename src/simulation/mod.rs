@@ -1,21 +1,26 @@
-//! A deterministic simulation that runs the real engine on several instances, with in-memory
-//! storage and virtual time. It injects every kind of fault, and checks the six guarantees.
+//! A deterministic simulation that runs the real engine on many instances, with in-memory storage
+//! and virtual time. It injects every kind of fault, and checks the seven guarantees.
 
 mod api;
+mod chart;
+mod flow_control;
 mod host;
 mod instance;
+mod invocation;
 mod ledger;
 mod operator;
 mod outages;
+mod producer;
+mod scenario;
 mod unreliable;
+mod watchdog;
 mod world;
 
-use std::time::Duration;
-
-use self::world::{DAY, Faults, Scenario, Stats};
+use self::scenario::Scenario;
+use self::world::{Run, Stats};
 
 /// Each seed generates a separate world, with its own policy, outages and messages.
-const MESSAGES_PER_WORLD: usize = 500;
+const MESSAGES_PER_WORLD: u32 = 500;
 
 fn env_number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| {
@@ -24,67 +29,13 @@ fn env_number(variable: &str) -> Option<u64> {
     })
 }
 
-/// Generates a scenario with a random configuration, random outages and injected faults.
-fn random_scenario(seed: u64) -> Scenario {
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let mut pick = |choices: &[&'static str]| rng.choice(choices).copied().unwrap();
-    let options = [
-        pick(&[
-            "retry: {},",
-            "retry: {maxAttempts: 3, firstDelay: '1s'},",
-            "retry: {maxAttempts: 1},",
-            "retry: {schedule: ['5m', '4h', '9d'], giveUpAfter: '40d'},",
-            "retry: {factor: 1, firstDelay: '10m', giveUpAfter: '2h', jitter: 1},",
-        ]),
-        pick(&["", "breaker: {failures: 5, openFor: '1m'},"]),
-        pick(&["", "", "maxConcurrency: 2,"]),
-        pick(&["", "resultQueue: 'results',"]),
-        pick(&[
-            "",
-            "poison: {table: 'failures'},",
-            "poison: {queue: 'parked'},",
-        ]),
-    ];
-    let queues = [
-        pick(&["messageEncoding: 'base64',", "messageEncoding: 'none',"]),
-        pick(&[
-            "visibilityTimeout: '30s', maxDequeueCount: 10",
-            "maxDequeueCount: 2",
-            "maxDequeueCount: 1",
-        ]),
-    ];
-    let mut random_outages = |count, max_length: Duration| {
-        let outage = |_| {
-            let start = DAY.mul_f64(rng.f64());
-            start..start + max_length.mul_f64(rng.f64())
-        };
-        (0..count).map(outage).collect()
-    };
-    Scenario {
-        seed,
-        messages: MESSAGES_PER_WORLD,
-        send_period: DAY,
-        instances: 3,
-        options: Some(format!("{{{}}}", options.concat())),
-        queues: queues.concat(),
-        outages: random_outages(2, DAY),
-        faults: Some(Faults {
-            rate: 0.01,
-            storage_outages: random_outages(3, DAY / 24),
-        }),
-    }
-}
-
-/// `REQUEUE_SIM_MESSAGES` sets the size of the run, and `REQUEUE_SIM_SEED` repeats one world.
-#[test]
-fn the_guarantees_hold() {
-    let worlds = env_number("REQUEUE_SIM_MESSAGES")
-        .unwrap_or(8_000)
-        .div_ceil(MESSAGES_PER_WORLD as u64);
-    let seeds = env_number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
+/// Runs the worlds with these seeds, and adds up their statistics.
+fn run_worlds(seeds: impl Iterator<Item = u64>) -> Stats {
     let mut total = Stats::default();
-    for seed in seeds.clone() {
-        let (stats, violations) = world::run(random_scenario(seed));
+    for seed in seeds {
+        let Run {
+            stats, violations, ..
+        } = world::run(Scenario::random(seed, MESSAGES_PER_WORLD));
         assert!(
             violations.is_empty(),
             "repeat with REQUEUE_SIM_SEED={seed}\n{}",
@@ -92,36 +43,65 @@ fn the_guarantees_hold() {
         );
         total.merge(&stats);
     }
+    total
+}
+
+/// `REQUEUE_SIM_MESSAGES` sets the size of the run, and `REQUEUE_SIM_SEED` repeats one world.
+#[test]
+fn the_guarantees_hold() {
+    let worlds = env_number("REQUEUE_SIM_MESSAGES")
+        .unwrap_or(8_000)
+        .div_ceil(MESSAGES_PER_WORLD.into());
+    let seeds = env_number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
+    // The threads take the seeds in turn. After a failure, none starts another world.
+    let remaining = parking_lot::Mutex::new(seeds.clone());
+    let run_share = || {
+        let stats = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            run_worlds(std::iter::from_fn(|| remaining.lock().next()))
+        }));
+        *remaining.lock() = 0..0;
+        stats.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    };
+    let mut total = Stats::default();
+    std::thread::scope(|scope| {
+        let threads = std::thread::available_parallelism().unwrap().get();
+        let shares: Vec<_> = (0..threads).map(|_| scope.spawn(run_share)).collect();
+        for share in shares {
+            total.merge(&share.join().unwrap());
+        }
+    });
     println!("{total}");
     if seeds.count() >= 16 {
         for event in [
             "kills before a Storage call",
             "kills after a Storage call",
+            "kills at another await",
             "Storage errors",
+            "errors in a table outage",
             "writes that succeeded but timed out",
+            "lost ETag races",
+            "writes that lost a race to themselves",
             "duplicate deliveries",
             "blobs written",
             "hops",
             "poisoned by the host",
             "replayed",
             "discarded",
+            "pauses",
+            "holds",
+            "held messages that expired",
+            "failed probes",
+            "duplicated wake-ups",
+            "delayed wake-ups",
+            "wake-ups that the host gave up on",
         ] {
             assert!(total.get(event) > 0, "the run had no {event}");
         }
     }
 }
 
-/// In this world, a sweep is still running when the final wait before the audit ends.
-#[test]
-fn messages_that_a_sweep_made_invisible_are_not_counted_as_lost() {
-    assert_eq!(world::run(random_scenario(1090)).1, Vec::<String>::new());
-}
-
 #[test]
 fn the_same_seed_produces_the_same_run() {
-    let small = || Scenario {
-        messages: 100,
-        ..random_scenario(3)
-    };
-    assert_eq!(world::run(small()), world::run(small()));
+    let run = || world::run(Scenario::random(4, 100));
+    assert_eq!(run(), run());
 }

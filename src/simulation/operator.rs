@@ -1,62 +1,15 @@
-//! The simulated producer, operators and daily sweep.
+//! The simulated operators and daily sweep.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::instance::Instance;
+use super::scenario::Action;
 use super::world::{DAY, FAULT_PERIOD, World};
-use crate::envelope::{BLOB_GONE, Envelope};
-use crate::poison::{Discard, Replay, ScanContext, Selector};
-use crate::storage::Encoding;
-
-pub(super) async fn produce(world: &World) {
-    let scenario = &world.scenario;
-    let store = world.reliable_store();
-    for serial in 0..scenario.messages {
-        let payload = payload(world, serial);
-        let id = if let Ok(text) = store.encoding().encode(&payload) {
-            world
-                .memory
-                .add(&store.queues().source, &text, Duration::ZERO, None)
-                .id
-        } else {
-            // The payload does not fit in a plain message, so it is sent as `forwardTo` sends it.
-            let id = store.random().uuid().to_string();
-            store
-                .enqueue(&Envelope::new(&id, payload.clone()), Duration::ZERO)
-                .await
-                .unwrap();
-            id
-        };
-        world.ledger.lock().record_sent(id, payload);
-        world.wake.notify_one();
-        sleep(scenario.send_period / u32::try_from(scenario.messages).unwrap()).await;
-    }
-}
-
-fn payload(world: &World, serial: usize) -> Bytes {
-    let mut bytes = format!("{serial}|").into_bytes();
-    let encoding = world.config.host.encoding;
-    let rng = &mut *world.rng.lock();
-    let size = match rng.u8(..100) {
-        _ if world.scenario.faults.is_none() => 0,
-        0 | 1 => encoding.capacity() - rng.usize(..2000),
-        2 => 100_000,
-        _ => rng.usize(..200),
-    };
-    let is_binary = encoding == Encoding::Base64 && rng.bool();
-    bytes.resize_with(size.max(bytes.len()), || {
-        if is_binary {
-            rng.u8(..)
-        } else {
-            rng.u8(b' '..=b'~')
-        }
-    });
-    bytes.into()
-}
+use crate::envelope::BLOB_GONE;
+use crate::poison::{self, Discard, Replay, ScanContext, Selector};
 
 /// Runs two uncoordinated operators, who replay and discard messages throughout the fault period.
 pub(super) async fn run_operators(world: &Arc<World>) {
@@ -115,19 +68,69 @@ async fn replay_or_discard(world: &Arc<World>) {
             .await
             .map(|result| ("discarded", result.discarded))
     };
-    match instance.killed.run_until_cancelled(operation).await {
+    match instance.run(operation).await {
         Some(Ok((event, count))) => world.count(event, count as u64),
         _ => world.count("interrupted replays and discards", 1),
+    }
+}
+
+/// Pauses and resumes the function throughout the fault period, and leaves it running.
+pub(super) async fn pause_at_random(world: &Arc<World>) {
+    if world.scenario.faults.is_none() || world.function().queues.state_table.is_none() {
+        return;
+    }
+    let random_time = |longest: Duration| longest.mul_f64(world.rng.lock().f64());
+    while world.elapsed() < FAULT_PERIOD {
+        sleep(random_time(DAY / 2)).await;
+        let is_open_ended = world.rng.lock().bool();
+        let duration = (!is_open_ended).then(|| random_time(DAY / 24));
+        perform(world, Action::Pause(duration)).await;
+        world.count("pauses", 1);
+        sleep(random_time(DAY / 12)).await;
+        if is_open_ended || world.rng.lock().u8(..4) == 0 {
+            perform(world, Action::Resume).await;
+        }
+    }
+    perform(world, Action::Resume).await;
+}
+
+pub(super) async fn follow_script(world: &Arc<World>) {
+    for &(at, action) in &world.scenario.script {
+        sleep(at.saturating_sub(world.elapsed())).await;
+        perform(world, action).await;
     }
 }
 
 pub(super) async fn sweep_daily(world: Arc<World>) {
     while world.scenario.faults.is_some() {
         sleep(DAY).await;
-        let instance = Instance::pick_random(&world);
-        instance
-            .killed
-            .run_until_cancelled(instance.poison.sweep(&ScanContext::default()))
-            .await;
+        perform(&world, Action::Sweep).await;
+    }
+}
+
+/// Performs an action on a random instance. It may fail, or be killed.
+async fn perform(world: &Arc<World>, action: Action) {
+    let instance = Instance::pick_random(world);
+    let poison = &instance.poison;
+    let losses = world.ledger.lock().wake_ups.losses();
+    let operation = async {
+        match action {
+            Action::Pause(duration) => drop(poison.control()?.pause(duration).await?),
+            Action::Resume => drop(poison.control()?.resume().await?),
+            Action::Sweep => drop(poison.sweep(&ScanContext::default()).await?),
+            Action::ClearQueue => world.memory.clear(&world.function().queues.source),
+            Action::Deploy(options) => world.deploy(options),
+        }
+        Ok::<_, poison::Error>(())
+    };
+    let succeeded = matches!(instance.run(operation).await, Some(Ok(())));
+    let wake_ups = &mut world.ledger.lock().wake_ups;
+    match (action, succeeded) {
+        (Action::Sweep | Action::Resume, true) => wake_ups.record_replaced(losses),
+        // The operator has seen an error, and should have run the command again.
+        (Action::Pause(_) | Action::Resume, false) | (Action::ClearQueue, _) => {
+            wake_ups.record_loss();
+        }
+        _ => {}
     }
 }

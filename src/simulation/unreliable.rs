@@ -12,9 +12,10 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::world::World;
+use crate::envelope::{self, MessageKind};
 use crate::storage::{
-    BlobName, BlobStorage, Cursor, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row,
-    RowPage, StorageError, TableName, TableStorage,
+    BlobName, BlobStorage, Cursor, ETag, PartitionKey, QueueMessage, QueueName, QueueStorage,
+    Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage, Version,
 };
 
 const LATENCY: Duration = Duration::from_millis(10);
@@ -24,11 +25,13 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub(super) struct Calls {
     pub(super) time: Duration,
-    /// The number of calls, excluding those for blobs and results.
+    /// The number of calls, excluding those for blobs, results and flow control.
     pub(super) count: usize,
     /// The number of message copies that Storage has confirmed.
     pub(super) stored: usize,
     pub(super) results: usize,
+    /// The key of the row in which the message was held, and the time of that write.
+    pub(super) held: Option<(String, Duration)>,
 }
 
 tokio::task_local! {
@@ -42,6 +45,9 @@ fn record(change: impl FnOnce(&mut Calls)) {
 #[derive(Clone, Copy, PartialEq)]
 enum CallKind {
     Copy,
+    Hold,
+    /// A call for the state row, or one that sends a wake-up.
+    FlowControl,
     Result,
     BlobWrite,
     Blob,
@@ -81,7 +87,7 @@ impl UnreliableStorage {
         self.maybe_kill("kills after a Storage call").await;
         let is_write = matches!(
             call,
-            CallKind::Copy | CallKind::Result | CallKind::BlobWrite
+            CallKind::Copy | CallKind::Hold | CallKind::Result | CallKind::BlobWrite
         );
         let lost_response = if is_write {
             "writes that succeeded but timed out"
@@ -93,10 +99,45 @@ impl UnreliableStorage {
             return Err(StorageError::new("call Storage", "no response"));
         }
         record(|calls| {
-            calls.stored += usize::from(call == CallKind::Copy);
+            calls.stored += usize::from(matches!(call, CallKind::Copy | CallKind::Hold));
             calls.results += usize::from(call == CallKind::Result);
         });
         Ok(response)
+    }
+
+    async fn call_table<T>(
+        &self,
+        call: CallKind,
+        operation: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let world = &self.world;
+        let unless_down = async {
+            if world.is_during(&world.scenario.table_outages) {
+                world.count("errors in a table outage", 1);
+                return Err(StorageError::new("call a table", "it is unavailable"));
+            }
+            operation.await
+        };
+        self.call(call, unless_down).await
+    }
+
+    async fn send_wake_up(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+        let Self { world, .. } = self;
+        let send = async {
+            if world.inject_fault("duplicated wake-ups") {
+                world.memory.send(queue, text, delay).await?;
+            }
+            let late = if world.inject_fault("delayed wake-ups") {
+                Duration::from_secs(world.rng.lock().u64(..1200))
+            } else {
+                Duration::ZERO
+            };
+            world.memory.send(queue, text, delay + late).await?;
+            let log = &mut world.ledger.lock().wake_ups;
+            log.latest_due = log.latest_due.max(world.elapsed() + delay);
+            Ok(())
+        };
+        self.call(CallKind::FlowControl, send).await
     }
 
     async fn maybe_kill(&self, fault: &'static str) {
@@ -115,6 +156,12 @@ async fn wait(time: Duration) {
 #[async_trait]
 impl QueueStorage for UnreliableStorage {
     async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+        if text.len() < 500
+            && let Some(bytes) = self.world.config.host.encoding.decode(text)
+            && matches!(envelope::parse(&bytes), MessageKind::WakeUp(_))
+        {
+            return self.send_wake_up(queue, text, delay).await;
+        }
         let is_result = self.world.function().queues.result.as_ref() == Some(queue);
         let call = if is_result {
             CallKind::Result
@@ -187,45 +234,86 @@ impl BlobStorage for UnreliableStorage {
 
 #[async_trait]
 impl TableStorage for UnreliableStorage {
-    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
-        self.call(
-            CallKind::Copy,
-            self.world.memory.insert_row(table, partition, row),
-        )
-        .await
+    async fn insert_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        row: &Row,
+    ) -> Result<()> {
+        let is_hold = *partition == PartitionKey::held(&self.world.function().queues.source);
+        let insert = async {
+            if is_hold {
+                record(|calls| calls.held = Some((row.key.clone(), self.world.elapsed())));
+            }
+            self.world.memory.insert_row(table, partition, row).await
+        };
+        let kind = if is_hold {
+            CallKind::Hold
+        } else {
+            CallKind::Copy
+        };
+        self.call_table(kind, insert).await
     }
 
     async fn query_rows(
         &self,
         table: &TableName,
-        partition: &QueueName,
-        from: Option<&Cursor>,
+        partition: &PartitionKey,
+        select: Select,
+        from: &Cursor,
     ) -> Result<RowPage> {
-        self.call(
-            CallKind::Other,
-            self.world.memory.query_rows(table, partition, from),
-        )
-        .await
-    }
-
-    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
-        self.call(
-            CallKind::Other,
-            self.world.memory.count_rows(table, partition),
-        )
-        .await
+        // The service can end a page early.
+        let select = match select {
+            Select::Rows(_) if self.world.inject_fault("short pages") => Select::Rows(1),
+            Select::Keys(_) if self.world.inject_fault("short pages") => Select::Keys(1),
+            select => select,
+        };
+        let query = self.world.memory.query_rows(table, partition, select, from);
+        self.call_table(CallKind::Other, query).await
     }
 
     async fn delete_row(
         &self,
         table: &TableName,
-        partition: &QueueName,
+        partition: &PartitionKey,
         key: &str,
     ) -> Result<bool> {
-        self.call(
-            CallKind::Other,
-            self.world.memory.delete_row(table, partition, key),
-        )
-        .await
+        let delete = self.world.memory.delete_row(table, partition, key);
+        self.call_table(CallKind::Other, delete).await
+    }
+
+    async fn read_state(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+    ) -> Result<Option<(String, Version)>> {
+        self.world.count("state reads", 1);
+        let read = self.world.memory.read_state(table, partition);
+        self.call_table(CallKind::FlowControl, read).await
+    }
+
+    async fn write_state(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        text: &str,
+        etag: Option<&ETag>,
+    ) -> Result<Option<Version>> {
+        let Self { world, .. } = self;
+        world.count("state writes", 1);
+        let write = async {
+            let memory = &world.memory;
+            if let Some((text, version)) = memory.read_state(table, partition).await?
+                && world.inject_fault("competing writes")
+            {
+                let etag = Some(&version.etag);
+                memory.write_state(table, partition, &text, etag).await?;
+            }
+            let written = memory.write_state(table, partition, text, etag).await?;
+            world.count("lost ETag races", written.is_none().into());
+            // The transport repeats a request whose response was lost, and Storage rejects that.
+            Ok(written.filter(|_| !world.inject_fault("writes that lost a race to themselves")))
+        };
+        self.call_table(CallKind::FlowControl, write).await
     }
 }

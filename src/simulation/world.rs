@@ -12,8 +12,9 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::instance::Instance;
-use super::ledger::Ledger;
-use super::{host, operator};
+use super::ledger::{ApiCall, Ledger};
+use super::scenario::Scenario;
+use super::{host, operator, producer, watchdog};
 use crate::config::{Config, Files, QueueFunction, Settings};
 use crate::storage::memory::Memory;
 use crate::storage::{QueueStorage, Storage};
@@ -25,28 +26,6 @@ pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
 /// How long faults are injected for, from the start of a run.
 pub(super) const FAULT_PERIOD: Duration = Duration::from_secs(3 * 86_400);
-
-pub(super) struct Scenario {
-    pub(super) seed: u64,
-    pub(super) messages: usize,
-    /// The period over which the messages are sent.
-    pub(super) send_period: Duration,
-    pub(super) instances: usize,
-    /// The function's keys under `requeue`. If `None`, the host calls the API without requeue.
-    pub(super) options: Option<String>,
-    /// The keys under `extensions.queues`.
-    pub(super) queues: String,
-    /// The periods when the API is unavailable.
-    pub(super) outages: Vec<Range<Duration>>,
-    /// If `None`, messages are small and plain, clocks have no skew, and no operators run.
-    pub(super) faults: Option<Faults>,
-}
-
-pub(super) struct Faults {
-    /// The probability of each kind of fault, each time that it could happen.
-    pub(super) rate: f64,
-    pub(super) storage_outages: Vec<Range<Duration>>,
-}
 
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Stats(BTreeMap<&'static str, u64>);
@@ -73,7 +52,10 @@ impl fmt::Display for Stats {
 
 pub(super) struct World {
     pub(super) scenario: Scenario,
-    pub(super) config: Config,
+    /// The configuration at the start of the run.
+    pub(super) config: Arc<Config>,
+    /// The configuration of the instances that start now.
+    pub(super) deployed: Mutex<Arc<Config>>,
     pub(super) memory: Arc<Memory>,
     pub(super) clock: Clock,
     pub(super) rng: Mutex<fastrand::Rng>,
@@ -87,8 +69,25 @@ pub(super) struct World {
     violations: Mutex<Vec<String>>,
 }
 
-/// Runs a scenario to completion. Returns its statistics and every violation of a guarantee.
-pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
+/// The result of a run.
+#[derive(Debug, PartialEq)]
+pub(super) struct Run {
+    pub(super) stats: Stats,
+    /// Every call to the API, in order.
+    pub(super) calls: Vec<ApiCall>,
+    pub(super) violations: Vec<String>,
+}
+
+/// Runs a scenario that must break no guarantee.
+#[track_caller]
+pub(super) fn run_cleanly(scenario: Scenario) -> Run {
+    let run = run(scenario);
+    assert_eq!(run.violations.first(), None);
+    run
+}
+
+/// Runs a scenario to completion.
+pub(super) fn run(scenario: Scenario) -> Run {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
@@ -97,13 +96,22 @@ pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
     runtime.block_on(async {
         let world = World::new(scenario);
         let _host = AbortOnDropHandle::new(tokio::spawn(host::poll(Arc::clone(&world))));
+        let watchdog = AbortOnDropHandle::new(tokio::spawn(watchdog::watch(Arc::clone(&world))));
         let sweeps =
             AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(&world))));
-        tokio::join!(operator::produce(&world), operator::run_operators(&world));
-        let source = &world.function().queues.source;
-        while world.memory.count(source).await.unwrap() > 0 && world.elapsed() < 1000 * DAY {
+        tokio::join!(
+            producer::produce(&world),
+            operator::run_operators(&world),
+            operator::pause_at_random(&world),
+            operator::follow_script(&world),
+        );
+        while world.queued().await + world.held().await > 0
+            && world.elapsed() < 1000 * DAY
+            && world.violations.lock().is_empty()
+        {
             sleep(DAY).await;
         }
+        drop(watchdog);
         // Wait until every message that can expire has expired.
         sleep(8 * DAY).await;
         // A sweep makes messages invisible to the audit. If one is interrupted here, its visibility
@@ -113,27 +121,31 @@ pub(super) fn run(scenario: Scenario) -> (Stats, Vec<String>) {
         Ledger::audit(&world).await;
         // Break the reference cycle between the world and its instances.
         world.instances.lock().clear();
-        let stats = std::mem::take(&mut *world.stats.lock());
-        let violations = std::mem::take(&mut *world.violations.lock());
-        (stats, violations)
+        Run {
+            stats: std::mem::take(&mut *world.stats.lock()),
+            calls: std::mem::take(&mut world.ledger.lock().calls),
+            violations: std::mem::take(&mut *world.violations.lock()),
+        }
     })
+}
+
+fn load_config(queues: &str, options: &str) -> Config {
+    let host = format!("extensions: {{queues: {{{queues}}}}},");
+    let files = Files::single("ProcessQueue", "orders", &host, options);
+    Config::load(&files, Settings::default()).unwrap()
 }
 
 impl World {
     fn new(scenario: Scenario) -> Arc<Self> {
-        let host = format!("extensions: {{queues: {{{}}}}},", scenario.queues);
-        let files = Files::single(
-            "ProcessQueue",
-            "orders",
-            &host,
-            scenario.options.as_deref().unwrap_or("{}"),
-        );
+        let options = scenario.options.as_deref().unwrap_or("{}");
+        let config = Arc::new(load_config(&scenario.queues, options));
         let start = Instant::now();
         let epoch: Time = "2026-01-01T00:00:00Z".parse().unwrap();
         let clock = Clock::new(move || epoch.plus(start.elapsed()));
         let random = Random::seeded(scenario.seed);
         Arc::new(Self {
-            config: Config::load(&files, Settings::default()).unwrap(),
+            deployed: Mutex::new(Arc::clone(&config)),
+            config,
             memory: Arc::new(Memory::new(clock.clone(), random.clone())),
             rng: Mutex::new(fastrand::Rng::with_seed(!scenario.seed)),
             instances: Mutex::new(vec![None; scenario.instances]),
@@ -148,20 +160,43 @@ impl World {
         })
     }
 
+    /// Replaces every instance with one that has these keys.
+    pub(super) fn deploy(&self, options: &str) {
+        *self.deployed.lock() = Arc::new(load_config(&self.scenario.queues, options));
+        self.instances.lock().fill(None);
+    }
+
+    pub(super) async fn queued(&self) -> usize {
+        self.memory
+            .count(&self.function().queues.source)
+            .await
+            .unwrap()
+    }
+
+    pub(super) async fn held(&self) -> usize {
+        match self.reliable_store().state_table() {
+            Some(table) => table.count().await.unwrap(),
+            None => 0,
+        }
+    }
+
     pub(super) fn function(&self) -> &QueueFunction {
         &self.config.queue_functions[0]
     }
 
-    pub(super) fn store(&self, storage: Storage, clock: Clock) -> MessageStore {
-        let queues = self.function().queues.clone();
-        let encoding = self.config.host.encoding;
-        MessageStore::new(storage, queues, encoding)
+    pub(super) fn store(&self, config: &Config, storage: Storage, clock: Clock) -> MessageStore {
+        let queues = config.queue_functions[0].queues.clone();
+        MessageStore::new(storage, queues, config.host.encoding)
             .with_clock_and_random(clock, self.random.clone())
     }
 
     /// Returns a message store whose storage never fails and whose clock has no skew.
     pub(super) fn reliable_store(&self) -> MessageStore {
-        self.store(Arc::clone(&self.memory).into(), self.clock.clone())
+        self.store(
+            &self.config,
+            Arc::clone(&self.memory).into(),
+            self.clock.clone(),
+        )
     }
 
     pub(super) fn elapsed(&self) -> Duration {
@@ -188,9 +223,10 @@ impl World {
         *self.stats.lock().0.entry(event).or_default() += times;
     }
 
-    /// Records the time of the latest `event`.
-    pub(super) fn record_time(&self, event: &'static str) {
-        self.stats.lock().0.insert(event, self.elapsed().as_secs());
+    pub(super) fn record_maximum(&self, measure: &'static str, value: u64) {
+        let mut stats = self.stats.lock();
+        let maximum = stats.0.entry(measure).or_default();
+        *maximum = value.max(*maximum);
     }
 
     /// Records a violation of `guarantee` unless `holds` is true.

@@ -72,6 +72,7 @@ pub(crate) fn standalone_store(
         source: queue,
         poison: None,
         poison_table: None,
+        state_table: None,
         result: None,
         former: None,
     };

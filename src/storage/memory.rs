@@ -9,20 +9,25 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobName, BlobStorage, Cursor, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT, QueueMessage,
-    QueueName, QueueStorage, Receipt, Result, Row, RowPage, StorageError, TableName, TableStorage,
+    BlobName, BlobStorage, Cursor, ETag, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT, PartitionKey,
+    QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError,
+    TableName, TableStorage, Version,
 };
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
-
-const PAGE_SIZE: usize = 50;
 
 pub(crate) struct Memory {
     clock: Clock,
     random: Random,
     queues: Mutex<BTreeMap<QueueName, Queue>>,
     blobs: Mutex<BTreeMap<BlobName, Bytes>>,
-    partitions: Mutex<BTreeMap<String, BTreeMap<String, String>>>,
+    partitions: Mutex<BTreeMap<String, Partition>>,
+}
+
+#[derive(Default)]
+struct Partition {
+    rows: BTreeMap<String, String>,
+    state: Option<(String, ETag)>,
 }
 
 #[derive(Default)]
@@ -116,6 +121,11 @@ impl Memory {
         message
     }
 
+    #[cfg(test)]
+    pub(crate) fn clear(&self, queue: &QueueName) {
+        self.queues.lock().remove(queue);
+    }
+
     fn with_queue<T>(&self, queue: &QueueName, f: impl FnOnce(&mut Queue) -> T) -> T {
         f(self.queues.lock().entry(queue.clone()).or_default())
     }
@@ -139,15 +149,20 @@ impl Memory {
         receipt
     }
 
-    fn with_rows<T>(
+    fn with_partition<T>(
         &self,
         table: &TableName,
-        partition: &QueueName,
-        f: impl FnOnce(&mut BTreeMap<String, String>) -> T,
+        partition: &PartitionKey,
+        f: impl FnOnce(&mut Partition) -> T,
     ) -> T {
         let mut partitions = self.partitions.lock();
         let key = format!("{table}/{partition}");
         f(partitions.entry(key).or_default())
+    }
+
+    fn version(&self, etag: ETag) -> Version {
+        let date = Some(self.clock.now().floor(Duration::from_secs(1)));
+        Version { etag, date }
     }
 }
 
@@ -226,8 +241,13 @@ impl BlobStorage for Memory {
 
 #[async_trait]
 impl TableStorage for Memory {
-    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()> {
-        self.with_rows(table, partition, |rows| {
+    async fn insert_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        row: &Row,
+    ) -> Result<()> {
+        self.with_partition(table, partition, |Partition { rows, .. }| {
             rows.entry(row.key.clone())
                 .or_insert_with(|| row.text.clone());
         });
@@ -237,39 +257,59 @@ impl TableStorage for Memory {
     async fn query_rows(
         &self,
         table: &TableName,
-        partition: &QueueName,
-        from: Option<&Cursor>,
+        partition: &PartitionKey,
+        select: Select,
+        from: &Cursor,
     ) -> Result<RowPage> {
-        let start = from
-            .and_then(|cursor| cursor.after.clone())
-            .map_or(Bound::Unbounded, Bound::Excluded);
-        Ok(self.with_rows(table, partition, |rows| {
-            let mut rest = rows
-                .range((start, Bound::Unbounded))
-                .map(|(key, text)| Row {
-                    key: key.clone(),
-                    text: text.clone(),
-                });
-            let rows: Vec<Row> = rest.by_ref().take(PAGE_SIZE).collect();
-            let has_more = rest.next().is_some();
-            let next = match rows.last() {
-                Some(last) if has_more => Some(Cursor::after(&last.key)),
-                _ => None,
-            };
-            RowPage { rows, next }
+        let to_row = |(key, text): (&String, &String)| Row {
+            key: key.clone(),
+            text: match select {
+                Select::Rows(_) => text.clone(),
+                Select::Keys(_) => String::new(),
+            },
+        };
+        Ok(self.with_partition(table, partition, |partition| {
+            let mut rest = partition.rows.range((from.start.clone(), Bound::Unbounded));
+            let page = rest.by_ref().take(select.page_size());
+            RowPage {
+                rows: page.map(to_row).collect(),
+                next: rest.next().map(|(key, _)| Cursor::at(key)),
+            }
         }))
-    }
-
-    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize> {
-        Ok(self.with_rows(table, partition, |rows| rows.len()))
     }
 
     async fn delete_row(
         &self,
         table: &TableName,
-        partition: &QueueName,
+        partition: &PartitionKey,
         key: &str,
     ) -> Result<bool> {
-        Ok(self.with_rows(table, partition, |rows| rows.remove(key).is_some()))
+        Ok(self.with_partition(table, partition, |it| it.rows.remove(key).is_some()))
+    }
+
+    async fn read_state(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+    ) -> Result<Option<(String, Version)>> {
+        let state = self.with_partition(table, partition, |it| it.state.clone());
+        Ok(state.map(|(text, etag)| (text, self.version(etag))))
+    }
+
+    async fn write_state(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        text: &str,
+        etag: Option<&ETag>,
+    ) -> Result<Option<Version>> {
+        Ok(self.with_partition(table, partition, |partition| {
+            if partition.state.as_ref().map(|(_, stored)| stored) != etag {
+                return None;
+            }
+            let etag = ETag(self.random.uuid().to_string());
+            partition.state = Some((text.to_owned(), etag.clone()));
+            Some(self.version(etag))
+        }))
     }
 }

@@ -16,12 +16,12 @@ use std::sync::Arc;
 
 pub(crate) use self::blob::{BlobStorage, CONTAINER};
 pub(crate) use self::encoding::{Encoding, MAX_TEXT};
-pub(crate) use self::names::{BlobName, QueueName, TableName};
+pub(crate) use self::names::{BlobName, PartitionKey, QueueName, TableName};
 pub(crate) use self::queue::{
     MAX_BATCH, MAX_VISIBILITY_TIMEOUT, QueueMessage, QueueStorage, Receipt,
 };
 use self::table::Continuation;
-pub(crate) use self::table::{Cursor, Row, RowPage, TableStorage};
+pub(crate) use self::table::{Cursor, ETag, Row, RowPage, Select, TableStorage, Version};
 
 /// The three services of one storage account.
 #[derive(Clone)]

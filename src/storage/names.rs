@@ -44,8 +44,24 @@ impl FromStr for QueueName {
 }
 
 /// The name of a table.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String")]
 pub(crate) struct TableName(String);
+
+impl TryFrom<String> for TableName {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        name.parse()
+    }
+}
+
+/// Table names are not case-sensitive.
+impl PartialEq for TableName {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.eq_ignore_ascii_case(&other.0)
+    }
+}
 
 impl FromStr for TableName {
     type Err = &'static str;
@@ -63,6 +79,25 @@ impl FromStr for TableName {
                  and not `tables`",
             )
         }
+    }
+}
+
+/// The partition that has one kind of row for one queue. A queue's name has no dot, so different
+/// queues and kinds can share a table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct PartitionKey(String);
+
+impl PartitionKey {
+    pub(crate) fn parked(queue: &QueueName) -> Self {
+        Self(queue.to_string())
+    }
+
+    pub(crate) fn held(queue: &QueueName) -> Self {
+        Self(format!("{queue}.held"))
+    }
+
+    pub(crate) fn state(queue: &QueueName) -> Self {
+        Self(format!("{queue}.state"))
     }
 }
 
@@ -112,7 +147,7 @@ macro_rules! display_inner {
     )*};
 }
 
-display_inner!(QueueName, TableName, BlobName);
+display_inner!(QueueName, TableName, PartitionKey, BlobName);
 
 #[cfg(test)]
 mod tests {

@@ -1,35 +1,71 @@
 //! The Table Storage operations that requeue uses.
 
+use std::ops::Bound;
+
 use async_trait::async_trait;
 
-use super::{QueueName, Result, TableName};
+use super::{PartitionKey, Result, TableName};
+use crate::util::time::Time;
 
-/// A table row: its row key, and the text of a parked envelope.
+/// A table row: its row key, and the text of an envelope.
 #[derive(Clone, Debug)]
 pub(crate) struct Row {
     pub(crate) key: String,
     pub(crate) text: String,
 }
 
-/// One page of a partition's rows, in key order.
-#[derive(Debug)]
+/// What a query returns, and the most rows in its page.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Select {
+    Rows(usize),
+    /// Rows whose text is left empty.
+    Keys(usize),
+}
+
+impl Select {
+    /// A page of rows of the maximum size is 3 MB.
+    pub(crate) const MAX_ROWS: usize = 50;
+
+    /// The most entities that the service returns in a page.
+    pub(crate) const MAX_KEYS: usize = 1000;
+
+    pub(super) fn page_size(self) -> usize {
+        match self {
+            Self::Rows(count) => count.clamp(1, Self::MAX_ROWS),
+            Self::Keys(count) => count.clamp(1, Self::MAX_KEYS),
+        }
+    }
+}
+
+/// One page of a partition's rows, in key order. It can be empty, and still not be the last.
+#[derive(Debug, Default)]
 pub(crate) struct RowPage {
     pub(crate) rows: Vec<Row>,
     pub(crate) next: Option<Cursor>,
 }
 
-/// Where the next [`RowPage`] starts.
-#[derive(Clone, Debug, Default)]
+/// Where a [`RowPage`] starts.
+#[derive(Clone, Debug)]
 pub(crate) struct Cursor {
-    /// The query selects the rows whose key is greater than this one.
-    pub(super) after: Option<String>,
+    /// The lower bound of the row keys.
+    pub(super) start: Bound<String>,
     pub(super) continuation: Option<Continuation>,
 }
 
 impl Cursor {
+    pub(crate) const FIRST: Self = Self::new(Bound::Unbounded);
+
     pub(crate) fn after(key: &str) -> Self {
+        Self::new(Bound::Excluded(key.to_owned()))
+    }
+
+    pub(crate) fn at(key: &str) -> Self {
+        Self::new(Bound::Included(key.to_owned()))
+    }
+
+    const fn new(start: Bound<String>) -> Self {
         Self {
-            after: Some(key.to_owned()),
+            start,
             continuation: None,
         }
     }
@@ -42,22 +78,60 @@ pub(super) struct Continuation {
     pub(super) row: Option<String>,
 }
 
-/// Tables whose partition key is the name of a queue.
+/// Identifies one version of a state row.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ETag(pub(super) String);
+
+/// The version of a state row that was read or written.
+#[derive(Clone, Debug)]
+pub(crate) struct Version {
+    pub(crate) etag: ETag,
+    /// The time of the response on the service's clock, rounded down to a whole second.
+    pub(crate) date: Option<Time>,
+}
+
 #[async_trait]
 pub(crate) trait TableStorage: Send + Sync {
     /// Adds a row. If a row with the same key exists, it is left unchanged and the call succeeds.
-    async fn insert_row(&self, table: &TableName, partition: &QueueName, row: &Row) -> Result<()>;
+    async fn insert_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        row: &Row,
+    ) -> Result<()>;
 
     async fn query_rows(
         &self,
         table: &TableName,
-        partition: &QueueName,
-        from: Option<&Cursor>,
+        partition: &PartitionKey,
+        select: Select,
+        from: &Cursor,
     ) -> Result<RowPage>;
 
-    async fn count_rows(&self, table: &TableName, partition: &QueueName) -> Result<usize>;
-
     /// Deletes a row. Returns `false` if it did not exist.
-    async fn delete_row(&self, table: &TableName, partition: &QueueName, key: &str)
-    -> Result<bool>;
+    async fn delete_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        key: &str,
+    ) -> Result<bool>;
+
+    /// Returns the text of the partition's state row, or `None` if it has none.
+    async fn read_state(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+    ) -> Result<Option<(String, Version)>>;
+
+    /// Replaces the version `etag` of the state row, or adds the row if `etag` is `None`.
+    ///
+    /// Returns `None` if the row has changed since it was read. That change can be this very write,
+    /// if its response was lost and its request was repeated.
+    async fn write_state(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        text: &str,
+        etag: Option<&ETag>,
+    ) -> Result<Option<Version>>;
 }

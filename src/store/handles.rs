@@ -5,8 +5,8 @@
 use std::time::Duration;
 
 use crate::storage::{
-    Cursor, QueueMessage, QueueName, QueueStorage, Receipt, Result, RowPage, TableName,
-    TableStorage,
+    Cursor, PartitionKey, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage,
+    Select, TableName, TableStorage,
 };
 
 /// One of a function's queues.
@@ -61,28 +61,44 @@ impl QueueHandle<'_> {
     }
 }
 
-/// The rows of a poison table that were parked from one queue.
+/// One queue's parked or held messages in a table.
 pub(crate) struct PartitionHandle<'a> {
     pub(super) storage: &'a dyn TableStorage,
     pub(super) table: &'a TableName,
-    pub(super) key: &'a QueueName,
+    pub(super) queue: &'a QueueName,
+    pub(super) key: PartitionKey,
 }
 
 impl PartitionHandle<'_> {
-    /// Returns the queue that the rows were parked from.
-    pub(crate) fn key(&self) -> &QueueName {
-        self.key
+    /// Returns the queue that the messages came from.
+    pub(crate) fn queue(&self) -> &QueueName {
+        self.queue
     }
 
-    pub(crate) async fn query(&self, from: Option<&Cursor>) -> Result<RowPage> {
-        self.storage.query_rows(self.table, self.key, from).await
+    pub(super) async fn insert(&self, row: &Row) -> Result<()> {
+        self.storage.insert_row(self.table, &self.key, row).await
+    }
+
+    pub(crate) async fn query(&self, select: Select, from: &Cursor) -> Result<RowPage> {
+        self.storage
+            .query_rows(self.table, &self.key, select, from)
+            .await
     }
 
     pub(crate) async fn count(&self) -> Result<usize> {
-        self.storage.count_rows(self.table, self.key).await
+        let mut count = 0;
+        let mut next = Some(Cursor::FIRST);
+        while let Some(from) = next {
+            let page = self.query(Select::Keys(Select::MAX_KEYS), &from).await?;
+            count += page.rows.len();
+            next = page.next;
+        }
+        Ok(count)
     }
 
     pub(crate) async fn delete(&self, row_key: &str) -> Result<bool> {
-        self.storage.delete_row(self.table, self.key, row_key).await
+        self.storage
+            .delete_row(self.table, &self.key, row_key)
+            .await
     }
 }

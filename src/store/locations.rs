@@ -1,4 +1,4 @@
-//! The names of a function's queues and of its poison table.
+//! The names of a function's queues and tables.
 
 use crate::storage::{QueueName, TableName};
 
@@ -11,6 +11,8 @@ pub(crate) struct FunctionQueues {
     pub(crate) poison: Option<QueueName>,
     /// If it is set, messages are parked in this table instead of on the poison queue.
     pub(crate) poison_table: Option<TableName>,
+    /// The table for flow control, which has the shared state and the held messages.
+    pub(crate) state_table: Option<TableName>,
     pub(crate) result: Option<QueueName>,
     /// An earlier name of `source`, from `--former-queue`.
     pub(crate) former: Option<QueueName>,

@@ -1,18 +1,24 @@
-//! The message store: one function's queue, poison store, result queue and payload blobs.
+//! The message store: one function's queue, poison store, result queue, state table and payload
+//! blobs.
 
 mod handles;
 mod locations;
+mod state_table;
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 pub(crate) use self::handles::{PartitionHandle, QueueHandle};
 pub(crate) use self::locations::FunctionQueues;
-use crate::envelope::{Envelope, Payload};
-use crate::storage::{BlobName, Encoding, QueueName, Result, Row, Storage, StorageError};
+pub(crate) use self::state_table::{HeldKey, HeldMessage, StateTable};
+use crate::envelope::{Envelope, Payload, WakeUp};
+use crate::storage::{
+    BlobName, Encoding, PartitionKey, QueueName, Result, Row, Storage, StorageError, TableName,
+};
 use crate::util::random::Random;
-use crate::util::time::{Clock, Time};
+use crate::util::time::{Clock, Time, ceil_seconds};
 
 /// The only way from the engine, the worker and the poison operations to Storage.
 ///
@@ -117,15 +123,24 @@ impl MessageStore {
         let Some(table) = &self.queues.poison_table else {
             return Vec::new();
         };
-        let storage = &*self.storage.tables;
-        self.queues
-            .source_names()
-            .map(|key| PartitionHandle {
-                storage,
-                table,
-                key,
-            })
+        let queues = self.queues.source_names();
+        queues
+            .map(|queue| self.partition(table, queue, PartitionKey::parked))
             .collect()
+    }
+
+    /// Returns the function's state table, if it has one.
+    pub(crate) fn state_table(&self) -> Option<StateTable> {
+        let name = self.queues.state_table.clone()?;
+        Some(StateTable::new(self.clone(), name))
+    }
+
+    /// Sends a wake-up to the function's queue.
+    pub(crate) async fn send_wake_up(&self, wake_up: &WakeUp, delay: Duration) -> Result<()> {
+        let text = wake_up
+            .to_text(self.encoding)
+            .ok_or_else(|| StorageError::new("write a wake-up", "it does not fit in a message"))?;
+        self.source_queue().send(&text, ceil_seconds(delay)).await
     }
 
     /// Sends an envelope to the function's queue.
@@ -134,7 +149,7 @@ impl MessageStore {
         envelope: &Envelope,
         visibility_timeout: Duration,
     ) -> Result<()> {
-        let text = self.encode(envelope, self.encoding).await?;
+        let (_, text) = self.encode(envelope, self.encoding).await?;
         self.source_queue().send(&text, visibility_timeout).await
     }
 
@@ -143,17 +158,13 @@ impl MessageStore {
     /// In a table, `at` and `unique` form the row key, so repeating a call adds no second row.
     pub(crate) async fn park(&self, envelope: &Envelope, at: Time, unique: &str) -> Result<()> {
         let Some(table) = &self.queues.poison_table else {
-            let text = self.encode(envelope, self.encoding).await?;
+            let (_, text) = self.encode(envelope, self.encoding).await?;
             return self.poison_queue()?.send(&text, Duration::ZERO).await;
         };
-        let row = Row {
-            key: format!("{:015}-{unique}", at.millis()),
-            text: self.encode(envelope, Encoding::None).await?,
-        };
-        self.storage
-            .tables
-            .insert_row(table, &self.queues.source, &row)
-            .await
+        let key = format!("{:015}-{unique}", at.millis());
+        let (_, text) = self.encode(envelope, Encoding::None).await?;
+        let partition = self.partition(table, &self.queues.source, PartitionKey::parked);
+        partition.insert(&Row { key, text }).await
     }
 
     /// Returns a payload's bytes, reading its blob if it has one.
@@ -185,27 +196,45 @@ impl MessageStore {
         }
     }
 
+    fn partition<'a>(
+        &'a self,
+        table: &'a TableName,
+        queue: &'a QueueName,
+        key: fn(&QueueName) -> PartitionKey,
+    ) -> PartitionHandle<'a> {
+        PartitionHandle {
+            storage: &*self.storage.tables,
+            table,
+            queue,
+            key: key(queue),
+        }
+    }
+
     /// Any producer can write an envelope, so a blob name in one is not trusted.
     fn owns_blob(&self, name: &BlobName) -> bool {
         name.queue().is_none_or(|queue| self.queues.owns(&queue))
     }
 
-    /// Returns the envelope's text, after moving its payload to a blob if necessary.
-    async fn encode(&self, envelope: &Envelope, encoding: Encoding) -> Result<String> {
+    /// Moves the envelope's payload to a blob if that is necessary for it to fit in a message.
+    /// Returns the envelope that fits, and its text.
+    async fn encode<'a>(
+        &self,
+        envelope: &'a Envelope,
+        encoding: Encoding,
+    ) -> Result<(Cow<'a, Envelope>, String)> {
+        let mut fitted = Cow::Borrowed(envelope);
         let mut text = envelope.to_text(encoding);
         if let (None, Payload::Inline(bytes)) = (&text, &envelope.payload) {
             // The blob is kept even if sending the message fails, because a send that returns an
             // error may still have taken effect.
             let name = BlobName::new(&self.queues.source, self.random.uuid());
             self.storage.blobs.put_blob(&name, bytes.clone()).await?;
-            let with_blob = Envelope {
-                header: envelope.header.clone(),
-                payload: Payload::Blob(name),
-            };
-            text = with_blob.to_text(encoding);
+            fitted.to_mut().payload = Payload::Blob(name);
+            text = fitted.to_text(encoding);
         }
-        text.ok_or_else(|| {
+        let text = text.ok_or_else(|| {
             StorageError::new("write an envelope", "its header does not fit in a message")
-        })
+        })?;
+        Ok((fitted, text))
     }
 }

@@ -30,6 +30,12 @@ impl Time {
         Self::from_millis(self.millis().saturating_add(millis(duration)))
     }
 
+    /// Adds a duration without rounding it, so that many short intervals add up exactly.
+    pub(crate) fn plus_exactly(self, duration: Duration) -> Self {
+        let sum = self.0.checked_add(duration);
+        sum.map_or_else(|_| self.plus(duration), Self)
+    }
+
     pub(crate) fn minus(self, duration: Duration) -> Self {
         Self::from_millis(self.millis().saturating_sub(millis(duration)))
     }

@@ -112,7 +112,10 @@ impl Worker {
         let Some(bytes) = envelope::decode(&message.text, self.host.encoding) else {
             return self.copy_to_poison_queue(message, Reason::Encoding).await;
         };
-        if message.dequeue_count <= max_dequeue_count {
+        // A wake-up is never given up on, because held messages depend on it.
+        let is_exempt = message.dequeue_count >= max_dequeue_count
+            && matches!(envelope::parse(&bytes), MessageKind::WakeUp(_));
+        if message.dequeue_count <= max_dequeue_count || is_exempt {
             let delivery = Delivery {
                 message_id: message.id.clone(),
                 dequeue_count: message.dequeue_count,
@@ -120,8 +123,8 @@ impl Worker {
             };
             let report = self.engine.handle(delivery).await;
             (self.observer)(&report);
-            if report.disposition.is_ok() {
-                return true;
+            if report.disposition.is_ok() || is_exempt {
+                return report.disposition.is_ok();
             }
         }
         message.dequeue_count >= max_dequeue_count

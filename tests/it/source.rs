@@ -13,6 +13,7 @@ const LAYERS: &[&[&str]] = &[
     &["envelope"],
     &["store"],
     &["step"],
+    &["flow"],
     &["engine", "poison"],
     &["config"],
     &["startup"],

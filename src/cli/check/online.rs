@@ -38,7 +38,15 @@ async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<CheckRes
         format!("container {CONTAINER}"),
         azure.probe_blobs(&queues.source).boxed_local(),
     ));
-    if let Some(table) = &queues.poison_table {
+    if let Some(table) = &queues.state_table {
+        probes.push((
+            format!("table {table}"),
+            azure.probe_state_table(table).boxed_local(),
+        ));
+    }
+    if let Some(table) = &queues.poison_table
+        && queues.poison_table != queues.state_table
+    {
         probes.push((
             format!("table {table}"),
             azure.probe_table(table).boxed_local(),

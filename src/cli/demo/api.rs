@@ -21,6 +21,15 @@ pub(super) struct Order {
     cents: u32,
 }
 
+impl Order {
+    pub(super) fn new(number: u32) -> Self {
+        Self {
+            number,
+            cents: 1000,
+        }
+    }
+}
+
 pub(super) const ORDERS: [Order; 5] = [
     Order {
         number: 101,
@@ -48,6 +57,7 @@ pub(super) const ORDERS: [Order; 5] = [
 pub(super) struct Api {
     /// Each message's order number, by idempotency key.
     orders: Mutex<HashMap<String, u32>>,
+    is_down: AtomicBool,
     recovered: AtomicBool,
 }
 
@@ -67,6 +77,10 @@ impl Api {
             Some(number) => format!("order {number}"),
             None => "a message".to_owned(),
         }
+    }
+
+    pub(super) fn set_down(&self, is_down: bool) {
+        self.is_down.store(is_down, Ordering::Relaxed);
     }
 
     /// Makes every later request succeed.
@@ -91,6 +105,9 @@ async fn charge(
         .insert(header("idempotency-key").to_owned(), order.number);
     if api.recovered.load(Ordering::Relaxed) {
         return StatusCode::OK.into_response();
+    }
+    if api.is_down.load(Ordering::Relaxed) {
+        return StatusCode::SERVICE_UNAVAILABLE.into_response();
     }
     match (order.number, header("requeue-attempt")) {
         (102, "1" | "2") | (105, _) => {

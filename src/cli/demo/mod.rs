@@ -2,35 +2,41 @@
 
 mod api;
 pub(crate) mod azurite;
+mod outage;
+mod retries;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::api::{Api, ORDERS};
+use self::api::{Api, Order};
 use self::azurite::Azurite;
 use super::output::{self, say};
 use super::signals;
 use crate::config::{Config, Files, Settings};
-use crate::engine::{Disposition, Report};
-use crate::envelope::Reason;
+use crate::engine::Report;
 use crate::poison::console::local::Console;
 use crate::poison::routes::PoisonApi;
-use crate::poison::{ScanContext, Selector};
 use crate::startup::{Components, Runtime, Steps};
-use crate::util::time::HumanDuration;
+use crate::store::MessageStore;
 use crate::worker::Worker;
 
 const HOST_JSON: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
-const FUNCTION_OPTIONS: &str =
-    "{http: {url: '%API%'}, retry: {maxAttempts: 4, firstDelay: '1s', factor: 2, jitter: 0}}";
+const FUNCTION_OPTIONS: &str = "{
+    http: {url: '%API%'},
+    retry: {maxAttempts: 4, firstDelay: '1s', factor: 2, jitter: 0},
+    maxConcurrency: 2,
+    stateTable: 'requeue',
+    breaker: {failures: 5, openFor: '4s'},
+    rampUp: {from: '2/s', doubleEvery: '2s'},
+}";
 
 /// The time limit for a demo that has gone wrong. It is much longer than the orders need.
-const TIMEOUT: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -79,16 +85,7 @@ impl Args {
         let engine = engines.pop().context("the demo has no function")?;
         let routes = PoisonApi::new(poison, Duration::MAX);
 
-        say!(
-            "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and \
-             doubles.\n",
-            ORDERS.len()
-        )?;
-        let store = engine.store();
-        for order in &ORDERS {
-            let text = store.encoding().encode(&serde_json::to_vec(order)?)?;
-            store.source_queue().send(&text, Duration::ZERO).await?;
-        }
+        let store = engine.store().clone();
         let (sender, reports) = unbounded_channel();
         let observer = Box::new(move |report: &Report| drop(sender.send(report.clone())));
         let worker = Worker {
@@ -98,22 +95,25 @@ impl Args {
             observer,
         };
         let _worker = AbortOnDropHandle::new(tokio::spawn(worker.run(CancellationToken::new())));
-        let mut timeline = Timeline {
-            api: Arc::clone(&api),
+        let mut stage = Stage {
+            api,
+            store,
             reports,
-            start: Instant::now(),
         };
-        tokio::time::timeout(TIMEOUT, timeline.follow(ORDERS.len()))
+        let play = async {
+            retries::play(&mut stage, &routes).await?;
+            outage::play(&mut stage).await
+        };
+        tokio::time::timeout(TIMEOUT, play)
             .await
             .context("the orders did not finish")??;
 
-        print_summary(&routes, &api).await?;
         if !self.console {
             return Ok(say!(
-                "\nTo inspect and replay them in a browser, run the demo with --console."
+                "\nTo inspect and replay the parked orders in a browser, run the demo with --console."
             )?);
         }
-        api.recover();
+        stage.api.recover();
         let console = Console::bind(routes, 0).await?;
         say!(
             "\nThe API has recovered. Replay the parked orders at\n\n  {}\n\n\
@@ -122,81 +122,31 @@ impl Args {
         )?;
         tokio::select! {
             served = console.serve(CancellationToken::new()) => Ok(served?),
-            followed = timeline.follow(usize::MAX) => followed,
+            followed = retries::follow(&mut stage, usize::MAX) => followed,
         }
     }
 }
 
-struct Timeline {
+/// What both parts of the demo use.
+struct Stage {
     api: Arc<Api>,
+    store: MessageStore,
     reports: UnboundedReceiver<Report>,
-    start: Instant,
 }
 
-impl Timeline {
-    /// Prints each delivery, until `remaining` messages have succeeded or been parked.
-    async fn follow(&mut self, mut remaining: usize) -> Result<()> {
-        while remaining > 0 {
-            let Report {
-                id,
-                attempt,
-                kind,
-                disposition,
-                ..
-            } = self.reports.recv().await.context("the worker stopped")?;
-            let kind = kind.unwrap_or_default();
-            let disposition = disposition?;
-            let outcome = match disposition {
-                Disposition::Done | Disposition::Restored => "succeeded".to_owned(),
-                Disposition::Requeued { delay, .. } if kind == "http_429" => {
-                    format!(
-                        "{kind}  retry in {}, as Retry-After asks",
-                        HumanDuration(delay)
-                    )
-                }
-                Disposition::Requeued { delay, .. } => {
-                    format!("{kind}  retry in {}", HumanDuration(delay))
-                }
-                Disposition::Parked(Reason::Permanent) => {
-                    format!("{kind}  parked: permanent failure")
-                }
-                Disposition::Parked(_) => format!("{kind}  parked: out of attempts"),
-            };
-            say!(
-                "{:5.1}s  {}  attempt {attempt}  {outcome}",
-                self.start.elapsed().as_secs_f32(),
-                self.api.name(&id)
-            )?;
-            if matches!(disposition, Disposition::Done | Disposition::Parked(_)) {
-                remaining -= 1;
-            }
+impl Stage {
+    async fn send(&self, orders: impl IntoIterator<Item = Order>) -> Result<()> {
+        for order in orders {
+            let text = self.store.encoding().encode(&serde_json::to_vec(&order)?)?;
+            self.store
+                .source_queue()
+                .send(&text, Duration::ZERO)
+                .await?;
         }
         Ok(())
     }
-}
 
-/// Reads the parked messages back from Storage and prints them.
-async fn print_summary(routes: &PoisonApi, api: &Api) -> Result<()> {
-    for poison in routes.functions.iter() {
-        let parked = poison
-            .list(&Selector::default(), false, &ScanContext::default())
-            .await?
-            .messages;
-        say!(
-            "\n{} succeeded, and {} are parked on the queue orders-poison, with the reason:\n",
-            ORDERS.len() - parked.len(),
-            parked.len()
-        )?;
-        let entries = parked.iter().map(|message| &message.entry);
-        let rows = entries.map(|entry| {
-            [
-                api.name(entry.id()),
-                entry.reason.to_string(),
-                entry.attempts().to_string(),
-                entry.error().to_owned(),
-            ]
-        });
-        output::table(["MESSAGE", "REASON", ">ATTEMPTS", "LAST ERROR"], rows)?;
+    async fn next_report(&mut self) -> Result<Report> {
+        self.reports.recv().await.context("the worker stopped")
     }
-    Ok(())
 }

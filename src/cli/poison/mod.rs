@@ -101,7 +101,7 @@ impl Session {
     /// Returns a context with no time limit. Its progress bar is cleared when it is dropped.
     async fn scan_context(&self) -> Result<ScanContext> {
         let total = if std::io::stderr().is_terminal() {
-            self.poison.counts().await?.parked
+            self.poison.count().await?
         } else {
             0
         };

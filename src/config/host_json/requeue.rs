@@ -8,7 +8,7 @@ use crate::config::reader::Reader;
 use crate::config::reader::values::{count, duration, number, positive_duration, text};
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
-use crate::policy::{Backoff, BreakerPolicy, Policy, Retry};
+use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
 use crate::storage::QueueName;
 use crate::store::FunctionQueues;
 use crate::util::net::Network;
@@ -21,6 +21,9 @@ const KEYS: &[&str] = &[
     "retry",
     "breaker",
     "maxConcurrency",
+    "stateTable",
+    "rateLimit",
+    "rampUp",
     "resultQueue",
     "poison",
     FORWARD_TO,
@@ -107,6 +110,17 @@ impl<'a> Section<'a> {
         if let Some(http) = &options.http {
             reader.required(http, "url", r#"add "url": "https://…", or "%SETTING%""#);
         }
+        if merged.get("stateTable").is_none() {
+            for node in ["rateLimit", "rampUp"]
+                .iter()
+                .filter_map(|it| merged.get(it))
+            {
+                reader.errors.push(node.error(
+                    format!("this key needs a state table, and {name} has none"),
+                    r#"add "stateTable": "requeue" under requeue.defaults, or remove the key"#,
+                ));
+            }
+        }
         // If functionTimeout is invalid, a default is in effect, and an error about that default
         // would be misleading.
         if options.policy.timeout >= host.function_timeout
@@ -173,6 +187,7 @@ impl Options {
                 .value(node.at("poison.queue"), queue_name)
                 .or_else(|| source.poison()),
             poison_table: reader.value(node.at("poison.table"), str::parse),
+            state_table: reader.value(node.get("stateTable"), str::parse),
             result: reader.value(node.get("resultQueue"), queue_name),
             former: None,
             source,
@@ -194,12 +209,32 @@ impl Options {
                 node.get("maxConcurrency"),
                 number(1.., "a whole number from 1 to 65535"),
             ),
+            rate_limit: reader.value(node.get("rateLimit"), str::parse),
+            ramp_up: ramp_up(reader, node.get("rampUp")),
         };
         Self {
             queues,
             policy,
             http: http.cloned(),
         }
+    }
+}
+
+fn ramp_up(reader: &mut Reader<'_>, node: Option<&Node>) -> RampUp {
+    let node = reader.object(node, &["from", "doubleEvery"]);
+    let key = |key| node.and_then(|node| node.get(key));
+    let at_least_a_second = |text: &str| match duration(text)? {
+        value if value.as_secs() == 0 => Err("a duration of at least 1s"),
+        value => Ok(value),
+    };
+    let default = RampUp::default();
+    RampUp {
+        from: reader
+            .value(key("from"), str::parse)
+            .unwrap_or(default.from),
+        double_every: reader
+            .value(key("doubleEvery"), at_least_a_second)
+            .unwrap_or(default.double_every),
     }
 }
 

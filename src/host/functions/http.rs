@@ -18,7 +18,7 @@ pub(in crate::host) struct HttpHandler {
 }
 
 pub(super) enum Endpoint {
-    Forward(Forwarder),
+    Forward(Box<Forwarder>),
     PoisonReplay(PoisonApi),
 }
 

@@ -73,7 +73,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
             (Some(forwarder), Some(http)) => Function::Http(HttpHandler::new(
                 trigger,
                 http,
-                Endpoint::Forward(forwarder),
+                Endpoint::Forward(Box::new(forwarder)),
             )),
             (Some(forwarder), None) => Function::Forward(forwarder, trigger),
             (None, Some(http)) if definition.is_poison_replay() => {

@@ -32,8 +32,8 @@ impl QueueTrigger {
         let delivery = parse_delivery(&body, &self.trigger)?;
         let report = self.engine.handle(delivery).await;
 
-        let line = report.line(self.engine.function(), invocation_id);
-        let mut response = InvocationResponse::new([line], report.disposition.is_ok());
+        let lines = report.lines(self.engine.function(), invocation_id);
+        let mut response = InvocationResponse::new(lines, report.disposition.is_ok());
         for binding in self.engine.output_bindings() {
             if let Some(bytes) = report.outputs.values(&binding.name).next() {
                 response.set_output(&binding.name, OutputValue::new(bytes, binding.kind));

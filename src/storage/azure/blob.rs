@@ -39,7 +39,10 @@ impl BlobStorage for AzureBlobs {
             self.0.send(Method::Put, url, &[], Bytes::new()).await
         };
         let action = || format!("write blob {}", path(name));
-        self.0.run(action, write_or_create(put, create)).await
+        self.0
+            .run(action, write_or_create(put, create))
+            .await
+            .map(drop)
     }
 
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {

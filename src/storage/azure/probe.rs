@@ -6,9 +6,10 @@ use bytes::Bytes;
 use uuid::Uuid;
 
 use super::Azure;
+use super::table::STATE_ROW_KEY;
 use crate::storage::{
-    BlobName, BlobStorage, QueueName, QueueStorage, Result, Row, StorageError, TableName,
-    TableStorage,
+    BlobName, BlobStorage, Cursor, PartitionKey, QueueName, QueueStorage, Result, Row, Select,
+    StorageError, TableName, TableStorage,
 };
 
 impl Azure {
@@ -59,16 +60,36 @@ impl Azure {
 
     /// Writes, reads and deletes a test row in a separate partition.
     pub(crate) async fn probe_table(&self, table: &TableName) -> Result<()> {
-        let partition = QueueName::unique();
+        let partition = PartitionKey::parked(&QueueName::unique());
         let row = Row {
             key: "check".to_owned(),
             text: String::new(),
         };
-        self.tables.insert_row(table, &partition, &row).await?;
-        self.tables.query_rows(table, &partition, None).await?;
-        self.tables
-            .delete_row(table, &partition, &row.key)
-            .await
-            .map(drop)
+        let tables = &self.tables;
+        tables.insert_row(table, &partition, &row).await?;
+        tables
+            .query_rows(table, &partition, Select::Rows(1), &Cursor::FIRST)
+            .await?;
+        tables.delete_row(table, &partition, &row.key).await?;
+        Ok(())
+    }
+
+    /// Does what [`Self::probe_table`] does, and also updates a row, which needs a permission of
+    /// its own.
+    pub(crate) async fn probe_state_table(&self, table: &TableName) -> Result<()> {
+        self.probe_table(table).await?;
+        let partition = PartitionKey::state(&QueueName::unique());
+        let tables = &self.tables;
+        let calls = async {
+            tables.write_state(table, &partition, "", None).await?;
+            let read = tables.read_state(table, &partition).await?;
+            let etag = read.map(|(_, version)| version.etag);
+            tables
+                .write_state(table, &partition, "", etag.as_ref())
+                .await
+        };
+        let result = calls.await;
+        let cleanup = tables.delete_row(table, &partition, STATE_ROW_KEY).await;
+        result.and(cleanup).map(drop)
     }
 }

@@ -126,6 +126,7 @@ impl QueueStorage for AzureQueues {
                 write_or_create(put, create),
             )
             .await
+            .map(drop)
     }
 
     async fn receive(

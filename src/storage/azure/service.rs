@@ -105,12 +105,12 @@ impl Client {
         &self,
         method: Method,
         url: Url,
-        headers: &[(&'static str, &'static str)],
+        headers: &[(&'static str, &str)],
         body: Bytes,
     ) -> Result<Response, Cause> {
         let mut request = finalize_request(url, method, Headers::new(), Some(body.into()))?;
         for &(name, value) in headers {
-            request.insert_header(name, value);
+            request.insert_header(name, value.to_owned());
         }
         let mut context = Context::new();
         context.insert(match self.service {
@@ -173,17 +173,17 @@ impl Client {
 pub(super) async fn write_or_create<T, U, W>(
     write: impl Fn() -> W,
     create: impl Future<Output = Result<U, Cause>>,
-) -> Result<(), Cause>
+) -> Result<T, Cause>
 where
     W: Future<Output = Result<T, Cause>>,
 {
-    match write().await.map(drop) {
+    match write().await {
         Err(cause) if cause.has_status(404) => {}
         written => return written,
     }
     match create.await.map(drop) {
         // A 409 usually means that another writer created it first. If not, the write fails.
         Err(cause) if !cause.has_status(409) => Err(cause),
-        _ => write().await.map(drop),
+        _ => write().await,
     }
 }

@@ -14,7 +14,8 @@ use tokio::net::TcpListener;
 use super::*;
 use crate::cli::demo::azurite::Azurite;
 use crate::storage::{
-    BlobName, BlobStorage, Cursor, QueueName, QueueStorage, Receipt, Row, TableStorage,
+    BlobName, BlobStorage, Cursor, PartitionKey, QueueName, QueueStorage, Receipt, Row, Select,
+    TableStorage,
 };
 use crate::util::net::Network;
 
@@ -80,6 +81,7 @@ async fn implements_the_storage_traits_on_azurite() {
     messages_keep_their_text_and_never_expire(&azure).await;
     get_blob_returns_none_only_for_a_missing_blob(&azure).await;
     rows_round_trip_and_are_never_overwritten(&azure).await;
+    a_state_row_changes_only_with_its_current_etag(&azure).await;
 }
 
 async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
@@ -168,59 +170,61 @@ async fn get_blob_returns_none_only_for_a_missing_blob(azure: &Azure) {
 }
 
 async fn rows_round_trip_and_are_never_overwritten(azure: &Azure) {
-    let table = "failures".parse().unwrap();
-    let partition = QueueName::unique();
-    let other_partition = QueueName::unique();
-    assert_eq!(
-        azure.tables.count_rows(&table, &partition).await.unwrap(),
-        0
-    );
+    let tables = &azure.tables;
+    let table = &"failures".parse().unwrap();
+    let queue = QueueName::unique();
+    let partition = &PartitionKey::parked(&queue);
+    let query = async |select, from| {
+        let page = tables.query_rows(table, partition, select, &from).await;
+        page.unwrap().rows
+    };
+    assert!(query(Select::Keys(1), Cursor::FIRST).await.is_empty());
     let row = Row {
         key: "a'b".to_owned(),
         text: "\"x\" ".repeat(16_384),
     };
-    azure
-        .tables
-        .insert_row(&table, &partition, &row)
-        .await
-        .unwrap();
     let same_key = Row {
         text: "other".to_owned(),
         ..row.clone()
     };
-    azure
-        .tables
-        .insert_row(&table, &partition, &same_key)
-        .await
-        .unwrap();
-    let page = azure
-        .tables
-        .query_rows(&table, &partition, None)
-        .await
-        .unwrap();
-    assert_eq!(page.rows[0].text, row.text);
-    for (after, rows) in [("a'a", 1), ("a'b", 0), ("z' or RowKey gt '", 0)] {
-        let cursor = Cursor::after(after);
-        let page = azure
-            .tables
-            .query_rows(&table, &partition, Some(&cursor))
-            .await;
-        assert_eq!(page.unwrap().rows.len(), rows, "{after}");
+    for row in [&row, &same_key] {
+        tables.insert_row(table, partition, row).await.unwrap();
     }
-    assert!(
-        !azure
-            .tables
-            .delete_row(&table, &other_partition, &row.key)
-            .await
-            .unwrap()
+    assert_eq!(
+        query(Select::Rows(9), Cursor::FIRST).await[0].text,
+        row.text
     );
-    assert!(
-        azure
-            .tables
-            .delete_row(&table, &partition, &row.key)
-            .await
-            .unwrap()
-    );
+    assert_eq!(query(Select::Keys(9), Cursor::at("a'b")).await[0].text, "");
+    for (after, rows) in [("a'a", 1), ("a'b", 0), ("z' or RowKey gt '", 0)] {
+        let page = query(Select::Rows(9), Cursor::after(after)).await;
+        assert_eq!(page.len(), rows, "{after}");
+    }
+    for (partition, existed) in [(&PartitionKey::held(&queue), false), (partition, true)] {
+        let deleted = tables.delete_row(table, partition, &row.key).await;
+        assert_eq!(deleted.unwrap(), existed);
+    }
+}
+
+async fn a_state_row_changes_only_with_its_current_etag(azure: &Azure) {
+    let tables = &azure.tables;
+    let table = &"state".parse().unwrap();
+    let partition = &PartitionKey::state(&QueueName::unique());
+    let read = async || tables.read_state(table, partition).await.unwrap();
+    let write = async |text, etag| {
+        let written = tables.write_state(table, partition, text, etag).await;
+        written.unwrap()
+    };
+    assert!(read().await.is_none());
+    let first = write("first", None).await.unwrap();
+    assert!(write("added twice", None).await.is_none());
+    let second = write("second", Some(&first.etag)).await.unwrap();
+    assert!(write("stale", Some(&first.etag)).await.is_none());
+    let (text, version) = read().await.unwrap();
+    assert_eq!((text.as_str(), &version.etag), ("second", &second.etag));
+    assert!(version.date.is_some());
+
+    tables.delete_row(table, partition, "state").await.unwrap();
+    assert!(write("deleted", Some(&second.etag)).await.is_none());
 }
 
 #[tokio::test]
@@ -281,6 +285,7 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
     let queue = QueueName::unique();
     let table = "failures".parse().unwrap();
     let blob = BlobName::new(&queue, uuid::Uuid::nil());
+    let key = &PartitionKey::parked(&queue);
     let receipt = Receipt {
         message_id: "m".into(),
         pop_receipt: "r".into(),
@@ -291,8 +296,13 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
         azure.queues.peek(&queue).await.err(),
         azure.queues.count(&queue).await.err(),
         azure.queues.delete(&queue, &receipt).await.err(),
-        azure.tables.query_rows(&table, &queue, None).await.err(),
-        azure.tables.delete_row(&table, &queue, "a").await.err(),
+        azure
+            .tables
+            .query_rows(&table, key, Select::Keys(1), &Cursor::FIRST)
+            .await
+            .err(),
+        azure.tables.delete_row(&table, key, "a").await.err(),
+        azure.tables.read_state(&table, key).await.err(),
     ] {
         assert!(error.unwrap().to_string().ends_with(" endpoint"));
     }

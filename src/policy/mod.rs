@@ -1,7 +1,10 @@
 //! A function's rules for running and retrying. [`Retry::delay`] computes the delay before a retry.
 
+mod rate;
+
 use std::time::Duration;
 
+pub(crate) use self::rate::{RampUp, Rate};
 use crate::util::time::ceil_seconds;
 
 #[derive(Clone, Debug)]
@@ -11,6 +14,9 @@ pub(crate) struct Policy {
     pub(crate) retry: Retry,
     pub(crate) breaker: Option<BreakerPolicy>,
     pub(crate) max_concurrency: Option<u16>,
+    /// The most runs of the step for the whole app. It requires a state table.
+    pub(crate) rate_limit: Option<Rate>,
+    pub(crate) ramp_up: RampUp,
 }
 
 #[derive(Clone, Copy, Debug)]

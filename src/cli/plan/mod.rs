@@ -1,10 +1,13 @@
-//! The `requeue plan` command, which prints each function's retry schedule.
+//! The `requeue plan` command, which prints each function's retry schedule and flow control.
+
+mod flow_control;
 
 use std::time::Duration;
 
 use anyhow::Result;
 use serde::Serialize;
 
+use self::flow_control::FlowControl;
 use super::output::{self, say};
 use crate::config::{Config, QueueFunction};
 use crate::envelope::Reason;
@@ -48,6 +51,8 @@ struct Plan<'a> {
     attempts: Vec<Attempt>,
     /// The last attempt of a message that always fails, with the shortest and the longest delays.
     gives_up: Range<LastAttempt>,
+    #[serde(flatten)]
+    flow_control: FlowControl<'a>,
 }
 
 #[derive(Serialize)]
@@ -155,6 +160,7 @@ impl<'a> Plan<'a> {
             give_up_after_seconds: retry.give_up_after.as_secs_f64(),
             attempts,
             gives_up,
+            flow_control: FlowControl::new(function),
         }
     }
 
@@ -176,7 +182,14 @@ impl<'a> Plan<'a> {
         if self.gives_up.shortest.attempt as usize > shown.len() {
             say!("… and so on.")?;
         }
-        Ok(say!("\n{}\n", self.summary())?)
+        say!("\n{}\n", self.summary())?;
+        for sentence in &self.flow_control.explanation {
+            say!("{sentence}")?;
+        }
+        if !self.flow_control.explanation.is_empty() {
+            say!()?;
+        }
+        Ok(())
     }
 
     /// Returns the sentence that says when and why a failing message is parked.

@@ -1,19 +1,17 @@
-//! The circuit breaker. It stops calls to an API that is down, so that an outage does not use up
-//! every message's attempts.
+//! The circuit breaker of a single process, for a function without a state table. It stops calls to
+//! an API that is down, so that an outage does not use up every message's attempts.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::Signal;
 use crate::policy::BreakerPolicy;
-use crate::step::StepResult;
 use crate::util::time::{Clock, HumanDuration, Time};
 
-pub(super) struct Breaker {
+pub(super) struct LocalBreaker {
     function: String,
     policy: BreakerPolicy,
-    /// The longest that a `Retry-After` can keep the breaker open.
-    max_open: Duration,
     clock: Clock,
     inner: Mutex<Inner>,
 }
@@ -36,32 +34,18 @@ enum State {
     },
 }
 
-/// What a step's result means for the breaker.
-#[derive(Clone, Copy)]
-enum Signal {
-    Success,
-    PermanentFailure,
-    RetryableFailure { retry_after: Duration },
-}
-
 /// A permit to run the step once. If a probe's permit is dropped, another message can probe.
-pub(super) struct BreakerPermit<'a> {
-    breaker: &'a Breaker,
+pub(super) struct LocalPermit<'a> {
+    breaker: &'a LocalBreaker,
     generation: u64,
     is_probe: bool,
 }
 
-impl Breaker {
-    pub(super) fn new(
-        function: &str,
-        policy: BreakerPolicy,
-        max_open: Duration,
-        clock: Clock,
-    ) -> Self {
+impl LocalBreaker {
+    pub(super) fn new(function: &str, policy: BreakerPolicy, clock: Clock) -> Self {
         Self {
             function: function.to_owned(),
             policy,
-            max_open,
             clock,
             inner: Mutex::new(Inner {
                 state: State::Closed { failures: 0 },
@@ -71,7 +55,7 @@ impl Breaker {
     }
 
     /// Returns `None` if the breaker is open, unless it is time for a probe.
-    pub(super) fn try_acquire(&self) -> Option<BreakerPermit<'_>> {
+    pub(super) fn try_acquire(&self) -> Option<LocalPermit<'_>> {
         let mut inner = self.inner.lock();
         let is_probe = match &mut inner.state {
             State::Closed { .. } => false,
@@ -83,24 +67,14 @@ impl Breaker {
                 true
             }
         };
-        Some(BreakerPermit {
+        Some(LocalPermit {
             breaker: self,
             generation: inner.generation,
             is_probe,
         })
     }
 
-    fn signal(&self, result: &StepResult, now: Time) -> Signal {
-        match result {
-            Ok(_) => Signal::Success,
-            Err(failure) if failure.is_permanent() => Signal::PermanentFailure,
-            Err(failure) => Signal::RetryableFailure {
-                retry_after: failure.min_delay(now).min(self.max_open),
-            },
-        }
-    }
-
-    fn record_probe(&self, signal: Signal, now: Time) {
+    fn record_probe(&self, signal: Signal<'_>, now: Time) {
         let mut inner = self.inner.lock();
         match signal {
             Signal::Success => {
@@ -109,22 +83,20 @@ impl Breaker {
                 inner.generation += 1;
             }
             // The step may have failed without calling the API, so the next message probes.
-            Signal::PermanentFailure => inner.release_probe(),
-            Signal::RetryableFailure { retry_after } => inner.state = self.open(retry_after, now),
+            Signal::Inconclusive => inner.release_probe(),
+            Signal::Failure { retry_after, .. } => inner.state = self.open(retry_after, now),
         }
     }
 
-    fn record_call(&self, signal: Signal, generation: u64, now: Time) {
+    fn record_call(&self, signal: Signal<'_>, generation: u64, now: Time) {
         let mut inner = self.inner.lock();
         let is_current = generation == inner.generation;
         match (&mut inner.state, signal) {
             // A call that began before the breaker opened can still bring a longer `Retry-After`.
-            (State::Open { until, .. }, Signal::RetryableFailure { retry_after }) => {
+            (State::Open { until, .. }, Signal::Failure { retry_after, .. }) => {
                 *until = now.plus(retry_after).max(*until);
             }
-            (State::Closed { failures }, Signal::RetryableFailure { retry_after })
-                if is_current =>
-            {
+            (State::Closed { failures }, Signal::Failure { retry_after, .. }) if is_current => {
                 *failures += 1;
                 if *failures >= self.policy.failures {
                     inner.state = self.open(retry_after, now);
@@ -157,10 +129,13 @@ impl Inner {
     }
 }
 
-impl BreakerPermit<'_> {
-    pub(super) fn record(mut self, result: &StepResult) {
+impl LocalPermit<'_> {
+    pub(super) fn is_probe(&self) -> bool {
+        self.is_probe
+    }
+
+    pub(super) fn record(mut self, signal: Signal<'_>) {
         let now = self.breaker.clock.now();
-        let signal = self.breaker.signal(result, now);
         if self.is_probe {
             // Recording releases the probe, so `drop` must not release the next one.
             self.is_probe = false;
@@ -171,7 +146,7 @@ impl BreakerPermit<'_> {
     }
 }
 
-impl Drop for BreakerPermit<'_> {
+impl Drop for LocalPermit<'_> {
     fn drop(&mut self) {
         if self.is_probe {
             self.breaker.inner.lock().release_probe();
@@ -184,33 +159,31 @@ mod tests {
     use tokio::time::{Instant, advance};
 
     use super::*;
-    use crate::step::{Failure, Outcome};
+    use crate::step::Failure;
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    /// Opens after two failures, for 10 s, and for a minute at most.
-    fn breaker() -> Breaker {
+    /// Opens after two failures, for 10 s.
+    fn breaker() -> LocalBreaker {
         let start = Instant::now();
         let clock = Clock::new(move || Time::default().plus(start.elapsed()));
-        Breaker::new(
+        LocalBreaker::new(
             "F",
             BreakerPolicy {
                 failures: 2,
                 open_for: 10 * SECOND,
             },
-            60 * SECOND,
             clock,
         )
     }
 
-    fn fail(breaker: &Breaker, retry_after: Duration) {
-        breaker
-            .try_acquire()
-            .unwrap()
-            .record(&Err(Failure::retry("down", "").after(retry_after)));
+    fn fail(breaker: &LocalBreaker, retry_after: Duration) {
+        let result = Err(Failure::retry("down", "").after(retry_after));
+        let signal = Signal::new(&result, Time::default(), 60 * SECOND);
+        breaker.try_acquire().unwrap().record(signal);
     }
 
-    async fn ready_to_probe() -> Breaker {
+    async fn ready_to_probe() -> LocalBreaker {
         let breaker = breaker();
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
@@ -223,9 +196,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn only_consecutive_failures_open_it() {
         let breaker = breaker();
-        for between in [Ok(Outcome::done()), Err(Failure::permanent("bad", ""))] {
+        for between in [Signal::Success, Signal::Inconclusive] {
             fail(&breaker, Duration::ZERO);
-            breaker.try_acquire().unwrap().record(&between);
+            breaker.try_acquire().unwrap().record(between);
         }
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
@@ -237,7 +210,7 @@ mod tests {
         let breaker = ready_to_probe().await;
         let probe = breaker.try_acquire().unwrap();
         assert!(breaker.try_acquire().is_none());
-        probe.record(&Ok(Outcome::done()));
+        probe.record(Signal::Success);
         assert!(breaker.try_acquire().zip(breaker.try_acquire()).is_some());
     }
 
@@ -245,10 +218,7 @@ mod tests {
     async fn an_inconclusive_probe_lets_another_message_probe() {
         let breaker = ready_to_probe().await;
         drop(breaker.try_acquire().unwrap());
-        breaker
-            .try_acquire()
-            .unwrap()
-            .record(&Err(Failure::permanent("bad", "")));
+        breaker.try_acquire().unwrap().record(Signal::Inconclusive);
         let probe = breaker.try_acquire();
         assert!(probe.is_some() && breaker.try_acquire().is_none());
     }
@@ -269,7 +239,7 @@ mod tests {
         let slow_call = breaker.try_acquire().unwrap();
         fail(&breaker, Duration::ZERO);
         fail(&breaker, Duration::ZERO);
-        slow_call.record(&Ok(Outcome::done()));
+        slow_call.record(Signal::Success);
         assert!(breaker.try_acquire().is_none());
     }
 }

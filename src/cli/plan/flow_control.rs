@@ -1,0 +1,113 @@
+//! The part of a plan that explains the breaker, the rate limit and the ramp.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::config::QueueFunction;
+use crate::policy::{BreakerPolicy, Policy, RampUp, Rate};
+use crate::storage::TableName;
+use crate::util::text::counted;
+use crate::util::time::{HumanDuration, ceil_seconds};
+
+/// The size of the backlog whose release time is shown.
+const EXAMPLE_BACKLOG: u32 = 10_000;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct FlowControl<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    state_table: Option<&'a TableName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    breaker: Option<Breaker>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rate_limit_per_second: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ramp_up: Option<Ramp>,
+    #[serde(skip)]
+    pub(super) explanation: Vec<String>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Breaker {
+    failures: u32,
+    open_for_seconds: f64,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Ramp {
+    from_per_second: f64,
+    double_every_seconds: f64,
+}
+
+impl<'a> FlowControl<'a> {
+    pub(super) fn new(function: &'a QueueFunction) -> Self {
+        let policy = &function.policy;
+        let state_table = function.queues.state_table.as_ref();
+        Self {
+            state_table,
+            breaker: policy.breaker.map(|breaker| Breaker {
+                failures: breaker.failures,
+                open_for_seconds: breaker.open_for.as_secs_f64(),
+            }),
+            rate_limit_per_second: policy.rate_limit.map(Rate::per_second),
+            ramp_up: state_table.map(|_| Ramp {
+                from_per_second: policy.ramp_up.from.per_second(),
+                double_every_seconds: policy.ramp_up.double_every.as_secs_f64(),
+            }),
+            explanation: match state_table {
+                Some(table) => explain_shared(table, policy),
+                None => policy.breaker.iter().map(explain_local).collect(),
+            },
+        }
+    }
+}
+
+fn explain_local(breaker: &BreakerPolicy) -> String {
+    format!(
+        "Each process has its own breaker, which opens after {} in a row and probes every {}. \
+         Set stateTable to share it.",
+        counted(breaker.failures as usize, "failure"),
+        HumanDuration(breaker.open_for)
+    )
+}
+
+fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
+    let mut sentences = vec![format!(
+        "All instances share their state in the table {table}, which also holds the messages \
+         that may not run."
+    )];
+    if let Some(breaker) = policy.breaker {
+        sentences.push(format!(
+            "The breaker opens for the whole app when one instance sees {} fail in a row. \
+             One message then probes every {}.",
+            counted(breaker.failures as usize, "message"),
+            HumanDuration(breaker.open_for)
+        ));
+    }
+    if let Some(limit) = policy.rate_limit {
+        sentences.push(format!(
+            "The whole app runs the step at up to {limit}, evenly spaced and including retries."
+        ));
+    }
+    sentences.push(format!(
+        "After an outage or a pause, held messages are released at {}. \
+         That takes {} for {EXAMPLE_BACKLOG} messages.",
+        policy.ramp_up,
+        HumanDuration(ceil_seconds(release_time(policy)))
+    ));
+    sentences.push(format!(
+        "A message that is still held after {} (giveUpAfter) is parked, but not during a pause.",
+        HumanDuration(policy.retry.give_up_after)
+    ));
+    sentences
+}
+
+/// Returns the time that the example backlog takes to release, if no new messages arrive.
+fn release_time(policy: &Policy) -> Duration {
+    let shortest = policy.rate_limit.unwrap_or(RampUp::MAX).interval();
+    let after_next = |elapsed, _| elapsed + policy.ramp_up.interval(elapsed).max(shortest);
+    (1..EXAMPLE_BACKLOG).fold(Duration::ZERO, after_next)
+}

@@ -1,0 +1,60 @@
+//! The wake-up: a message that carries no payload, and that drives probing and release.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::top_level_keys;
+use crate::storage::{Encoding, TableName};
+use crate::util::time::Time;
+
+/// This is a stored format. It has no `v`, so a release that does not know it parks it as
+/// unreadable instead of passing it to a step.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct WakeUp {
+    pub(crate) id: Uuid,
+    /// The table with the held messages. It stays known here if `stateTable` is removed.
+    pub(crate) table: TableName,
+    /// The wake-up that sent this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) after: Option<Uuid>,
+    /// The age from which to search for the newest held messages, as a time of first delivery.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) newest_from: Option<Time>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Message<T> {
+    #[serde(rename = "$requeue")]
+    header: Header<T>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Header<T> {
+    wake_up: T,
+}
+
+impl WakeUp {
+    pub(crate) fn new(id: Uuid, table: TableName) -> Self {
+        Self {
+            id,
+            table,
+            after: None,
+            newest_from: None,
+        }
+    }
+
+    /// Parses a message that has a `$requeue` key, but no version.
+    ///
+    /// A wake-up is deleted once it has been handled, so nothing may be beside `$requeue`.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let Message { header } = serde_json::from_str(text).ok()?;
+        (top_level_keys(text)?.count() == 1).then_some(header.wake_up)
+    }
+
+    pub(crate) fn to_text(&self, encoding: Encoding) -> Option<String> {
+        let header = Header { wake_up: self };
+        encoding.encode_json(&Message { header })
+    }
+}

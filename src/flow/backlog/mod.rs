@@ -1,0 +1,162 @@
+//! The held messages of one function, and the wake-ups that bring them back.
+//!
+//! Nothing is stranded, because of three rules:
+//!
+//! 1. Whoever holds a message makes sure that a wake-up arrives after that write.
+//! 2. A wake-up ends without doing anything only if the state row names another one as active, or
+//!    if the function is paused until `resume`, which sends one.
+//! 3. The active wake-up sends a successor. To end instead, it first removes itself from the state
+//!    row, and then checks once more that nothing is held.
+
+mod plan;
+mod probe;
+mod release;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+pub(crate) use self::plan::{Task, Work};
+use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
+use super::timer::Timer;
+use crate::envelope::{Envelope, ReleasedAs, WakeUp};
+use crate::policy::Policy;
+use crate::storage::{Result, StorageError};
+use crate::store::{MessageStore, StateTable};
+
+/// The delay of a wake-up that is sent only in case no other one sees a held message.
+const FALLBACK_DELAY: Duration = Duration::from_secs(5);
+
+/// The delay of a wake-up that starts a release. Within it, a process sends no other.
+const MIN_DELAY: Duration = Duration::from_secs(1);
+
+pub(crate) struct Backlog {
+    state: SharedState,
+    policy: Policy,
+    /// Runs for as long as the last wake-up that this process sent is certainly still invisible.
+    pending_wake_up: tokio::sync::Mutex<Option<Timer>>,
+}
+
+impl Backlog {
+    pub(crate) fn new(function: Arc<str>, table: StateTable, policy: Policy) -> Self {
+        Self {
+            state: SharedState::new(function, table),
+            policy,
+            pending_wake_up: tokio::sync::Mutex::default(),
+        }
+    }
+
+    pub(crate) fn table(&self) -> &StateTable {
+        self.state.table()
+    }
+
+    pub(super) fn state(&self) -> &SharedState {
+        &self.state
+    }
+
+    pub(super) fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Writes a message to the table, and returns whether it is safely held. If not, the caller
+    /// must store it elsewhere.
+    pub(crate) async fn hold(&self, mut envelope: Envelope) -> bool {
+        envelope.header.released_as = Some(ReleasedAs::Backlog);
+        let writes = async {
+            self.table().hold(&envelope).await?;
+            self.ensure_wake_up().await
+        };
+        let held = self.state.unless_unreachable(Access::Write, writes).await;
+        held.is_some()
+    }
+
+    /// Makes `wake_up` the active one and returns its task, or returns `None` if it is surplus.
+    pub(crate) async fn start(&self, wake_up: &WakeUp) -> Result<Option<Task>> {
+        let start = |state: &mut State, now| plan::start(state, wake_up, &self.policy, now);
+        self.state.update_strictly(start).await
+    }
+
+    /// Ends the active wake-up's responsibility, after it has found nothing held. Returns whether
+    /// that is still so. If not, the wake-up must send a successor.
+    pub(crate) async fn stop(&self, wake_up: &WakeUp) -> Result<bool> {
+        let stop = |state: &mut State, now| {
+            let was_active = state.wake_up.take_if(|it| it.id == wake_up.id).is_some();
+            if was_active && state.ramp.take().is_some() {
+                state.ramp_ended_at = Some(now);
+            }
+        };
+        self.state.update_strictly(stop).await?;
+        Ok(self.table().oldest().await?.is_none())
+    }
+
+    /// Returns the time from now until the task's successor is due.
+    pub(crate) fn time_until_next(&self, task: &Task) -> Duration {
+        task.next_at.since(self.state.now())
+    }
+
+    /// Reports a wake-up's failed call. It is an alert unless the table was already failing.
+    pub(crate) fn report_failure(&self, error: &StorageError) {
+        self.state.record_failure(Access::Write, error);
+    }
+
+    /// Sends a wake-up now, because the planned one would be needlessly late. If this fails, the
+    /// planned one still arrives.
+    pub(super) async fn wake_up_early(&self) {
+        if !self.state.is_failing() {
+            let _ = timeout(TABLE_TIMEOUT, self.send_wake_up(Duration::ZERO)).await;
+        }
+    }
+
+    /// Sends a wake-up if the state is waiting for one that has not arrived, for example because the
+    /// queue was cleared. If this fails, a later message or the sweep tries again.
+    pub(super) async fn replace_lost_wake_up(&self, state: &State) {
+        let now = self.state.now();
+        let is_breaker_removed = state.breaker.is_some() && self.policy.breaker.is_none();
+        if (state.is_wake_up_overdue(now) || is_breaker_removed)
+            && state.pause_at(now).is_none()
+            && !self.state.is_failing()
+        {
+            let _ = timeout(TABLE_TIMEOUT, self.ensure_wake_up()).await;
+        }
+    }
+
+    /// Makes sure that a wake-up will arrive after this call has started.
+    ///
+    /// It does so even if the cached state has a pause that needs none, because `resume` may
+    /// already have ended that pause and found nothing held.
+    async fn ensure_wake_up(&self) -> Result<()> {
+        let clock = self.store().clock();
+        let mut pending = self.pending_wake_up.lock().await;
+        if !pending.is_some_and(|timer| timer.is_running(clock)) {
+            let delay = self.first_delay();
+            let timer = Timer::start(clock, delay);
+            self.send_wake_up(delay).await?;
+            *pending = Some(timer);
+        }
+        Ok(())
+    }
+
+    /// Returns the delay for a wake-up that a held message needs.
+    fn first_delay(&self) -> Duration {
+        let state = self.state.cached();
+        let now = self.state.now();
+        if let Some(open) = state.breaker.as_ref() {
+            let until_probe = plan::wake_up_for(open.next_probe_at, now).since(now);
+            until_probe.max(MIN_DELAY)
+        } else if state.pause_at(now).is_some() || state.live_wake_up(now).is_some() {
+            FALLBACK_DELAY
+        } else {
+            MIN_DELAY
+        }
+    }
+
+    async fn send_wake_up(&self, delay: Duration) -> Result<()> {
+        let wake_up = self.table().new_wake_up();
+        self.store().send_wake_up(&wake_up, delay).await
+    }
+
+    fn store(&self) -> &MessageStore {
+        self.table().store()
+    }
+}

@@ -1,0 +1,160 @@
+//! Decides what a wake-up does. These functions are pure, and run inside an update of the state.
+
+use std::time::Duration;
+
+use super::probe::Order;
+use crate::envelope::WakeUp;
+use crate::flow::gate::BACKLOG_SHARE;
+use crate::flow::state::{ActiveWakeUp, Ramp, State};
+use crate::policy::{Policy, RampUp, Rate};
+use crate::util::time::Time;
+
+/// How far ahead a wake-up puts messages on the queue, invisible until they are due. It covers the
+/// time that polling takes to deliver the next wake-up, so that the release has no gaps.
+const HORIZON: Duration = Duration::from_secs(4);
+
+/// How long before a message is due the wake-up for it is sent for.
+const LEAD: Duration = Duration::from_secs(3);
+
+/// The shortest and the longest time between two wake-ups. The longest limits how late a change to
+/// the configuration or a message's deadline is noticed.
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What the active wake-up has to do, if anything is held.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Task {
+    pub(crate) work: Work,
+    /// When the successor is due.
+    pub(super) next_at: Time,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Work {
+    /// Nothing, not even parking expired messages.
+    Paused,
+    /// The breaker is open, and it is not yet time for a probe.
+    AwaitProbe,
+    Probe {
+        at: Time,
+        order: Order,
+    },
+    /// Release one message for each of these times.
+    Release(Vec<Time>),
+}
+
+/// Makes `wake_up` the active one and returns its task, or returns `None` if it is surplus.
+pub(super) fn start(
+    state: &mut State,
+    wake_up: &WakeUp,
+    policy: &Policy,
+    now: Time,
+) -> Option<Task> {
+    // The ids are equal if this is a redelivery.
+    let is_unrelated = |it: ActiveWakeUp| it.id != wake_up.id && Some(it.id) != wake_up.after;
+    if state.live_wake_up(now).is_some_and(is_unrelated) {
+        return None;
+    }
+    let (work, next_at) = match state.pause_at(now) {
+        Some(pause) => (Work::Paused, pause.until?),
+        None => plan_unpaused(state, policy, now),
+    };
+    let next_at = next_at.clamp(now.plus(MIN_INTERVAL), now.plus(MAX_INTERVAL));
+    state.turns.new_count = 0;
+    state.wake_up = Some(ActiveWakeUp {
+        id: wake_up.id,
+        started_at: now,
+        next_at,
+    });
+    Some(Task { work, next_at })
+}
+
+/// Returns when a wake-up should arrive, in order to release a message for the time `due`.
+pub(super) fn wake_up_for(due: Time, now: Time) -> Time {
+    due.minus(LEAD).min(now.plus(MAX_INTERVAL))
+}
+
+fn plan_unpaused(state: &mut State, policy: &Policy, now: Time) -> (Work, Time) {
+    if state.pause.take().is_some() {
+        state.start_ramp(now);
+    }
+    match (&state.breaker, policy.breaker) {
+        (Some(open), Some(breaker)) => {
+            let at = open.next_probe_at.max(now);
+            return if open.is_probing(now) {
+                let soonest = now.plus(breaker.open_for);
+                (Work::AwaitProbe, wake_up_for(soonest, now))
+            } else if at.since(now) > HORIZON {
+                (Work::AwaitProbe, wake_up_for(at, now))
+            } else {
+                let order = Order::after(open.failed_probes);
+                let next_at = wake_up_for(at.plus(breaker.open_for), now);
+                (
+                    Work::Probe { at, order },
+                    next_at.max(at.plus(MIN_INTERVAL)),
+                )
+            };
+        }
+        // The breaker has been removed from the configuration.
+        (Some(_), None) => {
+            state.close_breaker();
+            state.start_ramp(now);
+        }
+        (None, _) => {}
+    }
+    if state.ramp.is_none() && policy.rate_limit.is_none() {
+        state.start_ramp(now);
+    }
+    let (times, next) = schedule_releases(state, policy, now);
+    (Work::Release(times), wake_up_for(next, now))
+}
+
+/// Returns the time of each release within the horizon, and the time of the one after those.
+fn schedule_releases(state: &mut State, policy: &Policy, now: Time) -> (Vec<Time>, Time) {
+    let max_rate = policy.rate_limit.map_or(RampUp::MAX, |limit| {
+        backlog_rate(state, limit, now).min(RampUp::MAX)
+    });
+    // A message that arrives when every turn is taken would only be held again.
+    let earliest = match policy.rate_limit {
+        Some(limit) => now.max(state.turns.last_at.plus(limit.interval()).minus(LEAD)),
+        None => now,
+    };
+    let mut times = Vec::new();
+    loop {
+        let ramp_interval = state.ramp.map(|it| policy.ramp_up.interval(it.elapsed()));
+        let interval = max_rate.interval().max(ramp_interval.unwrap_or_default());
+        let last = state.last_release_at;
+        let at = last.map_or(earliest, |last| earliest.max(last.plus_exactly(interval)));
+        if at.since(now) >= HORIZON {
+            return (times, at);
+        }
+        times.push(at);
+        state.last_release_at = Some(at);
+        if let Some(ramp) = &mut state.ramp
+            && last.is_some()
+        {
+            ramp.advance(interval);
+        }
+    }
+}
+
+/// Returns the part of `limit` that new messages have recently left unused, or the backlog's
+/// guaranteed share if that is more.
+fn backlog_rate(state: &State, limit: Rate, now: Time) -> Rate {
+    let period = state
+        .wake_up
+        .map_or(Duration::ZERO, |it| now.since(it.started_at));
+    let new_rate = f64::from(state.turns.new_count) / period.max(MIN_INTERVAL).as_secs_f64();
+    limit.times(BACKLOG_SHARE.max(1.0 - new_rate / limit.per_second()))
+}
+
+impl Ramp {
+    pub(in crate::flow) fn elapsed(self) -> Duration {
+        Duration::from_micros(self.elapsed_micros)
+    }
+
+    fn advance(&mut self, by: Duration) {
+        let micros = self.elapsed().saturating_add(by).as_micros();
+        self.elapsed_micros = micros.try_into().unwrap_or(u64::MAX);
+    }
+}

@@ -1,0 +1,93 @@
+//! Chooses the held message that probes the API.
+//!
+//! The probe runs as an ordinary delivery, and not inside the wake-up. A crash then counts as an
+//! attempt, and the host redelivers the right message if it fails to write an output.
+
+use super::Backlog;
+use crate::envelope::ReleasedAs;
+use crate::storage::{Cursor, Result, Select};
+use crate::store::HeldKey;
+use crate::util::random::Random;
+use crate::util::time::{Time, ceil_seconds};
+
+/// The most pages of keys that one wake-up reads in search of the newest messages. The next search
+/// continues where it stopped.
+const MAX_PAGES: usize = 10;
+
+/// How to choose among the messages that have been probed least.
+///
+/// Any single order could be defeated by a run of messages that fail for reasons of their own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Order {
+    Newest,
+    Oldest,
+    Random,
+}
+
+impl Order {
+    pub(super) fn after(failed_probes: u32) -> Self {
+        match failed_probes % 3 {
+            0 => Self::Newest,
+            1 => Self::Oldest,
+            _ => Self::Random,
+        }
+    }
+
+    fn choose(self, keys: Vec<HeldKey>, random: &Random) -> Option<HeldKey> {
+        let least = keys.iter().map(HeldKey::probes).min()?;
+        let mut candidates = keys.into_iter().filter(|key| key.probes() == least);
+        match self {
+            Self::Newest => candidates.next_back(),
+            Self::Oldest => candidates.next(),
+            Self::Random => candidates.min_by_key(|_| random.uuid()),
+        }
+    }
+}
+
+impl Backlog {
+    /// Puts the probe on the queue, due at `at`. Returns whether there was a message to release.
+    ///
+    /// `newest_from` carries the position of the newest messages from one wake-up to the next,
+    /// because a table can be read only in ascending order.
+    pub(crate) async fn release_probe(
+        &self,
+        at: Time,
+        order: Order,
+        newest_from: &mut Option<Time>,
+    ) -> Result<bool> {
+        let table = self.table();
+        let mut keys = Vec::new();
+        if order == Order::Newest {
+            keys = self.newest_keys(*newest_from).await?;
+            *newest_from = keys.first().map(HeldKey::first_attempt_at);
+        }
+        if keys.is_empty() {
+            (keys, _) = table.keys(Select::MAX_KEYS, Cursor::FIRST).await?;
+        }
+        let Some(key) = order.choose(keys, table.store().random()) else {
+            return Ok(false);
+        };
+        let (mut page, _) = table.messages(1, Cursor::at(key.as_str())).await?;
+        let Some(mut message) = page.pop() else {
+            return Ok(false);
+        };
+        message.envelope.header.released_as = Some(ReleasedAs::Probe);
+        let delay = ceil_seconds(at.since(self.state.now()));
+        table.release(&message, delay).await?;
+        Ok(true)
+    }
+
+    /// Returns up to a page of the last keys, reading on from the time `from`.
+    async fn newest_keys(&self, from: Option<Time>) -> Result<Vec<HeldKey>> {
+        let mut keys = Vec::new();
+        let mut next = Some(from.map_or(Cursor::FIRST, HeldKey::cursor_at));
+        for _ in 0..MAX_PAGES {
+            let Some(cursor) = next else { break };
+            let page;
+            (page, next) = self.table().keys(Select::MAX_KEYS, cursor).await?;
+            keys.extend(page);
+            keys.drain(..keys.len().saturating_sub(Select::MAX_KEYS));
+        }
+        Ok(keys)
+    }
+}

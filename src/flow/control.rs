@@ -1,0 +1,161 @@
+//! What an operator can do: see a function's state, pause it and resume it.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::state::{Pause, SharedState, State};
+use crate::storage::Result;
+use crate::store::MessageStore;
+use crate::util::time::{Time, parse_duration};
+
+/// The flow control of one function that has a state table.
+pub(crate) struct Control {
+    state: SharedState,
+}
+
+/// What a function is doing. It is serialized as the field `state`, beside the variant's fields.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[serde(
+    tag = "state",
+    rename_all = "camelCase",
+    rename_all_fields = "camelCase"
+)]
+pub(crate) enum FunctionState {
+    #[default]
+    Running,
+    Paused {
+        since: Time,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        until: Option<Time>,
+    },
+    BreakerOpen {
+        since: Time,
+        /// The kind of the latest failure.
+        kind: String,
+        next_probe_at: Time,
+    },
+    RampingUp {
+        since: Time,
+    },
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Status {
+    #[serde(flatten)]
+    pub(crate) state: FunctionState,
+    pub(crate) held: usize,
+}
+
+/// Parses the length of a pause.
+pub(crate) fn parse_pause(text: &str) -> Result<Duration, String> {
+    let duration = parse_duration(text).filter(|it| it.as_secs() > 0);
+    duration.ok_or_else(|| "write a duration of at least 1s, such as 90s, 1h30m or 2d".to_owned())
+}
+
+impl Control {
+    /// Returns `None` if the function has no state table.
+    pub(crate) fn new(function: &str, store: &MessageStore) -> Option<Self> {
+        let state = SharedState::new(function.into(), store.state_table()?);
+        Some(Self { state })
+    }
+
+    pub(crate) async fn status(&self) -> Result<Status> {
+        let state = self.state.read_strictly().await?;
+        Ok(Status {
+            state: FunctionState::new(&state, self.state.now()),
+            held: self.state.table().count().await?,
+        })
+    }
+
+    /// Pauses the function for `duration`, or until it is resumed. This replaces any earlier pause.
+    pub(crate) async fn pause(&self, duration: Option<Duration>) -> Result<FunctionState> {
+        let pause = |state: &mut State, now: Time| {
+            state.pause = Some(Pause {
+                since: state.pause_at(now).map_or(now, |pause| pause.since),
+                until: duration.map(|duration| now.plus(duration)),
+            });
+            state.wake_up = None;
+            FunctionState::new(state, now)
+        };
+        let state = self.state.update_strictly(pause).await?;
+        // The pause that this one replaced may have had no end, and so no wake-up.
+        self.wake_up_if_held().await?;
+        Ok(state)
+    }
+
+    /// Ends a pause and closes the breaker.
+    pub(crate) async fn resume(&self) -> Result<FunctionState> {
+        let is_anything_held = self.state.table().oldest().await?.is_some();
+        let resume = |state: &mut State, now: Time| {
+            if state.pause.take().is_some() || state.breaker.is_some() {
+                state.close_breaker();
+                state.wake_up = None;
+                state.ramp = None;
+                state.failed_ramps = 0;
+                if is_anything_held {
+                    state.start_ramp(now);
+                }
+            }
+            FunctionState::new(state, now)
+        };
+        let state = self.state.update_strictly(resume).await?;
+        self.wake_up_if_held().await?;
+        Ok(state)
+    }
+
+    /// Sends a wake-up if anything is held, unless the function is paused until `resume`.
+    ///
+    /// If the state row names an active wake-up, this one arrives when that one is presumed lost.
+    /// It then takes over if the queue has been cleared, and is surplus otherwise.
+    pub(crate) async fn wake_up_if_held(&self) -> Result<()> {
+        let table = self.state.table();
+        if table.oldest().await?.is_none() {
+            return Ok(());
+        }
+        let state = self.state.read_strictly().await?;
+        if state.pause.is_some_and(|pause| pause.until.is_none()) {
+            return Ok(());
+        }
+        let now = self.state.now();
+        let due = state.wake_up.map_or(now, |it| it.presumed_lost_at());
+        let wake_up = table.new_wake_up();
+        table.store().send_wake_up(&wake_up, due.since(now)).await
+    }
+}
+
+impl FunctionState {
+    fn new(state: &State, now: Time) -> Self {
+        if let Some(Pause { since, until }) = state.pause_at(now) {
+            Self::Paused { since, until }
+        } else if let Some(open) = &state.breaker {
+            Self::BreakerOpen {
+                since: open.since,
+                kind: open.kind.clone(),
+                next_probe_at: open.next_probe_at,
+            }
+        } else if let Some(ramp) = state.ramp {
+            Self::RampingUp { since: ramp.since }
+        } else {
+            Self::Running
+        }
+    }
+}
+
+impl fmt::Display for FunctionState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let seconds = |time: &Time| time.floor(Duration::from_secs(1));
+        match self {
+            Self::Running => f.write_str("running"),
+            Self::Paused { until: None, .. } => f.write_str("paused until it is resumed"),
+            Self::Paused {
+                until: Some(until), ..
+            } => write!(f, "paused until {}", seconds(until)),
+            Self::BreakerOpen { since, kind, .. } => {
+                write!(f, "breaker open since {} ({kind})", seconds(since))
+            }
+            Self::RampingUp { .. } => f.write_str("ramping up"),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Counts one process's failures, and decides when they open the shared breaker.
+//!
+//! Held messages are released oldest first. If the oldest ones fail for reasons of their own, they
+//! open the breaker again after every successful probe, and only a few of them get through each
+//! time. So each time that a ramp fails from its start, the next one tolerates more failures.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::Signal;
+use crate::envelope::Header;
+use crate::flow::state::State;
+use crate::util::time::Time;
+
+/// The factor by which each failed ramp increases the number of failures that open the breaker.
+const TOLERANCE_FACTOR: usize = 8;
+const MAX_FAILED_RAMPS: u32 = 3;
+
+/// How long after a ramp has ended the failed ramps before it still count.
+const MEMORY: Duration = Duration::from_secs(600);
+
+pub(super) struct Streak {
+    /// `breaker.failures`.
+    threshold: usize,
+    /// The state's generation that the other fields belong to.
+    generation: u64,
+    /// The messages that have failed in a row.
+    ids: HashSet<String>,
+    /// The number of released messages that succeeded, minus the number that failed.
+    released_balance: i64,
+}
+
+/// The decision to open the breaker.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Trip {
+    /// The new value of [`State::failed_ramps`].
+    pub(super) failed_ramps: u32,
+}
+
+impl Streak {
+    pub(super) fn new(failures: u32) -> Self {
+        Self {
+            threshold: failures as usize,
+            generation: 0,
+            ids: HashSet::new(),
+            released_balance: 0,
+        }
+    }
+
+    /// Counts the result of a call that began in the current generation of `state`.
+    pub(super) fn record(
+        &mut self,
+        state: &State,
+        header: &Header,
+        signal: Signal<'_>,
+        is_released: bool,
+        now: Time,
+    ) -> Option<Trip> {
+        if self.generation != state.generation {
+            self.generation = state.generation;
+            self.ids.clear();
+            self.released_balance = 0;
+        }
+        if !matches!(signal, Signal::Failure { .. }) {
+            self.ids.clear();
+            self.released_balance += i64::from(is_released);
+            return None;
+        }
+        // The released messages show whether the API works. Retries of those that failed for
+        // reasons of their own come back in a group, and must not interrupt the rest.
+        let is_ramping = state.is_ramping(now);
+        if is_ramping && !is_released && header.attempt > 1 {
+            return None;
+        }
+        self.released_balance -= i64::from(is_released);
+        let is_recent = is_ramping
+            || state
+                .ramp_ended_at
+                .is_some_and(|end| now < end.plus(MEMORY));
+        let earlier = if is_recent {
+            state.failed_ramps.min(MAX_FAILED_RAMPS)
+        } else {
+            0
+        };
+        let (needed, failed_ramps) = if is_ramping && self.released_balance < 0 {
+            let factor = TOLERANCE_FACTOR.pow(earlier);
+            (self.threshold.saturating_mul(factor), earlier + 1)
+        } else {
+            (self.threshold, earlier)
+        };
+        if self.ids.len() < needed {
+            self.ids.insert(header.id.clone());
+        }
+        (self.ids.len() >= needed).then_some(Trip { failed_ramps })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FAILURE: Signal<'_> = Signal::Failure {
+        kind: "down",
+        retry_after: Duration::ZERO,
+    };
+
+    /// Returns how many released messages fail, after `successes`, before the breaker opens.
+    fn failures_until_trip(failed_ramps: u32, successes: usize) -> (usize, u32) {
+        let mut state = State::default();
+        state.failed_ramps = failed_ramps;
+        let now = Time::default();
+        state.start_ramp(now);
+        let mut streak = Streak::new(5);
+        for _ in 0..successes {
+            streak.record(&state, &Header::new("fine"), Signal::Success, true, now);
+        }
+        let mut trips = (1..).filter_map(|count: usize| {
+            let trip =
+                streak.record(&state, &Header::new(count.to_string()), FAILURE, true, now)?;
+            Some((count, trip.failed_ramps))
+        });
+        trips.next().unwrap()
+    }
+
+    #[test]
+    fn each_failed_ramp_makes_the_next_more_tolerant_up_to_a_limit() {
+        let trips = [0, 1, 2, 9].map(|failed_ramps| failures_until_trip(failed_ramps, 0));
+        assert_eq!(trips, [(5, 1), (40, 2), (320, 3), (2560, 4)]);
+    }
+
+    #[test]
+    fn a_ramp_that_mostly_succeeded_ends_with_the_usual_failures() {
+        assert_eq!(failures_until_trip(2, 50), (5, 2));
+    }
+}

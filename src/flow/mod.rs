@@ -1,0 +1,21 @@
+//! Flow control: whether a step may run now, and what happens to the messages that may not.
+//!
+//! ```text
+//! delivery ─▶ gate/ ── open ──▶ step
+//!               └─ paused, breaker open or over the rate ─▶ backlog/: held in the state table
+//!                                                               │ a wake-up probes, then releases
+//! queue ◀───────────────────────────────────────────────────────┘
+//! ```
+//!
+//! Instances agree through one row, which is in [`state`]. Operators use [`Control`]. Without a
+//! state table, there is only the gate, with a circuit breaker for each process.
+
+mod backlog;
+mod control;
+mod gate;
+mod state;
+mod timer;
+
+pub(crate) use self::backlog::{Backlog, Task, Work};
+pub(crate) use self::control::{Control, FunctionState, Status, parse_pause};
+pub(crate) use self::gate::{Gate, Rejection};

@@ -1,0 +1,59 @@
+//! An estimate of Storage's clock, so that instances agree on the time even if their clocks do not.
+
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use crate::util::time::{Clock, Time};
+
+/// The resolution of the `Date` header, in milliseconds.
+const RESOLUTION: i64 = 1000;
+
+pub(super) struct StorageClock {
+    local: Clock,
+    /// The milliseconds by which Storage's clock is ahead of the local one.
+    offset: AtomicI64,
+}
+
+impl StorageClock {
+    pub(super) fn new(local: Clock) -> Self {
+        Self {
+            local,
+            offset: AtomicI64::new(0),
+        }
+    }
+
+    pub(super) fn now(&self) -> Time {
+        let offset = self.offset.load(Ordering::Relaxed);
+        Time::from_millis(self.local.now().millis() + offset)
+    }
+
+    /// Takes in the `Date` of a response that has just arrived, to a request that was sent at the
+    /// local time `sent_at`.
+    ///
+    /// The offset changes by the least amount that agrees with the response. An accurate clock is
+    /// therefore left alone, and any other is within a second after one response.
+    pub(super) fn observe(&self, date: Time, sent_at: Time) {
+        let least = date.millis() - self.local.now().millis();
+        let most = date.millis() + RESOLUTION - sent_at.millis();
+        self.offset.fetch_min(most, Ordering::Relaxed);
+        self.offset.fetch_max(least, Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn moves_only_as_far_as_the_date_requires() {
+        let date = Time::from_millis(1_000_000);
+        for (local, corrected) in [
+            (1_000_400, 1_000_400),
+            (400_000, 1_000_000),
+            (1_600_000, 1_001_010),
+        ] {
+            let clock = StorageClock::new(Clock::new(move || Time::from_millis(local)));
+            clock.observe(date, Time::from_millis(local - 10));
+            assert_eq!(clock.now().millis(), corrected);
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The state that all instances share for one queue. Version 1 is a stored format.
+//!
+//! Every time in it is on Storage's clock. [`SharedState`] reads, caches and updates it.
+
+mod clock;
+mod shared;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+pub(super) use self::shared::{Access, SharedState, TABLE_TIMEOUT};
+use crate::envelope::{UnknownFields, WithUnknown};
+use crate::util::time::Time;
+
+/// How late a wake-up can be before it is presumed lost. It covers polling, and the work of the
+/// wake-up before it.
+const WAKE_UP_GRACE: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(super) struct State {
+    v: FormatVersion,
+    /// Lets a writer recognize its own write after the response was lost.
+    write_id: Uuid,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) pause: Option<Pause>,
+    /// `None` while the breaker is closed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) breaker: Option<OpenBreaker>,
+    /// How often the breaker has closed again. It identifies calls that began before an outage.
+    pub(super) generation: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) ramp: Option<Ramp>,
+    /// When the last ramp released its last message.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) ramp_ended_at: Option<Time>,
+    /// How many recent ramps have failed from their start, and reopened the breaker.
+    pub(super) failed_ramps: u32,
+    /// When the latest released message is due on the queue.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) last_release_at: Option<Time>,
+    pub(super) turns: Turns,
+    /// `None` unless messages are held, or were when the last wake-up looked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) wake_up: Option<ActiveWakeUp>,
+    #[serde(flatten, skip_deserializing)]
+    unknown: UnknownFields,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+struct FormatVersion(u64);
+
+impl Default for FormatVersion {
+    fn default() -> Self {
+        Self(1)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Pause {
+    pub(super) since: Time,
+    /// `None` lasts until `resume`.
+    pub(super) until: Option<Time>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct OpenBreaker {
+    pub(super) since: Time,
+    /// The kind of the latest failure.
+    pub(super) kind: String,
+    pub(super) next_probe_at: Time,
+    pub(super) failed_probes: u32,
+    pub(super) probe: Option<ProbeLease>,
+}
+
+/// The right to run the only probe. It expires, because its holder can be killed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct ProbeLease {
+    pub(super) id: Uuid,
+    pub(super) until: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Ramp {
+    pub(super) since: Time,
+    /// The point on the ramp. It advances with each release, so a stall does not speed the ramp up.
+    pub(super) elapsed_micros: u64,
+}
+
+/// The turns that have been reserved under the rate limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(super) struct Turns {
+    pub(super) last_at: Time,
+    /// The end of the share that new messages have used while others were held.
+    pub(super) new_until: Time,
+    /// The number of turns that new messages have taken since the active wake-up started.
+    pub(super) new_count: u32,
+}
+
+/// The latest wake-up that has taken responsibility for the held messages.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct ActiveWakeUp {
+    pub(super) id: Uuid,
+    pub(super) started_at: Time,
+    /// When its successor is due.
+    pub(super) next_at: Time,
+}
+
+impl ActiveWakeUp {
+    pub(super) fn presumed_lost_at(&self) -> Time {
+        self.next_at.plus(WAKE_UP_GRACE)
+    }
+}
+
+impl OpenBreaker {
+    pub(super) fn is_probing(&self, now: Time) -> bool {
+        self.probe.is_some_and(|lease| now < lease.until)
+    }
+}
+
+impl State {
+    fn parse(text: &str) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct AnyVersion {
+            v: u64,
+        }
+
+        if let Ok(AnyVersion { v: later @ 2.. }) = serde_json::from_str(text) {
+            return Err(format!("its version, {later}, needs a newer requeue"));
+        }
+        match serde_json::from_str::<WithUnknown<Self>>(text) {
+            Ok(WithUnknown { known, unknown }) => Ok(Self { unknown, ..known }),
+            Err(error) => Err(format!(
+                "it is malformed ({error}); delete that row, and run `requeue resume`"
+            )),
+        }
+    }
+
+    /// Returns the pause that is in effect.
+    pub(super) fn pause_at(&self, now: Time) -> Option<Pause> {
+        self.pause
+            .filter(|pause| pause.until.is_none_or(|until| now < until))
+    }
+
+    /// Returns the active wake-up, unless its successor is presumed lost.
+    pub(super) fn live_wake_up(&self, now: Time) -> Option<ActiveWakeUp> {
+        self.wake_up.filter(|it| now < it.presumed_lost_at())
+    }
+
+    /// Returns whether a wake-up should have arrived by now: a successor, or else the first one
+    /// after a ramp has started or a pause has ended.
+    pub(super) fn is_wake_up_overdue(&self, now: Time) -> bool {
+        let due = (self.wake_up.map(|it| it.next_at))
+            .or(self.pause.and_then(|pause| pause.until))
+            .or(self.ramp.map(|ramp| ramp.since));
+        due.is_some_and(|due| now >= due.plus(WAKE_UP_GRACE))
+    }
+
+    /// Returns whether a ramp is under way, or its last messages may still be on the queue.
+    pub(super) fn is_ramping(&self, now: Time) -> bool {
+        match self.ramp {
+            Some(_) => !self.is_wake_up_overdue(now),
+            None => self
+                .ramp_ended_at
+                .is_some_and(|end| now < end.plus(WAKE_UP_GRACE)),
+        }
+    }
+
+    pub(super) fn close_breaker(&mut self) {
+        self.breaker = None;
+        self.generation = self.generation.wrapping_add(1);
+    }
+
+    pub(super) fn start_ramp(&mut self, now: Time) {
+        self.ramp = Some(Ramp {
+            since: now,
+            elapsed_micros: 0,
+        });
+        self.last_release_at = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STORED: &str = include_str!("../../../tests/fixtures/flow-v1/state.json");
+
+    #[test]
+    fn a_stored_state_is_written_again_unchanged_with_its_unknown_fields() {
+        let state = State::parse(STORED).unwrap();
+        assert_eq!(state.breaker.as_ref().unwrap().kind, "http_503");
+        assert_eq!(serde_json::to_string(&state).unwrap(), STORED.trim());
+    }
+
+    #[test]
+    fn a_later_version_or_a_malformed_state_is_an_error_with_a_fix() {
+        let error = |text| State::parse(text).unwrap_err();
+        assert!(error(r#"{"v": 2, "pause": 1}"#).contains("newer requeue"));
+        for text in ["", "7", r#"{"v": 1, "pause": 1}"#] {
+            assert!(error(text).contains("delete that row"), "{text}");
+        }
+    }
+}

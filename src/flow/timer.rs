@@ -1,0 +1,28 @@
+//! A timer that errs on the side of expiring.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::util::time::{Clock, Time};
+
+/// Expires as soon as either the monotonic clock or the system clock says so. The first can stop
+/// while a machine is suspended, and the second can be set back.
+#[derive(Clone, Copy)]
+pub(super) struct Timer {
+    monotonic_end: Instant,
+    end: Time,
+}
+
+impl Timer {
+    pub(super) fn start(clock: &Clock, duration: Duration) -> Self {
+        Self {
+            monotonic_end: Instant::now() + duration,
+            end: clock.now().plus(duration),
+        }
+    }
+
+    pub(super) fn is_running(self, clock: &Clock) -> bool {
+        Instant::now() < self.monotonic_end && clock.now() < self.end
+    }
+}

@@ -1,0 +1,173 @@
+//! Rates, and the ramp on which held messages are released.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::util::time::HumanDuration;
+
+const UNITS: [(&str, f64); 3] = [("s", 1.0), ("m", 60.0), ("h", 3600.0)];
+
+/// A number of messages for each second, minute or hour, such as `50/s`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rate {
+    count: f64,
+    unit: (&'static str, f64),
+}
+
+impl Rate {
+    pub(crate) const fn of_second(count: f64) -> Self {
+        Self {
+            count,
+            unit: UNITS[0],
+        }
+    }
+
+    pub(crate) fn per_second(self) -> f64 {
+        self.count / self.unit.1
+    }
+
+    /// Returns the time from one message to the next.
+    pub(crate) fn interval(self) -> Duration {
+        Duration::try_from_secs_f64(self.per_second().recip()).unwrap_or(Duration::MAX)
+    }
+
+    pub(crate) fn times(self, factor: f64) -> Self {
+        Self {
+            count: self.count * factor,
+            ..self
+        }
+    }
+
+    pub(crate) fn min(self, other: Self) -> Self {
+        if other.per_second() <= self.per_second() {
+            other
+        } else {
+            self
+        }
+    }
+}
+
+impl FromStr for Rate {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = || {
+            let (count, unit) = text.split_once('/')?;
+            let mut units = UNITS.into_iter();
+            Some(Self {
+                count: count.trim().parse().ok()?,
+                unit: units.find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?,
+            })
+        };
+        parse()
+            .filter(|rate| (1.0 / 3600.0..=1e6).contains(&rate.per_second()))
+            .ok_or(r#"a rate from "1/h" to "1000000/s", such as "50/s", "600/m" or "1000/h""#)
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.count, self.unit.0)
+    }
+}
+
+/// The rate at which held messages are released. It starts at `from`, and doubles in steps.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct RampUp {
+    pub(crate) from: Rate,
+    /// At least a second.
+    pub(crate) double_every: Duration,
+}
+
+impl Default for RampUp {
+    fn default() -> Self {
+        Self {
+            from: Rate::of_second(5.0),
+            double_every: Duration::from_secs(10),
+        }
+    }
+}
+
+impl RampUp {
+    /// The fastest release. Storage's target for one queue is 2,000 messages a second.
+    pub(crate) const MAX: Rate = Rate::of_second(1000.0);
+
+    /// Returns the rate at the point `elapsed` of the ramp.
+    pub(crate) fn rate(&self, elapsed: Duration) -> Rate {
+        let doublings = elapsed.div_duration_f64(self.double_every).floor();
+        self.from.times(doublings.exp2()).min(Self::MAX)
+    }
+
+    /// Returns the time from a message at the point `elapsed` of the ramp to the next message. On a
+    /// slow ramp, the rate can double several times between the two.
+    pub(crate) fn interval(&self, elapsed: Duration) -> Duration {
+        let step = self.double_every.as_secs_f64();
+        let mut rate = self.rate(elapsed).per_second();
+        let mut left_in_step = step - elapsed.as_secs_f64() % step;
+        let mut seconds = 0.0;
+        let mut still_to_earn = 1.0;
+        while rate * left_in_step < still_to_earn {
+            still_to_earn -= rate * left_in_step;
+            seconds += left_in_step;
+            rate = (2.0 * rate).min(Self::MAX.per_second());
+            left_in_step = step;
+        }
+        Duration::from_secs_f64(seconds + still_to_earn / rate)
+    }
+}
+
+impl fmt::Display for RampUp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let double_every = HumanDuration(self.double_every);
+        write!(f, "{}, doubling every {double_every}", self.from)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parses_each_unit() {
+        for (text, millis) in [
+            ("50/s", 20),
+            ("600/m", 100),
+            ("1000 / H", 3600),
+            ("0.5/s", 2000),
+        ] {
+            let interval = text.parse::<Rate>().unwrap().interval();
+            assert_eq!(interval, Duration::from_millis(millis), "{text}");
+        }
+    }
+
+    #[test]
+    fn rejects_anything_else() {
+        for text in [
+            "", "50", "/s", "0/s", "-1/s", "0.5/h", "NaN/s", "inf/s", "2e6/s", "5/ms", "5/10s",
+        ] {
+            assert!(text.parse::<Rate>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_ramp_doubles_in_steps_up_to_its_maximum() {
+        let ramp = RampUp::default();
+        let millis = [0, 9, 10, 25, u64::MAX]
+            .map(|seconds| ramp.interval(Duration::from_secs(seconds)).as_millis());
+        assert_eq!(millis, [200, 200, 100, 50, 1]);
+    }
+
+    #[test]
+    fn a_slow_ramp_doubles_between_two_messages() {
+        let ramp = RampUp {
+            from: "1/m".parse().unwrap(),
+            ..RampUp::default()
+        };
+        // 10 s at 1/m and 10 s at 2/m earn half a message, and 7.5 s at 4/m earn the rest.
+        assert_eq!(
+            ramp.interval(Duration::ZERO).as_micros().div_ceil(1000),
+            27_500
+        );
+    }
+}

@@ -1,0 +1,94 @@
+//! Draws `docs/outage.svg`: the calls to an API before and after it returns, for each set-up.
+
+use plotters::prelude::*;
+
+use super::outages::{Outage, SetUp};
+
+const OUTAGE_SECONDS: u64 = 600;
+const MINUTES: f64 = 24.0;
+const BAR_SECONDS: u64 = 10;
+const MAX_CALLS: f64 = 20_000.0;
+
+const FAILED: RGBColor = RGBColor(213, 94, 0);
+const DELIVERED: RGBColor = RGBColor(0, 114, 178);
+const DOWN: RGBColor = RGBColor(238, 238, 238);
+
+/// Returns the minute at which each bar starts, and its number of calls with this result.
+fn bars(outage: &Outage, succeeded: bool) -> Vec<(f64, f64)> {
+    let calls = outage.run.calls.iter();
+    let bars: Vec<u64> = calls
+        .filter(|call| call.succeeded == succeeded)
+        .map(|call| call.at.as_secs() / BAR_SECONDS)
+        .collect();
+    let point = |calls: &[u64]| (minutes(calls[0] * BAR_SECONDS), number(calls.len() as u64));
+    bars.chunk_by(u64::eq).map(point).collect()
+}
+
+fn number(count: u64) -> f64 {
+    u32::try_from(count).unwrap().into()
+}
+
+fn minutes(seconds: u64) -> f64 {
+    number(seconds) / 60.0
+}
+
+fn draw_panel(area: &DrawingArea<SVGBackend<'_>, plotters::coord::Shift>, set_up: SetUp) {
+    let outage = Outage::simulate(set_up, OUTAGE_SECONDS);
+    let failed = bars(&outage, false);
+    let delivered = bars(&outage, true);
+    assert!(
+        failed
+            .iter()
+            .chain(&delivered)
+            .all(|&(at, calls)| at < MINUTES && calls < MAX_CALLS)
+    );
+    let caption = format!(
+        "With {}: {} failed calls, {} messages delivered",
+        set_up.name(),
+        failed.iter().map(|(_, calls)| calls).sum::<f64>(),
+        outage.delivered(),
+    );
+    let floor = 0.4;
+    let mut chart = ChartBuilder::on(area)
+        .caption(caption, ("sans-serif", 18))
+        .margin(8)
+        .x_label_area_size(34)
+        .y_label_area_size(64)
+        .build_cartesian_2d(0.0..MINUTES, (floor..MAX_CALLS).log_scale())
+        .unwrap();
+    let down = [(0.0, floor), (minutes(OUTAGE_SECONDS), MAX_CALLS)];
+    chart
+        .draw_series([Rectangle::new(down, DOWN.filled())])
+        .unwrap();
+    let whole = |value: &f64| format!("{value:.0}");
+    chart
+        .configure_mesh()
+        .disable_mesh()
+        .label_style(("sans-serif", 14))
+        .x_desc("minutes (the API is down in the gray area)")
+        .y_desc(format!("calls in {BAR_SECONDS} s"))
+        .x_label_formatter(&whole)
+        .y_label_formatter(&whole)
+        .y_labels(6)
+        .draw()
+        .unwrap();
+    for (bars, color) in [(failed, FAILED), (delivered, DELIVERED)] {
+        let bar = |(at, calls)| {
+            let corners = [(at, floor), (at + minutes(BAR_SECONDS), calls)];
+            Rectangle::new(corners, color.filled())
+        };
+        chart.draw_series(bars.into_iter().map(bar)).unwrap();
+    }
+}
+
+#[test]
+#[ignore = "writes a chart for the docs; run it with --release"]
+fn draw() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/outage.svg");
+    let canvas = SVGBackend::new(path, (820, 510)).into_drawing_area();
+    canvas.fill(&WHITE).unwrap();
+    for (area, set_up) in canvas.split_evenly((3, 1)).iter().zip(SetUp::ALL) {
+        draw_panel(area, set_up);
+    }
+    canvas.present().unwrap();
+}

@@ -1,0 +1,60 @@
+//! Checks the guarantees that apply to a single invocation.
+
+use std::time::Duration;
+
+use super::api;
+use super::unreliable::Calls;
+use super::world::World;
+use crate::engine::{Disposition, Report, Requeued, storage_margin};
+use crate::envelope::BLOB_GONE;
+
+/// Checks guarantees 1, 6 and 7 for a message that is not a wake-up.
+pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Duration) {
+    let function = world.function();
+    let step_time = match report.kind.as_deref() {
+        Some("timeout") => function.policy.timeout,
+        _ => api::LATENCY,
+    };
+    let limit = if function.policy.max_concurrency.is_some() {
+        world.config.host.function_timeout
+    } else if function.queues.state_table.is_some() {
+        // It can also wait for its turn, and for other invocations' calls to the table.
+        step_time + storage_margin(&function.queues)
+    } else {
+        step_time + calls.time
+    };
+    world.check(6, elapsed <= limit, || {
+        format!("{report:?} took {elapsed:?}")
+    });
+
+    let Ok(disposition) = report.disposition else {
+        return;
+    };
+    let copies = usize::from(disposition != Disposition::Done);
+    let is_final = matches!(disposition, Disposition::Done | Disposition::Parked(_))
+        && report.kind.as_deref() != Some(BLOB_GONE);
+    let results = usize::from(is_final && function.queues.result.is_some());
+    world.check(
+        1,
+        calls.stored >= copies && calls.results == results,
+        || format!("{report:?} was returned before its writes finished"),
+    );
+    world.check(6, calls.count <= copies, || {
+        format!("{report:?} made {} Storage calls", calls.count)
+    });
+    match (disposition, &calls.held) {
+        (Disposition::Held(_), Some((key, written_at))) => {
+            let log = &mut world.ledger.lock().wake_ups;
+            log.held_keys.insert(key.clone());
+            world.check(7, log.latest_due >= *written_at, || {
+                format!("no wake-up arrives after {report:?}")
+            });
+            world.count("holds", 1);
+        }
+        (Disposition::Requeued { why, .. }, _) => {
+            world.count("hops", u64::from(why == Requeued::Hop));
+        }
+        _ => {}
+    }
+    world.count("failed probes", disposition.is_failed_probe().into());
+}

@@ -1,0 +1,147 @@
+//! What happens in one simulation run.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::world::DAY;
+
+/// Every time is measured from the start of the run.
+pub(super) struct Scenario {
+    pub(super) seed: u64,
+    /// When each message is sent, in order.
+    pub(super) send_times: Vec<Duration>,
+    /// Whether the message with this serial number always fails, even while the API is up.
+    pub(super) is_bad: fn(usize) -> bool,
+    pub(super) instances: usize,
+    /// The longest that an instance runs before a new one replaces it.
+    pub(super) max_lifetime: Option<Duration>,
+    /// The most by which an instance's clock is fast or slow.
+    pub(super) max_skew: Duration,
+    /// The function's keys under `requeue`. If `None`, the host calls the API without requeue.
+    pub(super) options: Option<String>,
+    /// The keys under `extensions.queues`.
+    pub(super) queues: String,
+    /// The periods when the API is unavailable.
+    pub(super) outages: Vec<Range<Duration>>,
+    /// The periods when Table Storage alone is unavailable.
+    pub(super) table_outages: Vec<Range<Duration>>,
+    /// What an operator does, and when.
+    pub(super) script: Vec<(Duration, Action)>,
+    /// If `None`, messages are small and plain, and operators do only what the script says.
+    pub(super) faults: Option<Faults>,
+}
+
+pub(super) struct Faults {
+    /// The probability of each kind of fault, each time that it could happen.
+    pub(super) rate: f64,
+    pub(super) storage_outages: Vec<Range<Duration>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Action {
+    Pause(Option<Duration>),
+    Resume,
+    Sweep,
+    ClearQueue,
+    /// Replaces every instance with one that has these keys.
+    Deploy(&'static str),
+}
+
+impl Scenario {
+    /// Returns a run without faults, in which instances come and go under the shipped host.json.
+    pub(super) fn new(options: &str, send_times: Vec<Duration>) -> Self {
+        Self {
+            seed: 1,
+            send_times,
+            is_bad: |_| false,
+            instances: 50,
+            max_lifetime: Some(Duration::from_secs(600)),
+            max_skew: Duration::ZERO,
+            options: Some(options.to_owned()),
+            queues: "visibilityTimeout: '30s', maxDequeueCount: 10".to_owned(),
+            outages: Vec::new(),
+            table_outages: Vec::new(),
+            script: Vec::new(),
+            faults: None,
+        }
+    }
+
+    /// Generates a scenario with a random configuration, random outages and injected faults.
+    pub(super) fn random(seed: u64, messages: u32) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let has_state_table = !seed.is_multiple_of(3);
+        let mut pick = |choices: &[&'static str]| rng.choice(choices).copied().unwrap();
+        let mut options = [
+            pick(&[
+                "retry: {},",
+                "retry: {maxAttempts: 3, firstDelay: '1s'},",
+                "retry: {maxAttempts: 1},",
+                "retry: {schedule: ['5m', '4h', '9d'], giveUpAfter: '40d'},",
+                "retry: {factor: 1, firstDelay: '10m', giveUpAfter: '2h', jitter: 1},",
+            ]),
+            pick(&[
+                "",
+                "breaker: {failures: 5, openFor: '5m'},",
+                "breaker: {failures: 2, openFor: '2m'},",
+            ]),
+            pick(&["", "", "maxConcurrency: 2,"]),
+            pick(&["", "resultQueue: 'results',"]),
+            pick(&[
+                "",
+                "poison: {table: 'requeue'},",
+                "poison: {queue: 'parked'},",
+            ]),
+        ]
+        .concat();
+        if has_state_table {
+            options += "stateTable: 'requeue',";
+            options += pick(&["", "rateLimit: '1/s',", "rateLimit: '200/h',"]);
+            options += pick(&["", "rampUp: {from: '1/m', doubleEvery: '1m'},"]);
+        }
+        let queues = [
+            pick(&["messageEncoding: 'base64',", "messageEncoding: 'none',"]),
+            pick(&[
+                "visibilityTimeout: '30s', maxDequeueCount: 10",
+                "maxDequeueCount: 2",
+                "maxDequeueCount: 1",
+            ]),
+        ];
+        // Bursts make instances race for the state row.
+        let burst = rng.choice([1, 25]).unwrap();
+        let send_times = (0..messages).map(|serial| DAY / messages * (serial - serial % burst));
+        let instances = rng.choice([3, 20]).unwrap();
+        let mut random_outages = |count, max_length: Duration| {
+            let outage = |_| {
+                let start = DAY.mul_f64(rng.f64());
+                start..start + max_length.mul_f64(rng.f64())
+            };
+            (0..count).map(outage).collect()
+        };
+        Self {
+            seed,
+            instances,
+            max_lifetime: Some(DAY / 4),
+            max_skew: Duration::from_secs(600),
+            queues: queues.concat(),
+            outages: random_outages(2, DAY),
+            table_outages: random_outages(2, DAY / 24),
+            faults: Some(Faults {
+                rate: 0.01,
+                storage_outages: random_outages(3, DAY / 24),
+            }),
+            ..Self::new(&format!("{{{options}}}"), send_times.collect())
+        }
+    }
+}
+
+/// Returns `count` times that are evenly spread over a range of seconds.
+pub(super) fn spread(count: u32, seconds: Range<u64>) -> Vec<Duration> {
+    let Range { start, end } = period(seconds);
+    (0..count)
+        .map(|n| start + end.saturating_sub(start) * n / count)
+        .collect()
+}
+
+pub(super) fn period(seconds: Range<u64>) -> Range<Duration> {
+    Duration::from_secs(seconds.start)..Duration::from_secs(seconds.end)
+}

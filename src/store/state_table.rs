@@ -1,0 +1,184 @@
+//! One function's rows in a state table: its state row, and its held messages.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{MessageStore, PartitionHandle};
+use crate::envelope::{self, Envelope, MessageKind, Parked, WakeUp};
+use crate::storage::{
+    Cursor, ETag, Encoding, PartitionKey, Result, Row, RowPage, Select, TableName, Version,
+};
+use crate::util::time::Time;
+
+#[derive(Clone)]
+pub(crate) struct StateTable {
+    store: MessageStore,
+    name: TableName,
+}
+
+/// The row key of a held message: `<first delivery>-<UUID>-<probes>`. This is a stored format.
+///
+/// Rows sort oldest first, and a query for keys alone finds expired messages and the next probe.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct HeldKey(String);
+
+impl HeldKey {
+    /// Returns the position of the first message whose first delivery was at `time` or later.
+    pub(crate) fn cursor_at(time: Time) -> Cursor {
+        Cursor::at(&Self::prefix(time))
+    }
+
+    fn prefix(first_attempt_at: Time) -> String {
+        format!("{:015}", first_attempt_at.millis().max(0))
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn first_attempt_at(&self) -> Time {
+        let millis = self.0.split('-').next().and_then(|it| it.parse().ok());
+        Time::from_millis(millis.unwrap_or(0))
+    }
+
+    /// Returns the number of probes that the message has failed, plus one if it has failed an
+    /// attempt.
+    pub(crate) fn probes(&self) -> u32 {
+        let probes = self.0.rsplit('-').next().and_then(|it| it.parse().ok());
+        probes.unwrap_or(0)
+    }
+}
+
+pub(crate) struct HeldMessage {
+    pub(crate) key: HeldKey,
+    /// If the row cannot be read, this is an envelope that wraps the row's text.
+    pub(crate) envelope: Envelope,
+}
+
+/// One page of held messages or of their keys, and where the next page starts.
+type Page<T> = (Vec<T>, Option<Cursor>);
+
+impl StateTable {
+    pub(crate) fn new(store: MessageStore, name: TableName) -> Self {
+        Self { store, name }
+    }
+
+    pub(crate) fn store(&self) -> &MessageStore {
+        &self.store
+    }
+
+    pub(crate) fn name(&self) -> &TableName {
+        &self.name
+    }
+
+    /// Returns a wake-up for this table that has no predecessor.
+    pub(crate) fn new_wake_up(&self) -> WakeUp {
+        WakeUp::new(self.store.random.uuid(), self.name.clone())
+    }
+
+    pub(crate) async fn read_state(&self) -> Result<Option<(String, Version)>> {
+        let partition = PartitionKey::state(&self.store.queues.source);
+        let tables = &self.store.storage.tables;
+        tables.read_state(&self.name, &partition).await
+    }
+
+    /// Returns `None` if the row no longer has the version `etag`.
+    pub(crate) async fn write_state(
+        &self,
+        text: &str,
+        etag: Option<&ETag>,
+    ) -> Result<Option<Version>> {
+        let partition = PartitionKey::state(&self.store.queues.source);
+        let tables = &self.store.storage.tables;
+        tables.write_state(&self.name, &partition, text, etag).await
+    }
+
+    /// Writes a whole envelope to a new row.
+    ///
+    /// The key is never reused. A message can be held again before its release has deleted the
+    /// previous row, and that deletion must not remove the new one.
+    pub(crate) async fn hold(&self, envelope: &Envelope) -> Result<()> {
+        let Self { store, .. } = self;
+        // A payload that would not fit on the queue moves to a blob now. The release then needs
+        // only the queue, so a fault in Blob Storage cannot block the messages behind this one.
+        let (envelope, _) = store.encode(envelope, store.encoding).await?;
+        let (_, text) = store.encode(&envelope, Encoding::None).await?;
+        let header = &envelope.header;
+        let key = format!(
+            "{}-{}-{}",
+            HeldKey::prefix(header.first_attempt_at.unwrap_or_default()),
+            store.random.uuid(),
+            header.probes.saturating_add((header.attempt > 1).into())
+        );
+        self.held().insert(&Row { key, text }).await
+    }
+
+    /// Puts a held message back on the queue, and only then deletes its row.
+    pub(crate) async fn release(&self, message: &HeldMessage, delay: Duration) -> Result<()> {
+        self.store.enqueue(&message.envelope, delay).await?;
+        self.remove(&message.key).await
+    }
+
+    pub(crate) async fn remove(&self, key: &HeldKey) -> Result<()> {
+        self.held().delete(&key.0).await.map(drop)
+    }
+
+    /// Returns the next messages, up to `limit`. The page is empty only at the end.
+    pub(crate) async fn messages(&self, limit: usize, from: Cursor) -> Result<Page<HeldMessage>> {
+        let RowPage { rows, next } = self.page(Select::Rows(limit), from).await?;
+        Ok((rows.into_iter().map(|row| self.parse(row)).collect(), next))
+    }
+
+    /// Returns the next keys, up to `limit`. The page is empty only at the end.
+    pub(crate) async fn keys(&self, limit: usize, from: Cursor) -> Result<Page<HeldKey>> {
+        let RowPage { rows, next } = self.page(Select::Keys(limit), from).await?;
+        Ok((rows.into_iter().map(|row| HeldKey(row.key)).collect(), next))
+    }
+
+    pub(crate) async fn oldest(&self) -> Result<Option<HeldKey>> {
+        let (mut keys, _) = self.keys(1, Cursor::FIRST).await?;
+        Ok(keys.pop())
+    }
+
+    pub(crate) async fn count(&self) -> Result<usize> {
+        self.held().count().await
+    }
+
+    fn held(&self) -> PartitionHandle<'_> {
+        let queue = &self.store.queues.source;
+        self.store.partition(&self.name, queue, PartitionKey::held)
+    }
+
+    /// Skips the empty pages that the service returns when a query runs out of time.
+    async fn page(&self, select: Select, mut from: Cursor) -> Result<RowPage> {
+        loop {
+            let page = self.held().query(select, &from).await?;
+            match page.next {
+                Some(next) if page.rows.is_empty() => from = next,
+                _ => return Ok(page),
+            }
+        }
+    }
+
+    fn parse(&self, Row { key, text }: Row) -> HeldMessage {
+        let envelope = match envelope::parse(text.as_bytes()) {
+            MessageKind::Envelope(envelope) => *envelope,
+            MessageKind::Unreadable(unreadable) => {
+                let Self { store, .. } = self;
+                let now = store.clock.now();
+                let mut wrapper =
+                    unreadable.wrap(text.into(), &store.random.uuid().to_string(), now);
+                wrapper.header.parked = Some(Parked::unreadable(now, &store.queues.source));
+                wrapper
+            }
+            // The row is damaged. In this form, its text is parked instead of run as a payload.
+            MessageKind::Plain | MessageKind::WakeUp(_) => {
+                let text = json!({"$requeue": "a damaged held row", "text": text}).to_string();
+                return self.parse(Row { key, text });
+            }
+        };
+        let key = HeldKey(key);
+        HeldMessage { key, envelope }
+    }
+}
