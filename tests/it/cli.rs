@@ -23,6 +23,10 @@ async fn the_demo_prints_each_attempt_and_exits() {
         "order 101  attempt 1  succeeded",
         "order 102  attempt 2  http_503  retry in 2s",
         "order 105  exhausted         4  503",
+        "61 orders are held in the state table",
+        "the probe succeeds, and the breaker closes",
+        "ramping up",
+        "All 61 orders succeeded.",
     ] {
         demo.wait_for(line).await;
     }

@@ -71,7 +71,8 @@ async fn the_envelope_sample_opens() {
 async fn every_key_is_documented() {
     let unknown = json!({"zzz": 1});
     let app = App::new(
-        json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "poison": unknown}),
+        json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "rampUp": unknown,
+               "poison": unknown}),
     );
     let errors = app.run(&["plan"]).await.failed();
     let keys: Vec<&str> = errors
@@ -79,10 +80,10 @@ async fn every_key_is_documented() {
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 24);
+    assert_eq!(keys.len(), 29);
     for key in keys
         .iter()
-        .filter(|key| !["http", "retry", "breaker", "poison"].contains(key))
+        .filter(|key| !["http", "retry", "breaker", "rampUp", "poison"].contains(key))
     {
         assert_has(
             include_str!("../../docs/configuration.md"),

@@ -1,6 +1,7 @@
 //! A mock of the user's API: a real HTTP server that responds as the test specifies, and records
 //! each call.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -80,6 +81,16 @@ impl Api {
 
     pub(crate) fn calls(&self) -> Vec<Call> {
         self.calls.lock().clone()
+    }
+
+    /// Returns the number of different messages that the API has received.
+    pub(crate) fn message_count(&self) -> usize {
+        let calls = self.calls.lock();
+        calls
+            .iter()
+            .map(|call| &call.id)
+            .collect::<HashSet<_>>()
+            .len()
     }
 
     pub(crate) fn count(&self) -> usize {

@@ -281,6 +281,18 @@ impl App {
         listing["messages"].as_array().unwrap().clone()
     }
 
+    /// Returns the first function in `requeue status --json`.
+    pub(crate) async fn status(&self) -> Value {
+        let json = self.run(&["status", "--json"]).await.ok();
+        serde_json::from_str::<Value>(&json).unwrap()["functions"][0].take()
+    }
+
+    /// Waits until exactly this many messages are held.
+    pub(crate) async fn holding(&self, count: usize) {
+        let what = format!("{count} messages are held");
+        super::until(&what, async || self.status().await["held"] == count).await;
+    }
+
     pub(crate) async fn drained(&self) {
         super::until("the queue is empty", async || self.queue.count().await == 0).await;
     }

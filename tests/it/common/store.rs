@@ -162,6 +162,20 @@ impl Queue {
         }
     }
 
+    /// Adds an entity to the table `requeue`, which must exist, in a partition of this queue.
+    pub(crate) async fn put_row(&self, partition: &str, mut entity: Value) {
+        entity["PartitionKey"] = format!("{}.{partition}", self.name).into();
+        let url = format!("{}/requeue", emulator().table).parse().unwrap();
+        let body = Some(entity.to_string().into());
+        let mut request = finalize_request(url, Method::Post, Headers::new(), body).unwrap();
+        request.insert_header("accept", "application/json;odata=nometadata");
+        request.insert_header("content-type", "application/json");
+        new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator())
+            .send(Context::new().insert(ServiceType::Table), &mut request)
+            .await
+            .unwrap();
+    }
+
     /// Returns the number of payload blobs that belong to this queue.
     pub(crate) async fn blobs(&self) -> usize {
         let url = format!(
