@@ -3,9 +3,7 @@
 
 use std::time::Duration;
 
-use crate::envelope::{
-    BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason, UnknownFields,
-};
+use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason};
 use crate::flow::Rejection;
 use crate::policy::Retry;
 use crate::step::{Failure, Outcome, Outputs, Progress, StepResult};
@@ -30,8 +28,6 @@ pub(super) enum Event {
     LastDelivery,
     /// The gate did not let the step run.
     Rejected(Rejection),
-    /// The message was still held at `giveUpAfter`.
-    Expired { kind: &'static str },
     /// The envelope cannot be read.
     Unreadable,
     /// The payload's blob does not exist.
@@ -182,9 +178,6 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
         Event::Rejected(rejection) => {
             context.send_back(header, Duration::ZERO, Requeued::Return(*rejection))
         }
-        Event::Expired { kind } => {
-            context.park(header, Reason::Deadline, Some(kind), earlier_attempts)
-        }
         Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
         Event::LastDelivery => Decision::Requeue {
             header,
@@ -215,6 +208,21 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             context.park(header, Reason::Unreadable, None, earlier_attempts)
         }
     }
+}
+
+/// Marks a message that is still held at `giveUpAfter` as parked, and returns the reason.
+pub(super) fn expire(header: &mut Header, kind: &str, queue: &QueueName, now: Time) -> Reason {
+    header.released_as = None;
+    // A row that could not be read is already marked.
+    if header.wraps_original() {
+        return Reason::Unreadable;
+    }
+    header.parked = Some(Parked {
+        kind: Some(kind.to_owned()),
+        attempts: Some(header.attempt.saturating_sub(1)),
+        ..Parked::new(Reason::Deadline, now, queue)
+    });
+    Reason::Deadline
 }
 
 impl Context<'_> {
@@ -289,12 +297,9 @@ impl Context<'_> {
         attempts: u32,
     ) -> Decision {
         header.parked = Some(Parked {
-            reason,
-            at: self.now,
-            queue: self.queue.to_string(),
             kind: kind.map(str::to_owned),
             attempts: (attempts != header.attempt).then_some(attempts),
-            unknown: UnknownFields::default(),
+            ..Parked::new(reason, self.now, self.queue)
         });
         Decision::Park { header, reason }
     }

@@ -10,7 +10,6 @@ use crate::envelope::{Envelope, Reason};
 use crate::flow::Backlog;
 use crate::step::Outputs;
 use crate::storage::Result;
-use crate::util::time::Time;
 
 impl Engine {
     /// Decides what happens to the message, and makes the Storage calls for it.
@@ -72,10 +71,10 @@ impl Engine {
                     .then_some(report);
             }
             Decision::Park { header, reason } => {
-                let copy = copy_with(header);
-                let stored = with_storage_timeout(self.park(&copy, reason, event, now)).await;
-                let disposition = stored.map(|()| Disposition::Parked(reason));
-                Report::new(&envelope.header, Some(copy.header.kind()), disposition)
+                // The duplicate that deleted a blob has already sent the result.
+                let sends_result = !matches!(event, Event::BlobGone);
+                let (report, _) = self.park(copy_with(header), reason, sends_result).await;
+                report
             }
         };
         Some(report)
@@ -98,14 +97,31 @@ impl Engine {
         Ok(())
     }
 
-    /// Writes the message to the poison store, and then sends its result.
-    async fn park(&self, copy: &Envelope, reason: Reason, event: &Event, now: Time) -> Result<()> {
-        let unique = self.store.random().uuid().to_string();
-        self.store.park(copy, now, &unique).await?;
-        if matches!(event, Event::BlobGone) {
-            // The duplicate that deleted the blob has already sent the result.
-            return Ok(());
-        }
-        result::send_parked(&self.store, &copy.header, reason).await
+    /// Writes the message to the poison store, and then sends its result. Also returns whether the
+    /// first of the two succeeded.
+    pub(super) async fn park(
+        &self,
+        copy: Envelope,
+        reason: Reason,
+        sends_result: bool,
+    ) -> (Report, bool) {
+        let mut is_stored = false;
+        let calls = async {
+            let unique = self.store.random().uuid().to_string();
+            let parked_at = copy.header.parked.as_ref().map(|parked| parked.at);
+            self.store
+                .park(&copy, parked_at.unwrap_or_default(), &unique)
+                .await?;
+            is_stored = true;
+            if !sends_result {
+                return Ok(());
+            }
+            result::send_parked(&self.store, &copy.header, reason).await
+        };
+        let disposition = with_storage_timeout(calls)
+            .await
+            .map(|()| Disposition::Parked(reason));
+        let report = Report::new(&copy.header, Some(copy.header.kind()), disposition);
+        (report, is_stored)
     }
 }

@@ -7,23 +7,30 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::time::Instant;
 
-use super::decide::{Event, is_last_delivery};
+use super::decide::{expire, is_last_delivery};
 use super::report::WakeUpSummary;
-use super::{Disposition, Engine, Report, STORAGE_TIMEOUT, with_storage_timeout};
+use super::{Disposition, Engine, Report, with_storage_timeout};
 use crate::envelope::{Header, WakeUp};
-use crate::flow::{Backlog, Rejection, Task, Work};
+use crate::flow::{Backlog, Rejection, Start, Task, Work};
 use crate::policy::Policy;
 use crate::storage::{Cursor, Result, Select};
 use crate::store::{HeldKey, HeldMessage, StateTable};
 
-/// The time after which a wake-up starts no more work, and leaves the rest to its successor.
-const WORK_TIME: Duration = STORAGE_TIMEOUT.saturating_sub(Duration::from_secs(4));
+/// The times after which a wake-up starts to park and to release no more messages, and leaves the
+/// rest to its successor. They are separate, so that a slow poison store cannot stop the release.
+const PARKING_TIME: Duration = Duration::from_secs(3);
+const RELEASE_TIME: Duration = Duration::from_secs(5);
 
 /// The most messages that one wake-up parks. It keeps a log line for each.
 const MAX_PARKED: usize = 1000;
 
-/// The delay before a wake-up tries again after a Storage error.
-const RETRY_DELAY: Duration = Duration::from_secs(10);
+/// The delay before a wake-up tries again after a Storage error. It doubles with each error.
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(10);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
+
+/// The longest such delay for a table that is no longer configured. Each of those errors is an
+/// alert, and they last until someone restores access to the table.
+const MAX_FORMER_TABLE_RETRY_DELAY: Duration = Duration::from_secs(3600);
 
 /// The kind of a message that expires while it waits for its release.
 const HELD: &str = "held";
@@ -54,7 +61,7 @@ impl Engine {
         } else {
             run.work().await.unwrap_or_else(|error| {
                 backlog.report_failure(&error);
-                Some((wake_up.clone(), RETRY_DELAY))
+                Some(run.retry())
             })
         };
         let mut sent = Ok(());
@@ -88,57 +95,91 @@ impl Engine {
 }
 
 impl Run<'_> {
-    /// Returns the successor and its delay, if there is to be one.
+    /// Returns the wake-up to send next and its delay, if there is to be one.
     async fn work(&mut self) -> Result<Option<(WakeUp, Duration)>> {
-        let Some(task) = with_storage_timeout(self.start()).await? else {
-            return Ok(None);
+        let task = match with_storage_timeout(self.start()).await? {
+            Start::Active(task) => task,
+            Start::Surplus => return Ok(None),
+            Start::Postponed(delay) => return Ok(Some((self.wake_up.clone(), delay))),
         };
         let mut successor = WakeUp {
             id: self.engine.store.random().uuid(),
             after: Some(self.wake_up.id),
+            failures: 0,
             ..self.wake_up.clone()
         };
-        let delay = with_storage_timeout(self.perform(&task, &mut successor)).await?;
-        Ok(delay.map(|delay| (successor, delay)))
+        let Some(oldest) = with_storage_timeout(self.backlog.table().oldest()).await? else {
+            let has_stopped = with_storage_timeout(self.backlog.stop(self.wake_up)).await?;
+            return Ok((!has_stopped).then_some((successor, Duration::ZERO)));
+        };
+        if self.wake_up.failures > 0 {
+            with_storage_timeout(self.backlog.table().test_removal()).await?;
+        }
+        let kind = match task.work {
+            Work::Paused => None,
+            Work::AwaitProbe | Work::Probe { .. } => Some(Rejection::BreakerOpen.kind()),
+            Work::Release(_) => Some(HELD),
+        };
+        if let Some(kind) = kind
+            && self.has_expired(&oldest)
+            && self.park_expired(kind).await?
+        {
+            return Ok(Some((successor, Duration::ZERO)));
+        }
+        with_storage_timeout(self.release(&task, &mut successor)).await?;
+        Ok(Some((successor, self.backlog.time_until_next(&task))))
     }
 
-    async fn start(&self) -> Result<Option<Task>> {
-        let own_table = self.engine.store.queues().state_table.as_ref();
-        let is_own_table = own_table == Some(&self.wake_up.table);
-        // Any producer can write a wake-up, so one that names another table may change nothing
-        // unless that table has held messages from this queue.
-        if !is_own_table && self.backlog.table().oldest().await?.is_none() {
-            return Ok(None);
+    /// Returns the copy of this wake-up that tries again after an error, and its delay.
+    fn retry(&self) -> (WakeUp, Duration) {
+        let failures = self.wake_up.failures;
+        let max_delay = if self.is_for_own_table() {
+            MAX_RETRY_DELAY
+        } else {
+            MAX_FORMER_TABLE_RETRY_DELAY
+        };
+        let copy = WakeUp {
+            failures: failures.saturating_add(1),
+            ..self.wake_up.clone()
+        };
+        let delay = FIRST_RETRY_DELAY.saturating_mul(2_u32.saturating_pow(failures));
+        (copy, delay.min(max_delay))
+    }
+
+    fn is_for_own_table(&self) -> bool {
+        self.engine.store.queues().state_table.as_ref() == Some(&self.wake_up.table)
+    }
+
+    async fn start(&self) -> Result<Start> {
+        // Any producer can write a wake-up, so one that names another table must not add a row to
+        // it unless that table has held messages from this queue.
+        if !self.is_for_own_table()
+            && self.backlog.table().oldest().await?.is_none()
+            && self.backlog.stop(self.wake_up).await?
+        {
+            return Ok(Start::Surplus);
         }
         self.backlog.start(self.wake_up).await
     }
 
-    /// Returns the successor's delay, or `None` if nothing is held.
-    async fn perform(&mut self, task: &Task, successor: &mut WakeUp) -> Result<Option<Duration>> {
-        let backlog = self.backlog;
-        let deadline = Instant::now() + WORK_TIME;
-        let Some(oldest) = backlog.table().oldest().await? else {
-            let has_stopped = backlog.stop(self.wake_up).await?;
-            return Ok((!has_stopped).then_some(Duration::ZERO));
-        };
-        let kind = match task.work {
-            Work::Paused => return Ok(Some(backlog.time_until_next(task))),
-            Work::AwaitProbe | Work::Probe { .. } => Rejection::BreakerOpen.kind(),
-            Work::Release(_) => HELD,
-        };
-        if self.has_expired(&oldest) && self.park_expired(kind, deadline).await? {
-            return Ok(Some(Duration::ZERO));
-        }
-        let released = &mut self.summary.released;
+    async fn release(&mut self, task: &Task, successor: &mut WakeUp) -> Result<()> {
+        let Self {
+            backlog, summary, ..
+        } = self;
         match &task.work {
             Work::Probe { at, order } => {
-                let newest_from = &mut successor.newest_from;
-                *released += usize::from(backlog.release_probe(*at, *order, newest_from).await?);
+                let probe = backlog.release_probe(*at, *order, &mut successor.newest_from);
+                summary.released = probe.await?.into();
             }
-            Work::Release(times) => backlog.release(times, deadline, released).await?,
+            Work::Release(times) => {
+                let deadline = Instant::now() + RELEASE_TIME;
+                backlog
+                    .release(times, deadline, &mut summary.released)
+                    .await?;
+            }
             Work::Paused | Work::AwaitProbe => {}
         }
-        Ok(Some(backlog.time_until_next(task)))
+        Ok(())
     }
 
     fn has_expired(&self, key: &HeldKey) -> bool {
@@ -152,28 +193,25 @@ impl Run<'_> {
     }
 
     /// Parks the messages that are past `giveUpAfter`. Returns whether it left some to a successor.
-    async fn park_expired(&mut self, kind: &'static str, deadline: Instant) -> Result<bool> {
+    async fn park_expired(&mut self, kind: &str) -> Result<bool> {
+        let deadline = Instant::now() + PARKING_TIME;
         let mut next = Some(Cursor::FIRST);
         while let Some(cursor) = next {
             if Instant::now() >= deadline || self.parked.len() >= MAX_PARKED {
                 return Ok(true);
             }
+            let query = self.backlog.table().messages(Select::MAX_ROWS, cursor);
             let mut page;
-            (page, next) = self
-                .backlog
-                .table()
-                .messages(Select::MAX_ROWS, cursor)
-                .await?;
+            (page, next) = with_storage_timeout(query).await?;
             if let Some(end) = page.iter().position(|it| !self.has_expired(&it.key)) {
                 page.truncate(end);
                 next = None;
             }
-            let mut parkings = Vec::new();
+            let mut calls = Vec::new();
             for message in page {
-                parkings.push(self.park(message, kind));
+                calls.push(self.park(message, kind));
             }
-            let (reports, removals): (Vec<_>, Vec<_>) =
-                join_all(parkings).await.into_iter().unzip();
+            let (reports, removals): (Vec<_>, Vec<_>) = join_all(calls).await.into_iter().unzip();
             // A fault in the poison store must not block the release of the other messages.
             if reports.iter().any(|report| report.disposition.is_err()) {
                 next = None;
@@ -185,19 +223,23 @@ impl Run<'_> {
     }
 
     /// Parks a message, and only then deletes its row. Returns the result of each.
-    async fn park(&self, message: HeldMessage, kind: &'static str) -> (Report, Result<()>) {
+    async fn park(&self, message: HeldMessage, kind: &str) -> (Report, Result<()>) {
         let HeldMessage { key, mut envelope } = message;
-        envelope.header.released_as = None;
-        let event = if envelope.header.wraps_original() {
-            Event::Unreadable
-        } else {
-            Event::Expired { kind }
-        };
-        let report = self.engine.settle(envelope, event).await;
-        let removal = match report.disposition {
-            Ok(_) => self.backlog.table().remove(&key).await,
-            Err(_) => Ok(()),
-        };
-        (report, removal)
+        let store = &self.engine.store;
+        let reason = expire(
+            &mut envelope.header,
+            kind,
+            &store.queues().source,
+            store.clock().now(),
+        );
+        let (report, is_stored) = self.engine.park(envelope, reason, true).await;
+        if !is_stored {
+            return (report, Ok(()));
+        }
+        // The row goes even if the result could not be sent, or every wake-up would park it again.
+        (
+            report,
+            with_storage_timeout(self.backlog.table().remove(&key)).await,
+        )
     }
 }

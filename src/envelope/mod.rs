@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND};
 pub(crate) use self::read::{
-    MessageKind, Unreadable, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
+    MessageKind, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
 };
 pub(crate) use self::unknown::{UnknownFields, WithUnknown};
 pub(crate) use self::wake_up::WakeUp;
@@ -138,14 +138,13 @@ pub(crate) struct Parked {
 }
 
 impl Parked {
-    /// Returns the record for an envelope that wraps an unreadable message from `queue`.
-    pub(crate) fn unreadable(at: Time, queue: &QueueName) -> Self {
+    pub(crate) fn new(reason: Reason, at: Time, queue: &QueueName) -> Self {
         Self {
-            reason: Reason::Unreadable,
+            reason,
             at,
             queue: queue.to_string(),
             kind: None,
-            attempts: Some(0),
+            attempts: None,
             unknown: UnknownFields::default(),
         }
     }

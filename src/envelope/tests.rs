@@ -259,6 +259,8 @@ fn assert_largest_header_fits(filler: &str) {
     let mut header = Header {
         checkpoint: Some(checkpoint),
         parked: Some(parked),
+        probes: u32::MAX,
+        released_as: Some(ReleasedAs::Backlog),
         unknown: read(with_unknown_size(MAX_UNKNOWN).as_bytes())
             .header
             .unknown,
@@ -324,4 +326,16 @@ proptest! {
         }
         prop_assert_eq!(back, envelope);
     }
+}
+
+#[test]
+fn a_stored_wake_up_and_a_stored_held_message_are_written_again_unchanged() {
+    let wake_up = include_str!("../../tests/fixtures/flow-v1/wake-up.json").trim();
+    let held = include_str!("../../tests/fixtures/flow-v1/held.json").trim();
+    let written = [wake_up, held].map(|text| match parse(text.as_bytes()) {
+        MessageKind::WakeUp(wake_up) => wake_up.to_text(Encoding::None).unwrap(),
+        MessageKind::Envelope(envelope) => envelope.to_text(Encoding::None).unwrap(),
+        other => panic!("{other:?}"),
+    });
+    assert_eq!(written, [wake_up, held]);
 }

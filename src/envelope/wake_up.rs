@@ -21,6 +21,9 @@ pub(crate) struct WakeUp {
     /// The age from which to search for the newest held messages, as a time of first delivery.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) newest_from: Option<Time>,
+    /// How often in a row this wake-up has met a Storage error.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub(crate) failures: u32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,7 +45,13 @@ impl WakeUp {
             table,
             after: None,
             newest_from: None,
+            failures: 0,
         }
+    }
+
+    /// Returns whether `id` is that of this wake-up, or of the one that sent it.
+    pub(crate) fn is_or_follows(&self, id: Uuid) -> bool {
+        self.id == id || self.after == Some(id)
     }
 
     /// Parses a message that has a `$requeue` key, but no version.

@@ -10,6 +10,9 @@ use crate::storage::Result;
 use crate::store::MessageStore;
 use crate::util::time::{Time, parse_duration};
 
+/// More than the difference between two estimates of Storage's clock.
+const CLOCK_MARGIN: Duration = Duration::from_secs(3);
+
 /// The flow control of one function that has a state table.
 pub(crate) struct Control {
     state: SharedState,
@@ -119,7 +122,9 @@ impl Control {
             return Ok(());
         }
         let now = self.state.now();
-        let due = state.wake_up.map_or(now, |it| it.presumed_lost_at());
+        let due = state
+            .wake_up
+            .map_or(now, |it| it.presumed_lost_at().plus(CLOCK_MARGIN));
         let wake_up = table.new_wake_up();
         table.store().send_wake_up(&wake_up, due.since(now)).await
     }

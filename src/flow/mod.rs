@@ -16,6 +16,6 @@ mod gate;
 mod state;
 mod timer;
 
-pub(crate) use self::backlog::{Backlog, Task, Work};
+pub(crate) use self::backlog::{Backlog, Start, Task, Work};
 pub(crate) use self::control::{Control, FunctionState, Status, parse_pause};
 pub(crate) use self::gate::{Gate, Rejection};

@@ -23,6 +23,10 @@ impl Timer {
     }
 
     pub(super) fn is_running(self, clock: &Clock) -> bool {
-        Instant::now() < self.monotonic_end && clock.now() < self.end
+        self.outlasts(Self::start(clock, Duration::ZERO))
+    }
+
+    pub(super) fn outlasts(self, other: Self) -> bool {
+        other.monotonic_end < self.monotonic_end && other.end < self.end
     }
 }

@@ -60,12 +60,9 @@ impl Entry {
         let is_parked_permanently =
             envelope.header.parked.is_some() && message.expires_at.is_none();
         let parked = envelope.header.parked.get_or_insert_with(|| Parked {
-            reason,
-            at,
-            queue: source.to_string(),
             kind: kind.map(str::to_owned),
             attempts,
-            unknown: envelope::UnknownFields::default(),
+            ..Parked::new(reason, at, source)
         });
         Self {
             reason: parked.reason,

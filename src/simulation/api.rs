@@ -17,11 +17,6 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
     world.check(4, job.attempt() <= max, || {
         format!("{job:?} ran, and maxAttempts is {max}")
     });
-    world
-        .ledger
-        .lock()
-        .wake_ups
-        .record_progress(world.elapsed());
     let Some(serial) = world.ledger.lock().verify(&world, job.id(), job.bytes()) else {
         return Err(Failure::permanent("garbled", ""));
     };

@@ -200,6 +200,31 @@ fn messages_that_always_fail_delay_healthy_ones_by_only_a_few_probes() {
 }
 
 #[test]
+fn a_ramp_that_keeps_failing_makes_a_limited_number_of_calls() {
+    // Only the newest messages succeed, so every ramp fails although probes succeed.
+    let run = run_cleanly(Scenario {
+        is_bad: |serial| serial < 9000,
+        ..Scenario::new(
+            "{stateTable: 'requeue', breaker: {}, retry: {giveUpAfter: '10m'}}",
+            spread(10_000, 0..50),
+        )
+    });
+    let ramps = run
+        .calls
+        .chunk_by(|a, b| b.at.saturating_sub(a.at).as_secs() < 20);
+    let sizes: Vec<_> = ramps
+        .skip(1)
+        .map(<[_]>::len)
+        .filter(|&calls| calls > 1)
+        .collect();
+    assert!(
+        sizes.len() >= 4 && sizes.iter().all(|&calls| calls < 2000),
+        "{sizes:?}"
+    );
+    println!("the ramps made {sizes:?} calls");
+}
+
+#[test]
 fn one_message_that_keeps_failing_does_not_open_the_breaker() {
     let run = run_cleanly(Scenario {
         instances: 1,
@@ -220,7 +245,9 @@ fn a_pause_takes_effect_within_five_seconds_and_costs_nothing_while_it_lasts() {
         })
     };
     let run = paused_for(86_400);
-    assert_eq!(run.calls_in(26..86_400), 0);
+    // The command itself takes a few calls to Storage.
+    let mut times = run.calls.iter().map(|call| call.at.as_millis());
+    assert!(!times.any(|at| (25_100..86_400_000).contains(&at)));
     assert!(run.calls_in(86_400..86_405) > 0);
     assert_eq!(run.delivered(), 1000);
     assert!(run.stats.get("wake-ups") <= paused_for(100).stats.get("wake-ups") + 5);
@@ -348,4 +375,17 @@ fn an_instance_that_has_seen_a_pause_keeps_it_while_the_table_is_down() {
         ..Scenario::new(TABLE, spread(100, 10..60))
     });
     assert_eq!((run.calls_in(0..3600), run.delivered()), (0, 100));
+}
+
+#[test]
+fn an_earlier_table_error_does_not_let_a_batch_ignore_a_pause() {
+    let send_times = [spread(1, 0..1), spread(16, 600..600)].concat();
+    let run = run_cleanly(Scenario {
+        instances: 1,
+        max_lifetime: None,
+        table_outages: vec![period(0..10)],
+        script: vec![at(100, Action::Pause(None)), at(3600, Action::Resume)],
+        ..Scenario::new(TABLE, send_times)
+    });
+    assert_eq!((run.calls_in(100..3600), run.delivered()), (0, 17));
 }

@@ -49,7 +49,11 @@ pub(super) async fn poll(world: Arc<World>) {
         }
         world.count("Storage operations", 1);
         if world.scenario.faults.is_none() {
-            world.record_maximum("queue length", world.queued().await as u64);
+            let length = world.queued().await as u64;
+            world.record_maximum("queue length", length);
+            if world.is_during(&world.scenario.outages) {
+                world.record_maximum("queue length in an outage", length);
+            }
         }
         for (message, receipt) in batch {
             let world = Arc::clone(&world);
@@ -145,13 +149,6 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         MessageKind::WakeUp(_) => {
             world.count("wake-ups", 1);
             world.count("held messages that expired", report.parked.len() as u64);
-            if !report.parked.is_empty() {
-                world
-                    .ledger
-                    .lock()
-                    .wake_ups
-                    .record_progress(world.elapsed());
-            }
             return report.disposition.is_ok();
         }
         _ => 1,

@@ -123,21 +123,22 @@ fn failed_probes_use_no_attempts_without_a_table_either() {
 fn table() {
     println!(
         "| Outage | Set-up | Delivered | Parked | Calls in the first minute | Later calls \
-         | Time to drain | Operations a message | Largest queue |"
+         | Time to drain | Operations a message | Largest queue while down | Largest queue |"
     );
-    println!("|---|---|--:|--:|--:|--:|--:|--:|--:|");
+    println!("|---|---|--:|--:|--:|--:|--:|--:|--:|--:|");
     for (length, seconds) in [("1 minute", 60), ("1 hour", 3600), ("1 day", 86_400)] {
         for set_up in SetUp::ALL {
             let outage = Outage::simulate(set_up, seconds);
             let [early_calls, later_calls] = outage.calls_while_down();
             let drain = outage.time_to_drain();
             println!(
-                "| {length} | {} | {} | {} | {early_calls} | {later_calls} | {} | {:.1} | {} |",
+                "| {length} | {} | {} | {} | {early_calls} | {later_calls} | {} | {:.1} | {} | {} |",
                 set_up.name(),
                 outage.delivered(),
                 outage.parked(),
                 drain.map_or(String::new(), |it| HumanDuration(it).to_string()),
                 outage.operations_per_message(),
+                outage.run.stats.get("queue length in an outage"),
                 outage.run.stats.get("queue length"),
             );
         }

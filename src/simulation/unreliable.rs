@@ -140,6 +140,10 @@ impl UnreliableStorage {
         self.call(CallKind::FlowControl, send).await
     }
 
+    fn is_held(&self, partition: &PartitionKey) -> bool {
+        *partition == PartitionKey::held(&self.world.function().queues.source)
+    }
+
     async fn maybe_kill(&self, fault: &'static str) {
         if self.killed.is_cancelled() || self.world.inject_fault(fault) {
             self.killed.cancel();
@@ -240,7 +244,7 @@ impl TableStorage for UnreliableStorage {
         partition: &PartitionKey,
         row: &Row,
     ) -> Result<()> {
-        let is_hold = *partition == PartitionKey::held(&self.world.function().queues.source);
+        let is_hold = self.is_held(partition);
         let insert = async {
             if is_hold {
                 record(|calls| calls.held = Some((row.key.clone(), self.world.elapsed())));
@@ -278,7 +282,14 @@ impl TableStorage for UnreliableStorage {
         partition: &PartitionKey,
         key: &str,
     ) -> Result<bool> {
-        let delete = self.world.memory.delete_row(table, partition, key);
+        let delete = async {
+            let existed = self.world.memory.delete_row(table, partition, key).await?;
+            if existed && self.is_held(partition) {
+                let log = &mut self.world.ledger.lock().wake_ups;
+                log.record_progress(self.world.elapsed());
+            }
+            Ok(existed)
+        };
         self.call_table(CallKind::Other, delete).await
     }
 

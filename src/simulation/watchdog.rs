@@ -28,7 +28,7 @@ pub(super) struct WakeUpLog {
     /// How often a wake-up was lost in a way that only the sweep or `resume` has to repair.
     losses: u64,
     repaired_losses: u64,
-    /// The last time that the held messages made progress, or were not expected to.
+    /// The last time that a held message left the table, or that none was expected to.
     last_progress: Duration,
 }
 

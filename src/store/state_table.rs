@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{MessageStore, PartitionHandle};
-use crate::envelope::{self, Envelope, MessageKind, Parked, WakeUp};
+use crate::envelope::{self, Envelope, MessageKind, Parked, Reason, WakeUp};
 use crate::storage::{
     Cursor, ETag, Encoding, PartitionKey, Result, Row, RowPage, Select, TableName, Version,
 };
@@ -94,11 +94,11 @@ impl StateTable {
         tables.write_state(&self.name, &partition, text, etag).await
     }
 
-    /// Writes a whole envelope to a new row.
+    /// Returns a new row with the whole envelope, for [`Self::hold`].
     ///
     /// The key is never reused. A message can be held again before its release has deleted the
     /// previous row, and that deletion must not remove the new one.
-    pub(crate) async fn hold(&self, envelope: &Envelope) -> Result<()> {
+    pub(crate) async fn new_row(&self, envelope: &Envelope) -> Result<Row> {
         let Self { store, .. } = self;
         // A payload that would not fit on the queue moves to a blob now. The release then needs
         // only the queue, so a fault in Blob Storage cannot block the messages behind this one.
@@ -111,7 +111,16 @@ impl StateTable {
             store.random.uuid(),
             header.probes.saturating_add((header.attempt > 1).into())
         );
-        self.held().insert(&Row { key, text }).await
+        Ok(Row { key, text })
+    }
+
+    pub(crate) async fn hold(&self, row: &Row) -> Result<()> {
+        self.held().insert(row).await
+    }
+
+    /// Fails if rows cannot be deleted. A release would then only make duplicates.
+    pub(crate) async fn test_removal(&self) -> Result<()> {
+        self.held().delete("test").await.map(drop)
     }
 
     /// Puts a held message back on the queue, and only then deletes its row.
@@ -169,7 +178,10 @@ impl StateTable {
                 let now = store.clock.now();
                 let mut wrapper =
                     unreadable.wrap(text.into(), &store.random.uuid().to_string(), now);
-                wrapper.header.parked = Some(Parked::unreadable(now, &store.queues.source));
+                wrapper.header.parked = Some(Parked {
+                    attempts: Some(0),
+                    ..Parked::new(Reason::Unreadable, now, &store.queues.source)
+                });
                 wrapper
             }
             // The row is damaged. In this form, its text is parked instead of run as a payload.

@@ -173,6 +173,73 @@ async fn a_held_message_is_parked_at_its_deadline_with_an_alert_and_a_result() {
 }
 
 #[tokio::test]
+async fn a_row_that_cannot_be_deleted_is_released_only_once() {
+    let proxy = Proxy::new().await;
+    let app = App::new(with_table()).through(&proxy);
+    hold(&app, &["a"]).await;
+    app.run(&["resume"]).await.ok();
+    let wake_up = app.queue.peek_json().await.remove(0);
+    app.queue.clear().await;
+    proxy.set_rule(|call| {
+        if call.starts_with("DELETE /devstoreaccount1/requeue(") {
+            return Verdict::Reject(403);
+        }
+        Verdict::Pass
+    });
+    let handler = Handler::start(&app).await;
+    let (_, line) = handler.deliver("w", 1, wake_up.to_string()).await;
+    assert_has(line, "delay=10s");
+    assert_eq!(app.queue.count().await, 2);
+
+    // The wake-up comes back after its delay, and finds that it still cannot delete.
+    let host = Host::start(&app).await;
+    host.wait_for("released=0 delay=20s").await;
+    assert_eq!(host.log().matches("id=a attempt=1 ").count(), 1);
+    assert_has(
+        handler.process.err(),
+        "requeue: wake-up failed function=ProcessQueue",
+    );
+}
+
+#[tokio::test]
+async fn two_copies_of_a_wake_up_do_not_release_the_same_messages() {
+    let app = App::new(with_table());
+    hold(&app, &["a", "b"]).await;
+    app.run(&["resume"]).await.ok();
+    let wake_up = app.queue.peek_json().await[0].to_string();
+    let handlers = [Handler::start(&app).await, Handler::start(&app).await];
+    let deliveries = handlers.each_ref().map(|it| it.deliver("w", 1, &wake_up));
+    let mut lines = futures::future::join_all(deliveries).await;
+    lines.sort();
+    assert_has(&lines[0].1, "released=0");
+    assert_has(&lines[1].1, "released=2");
+}
+
+#[tokio::test]
+async fn an_expired_message_is_parked_once_even_if_its_result_cannot_be_sent() {
+    let proxy = Proxy::new().await;
+    let options = json!({"stateTable": "requeue", "retry": {"giveUpAfter": "1ms"}});
+    let app = App::new(options).through(&proxy);
+    let results = app.results();
+    hold(&app, &["a"]).await;
+    proxy.set_rule(move |call| {
+        if call.contains(&results.name) {
+            return Verdict::Reject(403);
+        }
+        Verdict::Pass
+    });
+    app.run(&["resume"]).await.ok();
+    let host = Host::start(&app).await;
+    host.wait_for("requeue: failed function=ProcessQueue id=a")
+        .await;
+    app.drained().await;
+    assert_eq!(
+        (app.parked().await.len(), &app.status().await["held"]),
+        (1, &json!(0))
+    );
+}
+
+#[tokio::test]
 async fn the_documented_steps_release_messages_from_a_table_that_was_removed() {
     let api = Api::healthy().await;
     let app = App::new(with_table()).calling(&api);

@@ -17,10 +17,11 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-pub(crate) use self::plan::{Task, Work};
+pub(crate) use self::plan::{Start, Task, Work};
 use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
 use super::timer::Timer;
 use crate::envelope::{Envelope, ReleasedAs, WakeUp};
+use crate::logging::{self, LogValue};
 use crate::policy::Policy;
 use crate::storage::{Result, StorageError};
 use crate::store::{MessageStore, StateTable};
@@ -31,11 +32,15 @@ const FALLBACK_DELAY: Duration = Duration::from_secs(5);
 /// The delay of a wake-up that starts a release. Within it, a process sends no other.
 const MIN_DELAY: Duration = Duration::from_secs(1);
 
+/// The time without a failed wake-up after which the next failure is an alert again.
+const QUIET_PERIOD: Duration = Duration::from_secs(600);
+
 pub(crate) struct Backlog {
     state: SharedState,
     policy: Policy,
     /// Runs for as long as the last wake-up that this process sent is certainly still invisible.
     pending_wake_up: tokio::sync::Mutex<Option<Timer>>,
+    quiet: parking_lot::Mutex<Option<Timer>>,
 }
 
 impl Backlog {
@@ -44,6 +49,7 @@ impl Backlog {
             state: SharedState::new(function, table),
             policy,
             pending_wake_up: tokio::sync::Mutex::default(),
+            quiet: parking_lot::Mutex::default(),
         }
     }
 
@@ -64,25 +70,26 @@ impl Backlog {
     pub(crate) async fn hold(&self, mut envelope: Envelope) -> bool {
         envelope.header.released_as = Some(ReleasedAs::Backlog);
         let writes = async {
-            self.table().hold(&envelope).await?;
-            self.ensure_wake_up().await
+            let row = self.table().new_row(&envelope).await.ok()?;
+            let insert = self.table().hold(&row);
+            self.state.unless_unreachable(Access::Write, insert).await?;
+            self.ensure_wake_up().await.ok()
         };
-        let held = self.state.unless_unreachable(Access::Write, writes).await;
-        held.is_some()
+        matches!(timeout(2 * TABLE_TIMEOUT, writes).await, Ok(Some(())))
     }
 
-    /// Makes `wake_up` the active one and returns its task, or returns `None` if it is surplus.
-    pub(crate) async fn start(&self, wake_up: &WakeUp) -> Result<Option<Task>> {
+    /// Makes `wake_up` the active one, unless it is surplus.
+    pub(crate) async fn start(&self, wake_up: &WakeUp) -> Result<Start> {
         let start = |state: &mut State, now| plan::start(state, wake_up, &self.policy, now);
         self.state.update_strictly(start).await
     }
 
     /// Ends the active wake-up's responsibility, after it has found nothing held. Returns whether
-    /// that is still so. If not, the wake-up must send a successor.
+    /// that is still so. If not, the wake-up must carry on.
     pub(crate) async fn stop(&self, wake_up: &WakeUp) -> Result<bool> {
         let stop = |state: &mut State, now| {
-            let was_active = state.wake_up.take_if(|it| it.id == wake_up.id).is_some();
-            if was_active && state.ramp.take().is_some() {
+            let active = state.wake_up.take_if(|it| wake_up.is_or_follows(it.id));
+            if active.is_some() && state.ramp.take().is_some() {
                 state.ramp_ended_at = Some(now);
             }
         };
@@ -95,9 +102,20 @@ impl Backlog {
         task.next_at.since(self.state.now())
     }
 
-    /// Reports a wake-up's failed call. It is an alert unless the table was already failing.
+    /// Logs a wake-up's failure. It is an alert, unless there has just been one for the same cause.
     pub(crate) fn report_failure(&self, error: &StorageError) {
-        self.state.record_failure(Access::Write, error);
+        let line = format!(
+            "wake-up failed function={} error={}",
+            LogValue(self.state.function()),
+            LogValue(&error.to_string())
+        );
+        let clock = self.store().clock();
+        let previous = self.quiet.lock().replace(Timer::start(clock, QUIET_PERIOD));
+        if self.state.is_failing() || previous.is_some_and(|it| it.is_running(clock)) {
+            tracing::warn!("{line}");
+        } else {
+            logging::alert(&line);
+        }
     }
 
     /// Sends a wake-up now, because the planned one would be needlessly late. If this fails, the
@@ -127,8 +145,9 @@ impl Backlog {
     /// already have ended that pause and found nothing held.
     async fn ensure_wake_up(&self) -> Result<()> {
         let clock = self.store().clock();
+        let start = Timer::start(clock, Duration::ZERO);
         let mut pending = self.pending_wake_up.lock().await;
-        if !pending.is_some_and(|timer| timer.is_running(clock)) {
+        if !pending.is_some_and(|timer| timer.outlasts(start)) {
             let delay = self.first_delay();
             let timer = Timer::start(clock, delay);
             self.send_wake_up(delay).await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::probe::Order;
 use crate::envelope::WakeUp;
 use crate::flow::gate::BACKLOG_SHARE;
-use crate::flow::state::{ActiveWakeUp, Ramp, State};
+use crate::flow::state::{ActiveWakeUp, Pause, Ramp, State};
 use crate::policy::{Policy, RampUp, Rate};
 use crate::util::time::Time;
 
@@ -20,6 +20,18 @@ const LEAD: Duration = Duration::from_secs(3);
 /// the configuration or a message's deadline is noticed.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
+
+/// How long a wake-up is presumed to be still at work, if a copy of it arrives.
+const WORK_TIME: Duration = Duration::from_secs(9);
+
+pub(crate) enum Start {
+    Active(Task),
+    /// Another wake-up is active, or `resume` will send one.
+    Surplus,
+    /// A copy of this wake-up has just started, and two at once would release the same messages.
+    /// That copy may have been killed, so this one has to come back after the delay.
+    Postponed(Duration),
+}
 
 /// What the active wake-up has to do, if anything is held.
 #[derive(Debug, PartialEq)]
@@ -43,21 +55,28 @@ pub(crate) enum Work {
     Release(Vec<Time>),
 }
 
-/// Makes `wake_up` the active one and returns its task, or returns `None` if it is surplus.
-pub(super) fn start(
-    state: &mut State,
-    wake_up: &WakeUp,
-    policy: &Policy,
-    now: Time,
-) -> Option<Task> {
-    // The ids are equal if this is a redelivery.
-    let is_unrelated = |it: ActiveWakeUp| it.id != wake_up.id && Some(it.id) != wake_up.after;
-    if state.live_wake_up(now).is_some_and(is_unrelated) {
-        return None;
+/// Makes `wake_up` the active one, unless it is surplus.
+pub(super) fn start(state: &mut State, wake_up: &WakeUp, policy: &Policy, now: Time) -> Start {
+    if let Some(active) = state.live_wake_up(now) {
+        let busy_for = active.started_at.plus(WORK_TIME).since(now);
+        if !wake_up.is_or_follows(active.id) {
+            return Start::Surplus;
+        } else if wake_up.id == active.id && !busy_for.is_zero() {
+            return Start::Postponed(busy_for.min(WORK_TIME));
+        }
     }
     let (work, next_at) = match state.pause_at(now) {
-        Some(pause) => (Work::Paused, pause.until?),
-        None => plan_unpaused(state, policy, now),
+        Some(Pause { until: None, .. }) => return Start::Surplus,
+        Some(Pause {
+            until: Some(until), ..
+        }) => (Work::Paused, until),
+        None => {
+            // The ramp has advanced for messages that were never released.
+            if wake_up.failures > 0 && state.ramp.is_some() {
+                state.start_ramp(now);
+            }
+            plan_unpaused(state, policy, now)
+        }
     };
     let next_at = next_at.clamp(now.plus(MIN_INTERVAL), now.plus(MAX_INTERVAL));
     state.turns.new_count = 0;
@@ -66,7 +85,7 @@ pub(super) fn start(
         started_at: now,
         next_at,
     });
-    Some(Task { work, next_at })
+    Start::Active(Task { work, next_at })
 }
 
 /// Returns when a wake-up should arrive, in order to release a message for the time `due`.
@@ -130,10 +149,8 @@ fn schedule_releases(state: &mut State, policy: &Policy, now: Time) -> (Vec<Time
         }
         times.push(at);
         state.last_release_at = Some(at);
-        if let Some(ramp) = &mut state.ramp
-            && last.is_some()
-        {
-            ramp.advance(interval);
+        if let Some(ramp) = &mut state.ramp {
+            ramp.advance(last.map_or(Duration::ZERO, |_| interval));
         }
     }
 }
@@ -153,7 +170,9 @@ impl Ramp {
         Duration::from_micros(self.elapsed_micros)
     }
 
+    /// Counts a release that comes `by` after the previous one.
     fn advance(&mut self, by: Duration) {
+        self.released = self.released.saturating_add(1);
         let micros = self.elapsed().saturating_add(by).as_micros();
         self.elapsed_micros = micros.try_into().unwrap_or(u64::MAX);
     }

@@ -116,8 +116,9 @@ impl SharedBreaker {
             return;
         };
         let open_for = self.policy.open_for.max(retry_after);
+        let opened_by = trip.map(|_| shared.table().store().random().uuid());
         let open = |state: &mut State, now: Time| {
-            match (&mut state.breaker, trip) {
+            match (&mut state.breaker, trip.zip(opened_by)) {
                 _ if state.generation != generation => {}
                 // A call that began before the breaker opened can bring a longer `Retry-After`.
                 (Some(open), _)
@@ -125,21 +126,21 @@ impl SharedBreaker {
                 {
                     open.next_probe_at = now.plus(retry_after);
                 }
-                (None, Some(Trip { failed_ramps })) => {
+                (None, Some((Trip { failed_ramps }, opened_by))) => {
                     state.failed_ramps = failed_ramps;
                     state.ramp = None;
                     state.breaker = Some(OpenBreaker {
+                        opened_by,
                         since: now,
                         kind: prefix(kind, MAX_KIND).to_owned(),
                         next_probe_at: now.plus(open_for),
                         failed_probes: 0,
                         probe: None,
                     });
-                    return true;
                 }
                 _ => {}
             }
-            false
+            (state.breaker.as_ref()).is_some_and(|open| Some(open.opened_by) == opened_by)
         };
         if shared.update(open).await == Some(true) {
             logging::alert(&format!(

@@ -2,7 +2,8 @@
 //!
 //! Held messages are released oldest first. If the oldest ones fail for reasons of their own, they
 //! open the breaker again after every successful probe, and only a few of them get through each
-//! time. So each time that a ramp fails from its start, the next one tolerates more failures.
+//! time. So each time that a ramp fails from its start, the next one releases more messages before
+//! the breaker can open.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -12,9 +13,9 @@ use crate::envelope::Header;
 use crate::flow::state::State;
 use crate::util::time::Time;
 
-/// The factor by which each failed ramp increases the number of failures that open the breaker.
-const TOLERANCE_FACTOR: usize = 8;
-const MAX_FAILED_RAMPS: u32 = 3;
+/// The number of messages, for the whole app, that a failing ramp releases before the breaker can
+/// open, by the number of ramps that have failed before it. The last one repeats.
+const ALLOWANCES: [u64; 3] = [0, 100, 500];
 
 /// How long after a ramp has ended the failed ramps before it still count.
 const MEMORY: Duration = Duration::from_secs(600);
@@ -73,25 +74,25 @@ impl Streak {
             return None;
         }
         self.released_balance -= i64::from(is_released);
+        if self.ids.len() < self.threshold {
+            self.ids.insert(header.id.clone());
+        }
+        if self.ids.len() < self.threshold {
+            return None;
+        }
         let is_recent = is_ramping
             || state
                 .ramp_ended_at
                 .is_some_and(|end| now < end.plus(MEMORY));
-        let earlier = if is_recent {
-            state.failed_ramps.min(MAX_FAILED_RAMPS)
-        } else {
-            0
-        };
-        let (needed, failed_ramps) = if is_ramping && self.released_balance < 0 {
-            let factor = TOLERANCE_FACTOR.pow(earlier);
-            (self.threshold.saturating_mul(factor), earlier + 1)
-        } else {
-            (self.threshold, earlier)
-        };
-        if self.ids.len() < needed {
-            self.ids.insert(header.id.clone());
+        let failed_ramps = if is_recent { state.failed_ramps } else { 0 };
+        if !is_ramping || self.released_balance >= 0 {
+            return Some(Trip { failed_ramps });
         }
-        (self.ids.len() >= needed).then_some(Trip { failed_ramps })
+        let allowance = ALLOWANCES[(failed_ramps as usize).min(ALLOWANCES.len() - 1)];
+        let released = state.ramp.map_or(0, |ramp| ramp.released);
+        (released >= allowance).then_some(Trip {
+            failed_ramps: failed_ramps.saturating_add(1),
+        })
     }
 }
 
@@ -115,6 +116,7 @@ mod tests {
             streak.record(&state, &Header::new("fine"), Signal::Success, true, now);
         }
         let mut trips = (1..).filter_map(|count: usize| {
+            state.ramp.as_mut().unwrap().released += 1;
             let trip =
                 streak.record(&state, &Header::new(count.to_string()), FAILURE, true, now)?;
             Some((count, trip.failed_ramps))
@@ -125,7 +127,7 @@ mod tests {
     #[test]
     fn each_failed_ramp_makes_the_next_more_tolerant_up_to_a_limit() {
         let trips = [0, 1, 2, 9].map(|failed_ramps| failures_until_trip(failed_ramps, 0));
-        assert_eq!(trips, [(5, 1), (40, 2), (320, 3), (2560, 4)]);
+        assert_eq!(trips, [(5, 1), (100, 2), (500, 3), (500, 10)]);
     }
 
     #[test]

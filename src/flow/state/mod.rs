@@ -69,6 +69,8 @@ pub(super) struct Pause {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct OpenBreaker {
+    /// Identifies the one invocation that opened it, which writes the alert.
+    pub(super) opened_by: Uuid,
     pub(super) since: Time,
     /// The kind of the latest failure.
     pub(super) kind: String,
@@ -90,6 +92,8 @@ pub(super) struct Ramp {
     pub(super) since: Time,
     /// The point on the ramp. It advances with each release, so a stall does not speed the ramp up.
     pub(super) elapsed_micros: u64,
+    /// The number of messages that the ramp has released, or had room for.
+    pub(super) released: u64,
 }
 
 /// The turns that have been reserved under the rate limit.
@@ -182,6 +186,7 @@ impl State {
         self.ramp = Some(Ramp {
             since: now,
             elapsed_micros: 0,
+            released: 0,
         });
         self.last_release_at = None;
     }

@@ -30,6 +30,9 @@ const STRICT_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(400);
 const STRICT_MAX_BACKOFF: Duration = Duration::from_millis(10);
 
+/// How long a message waits for another one's call, while the table is presumed to be down.
+const OUTAGE_WAIT: Duration = Duration::from_secs(1);
+
 /// How long after a failed write the table is presumed to work again, if it can be read.
 const WRITE_FAILURE_MEMORY: Duration = Duration::from_secs(600);
 
@@ -161,7 +164,7 @@ impl SharedState {
         access: Access,
         call: impl Future<Output = Result<T>>,
     ) -> Option<T> {
-        if self.is_resting() {
+        if self.is_resting(access) {
             return None;
         }
         let error = match timeout(TABLE_TIMEOUT, call).await {
@@ -177,7 +180,7 @@ impl SharedState {
     }
 
     /// Leaves the table alone for a while, and alerts unless it was already failing.
-    pub(in crate::flow) fn record_failure(&self, access: Access, error: &StorageError) {
+    fn record_failure(&self, access: Access, error: &StorageError) {
         let clock = self.local_clock();
         let outage = Outage {
             rest: Timer::start(clock, MAX_AGE),
@@ -198,22 +201,27 @@ impl SharedState {
         self.cache.lock().outage.is_some()
     }
 
-    /// Returns whether the table has failed so recently that it should not be called.
-    fn is_resting(&self) -> bool {
+    /// Returns whether the table has failed so recently that it should not be called. A failed
+    /// write does not stop reads, which have to notice a pause.
+    fn is_resting(&self, access: Access) -> bool {
         let outage = self.cache.lock().outage;
+        let outage = outage.filter(|it| access == Access::Write || it.failed_write.is_none());
         outage.is_some_and(|it| it.rest.is_running(self.local_clock()))
     }
 
     /// Reads the state, unless another task's call, whose start and end are passed to `suffices`,
     /// has done so in the meantime.
     async fn refresh_unless(&self, suffices: impl Fn((Instant, Instant)) -> bool) {
-        // During an outage, one message tests the table, and the others do not wait for it.
-        if self.is_failing() && self.calls.try_lock().is_err() {
-            return;
-        }
+        let max_wait = if self.is_failing() {
+            OUTAGE_WAIT
+        } else {
+            TABLE_TIMEOUT
+        };
         let refresh = async {
-            let _calls = self.calls.lock().await;
-            if self.is_resting() || self.cache.lock().confirmed.is_some_and(&suffices) {
+            let Ok(_calls) = timeout(max_wait, self.calls.lock()).await else {
+                return Ok(());
+            };
+            if self.is_resting(Access::Read) || self.cache.lock().confirmed.is_some_and(&suffices) {
                 return Ok(());
             }
             self.read().await
