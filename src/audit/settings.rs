@@ -1,7 +1,8 @@
 //! Checks this machine's app settings.
 
 use super::{Findings, Program};
-use crate::config::{Config, LOCAL_SETTINGS};
+use crate::config::{Config, LOCAL_SETTINGS, QueueFunction};
+use crate::storage::azure::Service;
 
 /// Reports settings that are missing or invalid. Start-up rejects these without this check.
 pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: &mut Findings) {
@@ -29,6 +30,19 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
         findings
             .errors
             .extend(config.unsupported_credential(function));
+        if function.queues.state_table.is_some()
+            && let Ok(account) = config.account(function)
+            && account.endpoints.get(Service::Table).is_none()
+        {
+            let QueueFunction {
+                name, connection, ..
+            } = function;
+            findings.error(
+                format!("{name}/function.json: connection"),
+                "stateTable needs a table endpoint, and the connection has none",
+                format!("add TableEndpoint to the connection string, or set {connection}__tableServiceUri"),
+            );
+        }
     }
     findings.errors.extend(config.network_errors());
     // A Rust step can read any setting, so check them all. The settings that requeue itself reads

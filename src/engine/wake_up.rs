@@ -12,6 +12,7 @@ use super::report::WakeUpSummary;
 use super::{Disposition, Engine, Report, with_storage_timeout};
 use crate::envelope::{Header, WakeUp};
 use crate::flow::{Backlog, Rejection, Start, Task, Work};
+use crate::logging::LogValue;
 use crate::policy::Policy;
 use crate::storage::{Cursor, Result, Select};
 use crate::store::{HeldKey, HeldMessage, StateTable};
@@ -112,6 +113,13 @@ impl Run<'_> {
             let has_stopped = with_storage_timeout(self.backlog.stop(self.wake_up)).await?;
             return Ok((!has_stopped).then_some((successor, Duration::ZERO)));
         };
+        if !self.is_for_own_table() {
+            let function = LogValue(self.engine.function());
+            let table = &self.wake_up.table;
+            tracing::warn!(
+                "messages are held in a former state table function={function} table={table}"
+            );
+        }
         if self.wake_up.failures > 0 {
             with_storage_timeout(self.backlog.table().test_removal()).await?;
         }

@@ -157,8 +157,16 @@ impl fmt::Display for FunctionState {
             Self::Paused {
                 until: Some(until), ..
             } => write!(f, "paused until {}", seconds(until)),
-            Self::BreakerOpen { since, kind, .. } => {
-                write!(f, "breaker open since {} ({kind})", seconds(since))
+            Self::BreakerOpen {
+                since,
+                kind,
+                next_probe_at,
+            } => {
+                let (since, next) = (seconds(since), seconds(next_probe_at));
+                write!(
+                    f,
+                    "breaker open since {since} ({kind}), next probe at {next}"
+                )
             }
             Self::RampingUp { .. } => f.write_str("ramping up"),
         }

@@ -43,7 +43,7 @@ fn draw_panel(area: &DrawingArea<SVGBackend<'_>, plotters::coord::Shift>, set_up
             .all(|&(at, calls)| at < MINUTES && calls < MAX_CALLS)
     );
     let caption = format!(
-        "With {}: {} failed calls, {} messages delivered",
+        "{}: {} failed calls, {} messages delivered",
         set_up.name(),
         failed.iter().map(|(_, calls)| calls).sum::<f64>(),
         outage.delivered(),

@@ -247,7 +247,7 @@ async fn the_documented_steps_release_messages_from_a_table_that_was_removed() {
     app.set("requeue.functions.ProcessQueue", json!({}));
     let _host = Host::start(&app).await;
 
-    let setting = "AzureFunctionsJobHost__requeue__defaults__stateTable";
+    let setting = "AzureFunctionsJobHost__requeue__functions__ProcessQueue__stateTable";
     assert_has(include_str!("../../docs/flow-control.md"), setting);
     let resumed = app
         .command(&["resume"])

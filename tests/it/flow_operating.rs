@@ -16,6 +16,7 @@ async fn a_bad_setting_is_refused_with_its_key_and_a_fix() {
             "rateLimit",
             r#"add "stateTable""#,
         ),
+        (json!({"stateTable": false}), "stateTable", "or null"),
         (json!({"rampUp": {}}), "rampUp", r#"add "stateTable""#),
         (
             json!({"stateTable": "my-state"}),
@@ -66,7 +67,7 @@ async fn plan_explains_the_settings() {
     for part in [
         "sees 5 messages fail in a row. One message then probes every 30s",
         "at up to 600/m",
-        "released at 5/s, doubling every 10s. That takes 16m45s for 10000 messages",
+        "released at 5/s, doubling every 10s, up to 600/m. That takes 16m45s for 10000 messages",
     ] {
         assert_has(&text, part);
     }
@@ -93,6 +94,19 @@ async fn check_tests_that_the_state_row_can_be_updated() {
         "could not write to table requeue",
     );
 
+    let without_tables = proxy
+        .connection
+        .split(';')
+        .filter(|it| !it.starts_with("Table"));
+    let app = app.with(
+        "AzureWebJobsStorage",
+        &without_tables.collect::<Vec<_>>().join(";"),
+    );
+    assert_has(
+        app.run(&["check", "--offline"]).await.failed(),
+        "add TableEndpoint",
+    );
+
     app.set("functionTimeout", "00:01:00");
     assert_has(
         app.run(&["check", "--offline"]).await.failed(),
@@ -114,6 +128,11 @@ async fn the_commands_pause_one_function_at_a_time() {
         assert_has(refused.err, "write a duration of at least 1s");
     }
 
+    let open_ended = app.run(&["pause", "-f", "ProcessQueue"]).await;
+    assert_has(
+        open_ended.err,
+        "older than 7d (retry.giveUpAfter) are parked",
+    );
     let paused = app
         .run(&["pause", "-f", "ProcessQueue", "--for", "2h"])
         .await;

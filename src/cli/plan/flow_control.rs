@@ -93,9 +93,10 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
         ));
     }
     sentences.push(format!(
-        "After an outage or a pause, held messages are released at {}. \
+        "After an outage or a pause, held messages are released at {}, up to {}. \
          That takes {} for {EXAMPLE_BACKLOG} messages.",
         policy.ramp_up,
+        max_release_rate(policy),
         HumanDuration(ceil_seconds(release_time(policy)))
     ));
     sentences.push(format!(
@@ -105,9 +106,13 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
     sentences
 }
 
+fn max_release_rate(policy: &Policy) -> Rate {
+    RampUp::MAX.min(policy.rate_limit.unwrap_or(RampUp::MAX))
+}
+
 /// Returns the time that the example backlog takes to release, if no new messages arrive.
 fn release_time(policy: &Policy) -> Duration {
-    let shortest = policy.rate_limit.unwrap_or(RampUp::MAX).interval();
+    let shortest = max_release_rate(policy).interval();
     let after_next = |elapsed, _| elapsed + policy.ramp_up.interval(elapsed).max(shortest);
     (1..EXAMPLE_BACKLOG).fold(Duration::ZERO, after_next)
 }

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::http_step;
 use crate::config::error::suggest;
-use crate::config::reader::Reader;
-use crate::config::reader::values::{count, duration, number, positive_duration, text};
+use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
+use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
 use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
-use crate::storage::QueueName;
+use crate::storage::{QueueName, TableName};
 use crate::store::FunctionQueues;
 use crate::util::net::Network;
 use crate::util::time::HumanDuration;
@@ -187,7 +187,7 @@ impl Options {
                 .value(node.at("poison.queue"), queue_name)
                 .or_else(|| source.poison()),
             poison_table: reader.value(node.at("poison.table"), str::parse),
-            state_table: reader.value(node.get("stateTable"), str::parse),
+            state_table: reader.value(node.get("stateTable"), state_table),
             result: reader.value(node.get("resultQueue"), queue_name),
             former: None,
             source,
@@ -218,6 +218,14 @@ impl Options {
             http: http.cloned(),
         }
     }
+}
+
+/// `true` and `false` are valid table names, but are not meant as such.
+fn state_table(text: &str) -> Parsed<TableName> {
+    if flag(text).is_ok() {
+        return Err(r#"a table name such as "requeue", or null for no state table"#);
+    }
+    text.parse()
 }
 
 fn ramp_up(reader: &mut Reader<'_>, node: Option<&Node>) -> RampUp {

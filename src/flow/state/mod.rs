@@ -3,6 +3,7 @@
 //! Every time in it is on Storage's clock. [`SharedState`] reads, caches and updates it.
 
 mod clock;
+mod health;
 mod shared;
 
 use std::time::Duration;
@@ -10,7 +11,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub(super) use self::shared::{Access, SharedState, TABLE_TIMEOUT};
+pub(super) use self::health::Access;
+pub(super) use self::shared::{SharedState, TABLE_TIMEOUT};
 use crate::envelope::{UnknownFields, WithUnknown};
 use crate::util::time::Time;
 

@@ -9,13 +9,13 @@ use uuid::Uuid;
 
 use super::State;
 use super::clock::StorageClock;
+use super::health::{Access, Health};
 use crate::flow::timer::Timer;
-use crate::logging::{self, LogValue};
 use crate::storage::{ETag, Result, StorageError, Version};
 use crate::store::StateTable;
 use crate::util::time::{Clock, HumanDuration, Time};
 
-/// How long a state is cached, and how long the table is left alone after a failure.
+/// How long a state is cached.
 const MAX_AGE: Duration = Duration::from_secs(5);
 
 /// How long a message waits for the table before it carries on without it.
@@ -33,14 +33,12 @@ const STRICT_MAX_BACKOFF: Duration = Duration::from_millis(10);
 /// How long a message waits for another one's call, while the table is presumed to be down.
 const OUTAGE_WAIT: Duration = Duration::from_secs(1);
 
-/// How long after a failed write the table is presumed to work again, if it can be read.
-const WRITE_FAILURE_MEMORY: Duration = Duration::from_secs(600);
-
 pub(in crate::flow) struct SharedState {
     function: Arc<str>,
     table: StateTable,
     clock: StorageClock,
     cache: Mutex<Cache>,
+    health: Health,
     /// Held during each read and write, so that a process never races with itself.
     calls: tokio::sync::Mutex<()>,
 }
@@ -53,22 +51,6 @@ struct Cache {
     /// When the call that last confirmed the state started and ended.
     confirmed: Option<(Instant, Instant)>,
     fresh: Option<Timer>,
-    outage: Option<Outage>,
-}
-
-/// The failures since the table last worked.
-#[derive(Clone, Copy)]
-struct Outage {
-    /// Runs while the table is left alone.
-    rest: Timer,
-    /// Runs while a successful read does not end the outage, because it was a write that failed.
-    failed_write: Option<Timer>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::flow) enum Access {
-    Read,
-    Write,
 }
 
 /// Whether an update has to be based on the table, or may start from the cache.
@@ -81,6 +63,7 @@ enum Mode {
 impl SharedState {
     pub(in crate::flow) fn new(function: Arc<str>, table: StateTable) -> Self {
         Self {
+            health: Health::new(Arc::clone(&function), table.store().clock().clone()),
             function,
             clock: StorageClock::new(table.store().clock().clone()),
             table,
@@ -164,7 +147,7 @@ impl SharedState {
         access: Access,
         call: impl Future<Output = Result<T>>,
     ) -> Option<T> {
-        if self.is_resting(access) {
+        if self.health.is_backing_off(access) {
             return None;
         }
         let error = match timeout(TABLE_TIMEOUT, call).await {
@@ -175,38 +158,13 @@ impl SharedState {
                 format!("no response in {}", HumanDuration(TABLE_TIMEOUT)),
             ),
         };
-        self.record_failure(access, &error);
+        self.health.record_failure(access, &error);
         None
-    }
-
-    /// Leaves the table alone for a while, and alerts unless it was already failing.
-    fn record_failure(&self, access: Access, error: &StorageError) {
-        let clock = self.local_clock();
-        let outage = Outage {
-            rest: Timer::start(clock, MAX_AGE),
-            failed_write: (access == Access::Write)
-                .then(|| Timer::start(clock, WRITE_FAILURE_MEMORY)),
-        };
-        if self.cache.lock().outage.replace(outage).is_none() {
-            logging::alert(&format!(
-                "state table failed function={} error={}",
-                LogValue(&self.function),
-                LogValue(&error.to_string())
-            ));
-        }
     }
 
     /// Returns whether the table has failed, and has not worked since.
     pub(in crate::flow) fn is_failing(&self) -> bool {
-        self.cache.lock().outage.is_some()
-    }
-
-    /// Returns whether the table has failed so recently that it should not be called. A failed
-    /// write does not stop reads, which have to notice a pause.
-    fn is_resting(&self, access: Access) -> bool {
-        let outage = self.cache.lock().outage;
-        let outage = outage.filter(|it| access == Access::Write || it.failed_write.is_none());
-        outage.is_some_and(|it| it.rest.is_running(self.local_clock()))
+        self.health.is_failing()
     }
 
     /// Reads the state, unless another task's call, whose start and end are passed to `suffices`,
@@ -221,7 +179,9 @@ impl SharedState {
             let Ok(_calls) = timeout(max_wait, self.calls.lock()).await else {
                 return Ok(());
             };
-            if self.is_resting(Access::Read) || self.cache.lock().confirmed.is_some_and(&suffices) {
+            if self.health.is_backing_off(Access::Read)
+                || self.cache.lock().confirmed.is_some_and(&suffices)
+            {
                 return Ok(());
             }
             self.read().await
@@ -323,14 +283,7 @@ impl SharedState {
         cache.etag = version.map(|it| it.etag);
         cache.confirmed = Some((call.started, Instant::now()));
         cache.fresh = Some(call.fresh);
-        let has_ended = |outage: &mut Outage| {
-            let is_recent = |timer: Timer| timer.is_running(self.local_clock());
-            access == Access::Write || !outage.failed_write.is_some_and(is_recent)
-        };
-        if cache.outage.take_if(has_ended).is_some() {
-            let function = LogValue(&self.function);
-            tracing::info!("state table works again function={function}");
-        }
+        self.health.record_success(access);
     }
 
     fn local_clock(&self) -> &Clock {
