@@ -82,6 +82,8 @@ async fn an_invalid_request_changes_nothing() {
             "poisonQueue": app.poison.name,
             "queued": 0,
             "parked": 1,
+            "state": "running",
+            "held": 0,
         });
         assert_eq!(
             get(format!("{base}/functions/")).await,

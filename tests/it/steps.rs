@@ -178,10 +178,10 @@ async fn the_harness_reports_everything_that_happened() {
 #[tokio::test(start_paused = true)]
 async fn a_probe_that_panics_or_times_out_leaves_the_breaker_free() {
     let step = async |job: Job| {
-        match job.attempt() {
-            1 => return Err(Failure::retry("down", "")),
-            2 => std::panic::resume_unwind(Box::new("a bug")),
-            3 => std::future::pending().await,
+        match job.failures().len() {
+            0 => return Err(Failure::retry("down", "")),
+            1 => std::panic::resume_unwind(Box::new("a bug")),
+            2 => std::future::pending().await,
             _ => {}
         }
         Ok(())
@@ -199,6 +199,7 @@ async fn a_probe_that_panics_or_times_out_leaves_the_breaker_free() {
         )
     );
     assert!(life.delays().len() > 3, "it was never returned");
+    assert_eq!(life.attempts(), 2, "a failed probe used an attempt");
 }
 
 #[tokio::test]
