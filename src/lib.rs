@@ -53,6 +53,7 @@ mod startup;
 mod engine;
 mod poison;
 mod step;
+mod telemetry;
 
 // Messages and their storage.
 mod envelope;
@@ -71,6 +72,8 @@ pub use self::app::App;
 pub use self::envelope::{PastFailure, Reason};
 pub use self::producer::{Message, Producer, SendError};
 pub use self::step::{Failure, Job, Outcome, check_response, with_state};
+#[cfg(feature = "opentelemetry")]
+pub use self::telemetry::telemetry_layer;
 
 /// The Rust samples in the README and the manual, which are compiled and run as tests.
 #[cfg(doctest)]

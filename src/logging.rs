@@ -8,6 +8,7 @@ use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Layer, Registry};
 
 use crate::util::text::printable;
 
@@ -18,8 +19,14 @@ const REPORTED: &str = "requeue::reported";
 /// The target of the span around a step.
 pub(crate) const STEP_SPAN: &str = "requeue::step::span";
 
+/// Another destination for the events that pass the filter.
+pub(crate) type ExtraLayer = Box<dyn Layer<Registry> + Send + Sync>;
+
 /// Sends `tracing` events to `writer`, filtered by `RUST_LOG`, unless the program has a subscriber.
-pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
+pub(crate) fn init(
+    writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+    extra: Option<ExtraLayer>,
+) {
     let from_env = std::env::var("RUST_LOG")
         .ok()
         .filter(|text| !text.is_empty())
@@ -28,12 +35,15 @@ pub(crate) fn init(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) 
         .unwrap_or_else(|| Targets::new().with_default(Level::INFO))
         // A filter such as `handler=debug` must not remove the span from the step's own lines.
         .with_target(STEP_SPAN, Level::ERROR)
+        // These crates log every failed export, with its URL. requeue logs only the first.
+        .with_target("opentelemetry", LevelFilter::OFF)
         .with_target(REPORTED, LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
         .with_writer(writer)
         .log_internal_errors(false);
     let _ = tracing_subscriber::registry()
+        .with(extra)
         .with(filter)
         .with(lines)
         .try_init();

@@ -8,10 +8,11 @@ use anyhow::anyhow;
 use bytes::Bytes;
 use serde::Serialize;
 
-use crate::envelope::{Envelope, MAX_ID, MAX_PAYLOAD, is_valid_id};
+use crate::envelope::{Envelope, MAX_ID, MAX_PAYLOAD, TraceParent, is_valid_id};
 use crate::startup::{self, StoreFactory};
 use crate::storage::StorageError;
 use crate::store::MessageStore;
+use crate::telemetry;
 
 /// Sends messages to the queue of a function that requeue serves.
 ///
@@ -149,7 +150,10 @@ impl Producer {
         if payload.len() > MAX_PAYLOAD {
             return Err(SendError(SendErrorKind::TooLarge(payload.len())));
         }
+        // A delivery's span starts before its blob is read, so it relies on the envelope.
+        let traceparent = TraceParent::in_payload(&payload).or_else(telemetry::current_span);
         let mut envelope = Envelope::new(id, payload);
+        envelope.header.traceparent = traceparent;
         let visibility_timeout = envelope.header.schedule(delay, self.store.clock().now());
         match self.store.enqueue(&envelope, visibility_timeout).await {
             Ok(()) => Ok(envelope.header.id),

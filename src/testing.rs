@@ -243,6 +243,7 @@ impl Harness {
         let (message, receipt) = received.context("the message is not visible")?;
         let bytes = store.encoding().decode(&message.text);
         let delivery = Delivery {
+            invocation: None,
             message_id: message.id,
             dequeue_count: message.dequeue_count,
             bytes: bytes.context("the message is not base64")?.into(),

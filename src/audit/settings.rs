@@ -45,6 +45,7 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
         }
     }
     findings.errors.extend(config.network_errors());
+    check_telemetry(config, findings);
     // A Rust step can read any setting, so check them all. The settings that requeue itself reads
     // have already been reported.
     for (name, error) in config.settings.unresolved() {
@@ -52,4 +53,31 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
             findings.errors.push(error);
         }
     }
+}
+
+fn check_telemetry(config: &Config, findings: &mut Findings) {
+    const LOCATION: &str = "host.json: telemetryMode";
+
+    if !config.host.uses_open_telemetry {
+        return;
+    }
+    let (options, errors) = config.telemetry();
+    if cfg!(not(feature = "opentelemetry")) {
+        findings.note(
+            LOCATION,
+            "this program was built without requeue's `opentelemetry` feature, so only the host \
+             exports telemetry",
+            "turn the feature on in Cargo.toml",
+        );
+    } else if options.is_none() && errors.as_slice().is_empty() {
+        findings.note(
+            LOCATION,
+            "no setting here says where to export telemetry to",
+            "set APPLICATIONINSIGHTS_CONNECTION_STRING or OTEL_EXPORTER_OTLP_ENDPOINT",
+        );
+    }
+    // These are notes, because the host may be able to use a setting that requeue cannot.
+    findings
+        .notes
+        .extend(errors.as_slice().iter().map(ToString::to_string));
 }

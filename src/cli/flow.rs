@@ -1,13 +1,14 @@
-//! The `requeue status`, `requeue pause` and `requeue resume` commands.
+//! The `requeue pause` and `requeue resume` commands.
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
-use super::output::{self, say};
+use super::output::{self, format_time, say};
+use super::status;
 use crate::config::Config;
 use crate::flow::{FunctionState, parse_pause};
-use crate::poison::{FunctionStatus, ParkedMessages, Statuses};
+use crate::poison::FunctionMessages;
 use crate::startup::StoreFactory;
 use crate::util::time::HumanDuration;
 
@@ -31,46 +32,30 @@ pub(super) struct PauseArgs {
 }
 
 impl Args {
-    pub(super) async fn status(self, config: &Config) -> Result<()> {
-        let functions = match self.function {
-            Some(_) => vec![self.choose(config)?],
-            None => StoreFactory::with_long_timeouts(config).all_parked()?,
-        };
-        let statuses = Statuses::read(&functions).await?;
-        if self.json {
-            output::json(&statuses)?;
-        } else {
-            let headings = ["FUNCTION", ">QUEUED", ">HELD", ">PARKED", "STATE"];
-            output::table(headings, statuses.functions.iter().map(to_row))?;
-        }
-        for FunctionStatus {
-            name, state_error, ..
-        } in statuses.functions
-        {
-            if let Some(error) = state_error {
-                bail!("the state of {name} is unknown: {error}");
-            }
-        }
-        Ok(())
-    }
-
     pub(super) async fn resume(self, config: &Config) -> Result<()> {
         let function = self.choose(config)?;
         let state = function.control()?.resume().await?;
         self.print_change(&function, &state)
     }
 
-    fn choose(&self, config: &Config) -> Result<ParkedMessages> {
+    fn choose(&self, config: &Config) -> Result<FunctionMessages> {
         let function = config.choose(self.function.as_deref())?;
         let store = StoreFactory::with_long_timeouts(config).store(function)?;
-        Ok(ParkedMessages::new(&function.name, store))
+        Ok(FunctionMessages::new(&function.name, store))
     }
 
-    fn print_change(&self, function: &ParkedMessages, state: &FunctionState) -> Result<()> {
+    fn print_change(&self, function: &FunctionMessages, state: &FunctionState) -> Result<()> {
         if self.json {
             return Ok(output::json(state)?);
         }
         let name = &function.function;
+        let state = match state {
+            FunctionState::Paused { until: None, .. } => "paused until it is resumed".to_owned(),
+            FunctionState::Paused {
+                until: Some(until), ..
+            } => format!("paused until {}", format_time(*until)),
+            other => status::describe(other),
+        };
         Ok(say!(
             "{name} is {state}. Every instance follows within 5 s."
         )?)
@@ -96,18 +81,4 @@ impl PauseArgs {
         }
         Ok(())
     }
-}
-
-fn to_row(status: &FunctionStatus) -> [String; 5] {
-    let (held, state) = match &status.flow {
-        Some(flow) => (flow.held.to_string(), flow.state.to_string()),
-        None => ("?".to_owned(), "unknown".to_owned()),
-    };
-    [
-        status.name.clone(),
-        status.queued.to_string(),
-        held,
-        status.parked.to_string(),
-        state,
-    ]
 }

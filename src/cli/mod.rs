@@ -4,12 +4,13 @@ mod check;
 pub(crate) mod demo;
 mod flow;
 mod init;
+mod messages;
 mod output;
 mod package;
 mod plan;
-mod poison;
 mod send;
 mod signals;
+mod status;
 mod work;
 
 use std::io::{self, Write};
@@ -63,19 +64,23 @@ enum Command {
     #[command(after_help = "Examples:\n  requeue send '{\"order\": 17}'\n  \
                       requeue send --lines --file orders.jsonl")]
     Send(send::Args),
-    /// Show each function's state, and how many messages are queued, held and parked
-    #[command(after_help = "Example:\n  requeue status --json")]
-    Status(flow::Args),
+    /// Show each function's state, and how many messages are queued, retrying, held and parked
+    #[command(after_help = "Example:\n  requeue status --watch")]
+    Status(status::Args),
     /// Stop running a function's step on every instance, and hold its messages
     #[command(after_help = "Examples:\n  requeue pause\n  requeue pause --for 2h")]
     Pause(flow::PauseArgs),
     /// End a pause, close the circuit breaker, and release the held messages
     #[command(after_help = "Example:\n  requeue resume --function ProcessQueue")]
     Resume(flow::Args),
+    /// Inspect, retry and cancel the messages that are waiting for a retry or are held
+    #[command(after_help = "Examples:\n  requeue waiting groups\n  \
+                      requeue waiting retry --kind http_503 --rate 20")]
+    Waiting(Box<messages::waiting::Args>),
     /// Inspect, replay and discard parked (dead-lettered) messages
     #[command(after_help = "Examples:\n  requeue poison groups\n  \
                       requeue poison replay --kind http_503 --rate 20")]
-    Poison(Box<poison::Args>),
+    Poison(Box<messages::poison::Args>),
     /// Build the folder that `func` publishes, and a zip file of it
     #[command(after_help = "Example:\n  requeue package --out dist")]
     Package(package::Args),
@@ -112,9 +117,10 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
         Command::Plan(args) => args.run(&load_config(&root)?),
         Command::Work(args) => args.run(&load_config(&root)?, &code).await,
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
-        Command::Status(args) => args.status(&load_for_operator(&root)?).await,
+        Command::Status(args) => args.run(&load_for_operator(&root)?).await,
         Command::Pause(args) => args.run(&load_for_operator(&root)?).await,
         Command::Resume(args) => args.resume(&load_for_operator(&root)?).await,
+        Command::Waiting(args) => args.run(&load_for_operator(&root)?).await,
         Command::Poison(args) => args.run(&load_for_operator(&root)?).await,
         Command::Package(args) => args.run(&root, &load_config(&root)?, &code),
         Command::Completions { shell } => {

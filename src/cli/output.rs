@@ -8,6 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use crate::util::text::{escape_json, is_active, printable};
+use crate::util::time::{HumanDuration, Time, ceil_seconds, now};
 
 /// Prints a line like `println!`, but returns an error instead of panicking if the pipe is closed.
 macro_rules! say {
@@ -98,6 +99,18 @@ pub(super) fn excerpt(text: &str, width: usize) -> String {
     let is_truncated = chars.any(|c| c != ' ');
     let ellipsis = if is_truncated { "…" } else { "" };
     format!("{}{ellipsis}", start.trim_end())
+}
+
+pub(super) fn format_time(time: Time) -> String {
+    time.floor(Duration::from_secs(1)).to_string()
+}
+
+/// Returns the time that is left until `time`, such as "in 1m30s", or else "now".
+pub(super) fn time_until(time: Time) -> String {
+    match ceil_seconds(time.since(now())) {
+        Duration::ZERO => "now".to_owned(),
+        left => format!("in {}", HumanDuration(left)),
+    }
 }
 
 /// Returns a progress bar on standard error, which is hidden unless that is a terminal. The bar is

@@ -37,7 +37,7 @@ fn lease(text: &str) -> Result<Duration, &'static str> {
 impl Args {
     pub(super) async fn run(self, config: &Config, code: &UserCode) -> Result<()> {
         let components = Components::build(config, &code.steps, Runtime::Worker)?;
-        logging::init(io::stdout);
+        logging::init(io::stdout, components.telemetry.layer());
         step::set_panic_hook();
         for warning in audit::worker_warnings(config, Program::from(code)) {
             logging::warning(warning);
@@ -76,6 +76,7 @@ impl Args {
         while let Some(ended) = tasks.join_next().await {
             ended?;
         }
+        components.telemetry.shut_down().await;
         Ok(())
     }
 }

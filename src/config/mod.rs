@@ -10,6 +10,7 @@ mod function_json;
 mod host_json;
 mod reader;
 mod source;
+mod telemetry;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -40,6 +41,7 @@ use crate::policy::Policy;
 use crate::step::http::HttpTarget;
 use crate::storage::azure::Account;
 use crate::store::FunctionQueues;
+use crate::telemetry::TelemetryOptions;
 use crate::util::net::Network;
 
 /// The function that serves the poison routes.
@@ -304,6 +306,19 @@ impl Config {
     /// requeue does not support.
     pub(crate) fn unsupported_credential(&self, function: &QueueFunction) -> Option<ConfigError> {
         connection::unsupported_credential(&self.settings, &function.connection)
+    }
+
+    /// Returns where to export telemetry to, if anywhere, and an error for each unusable setting.
+    pub(crate) fn telemetry(&self) -> (Option<TelemetryOptions>, ConfigErrors) {
+        let mut errors = ConfigErrors::default();
+        if !self.host.uses_open_telemetry {
+            return (None, errors);
+        }
+        let options = telemetry::read(&self.settings, &self.network, &mut errors);
+        (
+            Some(options).filter(TelemetryOptions::has_destination),
+            errors,
+        )
     }
 
     /// Returns an error for each unusable certificate or proxy setting.

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason};
+use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason, SNOOZED};
 use crate::flow::Rejection;
 use crate::policy::Retry;
 use crate::step::{Failure, Outcome, Outputs, Progress, StepResult};
@@ -28,6 +28,8 @@ pub(super) enum Event {
     LastDelivery,
     /// The gate did not let the step run.
     Rejected(Rejection),
+    /// An operator cancelled the message, and was interrupted before it left the queue.
+    Cancelled,
     /// The envelope cannot be read.
     Unreadable,
     /// The payload's blob does not exist.
@@ -135,7 +137,9 @@ pub(super) fn reason_to_skip(
     dequeue_count: u32,
     max_dequeue_count: u32,
 ) -> Option<Event> {
-    if header.attempt > retry.max_attempts {
+    if header.cancelled {
+        Some(Event::Cancelled)
+    } else if header.attempt > retry.max_attempts {
         let redelivered = dequeue_count > 1;
         Some(Event::AttemptsExhausted { redelivered })
     } else if let Some(due) = header.not_before {
@@ -192,6 +196,11 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             }
             context.park(header, Reason::Exhausted, None, earlier_attempts)
         }
+        Event::Cancelled => {
+            let kind = header.waiting_kind().to_owned();
+            let reason = stop_waiting(&mut header, Reason::Cancelled, &kind, context.queue, now);
+            Decision::Park { header, reason }
+        }
         Event::Unreadable => context.park(header, Reason::Unreadable, None, 0),
         Event::ForeignBlob => {
             let message = "payloadBlob names a blob of another queue; \
@@ -210,9 +219,18 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
     }
 }
 
-/// Marks a message that is still held at `giveUpAfter` as parked, and returns the reason.
-pub(super) fn expire(header: &mut Header, kind: &str, queue: &QueueName, now: Time) -> Reason {
+/// Marks a message that is waiting for its next attempt as parked, and returns the reason that it
+/// was given.
+pub(super) fn stop_waiting(
+    header: &mut Header,
+    reason: Reason,
+    kind: &str,
+    queue: &QueueName,
+    now: Time,
+) -> Reason {
     header.released_as = None;
+    header.due_at = None;
+    header.cancelled = false;
     // A row that could not be read is already marked.
     if header.wraps_original() {
         return Reason::Unreadable;
@@ -220,9 +238,9 @@ pub(super) fn expire(header: &mut Header, kind: &str, queue: &QueueName, now: Ti
     header.parked = Some(Parked {
         kind: Some(kind.to_owned()),
         attempts: Some(header.attempt.saturating_sub(1)),
-        ..Parked::new(Reason::Deadline, now, queue)
+        ..Parked::new(reason, now, queue)
     });
-    Reason::Deadline
+    reason
 }
 
 impl Context<'_> {
@@ -275,7 +293,7 @@ impl Context<'_> {
             let attempt = header.attempt;
             let (kind, attempts) = match why {
                 Requeued::Retry => (None, attempt),
-                Requeued::Snooze => (Some("snoozed"), attempt),
+                Requeued::Snooze => (Some(SNOOZED), attempt),
                 Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
                 Requeued::FailedProbe | Requeued::Hop | Requeued::LastDelivery => {
                     (None, attempt.saturating_sub(1))

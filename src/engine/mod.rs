@@ -5,9 +5,11 @@
 
 mod decide;
 mod outputs;
+mod park;
 #[cfg(test)]
 mod properties;
 mod report;
+mod requeue;
 mod result;
 mod settle;
 mod wake_up;
@@ -21,13 +23,15 @@ use tokio::time::timeout;
 use self::decide::{Event, on_delivery, reason_to_skip};
 pub(crate) use self::decide::{Held, Requeued};
 pub(crate) use self::outputs::{OutputBinding, OutputKind};
+pub(crate) use self::park::park_waiting;
 pub(crate) use self::report::{Disposition, Report};
-use crate::envelope::{self, Envelope, Header, MessageKind, ReleasedAs};
+use crate::envelope::{self, Envelope, Header, MessageKind, ReleasedAs, TraceParent};
 use crate::flow::{Backlog, Gate};
 use crate::policy::Policy;
 use crate::step::{Job, Outcome, Progress, RETURN, Step, StepResult};
 use crate::storage::{Result, StorageError};
-use crate::store::{FunctionQueues, Loaded, MessageStore};
+use crate::store::{FunctionQueues, Loaded, MessageStore, RetryIndex};
+use crate::telemetry::{ProcessSpan, Telemetry};
 use crate::util::time::HumanDuration;
 
 /// The time limit for the Storage calls before the step, and again for those after it.
@@ -47,6 +51,8 @@ pub(crate) struct Delivery {
     pub(crate) message_id: String,
     pub(crate) dequeue_count: u32,
     pub(crate) bytes: Bytes,
+    /// The span of the host's invocation, if the host sent one.
+    pub(crate) invocation: Option<TraceParent>,
 }
 
 /// The configuration of an [`Engine`].
@@ -76,6 +82,7 @@ pub(crate) struct Engine {
     /// `None` if the function has no state table.
     backlog: Option<Arc<Backlog>>,
     store: MessageStore,
+    telemetry: Telemetry,
 }
 
 impl Engine {
@@ -103,7 +110,12 @@ impl Engine {
             gate,
             backlog,
             store,
+            telemetry: Telemetry::default(),
         }
+    }
+
+    pub(crate) fn with_telemetry(self, telemetry: Telemetry) -> Self {
+        Self { telemetry, ..self }
     }
 
     pub(crate) fn function(&self) -> &str {
@@ -127,11 +139,12 @@ impl Engine {
             message_id,
             dequeue_count,
             bytes,
+            invocation,
         } = delivery;
         let bytes = envelope::without_stale_encoding(bytes, self.store.encoding());
         let now = self.store.clock().now();
         let (mut envelope, is_readable) = match envelope::parse(&bytes) {
-            MessageKind::Plain => (Envelope::new(message_id, bytes), true),
+            MessageKind::Plain => (Envelope::new(&message_id, bytes), true),
             MessageKind::Envelope(envelope) if envelope.header.wraps_original() => {
                 return self.restore(*envelope).await;
             }
@@ -141,19 +154,44 @@ impl Engine {
             MessageKind::Unreadable(error) => (error.wrap(bytes, &message_id, now), false),
         };
         let released_as = envelope.header.released_as.take();
+        let due_at = envelope.header.due_at.take();
         envelope.header = on_delivery(envelope.header, dequeue_count, now);
-        if !is_readable {
-            return self.settle(envelope, Event::Unreadable).await;
-        }
-        match self.run_step(&envelope, dequeue_count, released_as).await {
-            Ok(event) => self.settle(envelope, event).await,
-            Err(error) => Report::new(&envelope.header, None, Err(error)),
-        }
+        let span = self.start_span(&mut envelope, invocation);
+        let process = async {
+            let event = if is_readable {
+                self.run_step(&envelope, dequeue_count, released_as, &span)
+                    .await
+            } else {
+                Ok(Event::Unreadable)
+            };
+            match event {
+                Ok(event) => self.settle(envelope, event).await,
+                Err(error) => Report::new(&envelope.header, None, Err(error)),
+            }
+        };
+        let remove_row = async {
+            if let Some(due_at) = due_at {
+                Box::pin(self.remove_from_index(&RetryIndex::key(due_at, &message_id))).await;
+            }
+        };
+        let (report, ()) = tokio::join!(process, remove_row);
+        self.end_span(span, &report);
+        report
     }
 
     /// Stops starting steps. Messages that are waiting for a slot go back on the queue.
     pub(crate) fn close(&self) {
         self.gate.close();
+    }
+
+    fn start_span(&self, envelope: &mut Envelope, invocation: Option<TraceParent>) -> ProcessSpan {
+        let queue = &self.store.queues().source;
+        self.telemetry
+            .start_span(&self.options.function, queue, envelope, invocation)
+    }
+
+    fn end_span(&self, span: ProcessSpan, report: &Report) {
+        span.end(report.outcome(), self.store.clock());
     }
 
     /// Runs the step, unless the header or the gate prevents it.
@@ -162,6 +200,7 @@ impl Engine {
         envelope: &Envelope,
         dequeue_count: u32,
         released_as: Option<ReleasedAs>,
+        span: &ProcessSpan,
     ) -> Result<Event> {
         let EngineOptions {
             function,
@@ -191,7 +230,7 @@ impl Engine {
             }
         };
         let job = Job::new(Arc::clone(function), header.clone(), payload, policy);
-        let result = self.step.run(job, policy.timeout).await;
+        let result = self.step.run(job, policy.timeout, span).await;
         let is_probe = permit.is_probe();
         permit.record(header, &result).await;
         Ok(match result {

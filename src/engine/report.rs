@@ -8,7 +8,11 @@ use crate::envelope::{Header, Reason};
 use crate::logging::{LogLine, LogValue};
 use crate::step::Outputs;
 use crate::storage::StorageError;
+use crate::telemetry::Outcome;
 use crate::util::time::{HumanDuration, ceil_seconds};
+
+/// The outcome of a delivery whose original stays on its queue.
+const FAILED: &str = "failed";
 
 /// The result of [`Engine::handle`](super::Engine::handle).
 #[derive(Clone, Debug)]
@@ -92,6 +96,32 @@ impl Report {
         }
     }
 
+    /// Returns what telemetry records of this delivery.
+    pub(super) fn outcome(&self) -> Outcome<'_> {
+        let kind = self.kind.as_deref();
+        let Ok(disposition) = self.disposition else {
+            return Outcome {
+                name: FAILED,
+                kind: Some("storage"),
+                is_error: true,
+                ..Outcome::default()
+            };
+        };
+        let reason = match disposition {
+            Disposition::Parked(reason) => Some(reason),
+            _ => None,
+        };
+        let is_retry =
+            matches!(disposition, Disposition::Requeued { why, .. } if why == Requeued::Retry);
+        Outcome {
+            name: disposition.as_str(),
+            kind,
+            reason,
+            is_done: disposition == Disposition::Done,
+            is_error: is_retry || reason.is_some() || disposition.is_failed_probe(),
+        }
+    }
+
     /// Returns the log lines. They have no payload, and no failure message, which could quote one.
     pub(crate) fn lines(&self, function: &str, invocation: &str) -> impl Iterator<Item = LogLine> {
         let reports = self.parked.iter().chain([self]);
@@ -122,7 +152,7 @@ impl fmt::Display for ReportLine<'_> {
         let report = self.report;
         match report.disposition {
             Ok(disposition) => f.write_str(disposition.as_str())?,
-            Err(_) => f.write_str("failed")?,
+            Err(_) => f.write_str(FAILED)?,
         }
         write!(f, " function={}", LogValue(self.function))?;
         if !matches!(report.disposition, Ok(Disposition::WakeUp(_))) {

@@ -3,10 +3,11 @@
 use tokio::time::{Instant, timeout_at};
 
 use super::decide::{Context, Decision, Event, decide};
+use super::park::park;
 use super::{
     Disposition, Engine, OutputBinding, Report, STORAGE_TIMEOUT, result, with_storage_timeout,
 };
-use crate::envelope::{Envelope, Reason};
+use crate::envelope::Envelope;
 use crate::flow::Backlog;
 use crate::step::Outputs;
 use crate::storage::Result;
@@ -58,8 +59,7 @@ impl Engine {
             } => {
                 let visibility_timeout = header.schedule(delay, now);
                 let copy = copy_with(header);
-                let stored =
-                    with_storage_timeout(self.store.enqueue(&copy, visibility_timeout)).await;
+                let stored = self.requeue(&copy, visibility_timeout, why).await;
                 let disposition = stored.map(|()| Disposition::Requeued { why, delay });
                 Report::new(&envelope.header, why.kind(&copy.header), disposition)
             }
@@ -73,7 +73,7 @@ impl Engine {
             Decision::Park { header, reason } => {
                 // The duplicate that deleted a blob has already sent the result.
                 let sends_result = !matches!(event, Event::BlobGone);
-                let (report, _) = self.park(copy_with(header), reason, sends_result).await;
+                let (report, _) = park(&self.store, copy_with(header), reason, sends_result).await;
                 report
             }
         };
@@ -95,33 +95,5 @@ impl Engine {
             tracing::warn!("could not delete a payload's blob in time");
         }
         Ok(())
-    }
-
-    /// Writes the message to the poison store, and then sends its result. Also returns whether the
-    /// first of the two succeeded.
-    pub(super) async fn park(
-        &self,
-        copy: Envelope,
-        reason: Reason,
-        sends_result: bool,
-    ) -> (Report, bool) {
-        let mut is_stored = false;
-        let calls = async {
-            let unique = self.store.random().uuid().to_string();
-            let parked_at = copy.header.parked.as_ref().map(|parked| parked.at);
-            self.store
-                .park(&copy, parked_at.unwrap_or_default(), &unique)
-                .await?;
-            is_stored = true;
-            if !sends_result {
-                return Ok(());
-            }
-            result::send_parked(&self.store, &copy.header, reason).await
-        };
-        let disposition = with_storage_timeout(calls)
-            .await
-            .map(|()| Disposition::Parked(reason));
-        let report = Report::new(&copy.header, Some(copy.header.kind()), disposition);
-        (report, is_stored)
     }
 }

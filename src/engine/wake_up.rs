@@ -7,10 +7,10 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::time::Instant;
 
-use super::decide::{expire, is_last_delivery};
+use super::decide::is_last_delivery;
 use super::report::WakeUpSummary;
-use super::{Disposition, Engine, Report, with_storage_timeout};
-use crate::envelope::{Header, WakeUp};
+use super::{Disposition, Engine, Report, park_waiting, with_storage_timeout};
+use crate::envelope::{Header, Reason, WakeUp};
 use crate::flow::{Backlog, Rejection, Start, Task, Work};
 use crate::logging::LogValue;
 use crate::policy::Policy;
@@ -232,15 +232,14 @@ impl Run<'_> {
 
     /// Parks a message, and only then deletes its row. Returns the result of each.
     async fn park(&self, message: HeldMessage, kind: &str) -> (Report, Result<()>) {
-        let HeldMessage { key, mut envelope } = message;
-        let store = &self.engine.store;
-        let reason = expire(
-            &mut envelope.header,
-            kind,
-            &store.queues().source,
-            store.clock().now(),
-        );
-        let (report, is_stored) = self.engine.park(envelope, reason, true).await;
+        let HeldMessage {
+            key, mut envelope, ..
+        } = message;
+        let Self { engine, .. } = self;
+        let span = engine.start_span(&mut envelope, None);
+        let (report, is_stored) =
+            park_waiting(&engine.store, envelope, Reason::Deadline, kind).await;
+        engine.end_span(span, &report);
         if !is_stored {
             return (report, Ok(()));
         }

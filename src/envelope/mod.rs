@@ -4,6 +4,7 @@ mod history;
 mod read;
 #[cfg(test)]
 mod tests;
+mod trace_parent;
 mod unknown;
 mod wake_up;
 mod write;
@@ -19,6 +20,7 @@ pub(crate) use self::history::{History, MAX_KIND};
 pub(crate) use self::read::{
     MessageKind, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
 };
+pub(crate) use self::trace_parent::TraceParent;
 pub(crate) use self::unknown::{UnknownFields, WithUnknown};
 pub(crate) use self::wake_up::WakeUp;
 use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT, QueueName};
@@ -38,6 +40,12 @@ pub(crate) const BLOB_GONE: &str = "blob_gone";
 
 /// The kind of a message that is parked because it names a blob of another queue.
 pub(crate) const FOREIGN_BLOB: &str = "foreign_blob";
+
+/// The kind of a message that waits, or is parked, because its step has snoozed.
+pub(crate) const SNOOZED: &str = "snoozed";
+
+/// The kind of a waiting message that has never failed.
+const NO_FAILURE: &str = "no_failure";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Envelope {
@@ -90,6 +98,23 @@ pub(crate) struct Header {
     /// The end of a delay that is longer than the maximum visibility timeout.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) not_before: Option<Time>,
+    /// When this copy was first due, if it is in the index of retries. It leads to the copy's row.
+    #[serde(
+        default,
+        deserialize_with = "read::lenient",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub(crate) due_at: Option<Time>,
+    /// An operator has cancelled the message, so whoever receives this copy parks it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) cancelled: bool,
+    /// The parent of every attempt's span.
+    #[serde(
+        default,
+        deserialize_with = "read::lenient",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub(crate) traceparent: Option<TraceParent>,
     /// JSON that the step saved when it snoozed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) checkpoint: Option<String>,
@@ -174,16 +199,19 @@ pub enum Reason {
     Host,
     /// The message is not base64, so the Functions host never delivered it.
     Encoding,
+    /// An operator parked the message while it was waiting for a retry, or was held.
+    Cancelled,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 6] = [
+    pub(crate) const ALL: [Self; 7] = [
         Self::Exhausted,
         Self::Permanent,
         Self::Deadline,
         Self::Unreadable,
         Self::Host,
         Self::Encoding,
+        Self::Cancelled,
     ];
 
     pub(crate) fn as_str(self) -> &'static str {
@@ -194,6 +222,7 @@ impl Reason {
             Self::Unreadable => "unreadable",
             Self::Host => "host",
             Self::Encoding => "encoding",
+            Self::Cancelled => "cancelled",
         }
     }
 }
@@ -214,11 +243,12 @@ impl Header {
         }
     }
 
-    /// Restarts the retry schedule. Only the id, the history and unknown fields are kept.
+    /// Restarts the retry schedule. Only the id, the history, the trace and unknown fields are kept.
     pub(crate) fn replayed(self) -> Self {
         Self {
             history: self.history,
             replays: self.replays.saturating_add(1),
+            traceparent: self.traceparent,
             unknown: self.unknown,
             unknown_top_level: self.unknown_top_level,
             ..Self::new(self.id)
@@ -243,6 +273,11 @@ impl Header {
         parked
             .or(self.history.latest().map(PastFailure::kind))
             .unwrap_or("unknown")
+    }
+
+    /// Returns the kind of a message that waits, unless something more specific is known.
+    pub(crate) fn waiting_kind(&self) -> &str {
+        self.history.latest().map_or(NO_FAILURE, PastFailure::kind)
     }
 
     /// Returns the number of attempts that a done or parked message has used.

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use serde::de::IgnoredAny;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
 
 use super::history::MAX_KIND;
 use super::unknown::WithUnknown;
@@ -233,6 +234,14 @@ pub(super) fn parked<'de, D: Deserializer<'de>>(
         unknown,
         ..known
     }))
+}
+
+/// Deserializes a field that delivery does not depend on, and ignores it if it is not valid.
+pub(super) fn lenient<'de, D: Deserializer<'de>, T: DeserializeOwned>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    let json = Box::<RawValue>::deserialize(deserializer)?;
+    Ok(serde_json::from_str(json.get()).ok())
 }
 
 /// Deserializes a count. One that is too large becomes `u32::MAX`.

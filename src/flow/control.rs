@@ -1,6 +1,5 @@
 //! What an operator can do: see a function's state, pause it and resume it.
 
-use std::fmt;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -44,13 +43,6 @@ pub(crate) enum FunctionState {
     },
 }
 
-#[derive(Debug, Default, Serialize)]
-pub(crate) struct Status {
-    #[serde(flatten)]
-    pub(crate) state: FunctionState,
-    pub(crate) held: usize,
-}
-
 /// Parses the length of a pause.
 pub(crate) fn parse_pause(text: &str) -> Result<Duration, String> {
     let duration = parse_duration(text).filter(|it| it.as_secs() > 0);
@@ -64,12 +56,9 @@ impl Control {
         Some(Self { state })
     }
 
-    pub(crate) async fn status(&self) -> Result<Status> {
+    pub(crate) async fn state(&self) -> Result<FunctionState> {
         let state = self.state.read_strictly().await?;
-        Ok(Status {
-            state: FunctionState::new(&state, self.state.now()),
-            held: self.state.table().count().await?,
-        })
+        Ok(FunctionState::new(&state, self.state.now()))
     }
 
     /// Pauses the function for `duration`, or until it is resumed. This replaces any earlier pause.
@@ -144,31 +133,6 @@ impl FunctionState {
             Self::RampingUp { since: ramp.since }
         } else {
             Self::Running
-        }
-    }
-}
-
-impl fmt::Display for FunctionState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let seconds = |time: &Time| time.floor(Duration::from_secs(1));
-        match self {
-            Self::Running => f.write_str("running"),
-            Self::Paused { until: None, .. } => f.write_str("paused until it is resumed"),
-            Self::Paused {
-                until: Some(until), ..
-            } => write!(f, "paused until {}", seconds(until)),
-            Self::BreakerOpen {
-                since,
-                kind,
-                next_probe_at,
-            } => {
-                let (since, next) = (seconds(since), seconds(next_probe_at));
-                write!(
-                    f,
-                    "breaker open since {since} ({kind}), next probe at {next}"
-                )
-            }
-            Self::RampingUp { .. } => f.write_str("ramping up"),
         }
     }
 }

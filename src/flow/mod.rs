@@ -17,5 +17,5 @@ mod state;
 mod timer;
 
 pub(crate) use self::backlog::{Backlog, Start, Task, Work};
-pub(crate) use self::control::{Control, FunctionState, Status, parse_pause};
+pub(crate) use self::control::{Control, FunctionState, parse_pause};
 pub(crate) use self::gate::{Gate, Rejection};

@@ -69,7 +69,7 @@ impl Dispatcher {
 
 async fn invoke(name: &str, function: &Function, request: Request) -> Response {
     let invocation_id = invocation_id(request.headers());
-    match function.invoke(request.into_body(), &invocation_id).await {
+    match function.invoke(request, &invocation_id).await {
         Ok(response) => response.into_response(),
         Err(error) => {
             // The host discards the body of an error response, so the cause must be logged here.

@@ -67,7 +67,7 @@ fn start(root: &Path, code: UserCode) -> Result<Dispatcher> {
     let config = startup::load_config(root)?;
     audit::reject_message_bindings(&config)?;
     let components = Components::build(&config, &code.steps, Runtime::Host)?;
-    logging::init(io::stdout);
+    logging::init(io::stdout, components.telemetry.layer());
     for warning in audit::handler_warnings(&config, Program::from(&code)) {
         logging::warning(warning);
     }

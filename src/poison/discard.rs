@@ -3,11 +3,10 @@
 use std::io;
 
 use async_trait::async_trait;
-use serde::Serialize;
 
-use super::scan::{Action, ScanSummary, Scanned, Verdict};
+use super::scan::{Action, Scanned, Verdict};
 use super::{
-    Coverage, Entry, Error, Listed, MessageBody, ParkedMessages, ScanContext, Selector, is_zero,
+    Changed, Done, Entry, Error, FunctionMessages, Listed, MessageBody, ScanContext, Selector, View,
 };
 use crate::envelope::BLOB_GONE;
 use crate::store::MessageStore;
@@ -22,41 +21,22 @@ pub(crate) struct Discard<'a> {
     pub(crate) record: Option<Record<'a>>,
 }
 
-#[derive(Debug, Serialize)]
-pub(crate) struct Discarded {
-    pub(crate) discarded: usize,
-    /// The number of messages that stay parked: `blob_gone` messages whose blob may exist, and
-    /// messages whose payload cannot be recorded.
-    #[serde(skip_serializing_if = "is_zero")]
-    pub(crate) skipped: usize,
-    #[serde(flatten)]
-    pub(crate) coverage: Coverage,
-}
-
-impl ParkedMessages {
-    /// Deletes the selected messages, and their payloads' blobs.
+impl FunctionMessages {
+    /// Deletes the selected messages, and their payloads' blobs. It skips a `blob_gone` message whose
+    /// blob may exist, and a message whose payload cannot be recorded.
     pub(crate) async fn discard(
         &self,
         selector: &Selector,
         options: Discard<'_>,
         context: &ScanContext,
-    ) -> Result<Discarded, Error> {
-        selector.require_filter_or_all()?;
+    ) -> Result<Changed, Error> {
+        selector.require_filter_or_all(View::Parked)?;
         let action = DiscardAction {
             store: &self.store,
             options,
         };
-        let ScanSummary {
-            done,
-            skipped,
-            coverage,
-            ..
-        } = self.apply_to_selected(selector, &action, context).await?;
-        Ok(Discarded {
-            discarded: done,
-            skipped,
-            coverage,
-        })
+        let summary = self.apply_to_parked(selector, &action, context).await?;
+        Ok(Changed::new(Done::Discarded, summary))
     }
 }
 

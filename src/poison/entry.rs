@@ -1,24 +1,23 @@
-//! Represents any message in a poison store as a parked envelope.
+//! A parked or waiting message, as operators see it.
 
-use std::io;
+use std::fmt;
 
-use base64::display::Base64Display;
-use base64::prelude::BASE64_STANDARD;
-use bytes::Bytes;
-use serde::ser::SerializeMap;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Payload, Reason, WakeUp};
-use crate::storage::{Encoding, QueueMessage, QueueName, Result};
-use crate::store::{FunctionQueues, Loaded, MessageStore};
+use crate::storage::{Encoding, QueueMessage, QueueName};
+use crate::store::{FunctionQueues, HeldMessage, IndexedRetry};
 use crate::util::time::Time;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {
-    /// The header always has `parked`, even if the stored text does not.
+    /// The header of a parked message always has `parked`, even if the stored text does not.
     pub(crate) envelope: Envelope,
-    pub(crate) reason: Reason,
-    pub(crate) parked_at: Time,
+    pub(crate) standing: Standing,
+    kind: String,
+    /// When the message was parked, or began to wait.
+    pub(crate) since: Time,
+    pub(crate) due_at: Option<Time>,
     pub(crate) expires_at: Option<Time>,
     /// Whether the message is already stored as a parked envelope that never expires.
     pub(super) is_parked_permanently: bool,
@@ -26,8 +25,75 @@ pub(crate) struct Entry {
     pub(super) wake_up: Option<Box<WakeUp>>,
 }
 
+/// Why a message is parked, or how it waits. It is serialized as one field of an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) enum Standing {
+    #[serde(rename = "reason")]
+    Parked(Reason),
+    #[serde(rename = "state")]
+    Waiting(Waiting),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Waiting {
+    /// The message is invisible on its queue until its next attempt.
+    Retrying,
+    /// The message is in the state table.
+    Held,
+}
+
+impl Waiting {
+    pub(super) const ALL: [Self; 2] = [Self::Retrying, Self::Held];
+
+    pub(super) fn as_str(self) -> &'static str {
+        match self {
+            Self::Retrying => "retrying",
+            Self::Held => "held",
+        }
+    }
+}
+
+impl fmt::Display for Standing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Parked(reason) => reason.as_str(),
+            Self::Waiting(state) => state.as_str(),
+        })
+    }
+}
+
 impl Entry {
-    /// Parses a message that came from `source`. The same message always produces the same entry.
+    pub(super) fn retrying(IndexedRetry { envelope, copy, .. }: &IndexedRetry) -> Self {
+        Self {
+            kind: copy.kind.clone(),
+            due_at: Some(copy.due_at),
+            ..Self::waiting(envelope, Waiting::Retrying, copy.sent_at)
+        }
+    }
+
+    /// A row does not say when it was written, so this uses the latest time that it does have.
+    pub(super) fn held(HeldMessage { key, envelope, .. }: &HeldMessage) -> Self {
+        let failed_at = envelope.header.history.latest().map(|it| it.at().into());
+        let since = key.first_attempt_at().max(failed_at.unwrap_or_default());
+        Self::waiting(envelope, Waiting::Held, since)
+    }
+
+    fn waiting(envelope: &Envelope, state: Waiting, since: Time) -> Self {
+        Self {
+            envelope: envelope.clone(),
+            standing: Standing::Waiting(state),
+            kind: envelope.header.waiting_kind().to_owned(),
+            since,
+            due_at: None,
+            expires_at: None,
+            is_parked_permanently: false,
+            wake_up: None,
+        }
+    }
+
+    /// Represents any message in the poison store of `source` as a parked envelope. The same message
+    /// always produces the same entry.
     pub(super) fn read(message: QueueMessage, encoding: Encoding, source: &QueueName) -> Self {
         let (bytes, reason, kind) = match encoding.decode(&message.text) {
             Some(bytes) => (
@@ -65,8 +131,10 @@ impl Entry {
             ..Parked::new(reason, at, source)
         });
         Self {
-            reason: parked.reason,
-            parked_at: parked.at,
+            standing: Standing::Parked(parked.reason),
+            since: parked.at,
+            kind: envelope.header.kind().to_owned(),
+            due_at: None,
             expires_at: message.expires_at,
             is_parked_permanently,
             wake_up,
@@ -87,11 +155,16 @@ impl Entry {
     }
 
     pub(crate) fn kind(&self) -> &str {
-        self.envelope.header.kind()
+        &self.kind
     }
 
+    /// Returns the number of attempts that the message has used.
     pub(crate) fn attempts(&self) -> u32 {
-        self.envelope.header.attempts()
+        let header = &self.envelope.header;
+        match self.standing {
+            Standing::Parked(_) => header.attempts(),
+            Standing::Waiting(_) => header.attempt.saturating_sub(1),
+        }
     }
 
     pub(crate) fn history(&self) -> &[PastFailure] {
@@ -119,116 +192,5 @@ fn find_wake_up(message: &MessageKind) -> Option<Box<WakeUp>> {
             }
         }
         _ => None,
-    }
-}
-
-/// An entry with its payload, as the routes and `export` return it.
-pub(crate) struct Listed {
-    pub(crate) entry: Entry,
-    pub(crate) body: MessageBody,
-}
-
-pub(crate) enum MessageBody {
-    Bytes(Bytes),
-    /// Text that needs so many JSON escapes that a list returns it as base64.
-    ForceBase64(Bytes),
-    /// The payload's blob was not read: it was not requested, it belongs to another queue, or its
-    /// container is missing.
-    InBlob,
-    /// The payload's blob no longer exists.
-    Gone,
-}
-
-impl MessageBody {
-    pub(super) async fn load(store: &MessageStore, payload: &Payload) -> Result<Self> {
-        match store.load(payload).await {
-            Ok(Loaded::Bytes(bytes)) => Ok(Self::Bytes(bytes)),
-            Ok(Loaded::Gone) => Ok(Self::Gone),
-            Ok(Loaded::Foreign) => Ok(Self::InBlob),
-            // This error would recur on every scan, and must not block access to the messages that
-            // have no blob.
-            Err(error) if error.is_missing_container() => {
-                tracing::warn!("{error}");
-                Ok(Self::InBlob)
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    pub(super) fn into_bytes(self) -> Option<Bytes> {
-        match self {
-            Self::Bytes(bytes) | Self::ForceBase64(bytes) => Some(bytes),
-            Self::InBlob | Self::Gone => None,
-        }
-    }
-
-    pub(crate) fn bytes(&self) -> Option<&[u8]> {
-        match self {
-            Self::Bytes(bytes) | Self::ForceBase64(bytes) => Some(bytes),
-            Self::InBlob | Self::Gone => None,
-        }
-    }
-}
-
-impl Listed {
-    /// Returns the message's size in a response to the host. That response embeds the list's JSON
-    /// in a string, so quotes and backslashes count twice.
-    pub(super) fn size_in_response(&self) -> usize {
-        struct Counter(usize);
-
-        impl io::Write for Counter {
-            fn write(&mut self, json: &[u8]) -> io::Result<usize> {
-                let escapes = json.iter().filter(|byte| matches!(byte, b'"' | b'\\'));
-                self.0 += json.len() + escapes.count();
-                Ok(json.len())
-            }
-
-            fn flush(&mut self) -> io::Result<()> {
-                Ok(())
-            }
-        }
-
-        let mut counter = Counter(0);
-        serde_json::to_writer(&mut counter, self).map_or(usize::MAX, |()| counter.0)
-    }
-}
-
-impl Serialize for Listed {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { entry, body } = self;
-        let mut map = serializer.serialize_map(None)?;
-        map.serialize_entry("id", entry.id())?;
-        map.serialize_entry("reason", &entry.reason)?;
-        map.serialize_entry("kind", entry.kind())?;
-        map.serialize_entry("attempts", &entry.attempts())?;
-        map.serialize_entry("replays", &entry.envelope.header.replays)?;
-        map.serialize_entry("parkedAt", &entry.parked_at)?;
-        if let Some(expires_at) = &entry.expires_at {
-            map.serialize_entry("expiresAt", expires_at)?;
-        }
-        map.serialize_entry("history", entry.history())?;
-        match body {
-            MessageBody::Bytes(bytes) => match str::from_utf8(bytes) {
-                Ok(text) => map.serialize_entry("payload", text)?,
-                Err(_) => map.serialize_entry("payloadBase64", &AsBase64(bytes))?,
-            },
-            MessageBody::ForceBase64(bytes) => {
-                map.serialize_entry("payloadBase64", &AsBase64(bytes))?;
-            }
-            MessageBody::InBlob => {
-                map.serialize_entry("payloadBlob", &entry.envelope.payload.blob())?;
-            }
-            MessageBody::Gone => map.serialize_entry("payloadGone", &true)?,
-        }
-        map.end()
-    }
-}
-
-/// Serializes bytes as base64, without holding the whole encoded string in memory.
-struct AsBase64<'a>(&'a [u8]);
-
-impl Serialize for AsBase64<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&Base64Display::new(self.0, &BASE64_STANDARD))
     }
 }

@@ -1,4 +1,4 @@
-//! Counts parked messages by cause and by time.
+//! Counts messages by cause and by time.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,15 +6,14 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Coverage, Error, Listed, ParkedMessages, ScanContext, Selector};
-use crate::envelope::Reason;
+use super::{Coverage, Error, FunctionMessages, Listed, ScanContext, Selector, Standing, View};
 use crate::util::time::Time;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Groups {
     /// Sorted by count, largest first.
     pub(crate) groups: Vec<Group>,
-    /// The number of messages parked in each minute. Minutes with none are omitted.
+    /// The number of messages that were parked, or began to wait, in each minute that has any.
     #[serde(skip_serializing_if = "Option::is_none")]
     timeline: Option<Vec<Minute>>,
     #[serde(flatten)]
@@ -23,7 +22,8 @@ pub(crate) struct Groups {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Group {
-    pub(crate) reason: Reason,
+    #[serde(flatten)]
+    pub(crate) standing: Standing,
     pub(crate) kind: String,
     pub(crate) count: usize,
 }
@@ -34,9 +34,10 @@ struct Minute {
     count: usize,
 }
 
-impl ParkedMessages {
+impl FunctionMessages {
     pub(crate) async fn groups(
         &self,
+        view: View,
         selector: &Selector,
         with_timeline: bool,
         context: &ScanContext,
@@ -44,17 +45,17 @@ impl ParkedMessages {
         let mut causes = BTreeMap::new();
         let mut minutes = BTreeMap::new();
         let count = |Listed { entry, .. }| {
-            let cause = (entry.reason, entry.kind().to_owned());
-            let minute = entry.parked_at.floor(Duration::from_secs(60));
+            let cause = (entry.standing, entry.kind().to_owned());
+            let minute = entry.since.floor(Duration::from_secs(60));
             *causes.entry(cause).or_default() += 1;
             *minutes.entry(minute).or_default() += 1;
             Ok(true)
         };
-        let coverage = self.inspect(selector, false, context, count).await?;
+        let coverage = self.inspect(view, selector, false, context, count).await?;
         let mut groups: Vec<Group> = causes
             .into_iter()
-            .map(|((reason, kind), count)| Group {
-                reason,
+            .map(|((standing, kind), count)| Group {
+                standing,
                 kind,
                 count,
             })

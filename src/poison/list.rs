@@ -1,4 +1,4 @@
-//! Reads parked messages, either one at a time or as a list of limited size.
+//! Reads messages, either one at a time or as a list of limited size.
 
 use std::io;
 
@@ -7,7 +7,9 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::scan::{Action, Scanned, Verdict};
-use super::{Coverage, Entry, Error, Listed, MessageBody, ParkedMessages, ScanContext, Selector};
+use super::{
+    Coverage, Entry, Error, FunctionMessages, Listed, MessageBody, ScanContext, Selector, View,
+};
 use crate::store::MessageStore;
 
 /// The maximum number of messages in a list if the request has no `limit`.
@@ -23,11 +25,12 @@ pub(crate) struct Listing {
     pub(crate) coverage: Coverage,
 }
 
-impl ParkedMessages {
-    /// Returns the selected messages, oldest first. It reads payloads from blobs only if
-    /// `load_blobs` is set.
+impl FunctionMessages {
+    /// Returns the selected messages: parked ones oldest first, and waiting ones in the order of
+    /// their rows. It reads payloads from blobs only if `load_blobs` is set.
     pub(crate) async fn list(
         &self,
+        view: View,
         selector: &Selector,
         load_blobs: bool,
         context: &ScanContext,
@@ -55,17 +58,19 @@ impl ParkedMessages {
             Ok(fits)
         };
         let coverage = self
-            .inspect(&selector, load_blobs, context, collect)
+            .inspect(view, &selector, load_blobs, context, collect)
             .await?;
-        messages.sort_by(|a, b| {
-            (a.entry.parked_at, a.entry.id()).cmp(&(b.entry.parked_at, b.entry.id()))
-        });
+        if view == View::Parked {
+            messages
+                .sort_by(|a, b| (a.entry.since, a.entry.id()).cmp(&(b.entry.since, b.entry.id())));
+        }
         Ok(Listing { messages, coverage })
     }
 
     /// Calls `visit` with each selected message, until it returns `false`.
     pub(crate) async fn inspect(
         &self,
+        view: View,
         selector: &Selector,
         load_blobs: bool,
         context: &ScanContext,
@@ -76,10 +81,11 @@ impl ParkedMessages {
             load_blobs,
             visit: Mutex::new(visit),
         };
-        Ok(self
-            .apply_to_selected(selector, &action, context)
-            .await?
-            .coverage)
+        let summary = match view {
+            View::Parked => self.apply_to_parked(selector, &action, context).await?,
+            View::Waiting => self.apply_to_waiting(selector, &action, context).await?,
+        };
+        Ok(summary.coverage)
     }
 }
 

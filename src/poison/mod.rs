@@ -1,9 +1,11 @@
-//! Lists, replays and discards parked messages.
+//! What operators do with a function's messages: list, replay and discard the parked ones, and list,
+//! retry and cancel those that are [`waiting`].
 //!
 //! The [`routes`], the command line and the [`console`] are thin entry points to the operations on
-//! [`ParkedMessages`]. Each operation applies an action to the messages that a [`scan`] of the
+//! [`FunctionMessages`]. Each operation applies an action to the messages that a [`scan`] of the
 //! store finds.
 
+mod changed;
 pub(crate) mod console;
 mod context;
 mod coverage;
@@ -11,6 +13,8 @@ mod discard;
 mod entry;
 mod groups;
 mod list;
+mod listed;
+mod pace;
 mod queue_scan;
 mod replay;
 mod request;
@@ -20,19 +24,25 @@ mod selector;
 mod status;
 mod sweep;
 mod table_scan;
+mod waiting;
 
 use std::io;
 
+pub(crate) use self::changed::Changed;
+use self::changed::Done;
 pub(crate) use self::context::ScanContext;
 pub(crate) use self::coverage::{Coverage, Position};
 pub(crate) use self::discard::Discard;
-pub(crate) use self::entry::{Entry, Listed, MessageBody};
+pub(crate) use self::entry::{Entry, Standing, Waiting};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::list::Listing;
-pub(crate) use self::replay::{Replay, parse_rate};
+pub(crate) use self::listed::{Listed, MessageBody};
+pub(crate) use self::pace::{Pace, parse_rate};
+pub(crate) use self::replay::Replay;
 use self::scan::{Action, ScanEnd, ScanSummary};
-pub(crate) use self::selector::{Selector, parse_reason, parse_time};
+pub(crate) use self::selector::{Selector, View, parse_reason, parse_state, parse_time};
 pub(crate) use self::status::{FunctionStatus, Statuses};
+use self::table_scan::{TableScan, parse_parked};
 use crate::flow::Control;
 use crate::storage::StorageError;
 use crate::store::MessageStore;
@@ -50,8 +60,8 @@ pub(crate) enum Error {
     Output(#[from] io::Error),
 }
 
-/// One function's parked messages.
-pub(crate) struct ParkedMessages {
+/// One function's parked and waiting messages.
+pub(crate) struct FunctionMessages {
     pub(crate) function: String,
     store: MessageStore,
     /// `None` if the function has no state table.
@@ -60,7 +70,7 @@ pub(crate) struct ParkedMessages {
     scan_lock: tokio::sync::Mutex<()>,
 }
 
-impl ParkedMessages {
+impl FunctionMessages {
     pub(crate) fn new(function: &str, store: MessageStore) -> Self {
         Self {
             function: function.to_owned(),
@@ -70,9 +80,9 @@ impl ParkedMessages {
         }
     }
 
-    /// Applies `action` to the selected messages. If the store is a table, it first sweeps the
-    /// poison queue into the table.
-    async fn apply_to_selected(
+    /// Applies `action` to the selected parked messages. If the store is a table, it first sweeps
+    /// the poison queue into the table.
+    async fn apply_to_parked(
         &self,
         selector: &Selector,
         action: &dyn Action,
@@ -106,7 +116,9 @@ impl ParkedMessages {
         summary.position.clone_from(&selector.cursor);
         let mut reached_end = true;
         for partition in self.store.poison_partitions() {
-            let scan = table_scan::TableScan::new(partition, selector.cursor.as_ref());
+            let source = partition.queue();
+            let after = selector.cursor.as_ref().map(|it| it.0.as_str());
+            let scan = TableScan::new(partition, after, |row| parse_parked(row, source));
             let end = summary
                 .scan(scan, &self.store, selector, action, context)
                 .await?;
@@ -138,12 +150,4 @@ impl ParkedMessages {
         }
         Ok(summary)
     }
-}
-
-#[expect(
-    clippy::trivially_copy_pass_by_ref,
-    reason = "serde passes a reference"
-)]
-fn is_zero(count: &usize) -> bool {
-    *count == 0
 }

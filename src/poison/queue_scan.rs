@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::scan::{Action, MAX_CONCURRENCY, Scan, Scanned};
+use super::scan::{Action, MAX_CONCURRENCY, Scan, Scanned, Source};
 use super::{Entry, ScanContext};
 use crate::storage::{MAX_BATCH, QueueMessage, Receipt, Result};
 use crate::store::{MessageStore, QueueHandle};
@@ -79,7 +79,7 @@ impl<'a> QueueScan<'a> {
         let origin = source.poison().and(self.queue.name().poisoned_from());
         Scanned {
             key: message.id.clone(),
-            queued: Some((self.queue.clone(), message.text.clone())),
+            source: Source::Queue(self.queue.clone(), message.text.clone()),
             entry: Entry::read(
                 message,
                 self.store.encoding(),

@@ -7,10 +7,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use serde::Serialize;
 
-use super::scan::{Action, ScanSummary, Scanned, Verdict};
-use super::{Coverage, Entry, Error, MessageBody, ParkedMessages, ScanContext, Selector, is_zero};
+use super::pace::{Pace, Slots};
+use super::scan::{Action, Scanned, Verdict};
+use super::{
+    Changed, Done, Entry, Error, FunctionMessages, MessageBody, ScanContext, Selector, View,
+};
 use crate::envelope::{self, Envelope, MessageKind, Payload};
 use crate::store::MessageStore;
 use crate::util::time::Time;
@@ -21,42 +23,21 @@ const MAX_CLOCK_SKEW: Duration = Duration::from_secs(30 * 60);
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Replay {
     pub(crate) dry_run: bool,
-    pub(crate) rate_per_second: Option<f64>,
-    /// The time at which the first copy becomes visible, from the `nextAt` of an earlier replay.
-    pub(crate) start_at: Option<Time>,
+    pub(crate) pace: Pace,
     /// A replacement payload. Exactly one message must be selected.
     pub(crate) payload: Option<Bytes>,
 }
 
-#[derive(Debug, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Replayed {
-    pub(crate) replayed: usize,
-    /// The number of messages that stay parked because their payload is gone, cannot be read, or
-    /// cannot be put on the queue.
-    #[serde(skip_serializing_if = "is_zero")]
-    pub(crate) skipped: usize,
-    #[serde(flatten)]
-    pub(crate) coverage: Coverage,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) next_at: Option<Time>,
-}
-
-pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
-    match text.parse() {
-        Ok(rate) if (0.000_01..=1e9).contains(&rate) => Ok(rate),
-        _ => Err("write a number of messages per second from 0.00001 to 1000000000".to_owned()),
-    }
-}
-
-impl ParkedMessages {
+impl FunctionMessages {
+    /// Replays the selected messages. It skips one whose payload is gone, cannot be read, or cannot
+    /// be put on the queue.
     pub(crate) async fn replay(
         &self,
         selector: &Selector,
         options: &Replay,
         context: &ScanContext,
-    ) -> Result<Replayed, Error> {
-        selector.require_filter_or_all()?;
+    ) -> Result<Changed, Error> {
+        selector.require_filter_or_all(View::Parked)?;
         let mut selector = selector.clone();
         if options.payload.is_some() {
             if selector.ids.as_ref().is_none_or(|ids| ids.len() != 1) {
@@ -73,25 +54,14 @@ impl ParkedMessages {
             store: &self.store,
             options,
             started,
-            first_slot: options.start_at.unwrap_or(started),
-            next_slot: Mutex::default(),
+            slots: Slots::new(options.pace, started),
             sent: Mutex::default(),
             hasher: RandomState::new(),
         };
-        let ScanSummary {
-            done,
-            skipped,
-            coverage,
-            ..
-        } = self.apply_to_selected(&selector, &action, context).await?;
-        let next_at = options
-            .rate_per_second
-            .map(|_| action.first_slot.plus(*action.next_slot.lock()));
-        Ok(Replayed {
-            replayed: done,
-            skipped,
-            coverage,
-            next_at,
+        let summary = self.apply_to_parked(&selector, &action, context).await?;
+        Ok(Changed {
+            next_at: action.slots.next_at(),
+            ..Changed::new(Done::Replayed, summary)
         })
     }
 }
@@ -100,10 +70,7 @@ struct ReplayAction<'a> {
     store: &'a MessageStore,
     options: &'a Replay,
     started: Time,
-    first_slot: Time,
-    /// The next copy's offset from `first_slot`. It is more precise than a [`Time`], so that high
-    /// rates are accurate too.
-    next_slot: Mutex<Duration>,
+    slots: Slots,
     /// The replay count that each message was sent with.
     sent: Mutex<HashMap<MessageKey, u32>>,
     hasher: RandomState,
@@ -155,19 +122,6 @@ impl ReplayAction<'_> {
             Payload::Blob(_) => MessageKey::Original(self.hasher.hash_one(entry.error())),
         }
     }
-
-    /// Reserves the next time slot that the rate allows, and returns the delay until that slot.
-    fn reserve_slot(&self, now: Time) -> Duration {
-        let interval = match self.options.rate_per_second {
-            Some(rate) => Duration::from_secs_f64(rate.recip()),
-            None => Duration::ZERO,
-        };
-        let mut next = self.next_slot.lock();
-        // Slots in the past are skipped, because catching up on them would cause a burst.
-        let slot = now.since(self.first_slot).max(*next);
-        *next = slot + interval;
-        self.first_slot.plus(slot).since(now)
-    }
 }
 
 #[async_trait]
@@ -185,9 +139,9 @@ impl Action for ReplayAction<'_> {
         match key {
             MessageKey::Id(_) => {
                 entry.envelope.header.replays >= sent_replays
-                    && entry.parked_at >= self.started.minus(MAX_CLOCK_SKEW)
+                    && entry.since >= self.started.minus(MAX_CLOCK_SKEW)
             }
-            MessageKey::Original(_) => entry.parked_at >= self.started,
+            MessageKey::Original(_) => entry.since >= self.started,
         }
     }
 
@@ -196,7 +150,7 @@ impl Action for ReplayAction<'_> {
             return Ok(Verdict::Skip);
         };
         let now = self.store.clock().now();
-        let delay = self.reserve_slot(now);
+        let delay = self.slots.reserve(now);
         if self.options.dry_run {
             return Ok(Verdict::Keep);
         }

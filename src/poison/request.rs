@@ -10,7 +10,9 @@ use std::time::Duration;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 
-use super::{Error, Replay, Selector, parse_rate, parse_reason, parse_time};
+use super::{
+    Error, Pace, Replay, Selector, View, parse_rate, parse_reason, parse_state, parse_time,
+};
 
 use crate::flow::parse_pause;
 use crate::util::text::parse_number;
@@ -51,7 +53,7 @@ impl Parameters {
         Ok(parameters)
     }
 
-    pub(super) fn selector(&mut self) -> Result<Selector, Error> {
+    pub(super) fn selector(&mut self, view: View) -> Result<Selector, Error> {
         let parse_limit = |text: &str| {
             parse_number(text)
                 .filter(|&limit| limit > 0)
@@ -59,7 +61,10 @@ impl Parameters {
         };
         Ok(Selector {
             ids: self.take("ids", parse_ids)?,
-            reason: self.scalar("reason", parse_reason)?,
+            standing: match view {
+                View::Parked => self.scalar("reason", parse_reason)?,
+                View::Waiting => self.scalar("state", parse_state)?,
+            },
             kind: self.take("kind", parse_text)?,
             contains: self.take("contains", parse_text)?,
             since: self.scalar("since", parse_time)?,
@@ -76,10 +81,20 @@ impl Parameters {
             _ => Err("write it as a string".to_owned()),
         };
         Ok(Replay {
-            dry_run: self.flag("dryRun")?.unwrap_or(false),
+            dry_run: self.dry_run()?,
+            pace: self.pace()?,
+            payload: self.take("payload", parse_payload)?,
+        })
+    }
+
+    pub(super) fn dry_run(&mut self) -> Result<bool, Error> {
+        Ok(self.flag("dryRun")?.unwrap_or(false))
+    }
+
+    pub(super) fn pace(&mut self) -> Result<Pace, Error> {
+        Ok(Pace {
             rate_per_second: self.scalar("ratePerSecond", parse_rate)?,
             start_at: self.scalar("startAt", parse_time)?,
-            payload: self.take("payload", parse_payload)?,
         })
     }
 

@@ -9,7 +9,7 @@ use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
 use super::request::Parameters;
-use super::{Discard, Error, ParkedMessages, ScanContext, Statuses, console};
+use super::{Discard, Error, FunctionMessages, ScanContext, Statuses, View, console};
 use crate::util::web::{HttpError, media_type, read_body};
 
 /// A route responds within this time, and reports whether it finished.
@@ -18,17 +18,17 @@ const TIME_LIMIT: Duration = Duration::from_secs(60);
 /// The maximum size of a request body. It fits an edited payload of 10 MiB, encoded as JSON.
 pub(crate) const MAX_BODY: usize = 32 << 20;
 
-/// The HTTP API for every queue function's parked messages.
+/// The HTTP API for every queue function's state and messages.
 #[derive(Clone)]
 pub(crate) struct PoisonApi {
-    pub(crate) functions: Arc<[ParkedMessages]>,
+    pub(crate) functions: Arc<[FunctionMessages]>,
     time_limit: Duration,
 }
 
 impl PoisonApi {
     /// Creates the API. `function_timeout` is the time after which the host kills the process,
     /// along with every invocation in it.
-    pub(crate) fn new(functions: Vec<ParkedMessages>, function_timeout: Duration) -> Self {
+    pub(crate) fn new(functions: Vec<FunctionMessages>, function_timeout: Duration) -> Self {
         Self {
             functions: functions.into(),
             time_limit: TIME_LIMIT.min(function_timeout / 2),
@@ -68,8 +68,7 @@ impl PoisonApi {
                 require_method(&request, &Method::GET)?;
                 return Ok(Json(Statuses::read(&self.functions).await?).into_response());
             }
-            [function, operation] => (function, operation),
-            _ => return Err(route_not_found()),
+            [function, operation @ ..] => (function, operation),
         };
         let operation = Operation::parse(operation).ok_or_else(route_not_found)?;
         let poison = self.find(function)?;
@@ -77,7 +76,7 @@ impl PoisonApi {
         Ok(operation.run(poison, parameters, &context).await?)
     }
 
-    fn find(&self, name: &str) -> Result<&ParkedMessages, HttpError> {
+    fn find(&self, name: &str) -> Result<&FunctionMessages, HttpError> {
         let mut known = Vec::new();
         for poison in self.functions.iter() {
             if poison.function.eq_ignore_ascii_case(name) {
@@ -96,21 +95,27 @@ impl PoisonApi {
 /// A route under `/{function}`.
 #[derive(Clone, Copy)]
 enum Operation {
-    Messages,
-    Groups,
+    Messages(View),
+    Groups(View),
     Replay,
     Discard,
+    Retry,
+    Cancel,
     Pause,
     Resume,
 }
 
 impl Operation {
-    fn parse(segment: &str) -> Option<Self> {
-        Some(match segment.to_ascii_lowercase().as_str() {
-            "messages" => Self::Messages,
-            "groups" => Self::Groups,
+    fn parse(segments: &[String]) -> Option<Self> {
+        Some(match segments.join("/").to_ascii_lowercase().as_str() {
+            "messages" => Self::Messages(View::Parked),
+            "groups" => Self::Groups(View::Parked),
             "replay" => Self::Replay,
             "discard" => Self::Discard,
+            "waiting" => Self::Messages(View::Waiting),
+            "waiting/groups" => Self::Groups(View::Waiting),
+            "waiting/retry" => Self::Retry,
+            "waiting/park" => Self::Cancel,
             "pause" => Self::Pause,
             "resume" => Self::Resume,
             _ => return None,
@@ -119,37 +124,49 @@ impl Operation {
 
     async fn run(
         self,
-        poison: &ParkedMessages,
+        poison: &FunctionMessages,
         mut parameters: Parameters,
         context: &ScanContext,
     ) -> Result<Response, Error> {
         Ok(match self {
-            Self::Messages => {
-                let selector = parameters.selector()?;
+            Self::Messages(view) => {
+                let selector = parameters.selector(view)?;
                 let load_blobs = parameters.flag("blobs")?.unwrap_or(true);
                 parameters.finish()?;
-                Json(poison.list(&selector, load_blobs, context).await?).into_response()
+                Json(poison.list(view, &selector, load_blobs, context).await?).into_response()
             }
-            Self::Groups => {
-                let selector = parameters.selector()?;
+            Self::Groups(view) => {
+                let selector = parameters.selector(view)?;
                 let timeline = parameters.flag("timeline")?.unwrap_or(false);
                 parameters.finish()?;
-                Json(poison.groups(&selector, timeline, context).await?).into_response()
+                Json(poison.groups(view, &selector, timeline, context).await?).into_response()
             }
             Self::Replay => {
-                let selector = parameters.selector()?;
+                let selector = parameters.selector(View::Parked)?;
                 let options = parameters.replay()?;
                 parameters.finish()?;
                 Json(poison.replay(&selector, &options, context).await?).into_response()
             }
             Self::Discard => {
-                let selector = parameters.selector()?;
+                let selector = parameters.selector(View::Parked)?;
                 let options = Discard {
-                    dry_run: parameters.flag("dryRun")?.unwrap_or(false),
+                    dry_run: parameters.dry_run()?,
                     record: None,
                 };
                 parameters.finish()?;
                 Json(poison.discard(&selector, options, context).await?).into_response()
+            }
+            Self::Retry => {
+                let selector = parameters.selector(View::Waiting)?;
+                let (dry_run, pace) = (parameters.dry_run()?, parameters.pace()?);
+                parameters.finish()?;
+                Json(poison.retry(&selector, pace, dry_run, context).await?).into_response()
+            }
+            Self::Cancel => {
+                let selector = parameters.selector(View::Waiting)?;
+                let dry_run = parameters.dry_run()?;
+                parameters.finish()?;
+                Json(poison.cancel(&selector, dry_run, context).await?).into_response()
             }
             Self::Pause => {
                 let duration = parameters.pause_duration()?;
@@ -165,7 +182,7 @@ impl Operation {
 }
 
 async fn read_parameters(request: Request, operation: Operation) -> Result<Parameters, HttpError> {
-    let is_write = !matches!(operation, Operation::Messages | Operation::Groups);
+    let is_write = !matches!(operation, Operation::Messages(_) | Operation::Groups(_));
     let method = if is_write { Method::POST } else { Method::GET };
     require_method(&request, &method)?;
     let query = request.uri().query().unwrap_or_default().to_owned();
@@ -197,9 +214,9 @@ fn require_method(request: &Request, method: &Method) -> Result<(), HttpError> {
 }
 
 fn route_not_found() -> HttpError {
-    let routes = "GET /, /functions, /{function}/messages and /{function}/groups; \
-                  POST /{function}/replay, /{function}/discard, /{function}/pause and \
-                  /{function}/resume";
+    let routes = "GET / and /functions; under /{function}, GET /messages, /groups, /waiting and \
+                  /waiting/groups, and POST /replay, /discard, /waiting/retry, /waiting/park, \
+                  /pause and /resume";
     HttpError::new(
         StatusCode::NOT_FOUND,
         format!("there is no such route; the routes are: {routes}"),

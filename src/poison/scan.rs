@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{Coverage, Entry, Error, Position, ScanContext, Selector};
 use crate::storage::{MAX_BATCH, Result};
-use crate::store::{MessageStore, QueueHandle};
+use crate::store::{HeldMessage, IndexedRetry, MessageStore, QueueHandle};
 use crate::util::text::counted;
 
 /// The maximum number of messages that are processed concurrently.
@@ -22,10 +22,18 @@ const INCOMPLETE_THRESHOLD: usize = MAX_BATCH as usize;
 
 pub(super) struct Scanned<'a> {
     pub(super) entry: Entry,
-    /// The queue message id, or the row key.
+    /// The queue message id, or the row's position in its table.
     pub(super) key: String,
-    /// The poison queue that holds the message, and its text on that queue. `None` for a table row.
-    pub(super) queued: Option<(QueueHandle<'a>, String)>,
+    pub(super) source: Source<'a>,
+}
+
+/// Where a scan found a message, with what it takes to change the message there.
+pub(super) enum Source<'a> {
+    /// A poison queue, and the message's text on it.
+    Queue(QueueHandle<'a>, String),
+    PoisonTable,
+    RetryIndex(Box<IndexedRetry>),
+    Held(Box<HeldMessage>),
 }
 
 /// A scan of a queue or a table, which returns each message once.
@@ -57,7 +65,7 @@ pub(super) trait Scan<'a>: Send + Sync {
 /// What an operation does with each selected message.
 #[async_trait]
 pub(super) trait Action: Sync {
-    /// Returns whether [`Self::apply`] could remove this entry.
+    /// Returns whether [`Self::apply`] could remove or change this entry.
     fn may_remove(&self, entry: &Entry) -> bool;
 
     /// Returns whether to treat an entry as if it had not been selected.
@@ -90,6 +98,8 @@ pub(super) enum Verdict {
     Remove,
     /// The action succeeded. Delete the message, but keep its blob, which belongs to a copy.
     Moved,
+    /// The action succeeded, and has made every change itself.
+    Changed,
     /// The action could not be applied. Keep the message.
     Skip,
     /// The action was not applied. Keep the message and end the scan.
@@ -114,7 +124,7 @@ pub(super) struct ScanSummary {
     /// Every message up to this position has been processed, and no later one has been counted.
     pub(super) position: Option<Position>,
     selected: usize,
-    removed: usize,
+    changed: usize,
 }
 
 impl ScanSummary {
@@ -141,8 +151,8 @@ impl ScanSummary {
             .await
             .unwrap_or(Ok(()));
 
-        let end = scanned.map_err(|error| self.with_removed_count(error))?;
-        cleaned_up.map_err(|error| self.with_removed_count(error.into()))?;
+        let end = scanned.map_err(|error| self.with_changed_count(error))?;
+        cleaned_up.map_err(|error| self.with_changed_count(error.into()))?;
         if end == ScanEnd::StoppedEarly {
             self.coverage.stop_early();
         }
@@ -153,11 +163,11 @@ impl ScanSummary {
         Ok(end)
     }
 
-    /// Adds the number of messages that were already removed, if any, to a Storage error.
-    fn with_removed_count(&self, error: Error) -> Error {
+    /// Adds the number of messages that were already changed, if any, to a Storage error.
+    fn with_changed_count(&self, error: Error) -> Error {
         match error {
-            Error::Storage(cause) if self.removed > 0 => Error::Partial {
-                done: counted(self.removed, "message"),
+            Error::Storage(cause) if self.changed > 0 => Error::Partial {
+                done: counted(self.changed, "message"),
                 cause,
             },
             other => other,
@@ -267,9 +277,9 @@ impl ScanSummary {
             let (message, verdict) = applied?;
             match verdict {
                 Verdict::Keep => self.done += 1,
-                Verdict::Remove | Verdict::Moved => {
+                Verdict::Remove | Verdict::Moved | Verdict::Changed => {
                     self.done += 1;
-                    self.removed += 1;
+                    self.changed += 1;
                 }
                 Verdict::Skip => self.skipped += 1,
                 Verdict::Stop => return Ok(ControlFlow::Break(())),

@@ -1,17 +1,45 @@
-//! Selects the parked messages that an operation applies to.
+//! Selects the messages that an operation applies to.
 
 use std::collections::BTreeSet;
+use std::fmt;
 
-use super::{Entry, Error, MessageBody, Position};
+use super::{Entry, Error, MessageBody, Position, Standing, Waiting};
 use crate::envelope::Reason;
 use crate::store::MessageStore;
 use crate::util::time::{Time, now};
+
+/// The two sets of messages that an operation can select from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum View {
+    Parked,
+    Waiting,
+}
+
+impl View {
+    /// Returns the name of the field, and of the selector, for a message's [`Standing`].
+    pub(crate) fn standing_key(self) -> &'static str {
+        match self {
+            Self::Parked => "reason",
+            Self::Waiting => "state",
+        }
+    }
+}
+
+impl fmt::Display for View {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Parked => "parked",
+            Self::Waiting => "waiting",
+        })
+    }
+}
 
 /// A message is selected if it matches every filter that is set.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Selector {
     pub(crate) ids: Option<BTreeSet<String>>,
-    pub(crate) reason: Option<Reason>,
+    /// A parked message's reason, or a waiting message's state.
+    pub(crate) standing: Option<Standing>,
     pub(crate) kind: Option<String>,
     /// Text that the payload must contain.
     pub(crate) contains: Option<String>,
@@ -26,10 +54,10 @@ pub(crate) struct Selector {
 
 impl Selector {
     /// Fails unless a filter or `all` is set, so that no one changes every message by accident.
-    pub(crate) fn require_filter_or_all(&self) -> Result<(), Error> {
+    pub(crate) fn require_filter_or_all(&self, view: View) -> Result<(), Error> {
         let Self {
             ids,
-            reason,
+            standing,
             kind,
             contains,
             since,
@@ -39,7 +67,7 @@ impl Selector {
             all,
         } = self;
         let has_filter = ids.is_some()
-            || reason.is_some()
+            || standing.is_some()
             || kind.is_some()
             || contains.is_some()
             || since.is_some()
@@ -47,19 +75,19 @@ impl Selector {
         if has_filter || *all {
             return Ok(());
         }
-        Err(Error::Invalid(
-            "no selector: pass ids, reason, kind, contains, since or until, or pass `all` to \
-             select every message"
-                .to_owned(),
-        ))
+        Err(Error::Invalid(format!(
+            "no selector: pass ids, {}, kind, contains, since or until, or pass `all` to select \
+             every message",
+            view.standing_key()
+        )))
     }
 
     pub(super) async fn matches(&self, entry: &Entry, store: &MessageStore) -> Result<bool, Error> {
         let header_matches = self.ids.as_ref().is_none_or(|ids| ids.contains(entry.id()))
-            && self.reason.is_none_or(|reason| reason == entry.reason)
+            && self.standing.is_none_or(|it| it == entry.standing)
             && self.kind.as_ref().is_none_or(|kind| kind == entry.kind())
-            && self.since.is_none_or(|since| entry.parked_at >= since)
-            && self.until.is_none_or(|until| entry.parked_at <= until);
+            && self.since.is_none_or(|since| entry.since >= since)
+            && self.until.is_none_or(|until| entry.since <= until);
         if !header_matches {
             return Ok(false);
         }
@@ -73,14 +101,20 @@ impl Selector {
     }
 }
 
-pub(crate) fn parse_reason(text: &str) -> Result<Reason, String> {
-    let reason = Reason::ALL
-        .into_iter()
-        .find(|reason| reason.as_str().eq_ignore_ascii_case(text));
-    reason.ok_or_else(|| {
-        let names = Reason::ALL.map(Reason::as_str).join(", ");
-        format!("write one of {names}")
-    })
+pub(crate) fn parse_reason(text: &str) -> Result<Standing, String> {
+    one_of(&Reason::ALL.map(Standing::Parked), text)
+}
+
+pub(crate) fn parse_state(text: &str) -> Result<Standing, String> {
+    one_of(&Waiting::ALL.map(Standing::Waiting), text)
+}
+
+fn one_of(choices: &[Standing], text: &str) -> Result<Standing, String> {
+    let names: Vec<String> = choices.iter().map(ToString::to_string).collect();
+    match names.iter().position(|it| it.eq_ignore_ascii_case(text)) {
+        Some(index) => Ok(choices[index]),
+        None => Err(format!("write one of {}", names.join(", "))),
+    }
 }
 
 pub(crate) fn parse_time(text: &str) -> Result<Time, String> {

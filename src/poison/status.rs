@@ -1,11 +1,19 @@
-//! A function's state and counts, and access to its flow control.
+//! A function's state and counts, and access to its flow control. Nothing here reads a message.
+
+use std::time::Duration;
 
 use futures::future::try_join_all;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+use tokio::time::{Instant, timeout_at};
 
-use super::{Error, ParkedMessages};
-use crate::flow::{Control, Status};
-use crate::storage::{QueueName, TableName};
+use super::{Error, FunctionMessages, View};
+use crate::flow::{Control, FunctionState};
+use crate::storage::{QueueName, Result, StorageError, TableName};
+use crate::store::Count;
+use crate::util::time::HumanDuration;
+
+/// The time limit for reading the state and for counting rows.
+const TABLE_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Statuses {
@@ -22,63 +30,132 @@ pub(crate) struct FunctionStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     poison_table: Option<TableName>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    state_table: Option<TableName>,
+    pub(crate) state_table: Option<TableName>,
     pub(crate) queued: usize,
-    pub(crate) parked: usize,
+    #[serde(serialize_with = "value")]
+    pub(crate) parked: Count,
     /// `None` if the state table could not be read, which must not hide the parked messages.
     #[serde(flatten)]
-    pub(crate) flow: Option<Status>,
+    pub(crate) flow: Option<FlowStatus>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) state_error: Option<String>,
+    /// The names of the counts that ran out of time.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) lower_bounds: Vec<&'static str>,
+}
+
+/// What the state table says about a function.
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct FlowStatus {
+    #[serde(flatten)]
+    pub(crate) state: FunctionState,
+    #[serde(serialize_with = "value")]
+    pub(crate) retrying: Count,
+    #[serde(serialize_with = "value")]
+    pub(crate) held: Count,
+}
+
+fn value<S: Serializer>(count: &Count, serializer: S) -> Result<S::Ok, S::Error> {
+    count.value.serialize(serializer)
 }
 
 impl Statuses {
-    pub(crate) async fn read(functions: &[ParkedMessages]) -> Result<Self, Error> {
-        let functions = try_join_all(functions.iter().map(ParkedMessages::status)).await?;
+    pub(crate) async fn read(functions: &[FunctionMessages]) -> Result<Self, Error> {
+        let functions = try_join_all(functions.iter().map(FunctionMessages::status)).await?;
         Ok(Self { functions })
     }
 }
 
-impl ParkedMessages {
+impl FunctionMessages {
     /// Returns the function's flow control, or an error that says how to turn it on.
     pub(crate) fn control(&self) -> Result<&Control, Error> {
-        self.control.as_ref().ok_or_else(|| {
-            Error::Invalid(format!(
-                "{} has no state table, so it cannot be paused or resumed; add \
-                 \"stateTable\": \"requeue\" under requeue.defaults in host.json, and deploy it",
-                self.function
-            ))
+        (self.control.as_ref())
+            .ok_or_else(|| self.needs_state_table("it cannot be paused or resumed"))
+    }
+
+    pub(super) fn needs_state_table(&self, consequence: &str) -> Error {
+        Error::Invalid(format!(
+            "{} has no state table, so {consequence}; add \"stateTable\": \"requeue\" under \
+             requeue.defaults in host.json, and deploy it",
+            self.function
+        ))
+    }
+
+    /// Returns the approximate number of messages that a scan of `view` would find.
+    pub(crate) async fn count(&self, view: View) -> Result<usize, Error> {
+        let deadline = Instant::now() + TABLE_TIME;
+        Ok(match view {
+            View::Parked => self.count_parked(deadline).await?.value,
+            View::Waiting => {
+                let (retrying, held) = self.count_waiting(deadline).await?;
+                retrying.value + held.value
+            }
         })
     }
 
-    /// Returns the approximate number of parked messages.
-    pub(crate) async fn count(&self) -> Result<usize, Error> {
-        let mut parked = 0;
-        for queue in self.store.all_poison_queues() {
-            parked += queue.count().await?;
-        }
-        for partition in self.store.poison_partitions() {
-            parked += partition.count().await?;
-        }
-        Ok(parked)
-    }
-
     async fn status(&self) -> Result<FunctionStatus, Error> {
+        // This call comes before the time limit starts, because it may have to get a token.
+        let queued = self.store.source_queue().count().await?;
+        let deadline = Instant::now() + TABLE_TIME;
+        let (parked, flow) = tokio::join!(self.count_parked(deadline), self.flow_status(deadline));
+        let parked = parked?;
+        let mut counts = vec![("parked", parked)];
+        if let Ok(flow) = &flow {
+            counts.extend([("retrying", flow.retrying), ("held", flow.held)]);
+        }
+        counts.retain(|(_, count)| count.is_lower_bound);
         let queues = self.store.queues();
-        let flow = match &self.control {
-            Some(control) => control.status().await,
-            None => Ok(Status::default()),
-        };
         Ok(FunctionStatus {
             name: self.function.clone(),
             queue: queues.source.clone(),
             poison_queue: queues.poison.clone(),
             poison_table: queues.poison_table.clone(),
             state_table: queues.state_table.clone(),
-            queued: self.store.source_queue().count().await?,
-            parked: self.count().await?,
+            queued,
+            parked,
             state_error: flow.as_ref().err().map(ToString::to_string),
             flow: flow.ok(),
+            lower_bounds: counts.into_iter().map(|(name, _)| name).collect(),
         })
+    }
+
+    async fn flow_status(&self, deadline: Instant) -> Result<FlowStatus> {
+        let Some(control) = &self.control else {
+            return Ok(FlowStatus::default());
+        };
+        let state = async {
+            timeout_at(deadline, control.state()).await.map_err(|_| {
+                let cause = format!("no response in {}", HumanDuration(TABLE_TIME));
+                StorageError::new("read the state table", cause)
+            })?
+        };
+        let (state, (retrying, held)) = tokio::try_join!(state, self.count_waiting(deadline))?;
+        Ok(FlowStatus {
+            state,
+            retrying,
+            held,
+        })
+    }
+
+    /// Returns the numbers of retrying and of held messages.
+    async fn count_waiting(&self, deadline: Instant) -> Result<(Count, Count)> {
+        let Ok((table, index)) = self.waiting_stores() else {
+            return Ok(Default::default());
+        };
+        let held = table.held();
+        tokio::try_join!(index.rows().count(deadline), held.count(deadline))
+    }
+
+    async fn count_parked(&self, deadline: Instant) -> Result<Count> {
+        let mut parked = Count::default();
+        for queue in self.store.all_poison_queues() {
+            parked.value += queue.count().await?;
+        }
+        for partition in self.store.poison_partitions() {
+            let rows = partition.count(deadline).await?;
+            parked.value += rows.value;
+            parked.is_lower_bound |= rows.is_lower_bound;
+        }
+        Ok(parked)
     }
 }

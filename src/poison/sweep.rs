@@ -1,5 +1,5 @@
 //! Rewrites the messages that the host has moved to the poison queue, so that they do not expire,
-//! and makes sure that held messages have a wake-up.
+//! and repairs what flow control and the index of retries may have missed.
 
 use std::time::Duration;
 
@@ -7,8 +7,8 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::scan::{Action, ScanSummary, Scanned, Verdict};
-use super::{Coverage, Entry, Error, ParkedMessages, ScanContext, Selector};
+use super::scan::{Action, ScanSummary, Scanned, Source, Verdict};
+use super::{Coverage, Entry, Error, FunctionMessages, ScanContext, Selector};
 use crate::logging::{LogLine, LogValue};
 use crate::storage::{Result, StorageError};
 use crate::store::MessageStore;
@@ -29,9 +29,9 @@ pub(crate) struct Swept {
     pub(crate) coverage: Coverage,
 }
 
-impl ParkedMessages {
-    /// Sends a wake-up if any message is held, and sweeps the poison queues. A failure of one does
-    /// not prevent the other.
+impl FunctionMessages {
+    /// Sends a wake-up if any message is held, sweeps the poison queues, and prunes the index of
+    /// retries. A failure of one does not prevent the others.
     pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Swept, Error> {
         let woken = match &self.control {
             Some(control) => {
@@ -40,10 +40,14 @@ impl ParkedMessages {
             }
             None => Some(Ok(())),
         };
-        let mut swept = self.sweep_poison_queues(context).await?;
+        let swept = self.sweep_poison_queues(context).await;
+        let pruned = context.run_until_stopped(self.prune_index()).await;
+        let mut swept = swept?;
         if woken.transpose()?.is_none() {
             swept.coverage.stop_early();
         }
+        // Nothing expires because of a stale row, so this is no reason for an alert.
+        swept.coverage.complete &= pruned.transpose()?.is_some();
         Ok(swept)
     }
 
@@ -110,8 +114,8 @@ struct SweepAction<'a> {
 
 impl SweepAction<'_> {
     /// Stores the message so that it never expires. A wake-up goes back on the function's queue.
-    async fn rewrite(&self, Scanned { entry, key, queued }: &Scanned<'_>) -> Result<()> {
-        if let Some((queue, text)) = queued
+    async fn rewrite(&self, Scanned { entry, key, source }: &Scanned<'_>) -> Result<()> {
+        if let Source::Queue(queue, text) = source
             && entry.other_queue(self.store.queues()).is_some()
         {
             // The app that owns the message may use another encoding or store, so the message
@@ -121,7 +125,7 @@ impl SweepAction<'_> {
         if let Some(wake_up) = &entry.wake_up {
             return self.store.send_wake_up(wake_up, Duration::ZERO).await;
         }
-        self.store.park(&entry.envelope, entry.parked_at, key).await
+        self.store.park(&entry.envelope, entry.since, key).await
     }
 }
 

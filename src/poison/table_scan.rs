@@ -2,49 +2,61 @@
 
 use async_trait::async_trait;
 
-use super::scan::{Scan, Scanned};
-use super::{Entry, Position};
-use crate::storage::{Cursor, Encoding, QueueMessage, Result, Row, Select};
+use super::Entry;
+use super::scan::{Scan, Scanned, Source};
+use crate::storage::{Cursor, Encoding, QueueMessage, QueueName, Result, Row, Select};
 use crate::store::PartitionHandle;
 use crate::util::time::Time;
 
-pub(super) struct TableScan<'a> {
+pub(super) struct TableScan<'a, F> {
     partition: PartitionHandle<'a>,
+    /// Returns `None` for a row that is not a message.
+    parse: F,
     /// Where the next page starts, or `None` at the end.
     next: Option<Cursor>,
 }
 
-impl<'a> TableScan<'a> {
-    pub(super) fn new(partition: PartitionHandle<'a>, after: Option<&Position>) -> Self {
+impl<'a, F: Fn(Row) -> Option<Scanned<'a>>> TableScan<'a, F> {
+    /// Returns a scan of the rows whose keys come `after` the given one.
+    pub(super) fn new(partition: PartitionHandle<'a>, after: Option<&str>, parse: F) -> Self {
         Self {
             partition,
-            next: Some(after.map_or(Cursor::FIRST, |position| Cursor::after(&position.0))),
-        }
-    }
-
-    fn to_scanned(&self, Row { key, text }: Row) -> Scanned<'a> {
-        let inserted_at = key
-            .split('-')
-            .next()
-            .and_then(|millis| millis.parse().ok())
-            .map(Time::from_millis);
-        let message = QueueMessage {
-            id: key.clone(),
-            text,
-            dequeue_count: 0,
-            inserted_at: inserted_at.unwrap_or_default(),
-            expires_at: None,
-        };
-        Scanned {
-            entry: Entry::read(message, Encoding::None, self.partition.queue()),
-            key,
-            queued: None,
+            parse,
+            next: Some(after.map_or(Cursor::FIRST, Cursor::after)),
         }
     }
 }
 
+/// Parses a row of the poison table, which was parked from the queue `source`.
+pub(super) fn parse_parked<'a>(
+    Row { key, text, .. }: Row,
+    source: &QueueName,
+) -> Option<Scanned<'a>> {
+    // A row with no envelope was not written by requeue.
+    if text.is_empty() {
+        return None;
+    }
+    let inserted_at = key
+        .split('-')
+        .next()
+        .and_then(|millis| millis.parse().ok())
+        .map(Time::from_millis);
+    let message = QueueMessage {
+        id: key.clone(),
+        text,
+        dequeue_count: 0,
+        inserted_at: inserted_at.unwrap_or_default(),
+        expires_at: None,
+    };
+    Some(Scanned {
+        entry: Entry::read(message, Encoding::None, source),
+        key,
+        source: Source::PoisonTable,
+    })
+}
+
 #[async_trait]
-impl<'a> Scan<'a> for TableScan<'a> {
+impl<'a, F: Fn(Row) -> Option<Scanned<'a>> + Send + Sync> Scan<'a> for TableScan<'a, F> {
     async fn next(&mut self) -> Result<Option<Vec<Scanned<'a>>>> {
         let Some(from) = &self.next else {
             return Ok(None);
@@ -52,9 +64,9 @@ impl<'a> Scan<'a> for TableScan<'a> {
         let select = Select::Rows(Select::MAX_ROWS);
         let page = self.partition.query(select, from).await?;
         self.next = page.next;
-        // A row with no envelope was not written by requeue.
-        let rows = page.rows.into_iter().filter(|row| !row.text.is_empty());
-        Ok(Some(rows.map(|row| self.to_scanned(row)).collect()))
+        Ok(Some(
+            page.rows.into_iter().filter_map(&self.parse).collect(),
+        ))
     }
 
     async fn remove(&self, key: &str) -> Result<bool> {

@@ -117,12 +117,12 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
         // the host's copy gets a new one.
         let mut ledger = world.ledger.lock();
         if let Some(serial) = serial(&bytes) {
-            ledger.messages[serial].ids.push(copy.id.clone());
+            ledger.messages[serial].ids.push(copy.message_id.clone());
         }
         match envelope::parse(&bytes) {
             MessageKind::Envelope(envelope) => ledger.mark_poisoned(&envelope.header.id),
             MessageKind::WakeUp(_) => ledger.wake_ups.record_loss(),
-            _ => ledger.mark_poisoned(&copy.id),
+            _ => ledger.mark_poisoned(&copy.message_id),
         }
     }
     world.memory.delete(queue, receipt).await.unwrap();
@@ -134,6 +134,7 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         message_id: message.id.clone(),
         dequeue_count: message.dequeue_count,
         bytes: bytes.to_vec().into(),
+        invocation: None,
     };
     let instance = Instance::pick_random(world);
     let calls = Arc::<Mutex<Calls>>::default();

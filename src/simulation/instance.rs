@@ -11,13 +11,13 @@ use super::api;
 use super::unreliable::UnreliableStorage;
 use super::world::World;
 use crate::engine::Engine;
-use crate::poison::ParkedMessages;
+use crate::poison::FunctionMessages;
 use crate::step::Step;
 use crate::util::time::Clock;
 
 pub(super) struct Instance {
     pub(super) engine: Engine,
-    pub(super) poison: ParkedMessages,
+    pub(super) poison: FunctionMessages,
     world: Arc<World>,
     /// Cancelled when the instance is killed.
     killed: CancellationToken,
@@ -77,7 +77,7 @@ impl Instance {
             None => Duration::MAX,
         };
         Self {
-            poison: ParkedMessages::new(&function.name, store.clone()),
+            poison: FunctionMessages::new(&function.name, store.clone()),
             engine: Engine::new(config.engine_options(function), step, store),
             world: Arc::clone(world),
             killed,

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::watchdog::WakeUpLog;
 use super::world::World;
-use crate::poison::{Listed, ParkedMessages, ScanContext, Selector};
+use crate::envelope::Reason;
+use crate::poison::{FunctionMessages, Listed, ScanContext, Selector, Standing, View};
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -95,6 +96,7 @@ impl Ledger {
         world.check(4, left == 0, || {
             format!("{left} messages are still on the queue")
         });
+        world.count("index rows left", world.indexed().await as u64);
         let visit = |Listed { entry, body }: Listed| {
             world.check(5, entry.expires_at.is_none(), || {
                 format!("{} will expire", entry.id())
@@ -104,13 +106,24 @@ impl Ledger {
                 .bytes()
                 .and_then(|payload| ledger.verify(world, entry.id(), payload))
             {
-                ledger.messages[serial].parked = true;
+                let record = &mut ledger.messages[serial];
+                record.parked = true;
+                if entry.standing == Standing::Parked(Reason::Cancelled) {
+                    world.count("copies that ended cancelled", 1);
+                    world.count("cancelled copies of delivered messages", record.successes);
+                }
             }
             Ok(true)
         };
-        let poison = ParkedMessages::new("ProcessQueue", world.reliable_store());
+        let poison = FunctionMessages::new("ProcessQueue", world.reliable_store());
         let coverage = poison
-            .inspect(&Selector::default(), true, &ScanContext::default(), visit)
+            .inspect(
+                View::Parked,
+                &Selector::default(),
+                true,
+                &ScanContext::default(),
+                visit,
+            )
             .await
             .unwrap();
         assert!(

@@ -13,6 +13,7 @@ mod outages;
 mod producer;
 mod scenario;
 mod unreliable;
+mod waiting;
 mod watchdog;
 mod world;
 
@@ -71,6 +72,7 @@ fn the_guarantees_hold() {
         }
     });
     println!("{total}");
+    assert_eq!(total.get("index rows left"), 0);
     if seeds.count() >= 16 {
         for event in [
             "kills before a Storage call",
@@ -87,6 +89,10 @@ fn the_guarantees_hold() {
             "poisoned by the host",
             "replayed",
             "discarded",
+            "retried",
+            "cancelled",
+            "skipped cancellations",
+            "interrupted retries and cancellations",
             "pauses",
             "holds",
             "held messages that expired",

@@ -9,7 +9,7 @@ use super::instance::Instance;
 use super::scenario::Action;
 use super::world::{DAY, FAULT_PERIOD, World};
 use crate::envelope::BLOB_GONE;
-use crate::poison::{self, Discard, Replay, ScanContext, Selector};
+use crate::poison::{self, Discard, Pace, Replay, ScanContext, Selector, Standing, View, Waiting};
 
 /// Runs two uncoordinated operators, who replay and discard messages throughout the fault period.
 pub(super) async fn run_operators(world: &Arc<World>) {
@@ -39,7 +39,10 @@ async fn replay_or_discard(world: &Arc<World>) {
                     limit: Some(3),
                     ..Selector::default()
                 };
-                let listed = poison.list(&first_three, false, &context).await?.messages;
+                let listed = poison
+                    .list(View::Parked, &first_three, false, &context)
+                    .await?
+                    .messages;
                 for message in &listed {
                     world.ledger.lock().mark_discarded(message.entry.id());
                 }
@@ -51,26 +54,79 @@ async fn replay_or_discard(world: &Arc<World>) {
             }
             // Replays every message, sometimes with a rate limit.
             _ => {
-                let all = Selector {
-                    all: true,
-                    ..Selector::default()
-                };
                 let options = Replay {
-                    rate_per_second: if choice == 2 { Some(0.5) } else { None },
+                    pace: slow_if(choice == 2),
                     ..Replay::default()
                 };
-                let result = poison.replay(&all, &options, &context).await?;
-                return Ok(("replayed", result.replayed));
+                let result = poison.replay(&everything(), &options, &context).await?;
+                return Ok(("replayed", result.count()));
             }
         };
         poison
             .discard(&selector, Discard::default(), &context)
             .await
-            .map(|result| ("discarded", result.discarded))
+            .map(|result| ("discarded", result.count()))
     };
     match instance.run(operation).await {
         Some(Ok((event, count))) => world.count(event, count as u64),
         _ => world.count("interrupted replays and discards", 1),
+    }
+}
+
+/// Runs two uncoordinated operators, who retry and cancel waiting messages on the first day.
+pub(super) async fn manage_waiting(world: &Arc<World>) {
+    let is_enabled =
+        world.scenario.faults.is_some() && world.function().queues.state_table.is_some();
+    while is_enabled && world.elapsed() < DAY {
+        let interval = (DAY / 12).mul_f64(world.rng.lock().f64());
+        sleep(interval).await;
+        perform(world, Action::RetryAndCancel).await;
+    }
+}
+
+/// Retries every waiting message, or cancels the first few.
+async fn retry_or_cancel(world: &Arc<World>) {
+    let instance = Instance::pick_random(world);
+    let context = ScanContext::default();
+    let choice = world.rng.lock().u8(..5);
+    let operation = async {
+        let poison = &instance.poison;
+        if choice < 2 {
+            let (all, pace) = (everything(), slow_if(choice == 0));
+            return ("retried", poison.retry(&all, pace, false, &context).await);
+        }
+        let first_few = Selector {
+            standing: (choice == 2).then_some(Standing::Waiting(Waiting::Held)),
+            limit: Some(5),
+            ..everything()
+        };
+        (
+            "cancelled",
+            poison.cancel(&first_few, false, &context).await,
+        )
+    };
+    match instance.run(operation).await {
+        Some((event, Ok(result))) => {
+            world.count(event, result.count() as u64);
+            if event == "cancelled" {
+                world.count("skipped cancellations", result.skipped as u64);
+            }
+        }
+        _ => world.count("interrupted retries and cancellations", 1),
+    }
+}
+
+fn everything() -> Selector {
+    Selector {
+        all: true,
+        ..Selector::default()
+    }
+}
+
+fn slow_if(is_slow: bool) -> Pace {
+    Pace {
+        rate_per_second: is_slow.then_some(0.5),
+        start_at: None,
     }
 }
 
@@ -118,6 +174,9 @@ async fn perform(world: &Arc<World>, action: Action) {
             Action::Pause(duration) => drop(poison.control()?.pause(duration).await?),
             Action::Resume => drop(poison.control()?.resume().await?),
             Action::Sweep => drop(poison.sweep(&ScanContext::default()).await?),
+            Action::RetryAndCancel => {
+                tokio::join!(retry_or_cancel(world), retry_or_cancel(world));
+            }
             Action::ClearQueue => world.memory.clear(&world.function().queues.source),
             Action::Deploy(options) => world.deploy(options),
         }

@@ -18,7 +18,7 @@ pub(super) async fn produce(world: &World) {
             world
                 .memory
                 .add(&store.queues().source, &text, Duration::ZERO, None)
-                .id
+                .message_id
         } else {
             // The payload does not fit in a plain message, so it is sent as `forwardTo` sends it.
             let id = store.random().uuid().to_string();

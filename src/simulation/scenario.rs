@@ -42,6 +42,8 @@ pub(super) enum Action {
     Pause(Option<Duration>),
     Resume,
     Sweep,
+    /// Two operators at once each retry or cancel waiting messages.
+    RetryAndCancel,
     ClearQueue,
     /// Replaces every instance with one that has these keys.
     Deploy(&'static str),

@@ -14,8 +14,9 @@ use tokio_util::sync::CancellationToken;
 use super::world::World;
 use crate::envelope::{self, MessageKind};
 use crate::storage::{
-    BlobName, BlobStorage, Cursor, ETag, PartitionKey, QueueMessage, QueueName, QueueStorage,
-    Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage, Version,
+    BlobName, BlobStorage, Claim, Cursor, ETag, PartitionKey, QueueMessage, QueueName,
+    QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage,
+    Version,
 };
 
 const LATENCY: Duration = Duration::from_millis(10);
@@ -25,7 +26,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub(super) struct Calls {
     pub(super) time: Duration,
-    /// The number of calls, excluding those for blobs, results and flow control.
+    /// The number of calls, excluding those for blobs, results, flow control and the index.
     pub(super) count: usize,
     /// The number of message copies that Storage has confirmed.
     pub(super) stored: usize,
@@ -48,6 +49,8 @@ enum CallKind {
     Hold,
     /// A call for the state row, or one that sends a wake-up.
     FlowControl,
+    /// A write to the index of retries.
+    Index,
     Result,
     BlobWrite,
     Blob,
@@ -121,7 +124,12 @@ impl UnreliableStorage {
         self.call(call, unless_down).await
     }
 
-    async fn send_wake_up(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+    async fn send_wake_up(
+        &self,
+        queue: &QueueName,
+        text: &str,
+        delay: Duration,
+    ) -> Result<Option<Receipt>> {
         let Self { world, .. } = self;
         let send = async {
             if world.inject_fault("duplicated wake-ups") {
@@ -132,16 +140,24 @@ impl UnreliableStorage {
             } else {
                 Duration::ZERO
             };
-            world.memory.send(queue, text, delay + late).await?;
+            let receipt = world.memory.send(queue, text, delay + late).await?;
             let log = &mut world.ledger.lock().wake_ups;
             log.latest_due = log.latest_due.max(world.elapsed() + delay);
-            Ok(())
+            Ok(receipt)
         };
         self.call(CallKind::FlowControl, send).await
     }
 
     fn is_held(&self, partition: &PartitionKey) -> bool {
         *partition == PartitionKey::held(&self.world.function().queues.source)
+    }
+
+    fn kind_unless_index(&self, partition: &PartitionKey, kind: CallKind) -> CallKind {
+        if *partition == PartitionKey::retrying(&self.world.function().queues.source) {
+            CallKind::Index
+        } else {
+            kind
+        }
     }
 
     async fn maybe_kill(&self, fault: &'static str) {
@@ -159,7 +175,12 @@ async fn wait(time: Duration) {
 
 #[async_trait]
 impl QueueStorage for UnreliableStorage {
-    async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+    async fn send(
+        &self,
+        queue: &QueueName,
+        text: &str,
+        delay: Duration,
+    ) -> Result<Option<Receipt>> {
         if text.len() < 500
             && let Some(bytes) = self.world.config.host.encoding.decode(text)
             && matches!(envelope::parse(&bytes), MessageKind::WakeUp(_))
@@ -205,6 +226,17 @@ impl QueueStorage for UnreliableStorage {
             self.world.memory.set_visibility(queue, receipt, timeout),
         )
         .await
+    }
+
+    async fn replace(
+        &self,
+        queue: &QueueName,
+        receipt: &Receipt,
+        text: &str,
+        timeout: Duration,
+    ) -> Result<Option<Receipt>> {
+        let replace = self.world.memory.replace(queue, receipt, text, timeout);
+        self.call(CallKind::Other, replace).await
     }
 
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
@@ -254,7 +286,7 @@ impl TableStorage for UnreliableStorage {
         let kind = if is_hold {
             CallKind::Hold
         } else {
-            CallKind::Copy
+            self.kind_unless_index(partition, CallKind::Copy)
         };
         self.call_table(kind, insert).await
     }
@@ -276,6 +308,24 @@ impl TableStorage for UnreliableStorage {
         self.call_table(CallKind::Other, query).await
     }
 
+    async fn claim_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        key: &str,
+        etag: &ETag,
+        claim: Claim,
+    ) -> Result<bool> {
+        let Self { world, .. } = self;
+        let write = async {
+            let claim = world.memory.claim_row(table, partition, key, etag, claim);
+            let is_claimed = claim.await?;
+            world.count("lost claims", (!is_claimed).into());
+            Ok(is_claimed && !world.inject_fault("writes that lost a race to themselves"))
+        };
+        self.call_table(CallKind::Other, write).await
+    }
+
     async fn delete_row(
         &self,
         table: &TableName,
@@ -290,7 +340,8 @@ impl TableStorage for UnreliableStorage {
             }
             Ok(existed)
         };
-        self.call_table(CallKind::Other, delete).await
+        let kind = self.kind_unless_index(partition, CallKind::Other);
+        self.call_table(kind, delete).await
     }
 
     async fn read_state(

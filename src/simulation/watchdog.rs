@@ -61,7 +61,7 @@ pub(super) async fn watch(world: Arc<World>) {
         sleep(INTERVAL).await;
         let (keys, _) = table.keys(Select::MAX_KEYS, Cursor::FIRST).await.unwrap();
         let is_waiting_by_design = keys.is_empty()
-            || match control.status().await.unwrap().state {
+            || match control.state().await.unwrap() {
                 FunctionState::Paused { .. } => true,
                 FunctionState::BreakerOpen { next_probe_at, .. } => {
                     world.clock.now() < next_probe_at

@@ -18,7 +18,7 @@ use super::{host, operator, producer, watchdog};
 use crate::config::{Config, Files, QueueFunction, Settings};
 use crate::storage::memory::Memory;
 use crate::storage::{QueueStorage, Storage};
-use crate::store::MessageStore;
+use crate::store::{MessageStore, PartitionHandle};
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
 
@@ -102,6 +102,7 @@ pub(super) fn run(scenario: Scenario) -> Run {
         tokio::join!(
             producer::produce(&world),
             operator::run_operators(&world),
+            operator::manage_waiting(&world),
             operator::pause_at_random(&world),
             operator::follow_script(&world),
         );
@@ -127,6 +128,10 @@ pub(super) fn run(scenario: Scenario) -> Run {
             violations: std::mem::take(&mut *world.violations.lock()),
         }
     })
+}
+
+async fn count_rows(partition: &PartitionHandle<'_>) -> usize {
+    partition.count(Instant::now() + DAY).await.unwrap().value
 }
 
 fn load_config(queues: &str, options: &str) -> Config {
@@ -175,7 +180,14 @@ impl World {
 
     pub(super) async fn held(&self) -> usize {
         match self.reliable_store().state_table() {
-            Some(table) => table.count().await.unwrap(),
+            Some(table) => count_rows(&table.held()).await,
+            None => 0,
+        }
+    }
+
+    pub(super) async fn indexed(&self) -> usize {
+        match self.reliable_store().retry_index() {
+            Some(index) => count_rows(index.rows()).await,
             None => 0,
         }
     }

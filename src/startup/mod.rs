@@ -12,8 +12,9 @@ pub(crate) use self::stores::{StoreFactory, require_poison_queue, standalone_sto
 pub(crate) use self::user_code::{Steps, UserCode, missing_step};
 use crate::config::{Config, ConfigErrors, Files, Settings};
 use crate::engine::Engine;
-use crate::poison::ParkedMessages;
+use crate::poison::FunctionMessages;
 use crate::store::MessageStore;
+use crate::telemetry::Telemetry;
 
 /// Returns the function app's folder: the one that the host names, or else the current one.
 pub(crate) fn app_root() -> PathBuf {
@@ -43,7 +44,8 @@ pub(crate) struct Components {
     pub(crate) engines: Vec<Arc<Engine>>,
     /// The store that each function with `forwardTo` writes to, by that function's name.
     pub(crate) forwards: BTreeMap<String, MessageStore>,
-    pub(crate) poison: Vec<ParkedMessages>,
+    pub(crate) poison: Vec<FunctionMessages>,
+    pub(crate) telemetry: Telemetry,
 }
 
 impl Components {
@@ -57,6 +59,9 @@ impl Components {
         steps.check(config, &mut errors);
         let poison = errors.collect(stores.all_parked()).unwrap_or_default();
 
+        let (telemetry, _warnings) = config.telemetry();
+        let telemetry = telemetry.map(Telemetry::start).unwrap_or_default();
+
         let mut engines = Vec::new();
         for function in config.enabled() {
             let mut options = config.engine_options(function);
@@ -69,7 +74,8 @@ impl Components {
             let step = errors.collect(step);
             let store = errors.collect(stores.store(function));
             if let (Some(step), Some(store)) = (step, store) {
-                engines.push(Arc::new(Engine::new(options, step, store)));
+                let engine = Engine::new(options, step, store).with_telemetry(telemetry.clone());
+                engines.push(Arc::new(engine));
             }
         }
 
@@ -87,6 +93,7 @@ impl Components {
             engines,
             forwards,
             poison,
+            telemetry,
         })
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction, account_from_environment};
-use crate::poison::ParkedMessages;
+use crate::poison::FunctionMessages;
 use crate::storage::azure::{Account, Azure};
 use crate::storage::{Encoding, QueueName, Storage};
 use crate::store::{FunctionQueues, MessageStore};
@@ -48,12 +48,12 @@ impl<'a> StoreFactory<'a> {
 
     /// Returns the parked messages of every function. A disabled function is left out if its
     /// connection is not configured.
-    pub(crate) fn all_parked(&mut self) -> Result<Vec<ParkedMessages>, ConfigErrors> {
+    pub(crate) fn all_parked(&mut self) -> Result<Vec<FunctionMessages>, ConfigErrors> {
         let mut all = Vec::new();
         let mut errors = ConfigErrors::default();
         for function in &self.config.queue_functions {
             match require_poison_queue(function).and_then(|()| self.store(function)) {
-                Ok(store) => all.push(ParkedMessages::new(&function.name, store)),
+                Ok(store) => all.push(FunctionMessages::new(&function.name, store)),
                 Err(_) if function.disabled => {}
                 Err(error) => errors.push(error),
             }

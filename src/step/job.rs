@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::Failure;
-use crate::envelope::{Header, PastFailure};
+use crate::envelope::{Header, PastFailure, TraceParent};
 use crate::policy::Policy;
 
 /// One attempt at one message.
@@ -29,6 +29,7 @@ pub struct Job {
     function: Arc<str>,
     header: Header,
     pub(super) payload: Bytes,
+    pub(super) traceparent: Option<TraceParent>,
     is_last_attempt: bool,
     deadline: Instant,
 }
@@ -40,6 +41,7 @@ impl Job {
             function,
             header,
             payload,
+            traceparent: None,
             is_last_attempt,
             deadline: Instant::now() + policy.timeout,
         }
@@ -168,6 +170,21 @@ impl Job {
     #[must_use]
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
+    }
+
+    /// Returns the W3C `traceparent` of this attempt's span, or `None` if telemetry is off. Send it
+    /// to an API, so that the API's spans join the message's trace.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job, mut request: reqwest::RequestBuilder) {
+    /// if let Some(traceparent) = job.traceparent() {
+    ///     request = request.header("traceparent", traceparent);
+    /// }
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn traceparent(&self) -> Option<String> {
+        self.traceparent.as_ref().map(ToString::to_string)
     }
 
     /// Returns the value that the step last saved with

@@ -21,6 +21,7 @@ pub use self::outcome::Outcome;
 pub(crate) use self::outcome::{INVALID_OUTPUT, Outputs, Progress, RETURN};
 pub use self::state::with_state;
 use crate::logging::{LogValue, STEP_SPAN};
+use crate::telemetry::ProcessSpan;
 use crate::util::time::HumanDuration;
 
 pub(crate) type StepResult = Result<Outcome, Failure>;
@@ -45,17 +46,26 @@ impl Step {
     }
 
     /// Runs one attempt inside the `step` span. A panic or a timeout becomes a retryable failure.
-    pub(crate) async fn run(&self, job: Job, timeout: Duration) -> StepResult {
+    pub(crate) async fn run(
+        &self,
+        mut job: Job,
+        timeout: Duration,
+        process: &ProcessSpan,
+    ) -> StepResult {
+        job.traceparent = process.traceparent();
         // At this level, the span is enabled whenever any of the step's own events is.
-        let span = tracing::error_span!(
-            target: STEP_SPAN,
-            "step",
-            function = %LogValue(job.function()),
-            id = %LogValue(job.id()),
-            attempt = job.attempt(),
-        );
+        let span = process.in_scope(|| {
+            tracing::error_span!(
+                target: STEP_SPAN,
+                "step",
+                function = %LogValue(job.function()),
+                id = %LogValue(job.id()),
+                attempt = job.attempt(),
+            )
+        });
+        let step = process.instrument((self.0)(job)).instrument(span);
         // A separate task lets the timeout fire even if the step blocks its thread.
-        let task = AbortOnDropHandle::new(tokio::spawn((self.0)(job).instrument(span)));
+        let task = AbortOnDropHandle::new(tokio::spawn(step));
         let result = match tokio::time::timeout(timeout, task).await {
             Ok(Ok(result)) => result,
             Ok(Err(join_error)) => {

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobName, BlobStorage, Cursor, ETag, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT, PartitionKey,
-    QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError,
-    TableName, TableStorage, Version,
+    BlobName, BlobStorage, Claim, Cursor, ETag, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT,
+    PartitionKey, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select,
+    StorageError, TableName, TableStorage, Version,
 };
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
@@ -26,7 +26,7 @@ pub(crate) struct Memory {
 
 #[derive(Default)]
 struct Partition {
-    rows: BTreeMap<String, String>,
+    rows: BTreeMap<String, Row>,
     state: Option<(String, ETag)>,
 }
 
@@ -108,7 +108,7 @@ impl Memory {
         text: &str,
         delay: Duration,
         time_to_live: Option<Duration>,
-    ) -> QueueMessage {
+    ) -> Receipt {
         let now = self.clock.now();
         let message = QueueMessage {
             id: self.random.uuid().to_string(),
@@ -117,8 +117,7 @@ impl Memory {
             inserted_at: now,
             expires_at: time_to_live.map(|ttl| now.plus(ttl)),
         };
-        self.with_queue(queue, |queue| self.store(queue, message.clone(), delay));
-        message
+        self.with_queue(queue, |queue| self.store(queue, message, delay))
     }
 
     #[cfg(test)]
@@ -160,23 +159,36 @@ impl Memory {
         f(partitions.entry(key).or_default())
     }
 
+    fn new_etag(&self) -> ETag {
+        ETag(self.random.uuid().to_string())
+    }
+
     fn version(&self, etag: ETag) -> Version {
         let date = Some(self.clock.now().floor(Duration::from_secs(1)));
         Version { etag, date }
     }
 }
 
+fn check_limits(queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
+    if text.len() > MAX_TEXT || delay > MAX_VISIBILITY_TIMEOUT || delay.subsec_nanos() > 0 {
+        return Err(StorageError::new(
+            format!("write to queue {queue}"),
+            "the size or delay is out of range",
+        ));
+    }
+    Ok(())
+}
+
 #[async_trait]
 impl QueueStorage for Memory {
-    async fn send(&self, queue: &QueueName, text: &str, delay: Duration) -> Result<()> {
-        if text.len() > MAX_TEXT || delay > MAX_VISIBILITY_TIMEOUT || delay.subsec_nanos() > 0 {
-            return Err(StorageError::new(
-                format!("write to queue {queue}"),
-                "the size or delay is out of range",
-            ));
-        }
-        self.add(queue, text, delay, None);
-        Ok(())
+    async fn send(
+        &self,
+        queue: &QueueName,
+        text: &str,
+        delay: Duration,
+    ) -> Result<Option<Receipt>> {
+        check_limits(queue, text, delay)?;
+        Ok(Some(self.add(queue, text, delay, None)))
     }
 
     async fn receive(
@@ -210,6 +222,21 @@ impl QueueStorage for Memory {
         Ok(self.with_queue(queue, |queue| {
             let stored = queue.remove_received(receipt)?;
             Some(self.store(queue, stored.message, timeout))
+        }))
+    }
+
+    async fn replace(
+        &self,
+        queue: &QueueName,
+        receipt: &Receipt,
+        text: &str,
+        timeout: Duration,
+    ) -> Result<Option<Receipt>> {
+        check_limits(queue, text, timeout)?;
+        Ok(self.with_queue(queue, |queue| {
+            let mut message = queue.remove_received(receipt)?.message;
+            text.clone_into(&mut message.text);
+            Some(self.store(queue, message, timeout))
         }))
     }
 
@@ -248,8 +275,10 @@ impl TableStorage for Memory {
         row: &Row,
     ) -> Result<()> {
         self.with_partition(table, partition, |Partition { rows, .. }| {
-            rows.entry(row.key.clone())
-                .or_insert_with(|| row.text.clone());
+            rows.entry(row.key.clone()).or_insert_with(|| Row {
+                etag: Some(self.new_etag()),
+                ..row.clone()
+            });
         });
         Ok(())
     }
@@ -261,12 +290,9 @@ impl TableStorage for Memory {
         select: Select,
         from: &Cursor,
     ) -> Result<RowPage> {
-        let to_row = |(key, text): (&String, &String)| Row {
-            key: key.clone(),
-            text: match select {
-                Select::Rows(_) => text.clone(),
-                Select::Keys(_) => String::new(),
-            },
+        let to_row = |(key, row): (&String, &Row)| match select {
+            Select::Rows(_) => row.clone(),
+            Select::Keys(_) => Row::new(key.clone(), String::new()),
         };
         Ok(self.with_partition(table, partition, |partition| {
             let mut rest = partition.rows.range((from.start.clone(), Bound::Unbounded));
@@ -275,6 +301,25 @@ impl TableStorage for Memory {
                 rows: page.map(to_row).collect(),
                 next: rest.next().map(|(key, _)| Cursor::at(key)),
             }
+        }))
+    }
+
+    async fn claim_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        key: &str,
+        etag: &ETag,
+        claim: Claim,
+    ) -> Result<bool> {
+        Ok(self.with_partition(table, partition, |partition| {
+            let row = partition.rows.get_mut(key);
+            let Some(row) = row.filter(|row| row.etag.as_ref() == Some(etag)) else {
+                return false;
+            };
+            row.claim = Some(claim);
+            row.etag = Some(self.new_etag());
+            true
         }))
     }
 
@@ -307,7 +352,7 @@ impl TableStorage for Memory {
             if partition.state.as_ref().map(|(_, stored)| stored) != etag {
                 return None;
             }
-            let etag = ETag(self.random.uuid().to_string());
+            let etag = self.new_etag();
             partition.state = Some((text.to_owned(), etag.clone()));
             Some(self.version(etag))
         }))

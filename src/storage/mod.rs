@@ -21,7 +21,9 @@ pub(crate) use self::queue::{
     MAX_BATCH, MAX_VISIBILITY_TIMEOUT, QueueMessage, QueueStorage, Receipt,
 };
 use self::table::Continuation;
-pub(crate) use self::table::{Cursor, ETag, Row, RowPage, Select, TableStorage, Version};
+pub(crate) use self::table::{
+    Claim, Cursor, ETag, QueuedCopy, Row, RowPage, Select, TableStorage, Version,
+};
 
 /// The three services of one storage account.
 #[derive(Clone)]

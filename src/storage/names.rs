@@ -96,6 +96,10 @@ impl PartitionKey {
         Self(format!("{queue}.held"))
     }
 
+    pub(crate) fn retrying(queue: &QueueName) -> Self {
+        Self(format!("{queue}.retrying"))
+    }
+
     pub(crate) fn state(queue: &QueueName) -> Self {
         Self(format!("{queue}.state"))
     }

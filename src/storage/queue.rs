@@ -23,8 +23,8 @@ pub(crate) struct QueueMessage {
     pub(crate) expires_at: Option<Time>,
 }
 
-/// What Storage requires to delete or update a received message. It becomes stale when the message
-/// is updated or received again.
+/// What Storage requires to delete or update a message that was sent or received. It becomes stale
+/// when the message is next updated or received.
 #[derive(Clone, Debug)]
 pub(crate) struct Receipt {
     pub(crate) message_id: String,
@@ -34,8 +34,14 @@ pub(crate) struct Receipt {
 #[async_trait]
 pub(crate) trait QueueStorage: Send + Sync {
     /// Adds a message that never expires, and that is invisible for `visibility_timeout`.
-    async fn send(&self, queue: &QueueName, text: &str, visibility_timeout: Duration)
-    -> Result<()>;
+    ///
+    /// Returns `None` if the message was added, but the response had no usable receipt.
+    async fn send(
+        &self,
+        queue: &QueueName,
+        text: &str,
+        visibility_timeout: Duration,
+    ) -> Result<Option<Receipt>>;
 
     /// Dequeues up to `max` messages, and makes them invisible for `visibility_timeout`.
     async fn receive(
@@ -54,6 +60,15 @@ pub(crate) trait QueueStorage: Send + Sync {
         &self,
         queue: &QueueName,
         receipt: &Receipt,
+        timeout: Duration,
+    ) -> Result<Option<Receipt>>;
+
+    /// Does what [`Self::set_visibility`] does, and replaces the message's text in the same step.
+    async fn replace(
+        &self,
+        queue: &QueueName,
+        receipt: &Receipt,
+        text: &str,
         timeout: Duration,
     ) -> Result<Option<Receipt>>;
 

@@ -4,14 +4,49 @@ use std::ops::Bound;
 
 use async_trait::async_trait;
 
-use super::{PartitionKey, Result, TableName};
+use super::{PartitionKey, Receipt, Result, TableName};
 use crate::util::time::Time;
 
 /// A table row: its row key, and the text of an envelope.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Row {
     pub(crate) key: String,
     pub(crate) text: String,
+    /// Set on a row in the index of retries.
+    pub(crate) copy: Option<QueuedCopy>,
+    /// Set by [`TableStorage::claim_row`].
+    pub(crate) claim: Option<Claim>,
+    /// Set on a row that a query has returned with its text.
+    pub(crate) etag: Option<ETag>,
+}
+
+impl Row {
+    pub(crate) fn new(key: String, text: String) -> Self {
+        Self {
+            key,
+            text,
+            ..Self::default()
+        }
+    }
+}
+
+/// The invisible queue message that a row describes.
+#[derive(Clone, Debug)]
+pub(crate) struct QueuedCopy {
+    pub(crate) receipt: Receipt,
+    pub(crate) sent_at: Time,
+    pub(crate) due_at: Time,
+    /// Why the message waits, such as the kind of its latest failure.
+    pub(crate) kind: String,
+}
+
+/// Settles which of two processes takes a held message out of the table, and to where.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Claim {
+    /// The message may already be on its queue.
+    Release,
+    /// An operator cancelled the message at this time, so it must never run.
+    Cancel(Time),
 }
 
 /// What a query returns, and the most rows in its page.
@@ -78,7 +113,7 @@ pub(super) struct Continuation {
     pub(super) row: Option<String>,
 }
 
-/// Identifies one version of a state row.
+/// Identifies one version of a row.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ETag(pub(super) String);
 
@@ -107,6 +142,19 @@ pub(crate) trait TableStorage: Send + Sync {
         select: Select,
         from: &Cursor,
     ) -> Result<RowPage>;
+
+    /// Records a claim on the version `etag` of a row, and leaves the rest of the row unchanged.
+    ///
+    /// Returns `false` if the row has been claimed or deleted since it was read. As with
+    /// [`Self::write_state`], that claim can be this very one.
+    async fn claim_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        key: &str,
+        etag: &ETag,
+        claim: Claim,
+    ) -> Result<bool>;
 
     /// Deletes a row. Returns `false` if it did not exist.
     async fn delete_row(

@@ -2,11 +2,14 @@
 //! the code that reads messages from it. The methods are those of [`QueueStorage`] and
 //! [`TableStorage`].
 
+use std::fmt;
 use std::time::Duration;
 
+use tokio::time::{Instant, timeout_at};
+
 use crate::storage::{
-    Cursor, PartitionKey, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage,
-    Select, TableName, TableStorage,
+    Claim, Cursor, ETag, PartitionKey, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row,
+    RowPage, Select, TableName, TableStorage,
 };
 
 /// One of a function's queues.
@@ -23,6 +26,15 @@ impl QueueHandle<'_> {
 
     /// Sends text that is already encoded.
     pub(crate) async fn send(&self, text: &str, visibility_timeout: Duration) -> Result<()> {
+        let sent = self.send_for_receipt(text, visibility_timeout).await;
+        sent.map(drop)
+    }
+
+    pub(super) async fn send_for_receipt(
+        &self,
+        text: &str,
+        visibility_timeout: Duration,
+    ) -> Result<Option<Receipt>> {
         self.storage
             .send(&self.name, text, visibility_timeout)
             .await
@@ -52,6 +64,17 @@ impl QueueHandle<'_> {
             .await
     }
 
+    pub(super) async fn replace(
+        &self,
+        receipt: &Receipt,
+        text: &str,
+        timeout: Duration,
+    ) -> Result<Option<Receipt>> {
+        self.storage
+            .replace(&self.name, receipt, text, timeout)
+            .await
+    }
+
     pub(crate) async fn delete(&self, receipt: &Receipt) -> Result<bool> {
         self.storage.delete(&self.name, receipt).await
     }
@@ -61,7 +84,8 @@ impl QueueHandle<'_> {
     }
 }
 
-/// One queue's parked or held messages in a table.
+/// One queue's parked, held or retrying messages in a table.
+#[derive(Clone)]
 pub(crate) struct PartitionHandle<'a> {
     pub(super) storage: &'a dyn TableStorage,
     pub(super) table: &'a TableName,
@@ -69,9 +93,9 @@ pub(crate) struct PartitionHandle<'a> {
     pub(super) key: PartitionKey,
 }
 
-impl PartitionHandle<'_> {
+impl<'a> PartitionHandle<'a> {
     /// Returns the queue that the messages came from.
-    pub(crate) fn queue(&self) -> &QueueName {
+    pub(crate) fn queue(&self) -> &'a QueueName {
         self.queue
     }
 
@@ -85,20 +109,47 @@ impl PartitionHandle<'_> {
             .await
     }
 
-    pub(crate) async fn count(&self) -> Result<usize> {
-        let mut count = 0;
+    /// Counts the rows. A table has no count of its own, so this reads every key until `deadline`.
+    pub(crate) async fn count(&self, deadline: Instant) -> Result<Count> {
+        let mut count = Count::default();
         let mut next = Some(Cursor::FIRST);
         while let Some(from) = next {
-            let page = self.query(Select::Keys(Select::MAX_KEYS), &from).await?;
-            count += page.rows.len();
+            let query = self.query(Select::Keys(Select::MAX_KEYS), &from);
+            let Ok(page) = timeout_at(deadline, query).await else {
+                count.is_lower_bound = true;
+                break;
+            };
+            let page = page?;
+            count.value += page.rows.len();
             next = page.next;
         }
         Ok(count)
+    }
+
+    pub(super) async fn claim(&self, key: &str, etag: &ETag, claim: Claim) -> Result<bool> {
+        self.storage
+            .claim_row(self.table, &self.key, key, etag, claim)
+            .await
     }
 
     pub(crate) async fn delete(&self, row_key: &str) -> Result<bool> {
         self.storage
             .delete_row(self.table, &self.key, row_key)
             .await
+    }
+}
+
+/// A number of messages.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Count {
+    pub(crate) value: usize,
+    /// Whether counting ran out of time, so that there may be more.
+    pub(crate) is_lower_bound: bool,
+}
+
+impl fmt::Display for Count {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let suffix = if self.is_lower_bound { "+" } else { "" };
+        write!(f, "{}{suffix}", self.value)
     }
 }

@@ -3,6 +3,7 @@
 
 mod handles;
 mod locations;
+mod retry_index;
 mod state_table;
 
 use std::borrow::Cow;
@@ -10,8 +11,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub(crate) use self::handles::{PartitionHandle, QueueHandle};
+pub(crate) use self::handles::{Count, PartitionHandle, QueueHandle};
 pub(crate) use self::locations::FunctionQueues;
+pub(crate) use self::retry_index::{IndexedRetry, RetryIndex};
 pub(crate) use self::state_table::{HeldKey, HeldMessage, StateTable};
 use crate::envelope::{Envelope, Payload, WakeUp};
 use crate::storage::{
@@ -19,6 +21,10 @@ use crate::storage::{
 };
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time, ceil_seconds};
+
+/// How long a cancelled message is left to the process that cancelled it. After that, whoever next
+/// meets the message parks it.
+pub(crate) const CANCEL_TIME: Duration = Duration::from_secs(60);
 
 /// The only way from the engine, the worker and the poison operations to Storage.
 ///
@@ -135,6 +141,12 @@ impl MessageStore {
         Some(StateTable::new(self.clone(), name))
     }
 
+    /// Returns the index of the function's retries, if it has a state table.
+    pub(crate) fn retry_index(&self) -> Option<RetryIndex<'_>> {
+        let table = self.queues.state_table.as_ref()?;
+        Some(RetryIndex::new(self, table))
+    }
+
     /// Sends a wake-up to the function's queue.
     pub(crate) async fn send_wake_up(&self, wake_up: &WakeUp, delay: Duration) -> Result<()> {
         let text = wake_up
@@ -164,7 +176,7 @@ impl MessageStore {
         let key = format!("{:015}-{unique}", at.millis());
         let (_, text) = self.encode(envelope, Encoding::None).await?;
         let partition = self.partition(table, &self.queues.source, PartitionKey::parked);
-        partition.insert(&Row { key, text }).await
+        partition.insert(&Row::new(key, text)).await
     }
 
     /// Returns a payload's bytes, reading its blob if it has one.

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::{MessageStore, PartitionHandle};
+use super::{CANCEL_TIME, MessageStore, PartitionHandle};
 use crate::envelope::{self, Envelope, MessageKind, Parked, Reason, WakeUp};
 use crate::storage::{
-    Cursor, ETag, Encoding, PartitionKey, Result, Row, RowPage, Select, TableName, Version,
+    Claim, Cursor, ETag, Encoding, PartitionKey, Result, Row, RowPage, Select, StorageError,
+    TableName, Version,
 };
 use crate::util::time::Time;
 
@@ -50,10 +51,13 @@ impl HeldKey {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct HeldMessage {
     pub(crate) key: HeldKey,
     /// If the row cannot be read, this is an envelope that wraps the row's text.
     pub(crate) envelope: Envelope,
+    claim: Option<Claim>,
+    etag: Option<ETag>,
 }
 
 /// One page of held messages or of their keys, and where the next page starts.
@@ -111,7 +115,7 @@ impl StateTable {
             store.random.uuid(),
             header.probes.saturating_add((header.attempt > 1).into())
         );
-        Ok(Row { key, text })
+        Ok(Row::new(key, text))
     }
 
     pub(crate) async fn hold(&self, row: &Row) -> Result<()> {
@@ -123,10 +127,47 @@ impl StateTable {
         self.held().delete("test").await.map(drop)
     }
 
-    /// Puts a held message back on the queue, and only then deletes its row.
-    pub(crate) async fn release(&self, message: &HeldMessage, delay: Duration) -> Result<()> {
-        self.store.enqueue(&message.envelope, delay).await?;
-        self.remove(&message.key).await
+    /// Puts a held message back on the queue, and only then deletes its row. Returns `false` if
+    /// someone else is taking it out of the table.
+    ///
+    /// If a cancellation was interrupted, the copy is marked as cancelled, and is parked on arrival.
+    pub(crate) async fn release(&self, message: &HeldMessage, delay: Duration) -> Result<bool> {
+        let may_release = match message.claim {
+            None => self.claim(message, Claim::Release).await?,
+            Some(Claim::Release) => true,
+            Some(Claim::Cancel(at)) => self.is_abandoned(at),
+        };
+        if may_release {
+            self.store.enqueue(&message.envelope, delay).await?;
+            self.remove(&message.key).await?;
+        }
+        Ok(may_release)
+    }
+
+    /// Makes sure that a held message never runs, and returns whether the caller is the one to park
+    /// it. It is too late for that once a release has claimed the row.
+    pub(crate) async fn claim_to_cancel(&self, message: &HeldMessage) -> Result<bool> {
+        match message.claim {
+            Some(Claim::Release) => Ok(false),
+            Some(Claim::Cancel(at)) if !self.is_abandoned(at) => Ok(false),
+            _ => {
+                let claim = Claim::Cancel(self.store.clock.now());
+                self.claim(message, claim).await
+            }
+        }
+    }
+
+    async fn claim(&self, message: &HeldMessage, claim: Claim) -> Result<bool> {
+        let etag = message.etag.as_ref().ok_or_else(|| {
+            StorageError::new(format!("read table {}", self.name), "a row has no ETag")
+        })?;
+        self.held().claim(&message.key.0, etag, claim).await
+    }
+
+    /// Returns whether a cancellation should have ended by now. Its clock may be ahead or behind.
+    fn is_abandoned(&self, cancelled_at: Time) -> bool {
+        let now = self.store.clock.now();
+        now.since(cancelled_at).max(cancelled_at.since(now)) > CANCEL_TIME
     }
 
     pub(crate) async fn remove(&self, key: &HeldKey) -> Result<()> {
@@ -150,11 +191,7 @@ impl StateTable {
         Ok(keys.pop())
     }
 
-    pub(crate) async fn count(&self) -> Result<usize> {
-        self.held().count().await
-    }
-
-    fn held(&self) -> PartitionHandle<'_> {
+    pub(crate) fn held(&self) -> PartitionHandle<'_> {
         let queue = &self.store.queues.source;
         self.store.partition(&self.name, queue, PartitionKey::held)
     }
@@ -170,8 +207,19 @@ impl StateTable {
         }
     }
 
-    fn parse(&self, Row { key, text }: Row) -> HeldMessage {
-        let envelope = match envelope::parse(text.as_bytes()) {
+    pub(crate) fn parse(&self, row: Row) -> HeldMessage {
+        let mut envelope = self.parse_envelope(row.text);
+        envelope.header.cancelled |= matches!(row.claim, Some(Claim::Cancel(_)));
+        HeldMessage {
+            key: HeldKey(row.key),
+            envelope,
+            claim: row.claim,
+            etag: row.etag,
+        }
+    }
+
+    fn parse_envelope(&self, text: String) -> Envelope {
+        match envelope::parse(text.as_bytes()) {
             MessageKind::Envelope(envelope) => *envelope,
             MessageKind::Unreadable(unreadable) => {
                 let Self { store, .. } = self;
@@ -187,10 +235,8 @@ impl StateTable {
             // The row is damaged. In this form, its text is parked instead of run as a payload.
             MessageKind::Plain | MessageKind::WakeUp(_) => {
                 let text = json!({"$requeue": "a damaged held row", "text": text}).to_string();
-                return self.parse(Row { key, text });
+                self.parse_envelope(text)
             }
-        };
-        let key = HeldKey(key);
-        HeldMessage { key, envelope }
+        }
     }
 }

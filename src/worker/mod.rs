@@ -120,6 +120,7 @@ impl Worker {
                 message_id: message.id.clone(),
                 dequeue_count: message.dequeue_count,
                 bytes,
+                invocation: None,
             };
             let report = self.engine.handle(delivery).await;
             (self.observer)(&report);

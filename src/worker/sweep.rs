@@ -5,13 +5,13 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::poison::{ParkedMessages, ScanContext};
+use crate::poison::{FunctionMessages, ScanContext};
 
 const INTERVAL: Duration = Duration::from_secs(86_400);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(300);
 
 /// Sweeps at once, and then daily until `stop` is cancelled.
-pub(crate) async fn sweep_daily(parked: ParkedMessages, stop: CancellationToken) {
+pub(crate) async fn sweep_daily(parked: FunctionMessages, stop: CancellationToken) {
     let context = ScanContext::until(stop.clone());
     while !stop.is_cancelled() {
         let line = parked.sweep_unattended(&context).await;

@@ -39,14 +39,30 @@ async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
     for (signal, code) in [("INT", Some(0)), ("KILL", None)] {
         let mut demo = demo(&["--console"]);
         if signal == "INT" {
-            let url = format!("http://{}", demo.wait_for("  http://").await)
-                .replace("/?", "/ProcessQueue/replay?");
-            let replay = client()
-                .post(url)
-                .header("content-type", "application/json")
-                .body(r#"{"all": true}"#);
+            let page = format!("http://{}", demo.wait_for("  http://").await);
+            let url = |route: &str| page.replace("/?", &format!("/{route}?"));
+            let post = |route: &str, body: &'static str| {
+                let request = client().post(url(&format!("ProcessQueue/{route}")));
+                fetch(
+                    request
+                        .header("content-type", "application/json")
+                        .body(body),
+                )
+            };
+            let (_, mut status) = fetch(client().get(url("functions"))).await;
+            let status = status["functions"][0].take();
+            assert_eq!(status["state"], "breakerOpen");
             assert_eq!(
-                fetch(replay).await.1,
+                (&status["retrying"], &status["parked"]),
+                (&json!(6), &json!(2))
+            );
+            // One of the 40 can be on the queue, as the probe.
+            assert!(status["held"].as_u64() >= Some(39), "{status}");
+
+            post("resume", "{}").await;
+            demo.wait_for("The API is back.").await;
+            assert_eq!(
+                post("replay", r#"{"all": true}"#).await.1,
                 json!({"replayed": 2, "complete": true})
             );
             demo.wait_for("order 104  attempt 1  succeeded").await;

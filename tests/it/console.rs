@@ -1,12 +1,16 @@
 //! Tests the console in a browser, and the access checks of its local server.
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use axum::http::StatusCode;
 use serde_json::json;
 use tokio::process::Command;
 
-use crate::common::{App, Handler, KEY, assert_has, client, fetch, noise, parked, payload};
+use crate::common::{
+    Api, App, Call, Handler, Host, KEY, assert_has, client, fetch, noise, parked, payload,
+};
+use crate::waiting::slow_retries;
 
 #[tokio::test]
 async fn the_local_console_checks_the_token_and_the_host_header() {
@@ -54,35 +58,11 @@ async fn the_local_console_checks_the_token_and_the_host_header() {
     );
 }
 
-/// This test is skipped if there is no browser, unless `REQUEUE_REQUIRE_BROWSER` is set.
 #[tokio::test]
-async fn the_console_works_in_a_browser() {
-    let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
-    let mut browsers = ["chromium", "chromium-browser", "google-chrome"]
-        .into_iter()
-        .flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
-    let Some(browser) = browsers.find(|path| path.is_file()) else {
-        assert!(
-            std::env::var_os("REQUEUE_REQUIRE_BROWSER").is_none(),
-            "there is no chromium on PATH"
-        );
-        // The test runner would capture the output of `eprintln!`.
-        return writeln!(
-            std::io::stderr(),
-            "skipped the console's browser test: there is no chromium on PATH"
-        )
-        .unwrap();
+async fn parked_messages_can_be_handled_in_a_browser() {
+    let Some(browser) = Browser::find().await else {
+        return;
     };
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/browser");
-    if !folder.join("node_modules/playwright-core").is_dir() {
-        run_successfully(
-            Command::new("npm")
-                .args(["install", "--no-package-lock", "--ignore-scripts"])
-                .current_dir(&folder),
-        )
-        .await;
-    }
-
     let app = App::new(json!({}));
     app.add_function("Quiet");
     let markup = r#"</pre><img src=x onerror="window.hacked=1"><script>window.hacked=1</script>"#;
@@ -111,15 +91,7 @@ async fn the_console_works_in_a_browser() {
     }
     app.poison(&["sweep", "-f", "ProcessQueue"]).await;
     let handler = Handler::start(&app).await;
-    let url = format!("{}/api/poison?code={KEY}", handler.gateway(&app).await);
-    run_successfully(
-        Command::new("node")
-            .arg("console.test.mjs")
-            .arg(browser)
-            .arg(url)
-            .current_dir(&folder),
-    )
-    .await;
+    browser.run("parked.test.mjs", &app, &handler).await;
 
     assert_eq!(
         payload(&app.queue.peek_json().await[0]),
@@ -128,6 +100,87 @@ async fn the_console_works_in_a_browser() {
     assert_eq!(app.queue.count().await, 39);
     assert_eq!(app.poison.count().await, 3);
     assert!(!(handler.process.out() + &handler.process.err()).contains(KEY));
+}
+
+#[tokio::test]
+async fn an_outage_can_be_handled_in_a_browser() {
+    let Some(browser) = Browser::find().await else {
+        return;
+    };
+    let api = Api::new(|call| match (call.attempt, call.id.starts_with("held")) {
+        (1, false) => (StatusCode::SERVICE_UNAVAILABLE, "the bank is down"),
+        _ => (StatusCode::OK, ""),
+    })
+    .await;
+    let app = App::new(slow_retries()).calling(&api);
+    app.set(
+        "requeue.defaults.breaker",
+        json!({"failures": 3, "openFor": "1h"}),
+    );
+    let host = Host::start(&app).await;
+    for (id, payload) in [
+        ("wrong", "wrong payment"),
+        ("<b>id</b>", "<img src=x>"),
+        ("right", "right payment"),
+        ("held-1", "held one"),
+        ("held-2", "held two"),
+    ] {
+        host.handler.deliver(id, 1, payload).await;
+    }
+    browser.run("outage.test.mjs", &app, &host.handler).await;
+
+    let calls = api.wait_for(6).await;
+    let mut succeeded: Vec<_> = calls[3..].iter().map(Call::text).collect();
+    succeeded.sort();
+    assert_eq!(succeeded, ["<img src=x>", "held one", "right payment"]);
+    let parked: Vec<_> = app
+        .parked()
+        .await
+        .iter()
+        .map(|it| it["id"].clone())
+        .collect();
+    assert_eq!(parked, ["held-2", "wrong"]);
+}
+
+struct Browser {
+    path: PathBuf,
+    scripts: PathBuf,
+}
+
+impl Browser {
+    /// Returns `None` if there is no browser, unless `REQUEUE_REQUIRE_BROWSER` is set.
+    async fn find() -> Option<Self> {
+        static INSTALLING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
+        let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
+        let mut browsers = ["chromium", "chromium-browser", "google-chrome"]
+            .into_iter()
+            .flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
+        let Some(path) = browsers.find(|path| path.is_file()) else {
+            let cause = "there is no chromium on PATH";
+            assert!(
+                std::env::var_os("REQUEUE_REQUIRE_BROWSER").is_none(),
+                "{cause}"
+            );
+            // The test runner would capture the output of `eprintln!`.
+            writeln!(std::io::stderr(), "skipped a browser test: {cause}").unwrap();
+            return None;
+        };
+        let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/browser");
+        let _installing = INSTALLING.lock().await;
+        if !scripts.join("node_modules/playwright-core").is_dir() {
+            let install = ["install", "--no-package-lock", "--ignore-scripts"];
+            run_successfully(Command::new("npm").args(install).current_dir(&scripts)).await;
+        }
+        Some(Self { path, scripts })
+    }
+
+    async fn run(&self, script: &str, app: &App, handler: &Handler) {
+        let url = format!("{}/api/poison?code={KEY}", handler.gateway(app).await);
+        let mut node = Command::new("node");
+        node.arg(script).arg(&self.path).arg(url);
+        run_successfully(node.current_dir(&self.scripts)).await;
+    }
 }
 
 async fn run_successfully(command: &mut Command) {

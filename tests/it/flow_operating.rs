@@ -1,8 +1,9 @@
 //! Tests `status`, `pause`, `resume`, `plan` and `check` for flow control, and its settings.
 
+use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::common::{App, Handler, KEY, Proxy, Verdict, assert_has, client, fetch};
+use crate::common::{Api, App, Handler, KEY, Proxy, Verdict, assert_has, client, fetch};
 
 #[tokio::test]
 async fn a_bad_setting_is_refused_with_its_key_and_a_fix() {
@@ -140,12 +141,19 @@ async fn the_commands_pause_one_function_at_a_time() {
     app.queue.put("order").await;
     let table = app.run(&["status"]).await.ok();
     let lines: Vec<_> = table.lines().collect();
-    assert_eq!(lines[0], "FUNCTION      QUEUED  HELD  PARKED  STATE");
+    assert_eq!(
+        lines[0],
+        "FUNCTION      QUEUED  RETRYING  HELD  PARKED  STATE"
+    );
     assert_has(
         lines[1],
-        "ProcessQueue       1     0       0  paused until 2",
+        "ProcessQueue       1         0     0       0  paused since 2",
     );
-    assert_eq!(lines[2], "Refunds            0     0       0  running");
+    assert_has(lines[1], ", resumes in ");
+    assert_eq!(
+        lines[2],
+        "Refunds            0         -     -       0  running, no state table"
+    );
     let resumed = app.run(&["resume", "-f", "ProcessQueue", "--json"]).await;
     assert_eq!(resumed.ok(), "{\"state\":\"running\"}\n");
 }
@@ -216,4 +224,57 @@ async fn the_routes_pause_and_resume() {
         app.run(&["status"]).await.failed(),
         "the state of ProcessQueue is unknown",
     );
+}
+
+#[tokio::test]
+async fn status_says_why_the_breaker_is_open_and_keeps_watching_through_an_error() {
+    let api = Api::new(|_| StatusCode::SERVICE_UNAVAILABLE).await;
+    let proxy = Proxy::new().await;
+    let breaker = json!({"failures": 2, "openFor": "1h"});
+    let options =
+        json!({"stateTable": "requeue", "breaker": breaker, "retry": {"firstDelay": "1h"}});
+    let app = App::new(options).calling(&api).through(&proxy);
+    let mut watch = app.spawn(&["status", "--watch"]);
+    watch.wait_for("0         0     0       0  running").await;
+
+    let handler = Handler::start(&app).await;
+    for id in ["a", "b", "c"] {
+        handler.deliver(id, 1, "x").await;
+    }
+    let rest = watch
+        .wait_for(" 2     1       0  breaker open since 2")
+        .await;
+    assert_has(rest, "): http_503, next probe in ");
+
+    proxy.always(Verdict::Reject(403));
+    watch.wait_for("error: could not read queue").await;
+    proxy.always(Verdict::Pass);
+    app.run(&["resume"]).await.ok();
+    watch.wait_for("ramping up since 2").await;
+    watch.signal("INT");
+    assert!(watch.exit().await.success());
+}
+
+#[tokio::test]
+async fn status_stops_counting_in_time_and_says_so() {
+    let proxy = Proxy::new().await;
+    let app = App::new(json!({"stateTable": "requeue"})).through(&proxy);
+    app.run(&["pause"]).await.ok();
+    let held = (0..1001).map(|n| app.queue.put_row("held", json!({"RowKey": n.to_string()})));
+    futures::StreamExt::for_each_concurrent(futures::stream::iter(held), 8, |put| put).await;
+    assert_eq!(app.status().await["held"], 1001);
+
+    proxy.set_rule(|call| {
+        if call.contains("NextRowKey") {
+            return Verdict::Hang;
+        }
+        Verdict::Pass
+    });
+    let (json, text) = tokio::join!(app.status(), app.run(&["status"]));
+    assert_eq!(
+        (&json["held"], &json["lowerBounds"]),
+        (&json!(1000), &json!(["held"]))
+    );
+    assert_has(&text.err, "is a lower bound");
+    assert_has(text.ok(), "0  1000+       0  paused");
 }

@@ -38,4 +38,8 @@ mod retry;
 mod send;
 mod source;
 mod steps;
+#[cfg(feature = "opentelemetry")]
+mod telemetry;
+mod waiting;
+mod waiting_faults;
 mod work;

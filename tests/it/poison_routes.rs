@@ -83,7 +83,7 @@ async fn an_invalid_request_changes_nothing() {
             "queued": 0,
             "parked": 1,
             "state": "running",
-            "held": 0,
+            "retrying": 0, "held": 0,
         });
         assert_eq!(
             get(format!("{base}/functions/")).await,

@@ -6,12 +6,23 @@ use anyhow::Context;
 use axum::Router;
 use axum::routing::{get, post};
 use requeue::{App, Failure, Job, Outcome};
+use tracing::Instrument;
 
 /// Nothing listens here.
 const KEYED_URL: &str = "http://127.0.0.1:9/api/charge?code=hunter2";
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> anyhow::Result<()> {
+    #[cfg(feature = "opentelemetry")]
+    if std::env::var_os("OWN_SUBSCRIBER").is_some() {
+        use tracing_subscriber::prelude::*;
+
+        tracing_subscriber::registry()
+            .with(tracing_subscriber::filter::LevelFilter::INFO)
+            .with(tracing_subscriber::fmt::layer())
+            .with(requeue::telemetry_layer())
+            .init();
+    }
     let router = Router::new().route("/api/hello", get("hello")).route(
         "/Tick",
         post(axum::Json(serde_json::json!({"Logs": ["tock"]}))),
@@ -47,6 +58,17 @@ async fn step(job: Job) -> Result<Outcome, Failure> {
             tracing::info!("from the step");
             Ok(Outcome::done())
         }
+        "span" => {
+            let task =
+                async { tracing::info_span!("own").in_scope(|| tracing::info!("in a task")) };
+            tracing::error!("from the step");
+            tokio::spawn(task.in_current_span()).await?;
+            Ok(Outcome::done_with(job.traceparent().unwrap_or_default()))
+        }
+        "snooze once" if job.checkpoint::<u8>()?.is_none() => {
+            Outcome::snooze_with(Duration::from_secs(10), &1)
+        }
+        kind if kind.starts_with("kind ") => Err(Failure::retry(kind.to_owned(), "")),
         "hang" => std::future::pending().await,
         "json" => job.json().map(|()| Outcome::done()),
         "forged" => Err(Failure::permanent("warn\ndone id=forged", "hunter2")),

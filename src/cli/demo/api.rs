@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -52,6 +53,9 @@ pub(super) const ORDERS: [Order; 5] = [
         cents: 2750,
     },
 ];
+
+/// The orders that the API asks to send again much later.
+pub(super) const OVER_QUOTA: Range<u32> = 301..307;
 
 #[derive(Default)]
 pub(super) struct Api {
@@ -119,6 +123,11 @@ async fn charge(
             "slow down",
         )
             .into_response(),
+        (number, _) if OVER_QUOTA.contains(&number) => {
+            let minutes = 5 * (number - OVER_QUOTA.start + 1);
+            let retry_after = [(header::RETRY_AFTER, 60 * minutes)];
+            (StatusCode::TOO_MANY_REQUESTS, retry_after, "over the quota").into_response()
+        }
         (104, _) => (StatusCode::PAYMENT_REQUIRED, "the card has expired").into_response(),
         _ => StatusCode::OK.into_response(),
     }

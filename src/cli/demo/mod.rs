@@ -3,6 +3,7 @@
 mod api;
 pub(crate) mod azurite;
 mod outage;
+mod playground;
 mod retries;
 
 use std::sync::Arc;
@@ -40,7 +41,7 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Keep running afterwards, and serve the web console for the parked messages
+    /// Keep running afterwards, and serve the web console in the middle of another outage
     #[arg(long)]
     console: bool,
 }
@@ -110,24 +111,26 @@ impl Args {
 
         if !self.console {
             return Ok(say!(
-                "\nTo inspect and replay the parked orders in a browser, run the demo with --console."
+                "\nTo handle an outage yourself in a browser, run the demo with --console."
             )?);
         }
-        stage.api.recover();
+        tokio::time::timeout(TIMEOUT, playground::prepare(&mut stage))
+            .await
+            .context("the outage did not start")??;
         let console = Console::bind(routes, 0).await?;
         say!(
-            "\nThe API has recovered. Replay the parked orders at\n\n  {}\n\n\
-             Press Ctrl-C to end the demo.\n",
+            "Retry, cancel or replay the orders, and pause or resume the function, at\n\n  {}\n\n\
+             The API comes back when you press Resume. Press Ctrl-C to end the demo.\n",
             console.url()
         )?;
         tokio::select! {
             served = console.serve(CancellationToken::new()) => Ok(served?),
-            followed = retries::follow(&mut stage, usize::MAX) => followed,
+            followed = playground::follow(&mut stage) => followed,
         }
     }
 }
 
-/// What both parts of the demo use.
+/// What all parts of the demo use.
 struct Stage {
     api: Arc<Api>,
     store: MessageStore,

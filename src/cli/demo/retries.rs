@@ -10,7 +10,7 @@ use crate::cli::output::{self, say};
 use crate::engine::{Disposition, Report};
 use crate::envelope::Reason;
 use crate::poison::routes::PoisonApi;
-use crate::poison::{ScanContext, Selector};
+use crate::poison::{ScanContext, Selector, View};
 use crate::util::time::HumanDuration;
 
 pub(super) async fn play(stage: &mut Stage, routes: &PoisonApi) -> Result<()> {
@@ -51,6 +51,7 @@ pub(super) async fn follow(stage: &mut Stage, mut remaining: usize) -> Result<()
             Disposition::Parked(Reason::Permanent) => {
                 format!("{kind}  parked: permanent failure")
             }
+            Disposition::Parked(Reason::Cancelled) => "parked: cancelled".to_owned(),
             Disposition::Parked(_) => format!("{kind}  parked: out of attempts"),
         };
         say!(
@@ -69,7 +70,12 @@ pub(super) async fn follow(stage: &mut Stage, mut remaining: usize) -> Result<()
 async fn print_summary(routes: &PoisonApi, api: &Api) -> Result<()> {
     for poison in routes.functions.iter() {
         let parked = poison
-            .list(&Selector::default(), false, &ScanContext::default())
+            .list(
+                View::Parked,
+                &Selector::default(),
+                false,
+                &ScanContext::default(),
+            )
             .await?
             .messages;
         say!(
@@ -81,7 +87,7 @@ async fn print_summary(routes: &PoisonApi, api: &Api) -> Result<()> {
         let rows = entries.map(|entry| {
             [
                 api.name(entry.id()),
-                entry.reason.to_string(),
+                entry.standing.to_string(),
                 entry.attempts().to_string(),
                 entry.error().to_owned(),
             ]

@@ -24,6 +24,8 @@ pub(crate) struct HostOptions {
     pub(crate) forwards_http: bool,
     /// Whether host.json configures the host's own `retry` policy.
     pub(crate) has_retry_block: bool,
+    /// Whether `telemetryMode` is `OpenTelemetry`.
+    pub(crate) uses_open_telemetry: bool,
     /// The `functions` list, unless it is empty. The host runs only the functions in it.
     pub(crate) allowed_functions: Option<Vec<String>>,
 }
@@ -65,6 +67,8 @@ impl HostOptions {
                 .value(root.at("extensions.http.routePrefix"), text)
                 .unwrap_or_else(|| "api".to_owned()),
             has_retry_block: root.get("retry").is_some(),
+            uses_open_telemetry: (root.get("telemetryMode").and_then(Node::text))
+                .is_some_and(|mode| mode.trim().eq_ignore_ascii_case("OpenTelemetry")),
             allowed_functions: reader
                 .values(root.get("functions"), text)
                 .filter(|names| !names.is_empty()),

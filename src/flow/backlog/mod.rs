@@ -57,6 +57,11 @@ impl Backlog {
         self.state.table()
     }
 
+    /// Returns whether the table has failed so recently that it should not be called.
+    pub(crate) fn is_unreachable(&self) -> bool {
+        self.state.is_backing_off()
+    }
+
     pub(super) fn state(&self) -> &SharedState {
         &self.state
     }

@@ -73,8 +73,7 @@ impl Backlog {
         };
         message.envelope.header.released_as = Some(ReleasedAs::Probe);
         let delay = ceil_seconds(at.since(self.state.now()));
-        table.release(&message, delay).await?;
-        Ok(true)
+        table.release(&message, delay).await
     }
 
     /// Returns up to a page of the last keys, reading on from the time `from`.

@@ -34,13 +34,13 @@ impl Backlog {
             // All of them finish, even after an error. One that was cancelled between its two
             // calls would leave a duplicate.
             let results = join_all(calls).await;
-            *released += results.iter().flatten().count();
-            results.into_iter().collect::<Result<()>>()?;
+            *released += results.iter().filter(|it| matches!(it, Ok(true))).count();
+            results.into_iter().try_for_each(|it| it.map(drop))?;
         }
         Ok(())
     }
 
-    async fn release_at(&self, message: &HeldMessage, at: Time) -> Result<()> {
+    async fn release_at(&self, message: &HeldMessage, at: Time) -> Result<bool> {
         let delay = Duration::from_secs(at.since(self.state.now()).as_secs());
         self.table().release(message, delay).await
     }

@@ -167,6 +167,10 @@ impl SharedState {
         self.health.is_failing()
     }
 
+    pub(in crate::flow) fn is_backing_off(&self) -> bool {
+        self.health.is_backing_off(Access::Write)
+    }
+
     /// Reads the state, unless another task's call, whose start and end are passed to `suffices`,
     /// has done so in the meantime.
     async fn refresh_unless(&self, suffices: impl Fn((Instant, Instant)) -> bool) {

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::config::TriggerBinding;
 use crate::engine::with_storage_timeout;
-use crate::envelope::{Envelope, MAX_PAYLOAD};
+use crate::envelope::{Envelope, MAX_PAYLOAD, TraceParent};
 use crate::host::protocol::{Invocation, InvocationResponse, invocation_id};
 use crate::logging::{LogLine, LogValue};
 use crate::store::MessageStore;
@@ -24,6 +24,8 @@ pub(super) const MAX_INVOCATION: usize = 13 * MAX_PAYLOAD;
 pub(in crate::host) struct Forwarder {
     function: String,
     store: MessageStore,
+    /// Whether telemetry is on.
+    is_traced: bool,
 }
 
 #[derive(Serialize)]
@@ -32,10 +34,11 @@ struct Accepted {
 }
 
 impl Forwarder {
-    pub(super) fn new(function: &str, store: MessageStore) -> Self {
+    pub(super) fn new(function: &str, store: MessageStore, is_traced: bool) -> Self {
         Self {
             function: function.to_owned(),
             store,
+            is_traced,
         }
     }
 
@@ -48,12 +51,13 @@ impl Forwarder {
             return ([(header::ALLOW, "POST, PUT, PATCH, DELETE")], error).into_response();
         }
         let invocation_id = invocation_id(request.headers());
+        let span = TraceParent::in_headers(request.headers());
         let payload = match read_body(request.into_body(), MAX_PAYLOAD).await {
             Ok(payload) => payload,
             Err(error) => return error.into_response(),
         };
         let id = self.store.random().uuid().to_string();
-        let line = self.enqueue(&id, payload, &invocation_id).await;
+        let line = self.enqueue(&id, payload, &invocation_id, span).await;
         let failed = line.is_alert();
         line.write();
         if failed {
@@ -70,6 +74,7 @@ impl Forwarder {
         body: Body,
         trigger: &TriggerBinding,
         invocation_id: &str,
+        span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
         let body = read_body(body, MAX_INVOCATION).await?;
         let payload = Invocation::parse(&body)?.payload(trigger)?;
@@ -77,13 +82,19 @@ impl Forwarder {
             return Err(HttpError::too_large(MAX_PAYLOAD));
         }
         let id = self.store.random().uuid().to_string();
-        let line = self.enqueue(&id, payload, invocation_id).await;
+        let line = self.enqueue(&id, payload, invocation_id, span).await;
         let succeeded = !line.is_alert();
         Ok(InvocationResponse::new([line], succeeded))
     }
 
     /// Sends the payload, and returns the log line, which is an alert if sending failed.
-    async fn enqueue(&self, id: &str, payload: Bytes, invocation_id: &str) -> LogLine {
+    async fn enqueue(
+        &self,
+        id: &str,
+        payload: Bytes,
+        invocation_id: &str,
+        span: Option<TraceParent>,
+    ) -> LogLine {
         let fields = format!(
             "function={} id={id} queue={} invocation={}",
             LogValue(&self.function),
@@ -91,7 +102,10 @@ impl Forwarder {
             LogValue(invocation_id)
         );
         // The payload is always wrapped, so that one which looks like an envelope stays a payload.
-        let envelope = Envelope::new(id, payload);
+        let mut envelope = Envelope::new(id, payload.clone());
+        if self.is_traced {
+            envelope.header.traceparent = TraceParent::in_payload(&payload).or(span);
+        }
         match with_storage_timeout(self.store.enqueue(&envelope, Duration::ZERO)).await {
             Ok(()) => LogLine::Info(format!("forwarded {fields}")),
             Err(error) => {

@@ -7,6 +7,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::forward::{self, Forwarder};
 use crate::config::{HttpTrigger, TriggerBinding};
+use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, WrappedRequest, wrap_response};
 use crate::poison::routes::{self, PoisonApi};
 use crate::util::web::{HttpError, read_body, segments};
@@ -44,6 +45,7 @@ impl HttpHandler {
         &self,
         body: Body,
         invocation_id: &str,
+        span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
         let limit = match self.endpoint {
             Endpoint::Forward(_) => forward::MAX_INVOCATION,
@@ -51,7 +53,7 @@ impl HttpHandler {
         };
         let body = read_body(body, limit).await?;
         let wrapped = WrappedRequest::parse(&body, &self.trigger)?;
-        let response = match wrapped.into_request(invocation_id) {
+        let response = match wrapped.into_request(invocation_id, span) {
             Ok(request) => {
                 let path = segments(request.uri().path());
                 let rest = self.http.route.matches(request.method(), &path);

@@ -7,7 +7,7 @@ mod queue;
 
 use std::collections::BTreeMap;
 
-use axum::body::Body;
+use axum::extract::Request;
 
 use self::forward::Forwarder;
 use self::http::{Endpoint, HttpHandler};
@@ -15,6 +15,7 @@ use self::poison_sweep::PoisonSweep;
 use self::queue::QueueTrigger;
 use super::protocol::InvocationResponse;
 use crate::config::{Config, TriggerBinding};
+use crate::envelope::TraceParent;
 use crate::poison::routes::PoisonApi;
 use crate::startup::Components;
 use crate::util::web::HttpError;
@@ -32,14 +33,16 @@ impl Function {
     /// Handles an invocation from the host. An error means that the invocation itself is invalid.
     pub(super) async fn invoke(
         &self,
-        body: Body,
+        request: Request,
         invocation_id: &str,
     ) -> Result<InvocationResponse, HttpError> {
+        let span = TraceParent::in_headers(request.headers());
+        let body = request.into_body();
         match self {
-            Self::Queue(function) => function.invoke(body, invocation_id).await,
-            Self::Http(function) => function.invoke(body, invocation_id).await,
+            Self::Queue(function) => function.invoke(body, invocation_id, span).await,
+            Self::Http(function) => function.invoke(body, invocation_id, span).await,
             Self::Forward(forwarder, trigger) => {
-                forwarder.invoke(body, trigger, invocation_id).await
+                forwarder.invoke(body, trigger, invocation_id, span).await
             }
             Self::PoisonSweep(function) => function.invoke(body).await,
         }
@@ -52,6 +55,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
         engines,
         mut forwards,
         poison,
+        telemetry,
     } = components;
     let timeout = config.host.function_timeout;
     let poison = PoisonApi::new(poison, timeout);
@@ -68,7 +72,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
         let trigger = definition.binding.clone();
         let forwarder = forwards
             .remove(name)
-            .map(|store| Forwarder::new(name, store));
+            .map(|store| Forwarder::new(name, store, telemetry.is_on()));
         let function = match (forwarder, definition.http.clone()) {
             (Some(forwarder), Some(http)) => Function::Http(HttpHandler::new(
                 trigger,

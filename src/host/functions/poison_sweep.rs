@@ -8,7 +8,7 @@ use futures::future::join_all;
 
 use crate::host::protocol::InvocationResponse;
 use crate::logging::LogLine;
-use crate::poison::{ParkedMessages, ScanContext};
+use crate::poison::{FunctionMessages, ScanContext};
 use crate::util::web::{HttpError, read_body};
 
 const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
@@ -17,12 +17,12 @@ const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
 const MAX_INVOCATION: usize = 4 << 20;
 
 pub(in crate::host) struct PoisonSweep {
-    functions: Arc<[ParkedMessages]>,
+    functions: Arc<[FunctionMessages]>,
     time_limit: Duration,
 }
 
 impl PoisonSweep {
-    pub(super) fn new(functions: Arc<[ParkedMessages]>, function_timeout: Duration) -> Self {
+    pub(super) fn new(functions: Arc<[FunctionMessages]>, function_timeout: Duration) -> Self {
         Self {
             functions,
             time_limit: TIME_LIMIT.min(function_timeout / 2),

@@ -6,6 +6,7 @@ use axum::body::Body;
 
 use crate::config::TriggerBinding;
 use crate::engine::Engine;
+use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, OutputValue, parse_delivery};
 use crate::util::web::{HttpError, read_body};
 
@@ -27,9 +28,10 @@ impl QueueTrigger {
         &self,
         body: Body,
         invocation_id: &str,
+        span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
         let body = read_body(body, MAX_INVOCATION).await?;
-        let delivery = parse_delivery(&body, &self.trigger)?;
+        let delivery = parse_delivery(&body, &self.trigger, span)?;
         let report = self.engine.handle(delivery).await;
 
         let lines = report.lines(self.engine.function(), invocation_id);

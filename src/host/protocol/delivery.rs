@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use super::invocation::Invocation;
 use crate::config::TriggerBinding;
 use crate::engine::Delivery;
-use crate::envelope::top_level_keys;
+use crate::envelope::{TraceParent, top_level_keys};
 use crate::util::web::HttpError;
 
 /// The most bytes in a message id from the host. Storage's own ids are UUIDs.
@@ -16,6 +16,7 @@ const MAX_MESSAGE_ID: usize = 256;
 pub(in crate::host) fn parse_delivery(
     body: &[u8],
     trigger: &TriggerBinding,
+    span: Option<TraceParent>,
 ) -> Result<Delivery, HttpError> {
     let invocation = Invocation::parse(body)?;
     let bytes = invocation.payload(trigger)?;
@@ -50,6 +51,7 @@ pub(in crate::host) fn parse_delivery(
         message_id,
         dequeue_count,
         bytes,
+        invocation: span,
     })
 }
 

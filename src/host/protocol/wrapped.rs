@@ -14,6 +14,7 @@ use url::{Position, Url};
 use super::invocation::{INVOCATION_ID, Invocation};
 use super::response::{InvocationResponse, OutputValue};
 use crate::config::TriggerBinding;
+use crate::envelope::TraceParent;
 use crate::util::web::{HttpError, media_type, read_body};
 
 /// The client's request, as the host describes it.
@@ -36,17 +37,26 @@ impl WrappedRequest {
     }
 
     /// Rebuilds the request, with only the headers that requeue reads. An error is for the client.
-    pub(in crate::host) fn into_request(self, invocation: &str) -> Result<Request, HttpError> {
+    ///
+    /// If the client sent no valid `traceparent`, the request gets the `span` of the invocation.
+    pub(in crate::host) fn into_request(
+        self,
+        invocation: &str,
+        span: Option<TraceParent>,
+    ) -> Result<Request, HttpError> {
         let invalid = || HttpError::bad_request("the request has no valid method or URL");
         let url = Url::parse(&self.url).map_err(|_| invalid())?;
         let request = Request::builder()
             .method(self.method.as_str())
             .uri(&url[Position::BeforePath..Position::AfterQuery]);
 
+        let client_span = self.header(TraceParent::NAME).and_then(TraceParent::parse);
+        let traceparent = client_span.or(span).map(|span| span.to_string());
         let mut headers = HeaderMap::new();
         for (name, value) in [
             (header::CONTENT_TYPE.as_str(), self.header("content-type")),
             (INVOCATION_ID, Some(invocation)),
+            (TraceParent::NAME, traceparent.as_deref()),
         ] {
             if let Some(value) = value.and_then(|value| HeaderValue::from_str(value).ok()) {
                 headers.insert(name, value);

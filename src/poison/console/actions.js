@@ -1,53 +1,117 @@
-// The two dialogs: a message's details, and the confirmation of a replay or discard.
+// The four changes to messages, and the dialog that confirms them.
 "use strict";
+
+/**
+ * @typedef {object} Change
+ * @property {string} route
+ * @property {"replayed" | "discarded" | "retried" | "parked"} field The count in its response.
+ * @property {string} label
+ * @property {string} verb
+ * @property {string} pastTense
+ * @property {string} effect
+ * @property {string} skipped Completes "2 messages …".
+ * @property {boolean} runs Whether the messages then run, optionally at a rate.
+ */
+
+/** @type {Record<Verb, Change>} */
+const CHANGES = {
+  replay: {
+    route: "replay",
+    field: "replayed",
+    label: "Replay",
+    verb: "Replay",
+    pastTense: "Replayed",
+    effect: "A replay starts again at attempt 1, with the same id.",
+    skipped: "with no usable payload will stay parked.",
+    runs: true,
+  },
+  discard: {
+    route: "discard",
+    field: "discarded",
+    label: "Discard",
+    verb: "Discard",
+    pastTense: "Discarded",
+    effect: "A discard cannot be undone.",
+    skipped: "whose blob may still exist will stay parked.",
+    runs: false,
+  },
+  retry: {
+    route: "waiting/retry",
+    field: "retried",
+    label: "Retry now",
+    verb: "Retry",
+    pastTense: "Retried",
+    effect: "The next attempt runs without waiting for its delay.",
+    skipped: "will stay held, until Resume or a successful probe.",
+    runs: true,
+  },
+  park: {
+    route: "waiting/park",
+    field: "parked",
+    label: "Cancel",
+    verb: "Cancel",
+    pastTense: "Cancelled and parked",
+    effect: "A cancelled message is parked, and does not run unless you replay it.",
+    skipped: "can no longer be cancelled.",
+    runs: false,
+  },
+};
+
+/**
+ * Each view's two changes: the one that runs messages, and the one that stops them.
+ * @type {Record<View, {run: Verb, stop: Verb}>}
+ */
+const VERBS = {
+  parked: { run: "replay", stop: "discard" },
+  waiting: { run: "retry", stop: "park" },
+};
 
 /** Numbers each confirmation, so that a slow dry run cannot update a later dialog. */
 let latestConfirmation = 0;
 
 /**
- * Counts the selected messages, and replays or discards them if the user confirms.
- * @param {"replay" | "discard"} verb
+ * Counts the selected messages, and changes them if the user confirms.
+ * @param {Verb} verb
  * @param {Selector & {payload?: string}} selector
  * @param {string} description A sentence that describes the selection.
  */
 async function confirmChange(verb, selector, description) {
   const { name } = state;
+  const change = CHANGES[verb];
   const confirmation = ++latestConfirmation;
   const submit = input("confirm-submit");
-  const label = verb === "replay" ? "Replay" : "Discard";
-  const effect =
-    verb === "replay"
-      ? "A replay starts again at attempt 1, with the same id."
-      : "A discard cannot be undone.";
+  // Two buttons that both say Cancel would mean opposite things.
+  const isCancel = verb === "park";
   Object.assign(submit, {
     disabled: true,
-    textContent: label,
-    className: verb === "replay" ? "primary" : "danger",
+    textContent: isCancel ? "Cancel and park" : change.label,
+    className: change.runs ? "primary" : "danger",
   });
+  setText("confirm-cancel", isCancel ? "Keep waiting" : "Cancel");
   byId("rate-row").hidden = true;
   setText("confirm-title", "Counting…");
-  setText("confirm-text", `${description} ${effect}`);
+  setText("confirm-text", `${description} ${change.effect}`);
   setText("confirm-error", "");
   dialog("confirm").showModal();
   try {
-    const dryRun = await api.change(name, verb, { ...selector, dryRun: true });
+    const dryRun = await api.post(name, change.route, { ...selector, dryRun: true });
     if (confirmation !== latestConfirmation) return;
-    const count = dryRun.replayed ?? dryRun.discarded ?? 0;
-    setText(
-      "confirm-title",
-      count ? `${label} ${counted(count)}?` : `There is nothing to ${verb}.`,
-    );
-    const skipReason = verb === "replay" ? "with no usable payload" : "whose blob may still exist";
+    const count = dryRun[change.field] ?? 0;
+    const nothing = `There is nothing to ${change.verb.toLowerCase()}.`;
+    setText("confirm-title", count ? `${change.verb} ${counted(count)}?` : nothing);
     const text = byId("confirm-text");
-    if (dryRun.skipped) text.append(` ${counted(dryRun.skipped)} ${skipReason} will stay parked.`);
+    if (dryRun.skipped) text.append(` ${counted(dryRun.skipped)} ${change.skipped}`);
     if (!dryRun.complete) {
       text.append(" The count may be incomplete. At most this many will be changed.");
     }
-    byId("rate-row").hidden = verb === "discard" || count < 2;
+    if (count + (dryRun.skipped ?? 0) === 0 && state.view === "waiting") {
+      text.append(" The selection is no longer waiting, and may have run.");
+    }
+    byId("rate-row").hidden = !change.runs || count < 2;
     submit.disabled = count === 0;
     byId("confirm-form").onsubmit = (event) => {
       event.preventDefault();
-      applyChange(name, verb, selector, count, dryRun.skipped ?? 0);
+      applyChange(name, change, selector, count, dryRun.skipped ?? 0);
     };
   } catch (error) {
     setText("confirm-title", "The messages could not be counted.");
@@ -58,19 +122,18 @@ async function confirmChange(verb, selector, description) {
 /**
  * Calls the route until `count` messages are processed, because one call stops after a minute.
  * @param {string} name
- * @param {"replay" | "discard"} verb
+ * @param {Change} change
  * @param {Selector} selector
  * @param {number} count
  * @param {number} skipped
  */
-async function applyChange(name, verb, selector, count, skipped) {
+async function applyChange(name, { route, field, pastTense }, selector, count, skipped) {
   // An empty field is NaN, which means no limit.
   const rate = input("rate").valueAsNumber || undefined;
   const ratePerSecond = byId("rate-row").hidden ? undefined : rate;
-  const pastTense = verb === "replay" ? "Replayed" : "Discarded";
   let done = 0;
-  /** @type {string | undefined} */
-  let startAt;
+  /** @type {Partial<ChangeResult>} */
+  let last = {};
   let failure = "";
   input("confirm-submit").disabled = input("confirm-cancel").disabled = true;
   try {
@@ -80,81 +143,25 @@ async function applyChange(name, verb, selector, count, skipped) {
         `${pastTense} ${done.toLocaleString()} of ${count.toLocaleString()}…`,
       );
       const limit = count - done + skipped;
-      const response = await api.change(name, verb, { ...selector, limit, ratePerSecond, startAt });
-      const processed = response.replayed ?? response.discarded ?? 0;
+      const rest = { limit, ratePerSecond, startAt: last.nextAt, cursor: last.nextCursor };
+      last = await api.post(name, route, { ...selector, ...rest });
+      const processed = last[field] ?? 0;
       done += processed;
-      startAt = response.nextAt;
-      if (response.complete || processed === 0) break;
+      if (last.complete || processed === 0) break;
     }
   } catch (error) {
     failure = errorMessage(error);
   }
+  const wasWaiting = state.view === "waiting";
   input("confirm-cancel").disabled = false;
   dialog("confirm").close();
   dialog("detail").close();
   await refresh();
-  const schedule = startAt ? ` They reach the queue by ${formatTime(startAt, "2-digit")}.` : "";
+  const { nextAt } = last;
+  const schedule = nextAt ? ` They reach the queue by ${formatTime(nextAt, "2-digit")}.` : "";
   setText("status", `${pastTense} ${counted(done)}.${schedule}`);
-  if (failure) setText("error", failure);
-}
-
-/** @param {Message} message */
-async function openDetail(message) {
-  const editor = /** @type {HTMLTextAreaElement} */ (byId("editor"));
-  const selector = { ids: [message.id] };
-  /** @param {boolean} editing */
-  const render = (editing) => {
-    const { format, text } = formatPayload(message);
-    setText("payload-format", editing ? "editing" : format);
-    setText("payload", text);
-    setText("detail-edit", editing ? "Undo the edit" : "Edit");
-    setText("detail-replay", editing ? "Replay edited…" : "Replay…");
-    editor.value = message.payload ?? "";
-    editor.hidden = !editing;
-    byId("payload").hidden = editing;
-    byId("detail-edit").hidden =
-      message.payloadBase64 !== undefined || message.payloadBlob !== undefined;
-    if (editing) editor.focus();
-  };
-  byId("detail-edit").onclick = () => render(editor.hidden === true);
-  byId("detail-discard").onclick = () => confirmChange("discard", selector, "This message.");
-  byId("detail-replay").onclick = () =>
-    editor.hidden
-      ? confirmChange("replay", selector, "This message.")
-      : confirmChange(
-          "replay",
-          { ...selector, payload: editor.value },
-          "This message, with the edited payload.",
-        );
-
-  const facts = [`Parked ${formatTime(message.parkedAt)}`, describeReason(message.reason)];
-  if (message.replays) facts.push(`replayed ${counted(message.replays, "time")}`);
-  if (message.expiresAt) facts.push(`expires ${formatTime(message.expiresAt)} unless it is swept`);
-  setText("detail-id", message.id);
-  setText("detail-summary", facts.join(" · "));
-  const attempts = message.history.map(({ attempt, at, kind, message: error }) =>
-    createElement(
-      "li",
-      {},
-      createElement("strong", {}, `${attempt}. ${kind}`),
-      span("muted", formatTime(at, "2-digit")),
-      span("", error),
-    ),
-  );
-  byId("attempts").replaceChildren(
-    ...(attempts.length ? attempts : [span("muted", "No failures were recorded.")]),
-  );
-  render(false);
-  dialog("detail").showModal();
-
-  if (!message.payloadBlob) return;
-  const isStillOpen = () => byId("detail-id").textContent === message.id;
-  try {
-    const [loaded] = (await api.messages(state.name, selector)).messages;
-    if (!loaded) throw new Error("The message is no longer parked, or another scan has hidden it.");
-    message = loaded;
-    if (isStillOpen()) render(false);
-  } catch (error) {
-    if (isStillOpen()) setText("payload", errorMessage(error));
+  if (!failure && wasWaiting && done < count) {
+    failure = `Skipped ${counted(count - done)} that a delivery or another operator reached first.`;
   }
+  if (failure) setText("error", failure);
 }

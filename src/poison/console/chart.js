@@ -1,4 +1,4 @@
-// Draws the bar chart of parked messages over time.
+// Draws the bar chart of messages over time.
 "use strict";
 
 const BARS = 30;

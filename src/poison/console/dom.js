@@ -34,7 +34,8 @@ const dialog = (id) => /** @type {HTMLDialogElement} */ (byId(id));
  * @param {string} text
  */
 function setText(id, text) {
-  byId(id).textContent = text;
+  // Replacing text with the same text would clear a selection in it.
+  if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
 /**
@@ -62,14 +63,23 @@ const formatTime = (time, second) =>
 const errorMessage = (error) => (error instanceof Error ? error.message : String(error));
 
 /** @type {Record<string, string>} */
-const REASONS = {
+const EXPLANATIONS = {
   exhausted: "used every attempt",
   permanent: "retrying would not help",
   deadline: "ran out of time",
+  cancelled: "an operator stopped it",
   unreadable: "could not be read",
   host: "the Functions host gave up",
   encoding: "was not base64",
+  retrying: "runs again after a delay",
+  held: "waits until it is released",
 };
 
-/** @param {string} reason */
-const describeReason = (reason) => `${reason}: ${REASONS[reason] ?? "parked"}`;
+/**
+ * Explains why a message is parked, or how it waits.
+ * @param {Cause} cause
+ */
+function describeCause({ reason, state: waitingState }) {
+  const name = reason ?? waitingState ?? "";
+  return `${name}: ${EXPLANATIONS[name] ?? "parked"}`;
+}

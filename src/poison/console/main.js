@@ -1,10 +1,17 @@
-// The page's state and rendering.
+// The page's state, and the loading of each view.
 "use strict";
 
 const PAGE_SIZE = 100;
 
+/** @type {View[]} */
+const VIEWS = ["waiting", "parked"];
+
 const state = {
   name: "",
+  /** @type {View} */
+  view: "parked",
+  /** @type {string | undefined} The view's count when its list was loaded. */
+  loadedCount: undefined,
   /** @type {Group[]} */
   groups: [],
   /** @type {Group | undefined} The group that the list is filtered by. */
@@ -25,7 +32,7 @@ function load(task) {
   lastLoad = lastLoad.then(async () => {
     for (const banner of ["status", "error"]) setText(banner, "");
     document.body.ariaBusy = "true";
-    byId("loading").hidden = !byId("content").hidden;
+    byId("loading").hidden = !byId("content").hidden || !byId("empty").hidden;
     setText("refresh", "Loading…");
     await task().catch((error) => setText("error", errorMessage(error)));
     byId("loading").hidden = true;
@@ -37,23 +44,87 @@ function load(task) {
 
 function refresh() {
   return load(async () => {
-    byId("empty").hidden = true;
-    const { functions } = await api.functions();
-    state.name ||= (functions.find(({ parked }) => parked) ?? functions[0])?.name ?? "";
-    byId("functions").replaceChildren(...functions.map(functionTab));
-    if (!state.name) throw new Error("This app has no queue function.");
-
-    const { groups, timeline, complete, otherQueues = {} } = await api.groups(state.name);
-    state.groups = groups;
-    state.group = groups.find(
-      ({ reason, kind }) => reason === state.group?.reason && kind === state.group.kind,
-    );
-    drawCoverage(complete, otherQueues);
-    drawChart(timeline);
-    await loadMessages();
-    byId("empty").hidden = groups.length > 0 || !complete;
-    byId("content").hidden = groups.length === 0;
+    await loadStatuses();
+    if (!state.name) {
+      const first =
+        statuses.find((status) => firstView(status) === "waiting") ??
+        statuses.find(({ parked }) => parked) ??
+        statuses[0];
+      if (!first) throw new Error("This app has no queue function.");
+      select(first.name, firstView(first));
+    }
+    await loadView();
   });
+}
+
+/**
+ * Returns the view that a function opens on. Waiting comes first if anything is going on.
+ * @param {FunctionStatus} status
+ * @returns {View}
+ */
+function firstView({ state: functionState = "running", retrying, held }) {
+  return functionState !== "running" || retrying || held ? "waiting" : "parked";
+}
+
+/**
+ * @param {string} name
+ * @param {View} view
+ */
+function select(name, view, search = "") {
+  Object.assign(state, { name, view, search, limit: PAGE_SIZE, selected: new Set() });
+  state.group = state.loadedCount = undefined;
+  input("search").value = search;
+  byId("content").hidden = byId("empty").hidden = true;
+  byId("loading").hidden = false;
+  setText("partial", "");
+  drawFunctions();
+  drawState();
+}
+
+/**
+ * @param {string} name
+ * @param {View} view
+ */
+function show(name, view) {
+  load(async () => {
+    select(name, view);
+    await loadView();
+  });
+}
+
+/** Returns whether the current function has the view. Only a state table records what waits. */
+const hasView = (view = state.view) => view === "parked" || Boolean(currentStatus()?.stateTable);
+
+async function loadView() {
+  const { name, view } = state;
+  const status = currentStatus();
+  const loadedCount = status && viewCount(status, view);
+  const empty = hasView() ? view : "no-table";
+  for (const part of ["waiting", "parked", "no-table"]) byId(`empty-${part}`).hidden = part !== empty;
+  byId("empty").hidden = hasView();
+  if (!hasView()) return;
+
+  const { groups, timeline, complete, otherQueues = {} } = await api.groups(name, view);
+  const selected = state.group;
+  state.groups = groups;
+  state.group = groups.find(
+    (group) => group.kind === selected?.kind && describeCause(group) === describeCause(selected),
+  );
+  setText("when", view === "parked" ? "When they were parked" : "When they began to wait");
+  drawCoverage(complete, otherQueues);
+  drawChart(timeline);
+  byId("empty").hidden = groups.length > 0 || !complete;
+  drawList(await findMessages(view));
+  byId("content").hidden = groups.length === 0;
+  state.loadedCount = loadedCount;
+  drawState();
+}
+
+/** Loads the first waiting messages when they appear. An empty view has nothing to disturb. */
+function fillEmptyWaitingView() {
+  const { retrying, held } = currentStatus() ?? {};
+  const isEmpty = state.view === "waiting" && !byId("empty").hidden;
+  if (isEmpty && (retrying || held) && document.body.ariaBusy !== "true") load(loadView);
 }
 
 /**
@@ -66,7 +137,7 @@ function drawCoverage(complete, otherQueues) {
   if (!complete) {
     warnings.push(
       "The results are incomplete: another scan is running, or there are too many messages to",
-      "scan in a minute. Refresh, or use `requeue poison`.",
+      "scan in a minute. Refresh, or use the command line.",
     );
   }
   const others = Object.entries(otherQueues);
@@ -79,13 +150,47 @@ function drawCoverage(complete, otherQueues) {
   setText("partial", warnings.join(" "));
 }
 
-async function loadMessages() {
+/**
+ * Lists the messages that match the filters. The search text can be a whole id, or part of a payload.
+ * @param {View} view
+ */
+async function findMessages(view) {
   const { name, group, search, limit } = state;
-  const query = { ...(group && { reason: group.reason, kind: group.kind }), limit, blobs: false };
-  let found = await api.messages(name, search ? { ...query, contains: search } : query);
-  if (search && found.messages.length === 0 && !search.includes(",")) {
-    found = await api.messages(name, { ...query, ids: [search] });
+  const { reason, state: waitingState, kind } = group ?? {};
+  const query = { reason, state: waitingState, kind, limit, blobs: false };
+  const found = await api.messages(name, view, { ...query, contains: search || undefined });
+  return search && found.messages.length === 0 ? findById(view) : found;
+}
+
+/** @param {View} view */
+async function findById(view) {
+  const { name, search, limit } = state;
+  // The route would read a comma as the end of an id.
+  if (search.includes(",") || !hasView(view)) return { messages: [], complete: true };
+  return api.messages(name, view, { ids: [search], limit, blobs: false });
+}
+
+/** Lists what the filters match. If only the other view has the id that is sought, it goes there. */
+async function filterMessages() {
+  const { name, view, search } = state;
+  const found = hasView() ? await findMessages(view) : { messages: [], complete: true };
+  const other = view === "parked" ? "waiting" : "parked";
+  if (search && found.messages.length === 0) {
+    if ((await findById(other)).messages.length > 0) {
+      select(name, other, search);
+      setText("status", `That message is ${other}.`);
+      return loadView();
+    }
+    if (byId("content").hidden) setText("status", "No waiting or parked message has that id.");
   }
+  // The groups are out of date if the view was empty.
+  if (found.messages.length > 0 && byId("content").hidden) return loadView();
+  return drawList(found);
+}
+
+/** @param {{messages: Message[], complete: boolean}} found */
+function drawList(found) {
+  const { group, search } = state;
   state.messages = found.messages;
   state.selected = new Set(
     found.messages.map(({ id }) => id).filter((id) => state.selected.has(id)),
@@ -107,135 +212,11 @@ async function loadMessages() {
 function applyFilter(change) {
   Object.assign(state, { limit: PAGE_SIZE }, change);
   input("search").value = state.search;
-  load(loadMessages);
+  load(filterMessages);
 }
 
-/** @param {Counts} counts */
-function functionTab({ name, queue, queued, parked }) {
-  const onclick = () => {
-    Object.assign(state, {
-      name,
-      group: undefined,
-      search: "",
-      limit: PAGE_SIZE,
-      selected: new Set(),
-    });
-    input("search").value = "";
-    byId("content").hidden = true;
-    refresh();
-  };
-  const waiting = `${queued.toLocaleString()} waiting on ${queue}`;
-  const counts = `${parked.toLocaleString()} parked · ${waiting}`;
-  return createElement(
-    "button",
-    { onclick, ariaCurrent: String(name === state.name) },
-    createElement("strong", {}, name),
-    span("muted", counts),
-  );
-}
-
-function drawGroups() {
-  const list = byId("groups");
-  const focused = [...list.querySelectorAll("button")].findIndex(
-    (button) => button === document.activeElement,
-  );
-  const rows = state.groups.map((group) => {
-    const { reason, kind, count } = group;
-    /**
-     * @param {"replay" | "discard"} verb
-     * @param {string} label
-     * @param {string} className
-     */
-    const actionButton = (verb, label, className) => {
-      const description = `Every message that is parked as ${reason}, of kind ${kind}.`;
-      // The selection ends at the time of the click, because a message that is parked while the
-      // dialog is open is not in the count that the user confirms.
-      const onclick = () =>
-        confirmChange(verb, { reason, kind, until: new Date().toISOString() }, description);
-      return createElement(
-        "button",
-        { className, onclick, ariaLabel: `${label} all of kind ${kind}` },
-        `${label}…`,
-      );
-    };
-    const onclick = () => applyFilter({ group: group === state.group ? undefined : group });
-    const filterButton = createElement(
-      "button",
-      {
-        className: "plain grow",
-        onclick,
-        ariaPressed: String(group === state.group),
-        title: "List these messages",
-      },
-      span("count", count.toLocaleString()),
-      span(
-        "",
-        createElement("strong", { className: "clip" }, kind),
-        span("clip muted", describeReason(reason)),
-      ),
-    );
-    return createElement(
-      "li",
-      {},
-      filterButton,
-      actionButton("replay", "Replay", ""),
-      actionButton("discard", "Discard", "danger"),
-    );
-  });
-  list.replaceChildren(...rows);
-  list.querySelectorAll("button")[focused]?.focus();
-}
-
-function drawMessages() {
-  const rows = state.messages.map((message) => {
-    const { id, kind, attempts, parkedAt, expiresAt, history } = message;
-    const checkbox = createElement("input", {
-      type: "checkbox",
-      checked: state.selected.has(id),
-      ariaLabel: `Select ${id}`,
-    });
-    checkbox.onchange = () => {
-      if (checkbox.checked) state.selected.add(id);
-      else state.selected.delete(id);
-      drawSelection();
-    };
-    const note = expiresAt
-      ? span("expires", `expires ${formatTime(expiresAt)}`)
-      : span("clip muted", attempts ? counted(attempts, "attempt") : "");
-    const open = createElement(
-      "button",
-      { className: "plain grow", onclick: () => openDetail(message) },
-      span("", span("clip mono", preview(message)), span("clip muted", id)),
-      span(
-        "",
-        span("clip", kind),
-        span("clip muted", history.at(-1)?.message ?? describeReason(message.reason)),
-      ),
-      span("when", span("clip", formatTime(parkedAt)), note),
-    );
-    return createElement("li", {}, checkbox, open);
-  });
-  byId("messages").replaceChildren(...rows);
-  drawSelection();
-}
-
-function drawSelection() {
-  const selected = state.selected.size;
-  const listed = new Set(state.messages.map(({ id }) => id)).size;
-  setText(
-    "selected",
-    selected
-      ? `${selected.toLocaleString()} selected`
-      : `Select the ${listed.toLocaleString()} shown`,
-  );
-  Object.assign(input("select-all"), {
-    checked: selected > 0 && selected === listed,
-    indeterminate: selected > 0 && selected < listed,
-  });
-  input("replay-selected").disabled = input("discard-selected").disabled = selected === 0;
-}
-
-byId("refresh").onclick = refresh;
+byId("refresh").onclick = byId("outdated").onclick = refresh;
+for (const view of VIEWS) byId(`view-${view}`).onclick = () => show(state.name, view);
 byId("clear").onclick = () => applyFilter({ group: undefined, search: "" });
 byId("show-more").onclick = () => applyFilter({ limit: state.limit * 3 });
 byId("search-form").onsubmit = (event) => {
@@ -249,10 +230,7 @@ byId("select-all").onchange = () => {
   state.selected = new Set(input("select-all").checked ? state.messages.map(({ id }) => id) : []);
   drawMessages();
 };
-byId("replay-selected").onclick = () =>
-  confirmChange("replay", { ids: [...state.selected] }, "The selected messages.");
-byId("discard-selected").onclick = () =>
-  confirmChange("discard", { ids: [...state.selected] }, "The selected messages.");
 byId("detail-close").onclick = () => dialog("detail").close();
 byId("confirm-cancel").onclick = () => dialog("confirm").close();
+startStatus();
 refresh();

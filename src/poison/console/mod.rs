@@ -16,9 +16,13 @@ const STYLE: &str = include_str!("console.css");
 const SCRIPT: &str = concat!(
     include_str!("api.js"),
     include_str!("dom.js"),
+    include_str!("clock.js"),
     include_str!("payload.js"),
     include_str!("chart.js"),
     include_str!("actions.js"),
+    include_str!("detail.js"),
+    include_str!("list.js"),
+    include_str!("status.js"),
     include_str!("main.js"),
 );
 

@@ -19,6 +19,7 @@ use self::body::ResponseBody;
 use self::error_message::ErrorFormatter;
 pub use self::status::check_response;
 use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
+use crate::envelope::TraceParent;
 use crate::util::net::{LazyClient, Network};
 use crate::util::time::now;
 
@@ -91,6 +92,11 @@ impl HttpStep {
         // hyper leaves the header out when the body is empty, and many servers then return 411.
         if job.bytes().is_empty() && target.method != Method::GET {
             request = request.header(CONTENT_LENGTH, 0);
+        }
+        if let Some(traceparent) = job.traceparent()
+            && !target.headers.contains_key(TraceParent::NAME)
+        {
+            request = request.header(TraceParent::NAME, traceparent);
         }
         if !target.signing_keys.is_empty() {
             let timestamp = now().millis() / 1000;

@@ -4,6 +4,7 @@
 mod account;
 mod advice;
 mod blob;
+mod entity;
 mod error;
 mod identity;
 mod probe;

@@ -61,10 +61,7 @@ impl Azure {
     /// Writes, reads and deletes a test row in a separate partition.
     pub(crate) async fn probe_table(&self, table: &TableName) -> Result<()> {
         let partition = PartitionKey::parked(&QueueName::unique());
-        let row = Row {
-            key: "check".to_owned(),
-            text: String::new(),
-        };
+        let row = Row::new("check".to_owned(), String::new());
         let tables = &self.tables;
         tables.insert_row(table, &partition, &row).await?;
         tables

@@ -5,15 +5,17 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use azure_core::Method;
+use azure_core::headers::HeaderName;
 use azure_storage::CloudLocation;
 use azure_storage_queues::{
     PopReceipt, PopReceiptClient, QueueClient, QueueServiceClient, QueueServiceClientBuilder,
 };
 use bytes::Bytes;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::error::{Cause, none_on_codes};
 use super::service::{Client, write_or_create};
+use super::transport;
 use super::workarounds::{Workarounds, strip_delimiters};
 use crate::storage::{MAX_BATCH, QueueMessage, QueueName, QueueStorage, Receipt, Result};
 use crate::util::time::Time;
@@ -23,6 +25,9 @@ use crate::util::time::Time;
 const YEAR_9999: i64 = 253_370_764_800_000;
 
 const QUEUE_NOT_FOUND: &[&str] = &["QueueNotFound"];
+
+/// The errors that Storage returns for a stale pop receipt.
+const STALE_RECEIPT: &[&str] = &["PopReceiptMismatch", "MessageNotFound", "QueueNotFound"];
 
 pub(super) struct AzureQueues {
     client: Client,
@@ -108,7 +113,7 @@ impl QueueStorage for AzureQueues {
         queue: &QueueName,
         text: &str,
         visibility_timeout: Duration,
-    ) -> Result<()> {
+    ) -> Result<Option<Receipt>> {
         let put = || async {
             let mut url = self.client.url(&format!("{queue}/messages"))?;
             url.set_query(Some(&format!(
@@ -120,13 +125,13 @@ impl QueueStorage for AzureQueues {
                 .await
         };
         let create = async { Ok(self.queue(queue)?.create().await?) };
-        self.client
-            .run(
-                || format!("write to queue {queue}"),
-                write_or_create(put, create),
-            )
-            .await
-            .map(drop)
+        let action = || format!("write to queue {queue}");
+        let response = self
+            .client
+            .run(action, write_or_create(put, create))
+            .await?;
+        let xml = transport::body(response).await;
+        Ok(xml.ok().and_then(|xml| parse_receipt(&xml)))
     }
 
     async fn receive(
@@ -208,6 +213,34 @@ impl QueueStorage for AzureQueues {
         }))
     }
 
+    /// Sends the request directly, because `Workarounds` removes the text from the SDK's.
+    async fn replace(
+        &self,
+        queue: &QueueName,
+        receipt: &Receipt,
+        text: &str,
+        timeout: Duration,
+    ) -> Result<Option<Receipt>> {
+        let message_id = &receipt.message_id;
+        let update = async {
+            let mut url = self.client.url(&format!("{queue}/messages/{message_id}"))?;
+            url.query_pairs_mut()
+                .append_pair("popreceipt", &receipt.pop_receipt)
+                .append_pair("visibilitytimeout", &timeout.as_secs().to_string());
+            let result = self.client.send(Method::Put, url, &[], message_xml(text)?);
+            let Some(response) = none_on_codes(STALE_RECEIPT, result.await)? else {
+                return Ok(None);
+            };
+            let header = HeaderName::from_static("x-ms-popreceipt");
+            Ok(Some(Receipt {
+                message_id: message_id.clone(),
+                pop_receipt: response.headers().get_as(&header)?,
+            }))
+        };
+        let action = || format!("update a message on queue {queue}");
+        self.client.run(action, update).await
+    }
+
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
         let delete =
             async { none_if_stale(self.pop_receipt_client(queue, receipt)?.delete().await) };
@@ -223,12 +256,29 @@ impl QueueStorage for AzureQueues {
     }
 }
 
-/// Converts the errors that Storage returns for a stale pop receipt to `None`.
 fn none_if_stale<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
-    none_on_codes(
-        &["PopReceiptMismatch", "MessageNotFound", "QueueNotFound"],
-        result.map_err(Cause::from),
-    )
+    none_on_codes(STALE_RECEIPT, result.map_err(Cause::from))
+}
+
+/// Parses the response to Put Message.
+fn parse_receipt(xml: &[u8]) -> Option<Receipt> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct List {
+        queue_message: Sent,
+    }
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct Sent {
+        message_id: String,
+        pop_receipt: String,
+    }
+
+    let List { queue_message } = azure_core::xml::read_xml(xml).ok()?;
+    Some(Receipt {
+        message_id: queue_message.message_id,
+        pop_receipt: queue_message.pop_receipt,
+    })
 }
 
 fn message_xml(text: &str) -> Result<Bytes, Cause> {

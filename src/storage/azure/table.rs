@@ -11,13 +11,13 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use super::entity::{ClaimProperties, Entity, StateEntity};
 use super::error::{Cause, none_on_codes};
 use super::service::{Client, write_or_create};
 use crate::storage::{
-    Continuation, Cursor, ETag, PartitionKey, Result, Row, RowPage, Select, TableName,
+    Claim, Continuation, Cursor, ETag, PartitionKey, Result, Row, RowPage, Select, TableName,
     TableStorage, Version,
 };
-use crate::util::text::prefix;
 
 const HEADERS: &[(&str, &str)] = &[
     ("accept", "application/json;odata=nometadata"),
@@ -26,33 +26,12 @@ const HEADERS: &[(&str, &str)] = &[
     ("prefer", "return-no-content"),
 ];
 
+/// Replaces the first of [`HEADERS`]. A query returns each entity's `ETag` only as metadata.
+const ACCEPT_ETAGS: (&str, &str) = ("accept", "application/json;odata=minimalmetadata");
+
 const ROW_NOT_FOUND: &[&str] = &["ResourceNotFound", "EntityNotFound", "TableNotFound"];
 
-/// The most bytes of an envelope that go in one property. A string property holds at most 32,768
-/// UTF-16 code units, so an envelope is split across three.
-const MAX_PROPERTY_BYTES: usize = 30_000;
-
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
-
-/// The table entity for one row. This is a stored format, so it must stay compatible.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-struct Entity {
-    partition_key: String,
-    row_key: String,
-    envelope: String,
-    envelope2: String,
-    envelope3: String,
-}
-
-/// The table entity for a state row. This is a stored format too.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default, rename_all = "PascalCase")]
-struct StateEntity {
-    partition_key: String,
-    row_key: String,
-    state: String,
-}
 
 pub(super) const STATE_ROW_KEY: &str = "state";
 
@@ -66,17 +45,7 @@ impl TableStorage for AzureTables {
         partition: &PartitionKey,
         row: &Row,
     ) -> Result<()> {
-        let (first, rest) = row
-            .text
-            .split_at(prefix(&row.text, MAX_PROPERTY_BYTES).len());
-        let (second, third) = rest.split_at(prefix(rest, MAX_PROPERTY_BYTES).len());
-        let entity = Entity {
-            partition_key: partition.to_string(),
-            row_key: row.key.clone(),
-            envelope: first.to_owned(),
-            envelope2: second.to_owned(),
-            envelope3: third.to_owned(),
-        };
+        let entity = Entity::new(partition, row);
         let action = || format!("write to table {table}");
         self.0.run(action, self.insert(table, &entity)).await?;
         Ok(())
@@ -93,13 +62,30 @@ impl TableStorage for AzureTables {
         self.0.run(|| format!("read table {table}"), query).await
     }
 
+    async fn claim_row(
+        &self,
+        table: &TableName,
+        partition: &PartitionKey,
+        key: &str,
+        etag: &ETag,
+        claim: Claim,
+    ) -> Result<bool> {
+        let merge = async {
+            let url = self.row_url(table, partition, key)?;
+            let properties = ClaimProperties::from(claim);
+            self.update(Method::Merge, url, etag, &properties).await
+        };
+        let action = || format!("write to table {table}");
+        Ok(self.0.run(action, merge).await?.is_some())
+    }
+
     async fn delete_row(
         &self,
         table: &TableName,
         partition: &PartitionKey,
         key: &str,
     ) -> Result<bool> {
-        // These rows are never overwritten, so any version is the version that was read.
+        // A row's envelope never changes, so any version has the envelope that was read.
         let headers = [HEADERS, &[("if-match", "*")]].concat();
         let delete = async {
             let url = self.row_url(table, partition, key)?;
@@ -144,17 +130,12 @@ impl TableStorage for AzureTables {
             state: text.to_owned(),
         };
         let write = async {
-            let Some(ETag(etag)) = etag else {
+            let Some(etag) = etag else {
                 let inserted = self.insert(table, &entity).await?;
                 return inserted.as_ref().map(version).transpose();
             };
             let url = self.row_url(table, partition, STATE_ROW_KEY)?;
-            let headers = [HEADERS, &[("if-match", etag)]].concat();
-            let body = azure_core::to_json(&entity)?;
-            let updated = match self.0.send(Method::Put, url, &headers, body).await {
-                Err(cause) if cause.has_status(412) => None,
-                result => none_on_codes(ROW_NOT_FOUND, result)?,
-            };
+            let updated = self.update(Method::Put, url, etag, &entity).await?;
             updated.as_ref().map(version).transpose()
         };
         let action = || format!("write to table {table}");
@@ -194,6 +175,22 @@ impl AzureTables {
         write_or_create(insert, create).await
     }
 
+    /// Updates the version `etag` of an entity. Returns `None` if it has changed or is gone.
+    async fn update(
+        &self,
+        method: Method,
+        url: Url,
+        ETag(etag): &ETag,
+        entity: &impl Serialize,
+    ) -> Result<Option<Response>, Cause> {
+        let headers = [HEADERS, &[("if-match", etag)]].concat();
+        let body = azure_core::to_json(entity)?;
+        match self.0.send(method, url, &headers, body).await {
+            Err(cause) if cause.has_status(412) => Ok(None),
+            result => none_on_codes(ROW_NOT_FOUND, result),
+        }
+    }
+
     async fn post(&self, path: &str, body: &impl Serialize) -> Result<Response, Cause> {
         let url = self.0.url(path)?;
         let body = azure_core::to_json(body)?;
@@ -217,9 +214,9 @@ impl AzureTables {
             Bound::Included(key) => format!("%20and%20RowKey%20ge%20{}", string_literal(key)),
             Bound::Unbounded => String::new(),
         };
-        let projection = match select {
-            Select::Rows(_) => "",
-            Select::Keys(_) => "&$select=RowKey",
+        let (projection, headers) = match select {
+            Select::Rows(_) => ("", [HEADERS, &[ACCEPT_ETAGS]].concat()),
+            Select::Keys(_) => ("&$select=RowKey", HEADERS.to_vec()),
         };
         let mut url = self.0.url(&format!("{table}()"))?;
         url.set_query(Some(&format!(
@@ -231,7 +228,7 @@ impl AzureTables {
                 .append_pair("NextPartitionKey", partition)
                 .extend_pairs(row.as_ref().map(|row| ("NextRowKey", row)));
         }
-        let result = self.0.send(Method::Get, url, HEADERS, Bytes::new()).await;
+        let result = self.0.send(Method::Get, url, &headers, Bytes::new()).await;
         let Some(response) = none_on_codes(&["TableNotFound"], result)? else {
             return Ok(RowPage::default());
         };
@@ -244,12 +241,8 @@ impl AzureTables {
             }),
         });
         let entities = response.json::<Entities>().await?.value.into_iter();
-        let rows = entities.map(|entity| Row {
-            key: entity.row_key,
-            text: entity.envelope + &entity.envelope2 + &entity.envelope3,
-        });
         Ok(RowPage {
-            rows: rows.collect(),
+            rows: entities.map(Row::from).collect(),
             next,
         })
     }

@@ -179,10 +179,7 @@ async fn rows_round_trip_and_are_never_overwritten(azure: &Azure) {
         page.unwrap().rows
     };
     assert!(query(Select::Keys(1), Cursor::FIRST).await.is_empty());
-    let row = Row {
-        key: "a'b".to_owned(),
-        text: "\"x\" ".repeat(16_384),
-    };
+    let row = Row::new("a'b".to_owned(), "\"x\" ".repeat(16_384));
     let same_key = Row {
         text: "other".to_owned(),
         ..row.clone()

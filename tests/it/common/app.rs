@@ -265,13 +265,22 @@ impl App {
 
     /// Runs `requeue poison … --json`.
     pub(crate) async fn poison(&self, args: &[&str]) -> Value {
-        serde_json::from_str(
-            &self
-                .run(&[&["poison"], args, &["--json"]].concat())
-                .await
-                .ok(),
-        )
-        .unwrap()
+        self.run_json("poison", args).await
+    }
+
+    /// Runs `requeue waiting … --json`.
+    pub(crate) async fn waiting(&self, args: &[&str]) -> Value {
+        self.run_json("waiting", args).await
+    }
+
+    /// Returns every waiting message.
+    pub(crate) async fn waiting_list(&self) -> Vec<Value> {
+        serde_json::from_value(self.waiting(&["list"]).await["messages"].take()).unwrap()
+    }
+
+    async fn run_json(&self, command: &str, args: &[&str]) -> Value {
+        let ran = self.run(&[&[command], args, &["--json"]].concat()).await;
+        serde_json::from_str(&ran.ok()).unwrap()
     }
 
     /// Returns every parked message.
@@ -291,6 +300,12 @@ impl App {
     pub(crate) async fn holding(&self, count: usize) {
         let what = format!("{count} messages are held");
         super::until(&what, async || self.status().await["held"] == count).await;
+    }
+
+    /// Waits until exactly this many messages are in the index of retries.
+    pub(crate) async fn retrying(&self, count: usize) {
+        let what = format!("{count} messages are retrying");
+        super::until(&what, async || self.status().await["retrying"] == count).await;
     }
 
     pub(crate) async fn drained(&self) {

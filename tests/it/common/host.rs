@@ -69,6 +69,14 @@ impl Handler {
         fetch(invocation_request(&client(), self.url(path), "posted").body(body)).await
     }
 
+    /// Invokes `ProcessQueue` as a host with telemetry does, and returns the status.
+    pub(crate) async fn deliver_traced(&self, id: &str, bytes: &[u8], traceparent: &str) -> u16 {
+        let request = invocation_request(&client(), self.url("/ProcessQueue"), "traced")
+            .header("traceparent", traceparent)
+            .body(invocation(id, 1, bytes));
+        fetch(request).await.0
+    }
+
     /// Invokes `ProcessQueue` as `inv-1`, `inv-2` and so on. Returns the status, and the outcome's
     /// log line: the one in `Logs`, or else its alert.
     pub(crate) async fn deliver(

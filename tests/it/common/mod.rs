@@ -5,6 +5,8 @@ mod app;
 #[path = "../../../src/cli/demo/azurite.rs"]
 #[allow(dead_code)]
 pub(crate) mod azurite;
+#[cfg(feature = "opentelemetry")]
+mod collector;
 mod gateway;
 mod host;
 mod outputs;
@@ -25,6 +27,8 @@ use serde_json::Value;
 
 pub(crate) use self::api::{Api, Call};
 pub(crate) use self::app::{App, example, requeue};
+#[cfg(feature = "opentelemetry")]
+pub(crate) use self::collector::Collector;
 pub(crate) use self::gateway::KEY;
 pub(crate) use self::host::{Handler, Host, invocation};
 pub(crate) use self::process::Process;

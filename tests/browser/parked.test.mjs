@@ -1,37 +1,11 @@
-// Tests the console in a browser. tests/it/console.rs parks the messages and runs this script.
+// Tests the Parked view. tests/it/console.rs parks the messages and runs this script.
 import assert from "node:assert/strict";
-import { chromium } from "playwright-core";
-
-const [executablePath, url] = process.argv.slice(2);
-const args = [
-  "--disable-gpu",
-  "--disable-quic",
-  "--disable-background-networking",
-  "--disable-component-update",
-];
-const browser = await chromium.launch({ executablePath, args });
-const page = await browser.newPage();
-page.setDefaultTimeout(60_000);
-const problems = [];
-page.on("pageerror", (error) => problems.push(error.message));
-page.on("console", (line) => {
-  if (line.type() === "error") problems.push(line.text());
-});
-page.on("request", (request) => {
-  if (!request.url().startsWith(new URL(url).origin)) problems.push(request.url());
-});
-
-const button = (name, within = page) => within.getByRole("button", { name, exact: true });
-const row = (text) => page.locator("#messages li", { hasText: text });
-const waitForRows = (count) =>
-  page.waitForFunction((n) => document.querySelectorAll("#messages li").length === n, count);
-const detail = page.locator("#detail");
-const confirm = page.locator("#confirm");
+import { browser, button, confirm, detail, page, problems, row, url, waitForRows } from "./page.mjs";
 
 try {
   await page.goto(url);
   await waitForRows(44);
-  assert.match(await page.locator("#functions").innerText(), /ProcessQueue\s+44 parked/);
+  assert.match(await page.locator("#functions").innerText(), /ProcessQueue\s+running · 0 queued · 44 parked/);
   assert.match(await page.locator("#groups li").first().innerText(), /40\s+http_503/);
   assert.match(await page.locator("#chart").innerText(), /Peak: 42 messages/);
 
@@ -82,7 +56,7 @@ try {
   // Cancel the discard of two selected messages, and then confirm it.
   for (const id of ["o1", "o2"]) await page.getByLabel(`Select ${id}`, { exact: true }).check();
   for (const choice of ["Cancel", "Discard"]) {
-    await page.locator("#discard-selected").click();
+    await page.locator("#stop-selected").click();
     await confirm.getByText("Discard 2 messages?").waitFor();
     await button(choice, confirm).click();
   }
@@ -103,6 +77,12 @@ try {
   assert.notEqual(await background(), light);
 
   await page.getByRole("button", { name: /Quiet/ }).click();
+  await page.getByText("Nothing is parked.").waitFor();
+  assert.match(await page.locator("#state").innerText(), /A state table would let you see why/);
+  assert.equal(await button("Pause…").count(), 0);
+  await page.locator("#view-waiting").click();
+  await page.getByText("cannot be listed without a state table").waitFor();
+  await page.locator("#view-parked").click();
   await page.getByText("Nothing is parked.").waitFor();
   assert.deepEqual(problems, []);
 

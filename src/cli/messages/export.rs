@@ -63,8 +63,14 @@ impl Session {
             Ok(true)
         };
         let coverage = self
-            .poison
-            .inspect(selector, true, &self.scan_context().await?, write)
+            .messages
+            .inspect(
+                self.view,
+                selector,
+                true,
+                &self.scan_context().await?,
+                write,
+            )
             .await?;
         self.report_coverage(&coverage)?;
         ensure!(
@@ -156,10 +162,10 @@ fn csv_row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
     };
     [
         printable(entry.id()),
-        entry.reason.as_str().into(),
+        entry.standing.to_string().into(),
         printable(entry.kind()),
         entry.attempts().to_string().into(),
-        entry.parked_at.to_string().into(),
+        entry.since.to_string().into(),
         expires_at.unwrap_or_default().into(),
         printable(entry.error()),
         text.into(),

@@ -1,72 +1,84 @@
-//! Prints parked messages as human-readable text.
+//! Prints messages as human-readable text.
 
 use std::io;
-use std::time::Duration;
 
-use crate::cli::output::{self, excerpt, say};
-use crate::poison::{Groups, Listed, Listing, MessageBody};
+use crate::cli::output::{self, excerpt, format_time, say};
+use crate::poison::{Entry, Groups, Listed, Listing, MessageBody, Standing, View};
 use crate::util::text::{counted, printable};
-use crate::util::time::Time;
-
-const NO_MATCHES: &str = "No parked messages match.";
 
 /// The maximum number of bytes of a binary payload that are shown.
 const MAX_HEX_BYTES: usize = 4096;
 
-pub(super) fn list(listing: &Listing) -> io::Result<()> {
-    if listing.messages.is_empty() {
-        return say!("{NO_MATCHES}");
+pub(super) fn list(view: View, listing: &Listing) -> io::Result<()> {
+    let messages = &listing.messages;
+    if messages.is_empty() {
+        return no_matches(view);
     }
-    let any_expires = listing
-        .messages
-        .iter()
-        .any(|message| message.entry.expires_at.is_some());
-    output::table(
+    let any_expires = messages.iter().any(|it| it.entry.expires_at.is_some());
+    let headings = [
+        "ID",
+        match view {
+            View::Parked => "PARKED",
+            View::Waiting => "DUE",
+        },
+        &view.standing_key().to_uppercase(),
+        "KIND",
+        ">ATTEMPTS",
+        "PAYLOAD",
+        if any_expires { "EXPIRES" } else { "" },
+    ];
+    let rows = messages.iter().map(|Listed { entry, body }| {
         [
-            "ID",
-            "PARKED",
-            "REASON",
-            "KIND",
-            ">ATTEMPTS",
-            "PAYLOAD",
-            if any_expires { "EXPIRES" } else { "" },
-        ],
-        listing.messages.iter().map(|Listed { entry, body }| {
-            [
-                entry.id().to_owned(),
-                format_time(entry.parked_at),
-                entry.reason.to_string(),
-                entry.kind().to_owned(),
-                entry.attempts().to_string(),
-                payload_text(body).map_or_else(|| placeholder(body), |text| excerpt(text, 24)),
-                entry.expires_at.map(format_time).unwrap_or_default(),
-            ]
-        }),
-    )
+            entry.id().to_owned(),
+            match view {
+                View::Parked => format_time(entry.since),
+                View::Waiting => due(entry),
+            },
+            entry.standing.to_string(),
+            entry.kind().to_owned(),
+            entry.attempts().to_string(),
+            payload_text(body).map_or_else(|| placeholder(body), |text| excerpt(text, 24)),
+            entry.expires_at.map(format_time).unwrap_or_default(),
+        ]
+    });
+    output::table(headings, rows)
 }
 
-pub(super) fn groups(groups: &Groups) -> io::Result<()> {
+pub(super) fn groups(view: View, groups: &Groups) -> io::Result<()> {
     if groups.groups.is_empty() {
-        return say!("{NO_MATCHES}");
+        return no_matches(view);
     }
     let rows = groups.groups.iter().map(|group| {
         [
             group.count.to_string(),
-            group.reason.to_string(),
+            group.standing.to_string(),
             group.kind.clone(),
         ]
     });
-    output::table([">COUNT", "REASON", "KIND"], rows)
+    output::table(
+        [">COUNT", &view.standing_key().to_uppercase(), "KIND"],
+        rows,
+    )
+}
+
+fn no_matches(view: View) -> io::Result<()> {
+    say!("No {view} messages match.")
+}
+
+fn due(entry: &Entry) -> String {
+    (entry.due_at).map_or_else(|| "on release".to_owned(), output::time_until)
 }
 
 pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
     say!("Id        {}", printable(entry.id()))?;
-    say!(
-        "Parked    {}, as {} ({})",
-        format_time(entry.parked_at),
-        entry.reason,
-        printable(entry.kind())
-    )?;
+    let (since, kind) = (format_time(entry.since), printable(entry.kind()));
+    match entry.standing {
+        Standing::Parked(reason) => say!("Parked    {since}, as {reason} ({kind})")?,
+        state @ Standing::Waiting(_) => {
+            say!("Waiting   since {since}, as {state} ({kind})")?;
+            say!("Due       {}", due(entry))?;
+        }
+    }
     say!("Attempts  {}", entry.attempts())?;
     say!("Replays   {}", entry.envelope.header.replays)?;
     if let Some(expires_at) = entry.expires_at {
@@ -125,8 +137,4 @@ fn hex_dump(bytes: &[u8]) -> io::Result<()> {
     } else {
         Ok(())
     }
-}
-
-fn format_time(time: Time) -> String {
-    time.floor(Duration::from_secs(1)).to_string()
 }

@@ -1,0 +1,63 @@
+//! What `demo --console` adds: an outage that lasts until the user presses Resume.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::api::{OVER_QUOTA, Order};
+use super::{Stage, retries};
+use crate::cli::output::say;
+use crate::engine::Disposition;
+use crate::flow::{Control, FunctionState};
+
+const OUTAGE_ORDERS: usize = 40;
+
+const POLLING_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Leaves some orders retrying, and more held behind an open breaker.
+pub(super) async fn prepare(stage: &mut Stage) -> Result<()> {
+    say!("\nA few orders are told to come back later, and then the API goes down again.")?;
+    // A success after each keeps these failures from opening the breaker, which their long
+    // `Retry-After` would then keep open.
+    for number in OVER_QUOTA {
+        for order in [number, number + 100] {
+            stage.send([Order::new(order)]).await?;
+            next_outcome(stage).await?;
+        }
+    }
+    stage.api.set_down(true);
+    let orders = (501..).map(Order::new).take(OUTAGE_ORDERS);
+    stage.send(orders).await?;
+    let mut held = 0;
+    while held < OUTAGE_ORDERS {
+        let outcome = next_outcome(stage).await?;
+        held += usize::from(matches!(outcome, Disposition::Held(_)) && !outcome.is_failed_probe());
+    }
+    Ok(())
+}
+
+async fn next_outcome(stage: &mut Stage) -> Result<Disposition> {
+    loop {
+        match stage.next_report().await?.disposition? {
+            Disposition::WakeUp(_) => {}
+            outcome => return Ok(outcome),
+        }
+    }
+}
+
+/// Prints each delivery, and ends the outage when the user has closed the breaker.
+pub(super) async fn follow(stage: &mut Stage) -> Result<()> {
+    let control = Control::new("demo", &stage.store).context("the demo has no state table")?;
+    let api = Arc::clone(&stage.api);
+    let recover = async {
+        while let FunctionState::BreakerOpen { .. } | FunctionState::Paused { .. } =
+            control.state().await?
+        {
+            tokio::time::sleep(POLLING_INTERVAL).await;
+        }
+        api.recover();
+        Ok(say!("The API is back.")?)
+    };
+    tokio::try_join!(recover, retries::follow(stage, usize::MAX)).map(drop)
+}

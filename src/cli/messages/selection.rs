@@ -1,0 +1,132 @@
+//! The flags that select messages, and those that every change has.
+
+use std::num::NonZeroUsize;
+
+use clap::builder::NonEmptyStringValueParser as NonEmpty;
+
+use crate::poison::{
+    Pace, Position, Selector, Standing, parse_rate, parse_reason, parse_state, parse_time,
+};
+use crate::util::time::Time;
+
+/// The one selector in which parked and waiting messages differ.
+pub(super) trait StandingFlag: clap::Args {
+    fn value(self) -> Option<Standing>;
+}
+
+#[derive(clap::Args)]
+pub(super) struct ByReason {
+    /// Select by reason: exhausted, permanent, deadline, cancelled, unreadable, host or encoding
+    #[arg(long, value_parser = parse_reason)]
+    reason: Option<Standing>,
+}
+
+impl StandingFlag for ByReason {
+    fn value(self) -> Option<Standing> {
+        self.reason
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct ByState {
+    /// Select by state: retrying or held
+    #[arg(long, value_parser = parse_state)]
+    state: Option<Standing>,
+}
+
+impl StandingFlag for ByState {
+    fn value(self) -> Option<Standing> {
+        self.state
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Selectors")]
+pub(super) struct Selection<F: StandingFlag> {
+    /// Select messages with these ids, separated by commas
+    #[arg(long, visible_alias = "id", value_delimiter = ',', value_parser = NonEmpty::new())]
+    ids: Option<Vec<String>>,
+    #[command(flatten)]
+    standing: F,
+    /// Select by failure kind, as shown by `groups`
+    #[arg(long, value_parser = NonEmpty::new())]
+    kind: Option<String>,
+    /// Select messages whose payload contains this text
+    #[arg(long, value_name = "TEXT", value_parser = NonEmpty::new())]
+    contains: Option<String>,
+    /// Select messages that were parked, or began to wait, at or after this time:
+    /// 2026-12-21T03:00:00Z, a date, or a time ago such as 2h
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    since: Option<Time>,
+    /// Select messages that were parked, or began to wait, at or before this time
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    until: Option<Time>,
+    /// Select at most this many messages. In a poison queue, each run may select different ones
+    #[arg(long, value_name = "N")]
+    limit: Option<NonZeroUsize>,
+    /// Continue from the cursor that an earlier command returned (tables only)
+    #[arg(long)]
+    cursor: Option<Position>,
+    /// Select every message. A command that changes messages requires this or another selector
+    #[arg(long)]
+    all: bool,
+}
+
+impl<F: StandingFlag> From<Selection<F>> for Selector {
+    fn from(
+        Selection {
+            ids,
+            standing,
+            kind,
+            contains,
+            since,
+            until,
+            limit,
+            cursor,
+            all,
+        }: Selection<F>,
+    ) -> Self {
+        Self {
+            ids: ids.map(FromIterator::from_iter),
+            standing: standing.value(),
+            kind,
+            contains,
+            since,
+            until,
+            limit: limit.map(usize::from),
+            cursor,
+            all,
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct ChangeArgs<F: StandingFlag> {
+    /// Count the messages without changing anything
+    #[arg(long)]
+    pub(super) dry_run: bool,
+    /// Do not ask for confirmation
+    #[arg(long, short)]
+    pub(super) yes: bool,
+    #[command(flatten)]
+    pub(super) selection: Selection<F>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct PaceArgs {
+    /// Make this many messages per second visible on the queue. The command does not wait for them
+    #[arg(long, visible_alias = "rate-per-second", value_name = "N", value_parser = parse_rate)]
+    rate: Option<f64>,
+    /// When the first message becomes visible. Use the end time of an earlier command with --rate
+    #[arg(long, value_name = "TIME")]
+    start_at: Option<Time>,
+}
+
+impl From<&PaceArgs> for Pace {
+    fn from(args: &PaceArgs) -> Self {
+        Self {
+            rate_per_second: args.rate,
+            start_at: args.start_at,
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! `requeue status`.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use super::output::{self, format_time, say, time_until};
+use super::signals;
+use crate::config::Config;
+use crate::flow::FunctionState;
+use crate::poison::{FunctionMessages, FunctionStatus, Statuses};
+use crate::startup::StoreFactory;
+use crate::util::time::{HumanDuration, Time, now};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Moves the cursor to the top of the terminal, and erases everything below it.
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Show only this queue function
+    #[arg(long, short)]
+    function: Option<String>,
+    /// Print the same JSON as the HTTP route
+    #[arg(long)]
+    json: bool,
+    /// Refresh every 2 s, until Ctrl-C
+    #[arg(long, short)]
+    watch: bool,
+}
+
+impl Args {
+    pub(super) async fn run(self, config: &Config) -> Result<()> {
+        let mut stores = StoreFactory::new(config);
+        let functions = match &self.function {
+            Some(name) => {
+                let function = config.choose(Some(name))?;
+                vec![FunctionMessages::new(
+                    &function.name,
+                    stores.store(function)?,
+                )]
+            }
+            None => stores.all_parked()?,
+        };
+        if !self.watch {
+            return self.print(&Statuses::read(&functions).await?);
+        }
+        let stop = signals::stop()?;
+        let watched = stop.run_until_cancelled(self.watch(&functions)).await;
+        watched.unwrap_or(Ok(()))
+    }
+
+    /// Carries on after a Storage error, because an outage is when someone is watching.
+    async fn watch(&self, functions: &[FunctionMessages]) -> Result<()> {
+        loop {
+            let statuses = Statuses::read(functions).await;
+            if !self.json {
+                let is_terminal = io::stdout().is_terminal();
+                let start = if is_terminal { CLEAR_SCREEN } else { "" };
+                say!("{start}{}", format_time(now()))?;
+            }
+            match statuses.map_err(Into::into).and_then(|it| self.print(&it)) {
+                Err(error) if error.is::<io::Error>() => return Err(error),
+                Err(error) => writeln!(io::stderr(), "error: {error:#}")?,
+                Ok(()) => {}
+            }
+            tokio::time::sleep(WATCH_INTERVAL).await;
+        }
+    }
+
+    fn print(&self, statuses: &Statuses) -> Result<()> {
+        let functions = &statuses.functions;
+        if self.json {
+            output::json(statuses)?;
+        } else {
+            let headings = [
+                "FUNCTION",
+                ">QUEUED",
+                ">RETRYING",
+                ">HELD",
+                ">PARKED",
+                "STATE",
+            ];
+            output::table(headings, functions.iter().map(to_row))?;
+            if functions.iter().any(|it| !it.lower_bounds.is_empty()) {
+                output::note("a count with a + is a lower bound, because counting ran out of time");
+            }
+        }
+        for function in functions {
+            if let Some(error) = &function.state_error {
+                bail!("the state of {} is unknown: {error}", function.name);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn to_row(status: &FunctionStatus) -> [String; 6] {
+    let [retrying, held, state] = match &status.flow {
+        _ if status.state_table.is_none() => ["-", "-", "running, no state table"].map(Into::into),
+        Some(flow) => [
+            flow.retrying.to_string(),
+            flow.held.to_string(),
+            describe(&flow.state),
+        ],
+        None => ["?", "?", "unknown"].map(Into::into),
+    };
+    [
+        status.name.clone(),
+        status.queued.to_string(),
+        retrying,
+        held,
+        status.parked.to_string(),
+        state,
+    ]
+}
+
+pub(super) fn describe(state: &FunctionState) -> String {
+    let since = |&time: &Time| {
+        let age = Duration::from_secs(now().since(time).as_secs());
+        format!("since {} ({})", format_time(time), HumanDuration(age))
+    };
+    match state {
+        FunctionState::Running => "running".to_owned(),
+        FunctionState::Paused { since: at, until } => match *until {
+            Some(until) => format!("paused {}, resumes {}", since(at), time_until(until)),
+            None => format!("paused {}, until `requeue resume`", since(at)),
+        },
+        FunctionState::BreakerOpen {
+            since: at,
+            kind,
+            next_probe_at,
+        } => {
+            let next = time_until(*next_probe_at);
+            format!("breaker open {}: {kind}, next probe {next}", since(at))
+        }
+        FunctionState::RampingUp { since: at } => format!("ramping up {}", since(at)),
+    }
+}

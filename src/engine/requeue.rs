@@ -1,0 +1,79 @@
+//! Sends a copy back to the queue, and keeps the index of retries up to date.
+//!
+//! The index only informs operators, so its failures are logged and never change an outcome.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+
+use super::{Engine, Requeued, STORAGE_TIMEOUT, with_storage_timeout};
+use crate::envelope::{Envelope, SNOOZED};
+use crate::logging::LogValue;
+use crate::storage::Result;
+use crate::store::RetryIndex;
+
+/// The longest that an invocation waits for the index. It is less than [`RetryIndex::MIN_DELAY`],
+/// so that a row is written before its message can be delivered.
+const INDEX_TIMEOUT: Duration = Duration::from_secs(5);
+
+impl Engine {
+    pub(super) async fn requeue(
+        &self,
+        copy: &Envelope,
+        visibility_timeout: Duration,
+        why: Requeued,
+    ) -> Result<()> {
+        let is_long = visibility_timeout >= RetryIndex::MIN_DELAY;
+        match self.reachable_index().filter(|_| is_long) {
+            Some(index) => Box::pin(self.send_indexed(index, copy, visibility_timeout, why)).await,
+            None => with_storage_timeout(self.store.enqueue(copy, visibility_timeout)).await,
+        }
+    }
+
+    /// Deletes the row of a copy that has been delivered.
+    pub(super) async fn remove_from_index(&self, key: &str) {
+        if let Some(index) = self.reachable_index() {
+            let deadline = Instant::now() + INDEX_TIMEOUT;
+            self.update_index(deadline, index.rows().delete(key)).await;
+        }
+    }
+
+    async fn send_indexed(
+        &self,
+        index: RetryIndex<'_>,
+        copy: &Envelope,
+        visibility_timeout: Duration,
+        why: Requeued,
+    ) -> Result<()> {
+        let deadline = Instant::now() + STORAGE_TIMEOUT;
+        let kind = match why {
+            Requeued::Snooze => SNOOZED,
+            _ => why.kind(&copy.header).unwrap_or(copy.header.waiting_kind()),
+        };
+        let send = index.enqueue(copy.clone(), visibility_timeout, kind);
+        if let Some(retry) = with_storage_timeout(send).await? {
+            let deadline = deadline.min(Instant::now() + INDEX_TIMEOUT);
+            self.update_index(deadline, index.insert(&retry)).await;
+        }
+        Ok(())
+    }
+
+    /// Returns `None` during an outage of the table, which has already raised an alert.
+    fn reachable_index(&self) -> Option<RetryIndex<'_>> {
+        let is_unreachable = self.backlog.as_ref()?.is_unreachable();
+        self.store.retry_index().filter(|_| !is_unreachable)
+    }
+
+    async fn update_index<T>(&self, deadline: Instant, call: impl Future<Output = Result<T>>) {
+        let error = match timeout_at(deadline, call).await {
+            Ok(Ok(_)) => return,
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "the table did not respond in time".to_owned(),
+        };
+        tracing::warn!(
+            "the index of retries was not updated function={} error={}",
+            LogValue(self.function()),
+            LogValue(&error)
+        );
+    }
+}

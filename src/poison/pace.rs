@@ -1,0 +1,54 @@
+//! Spreads the messages of a replay or a retry over time. The operation itself does not wait.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::util::time::Time;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Pace {
+    pub(crate) rate_per_second: Option<f64>,
+    /// The time at which the first message becomes visible, from the `nextAt` of an earlier call.
+    pub(crate) start_at: Option<Time>,
+}
+
+pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
+    match text.parse() {
+        Ok(rate) if (0.000_01..=1e9).contains(&rate) => Ok(rate),
+        _ => Err("write a number of messages per second from 0.00001 to 1000000000".to_owned()),
+    }
+}
+
+/// The times at which one operation's messages become visible.
+pub(super) struct Slots {
+    interval: Option<Duration>,
+    first: Time,
+    /// The next slot's offset from `first`. It is more precise than a [`Time`], so that high rates
+    /// are accurate too.
+    next: Mutex<Duration>,
+}
+
+impl Slots {
+    pub(super) fn new(pace: Pace, now: Time) -> Self {
+        Self {
+            interval: (pace.rate_per_second).map(|rate| Duration::from_secs_f64(rate.recip())),
+            first: pace.start_at.unwrap_or(now),
+            next: Mutex::default(),
+        }
+    }
+
+    /// Reserves the next slot that the rate allows, and returns the delay until that slot.
+    pub(super) fn reserve(&self, now: Time) -> Duration {
+        let mut next = self.next.lock();
+        // Slots in the past are skipped, because catching up on them would cause a burst.
+        let slot = now.since(self.first).max(*next);
+        *next = slot + self.interval.unwrap_or_default();
+        self.first.plus(slot).since(now)
+    }
+
+    /// Returns the first free slot, if there is a rate.
+    pub(super) fn next_at(&self) -> Option<Time> {
+        self.interval.map(|_| self.first.plus(*self.next.lock()))
+    }
+}
