@@ -1,13 +1,20 @@
-// Parses each Kusto query in the manual, and resolves its names against Application Insights' `traces`.
+// Parses each Kusto query in the manual, and resolves its names against Application Insights' tables.
 import { readdirSync, readFileSync } from "node:fs";
 import "@kusto/language-service-next/bridge.js";
 import "@kusto/language-service-next";
 
 const { GlobalState, KustoCode, Symbols } = Kusto.Language;
 
-const COLUMNS = "(timestamp: datetime, message: string, severityLevel: int, customDimensions: dynamic, operation_Id: string)";
-const traces = Symbols.TableSymbol.From(COLUMNS)?.WithName("traces");
-const globals = traces && GlobalState.Default?.WithDatabase(new Symbols.DatabaseSymbol.ctor("app", [traces]));
+const COMMON = "timestamp: datetime, customDimensions: dynamic, operation_Id: string";
+const COLUMNS = {
+  traces: "message: string, severityLevel: int",
+  requests: "name: string, duration: real",
+  customMetrics: "name: string, value: real",
+};
+const tables = Object.entries(COLUMNS).flatMap(
+  ([name, own]) => Symbols.TableSymbol.From(`(${COMMON}, ${own})`)?.WithName(name) ?? [],
+);
+const globals = GlobalState.Default?.WithDatabase(new Symbols.DatabaseSymbol.ctor("app", tables));
 
 /**
  * @param {string} query

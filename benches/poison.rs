@@ -1,5 +1,6 @@
 //! Measures the Storage calls and peak memory of the poison commands with 500 and 5,000 parked
-//! messages, and the handler's peak memory for the largest list response.
+//! messages, the handler's peak memory for the largest list response, and the peak memory of
+//! listing 5,000 waiting messages.
 //!
 //! Run it with `cargo bench --bench poison`. `docs/performance.md` has the method and the figures.
 
@@ -27,7 +28,7 @@ use self::common::test_common::{
 const LARGE_MESSAGES: u16 = 10;
 
 /// Runs every measurement by default. `cargo bench --bench poison -- table 5000` measures one store
-/// at one size, and `-- list` measures only the list request.
+/// at one size, `-- list` measures only the list request, and `-- waiting` only the waiting messages.
 #[tokio::main]
 async fn main() {
     let args: Vec<String> = std::env::args()
@@ -37,6 +38,7 @@ async fn main() {
     match &args[..] {
         [store, count] => return measure(store, count.parse().unwrap()).await,
         [only] if only == "list" => return measure_list().await,
+        [only] if only == "waiting" => return measure_waiting().await,
         _ => {}
     }
     println!(
@@ -58,6 +60,7 @@ async fn main() {
         assert!(status.unwrap().success());
     }
     measure_list().await;
+    measure_waiting().await;
 }
 
 async fn measure(store: &str, count: u16) {
@@ -68,7 +71,7 @@ async fn measure(store: &str, count: u16) {
     park(&app, count, store == "table").await;
     let app = app.through(&proxy);
     for command in [&["groups"][..], &["export"], &["replay", "--all"]] {
-        let peak = peak_memory(&app, command).await;
+        let peak = peak_memory(&app, &[&["poison"], command].concat()).await;
         let calls = f64::from(u32::try_from(proxy.take_calls().len()).unwrap()) / f64::from(count);
         println!(
             "| {store} | {count} | `{}` | {calls:.2} | {peak:.1} MB |",
@@ -100,6 +103,40 @@ async fn measure_list() {
     );
 }
 
+async fn measure_waiting() {
+    const COUNT: u16 = 5000;
+
+    let api = Api::new(|_| StatusCode::SERVICE_UNAVAILABLE).await;
+    let options = json!({"stateTable": "requeue", "retry": {"firstDelay": "1h"}});
+    let app = App::new(options).calling(&api);
+    let handler = Handler::start(&app).await;
+    let fail = async |n: u16| drop(handler.deliver(&format!("m{n}"), 1, usual_payload(n)).await);
+    stream::iter(0..COUNT).for_each_concurrent(8, fail).await;
+    assert_eq!(app.status().await["retrying"], COUNT);
+
+    println!("\n| With {COUNT} waiting messages | Peak memory |\n|---|--:|");
+    for flags in ["groups", "list --limit 5000", "list --limit 5000 --json"] {
+        let command: Vec<&str> = ["waiting"].into_iter().chain(flags.split(' ')).collect();
+        let peak = peak_memory(&app, &command).await;
+        println!("| `waiting {flags}` | {peak:.1} MB |");
+    }
+    let handler = Handler::start(&app).await;
+    let origin = handler.gateway(&app).await;
+    let url = format!("{origin}/api/poison/ProcessQueue/waiting?limit={COUNT}&code={KEY}");
+    let (_, response) = fetch(client().get(url)).await;
+    assert_eq!(
+        response["messages"].as_array().unwrap().len(),
+        usize::from(COUNT)
+    );
+    let peak = megabytes(handler.process.id(), "VmHWM").unwrap();
+    println!("| The handler, for the route with `limit={COUNT}` | {peak:.1} MB |");
+}
+
+/// Returns 20 kB for one message in twenty, and 1 kB for the others.
+fn usual_payload(n: u16) -> String {
+    "x".repeat(if n.is_multiple_of(20) { 20_000 } else { 1000 })
+}
+
 /// Forwards payloads that are too large for a queue, to an API that rejects them.
 async fn park_through_handler(app: &App, payloads: impl Iterator<Item = Vec<u8>>) {
     app.add_route("Intake", "intake", "function");
@@ -111,7 +148,7 @@ async fn park_through_handler(app: &App, payloads: impl Iterator<Item = Vec<u8>>
     app.drained().await;
 }
 
-/// Parks a few payloads of 10 MiB. Of the rest, one in twenty has 20 kB and the others 1 kB.
+/// Parks a few payloads of 10 MiB. The rest have the usual ones.
 async fn park(app: &App, count: u16, sweep_to_table: bool) {
     park_through_handler(
         app,
@@ -120,7 +157,7 @@ async fn park(app: &App, count: u16, sweep_to_table: bool) {
     .await;
 
     let put = async |n: u16| {
-        let payload = "x".repeat(if n.is_multiple_of(20) { 20_000 } else { 1000 });
+        let payload = usual_payload(n);
         app.poison
             .put(parked(&format!("m{n}"), "exhausted", "http_503", &payload))
             .await;
@@ -137,7 +174,7 @@ async fn park(app: &App, count: u16, sweep_to_table: bool) {
 
 async fn peak_memory(app: &App, command: &[&str]) -> f64 {
     let mut child = app
-        .command(&[&["poison"], command].concat())
+        .command(command)
         .stdout(std::process::Stdio::null())
         .spawn()
         .unwrap();

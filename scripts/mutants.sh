@@ -30,7 +30,7 @@ mutate() {
 }
 
 mutate "responding before the copy is stored" 1 src/engine/settle.rs \
-  's/with_storage_timeout(self.store.enqueue(&copy, visibility_timeout)).await;/{ let (s, c) = (self.store.clone(), copy.clone()); tokio::spawn(async move { s.enqueue(\&c, visibility_timeout).await }); Ok(()) };/'
+  's/self.requeue(&copy, visibility_timeout, why).await;/{ let (s, c) = (self.store.clone(), copy.clone()); tokio::spawn(async move { s.enqueue(\&c, visibility_timeout).await }); Ok(()) };/'
 mutate "a new id on replay" 2 src/envelope/mod.rs 's/Self::new(self.id)/Self::new(self.id + "x")/'
 mutate "lossy text for a binary payload" 3 src/envelope/write.rs \
   's/BASE64_STANDARD.encode(bytes)/BASE64_STANDARD.encode(String::from_utf8_lossy(bytes).as_bytes())/'
@@ -45,3 +45,5 @@ mutate "deleting a held row before its release is stored" 1 src/store/state_tabl
 mutate "a hold with no wake-up" 7 src/flow/backlog/mod.rs 's/self.ensure_wake_up().await.ok()/Some(())/'
 mutate "a probe that never gives up its turn" 7 src/flow/state/mod.rs \
   's/self.probe.is_some_and(|lease| now < lease.until)/self.probe.is_some()/'
+mutate "deleting a cancelled message that could not be parked" 1 src/poison/waiting/cancel.rs \
+  's/if is_stored {/if true {/'

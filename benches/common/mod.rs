@@ -1,5 +1,7 @@
-//! Code that both benchmarks share. They read `/proc`, so they run on Linux only.
+//! Code that the benchmarks share. They read `/proc`, so they run on Linux only.
 
+#[allow(dead_code)]
+pub(crate) mod server;
 #[path = "../../tests/it/common/mod.rs"]
 #[allow(dead_code, unused_imports)]
 pub(crate) mod test_common;

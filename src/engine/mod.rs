@@ -30,7 +30,7 @@ use crate::flow::{Backlog, Gate};
 use crate::policy::Policy;
 use crate::step::{Job, Outcome, Progress, RETURN, Step, StepResult};
 use crate::storage::{Result, StorageError};
-use crate::store::{FunctionQueues, Loaded, MessageStore, RetryIndex};
+use crate::store::{FunctionQueues, Loaded, MessageStore};
 use crate::telemetry::{ProcessSpan, Telemetry};
 use crate::util::time::HumanDuration;
 
@@ -157,24 +157,21 @@ impl Engine {
         let due_at = envelope.header.due_at.take();
         envelope.header = on_delivery(envelope.header, dequeue_count, now);
         let span = self.start_span(&mut envelope, invocation);
-        let process = async {
-            let event = if is_readable {
-                self.run_step(&envelope, dequeue_count, released_as, &span)
-                    .await
-            } else {
-                Ok(Event::Unreadable)
-            };
-            match event {
-                Ok(event) => self.settle(envelope, event).await,
-                Err(error) => Report::new(&envelope.header, None, Err(error)),
-            }
-        };
-        let remove_row = async {
-            if let Some(due_at) = due_at {
-                Box::pin(self.remove_from_index(&RetryIndex::key(due_at, &message_id))).await;
-            }
-        };
-        let (report, ()) = tokio::join!(process, remove_row);
+        let (report, ()) = tokio::join!(
+            async {
+                let event = if is_readable {
+                    self.run_step(&envelope, dequeue_count, released_as, &span)
+                        .await
+                } else {
+                    Ok(Event::Unreadable)
+                };
+                match event {
+                    Ok(event) => self.settle(envelope, event).await,
+                    Err(error) => Report::new(&envelope.header, None, Err(error)),
+                }
+            },
+            self.remove_from_index(due_at, &message_id),
+        );
         self.end_span(span, &report);
         report
     }

@@ -11,6 +11,7 @@ use crate::envelope::{Envelope, SNOOZED};
 use crate::logging::LogValue;
 use crate::storage::Result;
 use crate::store::RetryIndex;
+use crate::util::time::Time;
 
 /// The longest that an invocation waits for the index. It is less than [`RetryIndex::MIN_DELAY`],
 /// so that a row is written before its message can be delivered.
@@ -30,11 +31,14 @@ impl Engine {
         }
     }
 
-    /// Deletes the row of a copy that has been delivered.
-    pub(super) async fn remove_from_index(&self, key: &str) {
-        if let Some(index) = self.reachable_index() {
+    /// Deletes the row of a copy that has been delivered. Only a copy with a `dueAt` has one.
+    pub(super) async fn remove_from_index(&self, due_at: Option<Time>, message_id: &str) {
+        if let Some(due_at) = due_at
+            && let Some(index) = self.reachable_index()
+        {
+            let key = RetryIndex::key(due_at, message_id);
             let deadline = Instant::now() + INDEX_TIMEOUT;
-            self.update_index(deadline, index.rows().delete(key)).await;
+            Box::pin(self.update_index(deadline, index.rows().delete(&key))).await;
         }
     }
 

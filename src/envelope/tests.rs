@@ -260,6 +260,9 @@ fn assert_largest_header_fits(filler: &str) {
         checkpoint: Some(checkpoint),
         parked: Some(parked),
         probes: u32::MAX,
+        due_at: Some(Time::from_millis(1)),
+        cancelled: true,
+        traceparent: TraceParent::parse(&format!("00-{0}{0}-{0}-01", "1".repeat(16))),
         released_as: Some(ReleasedAs::Backlog),
         unknown: read(with_unknown_size(MAX_UNKNOWN).as_bytes())
             .header

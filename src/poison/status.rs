@@ -95,7 +95,7 @@ impl FunctionMessages {
 
     async fn status(&self) -> Result<FunctionStatus, Error> {
         // This call comes before the time limit starts, because it may have to get a token.
-        let queued = self.store.source_queue().count().await?;
+        let on_queue = self.store.source_queue().count().await?;
         let deadline = Instant::now() + TABLE_TIME;
         let (parked, flow) = tokio::join!(self.count_parked(deadline), self.flow_status(deadline));
         let parked = parked?;
@@ -111,7 +111,7 @@ impl FunctionMessages {
             poison_queue: queues.poison.clone(),
             poison_table: queues.poison_table.clone(),
             state_table: queues.state_table.clone(),
-            queued,
+            queued: on_queue,
             parked,
             state_error: flow.as_ref().err().map(ToString::to_string),
             flow: flow.ok(),

@@ -175,7 +175,8 @@ async fn perform(world: &Arc<World>, action: Action) {
             Action::Resume => drop(poison.control()?.resume().await?),
             Action::Sweep => drop(poison.sweep(&ScanContext::default()).await?),
             Action::RetryAndCancel => {
-                tokio::join!(retry_or_cancel(world), retry_or_cancel(world));
+                let operator = || Box::pin(retry_or_cancel(world));
+                tokio::join!(operator(), operator());
             }
             Action::ClearQueue => world.memory.clear(&world.function().queues.source),
             Action::Deploy(options) => world.deploy(options),

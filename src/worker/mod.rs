@@ -92,8 +92,9 @@ impl Worker {
     /// Processes a message, and then deletes it or leaves it to be delivered again.
     async fn process_and_settle(self: Arc<Self>, message: QueueMessage, receipt: Receipt) {
         let queue = self.engine.store().source_queue();
+        let work = Box::pin(self.process(&message));
         let (can_delete, receipt) =
-            visibility::renew_during(&queue, receipt, self.lease, self.process(&message)).await;
+            visibility::renew_during(&queue, receipt, self.lease, work).await;
         let settled = if can_delete {
             queue.delete(&receipt).await.map(drop)
         } else {

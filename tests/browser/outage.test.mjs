@@ -15,12 +15,15 @@ try {
   await page.clock.install({ time: Date.now() + 86_400_000 });
   await page.goto(url);
   await sentence(
-    /^The breaker has been open for \d+ s: http_503\. 2 messages are held\. 3 messages are retrying\. Next probe in (5\d|60) minutes\.$/,
+    /^The breaker has been open for \d+ s: http_503\. 2 messages are held\. 3 messages are retrying\. Next probe in (5\d|60) min \d+ s\.$/,
   );
   await waitForRows(5);
-  assert.match(await row("wrong payment").innerText(), /retry in (5\d|60) minutes\s+1 attempt/);
+  assert.match(await row("wrong payment").innerText(), /retry in (5\d|60) min \d+ s\s+1 attempt/);
   assert.match(await row("held one").innerText(), /held until release\s+0 attempts/);
   assert.equal(await page.locator("img, b").count(), 0);
+
+  const countdown = row("wrong payment").locator(".countdown");
+  await countdown.filter({ hasNotText: await countdown.innerText() }).waitFor();
 
   // The counts refresh without a scan, and leave the selection and the focus alone.
   const checkbox = page.getByLabel("Select wrong", { exact: true });
@@ -32,7 +35,7 @@ try {
   await sentence("1 message is held.");
   assert.deepEqual([...new Set(requests)], ["functions"]);
   assert.ok(await checkbox.evaluate((it) => it.checked && it === document.activeElement));
-  await button("Update the list").click();
+  await button("The list is out of date. Update it").click();
   await waitForRows(4);
   assert.ok(await checkbox.isChecked());
 
@@ -51,9 +54,9 @@ try {
 
   await row("wrong payment").getByRole("button").click();
   assert.match(await page.locator("#attempts").innerText(), /1\. http_503[^]*the bank is down/);
-  assert.match(await page.locator("#detail-summary").innerText(), /retrying.*retry in \d+ minutes/);
+  assert.match(await page.locator("#detail-summary").innerText(), /retrying.*retry in \d+ min/);
   for (const choice of ["Keep waiting", "Cancel and park"]) {
-    await button("Cancel…", detail).click();
+    await button("Cancel message…", detail).click();
     await confirm.getByText("Cancel 1 message?").waitFor();
     await button(choice, confirm).click();
   }

@@ -163,7 +163,7 @@ impl Browser {
                 "{cause}"
             );
             // The test runner would capture the output of `eprintln!`.
-            writeln!(std::io::stderr(), "skipped a browser test: {cause}").unwrap();
+            let _ = writeln!(std::io::stderr(), "skipped a browser test: {cause}");
             return None;
         };
         let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/browser");

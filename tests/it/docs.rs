@@ -93,16 +93,33 @@ async fn every_key_is_documented() {
 }
 
 #[test]
-fn every_link_leads_to_a_file() {
+fn every_link_leads_to_a_file_and_a_heading() {
+    let anchor = |heading: &str| {
+        let words = heading.trim_start_matches('#').trim().to_lowercase();
+        let is_kept = |c: &char| c.is_alphanumeric() || *c == '-';
+        words
+            .replace(' ', "-")
+            .chars()
+            .filter(is_kept)
+            .collect::<String>()
+    };
     for (path, page) in pages() {
-        let targets = page
-            .split("](")
-            .skip(1)
-            .map(|rest| rest.split([')', '#']).next().unwrap());
-        for target in targets.filter(|target| !target.contains("://")) {
+        let links = page.split("](").skip(1);
+        let links = links.map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, fragment) = link.split_once('#').unwrap_or((link, ""));
+            let target = match file {
+                "" => path.clone(),
+                _ => path.with_file_name(file),
+            };
+            let has_heading = || {
+                let text = std::fs::read_to_string(&target).unwrap();
+                let mut headings = text.lines().filter(|line| line.starts_with('#'));
+                headings.any(|heading| anchor(heading) == fragment)
+            };
             assert!(
-                path.parent().unwrap().join(target).exists(),
-                "{}: {target}",
+                target.exists() && (fragment.is_empty() || has_heading()),
+                "{}: {link}",
                 path.display()
             );
         }

@@ -286,6 +286,19 @@ async fn a_rust_steps_spans_and_logs_belong_to_its_attempt() {
 }
 
 #[tokio::test]
+async fn a_message_that_a_step_sends_continues_its_trace() {
+    let collector = Collector::start().await;
+    let app = traced(json!({}), &collector.url).running(example("test-steps"));
+    app.queue.put("send").await;
+    let _host = Host::start(&app).await;
+    let spans = collector.spans(2).await;
+    assert_eq!(
+        parent(&spans[1]),
+        traceparent(&spans[0].trace_id, &spans[0].span_id)
+    );
+}
+
+#[tokio::test]
 async fn the_metrics_have_a_limited_number_of_kinds() {
     let collector = Collector::start().await;
     let app = traced(json!({}), &collector.url).running(example("test-steps"));

@@ -6,7 +6,8 @@ use axum::http::StatusCode;
 use serde_json::{Value, json};
 
 use crate::common::{
-    Api, App, Handler, Host, KEY, Proxy, assert_has, client, example, fetch, noise, payload, until,
+    Api, App, Call, Handler, Host, KEY, Proxy, assert_has, client, example, fetch, noise, payload,
+    until,
 };
 
 /// Returns the options of a function whose retries wait for longer than any test.
@@ -254,7 +255,7 @@ async fn a_held_message_can_be_cancelled_but_not_retried() {
     app.holding(0).await;
     app.drained().await;
     assert_eq!(
-        api.calls().iter().map(|it| it.text()).collect::<Vec<_>>(),
+        api.calls().iter().map(Call::text).collect::<Vec<_>>(),
         ["right"]
     );
     assert_eq!(app.parked().await[0]["payload"], "wrong");

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Context;
 use axum::Router;
 use axum::routing::{get, post};
-use requeue::{App, Failure, Job, Outcome};
+use requeue::{App, Failure, Job, Message, Outcome, Producer};
 use tracing::Instrument;
 
 /// Nothing listens here.
@@ -64,6 +64,11 @@ async fn step(job: Job) -> Result<Outcome, Failure> {
             tracing::error!("from the step");
             tokio::spawn(task.in_current_span()).await?;
             Ok(Outcome::done_with(job.traceparent().unwrap_or_default()))
+        }
+        "send" => {
+            let producer = Producer::from_app(".", "ProcessQueue")?;
+            producer.send(Message::new("sent")).await?;
+            Ok(Outcome::done())
         }
         "snooze once" if job.checkpoint::<u8>()?.is_none() => {
             Outcome::snooze_with(Duration::from_secs(10), &1)

@@ -37,7 +37,10 @@ const timeSince = (time = "") => formatDuration(serverNow() - Date.parse(time));
  */
 function timeUntil(time, overdue) {
   const left = Date.parse(time) - serverNow();
-  return left >= 500 ? `in ${formatDuration(left)}` : overdue;
+  const seconds = Math.round(left / 1000);
+  if (seconds < 1) return overdue;
+  if (seconds < 60 || seconds >= 7200) return `in ${formatDuration(left)}`;
+  return `in ${Math.floor(seconds / 60)} min ${seconds % 60} s`;
 }
 
 /** @param {string} dueAt */

@@ -22,7 +22,8 @@ async function openDetail(message) {
     if (editing) editor.focus();
   };
   byId("detail-edit").onclick = () => render(editor.hidden === true);
-  setText("detail-stop", `${CHANGES[stop].label}…`);
+  // In a dialog, "Cancel" alone would be taken for "Close".
+  setText("detail-stop", stop === "park" ? "Cancel message…" : `${CHANGES[stop].label}…`);
   byId("detail-stop").onclick = () => confirmChange(stop, selector, "This message.");
   byId("detail-run").hidden = message.state === "held";
   byId("detail-run").onclick = () =>

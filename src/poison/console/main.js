@@ -100,7 +100,7 @@ async function loadView() {
   const status = currentStatus();
   const loadedCount = status && viewCount(status, view);
   const empty = hasView() ? view : "no-table";
-  for (const part of ["waiting", "parked", "no-table"]) byId(`empty-${part}`).hidden = part !== empty;
+  for (const part of [...VIEWS, "no-table"]) byId(`empty-${part}`).hidden = part !== empty;
   byId("empty").hidden = hasView();
   if (!hasView()) return;
 
@@ -151,7 +151,7 @@ function drawCoverage(complete, otherQueues) {
 }
 
 /**
- * Lists the messages that match the filters. The search text can be a whole id, or part of a payload.
+ * Lists the messages that match the filters. The search is for part of a payload, or an id.
  * @param {View} view
  */
 async function findMessages(view) {

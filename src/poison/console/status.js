@@ -48,7 +48,8 @@ function countSentence(status, key) {
   const count = status[key] ?? 0;
   const isLowerBound = status.lowerBounds?.includes(key);
   if (count === 0 && !isLowerBound) return "";
-  return `${isLowerBound ? "At least " : ""}${counted(count)} ${count === 1 ? "is" : "are"} ${key}.`;
+  const sentence = `${counted(count)} ${count === 1 ? "is" : "are"} ${key}.`;
+  return isLowerBound ? `At least ${sentence}` : sentence;
 }
 
 /** @param {FunctionStatus} status */
@@ -66,7 +67,7 @@ function stateSentences(status) {
       return [
         `The function has been paused for ${timeSince(since)}.`,
         ...counts,
-        `It resumes ${until ? timeUntil(until, "now") : "when you say so"}.`,
+        until ? `It resumes ${timeUntil(until, "now")}.` : "It stays paused until you resume it.",
       ];
     case "rampingUp":
       return [`The function has been ramping up for ${timeSince(since)}.`, ...counts];
@@ -78,8 +79,11 @@ function stateSentences(status) {
 }
 
 /** @param {FunctionStatus} status */
-function stateNote({ stateTable, stateError, queue, queued }) {
+function stateNote({ state: functionState, stateTable, stateError, queue, queued }) {
   const onQueue = `The queue ${queue} has about ${counted(queued)}, including retries.`;
+  if (functionState === "breakerOpen") {
+    return `The breaker closes by itself when a probe succeeds. Resume closes it now. ${onQueue}`;
+  }
   if (stateTable) return stateError ?? onQueue;
   return (
     `${onQueue} A state table would let you see why they wait, retry or cancel them, pause the ` +
@@ -98,11 +102,13 @@ function drawState() {
   byId("pause").hidden = byId("resume").hidden = !status.stateTable;
   input("pause").disabled = status.state === "paused";
   input("resume").disabled = status.state === "running" || status.state === "rampingUp";
+  byId("resume").className = status.state === "paused" ? "primary" : "";
   for (const view of VIEWS) {
     byId(`view-${view}`).ariaPressed = String(view === state.view);
     setText(`count-${view}`, viewCount(status, view));
   }
-  const isOutdated = state.loadedCount !== undefined && state.loadedCount !== viewCount(status, state.view);
+  const count = viewCount(status, state.view);
+  const isOutdated = (state.loadedCount ?? count) !== count;
   byId("outdated").classList.toggle("invisible", !isOutdated);
 }
 

@@ -89,7 +89,7 @@ impl Destination {
                 tracing::warn!("telemetry export failed destination={name} error={error}");
             }
             None if was_failing => {
-                tracing::info!("telemetry export works again destination={name}")
+                tracing::info!("telemetry export works again destination={name}");
             }
             _ => {}
         }
