@@ -45,7 +45,7 @@ pub(crate) const RETRIES: Load = Load {
 };
 
 /// The API, which fails for a [`message`] that asks it to.
-#[expect(clippy::unused_async, reason = "a handler is async")]
+#[allow(clippy::unused_async, reason = "a handler is async")]
 pub(crate) async fn api(body: Bytes) -> StatusCode {
     if body.starts_with(br#"{"ok":true"#) {
         StatusCode::OK

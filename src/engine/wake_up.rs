@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
 use super::decide::is_last_delivery;
@@ -216,7 +216,7 @@ impl Run<'_> {
                 next = None;
             }
             let mut calls = Vec::new();
-            for message in page {
+            for message in self.claim_all(page).await? {
                 calls.push(self.park(message, kind));
             }
             let (reports, removals): (Vec<_>, Vec<_>) = join_all(calls).await.into_iter().unzip();
@@ -230,6 +230,19 @@ impl Run<'_> {
         Ok(false)
     }
 
+    /// Returns the messages that no operator is cancelling.
+    async fn claim_all(&self, messages: Vec<HeldMessage>) -> Result<Vec<HeldMessage>> {
+        let mut claims = Vec::new();
+        for message in messages {
+            claims.push(async {
+                let is_claimed = self.backlog.table().claim_to_take(&message).await?;
+                Ok(is_claimed.then_some(message))
+            });
+        }
+        let claimed = with_storage_timeout(try_join_all(claims)).await?;
+        Ok(claimed.into_iter().flatten().collect())
+    }
+
     /// Parks a message, and only then deletes its row. Returns the result of each.
     async fn park(&self, message: HeldMessage, kind: &str) -> (Report, Result<()>) {
         let HeldMessage {
@@ -237,8 +250,12 @@ impl Run<'_> {
         } = message;
         let Self { engine, .. } = self;
         let span = engine.start_span(&mut envelope, None);
-        let (report, is_stored) =
-            park_waiting(&engine.store, envelope, Reason::Deadline, kind).await;
+        let reason = if envelope.header.cancelled {
+            Reason::Cancelled
+        } else {
+            Reason::Deadline
+        };
+        let (report, is_stored) = park_waiting(&engine.store, envelope, reason, kind).await;
         engine.end_span(span, &report);
         if !is_stored {
             return (report, Ok(()));

@@ -1,5 +1,6 @@
 //! Scans a store one batch at a time, so that memory use does not grow with the size of the store.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
@@ -123,6 +124,8 @@ pub(super) struct ScanSummary {
     pub(super) coverage: Coverage,
     /// Every message up to this position has been processed, and no later one has been counted.
     pub(super) position: Option<Position>,
+    /// Those of the selector's `ids` that a selected message had.
+    pub(super) found_ids: BTreeSet<String>,
     selected: usize,
     changed: usize,
 }
@@ -240,6 +243,9 @@ impl ScanSummary {
                     return Ok((selected, index));
                 }
                 self.selected += 1;
+                if selector.ids.is_some() {
+                    self.found_ids.insert(message.entry.id().to_owned());
+                }
                 selected.push(message);
             }
         }

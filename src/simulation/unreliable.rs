@@ -331,9 +331,11 @@ impl TableStorage for UnreliableStorage {
         table: &TableName,
         partition: &PartitionKey,
         key: &str,
+        etag: Option<&ETag>,
     ) -> Result<bool> {
         let delete = async {
-            let existed = self.world.memory.delete_row(table, partition, key).await?;
+            let memory = &self.world.memory;
+            let existed = memory.delete_row(table, partition, key, etag).await?;
             if existed && self.is_held(partition) {
                 let log = &mut self.world.ledger.lock().wake_ups;
                 log.record_progress(self.world.elapsed());

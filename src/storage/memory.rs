@@ -328,8 +328,14 @@ impl TableStorage for Memory {
         table: &TableName,
         partition: &PartitionKey,
         key: &str,
+        etag: Option<&ETag>,
     ) -> Result<bool> {
-        Ok(self.with_partition(table, partition, |it| it.rows.remove(key).is_some()))
+        let is_that_version = |row: &Row| etag.is_none() || row.etag.as_ref() == etag;
+        Ok(
+            self.with_partition(table, partition, |Partition { rows, .. }| {
+                rows.get(key).is_some_and(is_that_version) && rows.remove(key).is_some()
+            }),
+        )
     }
 
     async fn read_state(

@@ -156,12 +156,13 @@ pub(crate) trait TableStorage: Send + Sync {
         claim: Claim,
     ) -> Result<bool>;
 
-    /// Deletes a row. Returns `false` if it did not exist.
+    /// Deletes a row, but with an `etag` only that version. Returns `false` if it did not exist.
     async fn delete_row(
         &self,
         table: &TableName,
         partition: &PartitionKey,
         key: &str,
+        etag: Option<&ETag>,
     ) -> Result<bool>;
 
     /// Returns the text of the partition's state row, or `None` if it has none.

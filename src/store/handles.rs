@@ -133,8 +133,12 @@ impl<'a> PartitionHandle<'a> {
     }
 
     pub(crate) async fn delete(&self, row_key: &str) -> Result<bool> {
+        self.delete_version(row_key, None).await
+    }
+
+    pub(super) async fn delete_version(&self, row_key: &str, etag: Option<&ETag>) -> Result<bool> {
         self.storage
-            .delete_row(self.table, &self.key, row_key)
+            .delete_row(self.table, &self.key, row_key, etag)
             .await
     }
 }

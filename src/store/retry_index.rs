@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use super::{MessageStore, PartitionHandle};
 use crate::envelope::{self, Envelope, MessageKind};
-use crate::storage::{PartitionKey, QueuedCopy, Receipt, Result, Row, TableName};
-use crate::util::time::Time;
+use crate::storage::{
+    ETag, MAX_VISIBILITY_TIMEOUT, PartitionKey, QueuedCopy, Receipt, Result, Row, TableName,
+};
+use crate::util::time::{Time, ceil_seconds};
 
 pub(crate) struct RetryIndex<'a> {
     store: &'a MessageStore,
@@ -22,6 +24,7 @@ pub(crate) struct IndexedRetry {
     pub(crate) key: String,
     pub(crate) envelope: Envelope,
     pub(crate) copy: QueuedCopy,
+    etag: Option<ETag>,
 }
 
 impl IndexedRetry {
@@ -34,6 +37,7 @@ impl IndexedRetry {
             key: row.key,
             envelope: *envelope,
             copy: row.copy?,
+            etag: row.etag,
         })
     }
 }
@@ -48,7 +52,7 @@ impl<'a> RetryIndex<'a> {
     }
 
     /// Returns the row key of the queue message whose envelope has this `dueAt`. This is a stored
-    /// format. Rows sort by it, so a list starts with the next message to run.
+    /// format. Rows sort by it, so a list is in the order in which the retries were first due.
     pub(crate) fn key(due_at: Time, message_id: &str) -> String {
         format!("{:015}-{message_id}", due_at.millis().max(0))
     }
@@ -82,6 +86,7 @@ impl<'a> RetryIndex<'a> {
                 due_at,
                 kind: kind.to_owned(),
             },
+            etag: None,
         }))
     }
 
@@ -112,15 +117,39 @@ impl<'a> RetryIndex<'a> {
             // With its old `notBefore`, the copy would only hop.
             self.replace(retry, &updated.envelope, timeout).await?
         };
-        self.rows.delete(&retry.key).await?;
-        let Some(receipt) = receipt else {
-            return Ok(false);
-        };
-        if delay >= Self::MIN_DELAY {
-            updated.copy.receipt = receipt;
-            self.insert(&updated).await?;
+        let is_waiting = receipt.is_some();
+        let receipt = receipt.filter(|_| delay >= Self::MIN_DELAY);
+        self.replace_row(updated, receipt).await?;
+        Ok(is_waiting)
+    }
+
+    /// Returns whether the copy is still on the queue, and deletes its row if not. Storage tests a
+    /// receipt only by using it, so this sets the delay that remains, and stores the new receipt.
+    pub(crate) async fn verify(&self, retry: IndexedRetry) -> Result<bool> {
+        let remaining = retry.copy.due_at.since(self.store.clock.now());
+        let timeout = ceil_seconds(remaining).min(MAX_VISIBILITY_TIMEOUT);
+        let queue = self.store.source_queue();
+        let receipt = queue.set_visibility(&retry.copy.receipt, timeout).await?;
+        let is_waiting = receipt.is_some();
+        self.replace_row(retry, receipt).await?;
+        Ok(is_waiting)
+    }
+
+    /// Deletes the row as it was read. An operator who came first may have written another under
+    /// the same key, with the receipt that is valid now.
+    pub(crate) async fn remove(&self, retry: &IndexedRetry) -> Result<()> {
+        let deletion = self.rows.delete_version(&retry.key, retry.etag.as_ref());
+        deletion.await.map(drop)
+    }
+
+    /// Deletes the row, and writes it again if there is a new receipt.
+    async fn replace_row(&self, mut retry: IndexedRetry, receipt: Option<Receipt>) -> Result<()> {
+        self.remove(&retry).await?;
+        if let Some(receipt) = receipt {
+            retry.copy.receipt = receipt;
+            self.insert(&retry).await?;
         }
-        Ok(true)
+        Ok(())
     }
 
     /// Replaces the copy's envelope on the queue. Returns the new receipt, or `None` if the copy has

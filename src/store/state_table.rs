@@ -132,11 +132,7 @@ impl StateTable {
     ///
     /// If a cancellation was interrupted, the copy is marked as cancelled, and is parked on arrival.
     pub(crate) async fn release(&self, message: &HeldMessage, delay: Duration) -> Result<bool> {
-        let may_release = match message.claim {
-            None => self.claim(message, Claim::Release).await?,
-            Some(Claim::Release) => true,
-            Some(Claim::Cancel(at)) => self.is_abandoned(at),
-        };
+        let may_release = self.claim_to_take(message).await?;
         if may_release {
             self.store.enqueue(&message.envelope, delay).await?;
             self.remove(&message.key).await?;
@@ -144,17 +140,31 @@ impl StateTable {
         Ok(may_release)
     }
 
-    /// Makes sure that a held message never runs, and returns whether the caller is the one to park
-    /// it. It is too late for that once a release has claimed the row.
-    pub(crate) async fn claim_to_cancel(&self, message: &HeldMessage) -> Result<bool> {
+    /// Returns whether requeue itself may release or park a held message. It leaves one to an
+    /// operator who is cancelling it.
+    pub(crate) async fn claim_to_take(&self, message: &HeldMessage) -> Result<bool> {
         match message.claim {
-            Some(Claim::Release) => Ok(false),
-            Some(Claim::Cancel(at)) if !self.is_abandoned(at) => Ok(false),
-            _ => {
-                let claim = Claim::Cancel(self.store.clock.now());
-                self.claim(message, claim).await
-            }
+            None => self.claim(message, Claim::Release).await,
+            Some(Claim::Release) => Ok(true),
+            Some(Claim::Cancel(at)) => Ok(self.is_abandoned(at)),
         }
+    }
+
+    /// It is too late to cancel once a release has claimed the row, even one that was interrupted,
+    /// because its copy may be on the queue.
+    pub(crate) fn can_cancel(&self, message: &HeldMessage) -> bool {
+        match message.claim {
+            None => true,
+            Some(Claim::Release) => false,
+            Some(Claim::Cancel(at)) => self.is_abandoned(at),
+        }
+    }
+
+    /// Makes sure that a held message never runs, and returns whether the caller is the one to park
+    /// it.
+    pub(crate) async fn claim_to_cancel(&self, message: &HeldMessage) -> Result<bool> {
+        let claim = Claim::Cancel(self.store.clock.now());
+        Ok(self.can_cancel(message) && self.claim(message, claim).await?)
     }
 
     async fn claim(&self, message: &HeldMessage, claim: Claim) -> Result<bool> {

@@ -63,7 +63,7 @@ try {
   await page.getByText("Cancelled and parked 1 message.").waitFor();
   await waitForRows(3);
 
-  // An id is found from either view.
+  // An id is found from either view, even if a payload in this view contains it.
   await search("wrong");
   await page.getByText("That message is parked.").waitFor();
   await row("wrong payment").waitFor();
@@ -82,10 +82,25 @@ try {
   await page.setViewportSize({ width: 360, height: 740 });
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= 360));
 
+  await button("Retry now all retrying of kind http_503").click();
+  await confirm.getByText("so it holds a retried message for now").waitFor();
+  await button("Cancel", confirm).click();
+
   await button("Resume").click();
   await sentence(/^The function is running\. 2 messages are retrying\.$/);
   await button("Refresh").click();
   await waitForRows(2);
+  // The list is out of date when a retry becomes due, although the counts are the same.
+  await page.waitForFunction("!isPolling && document.body.ariaBusy === 'false'");
+  const isOutdatedIn = (hours) =>
+    page.evaluate(`{
+      clockOffset += ${hours} * 3_600_000;
+      const isOutdated = isListOutdated(currentStatus());
+      clockOffset -= ${hours} * 3_600_000;
+      isOutdated;
+    }`);
+  assert.deepEqual([await isOutdatedIn(0), await isOutdatedIn(2)], [false, true]);
+
   await button("Retry now all retrying of kind http_503").click();
   await confirm.getByText("Retry 2 messages?").waitFor();
   await button("Retry now", confirm).click();

@@ -121,7 +121,7 @@ async fn an_outage_can_be_handled_in_a_browser() {
     for (id, payload) in [
         ("wrong", "wrong payment"),
         ("<b>id</b>", "<img src=x>"),
-        ("right", "right payment"),
+        ("right", "corrects wrong"),
         ("held-1", "held one"),
         ("held-2", "held two"),
     ] {
@@ -132,7 +132,7 @@ async fn an_outage_can_be_handled_in_a_browser() {
     let calls = api.wait_for(6).await;
     let mut succeeded: Vec<_> = calls[3..].iter().map(Call::text).collect();
     succeeded.sort();
-    assert_eq!(succeeded, ["<img src=x>", "held one", "right payment"]);
+    assert_eq!(succeeded, ["<img src=x>", "corrects wrong", "held one"]);
     let parked: Vec<_> = app
         .parked()
         .await

@@ -350,6 +350,46 @@ async fn a_terminal_is_asked_before_anything_is_cancelled() {
     }
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn a_message_that_fails_again_during_the_prompt_is_cancelled_by_id_or_else_reported() {
+    for (selector, report) in [
+        ("--id a", "Parked 1 message."),
+        ("--all", "Skipped 1 message that may still run"),
+    ] {
+        let api = failing_api().await;
+        let app = App::new(slow_retries()).calling(&api);
+        let host = Host::start(&app).await;
+        host.handler.deliver("a", 1, "x").await;
+        let mut terminal = crate::common::Terminal::run(&app, &format!("waiting park {selector}"));
+        terminal.wait_for("Cancel and park 1 message").await;
+        app.waiting(&["retry", "--all"]).await;
+        crate::common::until("it has failed again", async || {
+            app.waiting_list()
+                .await
+                .iter()
+                .any(|it| it["attempts"] == 2)
+        })
+        .await;
+        terminal.type_and_wait("y\n").await;
+        terminal.wait_for(report).await;
+    }
+}
+
+#[tokio::test]
+async fn an_id_that_is_not_listed_is_reported_as_skipped() {
+    let api = failing_api().await;
+    let app = App::new(slow_retries()).calling(&api);
+    let handler = Handler::start(&app).await;
+    for (verb, key) in [("retry", "retried"), ("park", "parked")] {
+        handler.deliver("a", 1, "x").await;
+        assert_eq!(
+            app.waiting(&[verb, "--ids", "a,running"]).await,
+            json!({key: 1, "skipped": 1, "complete": true})
+        );
+    }
+}
+
 #[tokio::test]
 async fn stored_rows_open() {
     let app = App::new(slow_retries());

@@ -95,8 +95,9 @@ async fn an_interrupted_cancellation_still_ends_parked_and_never_runs() {
 /// The writes claim the row, park the message, and delete the row.
 #[tokio::test]
 async fn an_interrupted_cancellation_of_a_held_message_never_runs_either() {
-    let case = async |nth| {
+    let case = async |nth, give_up_after| {
         let (app, proxy) = app_with_retries(&[]).await;
+        app.set("requeue.defaults.retry.giveUpAfter", give_up_after);
         let api = Api::healthy().await;
         let app = app.calling(&api);
         app.run(&["pause"]).await.ok();
@@ -109,7 +110,7 @@ async fn an_interrupted_cancellation_of_a_held_message_never_runs_either() {
         assert_eq!(app.parked().await[0]["reason"], "cancelled");
         assert_eq!(api.count(), 0);
     };
-    tokio::join!(case(2), case(3));
+    tokio::join!(case(2, "7d"), case(3, "7d"), case(2, "1ms"));
 }
 
 #[tokio::test]
@@ -141,6 +142,38 @@ async fn racing_operators_and_deliveries_leave_each_message_either_run_once_or_p
     let ended: Vec<String> = parked.iter().map(id).chain(ran).collect();
     assert_eq!(ended.len(), COUNT);
     assert_eq!(BTreeSet::from_iter(ended), BTreeSet::from_iter(ids(COUNT)));
+}
+
+#[tokio::test]
+async fn the_loser_of_a_race_leaves_the_row_that_the_winner_wrote() {
+    const COUNT: usize = 40;
+
+    let (app, _proxy) = app_with_retries(&ids(COUNT)).await;
+    let start = jiff::Timestamp::now() + jiff::SignedDuration::from_mins(20);
+    let postpone = ["retry", "--all", "--start-at", &start.to_string()];
+    for _ in 0..3 {
+        futures::future::join_all([(); 4].map(|()| app.waiting(&postpone))).await;
+    }
+    assert_eq!(app.waiting(&["park", "--all"]).await["parked"], COUNT);
+}
+
+#[tokio::test]
+async fn a_sweep_keeps_the_row_of_an_overdue_message_that_is_still_on_the_queue() {
+    let api = failing_api().await;
+    let options = json!({"stateTable": "requeue", "retry": {"firstDelay": "10s"}});
+    let app = App::new(options).calling(&api);
+    let handler = Handler::start(&app).await;
+    handler.deliver("delivered", 1, "x").await;
+    until("it is due", async || app.queue.peek().await.len() == 1).await;
+    app.queue.hide_all(600).await;
+    handler.deliver("overdue", 1, "x").await;
+    until("it is due", async || app.queue.peek().await.len() == 1).await;
+    app.poison(&["sweep"]).await;
+    assert_eq!(
+        app.waiting(&["park", "--all"]).await,
+        json!({"parked": 1, "complete": true})
+    );
+    assert_eq!(app.parked().await[0]["id"], "overdue");
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use super::selection::{ChangeArgs, StandingFlag};
 use super::{Session, prompt};
 use crate::cli::output::{self, say};
-use crate::poison::{Changed, ScanContext, Selector};
+use crate::poison::{Changed, ScanContext, Selector, View};
 use crate::util::text::counted;
 use crate::util::time::now;
 
@@ -32,7 +32,7 @@ impl Session {
         operation: impl AsyncFn(&Selector, bool, &ScanContext) -> Result<Changed>,
     ) -> Result<()> {
         let dry_run = change.dry_run;
-        let mut selector = Selector::from(change.selection);
+        let selector = Selector::from(change.selection);
         ensure!(
             selector.require_filter_or_all(self.view).is_ok(),
             "no selector: pass --ids, --{}, --kind, --contains, --since or --until, or pass --all \
@@ -40,25 +40,47 @@ impl Session {
             self.view.standing_key()
         );
         // Only standard input matters. A user can be present while the output goes to `| tee log`.
-        if !change.yes && !dry_run && io::stdin().is_terminal() {
-            // A message that arrives while the prompt is open is not in the count that is confirmed.
-            let now = now();
-            selector.until = Some(selector.until.map_or(now, |until| until.min(now)));
-            let preview = operation(&selector, true, &self.scan_context().await?).await?;
-            self.confirm(summary.question, preview.count()).await?;
-            selector.limit = Some(preview.count() + preview.skipped);
-        }
-        let result = operation(&selector, dry_run, &self.scan_context().await?).await?;
+        let result = if !change.yes && !dry_run && io::stdin().is_terminal() {
+            self.ask_and_run(selector, summary.question, operation)
+                .await?
+        } else {
+            operation(&selector, dry_run, &self.scan_context().await?).await?
+        };
         self.print_result(&result, &result.coverage, || {
             self.print_change(&result, summary, dry_run)
         })
     }
 
-    /// Asks for confirmation, unless `count` is zero, and fails if the user declines.
-    async fn confirm(&self, question: &str, count: usize) -> Result<()> {
-        if count == 0 {
-            return Ok(());
+    async fn ask_and_run(
+        &self,
+        mut selector: Selector,
+        question: &str,
+        operation: impl AsyncFn(&Selector, bool, &ScanContext) -> Result<Changed>,
+    ) -> Result<Changed> {
+        let is_waiting = self.view == View::Waiting;
+        // A message that arrives while the prompt is open is not in the count that is confirmed. But
+        // one that was named is still meant if it fails again and begins another wait.
+        if !(is_waiting && selector.ids.is_some()) {
+            let now = now();
+            selector.until = Some(selector.until.map_or(now, |until| until.min(now)));
         }
+        let preview = operation(&selector, true, &self.scan_context().await?).await?;
+        if preview.count() == 0 {
+            return Ok(preview);
+        }
+        self.confirm(question, preview.count()).await?;
+        let selected = preview.count() + preview.skipped;
+        selector.limit = Some(selected);
+        let mut result = operation(&selector, false, &self.scan_context().await?).await?;
+        if is_waiting && result.coverage.complete {
+            // The missing messages were delivered while the prompt was open.
+            result.skipped = result.skipped.max(selected.saturating_sub(result.count()));
+        }
+        Ok(result)
+    }
+
+    /// Fails if the user declines.
+    async fn confirm(&self, question: &str, count: usize) -> Result<()> {
         let messages = counted(count, "message");
         let question = format!("{question} {messages} of {}?", self.messages.function);
         let confirmed = prompt::confirm(&question, &self.stop).await?;
@@ -86,7 +108,7 @@ impl Session {
             ));
         } else if let Some(end) = result.next_at {
             say!(
-                "At this rate, the {verb} ends at {end}. To keep the rate in the next {verb}, \
+                "At this rate, the {verb} ends by {end}. To keep the rate in the next {verb}, \
                  pass that time as --start-at."
             )?;
         }

@@ -57,15 +57,15 @@ const RETRY: Summary = Summary {
     question: "Retry",
     verb: "retry",
     past_tense: "Retried",
-    why_skipped: "(held, or delivered in the meantime). Only `requeue resume` or a probe releases \
-                  a held message.",
+    why_skipped: "(held, or not waiting). Only `requeue resume` or a probe releases a held message.",
 };
 
 const PARK: Summary = Summary {
     question: "Cancel and park",
     verb: "park",
     past_tense: "Parked",
-    why_skipped: "that a delivery or another operator reached first, and that may still run.",
+    why_skipped: "that may still run, or may have run. To catch a message that is running or retries \
+                  quickly, run `requeue pause` first.",
 };
 
 impl Args {

@@ -42,7 +42,7 @@ const CHANGES = {
     verb: "Retry",
     pastTense: "Retried",
     effect: "The next attempt runs without waiting for its delay.",
-    skipped: "will stay held, until Resume or a successful probe.",
+    skipped: "will be skipped: held until Resume or a successful probe, or no longer waiting.",
     runs: true,
   },
   park: {
@@ -52,7 +52,7 @@ const CHANGES = {
     verb: "Cancel",
     pastTense: "Cancelled and parked",
     effect: "A cancelled message is parked, and does not run unless you replay it.",
-    skipped: "can no longer be cancelled.",
+    skipped: "can no longer be cancelled, and may still run.",
     runs: false,
   },
 };
@@ -106,6 +106,9 @@ async function confirmChange(verb, selector, description) {
     }
     if (count + (dryRun.skipped ?? 0) === 0 && state.view === "waiting") {
       text.append(" The selection is no longer waiting, and may have run.");
+    }
+    if (verb === "retry" && count && isHolding()) {
+      text.append(" The function is not running, so it holds a retried message for now.");
     }
     byId("rate-row").hidden = !change.runs || count < 2;
     submit.disabled = count === 0;
@@ -161,7 +164,7 @@ async function applyChange(name, { route, field, pastTense }, selector, count, s
   const schedule = nextAt ? ` They reach the queue by ${formatTime(nextAt, "2-digit")}.` : "";
   setText("status", `${pastTense} ${counted(done)}.${schedule}`);
   if (!failure && wasWaiting && done < count) {
-    failure = `Skipped ${counted(count - done)} that a delivery or another operator reached first.`;
+    failure = `Skipped ${counted(count - done)} that may still run, or may have run.`;
   }
   if (failure) setText("error", failure);
 }

@@ -10,8 +10,8 @@ const state = {
   name: "",
   /** @type {View} */
   view: "parked",
-  /** @type {string | undefined} The view's count when its list was loaded. */
-  loadedCount: undefined,
+  /** @type {{status?: FunctionStatus, at: number} | undefined} When the view was loaded. */
+  loaded: undefined,
   /** @type {Group[]} */
   groups: [],
   /** @type {Group | undefined} The group that the list is filtered by. */
@@ -28,9 +28,9 @@ const state = {
 let lastLoad = Promise.resolve();
 
 /** @param {() => Promise<void>} task */
-function load(task) {
+function load(task, { keepBanners = false } = {}) {
   lastLoad = lastLoad.then(async () => {
-    for (const banner of ["status", "error"]) setText(banner, "");
+    for (const banner of keepBanners ? [] : ["status", "error"]) setText(banner, "");
     document.body.ariaBusy = "true";
     byId("loading").hidden = !byId("content").hidden || !byId("empty").hidden;
     setText("refresh", "Loading…");
@@ -72,7 +72,7 @@ function firstView({ state: functionState = "running", retrying, held }) {
  */
 function select(name, view, search = "") {
   Object.assign(state, { name, view, search, limit: PAGE_SIZE, selected: new Set() });
-  state.group = state.loadedCount = undefined;
+  state.group = state.loaded = undefined;
   input("search").value = search;
   byId("content").hidden = byId("empty").hidden = true;
   byId("loading").hidden = false;
@@ -97,8 +97,7 @@ const hasView = (view = state.view) => view === "parked" || Boolean(currentStatu
 
 async function loadView() {
   const { name, view } = state;
-  const status = currentStatus();
-  const loadedCount = status && viewCount(status, view);
+  const loaded = { status: currentStatus(), at: serverNow() };
   const empty = hasView() ? view : "no-table";
   for (const part of [...VIEWS, "no-table"]) byId(`empty-${part}`).hidden = part !== empty;
   byId("empty").hidden = hasView();
@@ -116,7 +115,7 @@ async function loadView() {
   byId("empty").hidden = groups.length > 0 || !complete;
   drawList(await findMessages(view));
   byId("content").hidden = groups.length === 0;
-  state.loadedCount = loadedCount;
+  state.loaded = loaded;
   drawState();
 }
 
@@ -124,7 +123,9 @@ async function loadView() {
 function fillEmptyWaitingView() {
   const { retrying, held } = currentStatus() ?? {};
   const isEmpty = state.view === "waiting" && !byId("empty").hidden;
-  if (isEmpty && (retrying || held) && document.body.ariaBusy !== "true") load(loadView);
+  if (isEmpty && (retrying || held) && document.body.ariaBusy !== "true") {
+    load(loadView, { keepBanners: true });
+  }
 }
 
 /**
@@ -159,8 +160,13 @@ async function findMessages(view) {
   const { reason, state: waitingState, kind } = group ?? {};
   const query = { reason, state: waitingState, kind, limit, blobs: false };
   const found = await api.messages(name, view, { ...query, contains: search || undefined });
-  return search && found.messages.length === 0 ? findById(view) : found;
+  if (!search || hasSoughtId(found)) return found;
+  const { messages, complete } = await findById(view);
+  return { messages: [...messages, ...found.messages], complete: complete && found.complete };
 }
+
+/** @param {{messages: Message[]}} found */
+const hasSoughtId = ({ messages }) => messages.some(({ id }) => id === state.search);
 
 /** @param {View} view */
 async function findById(view) {
@@ -175,13 +181,15 @@ async function filterMessages() {
   const { name, view, search } = state;
   const found = hasView() ? await findMessages(view) : { messages: [], complete: true };
   const other = view === "parked" ? "waiting" : "parked";
-  if (search && found.messages.length === 0) {
+  if (search && !hasSoughtId(found)) {
     if ((await findById(other)).messages.length > 0) {
       select(name, other, search);
       setText("status", `That message is ${other}.`);
       return loadView();
     }
-    if (byId("content").hidden) setText("status", "No waiting or parked message has that id.");
+    if (found.messages.length === 0 && byId("content").hidden) {
+      setText("status", "No waiting or parked message has that id.");
+    }
   }
   // The groups are out of date if the view was empty.
   if (found.messages.length > 0 && byId("content").hidden) return loadView();

@@ -20,6 +20,8 @@ let latestStatusRequest = 0;
 
 const currentStatus = () => statuses.find(({ name }) => name === state.name);
 
+const isHolding = () => ["paused", "breakerOpen"].includes(currentStatus()?.state ?? "");
+
 /**
  * Returns a count, with a plus if it is a lower bound.
  * @param {FunctionStatus} status
@@ -107,9 +109,23 @@ function drawState() {
     byId(`view-${view}`).ariaPressed = String(view === state.view);
     setText(`count-${view}`, viewCount(status, view));
   }
-  const count = viewCount(status, state.view);
-  const isOutdated = (state.loadedCount ?? count) !== count;
-  byId("outdated").classList.toggle("invisible", !isOutdated);
+  byId("outdated").classList.toggle("invisible", !isListOutdated(status));
+}
+
+/**
+ * A retry that runs and fails again leaves the counts as they were, so due times matter too.
+ * @param {FunctionStatus} status
+ */
+function isListOutdated(status) {
+  if (!state.loaded) return false;
+  const { status: before, at } = state.loaded;
+  if (state.view === "parked") return before?.parked !== status.parked;
+  const dueTimes = state.messages.map(({ dueAt = "" }) => Date.parse(dueAt));
+  return (
+    before?.retrying !== status.retrying ||
+    before?.held !== status.held ||
+    dueTimes.some((time) => at < time && time <= serverNow())
+  );
 }
 
 function drawFunctions() {

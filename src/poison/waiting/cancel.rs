@@ -29,7 +29,7 @@ impl FunctionMessages {
             index,
             dry_run,
         };
-        let summary = self.apply_to_waiting(selector, &action, context).await?;
+        let summary = self.change_waiting(selector, &action, context).await?;
         Ok(Changed::new(Done::Parked, summary))
     }
 }
@@ -48,6 +48,7 @@ impl Action for CancelAction<'_> {
 
     async fn apply(&self, Scanned { entry, source, .. }: &Scanned<'_>) -> Result<Verdict, Error> {
         Ok(match source {
+            Source::Held(held) if !self.table.can_cancel(held) => Verdict::Skip,
             _ if self.dry_run => Verdict::Keep,
             Source::RetryIndex(retry) => self.cancel_retry(entry, retry).await?,
             Source::Held(held) => self.cancel_held(entry, held).await?,
@@ -63,7 +64,7 @@ impl CancelAction<'_> {
         marked.header.cancelled = true;
         marked.header.due_at = None;
         let receipt = self.index.replace(retry, &marked, CANCEL_TIME).await?;
-        self.index.rows().delete(&retry.key).await?;
+        self.index.remove(retry).await?;
         let Some(receipt) = receipt else {
             return Ok(Verdict::Skip);
         };

@@ -44,6 +44,24 @@ impl FunctionMessages {
         Ok(summary)
     }
 
+    /// Does what [`Self::apply_to_waiting`] does, and counts each id that it did not find as
+    /// skipped. That message may be running, or have too short a delay to be in the index.
+    async fn change_waiting(
+        &self,
+        selector: &Selector,
+        action: &dyn Action,
+        context: &ScanContext,
+    ) -> Result<ScanSummary, Error> {
+        let mut summary = self.apply_to_waiting(selector, action, context).await?;
+        if let Some(ids) = &selector.ids
+            && selector.cursor.is_none()
+            && summary.coverage.complete
+        {
+            summary.skipped += ids.difference(&summary.found_ids).count();
+        }
+        Ok(summary)
+    }
+
     pub(super) fn waiting_stores(&self) -> Result<(StateTable, RetryIndex<'_>), Error> {
         let stores = self.store.state_table().zip(self.store.retry_index());
         stores.ok_or_else(|| self.needs_state_table("its waiting messages are not recorded"))

@@ -13,25 +13,27 @@ impl FunctionMessages {
         let Some(index) = &self.store.retry_index() else {
             return Ok(());
         };
-        let clock = self.store.clock();
-        let not_yet_due = count_rows_where(index, |row| async {
+        let now = self.store.clock().now();
+        let is_due = |retry: &IndexedRetry| retry.copy.due_at <= now;
+        // A message can be on the queue long after it is due, behind a backlog or a stopped app.
+        let rows = count_rows_where(index, |row| async {
             let key = row.key.clone();
             match IndexedRetry::parse(row) {
-                Some(retry) if retry.copy.due_at > clock.now() => Ok(true),
-                _ => index.rows().delete(&key).await.map(|_| false),
+                Some(retry) if is_due(&retry) => index.verify(retry).await,
+                Some(_) => Ok(true),
+                None => index.rows().delete(&key).await.map(|_| false),
             }
         })
         .await?;
 
-        // The only way to test a receipt is to use it, which disturbs a message that still waits.
-        // So that is done only if the queue cannot have a message for every row.
-        if not_yet_due > 0 && not_yet_due > self.store.source_queue().count().await? {
+        // Verifying a row rewrites the delay of a message that is not due. So that is done only if
+        // the queue cannot have a message for every row.
+        if rows > 0 && rows > self.store.source_queue().count().await? {
             count_rows_where(index, |row| async {
-                let Some(retry) = IndexedRetry::parse(row) else {
-                    return Ok(false);
-                };
-                let remaining = retry.copy.due_at.since(clock.now());
-                index.reschedule(&retry, remaining).await
+                match IndexedRetry::parse(row) {
+                    Some(retry) if !is_due(&retry) => index.verify(retry).await,
+                    _ => Ok(false),
+                }
             })
             .await?;
         }

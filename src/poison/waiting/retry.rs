@@ -33,7 +33,7 @@ impl FunctionMessages {
             slots: Slots::new(pace, clock.now()),
             retried: Mutex::default(),
         };
-        let summary = self.apply_to_waiting(selector, &action, context).await?;
+        let summary = self.change_waiting(selector, &action, context).await?;
         Ok(Changed {
             next_at: action.slots.next_at(),
             ..Changed::new(Done::Retried, summary)

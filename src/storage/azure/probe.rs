@@ -67,7 +67,7 @@ impl Azure {
         tables
             .query_rows(table, &partition, Select::Rows(1), &Cursor::FIRST)
             .await?;
-        tables.delete_row(table, &partition, &row.key).await?;
+        tables.delete_row(table, &partition, &row.key, None).await?;
         Ok(())
     }
 
@@ -86,7 +86,9 @@ impl Azure {
                 .await
         };
         let result = calls.await;
-        let cleanup = tables.delete_row(table, &partition, STATE_ROW_KEY).await;
+        let cleanup = tables
+            .delete_row(table, &partition, STATE_ROW_KEY, None)
+            .await;
         result.and(cleanup).map(drop)
     }
 }

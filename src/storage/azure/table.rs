@@ -84,16 +84,12 @@ impl TableStorage for AzureTables {
         table: &TableName,
         partition: &PartitionKey,
         key: &str,
+        etag: Option<&ETag>,
     ) -> Result<bool> {
-        // A row's envelope never changes, so any version has the envelope that was read.
-        let headers = [HEADERS, &[("if-match", "*")]].concat();
         let delete = async {
             let url = self.row_url(table, partition, key)?;
-            let result = self
-                .0
-                .send(Method::Delete, url, &headers, Bytes::new())
-                .await;
-            none_on_codes(ROW_NOT_FOUND, result)
+            self.send_if_match(Method::Delete, url, etag, Bytes::new())
+                .await
         };
         let action = || format!("delete from table {table}");
         let deleted = self.0.run(action, delete).await?;
@@ -180,11 +176,23 @@ impl AzureTables {
         &self,
         method: Method,
         url: Url,
-        ETag(etag): &ETag,
+        etag: &ETag,
         entity: &impl Serialize,
     ) -> Result<Option<Response>, Cause> {
-        let headers = [HEADERS, &[("if-match", etag)]].concat();
         let body = azure_core::to_json(entity)?;
+        self.send_if_match(method, url, Some(etag), body).await
+    }
+
+    /// Returns `None` if the entity is gone, or if there is an `etag` and it has another version.
+    async fn send_if_match(
+        &self,
+        method: Method,
+        url: Url,
+        etag: Option<&ETag>,
+        body: Bytes,
+    ) -> Result<Option<Response>, Cause> {
+        let version = etag.map_or("*", |ETag(etag)| etag);
+        let headers = [HEADERS, &[("if-match", version)]].concat();
         match self.0.send(method, url, &headers, body).await {
             Err(cause) if cause.has_status(412) => Ok(None),
             result => none_on_codes(ROW_NOT_FOUND, result),

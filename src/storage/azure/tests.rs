@@ -197,7 +197,7 @@ async fn rows_round_trip_and_are_never_overwritten(azure: &Azure) {
         assert_eq!(page.len(), rows, "{after}");
     }
     for (partition, existed) in [(&PartitionKey::held(&queue), false), (partition, true)] {
-        let deleted = tables.delete_row(table, partition, &row.key).await;
+        let deleted = tables.delete_row(table, partition, &row.key, None).await;
         assert_eq!(deleted.unwrap(), existed);
     }
 }
@@ -220,7 +220,12 @@ async fn a_state_row_changes_only_with_its_current_etag(azure: &Azure) {
     assert_eq!((text.as_str(), &version.etag), ("second", &second.etag));
     assert!(version.date.is_some());
 
-    tables.delete_row(table, partition, "state").await.unwrap();
+    let delete = async |etag| {
+        let deleted = tables.delete_row(table, partition, "state", Some(etag));
+        deleted.await.unwrap()
+    };
+    assert!(!delete(&first.etag).await);
+    assert!(delete(&second.etag).await);
     assert!(write("deleted", Some(&second.etag)).await.is_none());
 }
 
@@ -298,7 +303,7 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
             .query_rows(&table, key, Select::Keys(1), &Cursor::FIRST)
             .await
             .err(),
-        azure.tables.delete_row(&table, key, "a").await.err(),
+        azure.tables.delete_row(&table, key, "a", None).await.err(),
         azure.tables.read_state(&table, key).await.err(),
     ] {
         assert!(error.unwrap().to_string().ends_with(" endpoint"));
