@@ -1,4 +1,5 @@
 // Tests the console during an outage. tests/it/console.rs sets it up and runs this script.
+/* global clockOffset:writable, currentStatus, isListOutdated, isPolling */
 import assert from "node:assert/strict";
 import { browser, button, confirm, detail, page, problems, row, url, waitForRows } from "./page.mjs";
 
@@ -46,7 +47,7 @@ try {
       document.dispatchEvent(new Event("visibilitychange"));
     }, value);
   await setHidden(true);
-  await page.waitForFunction("!isPolling");
+  await page.waitForFunction(() => !isPolling);
   requests.length = 0;
   await page.clock.runFor(60_000);
   assert.deepEqual(requests, []);
@@ -91,14 +92,15 @@ try {
   await button("Refresh").click();
   await waitForRows(2);
   // The list is out of date when a retry becomes due, although the counts are the same.
-  await page.waitForFunction("!isPolling && document.body.ariaBusy === 'false'");
+  await page.waitForFunction(() => document.body.ariaBusy === "false");
   const isOutdatedIn = (hours) =>
-    page.evaluate(`{
-      clockOffset += ${hours} * 3_600_000;
+    page.evaluate((millis) => {
+      const offset = clockOffset;
+      clockOffset += millis;
       const isOutdated = isListOutdated(currentStatus());
-      clockOffset -= ${hours} * 3_600_000;
-      isOutdated;
-    }`);
+      clockOffset = offset;
+      return isOutdated;
+    }, hours * 3_600_000);
   assert.deepEqual([await isOutdatedIn(0), await isOutdatedIn(2)], [false, true]);
 
   await button("Retry now all retrying of kind http_503").click();
