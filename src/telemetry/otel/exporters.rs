@@ -25,6 +25,11 @@ use crate::util::net::Network;
 /// without warning.
 const INTERVAL: Duration = Duration::from_secs(1);
 
+/// The most spans in one export, and the most that wait for one. The SDK's defaults of 512 and 2,048
+/// take the process above 25 MB when two destinations are down.
+const MAX_BATCH: usize = 128;
+const MAX_QUEUED: usize = 1024;
+
 pub(super) fn providers(options: TelemetryOptions) -> (SdkTracerProvider, SdkMeterProvider) {
     let network = &options.network;
     let resource = resource(options.service_name);
@@ -107,6 +112,12 @@ fn batches(exporter: impl SpanExporter + 'static) -> BatchSpanProcessor {
     let mut config = BatchConfigBuilder::default();
     if env::var_os("OTEL_BSP_SCHEDULE_DELAY").is_none() {
         config = config.with_scheduled_delay(INTERVAL);
+    }
+    if env::var_os("OTEL_BSP_MAX_EXPORT_BATCH_SIZE").is_none() {
+        config = config.with_max_export_batch_size(MAX_BATCH);
+    }
+    if env::var_os("OTEL_BSP_MAX_QUEUE_SIZE").is_none() {
+        config = config.with_max_queue_size(MAX_QUEUED);
     }
     BatchSpanProcessor::new(exporter, config.build())
 }
