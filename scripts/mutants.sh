@@ -39,7 +39,7 @@ mutate "a sweep that preserves nothing" 5 src/poison/sweep.rs 's/!entry.is_parke
 mutate "waiting inside the invocation" 6 src/engine/settle.rs \
   's/let visibility_timeout = header.schedule(delay, now);/& tokio::time::sleep(std::time::Duration::from_secs(1)).await;/'
 mutate "deleting a blob before the replayed copy is stored" 15 src/poison/replay.rs \
-  's/let mut header = entry.envelope.header.clone().replayed();/& self.store.delete_payload(\&entry.envelope.payload).await;/'
+  's/let mut header = entry.envelope.header.clone().replayed();/& self.store.delete_blobs(\&entry.envelope).await;/'
 mutate "deleting a held row before its release is stored" 1 src/store/state_table.rs \
   's/self.store.enqueue(&message.envelope, delay).await?;/self.remove(\&message.key).await?; &/'
 mutate "a hold with no wake-up" 7 src/flow/backlog/mod.rs 's/self.ensure_wake_up().await.ok()/Some(())/'

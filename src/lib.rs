@@ -1,5 +1,5 @@
-//! An Azure Functions custom handler that retries Storage Queue messages with backoff, and parks
-//! the messages that still fail.
+//! An Azure Functions custom handler that retries Storage Queue and Service Bus messages with
+//! backoff, and parks the messages that still fail.
 //!
 //! The work that a queue function does for one message is called its *step*. When a step fails,
 //! requeue puts a copy of the message back on its queue with a growing visibility timeout. Nothing
@@ -27,6 +27,7 @@
 //! - A step receives a [`Job`], and returns an [`Outcome`] or a [`Failure`].
 //! - [`with_state`] shares a client between messages, and [`check_response`] classifies an HTTP
 //!   response.
+//! - A message from a Service Bus trigger keeps its [`Properties`] through every retry.
 //! - A [`Producer`] sends messages to a function's queue.
 //! - The [`testing`] module runs a step through hours of retries in milliseconds.
 
@@ -69,7 +70,7 @@ mod util;
 mod simulation;
 
 pub use self::app::App;
-pub use self::envelope::{PastFailure, Reason};
+pub use self::envelope::{PastFailure, Properties, PropertyValue, Reason};
 pub use self::producer::{Message, Producer, SendError};
 pub use self::step::{Failure, Job, Outcome, check_response, with_state};
 #[cfg(feature = "opentelemetry")]
@@ -80,4 +81,5 @@ pub use self::telemetry::telemetry_layer;
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/steps.md")]
 #[doc = include_str!("../docs/library.md")]
+#[doc = include_str!("../docs/service-bus.md")]
 struct Manual;

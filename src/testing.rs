@@ -34,14 +34,16 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::config::{Config, Files, QueueFunction, Settings};
-use crate::engine::{Delivery, Disposition, Engine, EngineOptions, Report, Requeued};
-use crate::envelope::{Envelope, Reason};
+use crate::engine::{
+    Delivery, Disposition, Engine, EngineOptions, Report, Requeued, ServiceBusMessage,
+};
+use crate::envelope::{Envelope, Properties, Reason};
 use crate::startup;
 use crate::step::{Failure, Job, Outcome, Outputs, Step};
 use crate::storage::memory::Memory;
 use crate::store::MessageStore;
 use crate::util::random::Random;
-use crate::util::time::{self, Clock};
+use crate::util::time::{self, Clock, Time};
 
 const FUNCTION: &str = "ProcessQueue";
 
@@ -190,11 +192,54 @@ impl Harness {
         let start = store.clock().now();
         let envelope = Envelope::new(store.random().uuid(), payload.into());
         store.enqueue(&envelope, Duration::ZERO).await?;
+        self.run_to_end(start, None).await
+    }
 
+    /// Delivers a message as a Service Bus trigger with `retryVia` does, and runs it until it is done
+    /// or parked.
+    ///
+    /// ```
+    /// # use requeue::{Job, Outcome, Properties, testing::Harness};
+    /// # #[tokio::main] async fn main() -> anyhow::Result<()> {
+    /// let step = async |job: Job| Ok(Outcome::done_with(job.properties().subject().unwrap_or("")));
+    /// let properties = Properties::new().with_subject("refund");
+    /// let mut harness = Harness::with_options(step, "{}")?;
+    /// let life = harness.deliver_with_properties("order 17", properties).await?;
+    /// assert_eq!(life.output(), Some("refund".as_bytes()));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails if the engine could not store or find the message, which would be a bug in requeue.
+    pub async fn deliver_with_properties(
+        &mut self,
+        payload: impl Into<Vec<u8>>,
+        properties: Properties,
+    ) -> anyhow::Result<Life> {
+        let store = self.engine.store();
+        let start = store.clock().now();
+        let message = ServiceBusMessage {
+            id: store.random().uuid().to_string(),
+            body: payload.into().into(),
+            properties,
+            delivery_count: Some(1),
+            invocation: None,
+        };
+        let report = self.engine.first_attempt(message, Duration::MAX).await;
+        self.run_to_end(start, Some(report)).await
+    }
+
+    /// Follows a message that was sent at `start`. `first` is the report of an attempt that ran
+    /// before the message reached the queue.
+    async fn run_to_end(&self, start: Time, mut first: Option<Report>) -> anyhow::Result<Life> {
         let mut delays = Vec::new();
         let mut failures = Vec::new();
         loop {
-            let mut report = self.process_next().await?;
+            let mut report = match first.take() {
+                Some(report) => report,
+                None => self.process_next().await?,
+            };
             // If a wake-up has parked the message, that report is the one that matters.
             report = report.parked.pop().unwrap_or(report);
             let disposition = report.disposition?;
@@ -223,7 +268,7 @@ impl Harness {
                 attempts: report.attempt,
                 delays,
                 failures,
-                elapsed: store.clock().now().since(start),
+                elapsed: self.engine.store().clock().now().since(start),
                 outputs: report.outputs,
             });
         }

@@ -1,9 +1,7 @@
 //! Checks each function's step, trigger and other bindings.
 
 use super::{Findings, Program};
-use crate::config::{
-    Config, ConfigError, ConfigErrors, OtherFunction, POISON_REPLAY, POISON_SWEEP,
-};
+use crate::config::{Config, OtherFunction, POISON_REPLAY, POISON_SWEEP};
 use crate::engine::storage_margin;
 use crate::startup;
 use crate::util::time::HumanDuration;
@@ -65,13 +63,7 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
             );
         }
         if function.has_retry_block {
-            let problem = "its `retry` block would multiply the attempts, and makes the host wait \
-                inside the invocation";
-            findings.error(
-                file(name),
-                problem,
-                "remove it, and configure requeue's `retry` in host.json",
-            );
+            reject_retry_block(name, findings);
         }
         let timeout = function.policy.timeout;
         let limit = config.host.function_timeout;
@@ -92,6 +84,15 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
             );
         }
     }
+}
+
+pub(super) fn reject_retry_block(function: &str, findings: &mut Findings) {
+    findings.error(
+        file(function),
+        "its `retry` block would multiply the attempts, and makes the host wait inside the \
+         invocation",
+        "remove it, and configure requeue's `retry` in host.json",
+    );
 }
 
 pub(super) fn check_deadlines(config: &Config, findings: &mut Findings) {
@@ -154,11 +155,16 @@ pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut
                  {RUN_CHECK_IN_CRATE}"
             ));
         } else {
+            let key = if function.is_service_bus {
+                "retryVia"
+            } else {
+                "forwardTo"
+            };
             findings.error(
                 file(name),
                 "nothing serves this function, so every invocation of it fails with 404",
                 format!(
-                    "set requeue.functions.{name}.forwardTo in host.json, serve it with \
+                    "set requeue.functions.{name}.{key} in host.json, serve it with \
                      App::router, or remove it"
                 ),
             );
@@ -188,10 +194,9 @@ pub(super) fn check_poison_triggers(config: &Config, findings: &mut Findings) {
     }
 }
 
-/// Rejects bindings whose expressions refer to the message, because a retry would not reach the
+/// Reports bindings whose expressions refer to the message, because a retry would not reach the
 /// step.
-pub(crate) fn reject_message_bindings(config: &Config) -> Result<(), ConfigErrors> {
-    let mut errors = ConfigErrors::default();
+pub(super) fn check_message_bindings(config: &Config, findings: &mut Findings) {
     for function in config.enabled() {
         for binding in &function.other_bindings {
             let Some(expression) = &binding.message_expression else {
@@ -203,15 +208,14 @@ pub(crate) fn reject_message_bindings(config: &Config) -> Result<(), ConfigError
                  the retry to the poison queue",
                 binding.name
             );
-            errors.push(ConfigError::new(
+            findings.error(
                 file(&function.name),
                 problem,
                 "use {rand-guid} in an output's name, or remove the binding and read or write the \
                  data in the step",
-            ));
+            );
         }
     }
-    errors.into_result(())
 }
 
 fn enabled_others(config: &Config) -> impl Iterator<Item = &OtherFunction> {

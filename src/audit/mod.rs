@@ -8,9 +8,9 @@ mod functions;
 mod host_json;
 mod outputs;
 mod routes;
+mod service_bus;
 mod settings;
 
-pub(crate) use self::functions::reject_message_bindings;
 use crate::config::{Config, ConfigError, ConfigErrors};
 use crate::startup::{Steps, UserCode};
 
@@ -67,7 +67,8 @@ impl Findings {
         functions::check_triggers(config, self);
         functions::check_poison_functions(config, self);
         functions::check_deadlines(config, self);
-        self.errors.collect(reject_message_bindings(config));
+        service_bus::check_triggers(config, self);
+        self.errors.collect(reject_for_host(config));
         self.add_host_problems(config, program);
     }
 
@@ -75,6 +76,7 @@ impl Findings {
     pub(crate) fn add_settings(&mut self, config: &Config, program: Program<'_>) {
         settings::check_resolution(config, program, self);
         settings::check_values(config, program, self);
+        service_bus::check_connections(config, self);
     }
 
     fn add_host_problems(&mut self, config: &Config, program: Program<'_>) {
@@ -94,12 +96,21 @@ impl Findings {
     }
 }
 
+/// Rejects what would lose or misroute a message only under the Functions host.
+pub(crate) fn reject_for_host(config: &Config) -> Result<(), ConfigErrors> {
+    let mut findings = Findings::default();
+    functions::check_message_bindings(config, &mut findings);
+    service_bus::check_safety(config, &mut findings);
+    findings.errors.into_result(())
+}
+
 /// Returns the warnings that `requeue work` logs at start-up.
 pub(crate) fn worker_warnings(config: &Config, program: Program<'_>) -> Vec<String> {
     let mut findings = Findings::default();
     functions::check_deadlines(config, &mut findings);
     functions::check_poison_triggers(config, &mut findings);
     outputs::check_without_host(config, &mut findings);
+    service_bus::check_without_host(config, &mut findings);
     settings::check_values(config, program, &mut findings);
     findings.into_lines()
 }

@@ -14,7 +14,7 @@ pub(super) fn check(config: &Config, program: Program<'_>, findings: &mut Findin
         }
     }
     let others = config.other_functions.iter();
-    for function in others.filter(|it| !it.disabled && it.is_ours()) {
+    for function in others.filter(|it| !it.disabled && it.is_ours() && !it.runs_step()) {
         for OtherBinding { name, .. } in outputs(&function.other_bindings) {
             findings.error(
                 file(&function.name),

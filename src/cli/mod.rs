@@ -25,7 +25,7 @@ use crate::startup::{self, UserCode, load_config};
 use crate::util::time::parse_duration;
 use crate::{host, logging, step};
 
-/// Retries Storage Queue messages with backoff, and parks the messages that still fail.
+/// Retries Storage Queue and Service Bus messages with backoff, and parks those that still fail.
 ///
 /// With no command, and FUNCTIONS_CUSTOMHANDLER_PORT set, it serves the Azure Functions host.
 #[derive(Parser)]
@@ -49,7 +49,7 @@ enum Command {
     #[command(after_help = "Example:\n  requeue demo --console")]
     Demo(demo::Args),
     /// Create a function app, with a Rust crate for its step
-    #[command(after_help = "Example:\n  requeue init my-app")]
+    #[command(after_help = "Examples:\n  requeue init my-app\n  requeue init --service-bus my-app")]
     Init(init::Args),
     /// Check the configuration, the connections and the permissions
     #[command(after_help = "Example:\n  requeue check --offline")]

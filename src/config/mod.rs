@@ -9,6 +9,7 @@ mod error;
 mod function_json;
 mod host_json;
 mod reader;
+mod service_bus;
 mod source;
 mod telemetry;
 #[cfg(test)]
@@ -31,6 +32,7 @@ pub(crate) use self::host_json::launch::HostFile;
 pub(crate) use self::host_json::options::HostOptions;
 use self::host_json::requeue::Section;
 use self::reader::Reader;
+pub(crate) use self::service_bus::{Mode, RECEIVER_ROLE, ServiceBusFunction};
 use self::source::document::Node;
 use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
@@ -102,7 +104,11 @@ pub(crate) struct OtherFunction {
     pub(crate) binding: TriggerBinding,
     pub(crate) other_bindings: Vec<OtherBinding>,
     pub(crate) disabled: bool,
+    pub(crate) has_retry_block: bool,
     pub(crate) http: Option<HttpTrigger>,
+    pub(crate) is_service_bus: bool,
+    /// It is set if the function is enabled, and has `retryVia` or `parkIn`.
+    pub(crate) service_bus: Option<ServiceBusFunction>,
     /// The queue function that receives this function's payloads.
     pub(crate) forward_to: Option<String>,
 }
@@ -110,7 +116,15 @@ pub(crate) struct OtherFunction {
 impl OtherFunction {
     /// Returns whether requeue serves this function itself.
     pub(crate) fn is_ours(&self) -> bool {
-        self.forward_to.is_some() || self.is_poison_replay() || self.is_poison_sweep()
+        self.forward_to.is_some()
+            || self.service_bus.is_some()
+            || self.is_poison_replay()
+            || self.is_poison_sweep()
+    }
+
+    pub(crate) fn runs_step(&self) -> bool {
+        let service_bus = self.service_bus.as_ref();
+        service_bus.is_some_and(|it| it.handover.mode == Mode::RetryVia)
     }
 
     pub(crate) fn is_poison_replay(&self) -> bool {
@@ -159,7 +173,7 @@ impl Config {
             let Some(definition) = Definition::read(&mut reader, name, file, &host) else {
                 continue;
             };
-            match definition.trigger {
+            let (http, service_bus_trigger) = match definition.trigger {
                 Trigger::Queue { queue, connection } => {
                     let options = section.queue_function(&mut reader, name, queue, &host);
                     queue_functions.push(QueueFunction {
@@ -173,16 +187,29 @@ impl Config {
                         policy: options.policy,
                         http: options.http,
                     });
+                    continue;
                 }
-                Trigger::Other(http) => other_functions.push(OtherFunction {
-                    name: name.clone(),
-                    binding: definition.binding,
-                    other_bindings: definition.other_bindings,
-                    disabled: definition.disabled,
-                    http,
-                    forward_to: section.forward_to(&mut reader, name),
-                }),
-            }
+                Trigger::ServiceBus(trigger) => (None, Some(trigger)),
+                Trigger::Other(http) => (http, None),
+            };
+            let is_service_bus = service_bus_trigger.is_some();
+            let (forward_to, handover) = section.other_function(&mut reader, name, is_service_bus);
+            let service_bus = (handover.zip(service_bus_trigger))
+                .filter(|_| !definition.disabled)
+                .map(|(handover, trigger)| {
+                    ServiceBusFunction::read(&mut reader, name, handover, &trigger, &root)
+                });
+            other_functions.push(OtherFunction {
+                name: name.clone(),
+                binding: definition.binding,
+                other_bindings: definition.other_bindings,
+                disabled: definition.disabled,
+                has_retry_block: definition.has_retry_block,
+                http,
+                is_service_bus,
+                service_bus,
+                forward_to,
+            });
         }
         let (mut errors, named_settings) = reader.finish();
         let network = network::read(&settings, files.root.as_deref());
@@ -229,7 +256,13 @@ impl Config {
         let names = self.queue_function_names();
         match (name, self.queue_functions.as_slice()) {
             (Some(name), _) => self.queue_function(name).with_context(|| {
-                format!("there is no queue function `{name}`; use one of: {names}")
+                match self.target_of(name) {
+                    Some(target) => format!(
+                        "`{name}` has a Service Bus trigger, and its messages belong to the queue \
+                     function {target}; use that name"
+                    ),
+                    None => format!("there is no queue function `{name}`; use one of: {names}"),
+                }
             }),
             (None, [only]) => Ok(only),
             (None, []) => {
@@ -248,6 +281,20 @@ impl Config {
         self.other_functions
             .iter()
             .find(|function| function.name.eq_ignore_ascii_case(name))
+    }
+
+    /// Returns the enabled functions that have `retryVia` or `parkIn`.
+    pub(crate) fn service_bus_functions(
+        &self,
+    ) -> impl Iterator<Item = (&OtherFunction, &ServiceBusFunction)> {
+        let functions = self.other_functions.iter();
+        functions.filter_map(|function| Some((function, function.service_bus.as_ref()?)))
+    }
+
+    /// Returns the queue function in the `retryVia` or `parkIn` of the function `name`.
+    pub(crate) fn target_of(&self, name: &str) -> Option<&str> {
+        let service_bus = self.other_function(name)?.service_bus.as_ref()?;
+        Some(&service_bus.handover.target)
     }
 
     pub(crate) fn enabled(&self) -> impl Iterator<Item = &QueueFunction> {

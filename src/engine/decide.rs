@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::envelope::{BLOB_GONE, FOREIGN_BLOB, Header, Parked, PastFailure, Reason, SNOOZED};
+use crate::envelope::{BlobFault, Header, Parked, PastFailure, Reason, SNOOZED};
 use crate::flow::Rejection;
 use crate::policy::Retry;
 use crate::step::{Failure, Outcome, Outputs, Progress, StepResult};
@@ -12,6 +12,9 @@ use crate::util::time::{Time, ceil_seconds};
 
 /// The shortest delay of a copy that uses no attempt. Without it, the message would loop.
 const MIN_DELAY: Duration = Duration::from_secs(1);
+
+/// The kind of an attempt whose delivery ended without a response.
+const INTERRUPTED: &str = "interrupted";
 
 /// What happened to one delivery.
 #[derive(Clone, Debug)]
@@ -32,10 +35,14 @@ pub(super) enum Event {
     Cancelled,
     /// The envelope cannot be read.
     Unreadable,
-    /// The payload's blob does not exist.
-    BlobGone,
-    /// The payload's blob belongs to another queue.
-    ForeignBlob,
+    /// One of the envelope's blobs cannot be used.
+    BlobFault(BlobFault),
+    /// Service Bus has delivered the message before.
+    Redelivered,
+    /// Service Bus may have delivered the message before.
+    UnknownDeliveryCount,
+    /// Service Bus has dead-lettered the message, for this cause.
+    DeadLettered(Failure),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -88,6 +95,8 @@ pub(crate) enum Requeued {
     Hop,
     /// A new copy resets the dequeue count, which keeps the message off the host's poison queue.
     LastDelivery,
+    /// The message moves from Service Bus to the queue, where its deliveries can be counted.
+    UnknownDeliveryCount,
 }
 
 impl Requeued {
@@ -97,6 +106,7 @@ impl Requeued {
             Self::Retry | Self::FailedProbe => Some(header.kind()),
             Self::Return(rejection) => Some(rejection.kind()),
             Self::LastDelivery => Some("last_delivery"),
+            Self::UnknownDeliveryCount => Some("unknown_delivery_count"),
             Self::Snooze | Self::Hop => None,
         }
     }
@@ -191,7 +201,7 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
         Event::AttemptsExhausted { redelivered } => {
             if *redelivered {
                 let message = "the delivery was interrupted by a crash, a kill or a Storage error";
-                let failure = PastFailure::new(earlier_attempts, now, "interrupted", message);
+                let failure = PastFailure::new(earlier_attempts, now, INTERRUPTED, message);
                 header.history.push(failure);
             }
             context.park(header, Reason::Exhausted, None, earlier_attempts)
@@ -202,19 +212,26 @@ pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) ->
             Decision::Park { header, reason }
         }
         Event::Unreadable => context.park(header, Reason::Unreadable, None, 0),
-        Event::ForeignBlob => {
-            let message = "payloadBlob names a blob of another queue; \
-                           if this queue was renamed, replay with --former-queue";
-            let failure = PastFailure::new(attempt, now, FOREIGN_BLOB, message);
+        Event::BlobFault(fault) => {
+            let failure = PastFailure::new(attempt, now, fault.kind(), fault.message());
             header.history.push(failure);
             context.park(header, Reason::Unreadable, None, earlier_attempts)
         }
-        Event::BlobGone => {
-            let message = "the payload's blob is gone, most likely because another copy was done, \
-                           replayed or discarded";
-            let failure = PastFailure::new(attempt, now, BLOB_GONE, message);
+        // Only the first delivery can have run the step, so the others use no further attempts.
+        Event::Redelivered => {
+            let message = "Service Bus delivered the message again, after a crash, a kill, a lost \
+                           lock or a Storage error";
+            context.retry_or_park(header, &Failure::retry(INTERRUPTED, message))
+        }
+        Event::UnknownDeliveryCount => Decision::Requeue {
+            header,
+            delay: Duration::ZERO,
+            why: Requeued::UnknownDeliveryCount,
+        },
+        Event::DeadLettered(cause) => {
+            let failure = PastFailure::new(attempt, now, cause.kind(), cause.message());
             header.history.push(failure);
-            context.park(header, Reason::Unreadable, None, earlier_attempts)
+            context.park(header, Reason::DeadLetter, None, earlier_attempts)
         }
     }
 }
@@ -295,9 +312,10 @@ impl Context<'_> {
                 Requeued::Retry => (None, attempt),
                 Requeued::Snooze => (Some(SNOOZED), attempt),
                 Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
-                Requeued::FailedProbe | Requeued::Hop | Requeued::LastDelivery => {
-                    (None, attempt.saturating_sub(1))
-                }
+                Requeued::FailedProbe
+                | Requeued::Hop
+                | Requeued::LastDelivery
+                | Requeued::UnknownDeliveryCount => (None, attempt.saturating_sub(1)),
             };
             return self.park(header, Reason::Deadline, kind, attempts);
         }

@@ -1,7 +1,8 @@
 //! Processes one delivery: parses the envelope, runs the step, decides what happens to the
 //! message, and stores the result.
 //!
-//! The custom handler, the worker and the test harness all call [`Engine::handle`].
+//! The custom handler, the worker and the test harness all call [`Engine::handle`]. A message
+//! from Service Bus enters in [`service_bus`] instead.
 
 mod decide;
 mod outputs;
@@ -11,6 +12,7 @@ mod properties;
 mod report;
 mod requeue;
 mod result;
+mod service_bus;
 mod settle;
 mod wake_up;
 
@@ -25,7 +27,8 @@ pub(crate) use self::decide::{Held, Requeued};
 pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::park::park_waiting;
 pub(crate) use self::report::{Disposition, Report};
-use crate::envelope::{self, Envelope, Header, MessageKind, ReleasedAs, TraceParent};
+pub(crate) use self::service_bus::ServiceBusMessage;
+use crate::envelope::{self, Envelope, Header, MessageKind, Properties, ReleasedAs, TraceParent};
 use crate::flow::{Backlog, Gate};
 use crate::policy::Policy;
 use crate::step::{Job, Outcome, Progress, RETURN, Step, StepResult};
@@ -90,20 +93,10 @@ impl Engine {
         let EngineOptions {
             function, policy, ..
         } = &options;
-        // A message that waits for a slot must still finish within `functionTimeout`.
-        let max_slot_wait = options
-            .function_timeout
-            .saturating_sub(policy.timeout + storage_margin(store.queues()));
         let backlog = store
             .state_table()
             .map(|table| Arc::new(Backlog::new(Arc::clone(function), table, policy.clone())));
-        let gate = Gate::new(
-            function,
-            policy,
-            max_slot_wait,
-            store.clock(),
-            backlog.clone(),
-        );
+        let gate = Gate::new(function, policy, store.clock(), backlog.clone());
         Self {
             options,
             step,
@@ -157,19 +150,24 @@ impl Engine {
         let due_at = envelope.header.due_at.take();
         envelope.header = on_delivery(envelope.header, dequeue_count, now);
         let span = self.start_span(&mut envelope, invocation);
+        let EngineOptions {
+            policy,
+            max_dequeue_count,
+            function_timeout,
+            ..
+        } = &self.options;
+        let not_run = if is_readable {
+            reason_to_skip(
+                &envelope.header,
+                &policy.retry,
+                dequeue_count,
+                *max_dequeue_count,
+            )
+        } else {
+            Some(Event::Unreadable)
+        };
         let (report, ()) = tokio::join!(
-            async {
-                let event = if is_readable {
-                    self.run_step(&envelope, dequeue_count, released_as, &span)
-                        .await
-                } else {
-                    Ok(Event::Unreadable)
-                };
-                match event {
-                    Ok(event) => self.settle(envelope, event).await,
-                    Err(error) => Report::new(&envelope.header, None, Err(error)),
-                }
-            },
+            self.process(envelope, not_run, released_as, *function_timeout, &span),
             self.remove_from_index(due_at, &message_id),
         );
         self.end_span(span, &report);
@@ -191,42 +189,64 @@ impl Engine {
         span.end(report.outcome(), self.store.clock());
     }
 
-    /// Runs the step, unless the header or the gate prevents it.
+    /// Runs the step, unless `not_run` says what has happened instead, and settles the message.
+    async fn process(
+        &self,
+        envelope: Envelope,
+        not_run: Option<Event>,
+        released_as: Option<ReleasedAs>,
+        time_limit: Duration,
+        span: &ProcessSpan,
+    ) -> Report {
+        let event = match not_run {
+            Some(event) => Ok(event),
+            None => {
+                self.run_step(&envelope, released_as, time_limit, span)
+                    .await
+            }
+        };
+        match event {
+            Ok(event) => self.settle(envelope, event).await,
+            Err(error) => Report::new(&envelope.header, None, Err(error)),
+        }
+    }
+
+    /// Runs the step, unless the gate prevents it. The invocation must end within `time_limit`.
     async fn run_step(
         &self,
         envelope: &Envelope,
-        dequeue_count: u32,
         released_as: Option<ReleasedAs>,
+        time_limit: Duration,
         span: &ProcessSpan,
     ) -> Result<Event> {
         let EngineOptions {
-            function,
-            policy,
-            max_dequeue_count,
-            ..
+            function, policy, ..
         } = &self.options;
         let header = &envelope.header;
-        if let Some(event) =
-            reason_to_skip(header, &policy.retry, dequeue_count, *max_dequeue_count)
-        {
-            return Ok(event);
-        }
-        let permit = match self.gate.acquire(released_as).await {
+        let max_slot_wait =
+            time_limit.saturating_sub(policy.timeout + storage_margin(self.store.queues()));
+        let permit = match self.gate.acquire(released_as, max_slot_wait).await {
             Ok(permit) => permit,
             Err(rejection) => return Ok(Event::Rejected(rejection)),
         };
-        let payload = match with_storage_timeout(self.load(envelope)).await {
-            Ok(Ok(bytes)) => bytes,
-            Ok(Err(obstacle)) => {
+        let (payload, properties) = match with_storage_timeout(self.load(envelope)).await {
+            Ok(Ok(parts)) => parts,
+            Ok(Err(fault)) => {
                 permit.cancel().await;
-                return Ok(obstacle);
+                return Ok(Event::BlobFault(fault));
             }
             Err(error) => {
                 permit.cancel().await;
                 return Err(error);
             }
         };
-        let job = Job::new(Arc::clone(function), header.clone(), payload, policy);
+        let job = Job::new(
+            Arc::clone(function),
+            header.clone(),
+            payload,
+            properties,
+            policy,
+        );
         let result = self.step.run(job, policy.timeout, span).await;
         let is_probe = permit.is_probe();
         permit.record(header, &result).await;
@@ -236,13 +256,14 @@ impl Engine {
         })
     }
 
-    /// Returns the payload's bytes, or the event that explains why it has none.
-    async fn load(&self, envelope: &Envelope) -> Result<Result<Bytes, Event>> {
-        Ok(match self.store.load(&envelope.payload).await? {
-            Loaded::Bytes(bytes) => Ok(bytes),
-            Loaded::Gone => Err(Event::BlobGone),
-            Loaded::Foreign => Err(Event::ForeignBlob),
-        })
+    /// Returns the payload and the properties, reading their blobs if they have any.
+    async fn load(&self, envelope: &Envelope) -> Result<Loaded<(Bytes, Option<Arc<Properties>>)>> {
+        let payload = self.store.load(&envelope.payload).await?;
+        let properties = match &envelope.properties {
+            Some(stored) => self.store.load_properties(stored).await?.map(Some),
+            None => Ok(None),
+        };
+        Ok(payload.and_then(|payload| Ok((payload, properties?))))
     }
 
     /// Turns a success into a permanent failure if one of its outputs cannot be written.
@@ -271,9 +292,9 @@ impl Engine {
 
     /// Returns `None` if the original was sent, and otherwise the event that prevented it.
     async fn send_original(&self, wrapper: &Envelope) -> Result<Option<Event>> {
-        let original = match self.load(wrapper).await? {
+        let original = match self.store.load(&wrapper.payload).await? {
             Ok(bytes) => bytes,
-            Err(obstacle) => return Ok(Some(obstacle)),
+            Err(fault) => return Ok(Some(Event::BlobFault(fault))),
         };
         let Ok(text) = self.store.encoding().encode(&original) else {
             return Ok(Some(Event::Unreadable));
@@ -282,7 +303,7 @@ impl Engine {
             .source_queue()
             .send(&text, Duration::ZERO)
             .await?;
-        self.store.delete_payload(&wrapper.payload).await;
+        self.store.delete_blobs(wrapper).await;
         Ok(None)
     }
 }

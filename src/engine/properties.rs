@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::Requeued;
 use super::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
-use crate::envelope::{Header, Reason};
+use crate::envelope::{BlobFault, Header, Reason};
 use crate::flow::Rejection;
 use crate::policy::{Backoff, Retry};
 use crate::step::{Failure, Outcome};
@@ -63,7 +63,8 @@ fn event() -> impl Strategy<Value = Event> {
         Just(Event::Ran(Err(Failure::permanent("bad", "")))),
         Just(Event::Rejected(Rejection::BreakerOpen)),
         requested().prop_map(|delay| Event::ProbeFailed(Failure::retry("down", "").after(delay))),
-        Just(Event::BlobGone),
+        Just(Event::BlobFault(BlobFault::Gone)),
+        Just(Event::Redelivered),
     ]
 }
 

@@ -69,7 +69,10 @@ impl Disposition {
             Self::Requeued { why, .. } => match why {
                 Requeued::Retry => "retry",
                 Requeued::Snooze => "snoozed",
-                Requeued::Return(_) | Requeued::FailedProbe | Requeued::LastDelivery => "returned",
+                Requeued::Return(_)
+                | Requeued::FailedProbe
+                | Requeued::LastDelivery
+                | Requeued::UnknownDeliveryCount => "returned",
                 Requeued::Hop => "hop",
             },
             Self::Held(_) => "held",

@@ -7,7 +7,7 @@ use super::park::park;
 use super::{
     Disposition, Engine, OutputBinding, Report, STORAGE_TIMEOUT, result, with_storage_timeout,
 };
-use crate::envelope::Envelope;
+use crate::envelope::{BlobFault, Envelope};
 use crate::flow::Backlog;
 use crate::step::Outputs;
 use crate::storage::Result;
@@ -43,6 +43,7 @@ impl Engine {
         let copy_with = |header| Envelope {
             header,
             payload: envelope.payload.clone(),
+            properties: envelope.properties.clone(),
         };
         let report = match decide(context, envelope.header.clone(), event) {
             Decision::Done(outputs) => match self.complete(envelope, &outputs).await {
@@ -72,7 +73,7 @@ impl Engine {
             }
             Decision::Park { header, reason } => {
                 // The duplicate that deleted a blob has already sent the result.
-                let sends_result = !matches!(event, Event::BlobGone);
+                let sends_result = !matches!(event, Event::BlobFault(BlobFault::Gone));
                 let (report, _) = park(&self.store, copy_with(header), reason, sends_result).await;
                 report
             }
@@ -80,7 +81,7 @@ impl Engine {
         Some(report)
     }
 
-    /// Sends the result of a message that is done, and then deletes its payload's blob.
+    /// Sends the result of a message that is done, and then deletes its blobs.
     async fn complete(&self, envelope: &Envelope, outputs: &Outputs) -> Result<()> {
         let deadline = Instant::now() + STORAGE_TIMEOUT;
         with_storage_timeout(result::send_done(&self.store, &envelope.header, outputs)).await?;
@@ -90,9 +91,9 @@ impl Engine {
         if self.output_bindings().iter().any(is_set) {
             return Ok(());
         }
-        let delete_payload = self.store.delete_payload(&envelope.payload);
-        if timeout_at(deadline, delete_payload).await.is_err() {
-            tracing::warn!("could not delete a payload's blob in time");
+        let delete_blobs = self.store.delete_blobs(envelope);
+        if timeout_at(deadline, delete_blobs).await.is_err() {
+            tracing::warn!("could not delete a message's blob in time");
         }
         Ok(())
     }

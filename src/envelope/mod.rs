@@ -1,7 +1,9 @@
 //! The envelope: a message's payload, with all of its retry state. Version 1 is a stored format.
 
 mod history;
+mod properties;
 mod read;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod trace_parent;
@@ -10,6 +12,7 @@ mod wake_up;
 mod write;
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,9 +20,12 @@ use serde::{Deserialize, Serialize};
 
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND};
+pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};
+pub use self::properties::{Properties, PropertyValue};
 pub(crate) use self::read::{
     MessageKind, decode, is_valid_id, parse, top_level_keys, without_stale_encoding,
 };
+pub(crate) use self::stored::{BlobFault, Payload, Stored};
 pub(crate) use self::trace_parent::TraceParent;
 pub(crate) use self::unknown::{UnknownFields, WithUnknown};
 pub(crate) use self::wake_up::WakeUp;
@@ -35,12 +41,6 @@ pub(crate) const MAX_ID: usize = 1024;
 /// The most bytes of JSON in a checkpoint.
 pub(crate) const MAX_CHECKPOINT: usize = 8 * 1024;
 
-/// The kind of a message that is parked because its payload's blob no longer exists.
-pub(crate) const BLOB_GONE: &str = "blob_gone";
-
-/// The kind of a message that is parked because it names a blob of another queue.
-pub(crate) const FOREIGN_BLOB: &str = "foreign_blob";
-
 /// The kind of a message that waits, or is parked, because its step has snoozed.
 pub(crate) const SNOOZED: &str = "snoozed";
 
@@ -51,12 +51,8 @@ const NO_FAILURE: &str = "no_failure";
 pub(crate) struct Envelope {
     pub(crate) header: Header,
     pub(crate) payload: Payload,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Payload {
-    Inline(Bytes),
-    Blob(BlobName),
+    /// `None` unless the message came from Service Bus.
+    pub(crate) properties: Option<Stored<Arc<Properties>>>,
 }
 
 /// The retry state: the object under `$requeue`, without its version.
@@ -192,8 +188,8 @@ pub enum Reason {
     Permanent,
     /// The next attempt would have started after `giveUpAfter`.
     Deadline,
-    /// The envelope is malformed or has a later version, or the payload's blob is missing or
-    /// belongs to another queue.
+    /// The envelope is malformed or has a later version, or one of its blobs is missing, is
+    /// damaged or belongs to another queue.
     Unreadable,
     /// The Functions host moved the message to the poison queue.
     Host,
@@ -201,10 +197,13 @@ pub enum Reason {
     Encoding,
     /// An operator parked the message while it was waiting for a retry, or was held.
     Cancelled,
+    /// Service Bus dead-lettered the message, and a function with `parkIn` moved it here.
+    #[serde(rename = "dead_letter")]
+    DeadLetter,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 8] = [
         Self::Exhausted,
         Self::Permanent,
         Self::Deadline,
@@ -212,6 +211,7 @@ impl Reason {
         Self::Host,
         Self::Encoding,
         Self::Cancelled,
+        Self::DeadLetter,
     ];
 
     pub(crate) fn as_str(self) -> &'static str {
@@ -223,6 +223,7 @@ impl Reason {
             Self::Host => "host",
             Self::Encoding => "encoding",
             Self::Cancelled => "cancelled",
+            Self::DeadLetter => "dead_letter",
         }
     }
 }
@@ -293,7 +294,7 @@ impl Header {
         self.parked
             .as_ref()
             .is_some_and(|parked| parked.reason == Reason::Unreadable)
-            && ![BLOB_GONE, FOREIGN_BLOB].contains(&self.kind())
+            && !BlobFault::ALL.map(BlobFault::kind).contains(&self.kind())
     }
 }
 
@@ -303,15 +304,23 @@ impl Envelope {
         Self {
             header: Header::new(id),
             payload: Payload::Inline(payload.into()),
+            properties: None,
         }
     }
-}
 
-impl Payload {
-    pub(crate) fn blob(&self) -> Option<&BlobName> {
-        match self {
-            Self::Inline(_) => None,
-            Self::Blob(name) => Some(name),
-        }
+    /// Returns the parent of the message's spans, as far as it is known without reading a blob.
+    #[cfg(feature = "opentelemetry")]
+    pub(crate) fn traceparent(&self) -> Option<TraceParent> {
+        let in_payload = || TraceParent::in_payload(self.payload.inline()?);
+        let in_properties = || self.properties.as_ref()?.inline()?.traceparent();
+        (self.header.traceparent)
+            .or_else(in_payload)
+            .or_else(in_properties)
+    }
+
+    /// Returns the names of the blobs that hold the payload and the properties.
+    pub(crate) fn blobs(&self) -> impl Iterator<Item = &BlobName> {
+        let of_properties = self.properties.as_ref().and_then(Stored::blob);
+        self.payload.blob().into_iter().chain(of_properties)
     }
 }

@@ -1,6 +1,7 @@
 //! Distinguishes an envelope from a producer's plain message, and parses it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -11,7 +12,10 @@ use serde_json::value::RawValue;
 
 use super::history::MAX_KIND;
 use super::unknown::WithUnknown;
-use super::{Envelope, Header, MAX_CHECKPOINT, MAX_ID, Parked, PastFailure, Payload, WakeUp};
+use super::{
+    Envelope, Header, MAX_CHECKPOINT, MAX_ID, Parked, PastFailure, Payload, Properties,
+    PropertyFields, Stored, WakeUp,
+};
 use crate::storage::{BlobName, Encoding};
 use crate::util::text::prefix;
 use crate::util::time::Time;
@@ -146,6 +150,8 @@ struct Version1 {
     payload: Option<String>,
     payload_base64: Option<String>,
     payload_blob: Option<BlobName>,
+    service_bus: Option<WithUnknown<PropertyFields>>,
+    service_bus_blob: Option<BlobName>,
 }
 
 /// Returns the message as text if it is a JSON object with a top-level `$requeue` key.
@@ -184,6 +190,16 @@ fn parse_version_1(text: &str) -> Result<Envelope, ParseError> {
             ));
         }
     };
+    let properties = match (known.service_bus, known.service_bus_blob) {
+        (None, None) => None,
+        (Some(fields), None) => Some(Stored::Inline(Arc::new(Properties::from_stored(fields)))),
+        (None, Some(name)) => Some(Stored::Blob(name)),
+        (Some(_), Some(_)) => {
+            return Err(ParseError::malformed(
+                "the envelope must not have both serviceBus and serviceBusBlob",
+            ));
+        }
+    };
     let mut header = Header {
         unknown: known.header.unknown,
         unknown_top_level: unknown,
@@ -191,7 +207,11 @@ fn parse_version_1(text: &str) -> Result<Envelope, ParseError> {
     };
     header.unknown.remove("v");
     validate(&header)?;
-    Ok(Envelope { header, payload })
+    Ok(Envelope {
+        header,
+        payload,
+        properties,
+    })
 }
 
 fn validate(header: &Header) -> Result<(), ParseError> {

@@ -1,5 +1,6 @@
 use proptest::prelude::*;
 
+use super::properties::MAX_INLINE;
 use super::read::MAX_UNKNOWN;
 use super::*;
 use crate::storage::{Encoding, MAX_TEXT};
@@ -34,7 +35,9 @@ fn stored_version_1_envelopes_open_whole() {
         Envelope::new("7d9f1c1e-0000-4000-8000-000000000001", "hello")
     );
 
-    let Envelope { header, payload } = stored("retry");
+    let Envelope {
+        header, payload, ..
+    } = stored("retry");
     assert_eq!(
         payload,
         Payload::Inline("{\"order\": 17, \"name\": \"Zoë\"}\r\n".into())
@@ -48,7 +51,9 @@ fn stored_version_1_envelopes_open_whole() {
         (3, 2, "http_503")
     );
 
-    let Envelope { header, payload } = stored("hopping");
+    let Envelope {
+        header, payload, ..
+    } = stored("hopping");
     assert_eq!(
         payload,
         Payload::Inline(Bytes::from_static(b"\xFF\xFE\0\x80\xC3("))
@@ -59,7 +64,9 @@ fn stored_version_1_envelopes_open_whole() {
     );
     assert_eq!(header.not_before, "2027-01-10T03:05:00Z".parse().ok());
 
-    let Envelope { header, payload } = stored("parked-blob");
+    let Envelope {
+        header, payload, ..
+    } = stored("parked-blob");
     assert_eq!(
         payload.blob().unwrap().to_string(),
         "orders/0b6f0a52-6d0e-4b83-9a55-0c1f6f5a7e11"
@@ -70,6 +77,44 @@ fn stored_version_1_envelopes_open_whole() {
     );
 
     assert!(stored("parked-unreadable").header.wraps_original());
+}
+
+#[test]
+fn stored_service_bus_envelopes_open_whole() {
+    let envelope = stored("service-bus");
+    let properties = envelope
+        .properties
+        .as_ref()
+        .and_then(Stored::inline)
+        .unwrap();
+    let system: Vec<_> = properties.system().map(|(_, value)| value).collect();
+    assert_eq!(
+        system,
+        [
+            "order-17",
+            "c-1",
+            "order created",
+            "application/json",
+            "customer-4"
+        ]
+    );
+    assert_eq!(
+        properties.get("big").unwrap().as_i64(),
+        Some(9_007_199_254_740_993)
+    );
+    assert_eq!(properties.get("tenant").unwrap().as_str(), Some("Zoë"));
+    assert!(properties.get("nothing").unwrap().is_null());
+    // A blob has the same JSON, also for the fields that this release does not know.
+    let blob = properties.to_blob().unwrap();
+    assert!(blob.ends_with(br#""replyTo":"later"}"#));
+    assert_eq!(Properties::from_blob(&blob).as_ref(), Some(&**properties));
+
+    let dead_letter = stored("dead-letter");
+    assert_eq!(dead_letter.blobs().count(), 2);
+    assert_eq!(
+        dead_letter.header.parked.unwrap().reason,
+        Reason::DeadLetter
+    );
 }
 
 fn rewritten(envelope: &Envelope) -> String {
@@ -172,6 +217,21 @@ fn what_cannot_be_read_is_wrapped_whole() {
         ),
         (with(good, ""), "malformed_envelope"),
         (
+            with(good, r#", "payload": "x", "serviceBus": {"subject": 1}"#),
+            "malformed_envelope",
+        ),
+        (
+            with(
+                good,
+                r#", "payload": "x", "serviceBus": {}, "serviceBusBlob": "b""#,
+            ),
+            "malformed_envelope",
+        ),
+        (
+            with(good, r#", "payload": "x", "serviceBusBlob": "../b""#),
+            "malformed_envelope",
+        ),
+        (
             with(good, r#", "payload": "x", "payloadBase64": "eA==""#),
             "malformed_envelope",
         ),
@@ -272,8 +332,13 @@ fn assert_largest_header_fits(filler: &str) {
     header
         .history
         .push(PastFailure::new(1, Time::default(), &controls, &controls));
+    let padding = MAX_INLINE - r#"{"subject":""}"#.len();
+    let properties = Properties::new().with_subject("x".repeat(padding));
+    assert!(!properties.needs_blob());
+    assert!(properties.clone().with("a", 1).needs_blob());
     let envelope = Envelope {
         header,
+        properties: Some(Stored::Inline(properties.into())),
         payload: Payload::Blob("b".repeat(256).try_into().unwrap()),
     };
     for encoding in [Encoding::Base64, Encoding::None] {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_ignored::Path;
 use serde_json::value::RawValue;
 
-use crate::util::text::escape_json;
+use crate::util::text::ascii_json_size;
 
 /// The fields of a JSON object that this release does not know. Each value keeps its exact text.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -24,8 +24,7 @@ impl UnknownFields {
         if self.0.is_empty() {
             return 0;
         }
-        let json = serde_json::to_string(self).unwrap_or_default();
-        escape_json(&json, |c| !c.is_ascii()).len()
+        ascii_json_size(self)
     }
 
     fn iter(&self) -> impl Iterator<Item = (&String, &str)> {

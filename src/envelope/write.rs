@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 
-use super::{Envelope, Header, Payload, UnknownFields};
+use super::{Envelope, Header, Payload, PropertyFields, Stored, UnknownFields};
 use crate::storage::{BlobName, Encoding};
 
 #[derive(Serialize)]
@@ -13,6 +13,8 @@ struct Version1<'a> {
     header: VersionedHeader<'a>,
     #[serde(flatten)]
     payload: &'a PayloadField<'a>,
+    #[serde(flatten)]
+    properties: Option<PropertiesField<'a>>,
     #[serde(flatten)]
     unknown: &'a UnknownFields,
 }
@@ -34,13 +36,25 @@ enum PayloadField<'a> {
     Blob(&'a BlobName),
 }
 
+#[derive(Clone, Copy, Serialize)]
+enum PropertiesField<'a> {
+    #[serde(rename = "serviceBus")]
+    Inline(&'a PropertyFields),
+    #[serde(rename = "serviceBusBlob")]
+    Blob(&'a BlobName),
+}
+
 impl Envelope {
     /// Returns the text of the queue message, with as much history as fits.
     ///
     /// `None` means that the payload has to move to a blob. A parked message keeps its latest
     /// failure even if that forces the move, because the operator needs to see it.
     pub(crate) fn to_text(&self, encoding: Encoding) -> Option<String> {
-        let fit = |field| fit(&self.header, &field, encoding);
+        let properties = self.properties.as_ref().map(|stored| match stored {
+            Stored::Inline(properties) => PropertiesField::Inline(&properties.0),
+            Stored::Blob(name) => PropertiesField::Blob(name),
+        });
+        let fit = |field| fit(&self.header, &field, properties, encoding);
         match &self.payload {
             Payload::Blob(name) => fit(PayloadField::Blob(name)),
             Payload::Inline(bytes) if bytes.len() > encoding.capacity() => None,
@@ -58,11 +72,17 @@ impl Envelope {
 }
 
 /// Serializes the envelope, removing failures from its history until it fits.
-fn fit(header: &Header, payload: &PayloadField<'_>, encoding: Encoding) -> Option<String> {
+fn fit(
+    header: &Header,
+    payload: &PayloadField<'_>,
+    properties: Option<PropertiesField<'_>>,
+    encoding: Encoding,
+) -> Option<String> {
     let serialize = |header: &Header| {
         encoding.encode_json(&Version1 {
             header: VersionedHeader { v: 1, header },
             payload,
+            properties,
             unknown: &header.unknown_top_level,
         })
     };

@@ -65,7 +65,7 @@ fn port() -> Result<u16> {
 /// Loads and checks the configuration, and logs its warnings.
 fn start(root: &Path, code: UserCode) -> Result<Dispatcher> {
     let config = startup::load_config(root)?;
-    audit::reject_message_bindings(&config)?;
+    audit::reject_for_host(&config)?;
     let components = Components::build(&config, &code.steps, Runtime::Host)?;
     logging::init(io::stdout, components.telemetry.layer());
     for warning in audit::handler_warnings(&config, Program::from(&code)) {

@@ -5,10 +5,8 @@ use std::io;
 use async_trait::async_trait;
 
 use super::scan::{Action, Scanned, Verdict};
-use super::{
-    Changed, Done, Entry, Error, FunctionMessages, Listed, MessageBody, ScanContext, Selector, View,
-};
-use crate::envelope::BLOB_GONE;
+use super::{Changed, Done, Entry, Error, FunctionMessages, Listed, ScanContext, Selector, View};
+use crate::envelope::BlobFault;
 use crate::store::MessageStore;
 
 /// A callback that saves a copy of a message. The copy must be durable when the callback returns.
@@ -22,8 +20,8 @@ pub(crate) struct Discard<'a> {
 }
 
 impl FunctionMessages {
-    /// Deletes the selected messages, and their payloads' blobs. It skips a `blob_gone` message whose
-    /// blob may exist, and a message whose payload cannot be recorded.
+    /// Deletes the selected messages, and their blobs. It skips a `blob_gone` message whose
+    /// blob may exist, and a message that cannot be recorded whole.
     pub(crate) async fn discard(
         &self,
         selector: &Selector,
@@ -53,27 +51,18 @@ impl Action for DiscardAction<'_> {
 
     async fn apply(&self, Scanned { entry, .. }: &Scanned<'_>) -> Result<Verdict, Error> {
         let Discard { dry_run, record } = self.options;
-        let payload = &entry.envelope.payload;
-
-        let parked_as_blob_gone = entry.kind() == BLOB_GONE && payload.blob().is_some();
+        let parked_as_blob_gone =
+            entry.kind() == BlobFault::Gone.kind() && entry.envelope.blobs().next().is_some();
         if parked_as_blob_gone || record.is_some() {
-            let body = MessageBody::load(self.store, payload).await?;
-            let must_stay = match body {
-                MessageBody::Gone => false,
-                // The payload cannot be recorded, and its blob may still exist.
-                MessageBody::InBlob => true,
-                // The blob exists, so a `blob_gone` message is not a leftover duplicate. It was
-                // parked by a process that looked in the wrong place, and may be the only copy.
-                MessageBody::Bytes(_) | MessageBody::ForceBase64(_) => parked_as_blob_gone,
-            };
-            if must_stay {
+            let message = Listed::load(self.store, entry, true).await?;
+            // If its blobs exist, a `blob_gone` message is not a leftover duplicate. It was parked
+            // by a process that looked in the wrong place, and may be the only copy.
+            let may_be_only_copy = parked_as_blob_gone && !message.has_lost_blob();
+            if may_be_only_copy || message.has_unread_blob() {
                 return Ok(Verdict::Skip);
             }
             if !dry_run && let Some(record) = record {
-                record(&Listed {
-                    entry: entry.clone(),
-                    body,
-                })?;
+                record(&message)?;
             }
         }
         Ok(if dry_run {

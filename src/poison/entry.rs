@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Payload, Reason, WakeUp};
+use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Reason, WakeUp};
 use crate::storage::{Encoding, QueueMessage, QueueName};
 use crate::store::{FunctionQueues, HeldMessage, IndexedRetry};
 use crate::util::time::Time;
@@ -183,10 +183,7 @@ fn find_wake_up(message: &MessageKind) -> Option<Box<WakeUp>> {
     match message {
         MessageKind::WakeUp(wake_up) => Some(wake_up.clone()),
         MessageKind::Envelope(wrapper) if wrapper.header.wraps_original() => {
-            let Payload::Inline(original) = &wrapper.payload else {
-                return None;
-            };
-            match envelope::parse(original) {
+            match envelope::parse(wrapper.payload.inline()?) {
                 MessageKind::WakeUp(wake_up) => Some(wake_up),
                 _ => None,
             }

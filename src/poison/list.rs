@@ -27,7 +27,7 @@ pub(crate) struct Listing {
 
 impl FunctionMessages {
     /// Returns the selected messages: parked ones oldest first, and waiting ones in the order of
-    /// their rows. It reads payloads from blobs only if `load_blobs` is set.
+    /// their rows. It reads their blobs only if `load_blobs` is set.
     pub(crate) async fn list(
         &self,
         view: View,
@@ -102,15 +102,8 @@ impl<F: FnMut(Listed) -> io::Result<bool> + Send> Action for InspectAction<'_, F
     }
 
     async fn apply(&self, scanned: &Scanned<'_>) -> Result<Verdict, Error> {
-        let payload = &scanned.entry.envelope.payload;
-        let body = match payload.blob() {
-            Some(_) if !self.load_blobs => MessageBody::InBlob,
-            _ => MessageBody::load(self.store, payload).await?,
-        };
-        let wants_more = (self.visit.lock())(Listed {
-            entry: scanned.entry.clone(),
-            body,
-        })?;
+        let message = Listed::load(self.store, &scanned.entry, self.load_blobs).await?;
+        let wants_more = (self.visit.lock())(message)?;
         Ok(if wants_more {
             Verdict::Keep
         } else {

@@ -1,6 +1,7 @@
-//! A message with its payload, and its JSON form.
+//! A message with its payload and its properties, and its JSON form.
 
 use std::io;
+use std::sync::Arc;
 
 use base64::display::Base64Display;
 use base64::prelude::BASE64_STANDARD;
@@ -9,14 +10,15 @@ use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
 use super::{Entry, Standing};
-use crate::envelope::Payload;
+use crate::envelope::{BlobFault, Envelope, Payload, Properties, Stored};
 use crate::storage::Result;
-use crate::store::{Loaded, MessageStore};
+use crate::store::MessageStore;
 
-/// An entry with its payload, as the routes and `export` return it.
+/// An entry with its payload and its properties, as the routes and `export` return it.
 pub(crate) struct Listed {
     pub(crate) entry: Entry,
     pub(crate) body: MessageBody,
+    pub(crate) properties: MessageProperties,
 }
 
 pub(crate) enum MessageBody {
@@ -30,20 +32,54 @@ pub(crate) enum MessageBody {
     Gone,
 }
 
+pub(crate) enum MessageProperties {
+    /// The message did not come from Service Bus.
+    None,
+    Loaded(Arc<Properties>),
+    /// Their blob was not read, as for [`MessageBody::InBlob`], or it is damaged.
+    InBlob,
+    /// Their blob no longer exists.
+    Gone,
+}
+
+impl MessageProperties {
+    pub(super) async fn load(
+        store: &MessageStore,
+        properties: Option<&Stored<Arc<Properties>>>,
+    ) -> Result<Self> {
+        let Some(properties) = properties else {
+            return Ok(Self::None);
+        };
+        Ok(
+            match unless_container_is_missing(store.load_properties(properties).await)? {
+                Some(Ok(properties)) => Self::Loaded(properties),
+                Some(Err(BlobFault::Gone)) => Self::Gone,
+                Some(Err(BlobFault::Foreign | BlobFault::Damaged)) | None => Self::InBlob,
+            },
+        )
+    }
+}
+
+/// That error would recur on every scan, and must not block access to the messages without a blob.
+fn unless_container_is_missing<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is_missing_container() => {
+            tracing::warn!("{error}");
+            Ok(None)
+        }
+        result => result.map(Some),
+    }
+}
+
 impl MessageBody {
     pub(super) async fn load(store: &MessageStore, payload: &Payload) -> Result<Self> {
-        match store.load(payload).await {
-            Ok(Loaded::Bytes(bytes)) => Ok(Self::Bytes(bytes)),
-            Ok(Loaded::Gone) => Ok(Self::Gone),
-            Ok(Loaded::Foreign) => Ok(Self::InBlob),
-            // This error would recur on every scan, and must not block access to the messages that
-            // have no blob.
-            Err(error) if error.is_missing_container() => {
-                tracing::warn!("{error}");
-                Ok(Self::InBlob)
-            }
-            Err(error) => Err(error),
-        }
+        Ok(
+            match unless_container_is_missing(store.load(payload).await)? {
+                Some(Ok(bytes)) => Self::Bytes(bytes),
+                Some(Err(BlobFault::Gone)) => Self::Gone,
+                Some(Err(BlobFault::Foreign | BlobFault::Damaged)) | None => Self::InBlob,
+            },
+        )
     }
 
     pub(super) fn into_bytes(self) -> Option<Bytes> {
@@ -62,6 +98,42 @@ impl MessageBody {
 }
 
 impl Listed {
+    /// Reads the entry's blobs, unless `load_blobs` is false.
+    pub(super) async fn load(
+        store: &MessageStore,
+        entry: &Entry,
+        load_blobs: bool,
+    ) -> Result<Self> {
+        let Envelope {
+            payload,
+            properties,
+            ..
+        } = &entry.envelope;
+        let body = match payload {
+            Stored::Blob(_) if !load_blobs => MessageBody::InBlob,
+            _ => MessageBody::load(store, payload).await?,
+        };
+        let properties = match properties {
+            Some(Stored::Blob(_)) if !load_blobs => MessageProperties::InBlob,
+            _ => MessageProperties::load(store, properties.as_ref()).await?,
+        };
+        Ok(Self {
+            entry: entry.clone(),
+            body,
+            properties,
+        })
+    }
+
+    /// Returns whether a part of the message is in a blob that was not read, and may exist.
+    pub(crate) fn has_unread_blob(&self) -> bool {
+        matches!(self.body, MessageBody::InBlob)
+            || matches!(self.properties, MessageProperties::InBlob)
+    }
+
+    pub(super) fn has_lost_blob(&self) -> bool {
+        matches!(self.body, MessageBody::Gone) || matches!(self.properties, MessageProperties::Gone)
+    }
+
     /// Returns the message's size in a response to the host. That response embeds the list's JSON
     /// in a string, so quotes and backslashes count twice.
     pub(super) fn size_in_response(&self) -> usize {
@@ -86,7 +158,11 @@ impl Listed {
 
 impl Serialize for Listed {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { entry, body } = self;
+        let Self {
+            entry,
+            body,
+            properties,
+        } = self;
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("id", entry.id())?;
         let time_key = match &entry.standing {
@@ -104,6 +180,15 @@ impl Serialize for Listed {
             map.serialize_entry("expiresAt", expires_at)?;
         }
         map.serialize_entry("history", entry.history())?;
+        match properties {
+            MessageProperties::None => {}
+            MessageProperties::Loaded(it) => map.serialize_entry("properties", &it.0)?,
+            MessageProperties::InBlob => {
+                let stored = entry.envelope.properties.as_ref();
+                map.serialize_entry("propertiesBlob", &stored.and_then(Stored::blob))?;
+            }
+            MessageProperties::Gone => map.serialize_entry("propertiesGone", &true)?,
+        }
         match body {
             MessageBody::Bytes(bytes) => match str::from_utf8(bytes) {
                 Ok(text) => map.serialize_entry("payload", text)?,

@@ -36,7 +36,7 @@ pub(crate) use self::discard::Discard;
 pub(crate) use self::entry::{Entry, Standing, Waiting};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::list::Listing;
-pub(crate) use self::listed::{Listed, MessageBody};
+pub(crate) use self::listed::{Listed, MessageBody, MessageProperties};
 pub(crate) use self::pace::{Pace, parse_rate};
 pub(crate) use self::replay::Replay;
 use self::scan::{Action, ScanEnd, ScanSummary};

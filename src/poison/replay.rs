@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,9 +12,10 @@ use parking_lot::Mutex;
 use super::pace::{Pace, Slots};
 use super::scan::{Action, Scanned, Verdict};
 use super::{
-    Changed, Done, Entry, Error, FunctionMessages, MessageBody, ScanContext, Selector, View,
+    Changed, Done, Entry, Error, FunctionMessages, MessageBody, MessageProperties, ScanContext,
+    Selector, View,
 };
-use crate::envelope::{self, Envelope, MessageKind, Payload};
+use crate::envelope::{self, Envelope, MessageKind, Payload, Properties, Stored};
 use crate::store::MessageStore;
 use crate::util::time::Time;
 
@@ -29,8 +31,8 @@ pub(crate) struct Replay {
 }
 
 impl FunctionMessages {
-    /// Replays the selected messages. It skips one whose payload is gone, cannot be read, or cannot
-    /// be put on the queue.
+    /// Replays the selected messages. It skips one whose blob is gone or cannot be read, or that
+    /// cannot be put on the queue.
     pub(crate) async fn replay(
         &self,
         selector: &Selector,
@@ -87,16 +89,20 @@ enum MessageKey {
 
 /// What a replay sends to the queue.
 enum ReplayCopy {
-    /// A payload, to be sent in a new envelope.
-    Payload(Bytes),
+    /// A payload and its properties, to be sent in a new envelope.
+    Payload(Bytes, Option<Arc<Properties>>),
     /// The encoded text of a message that was parked as unreadable, to be sent unchanged.
     Original(String),
 }
 
 impl ReplayAction<'_> {
-    /// Returns `None` if the payload is unavailable, or cannot be put on the queue.
+    /// Returns `None` if a part of the message is unavailable, or cannot be put on the queue.
     async fn copy_of(&self, entry: &Entry) -> Result<Option<ReplayCopy>, Error> {
-        let Envelope { header, payload } = &entry.envelope;
+        let Envelope {
+            header,
+            payload,
+            properties,
+        } = &entry.envelope;
         let bytes = match &self.options.payload {
             Some(edited) => Some(edited.clone()),
             None => MessageBody::load(self.store, payload).await?.into_bytes(),
@@ -107,7 +113,14 @@ impl ReplayAction<'_> {
         // An operator can edit an unreadable envelope down to its payload, which is a plain
         // message.
         if !header.wraps_original() || envelope::parse(&bytes) == MessageKind::Plain {
-            return Ok(Some(ReplayCopy::Payload(bytes)));
+            let properties = match MessageProperties::load(self.store, properties.as_ref()).await? {
+                MessageProperties::Loaded(properties) => Some(properties),
+                MessageProperties::None => None,
+                // An edit is the operator's way to replay a message that has lost a blob.
+                MessageProperties::Gone if self.options.payload.is_some() => None,
+                MessageProperties::Gone | MessageProperties::InBlob => return Ok(None),
+            };
+            return Ok(Some(ReplayCopy::Payload(bytes, properties)));
         }
         let text = self.store.encoding().encode(&bytes).ok();
         Ok(text.map(ReplayCopy::Original))
@@ -164,12 +177,12 @@ impl Action for ReplayAction<'_> {
                 let queue = self.store.source_queue();
                 queue.send(&text, visibility_timeout).await?;
             }
-            ReplayCopy::Payload(bytes) => {
-                // The payload is written again, so a large one gets a blob that no other copy
-                // shares.
+            ReplayCopy::Payload(bytes, properties) => {
+                // Both are written again, so each blob is a new one that no other copy shares.
                 let envelope = Envelope {
                     header,
                     payload: Payload::Inline(bytes),
+                    properties: properties.map(Stored::Inline),
                 };
                 self.store.enqueue(&envelope, visibility_timeout).await?;
             }

@@ -186,7 +186,7 @@ impl ScanSummary {
         action: &dyn Action,
         context: &ScanContext,
     ) -> Result<ScanEnd, Error> {
-        let is_inline = |message: &Scanned<'_>| message.entry.envelope.payload.blob().is_none();
+        let is_inline = |message: &Scanned<'_>| message.entry.envelope.blobs().next().is_none();
         // A batch that the deadline interrupts can leave duplicates, so a batch starts only if
         // there is enough time left for it.
         let mut last_batch_time = Duration::ZERO;
@@ -267,7 +267,7 @@ impl ScanSummary {
             let was_removed = should_remove && scan.remove(&message.key).await?;
             // If another reader has taken the message, that reader may still need its blob.
             if was_removed && verdict == Verdict::Remove {
-                store.delete_payload(&message.entry.envelope.payload).await;
+                store.delete_blobs(&message.entry.envelope).await;
             }
             Ok::<_, Error>((message, verdict))
         };

@@ -6,7 +6,7 @@ use super::api;
 use super::unreliable::Calls;
 use super::world::World;
 use crate::engine::{Disposition, Report, Requeued, storage_margin};
-use crate::envelope::BLOB_GONE;
+use crate::envelope::BlobFault;
 
 /// Checks guarantees 1, 6 and 7 for a message that is not a wake-up.
 pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Duration) {
@@ -32,7 +32,7 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
     };
     let copies = usize::from(disposition != Disposition::Done);
     let is_final = matches!(disposition, Disposition::Done | Disposition::Parked(_))
-        && report.kind.as_deref() != Some(BLOB_GONE);
+        && report.kind.as_deref() != Some(BlobFault::Gone.kind());
     let results = usize::from(is_final && function.queues.result.is_some());
     world.check(
         1,

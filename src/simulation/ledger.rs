@@ -97,7 +97,7 @@ impl Ledger {
             format!("{left} messages are still on the queue")
         });
         world.count("index rows left", world.indexed().await as u64);
-        let visit = |Listed { entry, body }: Listed| {
+        let visit = |Listed { entry, body, .. }: Listed| {
             world.check(5, entry.expires_at.is_none(), || {
                 format!("{} will expire", entry.id())
             });

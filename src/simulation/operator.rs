@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use super::instance::Instance;
 use super::scenario::Action;
 use super::world::{DAY, FAULT_PERIOD, World};
-use crate::envelope::BLOB_GONE;
+use crate::envelope::BlobFault;
 use crate::poison::{self, Discard, Pace, Replay, ScanContext, Selector, Standing, View, Waiting};
 
 /// Runs two uncoordinated operators, who replay and discard messages throughout the fault period.
@@ -30,7 +30,7 @@ async fn replay_or_discard(world: &Arc<World>) {
             // Discards leftover duplicates. They are not marked as discarded in the ledger, because
             // discarding them must not harm a live copy.
             0 => Selector {
-                kind: Some(BLOB_GONE.to_owned()),
+                kind: Some(BlobFault::Gone.kind().to_owned()),
                 ..Selector::default()
             },
             // Discards up to three messages by id.

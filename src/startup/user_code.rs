@@ -58,7 +58,11 @@ impl Steps {
             let location = format!("App::step(\"{name}\", …)");
             let is_same = |other: &str| other.eq_ignore_ascii_case(name);
             let has_folder = config.folders.iter().any(|folder| is_same(folder));
-            if !has_folder || config.other_function(name).is_some() {
+            if let Some(target) = config.target_of(name) {
+                let problem = "a Service Bus function has no step of its own";
+                let fix = format!("register the step for {target}, which takes its messages");
+                errors.push(ConfigError::new(location, problem, fix));
+            } else if !has_folder || config.other_function(name).is_some() {
                 let fix = format!(
                     "add {name}/function.json with a queueTrigger, or use one of: {}",
                     config.queue_function_names()

@@ -1,7 +1,7 @@
 //! The input of a step.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::Failure;
-use crate::envelope::{Header, PastFailure, TraceParent};
+use crate::envelope::{Header, PastFailure, Properties, TraceParent};
 use crate::policy::Policy;
 
 /// One attempt at one message.
@@ -29,18 +29,26 @@ pub struct Job {
     function: Arc<str>,
     header: Header,
     pub(super) payload: Bytes,
+    properties: Option<Arc<Properties>>,
     pub(super) traceparent: Option<TraceParent>,
     is_last_attempt: bool,
     deadline: Instant,
 }
 
 impl Job {
-    pub(crate) fn new(function: Arc<str>, header: Header, payload: Bytes, policy: &Policy) -> Self {
+    pub(crate) fn new(
+        function: Arc<str>,
+        header: Header,
+        payload: Bytes,
+        properties: Option<Arc<Properties>>,
+        policy: &Policy,
+    ) -> Self {
         let is_last_attempt = header.attempt >= policy.retry.max_attempts;
         Self {
             function,
             header,
             payload,
+            properties,
             traceparent: None,
             is_last_attempt,
             deadline: Instant::now() + policy.timeout,
@@ -98,7 +106,22 @@ impl Job {
         serde_json::from_slice(json).map_err(|error| Failure::permanent("invalid_json", error))
     }
 
-    /// Returns the name of the queue function, which is the name of its folder.
+    /// Returns the properties of a message that came from Service Bus. They are empty for any other
+    /// message.
+    ///
+    /// ```
+    /// # fn example(job: requeue::Job) {
+    /// let tenant = job.properties().get("tenant").and_then(|it| it.as_str());
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn properties(&self) -> &Properties {
+        static EMPTY: LazyLock<Properties> = LazyLock::new(Properties::new);
+        self.properties.as_deref().unwrap_or_else(|| &EMPTY)
+    }
+
+    /// Returns the name of the queue function, which is the name of its folder. For a message from
+    /// Service Bus, that is the function which `retryVia` names.
     ///
     /// ```
     /// # fn example(job: requeue::Job) {

@@ -136,7 +136,7 @@ impl TryFrom<String> for BlobName {
         if name.len() <= 256 && name.split('/').all(is_segment) {
             Ok(Self(name))
         } else {
-            Err("payloadBlob is not the name of a blob in requeue's container")
+            Err("this is not the name of a blob in requeue's container")
         }
     }
 }

@@ -1,23 +1,21 @@
-//! The message store: one function's queue, poison store, result queue, state table and payload
-//! blobs.
+//! The message store: one function's queue, poison store, result queue, state table and blobs.
 
+mod blobs;
 mod handles;
 mod locations;
 mod retry_index;
 mod state_table;
 
-use std::borrow::Cow;
 use std::time::Duration;
 
-use bytes::Bytes;
-
+pub(crate) use self::blobs::Loaded;
 pub(crate) use self::handles::{Count, PartitionHandle, QueueHandle};
 pub(crate) use self::locations::FunctionQueues;
 pub(crate) use self::retry_index::{IndexedRetry, RetryIndex};
 pub(crate) use self::state_table::{HeldKey, HeldMessage, StateTable};
-use crate::envelope::{Envelope, Payload, WakeUp};
+use crate::envelope::{Envelope, WakeUp};
 use crate::storage::{
-    BlobName, Encoding, PartitionKey, QueueName, Result, Row, Storage, StorageError, TableName,
+    Encoding, PartitionKey, QueueName, Result, Row, Storage, StorageError, TableName,
 };
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time, ceil_seconds};
@@ -28,8 +26,7 @@ pub(crate) const CANCEL_TIME: Duration = Duration::from_secs(60);
 
 /// The only way from the engine, the worker and the poison operations to Storage.
 ///
-/// It writes whole envelopes, and moves a payload to a blob when the envelope would not fit in a
-/// message.
+/// It writes whole envelopes, and moves to blobs what would not fit in a message.
 #[derive(Clone)]
 pub(crate) struct MessageStore {
     storage: Storage,
@@ -37,15 +34,6 @@ pub(crate) struct MessageStore {
     encoding: Encoding,
     clock: Clock,
     random: Random,
-}
-
-/// The result of [`MessageStore::load`].
-pub(crate) enum Loaded {
-    Bytes(Bytes),
-    /// The payload's blob does not exist.
-    Gone,
-    /// The payload's blob belongs to another queue, and was not read.
-    Foreign,
 }
 
 impl MessageStore {
@@ -179,28 +167,6 @@ impl MessageStore {
         partition.insert(&Row::new(key, text)).await
     }
 
-    /// Returns a payload's bytes, reading its blob if it has one.
-    pub(crate) async fn load(&self, payload: &Payload) -> Result<Loaded> {
-        Ok(match payload {
-            Payload::Inline(bytes) => Loaded::Bytes(bytes.clone()),
-            Payload::Blob(name) if !self.owns_blob(name) => Loaded::Foreign,
-            Payload::Blob(name) => match self.storage.blobs.get_blob(name).await? {
-                Some(bytes) => Loaded::Bytes(bytes),
-                None => Loaded::Gone,
-            },
-        })
-    }
-
-    /// Deletes the payload's blob, if it has one. A blob that is left behind loses nothing, so a
-    /// failure is only logged.
-    pub(crate) async fn delete_payload(&self, payload: &Payload) {
-        if let Some(name) = payload.blob().filter(|name| self.owns_blob(name))
-            && let Err(error) = self.storage.blobs.delete_blob(name).await
-        {
-            tracing::warn!("{error}");
-        }
-    }
-
     fn queue(&self, name: QueueName) -> QueueHandle<'_> {
         QueueHandle {
             storage: &*self.storage.queues,
@@ -220,33 +186,5 @@ impl MessageStore {
             queue,
             key: key(queue),
         }
-    }
-
-    /// Any producer can write an envelope, so a blob name in one is not trusted.
-    fn owns_blob(&self, name: &BlobName) -> bool {
-        name.queue().is_none_or(|queue| self.queues.owns(&queue))
-    }
-
-    /// Moves the envelope's payload to a blob if that is necessary for it to fit in a message.
-    /// Returns the envelope that fits, and its text.
-    async fn encode<'a>(
-        &self,
-        envelope: &'a Envelope,
-        encoding: Encoding,
-    ) -> Result<(Cow<'a, Envelope>, String)> {
-        let mut fitted = Cow::Borrowed(envelope);
-        let mut text = envelope.to_text(encoding);
-        if let (None, Payload::Inline(bytes)) = (&text, &envelope.payload) {
-            // The blob is kept even if sending the message fails, because a send that returns an
-            // error may still have taken effect.
-            let name = BlobName::new(&self.queues.source, self.random.uuid());
-            self.storage.blobs.put_blob(&name, bytes.clone()).await?;
-            fitted.to_mut().payload = Payload::Blob(name);
-            text = fitted.to_text(encoding);
-        }
-        let text = text.ok_or_else(|| {
-            StorageError::new("write an envelope", "its header does not fit in a message")
-        })?;
-        Ok((fitted, text))
     }
 }

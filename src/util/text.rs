@@ -113,6 +113,12 @@ pub(crate) fn escape_json(json: &str, escape: impl Fn(char) -> bool) -> String {
     escaped
 }
 
+/// Returns the size of a value as JSON in which every character outside ASCII is escaped.
+pub(crate) fn ascii_json_size(value: &impl serde::Serialize) -> usize {
+    let json = serde_json::to_string(value).unwrap_or_default();
+    escape_json(&json, |c| !c.is_ascii()).len()
+}
+
 /// Formats an error and its causes on one line.
 pub(crate) fn with_causes(error: &dyn Error) -> String {
     let mut line = error.to_string();

@@ -161,6 +161,17 @@ fn parse_time_span(text: &str) -> Option<Duration> {
     Some(Duration::from_secs(seconds) + Duration::from_nanos(nanos))
 }
 
+/// Formats a duration as a .NET `TimeSpan`, for the host's own keys. It is rounded up to a second.
+pub(crate) fn to_time_span(duration: Duration) -> String {
+    let seconds = ceil_seconds(duration).as_secs();
+    let (minutes, hours) = (seconds / 60, seconds / 3600);
+    let time = format!("{:02}:{:02}:{:02}", hours % 24, minutes % 60, seconds % 60);
+    match hours / 24 {
+        0 => time,
+        days => format!("{days}.{time}"),
+    }
+}
+
 /// Displays a duration in the format that the configuration uses, such as `1h30m`.
 pub(crate) struct HumanDuration(pub(crate) Duration);
 
@@ -209,6 +220,12 @@ mod tests {
                 Some(duration)
             );
         }
+    }
+
+    #[test]
+    fn formats_a_time_span() {
+        assert_eq!(to_time_span(Duration::from_millis(324_500)), "00:05:25");
+        assert_eq!(to_time_span(Duration::from_secs(93_784)), "1.02:03:04");
     }
 
     #[test]

@@ -38,6 +38,12 @@ async fn every_configuration_sample_passes_check() {
             }
             app.write("Cargo.toml", "");
             app.add_route("Intake", "intake", "function");
+            if sample.contains("retryVia") {
+                app = app.with("Bus", "Endpoint=sb://localhost");
+                app.add_service_bus("Orders", "retryVia", json!({"queueName": "orders"}));
+                let entity = json!({"queueName": "orders/$DeadLetterQueue"});
+                app.add_service_bus("DeadLetters", "parkIn", entity);
+            }
             let shipped = app.read("host.json");
             let is_kept = |key: &&str| !sample.starts_with(&format!("\"{key}\""));
             let kept = ["version", "extensionBundle", "logging", "extensions"]
@@ -80,7 +86,7 @@ async fn every_key_is_documented() {
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 29);
+    assert_eq!(keys.len(), 33);
     for key in keys
         .iter()
         .filter(|key| !["http", "retry", "breaker", "rampUp", "poison"].contains(key))

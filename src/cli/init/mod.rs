@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use self::source::CrateSource;
 use super::output::{say, shell_word};
+use crate::config::RECEIVER_ROLE;
 
 const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\n\
                               local.settings.json\n__azurite_*\n__*storage__\n";
@@ -49,6 +50,12 @@ impl Platform {
     };
 }
 
+/// The parts that `--service-bus` adds. The connection string is that of Microsoft's emulator.
+const SERVICE_BUS_FUNCTION: &str = ",\n      \"Orders\": { \"retryVia\": \"ProcessQueue\" }";
+const SERVICE_BUS_SETTING: &str = ",\n    \"ServiceBus\": \"Endpoint=sb://localhost;\
+    SharedAccessKeyName=RootManageSharedAccessKey;SharedAccessKey=SAS_KEY_VALUE;\
+    UseDevelopmentEmulator=true;\"";
+
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The folder in which to create the app
@@ -56,6 +63,9 @@ pub(super) struct Args {
     /// Where the crate gets requeue from [default: the source that this binary was built from]
     #[arg(long, value_name = "PATH|GIT_URL")]
     source: Option<String>,
+    /// Also add a Service Bus trigger, which runs the step and retries through the Storage queue
+    #[arg(long)]
+    service_bus: bool,
 }
 
 impl Args {
@@ -64,7 +74,12 @@ impl Args {
             Some(source) => CrateSource::parse(source)?,
             None => CrateSource::of_this_binary()?,
         };
-        let files = files(&crate_name(&self.dir)?, &source, &Platform::CURRENT);
+        let files = files(
+            &crate_name(&self.dir)?,
+            &source,
+            &Platform::CURRENT,
+            self.service_bus,
+        );
         let existing: Vec<&str> = files
             .iter()
             .map(|(name, _)| *name)
@@ -80,7 +95,7 @@ impl Args {
             let path = self.dir.join(name);
             create(&path, &text).with_context(|| format!("could not write {}", path.display()))?;
         }
-        Ok(say!(
+        say!(
             "Created a function app. Its step is in src/main.rs, and its retry policy is in
 host.json. The step posts each message to the URL in the environment variable API_URL, or else to
 http://127.0.0.1:8080/, and retries until that URL responds.
@@ -103,7 +118,18 @@ or under the host, with Azure Functions Core Tools:
 Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
             shell_word(&self.dir),
             Platform::CURRENT.copy_handler
-        )?)
+        )?;
+        if self.service_bus {
+            say!(
+                "
+Under the host, the function Orders runs the same step for the Service Bus queue `orders`, and a
+message that fails is retried through ProcessQueue. Name your own queue or subscription in
+Orders/function.json. Set ServiceBus in local.settings.json to its namespace's connection string, or
+replace it with ServiceBus__fullyQualifiedNamespace, for an identity with the role
+{RECEIVER_ROLE}."
+            )?;
+        }
+        Ok(())
     }
 }
 
@@ -114,15 +140,29 @@ fn create(path: &Path, text: &str) -> io::Result<()> {
     File::create_new(path)?.write_all(text.as_bytes())
 }
 
-fn files(name: &str, source: &CrateSource, platform: &Platform) -> [(&'static str, String); 9] {
+fn files(
+    name: &str,
+    source: &CrateSource,
+    platform: &Platform,
+    service_bus: bool,
+) -> Vec<(&'static str, String)> {
     let manifest = include_str!("Cargo.toml.template")
         .replace("{name}", name)
         .replace("{source}", &source.to_string());
-    [
-        ("host.json", include_str!("host.json.template").to_owned()),
+    let (function, setting) = if service_bus {
+        (SERVICE_BUS_FUNCTION, SERVICE_BUS_SETTING)
+    } else {
+        ("", "")
+    };
+    let settings = [setting, platform.more_settings].concat();
+    let mut files = vec![
+        (
+            "host.json",
+            include_str!("host.json.template").replace("{more}", function),
+        ),
         (
             "local.settings.json",
-            include_str!("local.settings.json.template").replace("{more}", platform.more_settings),
+            include_str!("local.settings.json.template").replace("{more}", &settings),
         ),
         (
             "ProcessQueue/function.json",
@@ -140,7 +180,12 @@ fn files(name: &str, source: &CrateSource, platform: &Platform) -> [(&'static st
         (".gitignore", IGNORED_BY_GIT.to_owned()),
         ("Cargo.toml", manifest),
         ("src/main.rs", include_str!("main.rs.template").to_owned()),
-    ]
+    ];
+    if service_bus {
+        let trigger = include_str!("service-bus-function.json.template");
+        files.push(("Orders/function.json", trigger.to_owned()));
+    }
+    files
 }
 
 /// Derives a valid package name from the folder's name.
@@ -178,10 +223,9 @@ mod tests {
             (Platform::WINDOWS, Some("handler.exe")),
             (Platform::UNIX, None),
         ] {
-            let [(_, host), (_, settings), ..] =
-                files("app", &CrateSource::Path(".".into()), &platform);
+            let files = files("app", &CrateSource::Path(".".into()), &platform, true);
             let [host, settings] =
-                [host, settings].map(|text| serde_json::from_str::<Value>(&text).unwrap());
+                [0, 1].map(|index| serde_json::from_str::<Value>(&files[index].1).unwrap());
             assert_eq!(
                 host["customHandler"]["description"]["defaultExecutablePath"],
                 "handler"

@@ -51,10 +51,10 @@ impl Session {
         if let Format::Csv = format {
             write_row(COLUMNS.map(Cow::from))?;
         }
-        let mut missing_payloads = 0;
+        let mut incomplete = 0;
         let write = |message: Listed| {
-            if matches!(message.body, MessageBody::InBlob) {
-                missing_payloads += 1;
+            if message.has_unread_blob() {
+                incomplete += 1;
             }
             match format {
                 Format::Jsonl => output::json(&message)?,
@@ -74,10 +74,10 @@ impl Session {
             .await?;
         self.report_coverage(&coverage)?;
         ensure!(
-            missing_payloads == 0,
-            "the export is missing the payload of {}, whose blob belongs to another queue (see \
-             --former-queue) or is in a missing container",
-            counted(missing_payloads, "message")
+            incomplete == 0,
+            "the export is missing the payload or the properties of {}, whose blob belongs to \
+             another queue (see --former-queue), is damaged or is in a missing container",
+            counted(incomplete, "message")
         );
         // An export often precedes a discard, and its output has no `complete` field.
         ensure!(
@@ -146,7 +146,7 @@ impl ExportFile {
     }
 }
 
-fn csv_row(Listed { entry, body }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
+fn csv_row(Listed { entry, body, .. }: &Listed) -> [Cow<'_, str>; COLUMNS.len()] {
     let bytes = body.bytes().unwrap_or_default();
     let is_plain =
         |text: &&str| !text.contains(|c| is_active(c) && !matches!(c, '\t' | '\r' | '\n'));

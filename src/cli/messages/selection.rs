@@ -16,7 +16,9 @@ pub(super) trait StandingFlag: clap::Args {
 
 #[derive(clap::Args)]
 pub(super) struct ByReason {
-    /// Select by reason: exhausted, permanent, deadline, cancelled, unreadable, host or encoding
+    /// Select by reason: exhausted, permanent, deadline, cancelled, dead_letter, unreadable, host or
+    /// encoding
+    #[expect(clippy::doc_markdown, reason = "this is help text")]
     #[arg(long, value_parser = parse_reason)]
     reason: Option<Standing>,
 }

@@ -3,7 +3,9 @@
 use std::io;
 
 use crate::cli::output::{self, excerpt, format_time, say};
-use crate::poison::{Entry, Groups, Listed, Listing, MessageBody, Standing, View};
+use crate::poison::{
+    Entry, Groups, Listed, Listing, MessageBody, MessageProperties, Standing, View,
+};
 use crate::util::text::{counted, printable};
 
 /// The maximum number of bytes of a binary payload that are shown.
@@ -27,7 +29,7 @@ pub(super) fn list(view: View, listing: &Listing) -> io::Result<()> {
         "PAYLOAD",
         if any_expires { "EXPIRES" } else { "" },
     ];
-    let rows = messages.iter().map(|Listed { entry, body }| {
+    let rows = messages.iter().map(|Listed { entry, body, .. }| {
         [
             entry.id().to_owned(),
             match view {
@@ -69,7 +71,13 @@ fn due(entry: &Entry) -> String {
     (entry.due_at).map_or_else(|| "on release".to_owned(), output::time_until)
 }
 
-pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
+pub(super) fn message(
+    Listed {
+        entry,
+        body,
+        properties,
+    }: &Listed,
+) -> io::Result<()> {
     say!("Id        {}", printable(entry.id()))?;
     let (since, kind) = (format_time(entry.since), printable(entry.kind()));
     match entry.standing {
@@ -87,6 +95,7 @@ pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
             format_time(expires_at)
         )?;
     }
+    print_properties(properties)?;
     if !entry.history().is_empty() {
         say!()?;
         let rows = entry.history().iter().map(|failure| {
@@ -109,6 +118,23 @@ pub(super) fn message(Listed { entry, body }: &Listed) -> io::Result<()> {
         hex_dump(body.bytes().unwrap_or_default())?;
     }
     say!()
+}
+
+fn print_properties(properties: &MessageProperties) -> io::Result<()> {
+    let properties = match properties {
+        MessageProperties::None => return Ok(()),
+        MessageProperties::InBlob => {
+            return say!("\n(its properties are in a blob that cannot be read)");
+        }
+        MessageProperties::Gone => return say!("\n(the blob with its properties is gone)"),
+        MessageProperties::Loaded(properties) => properties,
+    };
+    let system = properties.system();
+    let system = system.map(|(name, value)| [format!("sys.{name}"), value.to_owned()]);
+    let application = properties.iter();
+    let application = application.map(|(name, value)| [name.to_owned(), value.to_string()]);
+    say!()?;
+    output::table(["PROPERTY", "VALUE"], system.chain(application))
 }
 
 /// Returns the payload if it was loaded and is valid UTF-8.

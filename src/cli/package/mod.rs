@@ -74,7 +74,9 @@ impl Args {
         for name in connections {
             say!("  {name} (or {name}__accountName, for an identity)")?;
         }
-        for name in &config.named_settings {
+        let service_bus = config.service_bus_functions();
+        let service_bus: BTreeSet<_> = service_bus.map(|(_, it)| it.connection_advice()).collect();
+        for name in service_bus.iter().chain(&config.named_settings) {
             say!("  {name}")?;
         }
         // The package has no local.settings.json, so `func` needs `--custom` to know the runtime.

@@ -1,6 +1,7 @@
 //! The `requeue plan` command, which prints each function's retry schedule and flow control.
 
 mod flow_control;
+mod service_bus;
 
 use std::time::Duration;
 
@@ -53,6 +54,8 @@ struct Plan<'a> {
     gives_up: Range<LastAttempt>,
     #[serde(flatten)]
     flow_control: FlowControl<'a>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    service_bus: Vec<service_bus::Trigger<'a>>,
 }
 
 #[derive(Serialize)]
@@ -82,9 +85,10 @@ struct LastAttempt {
 
 impl Args {
     pub(super) fn run(self, config: &Config) -> Result<()> {
+        let plan = |function| Plan::new(config, function);
         let functions = match &self.function {
-            Some(name) => vec![Plan::new(config.choose(Some(name))?)],
-            None => config.queue_functions.iter().map(Plan::new).collect(),
+            Some(name) => vec![plan(config.choose(config.target_of(name).or(Some(name)))?)],
+            None => config.queue_functions.iter().map(plan).collect(),
         };
         if self.json {
             return Ok(output::json(&Plans { functions })?);
@@ -128,7 +132,7 @@ impl Attempt {
 }
 
 impl<'a> Plan<'a> {
-    fn new(function: &'a QueueFunction) -> Self {
+    fn new(config: &'a Config, function: &'a QueueFunction) -> Self {
         let retry = &function.policy.retry;
         let gives_up = Range {
             shortest: LastAttempt::new(retry, SHORTEST),
@@ -161,6 +165,7 @@ impl<'a> Plan<'a> {
             attempts,
             gives_up,
             flow_control: FlowControl::new(function),
+            service_bus: service_bus::triggers(config, function),
         }
     }
 
@@ -188,6 +193,9 @@ impl<'a> Plan<'a> {
         }
         if !self.flow_control.explanation.is_empty() {
             say!()?;
+        }
+        for trigger in &self.service_bus {
+            say!("{}\n", trigger.explanation)?;
         }
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! A function's bindings, other than its trigger and an HTTP trigger's response.
 
+use std::collections::BTreeMap;
+
 use super::enum_value;
 use crate::config::Settings;
 use crate::config::source::document::Node;
@@ -31,6 +33,8 @@ pub(crate) struct OtherBinding {
     is_binary: bool,
     /// The first binding expression that a queue trigger would resolve from the message's text.
     pub(crate) message_expression: Option<String>,
+    /// The keys that say where the data goes, in lowercase, with their values.
+    destination: BTreeMap<String, String>,
 }
 
 impl OtherBinding {
@@ -42,7 +46,23 @@ impl OtherBinding {
             is_output: ["out", "inout"].contains(&enum_value(binding, "direction").as_str()),
             is_binary: enum_value(binding, "dataType") == "binary",
             message_expression: templates(binding, settings).find_map(message_expression),
+            destination: destination(binding),
         }
+    }
+
+    /// Returns whether the host would write the same value to the same place for both bindings.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        (
+            &self.name,
+            &self.binding_type,
+            self.output_kind(),
+            &self.destination,
+        ) == (
+            &other.name,
+            &other.binding_type,
+            other.output_kind(),
+            &other.destination,
+        )
     }
 
     /// Returns how the host treats a step's value for this binding, or `None` if a step cannot
@@ -60,6 +80,16 @@ impl OtherBinding {
             _ => Some(OutputKind::Other),
         }
     }
+}
+
+fn destination(binding: &Node) -> BTreeMap<String, String> {
+    let entries = binding.entries().iter();
+    entries
+        .filter_map(|(key, value)| Some((key.to_ascii_lowercase(), value.text()?.to_owned())))
+        // A key such as `//` is a comment.
+        .filter(|(key, _)| key.starts_with(char::is_alphabetic))
+        .filter(|(key, _)| !["name", "type", "direction", "datatype"].contains(&key.as_str()))
+        .collect()
 }
 
 /// Returns every text of the binding that can contain a binding expression.

@@ -23,6 +23,8 @@ pub(super) enum Trigger {
         queue: QueueName,
         connection: String,
     },
+    /// It has the binding, which is read only if requeue serves the function.
+    ServiceBus(Node),
     Other(Option<HttpTrigger>),
 }
 
@@ -132,6 +134,7 @@ impl Definition {
                         && bindings.len() == 1 + usize::from(output.is_some()),
                 }))
             }
+            "servicebustrigger" => Trigger::ServiceBus((*trigger).clone()),
             _ => Trigger::Other(None),
         };
         let is_http = matches!(trigger, Trigger::Other(Some(_)));
@@ -154,7 +157,7 @@ impl Definition {
 }
 
 /// Returns the value of an enum-like key in lowercase, or an empty string if the key is missing.
-fn enum_value(binding: &Node, key: &str) -> String {
+pub(super) fn enum_value(binding: &Node, key: &str) -> String {
     binding
         .get(key)
         .and_then(Node::text)
@@ -163,7 +166,7 @@ fn enum_value(binding: &Node, key: &str) -> String {
         .to_ascii_lowercase()
 }
 
-fn connection_name(name: &str) -> Result<String, &'static str> {
+pub(super) fn connection_name(name: &str) -> Result<String, &'static str> {
     if name.contains('=') {
         Err("the name of an app setting, and put the connection string in that setting")
     } else {

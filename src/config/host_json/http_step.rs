@@ -2,13 +2,14 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
+use reqwest::header::{AUTHORIZATION, HOST, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Method, StatusCode};
 
 use crate::config::reader::values::number;
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
 use crate::config::{ConfigError, Settings};
+use crate::envelope::PropertyName;
 use crate::step::http::HttpTarget;
 use crate::util::net::{Network, parse_url};
 
@@ -26,7 +27,14 @@ const RESERVED_HEADERS: &[&str] = &[
 pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Option<HttpTarget> {
     reader.object(
         Some(node),
-        &["url", "method", "headers", "retryStatuses", "signingSecret"],
+        &[
+            "url",
+            "method",
+            "headers",
+            "propertyHeaders",
+            "retryStatuses",
+            "signingSecret",
+        ],
     );
     let url = reader.secret(node.get("url"), |url| {
         parse_url(url).ok_or("an absolute URL that starts with https:// or http://")
@@ -35,6 +43,7 @@ pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Op
         .value(node.get("method"), method)
         .unwrap_or(Method::POST);
     let headers = headers(reader, node.get("headers"));
+    let property_headers = property_headers(reader, node.get("propertyHeaders"));
     let retry_statuses = reader
         .values(node.get("retryStatuses"), status)
         .unwrap_or_default();
@@ -54,6 +63,7 @@ pub(crate) fn read(reader: &mut Reader<'_>, node: &Node, network: Network) -> Op
         url: url?,
         method,
         headers,
+        property_headers,
         retry_statuses,
         signing_keys,
         network,
@@ -129,9 +139,43 @@ fn credential_templates(http: &Node) -> Vec<(&Node, &str)> {
 }
 
 fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
+    let parse = |value: &str| {
+        HeaderValue::try_from(value).map_err(|_| "a single line without control characters")
+    };
     let mut headers = HeaderMap::new();
+    for (header, node) in header_entries(reader, node) {
+        if let Some(mut value) = reader.secret(Some(node), parse) {
+            value.set_sensitive(true);
+            headers.insert(header, value);
+        }
+    }
+    headers
+}
+
+fn property_headers(
+    reader: &mut Reader<'_>,
+    node: Option<&Node>,
+) -> Vec<(HeaderName, PropertyName)> {
+    let mut headers = Vec::new();
+    for (header, node) in header_entries(reader, node) {
+        if header == HOST {
+            let problem = "a message must not choose the host that it is sent to";
+            reader.errors.push(node.error(problem, "remove it"));
+        } else if let Some(property) = reader.value(Some(node), str::parse) {
+            headers.push((header, property));
+        }
+    }
+    headers
+}
+
+/// Returns the entries of an object whose keys are header names, except those that are null.
+fn header_entries<'n>(
+    reader: &mut Reader<'_>,
+    node: Option<&'n Node>,
+) -> Vec<(HeaderName, &'n Node)> {
+    let mut entries = Vec::new();
     let Some(node) = reader.any_object(node) else {
-        return headers;
+        return entries;
     };
     for (name, entry) in node.entries() {
         match HeaderName::try_from(name) {
@@ -144,19 +188,10 @@ fn headers(reader: &mut Reader<'_>, node: Option<&Node>) -> HeaderMap {
                     .errors
                     .push(entry.error("requeue sets this header itself", "remove it"));
             }
-            Ok(header) => {
-                let parse = |value: &str| {
-                    HeaderValue::try_from(value)
-                        .map_err(|_| "a single line without control characters")
-                };
-                if let Some(mut value) = reader.secret(node.get(name), parse) {
-                    value.set_sensitive(true);
-                    headers.insert(header, value);
-                }
-            }
+            Ok(header) => entries.extend(node.get(name).map(|value| (header, value))),
         }
     }
-    headers
+    entries
 }
 
 fn method(text: &str) -> Parsed<Method> {

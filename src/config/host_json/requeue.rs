@@ -6,6 +6,7 @@ use super::http_step;
 use crate::config::error::suggest;
 use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
 use crate::config::reader::{Parsed, Reader};
+use crate::config::service_bus::{Handover, Mode};
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
 use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
@@ -15,6 +16,10 @@ use crate::util::net::Network;
 use crate::util::time::HumanDuration;
 
 const FORWARD_TO: &str = "forwardTo";
+const RETRY_VIA: &str = Mode::RetryVia.key();
+const PARK_IN: &str = Mode::ParkIn.key();
+const ALLOW_REORDERING: &str = "allowReordering";
+const SERVICE_BUS_KEYS: [&str; 3] = [RETRY_VIA, PARK_IN, ALLOW_REORDERING];
 const KEYS: &[&str] = &[
     "http",
     "timeout",
@@ -27,6 +32,9 @@ const KEYS: &[&str] = &[
     "resultQueue",
     "poison",
     FORWARD_TO,
+    RETRY_VIA,
+    PARK_IN,
+    ALLOW_REORDERING,
 ];
 const RETRY_KEYS: &[&str] = &[
     "maxAttempts",
@@ -63,6 +71,7 @@ impl<'a> Section<'a> {
                 "put it under the function that forwards",
             ));
         }
+        reject_service_bus_keys(reader, defaults, "cannot be a default");
         // Validate the defaults separately, because every function may override an invalid key.
         if let Some(defaults) = defaults {
             Options::read(reader, defaults, QueueName::unique());
@@ -106,6 +115,7 @@ impl<'a> Section<'a> {
                 "give it a step; forwardTo is for functions with other triggers",
             ));
         }
+        reject_service_bus_keys(reader, own, "does not apply to a queue function");
         let options = Options::read(reader, &merged, queue);
         if let Some(http) = &options.http {
             reader.required(http, "url", r#"add "url": "https://…", or "%SETTING%""#);
@@ -143,30 +153,78 @@ impl<'a> Section<'a> {
         options
     }
 
-    /// Returns the `forwardTo` target of a function that has no queue trigger.
-    pub(crate) fn forward_to(&self, reader: &mut Reader<'_>, name: &str) -> Option<String> {
-        let own = self.function_node(reader, name)?;
+    /// Reads the keys of a function that has no queue trigger. Returns its `forwardTo` target, and its
+    /// `retryVia` or `parkIn`.
+    pub(crate) fn other_function(
+        &self,
+        reader: &mut Reader<'_>,
+        name: &str,
+        is_service_bus: bool,
+    ) -> (Option<String>, Option<Handover>) {
+        let Some(own) = self.function_node(reader, name) else {
+            return (None, None);
+        };
         reader.object(Some(own), KEYS);
         let is_built_in = [POISON_REPLAY, POISON_SWEEP]
             .iter()
             .any(|built_in| built_in.eq_ignore_ascii_case(name));
         for (key, node) in own.entries() {
-            let is_known = KEYS.iter().any(|known| known.eq_ignore_ascii_case(key));
+            let is_one_of = |keys: &[&str]| keys.iter().any(|it| it.eq_ignore_ascii_case(key));
             let applies = !is_built_in && key.eq_ignore_ascii_case(FORWARD_TO);
-            if is_known && !applies {
+            if is_one_of(KEYS) && !is_one_of(&SERVICE_BUS_KEYS) && !applies {
                 reader.errors.push(node.error(
                     format!("{key} does not apply to {name}"),
                     "remove it, or move it to a queue function",
                 ));
             }
         }
-        reader.value(own.get(FORWARD_TO), text)
+        let forward_to = reader.value(own.get(FORWARD_TO), text);
+        if is_service_bus {
+            return (forward_to, handover(reader, own));
+        }
+        reject_service_bus_keys(reader, Some(own), &format!("does not apply to {name}"));
+        (forward_to, None)
     }
 
     /// Returns the object at `requeue.functions.<name>`.
     fn function_node(&self, reader: &mut Reader<'_>, name: &str) -> Option<&'a Node> {
         reader.any_object(self.functions?.get(name))
     }
+}
+
+fn reject_service_bus_keys(reader: &mut Reader<'_>, options: Option<&Node>, problem: &str) {
+    for key in SERVICE_BUS_KEYS {
+        if let Some(node) = options.and_then(|it| it.get(key)) {
+            reader.errors.push(node.error(
+                format!("{key} {problem}"),
+                "put it under a function with a serviceBusTrigger; any other trigger can use \
+                 forwardTo",
+            ));
+        }
+    }
+}
+
+fn handover(reader: &mut Reader<'_>, options: &Node) -> Option<Handover> {
+    let mut given = [RETRY_VIA, PARK_IN, FORWARD_TO]
+        .into_iter()
+        .filter_map(|key| Some((key, options.get(key)?)));
+    if let (Some((first, _)), Some((second, node))) = (given.next(), given.next()) {
+        let problem = format!("a function cannot have both {first} and {second}");
+        reader
+            .errors
+            .push(node.error(problem, "remove one of the two"));
+    }
+    let allows_reordering = reader.value(options.get(ALLOW_REORDERING), flag);
+    let mut modes = [Mode::RetryVia, Mode::ParkIn].into_iter();
+    let Some(mode) = modes.find(|mode| options.get(mode.key()).is_some()) else {
+        let node = options.get(ALLOW_REORDERING)?;
+        return reader.reject(node.error("this key needs retryVia", "add retryVia, or remove it"));
+    };
+    Some(Handover {
+        mode,
+        target: reader.value(options.get(mode.key()), text)?,
+        allows_reordering: allows_reordering.unwrap_or(false),
+    })
 }
 
 impl Options {

@@ -8,7 +8,7 @@ use crate::storage::QueueName;
 pub(crate) fn check(config: &Config, errors: &mut ConfigErrors) {
     check_queues(config, errors);
     check_routes(config, errors);
-    check_forward_targets(config, errors);
+    check_targets(config, errors);
 }
 
 fn check_queues(config: &Config, errors: &mut ConfigErrors) {
@@ -34,14 +34,17 @@ fn check_queues(config: &Config, errors: &mut ConfigErrors) {
     }
 }
 
-fn check_forward_targets(config: &Config, errors: &mut ConfigErrors) {
+fn check_targets(config: &Config, errors: &mut ConfigErrors) {
     for function in &config.other_functions {
-        if let Some(target) = &function.forward_to
+        let handover = function.service_bus.as_ref().map(|it| &it.handover);
+        let key_and_target = (handover.map(|it| (it.mode.key(), &it.target)))
+            .or(function.forward_to.as_ref().map(|it| ("forwardTo", it)));
+        if let Some((key, target)) = key_and_target
             && config.queue_function(target).is_none()
             && !config.is_invalid_function(target)
         {
             errors.push(ConfigError::new(
-                format!("host.json: requeue.functions.{}.forwardTo", function.name),
+                format!("host.json: requeue.functions.{}.{key}", function.name),
                 format!("`{target}` is not a function with a queue trigger"),
                 format!("use one of: {}", config.queue_function_names()),
             ));

@@ -30,7 +30,6 @@ use crate::util::time::Clock;
 pub(crate) struct Gate {
     /// One permit for each step that may run at the same time.
     slots: Semaphore,
-    max_slot_wait: Duration,
     /// The longest that a `Retry-After` can keep the breaker open.
     max_open: Duration,
     clock: Clock,
@@ -81,7 +80,6 @@ impl Gate {
     pub(crate) fn new(
         function: &str,
         policy: &Policy,
-        max_slot_wait: Duration,
         clock: &Clock,
         backlog: Option<Arc<Backlog>>,
     ) -> Self {
@@ -104,22 +102,22 @@ impl Gate {
         };
         Self {
             slots: Semaphore::new(slots),
-            max_slot_wait,
             max_open: policy.retry.longest_delay(),
             clock: clock.clone(),
             scope,
         }
     }
 
-    /// Waits for a free slot, and then makes the other checks. `released_as` is set if the message
-    /// has just been released from the state table.
+    /// Waits up to `max_slot_wait` for a free slot, and then makes the other checks. `released_as`
+    /// is set if the message has just been released from the state table.
     ///
     /// In this order, a message that had to wait sees the results of the steps that ran before it.
     pub(crate) async fn acquire(
         &self,
         released_as: Option<ReleasedAs>,
+        max_slot_wait: Duration,
     ) -> Result<Permit<'_>, Rejection> {
-        let slot = timeout(self.max_slot_wait, self.slots.acquire())
+        let slot = timeout(max_slot_wait, self.slots.acquire())
             .await
             .map_err(|_elapsed| Rejection::NoSlot)?
             .map_err(|_closed| Rejection::Stopping)?;

@@ -4,8 +4,10 @@ mod forward;
 mod http;
 mod poison_sweep;
 mod queue;
+mod service_bus;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::extract::Request;
 
@@ -13,6 +15,7 @@ use self::forward::Forwarder;
 use self::http::{Endpoint, HttpHandler};
 use self::poison_sweep::PoisonSweep;
 use self::queue::QueueTrigger;
+use self::service_bus::ServiceBusTrigger;
 use super::protocol::InvocationResponse;
 use crate::config::{Config, TriggerBinding};
 use crate::envelope::TraceParent;
@@ -22,6 +25,7 @@ use crate::util::web::HttpError;
 
 pub(super) enum Function {
     Queue(QueueTrigger),
+    ServiceBus(ServiceBusTrigger),
     /// `PoisonReplay`, or an HTTP trigger with `forwardTo`.
     Http(HttpHandler),
     /// Any other trigger with `forwardTo`.
@@ -40,6 +44,7 @@ impl Function {
         let body = request.into_body();
         match self {
             Self::Queue(function) => function.invoke(body, invocation_id, span).await,
+            Self::ServiceBus(function) => function.invoke(body, invocation_id, span).await,
             Self::Http(function) => function.invoke(body, invocation_id, span).await,
             Self::Forward(forwarder, trigger) => {
                 forwarder.invoke(body, trigger, invocation_id, span).await
@@ -61,6 +66,17 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
     let poison = PoisonApi::new(poison, timeout);
 
     let mut functions = BTreeMap::new();
+    for (definition, service_bus) in config.service_bus_functions() {
+        let target = &service_bus.handover.target;
+        if let Some(engine) = engines
+            .iter()
+            .find(|it| it.function().eq_ignore_ascii_case(target))
+        {
+            let (engine, trigger) = (Arc::clone(engine), definition.binding.clone());
+            let function = ServiceBusTrigger::new(engine, trigger, service_bus.clone(), timeout);
+            functions.insert(definition.name.clone(), Function::ServiceBus(function));
+        }
+    }
     for engine in engines {
         if let Some(definition) = config.queue_function(engine.function()) {
             let function = QueueTrigger::new(engine, definition.binding.clone());

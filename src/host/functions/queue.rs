@@ -7,7 +7,7 @@ use axum::body::Body;
 use crate::config::TriggerBinding;
 use crate::engine::Engine;
 use crate::envelope::TraceParent;
-use crate::host::protocol::{InvocationResponse, OutputValue, parse_delivery};
+use crate::host::protocol::{InvocationResponse, parse_delivery};
 use crate::util::web::{HttpError, read_body};
 
 /// The most bytes in an invocation. The host sends about 1 MiB at worst: 64 KiB of text in which
@@ -33,14 +33,10 @@ impl QueueTrigger {
         let body = read_body(body, MAX_INVOCATION).await?;
         let delivery = parse_delivery(&body, &self.trigger, span)?;
         let report = self.engine.handle(delivery).await;
-
-        let lines = report.lines(self.engine.function(), invocation_id);
-        let mut response = InvocationResponse::new(lines, report.disposition.is_ok());
-        for binding in self.engine.output_bindings() {
-            if let Some(bytes) = report.outputs.values(&binding.name).next() {
-                response.set_output(&binding.name, OutputValue::new(bytes, binding.kind));
-            }
-        }
-        Ok(response)
+        Ok(InvocationResponse::for_report(
+            &self.engine,
+            &report,
+            invocation_id,
+        ))
     }
 }

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use base64::Engine;
+use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use crate::engine::OutputKind;
+use crate::engine::{Engine, OutputKind, Report};
 use crate::logging::LogLine;
 use crate::step::RETURN;
 
@@ -46,7 +46,7 @@ impl OutputValue {
     ///
     /// The host decodes any string that is valid base64, splits a JSON array into several messages,
     /// and reformats an object. Base64 is the only form that keeps the bytes exact.
-    pub(in crate::host) fn new(bytes: &[u8], kind: OutputKind) -> Self {
+    fn new(bytes: &[u8], kind: OutputKind) -> Self {
         // Many other types of binding accept only objects and arrays of objects.
         if matches!(kind, OutputKind::Document | OutputKind::Other)
             && let Ok(json) = serde_json::from_slice::<Box<RawValue>>(bytes)
@@ -81,6 +81,26 @@ impl InvocationResponse {
             outputs: BTreeMap::new(),
             return_value: None,
         }
+    }
+
+    /// Creates the response for a message that `engine` has processed.
+    pub(in crate::host) fn for_report(
+        engine: &Engine,
+        report: &Report,
+        invocation_id: &str,
+    ) -> Self {
+        let lines = report.lines(engine.function(), invocation_id);
+        let mut response = Self::new(lines, report.disposition.is_ok());
+        for binding in engine.output_bindings() {
+            if let Some(bytes) = report.outputs.values(&binding.name).next() {
+                response.set_output(&binding.name, OutputValue::new(bytes, binding.kind));
+            }
+        }
+        response
+    }
+
+    pub(in crate::host) fn succeeded(&self) -> bool {
+        self.status.is_success()
     }
 
     /// Sets an output. The host needs `binding` in the same letter case as function.json.

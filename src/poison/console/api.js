@@ -52,6 +52,15 @@
  * @property {Record<string, number>} [otherQueues]
  */
 /**
+ * @typedef {object} Properties
+ * @property {string} [messageId]
+ * @property {string} [correlationId]
+ * @property {string} [subject]
+ * @property {string} [contentType]
+ * @property {string} [sessionId]
+ * @property {Record<string, string | number | boolean | null>} [applicationProperties]
+ */
+/**
  * @typedef {object} Message
  * @property {string} id
  * @property {string} [reason] Set if the message is parked.
@@ -64,6 +73,9 @@
  * @property {string} [dueAt]
  * @property {string} [expiresAt]
  * @property {Attempt[]} history
+ * @property {Properties} [properties] Set if the message came from Service Bus.
+ * @property {string} [propertiesBlob]
+ * @property {boolean} [propertiesGone]
  * @property {string} [payload]
  * @property {string} [payloadBase64]
  * @property {string} [payloadBlob]
@@ -71,6 +83,17 @@
 
 const BASE = location.pathname.replace(/\/+$/, "");
 const KEY = new URLSearchParams(location.search).get("code");
+
+/**
+ * Revives a number that JavaScript would round as its digits. A property can have 64 bits.
+ * @param {string} _key
+ * @param {unknown} value
+ * @param {{source?: string}} [context]
+ */
+function keepDigits(_key, value, context) {
+  const digits = context?.source ?? String(value);
+  return typeof value === "number" && digits !== String(value) ? digits : value;
+}
 
 /**
  * @param {string} path
@@ -86,7 +109,7 @@ async function call(path, body) {
     throw new Error("The server did not respond. Check that it is running, then try again.");
   });
   observeServerTime(response.headers.get("date"), sentAt);
-  if (response.ok) return response.json();
+  if (response.ok) return JSON.parse(await response.text(), keepDigits);
   if (response.status === 401)
     throw new Error("The key was rejected. Open this page with ?code= and a valid key.");
   const errorBody = await response.json().catch(() => ({}));

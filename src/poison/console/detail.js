@@ -1,5 +1,23 @@
-// The dialog with one message's payload and attempts.
+// The dialog with one message's payload, properties and attempts.
 "use strict";
+
+/** @param {Message} message */
+function renderProperties({ properties, propertiesBlob, propertiesGone }) {
+  const { applicationProperties = {}, ...system } = properties ?? {};
+  const rows = [
+    ...Object.entries(system).map(([name, value]) => [`sys.${name.replace(/^./, (it) => it.toUpperCase())}`, value]),
+    ...Object.entries(applicationProperties),
+  ];
+  if (propertiesBlob) rows.push(["In a blob", propertiesBlob]);
+  if (propertiesGone) rows.push(["In a blob", "It is gone."]);
+  byId("properties-section").hidden = rows.length === 0;
+  byId("properties").replaceChildren(
+    ...rows.flatMap(([name, value]) => [
+      createElement("dt", { className: "muted" }, String(name)),
+      createElement("dd", { className: "mono" }, String(value)),
+    ]),
+  );
+}
 
 /** @param {Message} message */
 async function openDetail(message) {
@@ -12,6 +30,7 @@ async function openDetail(message) {
     const { format, text } = formatPayload(message);
     setText("payload-format", editing ? "editing" : format);
     setText("payload", text);
+    renderProperties(message);
     setText("detail-edit", editing ? "Undo the edit" : "Edit");
     setText("detail-run", editing ? "Replay edited…" : `${CHANGES[run].label}…`);
     editor.value = message.payload ?? "";
@@ -61,14 +80,16 @@ async function openDetail(message) {
   render(false);
   dialog("detail").showModal();
 
-  if (!message.payloadBlob) return;
+  if (!message.payloadBlob && !message.propertiesBlob) return;
   const isStillOpen = () => byId("detail-id").textContent === message.id;
   try {
     const [loaded] = (await api.messages(name, view, selector)).messages;
     if (!loaded) throw new Error(`The message is no longer ${view}, or another scan has hidden it.`);
     message = loaded;
-    if (isStillOpen()) render(false);
+    // The operator may have started to edit the payload while the properties were loading.
+    if (isStillOpen() && editor.hidden) render(false);
+    else if (isStillOpen()) renderProperties(message);
   } catch (error) {
-    if (isStillOpen()) setText("payload", errorMessage(error));
+    if (isStillOpen()) setText(message.payloadBlob ? "payload" : "properties", errorMessage(error));
   }
 }

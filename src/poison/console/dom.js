@@ -68,6 +68,7 @@ const EXPLANATIONS = {
   permanent: "retrying would not help",
   deadline: "ran out of time",
   cancelled: "an operator stopped it",
+  dead_letter: "Service Bus dead-lettered it",
   unreadable: "could not be read",
   host: "the Functions host gave up",
   encoding: "was not base64",

@@ -2,6 +2,7 @@
 
 mod body;
 mod error_message;
+mod properties;
 mod retry_after;
 mod signature;
 mod status;
@@ -9,7 +10,7 @@ mod status;
 use std::sync::Arc;
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use reqwest::{Client, RequestBuilder};
 use serde::de::IgnoredAny;
@@ -19,7 +20,7 @@ use self::body::ResponseBody;
 use self::error_message::ErrorFormatter;
 pub use self::status::check_response;
 use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
-use crate::envelope::TraceParent;
+use crate::envelope::{PropertyName, TraceParent};
 use crate::util::net::{LazyClient, Network};
 use crate::util::time::now;
 
@@ -31,6 +32,8 @@ pub(crate) struct HttpTarget {
     pub(crate) url: Url,
     pub(crate) method: Method,
     pub(crate) headers: HeaderMap,
+    /// The headers whose values are a Service Bus message's properties.
+    pub(crate) property_headers: Vec<(HeaderName, PropertyName)>,
     pub(crate) retry_statuses: Vec<StatusCode>,
     pub(crate) signing_keys: Vec<Vec<u8>>,
     pub(crate) network: Network,
@@ -83,19 +86,22 @@ impl HttpStep {
     fn request(&self, client: &Client, job: &Job) -> RequestBuilder {
         let target = &self.target;
         let id = utf8_percent_encode(job.id(), NOT_IN_HEADER).to_string();
+        let mut headers = target.headers.clone();
+        properties::add_headers(&mut headers, &target.property_headers, job.properties());
+        headers
+            .entry(CONTENT_TYPE)
+            .or_insert_with(|| HeaderValue::from_static(content_type(job.bytes())));
+        let traceparent = job
+            .traceparent()
+            .filter(|_| !headers.contains_key(TraceParent::NAME));
         let mut request = client
             .request(target.method.clone(), target.url.clone())
-            .headers(target.headers.clone());
-        if !target.headers.contains_key(CONTENT_TYPE) {
-            request = request.header(CONTENT_TYPE, content_type(job.bytes()));
-        }
+            .headers(headers);
         // hyper leaves the header out when the body is empty, and many servers then return 411.
         if job.bytes().is_empty() && target.method != Method::GET {
             request = request.header(CONTENT_LENGTH, 0);
         }
-        if let Some(traceparent) = job.traceparent()
-            && !target.headers.contains_key(TraceParent::NAME)
-        {
+        if let Some(traceparent) = traceparent {
             request = request.header(TraceParent::NAME, traceparent);
         }
         if !target.signing_keys.is_empty() {

@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use super::{Pipeline, Telemetry};
-use crate::envelope::{Envelope, Payload, TraceParent};
+use crate::envelope::{Envelope, TraceParent};
 use crate::storage::QueueName;
 use crate::telemetry::Outcome;
 use crate::util::time::{Clock, Time};
@@ -38,15 +38,14 @@ impl Telemetry {
         &self,
         function: &Arc<str>,
         queue: &QueueName,
-        Envelope { header, payload }: &mut Envelope,
+        envelope: &mut Envelope,
         invocation: Option<TraceParent>,
     ) -> ProcessSpan {
         let Some(pipeline) = &self.0 else {
             return ProcessSpan(None);
         };
-        if let (None, Payload::Inline(bytes)) = (header.traceparent, payload) {
-            header.traceparent = TraceParent::in_payload(bytes);
-        }
+        envelope.header.traceparent = envelope.traceparent();
+        let header = &mut envelope.header;
         let function = [
             KeyValue::new("messaging.system", "azure_storage_queues"),
             KeyValue::new("messaging.operation.name", "process"),

@@ -158,6 +158,26 @@ impl App {
         );
     }
 
+    /// Adds a function with a Service Bus trigger that has these keys, and whose `retryVia` or
+    /// `parkIn`, as `mode` says, is `ProcessQueue`.
+    pub(crate) fn add_service_bus(&self, name: &str, mode: &str, mut trigger: Value) {
+        let defaults = [
+            ("name", "message"),
+            ("type", "serviceBusTrigger"),
+            ("connection", "Bus"),
+            ("dataType", "binary"),
+        ];
+        for (key, value) in defaults {
+            trigger
+                .as_object_mut()
+                .unwrap()
+                .entry(key)
+                .or_insert(value.into());
+        }
+        self.define(name, [trigger]);
+        self.set(&format!("requeue.functions.{name}.{mode}"), "ProcessQueue");
+    }
+
     pub(crate) fn add_binding(&self, function: &str, binding: Value) {
         let mut bindings = self.read(&format!("{function}/function.json"))["bindings"].take();
         bindings.as_array_mut().unwrap().push(binding);

@@ -11,9 +11,8 @@ use base64::prelude::BASE64_STANDARD;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
-use tokio_util::task::AbortOnDropHandle;
 
-use super::{App, Process, Queue, base64, client, fetch, outputs, until};
+use super::{App, Entity, Process, Queue, base64, client, fetch, outputs, until};
 
 /// The handler's process, which a test can invoke by hand.
 pub(crate) struct Handler {
@@ -125,9 +124,16 @@ type Outputs = Vec<(String, Vec<u8>)>;
 
 pub(crate) struct Host {
     pub(crate) handler: Handler,
-    outputs: Arc<Mutex<Outputs>>,
-    logs: Arc<Mutex<Vec<String>>>,
-    _polling: AbortOnDropHandle<()>,
+    invoker: Arc<Invoker>,
+    listeners: JoinSet<()>,
+}
+
+/// Sends invocations to the handler, and records its logs and outputs.
+pub(super) struct Invoker {
+    port: Arc<AtomicU16>,
+    client: reqwest::Client,
+    outputs: Mutex<Outputs>,
+    logs: Mutex<Vec<String>>,
 }
 
 struct Listener {
@@ -136,17 +142,20 @@ struct Listener {
     is_base64: bool,
     visibility: Duration,
     max_dequeue_count: u64,
-    port: Arc<AtomicU16>,
-    client: reqwest::Client,
     bindings: Value,
-    outputs: Arc<Mutex<Outputs>>,
-    logs: Arc<Mutex<Vec<String>>>,
+    invoker: Arc<Invoker>,
 }
 
 impl Host {
     pub(crate) async fn start(app: &App) -> Self {
         let handler = Handler::start(app).await;
         let queues = &app.read("host.json")["extensions"]["queues"];
+        let invoker = Arc::new(Invoker {
+            port: Arc::clone(&handler.port),
+            client: client(),
+            outputs: Mutex::default(),
+            logs: Mutex::default(),
+        });
         let listener = Listener {
             queue: app.queue.clone(),
             poison: app.poison.clone(),
@@ -157,30 +166,40 @@ impl Host {
                     .unwrap(),
             ),
             max_dequeue_count: queues["maxDequeueCount"].as_u64().unwrap(),
-            port: Arc::clone(&handler.port),
-            client: client(),
             bindings: app.read("ProcessQueue/function.json")["bindings"].take(),
-            outputs: Arc::default(),
-            logs: Arc::default(),
+            invoker: Arc::clone(&invoker),
         };
-        let logs = Arc::clone(&listener.logs);
+        let mut listeners = JoinSet::new();
+        listeners.spawn(Arc::new(listener).poll());
         Self {
             handler,
-            outputs: Arc::clone(&listener.outputs),
-            logs,
-            _polling: AbortOnDropHandle::new(tokio::spawn(Arc::new(listener).poll())),
+            invoker,
+            listeners,
         }
+    }
+
+    /// Connects a function's Service Bus trigger to `entity`.
+    pub(crate) fn listen(&mut self, app: &App, function: &str, entity: &Entity) {
+        let bindings = app.read(&format!("{function}/function.json"))["bindings"].take();
+        let (entity, invoker) = (entity.clone(), Arc::clone(&self.invoker));
+        self.listeners
+            .spawn(entity.listen(invoker, function.to_owned(), bindings));
     }
 
     /// Returns the host's log: the lines in `Logs`, and then the handler's two output streams.
     pub(crate) fn log(&self) -> String {
         let process = &self.handler.process;
-        [self.logs.lock().join("\n"), process.out(), process.err()].join("\n")
+        [
+            self.invoker.logs.lock().join("\n"),
+            process.out(),
+            process.err(),
+        ]
+        .join("\n")
     }
 
     /// Returns each value that the host has written to an output binding, with the binding's name.
     pub(crate) fn outputs(&self) -> Outputs {
-        self.outputs.lock().clone()
+        self.invoker.outputs.lock().clone()
     }
 
     pub(crate) async fn wait_for(&self, text: &str) {
@@ -238,20 +257,32 @@ impl Listener {
     }
 
     async fn invoke(&self, message: &Message, bytes: &[u8]) -> bool {
-        let url = format!(
-            "http://127.0.0.1:{}/ProcessQueue",
-            self.port.load(Ordering::SeqCst)
-        );
-        let request = invocation_request(&self.client, url, &uuid::Uuid::new_v4().to_string());
-        let Ok(response) = request
-            .body(invocation(
-                &message.message_id,
-                message.dequeue_count,
-                bytes,
-            ))
-            .send()
+        let body = invocation(&message.message_id, message.dequeue_count, bytes);
+        self.invoker
+            .invoke("ProcessQueue", &self.bindings, body)
             .await
-        else {
+    }
+}
+
+impl Invoker {
+    fn url(&self, path: &str) -> String {
+        format!(
+            "http://127.0.0.1:{}/{path}",
+            self.port.load(Ordering::SeqCst)
+        )
+    }
+
+    pub(super) async fn wait_until_ready(&self) {
+        while self.client.get(self.url("")).send().await.is_err() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Returns whether the host would count the invocation as a success.
+    pub(super) async fn invoke(&self, function: &str, bindings: &Value, body: String) -> bool {
+        let id = uuid::Uuid::new_v4().to_string();
+        let request = invocation_request(&self.client, self.url(function), &id);
+        let Ok(response) = request.body(body).send().await else {
             return false;
         };
         if !response.status().is_success()
@@ -268,7 +299,7 @@ impl Listener {
         let Ok(response @ Value::Object(_)) = serde_json::from_slice(&body) else {
             return std::future::pending().await;
         };
-        let written = outputs::written(&self.bindings, &response);
+        let written = outputs::written(bindings, &response);
         self.outputs.lock().extend(written);
         let lines = response["Logs"].as_array().into_iter().flatten();
         self.logs

@@ -12,6 +12,7 @@ mod host;
 mod outputs;
 mod process;
 mod proxy;
+mod service_bus;
 mod store;
 mod strict;
 #[cfg(unix)]
@@ -33,6 +34,7 @@ pub(crate) use self::gateway::KEY;
 pub(crate) use self::host::{Handler, Host, invocation};
 pub(crate) use self::process::Process;
 pub(crate) use self::proxy::{Proxy, Verdict};
+pub(crate) use self::service_bus::{BusMessage, Entity};
 pub(crate) use self::store::{Queue, emulator};
 #[cfg(unix)]
 pub(crate) use self::terminal::Terminal;

@@ -1,0 +1,86 @@
+//! A function with a Service Bus trigger, and `retryVia` or `parkIn`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use tokio::time::{Instant, sleep_until};
+
+use super::forward::MAX_INVOCATION;
+use crate::config::{Mode, ServiceBusFunction, TriggerBinding};
+use crate::engine::Engine;
+use crate::envelope::TraceParent;
+use crate::host::protocol::{InvocationResponse, parse_service_bus_message};
+use crate::util::web::{HttpError, read_body};
+
+/// The shortest time that a failed invocation takes. Service Bus redelivers at once, so a Storage
+/// error that comes back quickly would otherwise use up a message's deliveries within a second. A
+/// dead-letter queue has no limit on deliveries, and would spin.
+const MIN_FAILURE_TIME: Duration = Duration::from_secs(10);
+
+pub(in crate::host) struct ServiceBusTrigger {
+    /// The engine of the queue function that takes the messages.
+    engine: Arc<Engine>,
+    trigger: TriggerBinding,
+    function: ServiceBusFunction,
+    /// The time after which the host kills the handler, or stops renewing the message's lock.
+    time_limit: Duration,
+}
+
+impl ServiceBusTrigger {
+    pub(super) fn new(
+        engine: Arc<Engine>,
+        trigger: TriggerBinding,
+        function: ServiceBusFunction,
+        function_timeout: Duration,
+    ) -> Self {
+        Self {
+            time_limit: function_timeout.min(function.lock_renewal),
+            engine,
+            trigger,
+            function,
+        }
+    }
+
+    /// The host completes the message after a success, and otherwise abandons it.
+    pub(super) async fn invoke(
+        &self,
+        body: Body,
+        invocation_id: &str,
+        span: Option<TraceParent>,
+    ) -> Result<InvocationResponse, HttpError> {
+        let earliest_failure = Instant::now() + MIN_FAILURE_TIME.min(self.time_limit / 2);
+        let response = self.process(body, invocation_id, span).await;
+        if !response.as_ref().is_ok_and(InvocationResponse::succeeded) {
+            sleep_until(earliest_failure).await;
+        }
+        response
+    }
+
+    async fn process(
+        &self,
+        body: Body,
+        invocation_id: &str,
+        span: Option<TraceParent>,
+    ) -> Result<InvocationResponse, HttpError> {
+        let Self {
+            engine,
+            trigger,
+            function,
+            time_limit,
+        } = self;
+        let message = {
+            let body = read_body(body, MAX_INVOCATION).await?;
+            parse_service_bus_message(&body, trigger, function, span)?
+        };
+        let report = match function.handover.mode {
+            Mode::RetryVia => engine.first_attempt(message, *time_limit).await,
+            Mode::ParkIn => engine.park_dead_letter(message).await,
+        };
+        Ok(InvocationResponse::for_report(
+            engine,
+            &report,
+            invocation_id,
+        ))
+    }
+}

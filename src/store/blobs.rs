@@ -1,0 +1,92 @@
+//! The blobs that hold the parts of an envelope which do not fit in a message.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::MessageStore;
+use crate::envelope::{BlobFault, Envelope, Payload, Properties, Stored};
+use crate::storage::{BlobName, Encoding, Result, StorageError};
+
+/// A part of an envelope, or the reason why its blob cannot supply it.
+pub(crate) type Loaded<T> = Result<T, BlobFault>;
+
+impl MessageStore {
+    /// Returns a payload's bytes, reading its blob if it has one.
+    pub(crate) async fn load(&self, payload: &Payload) -> Result<Loaded<Bytes>> {
+        match payload {
+            Payload::Inline(bytes) => Ok(Ok(bytes.clone())),
+            Payload::Blob(name) => self.read_blob(name).await,
+        }
+    }
+
+    /// Returns a message's properties, reading their blob if they have one.
+    pub(crate) async fn load_properties(
+        &self,
+        properties: &Stored<Arc<Properties>>,
+    ) -> Result<Loaded<Arc<Properties>>> {
+        Ok(match properties {
+            Stored::Inline(properties) => Ok(Arc::clone(properties)),
+            Stored::Blob(name) => self.read_blob(name).await?.and_then(|bytes| {
+                let properties = Properties::from_blob(&bytes).ok_or(BlobFault::Damaged)?;
+                Ok(Arc::new(properties))
+            }),
+        })
+    }
+
+    /// Deletes the envelope's blobs, if it has any. A blob that is left behind loses nothing, so a
+    /// failure is only logged.
+    pub(crate) async fn delete_blobs(&self, envelope: &Envelope) {
+        for name in envelope.blobs().filter(|name| self.owns_blob(name)) {
+            if let Err(error) = self.storage.blobs.delete_blob(name).await {
+                tracing::warn!("{error}");
+            }
+        }
+    }
+
+    /// Moves large properties to a blob, and then the payload if that is necessary for the envelope
+    /// to fit in a message. Returns the envelope that fits, and its text.
+    pub(super) async fn encode<'a>(
+        &self,
+        envelope: &'a Envelope,
+        encoding: Encoding,
+    ) -> Result<(Cow<'a, Envelope>, String)> {
+        let error = |cause: &str| StorageError::new("write an envelope", cause);
+        let mut fitted = Cow::Borrowed(envelope);
+        if let Some(Stored::Inline(properties)) = &envelope.properties
+            && properties.needs_blob()
+        {
+            let json = properties.to_blob().map_err(|it| error(&it.to_string()))?;
+            fitted.to_mut().properties = Some(Stored::Blob(self.write_blob(json.into()).await?));
+        }
+        let mut text = fitted.to_text(encoding);
+        if let (None, Payload::Inline(bytes)) = (&text, &envelope.payload) {
+            fitted.to_mut().payload = Payload::Blob(self.write_blob(bytes.clone()).await?);
+            text = fitted.to_text(encoding);
+        }
+        let text = text.ok_or_else(|| error("its header does not fit in a message"))?;
+        Ok((fitted, text))
+    }
+
+    /// The blob is kept even if its message cannot be sent, because a send that returns an error may
+    /// still have taken effect.
+    async fn write_blob(&self, bytes: Bytes) -> Result<BlobName> {
+        let name = BlobName::new(&self.queues.source, self.random.uuid());
+        self.storage.blobs.put_blob(&name, bytes).await?;
+        Ok(name)
+    }
+
+    async fn read_blob(&self, name: &BlobName) -> Result<Loaded<Bytes>> {
+        if !self.owns_blob(name) {
+            return Ok(Err(BlobFault::Foreign));
+        }
+        let bytes = self.storage.blobs.get_blob(name).await?;
+        Ok(bytes.ok_or(BlobFault::Gone))
+    }
+
+    /// Any producer can write an envelope, so a blob name in one is not trusted.
+    fn owns_blob(&self, name: &BlobName) -> bool {
+        name.queue().is_none_or(|queue| self.queues.owns(&queue))
+    }
+}
