@@ -8,7 +8,8 @@ use serde_json::json;
 use tokio::process::Command;
 
 use crate::common::{
-    Api, App, Call, Handler, Host, KEY, assert_has, client, fetch, noise, parked, payload,
+    Api, App, BusMessage, Call, Handler, Host, KEY, assert_has, client, fetch, noise, parked,
+    payload,
 };
 use crate::waiting::slow_retries;
 
@@ -140,6 +141,34 @@ async fn an_outage_can_be_handled_in_a_browser() {
         .map(|it| it["id"].clone())
         .collect();
     assert_eq!(parked, ["held-2", "wrong"]);
+}
+
+#[tokio::test]
+async fn service_bus_properties_are_shown_in_a_browser() {
+    let Some(browser) = Browser::find().await else {
+        return;
+    };
+    let app = App::new(json!({}));
+    app.add_service_bus(
+        "Dead",
+        "parkIn",
+        json!({"queueName": "orders/$DeadLetterQueue"}),
+    );
+    let handler = Handler::start(&app).await;
+    let small = json!({"<b>name</b>": "<img src=x>", "big": (1_u64 << 53) + 1, "DeadLetterReason": "TTLExpiredException"});
+    let large = json!({"note": "x".repeat(10_000)});
+    for (sequence_number, body, properties) in [(1, "small", small), (2, "large", large)] {
+        let properties = json!({"messageId": "order-17", "applicationProperties": properties});
+        let message = BusMessage {
+            sequence_number,
+            ..BusMessage::new(body, properties)
+        };
+        handler
+            .post("/Dead", message.invocation(true).to_string())
+            .await;
+    }
+    app.poison.put("from a queue").await;
+    browser.run("properties.test.mjs", &app, &handler).await;
 }
 
 struct Browser {

@@ -36,6 +36,7 @@ mod poison_routes;
 mod producer;
 mod retry;
 mod send;
+mod service_bus;
 mod source;
 mod steps;
 #[cfg(feature = "opentelemetry")]

@@ -82,6 +82,18 @@ fn shipped(app: &App) -> Vec<String> {
 }
 
 #[tokio::test]
+async fn it_ships_a_service_bus_trigger_and_names_its_connection_and_role() {
+    let app = app_with_binary();
+    app.add_service_bus("Orders", "retryVia", json!({"queueName": "orders"}));
+    assert_has(
+        app.run(&["package", "--binary", "built"]).await.ok(),
+        "  Bus (or Bus__fullyQualifiedNamespace, for an identity with the role Azure Service Bus \
+         Data Receiver)\n",
+    );
+    assert!(app.path("dist/Orders/function.json").is_file());
+}
+
+#[tokio::test]
 async fn funcignore_applies_in_any_encoding_and_an_unreadable_one_is_an_error() {
     let app = app_with_binary();
     for file in [

@@ -13,8 +13,8 @@ use opentelemetry_proto::tonic::trace::v1::status::StatusCode as SpanStatus;
 use serde_json::{Value, json};
 
 use crate::common::{
-    Api, App, Collector, Handler, Host, KEY, Proxy, Verdict, assert_has, client, example, fetch,
-    serve, until,
+    Api, App, Collector, Entity, Handler, Host, KEY, Proxy, Verdict, assert_has, client, example,
+    fetch, serve, until,
 };
 
 const PRODUCER: &str = "00-0af7651916cd43dd8448eb211c80319c-00f067aa0ba902b7-01";
@@ -73,6 +73,25 @@ async fn outcomes(collector: &Collector, total: i64) -> BTreeMap<String, i64> {
     })
     .await;
     counts
+}
+
+#[tokio::test]
+async fn a_service_bus_message_stays_in_the_trace_that_its_properties_name() {
+    let large = "x".repeat(10_000);
+    for properties in [
+        json!({"traceparent": PRODUCER, "Diagnostic-Id": INVOCATION}),
+        json!({"traceparent": "invalid", "Diagnostic-Id": PRODUCER, "large": large}),
+    ] {
+        let collector = Collector::start().await;
+        let api = Api::new(|_| StatusCode::SERVICE_UNAVAILABLE).await;
+        let app = traced(json!({"retry": {"maxAttempts": 2}}), &collector.url).calling(&api);
+        app.add_service_bus("Orders", "retryVia", json!({"queueName": "orders"}));
+        let (mut host, orders) = (Host::start(&app).await, Entity::default());
+        host.listen(&app, "Orders", &orders);
+        orders.send("order 17", json!({"applicationProperties": properties}));
+        let parents: Vec<_> = collector.spans(2).await.iter().map(parent).collect();
+        assert_eq!(parents, [PRODUCER; 2]);
+    }
 }
 
 #[tokio::test]
