@@ -11,6 +11,7 @@ use super::decide::{Event, on_delivery};
 use super::{Engine, Report};
 use crate::envelope::{Envelope, Properties, Stored, TraceParent};
 use crate::step::Failure;
+use crate::util::redact;
 
 pub(crate) struct ServiceBusMessage {
     /// requeue's id for the message, which is not its `MessageId`.
@@ -47,13 +48,13 @@ impl Engine {
     pub(crate) async fn park_dead_letter(&self, message: ServiceBusMessage) -> Report {
         let text = |name| {
             let value = message.properties.get(name)?.as_str()?;
-            (!value.is_empty()).then(|| value.to_owned())
+            (!value.is_empty()).then(|| redact::urls(value))
         };
         let failure = Failure::permanent(
             text("DeadLetterReason").unwrap_or_else(|| "unknown".to_owned()),
             text("DeadLetterErrorDescription").unwrap_or_default(),
         );
-        let event = Event::DeadLettered(failure.without_url_secrets());
+        let event = Event::DeadLettered(failure);
         self.take_over(message, Some(event), Duration::ZERO).await
     }
 

@@ -7,8 +7,9 @@ use super::park::park;
 use super::{
     Disposition, Engine, OutputBinding, Report, STORAGE_TIMEOUT, result, with_storage_timeout,
 };
-use crate::envelope::{BlobFault, Envelope};
+use crate::envelope::{BlobFault, Envelope, Reason};
 use crate::flow::Backlog;
+use crate::logging::{self, LogValue};
 use crate::step::Outputs;
 use crate::storage::Result;
 
@@ -74,7 +75,21 @@ impl Engine {
             Decision::Park { header, reason } => {
                 // The duplicate that deleted a blob has already sent the result.
                 let sends_result = !matches!(event, Event::BlobFault(BlobFault::Gone));
-                let (report, _) = park(&self.store, copy_with(header), reason, sends_result).await;
+                let (mut report, is_stored) =
+                    park(&self.store, copy_with(header), reason, sends_result).await;
+                // A dead-letter queue redelivers without limit, and each delivery would park a copy.
+                if is_stored
+                    && reason == Reason::DeadLetter
+                    && let Err(error) = &report.disposition
+                {
+                    logging::alert(&format!(
+                        "result failed function={} id={} error={}",
+                        LogValue(self.function()),
+                        LogValue(&report.id),
+                        LogValue(&error.to_string())
+                    ));
+                    report.disposition = Ok(Disposition::Parked(reason));
+                }
                 report
             }
         };

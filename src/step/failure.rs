@@ -177,7 +177,7 @@ impl Failure {
     }
 
     /// An HTTP client's error quotes its URL, which often contains a key.
-    pub(crate) fn without_url_secrets(self) -> Self {
+    pub(super) fn without_url_secrets(self) -> Self {
         Self {
             message: redact::urls(&self.message),
             ..self

@@ -25,6 +25,7 @@ pub(in crate::host) struct ServiceBusTrigger {
     function: ServiceBusFunction,
     /// The time after which the host kills the handler, or stops renewing the message's lock.
     time_limit: Duration,
+    min_failure_time: Duration,
 }
 
 impl ServiceBusTrigger {
@@ -36,6 +37,7 @@ impl ServiceBusTrigger {
     ) -> Self {
         Self {
             time_limit: function_timeout.min(function.lock_renewal),
+            min_failure_time: MIN_FAILURE_TIME.min(function_timeout / 2),
             engine,
             trigger,
             function,
@@ -49,7 +51,7 @@ impl ServiceBusTrigger {
         invocation_id: &str,
         span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
-        let earliest_failure = Instant::now() + MIN_FAILURE_TIME.min(self.time_limit / 2);
+        let earliest_failure = Instant::now() + self.min_failure_time;
         let response = self.process(body, invocation_id, span).await;
         if !response.as_ref().is_ok_and(InvocationResponse::succeeded) {
             sleep_until(earliest_failure).await;
@@ -68,6 +70,7 @@ impl ServiceBusTrigger {
             trigger,
             function,
             time_limit,
+            ..
         } = self;
         let message = {
             let body = read_body(body, MAX_INVOCATION).await?;

@@ -22,8 +22,6 @@ enum Overwritten {
     /// The message is not strict JSON, but the host's lenient parser may have read it as an
     /// object. Any word in this text could have been a key.
     AnyWord(String),
-    /// As [`Self::AnyWord`], but the text has escaped letters, which could spell any key.
-    All,
 }
 
 impl<'a> Metadata<'a> {
@@ -50,7 +48,6 @@ impl<'a> Metadata<'a> {
             Overwritten::AnyWord(text) => text
                 .split(|c: char| !c.is_alphanumeric())
                 .any(|word| word.eq_ignore_ascii_case(key)),
-            Overwritten::All => true,
         }
     }
 
@@ -78,18 +75,30 @@ impl<'a> Metadata<'a> {
 
 impl Overwritten {
     fn by(text: &str) -> Self {
-        let has_escaped_letter = || {
-            [r"\u004", r"\u005", r"\u006", r"\u007"]
-                .iter()
-                .any(|it| text.contains(it))
-        };
         match top_level_keys(text) {
             Some(keys) => Self::Keys(keys.collect()),
-            None if !text.trim_start().starts_with('{') => Self::None,
-            None if has_escaped_letter() => Self::All,
-            None => Self::AnyWord(text.to_owned()),
+            None if text.trim_start().starts_with('{') => Self::AnyWord(unescape_letters(text)),
+            None => Self::None,
         }
     }
+}
+
+/// Replaces each `\uXXXX` that stands for an ASCII letter, because a key can be spelled that way.
+fn unescape_letters(text: &str) -> String {
+    let mut parts = text.split(r"\u");
+    let mut unescaped = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let letter = part.split_at_checked(4).and_then(|(hex, rest)| {
+            let byte = u8::from_str_radix(hex, 16).ok()?;
+            byte.is_ascii_alphabetic()
+                .then_some((char::from(byte), rest))
+        });
+        match letter {
+            Some((letter, rest)) => unescaped.extend([letter].into_iter().chain(rest.chars())),
+            None => unescaped.extend([r"\u", part]),
+        }
+    }
+    unescaped
 }
 
 /// Derives an id from values that are the same on every delivery. The algorithm must not change,

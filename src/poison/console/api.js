@@ -85,14 +85,14 @@ const BASE = location.pathname.replace(/\/+$/, "");
 const KEY = new URLSearchParams(location.search).get("code");
 
 /**
- * Revives a number that JavaScript would round as its digits. A property can have 64 bits.
+ * Revives a number that JavaScript could round as its digits. A property can have 64 bits.
  * @param {string} _key
  * @param {unknown} value
  * @param {{source?: string}} [context]
  */
 function keepDigits(_key, value, context) {
-  const digits = context?.source ?? String(value);
-  return typeof value === "number" && digits !== String(value) ? digits : value;
+  const digits = context?.source ?? "";
+  return typeof value === "number" && digits.length > 15 ? digits : value;
 }
 
 /**

@@ -2,6 +2,7 @@
 
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use mime::Mime;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::envelope::{Properties, PropertyName};
@@ -16,12 +17,7 @@ pub(super) fn add_headers(
     selected: &[(HeaderName, PropertyName)],
     properties: &Properties,
 ) {
-    // The ContentType is free text, and an API would reject what is not a media type.
-    if let Some(text) = properties
-        .content_type()
-        .filter(|it| it.is_ascii() && it.contains('/'))
-        && let Ok(value) = HeaderValue::try_from(text.trim())
-    {
+    if let Some(value) = properties.content_type().and_then(media_type) {
         headers.entry(CONTENT_TYPE).or_insert(value);
     }
     for (header, property) in selected {
@@ -31,4 +27,12 @@ pub(super) fn add_headers(
             headers.insert(header, value);
         }
     }
+}
+
+/// A `ContentType` is free text, and an API would reject what is not a media type.
+fn media_type(text: &str) -> Option<HeaderValue> {
+    let text = text.trim();
+    let parsed: Mime = text.parse().ok()?;
+    let is_complete = text.is_ascii() && !parsed.subtype().as_str().is_empty();
+    HeaderValue::try_from(text).ok().filter(|_| is_complete)
 }

@@ -9,8 +9,10 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::{add_dead_letters, app};
-use crate::common::{Api, Entity, Host, Proxy, Verdict, assert_has, until};
+use super::{add_dead_letters, app, invoke};
+use crate::common::{
+    Api, App, BusMessage, Entity, Handler, Host, Proxy, Verdict, assert_has, until,
+};
 
 const MESSAGES: usize = 100;
 
@@ -189,4 +191,73 @@ async fn what_a_long_storage_outage_dead_letters_is_parked_and_replayed_under_it
         (&calls[0].id, "order 17")
     );
     assert_eq!(app.poison.count().await, 0);
+}
+
+/// Returns an app whose result queue rejects every call.
+async fn without_results(api: &Api) -> App {
+    let proxy = Proxy::new().await;
+    proxy.set_rule(|call| {
+        if call.contains("-results") {
+            Verdict::Reject(403)
+        } else {
+            Verdict::Pass
+        }
+    });
+    let app = app(json!({"timeout": "1900ms"}))
+        .calling(api)
+        .through(&proxy);
+    app.set("functionTimeout", "00:00:02");
+    app.results();
+    app
+}
+
+#[tokio::test]
+async fn a_success_whose_result_cannot_be_sent_stays_with_service_bus() {
+    let api = Api::healthy().await;
+    let app = without_results(&api).await;
+    let handler = Handler::start(&app).await;
+    let (status, _) = invoke(&handler, &BusMessage::new("a", json!({}))).await;
+    assert_eq!((status, api.count()), (500, 1));
+}
+
+#[tokio::test]
+async fn a_dead_letter_whose_result_cannot_be_sent_is_parked_once() {
+    let app = without_results(&Api::healthy().await).await;
+    add_dead_letters(&app);
+    let mut handler = Handler::start(&app).await;
+    let properties = json!({"DeadLetterReason": "POST https://a.example/x?code=hunter2"});
+    let message = BusMessage::new("a", json!({"applicationProperties": properties}));
+    let (status, _) = handler
+        .post("/DeadLetters", message.invocation(true).to_string())
+        .await;
+    assert_eq!((status, app.poison.count().await), (200, 1));
+    handler
+        .process
+        .wait_for("requeue: result failed function=ProcessQueue")
+        .await;
+    let line = handler.process.wait_for("requeue: parked").await;
+    assert_has(
+        line,
+        r#"kind="POST https://a.example/x?code=<secret>" reason=dead_letter"#,
+    );
+}
+
+#[tokio::test]
+async fn a_dead_letter_queue_does_not_spin_when_locks_are_not_renewed() {
+    let proxy = Proxy::new().await;
+    proxy.always(Verdict::Reject(403));
+    let app = App::new(json!({"timeout": "1s"})).through(&proxy);
+    add_dead_letters(&app);
+    app.set("functionTimeout", "00:00:02");
+    app.set(
+        "extensions.serviceBus.maxAutoLockRenewalDuration",
+        "00:00:00",
+    );
+    let handler = Handler::start(&app).await;
+    let (start, body) = (
+        Instant::now(),
+        BusMessage::new("a", json!({})).invocation(true),
+    );
+    assert_eq!(handler.post("/DeadLetters", body.to_string()).await.0, 500);
+    assert!(start.elapsed().as_secs() >= 1);
 }

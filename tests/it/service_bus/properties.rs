@@ -93,6 +93,15 @@ async fn the_http_step_sends_the_content_type_and_the_chosen_properties() {
         assert_eq!(values.join("|"), expected);
     }
 
+    for content_type in ["/", "a/", "http://schemas.example.com/Order v2"] {
+        let message = BusMessage::new("{}", json!({"contentType": content_type}));
+        invoke(&handler, &message).await;
+        assert_eq!(
+            api.calls().pop().unwrap().headers["content-type"],
+            "application/json"
+        );
+    }
+
     app.set(
         "requeue.functions.ProcessQueue.http.headers",
         json!({"Content-Type": "text/csv"}),
@@ -107,18 +116,26 @@ async fn the_http_step_sends_the_content_type_and_the_chosen_properties() {
 
 #[tokio::test]
 async fn show_prints_properties_as_text_and_no_log_has_them() {
-    let api = Api::new(|_| StatusCode::BAD_REQUEST).await;
-    let app = app(json!({})).calling(&api);
-    let handler = Handler::start(&app).await;
-    let properties =
-        json!({"subject": "refund", "applicationProperties": {"a\nb": "\u{1b}[2J", "n": 1.5}});
-    invoke(&handler, &BusMessage::new("x", properties)).await;
+    let api = Api::new(|call| match call.attempt {
+        1 => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::BAD_REQUEST,
+    })
+    .await;
+    let app = app(json!({})).calling(&api).with("RUST_LOG", "trace");
+    let (mut host, orders) = (Host::start(&app).await, Entity::default());
+    host.listen(&app, "Orders", &orders);
+    orders.send(
+        "x",
+        json!({"subject": "refund", "applicationProperties": {"a\nb": "\u{1b}[2J", "n": 1.5}}),
+    );
+    host.wait_for("retry function=").await;
+    host.wait_for("parked function=").await;
     let shown = app.run(&["poison", "show", &api.calls()[0].id]).await.ok();
     assert_has(
         shown,
         "PROPERTY     VALUE\nsys.Subject  refund\na\\nb         \\u{1b}[2J\nn            1.5\n",
     );
-    assert!(!(handler.process.out() + &handler.process.err()).contains("refund"));
+    assert!(!host.log().contains("refund") && !host.log().contains("[2J"));
 }
 
 #[tokio::test]

@@ -241,6 +241,10 @@ async fn in_string_mode_a_body_cannot_pose_as_the_broker() {
         (None, "true")
     );
 
+    // An escape that spells no key hides nothing, even if the body is not one JSON value.
+    deliver("{\"a\": \"\\u0060\\u0041\\u\"}\n{}", "kept", 1, 1).await;
+    assert_eq!(api.calls()[1].headers["x-id"], "kept");
+
     let own_number = r#"{"sequenceNumber": 5}"#;
     let own_times = r#"{"enqueuedTime": "a", "enqueuedTimeUtc": "b"}"#;
     let mut ids = BTreeSet::new();
