@@ -186,7 +186,8 @@ async fn a_wrong_blob_endpoint_never_loses_the_only_copy() {
     }
     let export = app.run(&["poison", "export"]).await.failed();
     assert!(
-        export.contains("is missing the payload of 1 message") && !export.contains("payloadGone"),
+        export.contains("is missing the payload or the properties of 1 message")
+            && !export.contains("payloadGone"),
         "{export}"
     );
     app.poison.clear().await;
