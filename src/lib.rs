@@ -56,7 +56,8 @@ mod poison;
 mod step;
 mod telemetry;
 
-// Messages and their storage.
+// Messages, their storage, and the tokens that Storage and the HTTP step need.
+mod auth;
 mod envelope;
 mod storage;
 mod store;

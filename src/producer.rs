@@ -143,7 +143,7 @@ impl Producer {
     /// fails. After a failed Storage call, the message may still have been sent.
     pub async fn send(&self, message: Message) -> Result<String, SendError> {
         let Message { payload, id, delay } = message;
-        let id = id.unwrap_or_else(|| self.store.random().uuid().to_string());
+        let id = id.unwrap_or_else(|| self.store.new_id(&payload));
         if !is_valid_id(&id) {
             return Err(SendError(SendErrorKind::InvalidId(id.len())));
         }
@@ -197,7 +197,8 @@ impl Message {
         serde_json::to_vec(value).map(Self::new)
     }
 
-    /// Sets the message's id, which must have 1 to 1,024 bytes. The default is a random UUID.
+    /// Sets the message's id, which must have 1 to 1,024 bytes. The default is the value at the
+    /// function's `idFrom` for a producer from [`Producer::from_app`], and otherwise a random UUID.
     ///
     /// The id is the step's idempotency key. It does not remove duplicates from the queue: if you
     /// send two messages with one id, the step runs for both.

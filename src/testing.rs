@@ -41,7 +41,6 @@ use crate::envelope::{Envelope, Properties, Reason};
 use crate::startup;
 use crate::step::{Failure, Job, Outcome, Outputs, Step};
 use crate::storage::memory::Memory;
-use crate::store::MessageStore;
 use crate::util::random::Random;
 use crate::util::time::{self, Clock, Time};
 
@@ -164,7 +163,8 @@ impl Harness {
         let random = Random::seeded(0);
         let memory = Arc::new(Memory::new(clock.clone(), random.clone()));
         let storage = Arc::clone(&memory).into();
-        let store = MessageStore::new(storage, function.queues.clone(), config.host.encoding)
+        let store = config
+            .store(function, storage)
             .with_clock_and_random(clock, random);
         Self {
             engine: Engine::new(options, step, store),
@@ -190,7 +190,8 @@ impl Harness {
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
         let store = self.engine.store();
         let start = store.clock().now();
-        let envelope = Envelope::new(store.random().uuid(), payload.into());
+        let payload = payload.into().into();
+        let envelope = Envelope::new(store.new_id(&payload), payload);
         store.enqueue(&envelope, Duration::ZERO).await?;
         self.run_to_end(start, None).await
     }

@@ -26,6 +26,8 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
     for function in config.enabled() {
         if program.steps.registered(function).is_none() {
             findings.errors.extend(config.empty_credentials(function));
+            let notes = config.http_notes(function);
+            findings.notes.extend(notes.iter().map(ToString::to_string));
         }
         findings
             .errors

@@ -4,6 +4,7 @@ mod check;
 pub(crate) mod demo;
 mod flow;
 mod init;
+mod input;
 mod messages;
 mod output;
 mod package;
@@ -11,6 +12,7 @@ mod plan;
 mod send;
 mod signals;
 mod status;
+mod trial;
 mod work;
 
 use std::io::{self, Write};
@@ -57,6 +59,10 @@ enum Command {
     /// Show each function's retry schedule and flow control
     #[command(after_help = "Example:\n  requeue plan --json")]
     Plan(plan::Args),
+    /// Show the request that the step makes for a payload, or run the step once
+    #[command(after_help = "Examples:\n  requeue try '{\"order\": 17}'\n  \
+                      requeue try --send --file order.json")]
+    Try(trial::Args),
     /// Poll the queues and run the steps, without the Functions host
     #[command(after_help = "Example:\n  requeue work --app my-app")]
     Work(work::Args),
@@ -115,6 +121,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
         Command::Init(args) => args.run(),
         Command::Check(args) => args.run(&root, &code).await,
         Command::Plan(args) => args.run(&load_config(&root)?),
+        Command::Try(args) => args.run(&load_config(&root)?, &code.steps).await,
         Command::Work(args) => args.run(&load_config(&root)?, &code).await,
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
         Command::Status(args) => args.run(&load_for_operator(&root)?).await,

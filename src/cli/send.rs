@@ -1,12 +1,12 @@
 //! `requeue send`.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Read};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::input;
 use super::output::{self, say};
 use crate::config::Config;
 use crate::startup::StoreFactory;
@@ -43,13 +43,8 @@ impl Args {
             "--delay is over 7d, which is Queue Storage's maximum visibility timeout"
         );
 
-        let source = self
-            .file
-            .as_ref()
-            .map_or("standard input".into(), |file| file.to_string_lossy());
-        let input = self
-            .read_input()
-            .with_context(|| format!("could not read {source}"))?;
+        let source = input::source(self.file.as_deref());
+        let input = input::read(self.text.as_deref(), self.file.as_deref())?;
         let messages = if self.lines {
             encode_lines(&input, store.encoding())
                 .with_context(|| format!("nothing was sent from {source}"))?
@@ -75,21 +70,6 @@ impl Args {
         let sent = counted(messages.len(), "message");
         say!("Sent {sent} to {}.", queue.name())?;
         Ok(())
-    }
-
-    fn read_input(&self) -> io::Result<Vec<u8>> {
-        match (&self.text, &self.file) {
-            (Some(text), _) => Ok(text.as_encoded_bytes().to_vec()),
-            (None, Some(file)) => std::fs::read(file),
-            (None, None) => {
-                if io::stdin().is_terminal() {
-                    output::note("reading the message from standard input; end it with Ctrl-D");
-                }
-                let mut bytes = Vec::new();
-                io::stdin().read_to_end(&mut bytes)?;
-                Ok(bytes)
-            }
-        }
     }
 }
 

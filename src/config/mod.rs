@@ -8,6 +8,7 @@ mod connection;
 mod error;
 mod function_json;
 mod host_json;
+mod http_target;
 mod reader;
 mod service_bus;
 mod source;
@@ -17,6 +18,7 @@ mod tests;
 mod validate;
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 
@@ -27,7 +29,6 @@ pub(crate) use self::function_json::bindings::OtherBinding;
 pub(crate) use self::function_json::route::RouteTemplate;
 use self::function_json::{Definition, Trigger};
 pub(crate) use self::function_json::{HttpTrigger, TriggerBinding};
-use self::host_json::http_step;
 pub(crate) use self::host_json::launch::HostFile;
 pub(crate) use self::host_json::options::HostOptions;
 use self::host_json::requeue::Section;
@@ -38,11 +39,13 @@ use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
 pub(crate) use self::source::settings::Settings;
 use self::validate::topology;
+use crate::auth::TokenCaches;
 use crate::engine::{EngineOptions, OutputBinding};
+use crate::envelope::Field;
 use crate::policy::Policy;
-use crate::step::http::HttpTarget;
+use crate::storage::Storage;
 use crate::storage::azure::Account;
-use crate::store::FunctionQueues;
+use crate::store::{FunctionQueues, MessageStore};
 use crate::telemetry::TelemetryOptions;
 use crate::util::net::Network;
 
@@ -62,7 +65,10 @@ pub(crate) struct Config {
     /// The app settings that the files reference as `%NAME%`.
     pub(crate) named_settings: BTreeSet<String>,
     pub(crate) settings: Settings,
+    /// The app's folder.
+    root: PathBuf,
     network: Network,
+    tokens: TokenCaches,
 }
 
 /// A function with a queue trigger.
@@ -77,6 +83,7 @@ pub(crate) struct QueueFunction {
     pub(crate) has_retry_block: bool,
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
+    id_from: Option<Field>,
     /// The `http` key. It is resolved on demand, so that only commands that run the step need its
     /// app settings.
     http: Option<Node>,
@@ -185,6 +192,7 @@ impl Config {
                         has_retry_block: definition.has_retry_block,
                         queues: options.queues,
                         policy: options.policy,
+                        id_from: options.id_from,
                         http: options.http,
                     });
                     continue;
@@ -221,7 +229,9 @@ impl Config {
             folders,
             named_settings,
             settings,
+            root: files.root.clone().unwrap_or_default(),
             network,
+            tokens: TokenCaches::default(),
         };
         topology::check(&config, &mut errors);
         Ok((config, errors))
@@ -318,35 +328,20 @@ impl Config {
         }
     }
 
+    pub(crate) fn store(&self, function: &QueueFunction, storage: Storage) -> MessageStore {
+        MessageStore::new(storage, function.queues.clone(), self.host.encoding)
+            .with_id_from(function.id_from.clone())
+    }
+
     /// Resolves a function's `connection` to a storage account.
     pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, ConfigError> {
-        connection::resolve(&self.settings, &function.connection, &self.network)
-            .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
-    }
-
-    /// Returns the HTTP step's target with its app settings resolved, or `None` if the function has
-    /// no `http` key.
-    pub(crate) fn http_target(
-        &self,
-        function: &QueueFunction,
-    ) -> Result<Option<HttpTarget>, ConfigErrors> {
-        let mut reader = Reader::new(&self.settings, ConfigErrors::default());
-        let target = function
-            .http
-            .as_ref()
-            .and_then(|node| http_step::read(&mut reader, node, self.network.clone()));
-        let (errors, _) = reader.finish();
-        errors.into_result(target)
-    }
-
-    /// Returns an error for each empty setting that the HTTP step would send as a token or a key.
-    pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<ConfigError> {
-        match (&function.http, self.http_target(function)) {
-            (Some(node), Ok(Some(target))) => {
-                http_step::empty_credentials(&self.settings, node, &target)
-            }
-            _ => Vec::new(),
-        }
+        connection::resolve(
+            &self.settings,
+            &function.connection,
+            &self.network,
+            &self.tokens,
+        )
+        .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
     }
 
     /// Returns an error if the host would use a credential for the function's connection that

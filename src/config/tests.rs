@@ -1,8 +1,10 @@
 use std::time::Duration;
 
 use super::*;
+use crate::auth::{Secret, TokenSource};
+use crate::step::http::Destination;
 use crate::storage::Encoding;
-use crate::storage::azure::{Credential, Secret, TokenSource};
+use crate::storage::azure::Credential;
 
 fn trigger(queue: &str, connection: &str) -> String {
     let binding = serde_json::json!({
@@ -212,8 +214,11 @@ fn http_settings_are_resolved_on_demand_and_never_shown() {
     let found = target(&[("URL", "https://a"), ("TOKEN", "whsec_AAAA")])
         .unwrap()
         .unwrap();
+    let Destination::Configured(url) = found.destination else {
+        panic!("the URL is not the configured one");
+    };
     assert_eq!(
-        (found.url.as_str(), found.signing_keys),
+        (url.sample().as_str(), found.signing_keys),
         ("https://a/100%25", vec![vec![0; 3]])
     );
 }

@@ -14,6 +14,7 @@ mod requeue;
 mod result;
 mod service_bus;
 mod settle;
+mod trial;
 mod wake_up;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::park::park_waiting;
 pub(crate) use self::report::{Disposition, Report};
 pub(crate) use self::service_bus::ServiceBusMessage;
+pub(crate) use self::trial::{Trial, Verdict};
 use crate::envelope::{self, Envelope, Header, MessageKind, Properties, ReleasedAs, TraceParent};
 use crate::flow::{Backlog, Gate};
 use crate::policy::Policy;
@@ -137,7 +139,13 @@ impl Engine {
         let bytes = envelope::without_stale_encoding(bytes, self.store.encoding());
         let now = self.store.clock().now();
         let (mut envelope, is_readable) = match envelope::parse(&bytes) {
-            MessageKind::Plain => (Envelope::new(&message_id, bytes), true),
+            MessageKind::Plain => {
+                let id = self.store.id_in(&bytes, None);
+                (
+                    Envelope::new(id.as_ref().unwrap_or(&message_id), bytes),
+                    true,
+                )
+            }
             MessageKind::Envelope(envelope) if envelope.header.wraps_original() => {
                 return self.restore(*envelope).await;
             }

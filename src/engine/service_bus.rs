@@ -65,7 +65,8 @@ impl Engine {
         not_run: Option<Event>,
         time_limit: Duration,
     ) -> Report {
-        let mut envelope = Envelope::new(message.id, message.body);
+        let id = self.store.id_in(&message.body, Some(&message.properties));
+        let mut envelope = Envelope::new(id.unwrap_or(message.id), message.body);
         envelope.properties = Some(Stored::Inline(Arc::new(message.properties)));
         envelope.header = on_delivery(envelope.header, 1, self.store.clock().now());
         let span = self.start_span(&mut envelope, message.invocation);

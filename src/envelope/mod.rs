@@ -1,5 +1,6 @@
 //! The envelope: a message's payload, with all of its retry state. Version 1 is a stored format.
 
+mod field;
 mod history;
 mod properties;
 mod read;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::field::{Field, Values};
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND};
 pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::envelope::{self, Envelope, MessageKind, Parked, PastFailure, Reason, WakeUp};
 use crate::storage::{Encoding, QueueMessage, QueueName};
-use crate::store::{FunctionQueues, HeldMessage, IndexedRetry};
+use crate::store::{FunctionQueues, HeldMessage, IndexedRetry, MessageStore};
 use crate::util::time::Time;
 
 #[derive(Clone, Debug)]
@@ -94,7 +94,12 @@ impl Entry {
 
     /// Represents any message in the poison store of `source` as a parked envelope. The same message
     /// always produces the same entry.
-    pub(super) fn read(message: QueueMessage, encoding: Encoding, source: &QueueName) -> Self {
+    pub(super) fn read(
+        message: QueueMessage,
+        encoding: Encoding,
+        source: &QueueName,
+        store: &MessageStore,
+    ) -> Self {
         let (bytes, reason, kind) = match encoding.decode(&message.text) {
             Some(bytes) => (
                 envelope::without_stale_encoding(bytes.into(), encoding),
@@ -109,7 +114,7 @@ impl Entry {
         let (mut envelope, reason, kind, attempts) = match contents {
             // The host does not record how many attempts it made.
             MessageKind::Plain | MessageKind::WakeUp(_) => (
-                Envelope::new(message.id, bytes),
+                Envelope::new(store.id_in(&bytes, None).unwrap_or(message.id), bytes),
                 reason,
                 Some(kind),
                 Some(0),

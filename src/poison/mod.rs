@@ -118,7 +118,9 @@ impl FunctionMessages {
         for partition in self.store.poison_partitions() {
             let source = partition.queue();
             let after = selector.cursor.as_ref().map(|it| it.0.as_str());
-            let scan = TableScan::new(partition, after, |row| parse_parked(row, source));
+            let scan = TableScan::new(partition, after, |row| {
+                parse_parked(row, source, &self.store)
+            });
             let end = summary
                 .scan(scan, &self.store, selector, action, context)
                 .await?;

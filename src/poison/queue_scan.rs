@@ -84,6 +84,7 @@ impl<'a> QueueScan<'a> {
                 message,
                 self.store.encoding(),
                 origin.as_ref().unwrap_or(source),
+                self.store,
             ),
         }
     }

@@ -5,7 +5,7 @@ use async_trait::async_trait;
 use super::Entry;
 use super::scan::{Scan, Scanned, Source};
 use crate::storage::{Cursor, Encoding, QueueMessage, QueueName, Result, Row, Select};
-use crate::store::PartitionHandle;
+use crate::store::{MessageStore, PartitionHandle};
 use crate::util::time::Time;
 
 pub(super) struct TableScan<'a, F> {
@@ -31,6 +31,7 @@ impl<'a, F: Fn(Row) -> Option<Scanned<'a>>> TableScan<'a, F> {
 pub(super) fn parse_parked<'a>(
     Row { key, text, .. }: Row,
     source: &QueueName,
+    store: &MessageStore,
 ) -> Option<Scanned<'a>> {
     // A row with no envelope was not written by requeue.
     if text.is_empty() {
@@ -49,7 +50,7 @@ pub(super) fn parse_parked<'a>(
         expires_at: None,
     };
     Some(Scanned {
-        entry: Entry::read(message, Encoding::None, source),
+        entry: Entry::read(message, Encoding::None, source, store),
         key,
         source: Source::PoisonTable,
     })

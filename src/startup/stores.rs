@@ -39,11 +39,7 @@ impl<'a> StoreFactory<'a> {
             .accounts
             .entry(function.connection.clone())
             .or_insert_with(|| (self.connect)(&account).into());
-        Ok(MessageStore::new(
-            storage.clone(),
-            function.queues.clone(),
-            self.config.host.encoding,
-        ))
+        Ok(self.config.store(function, storage.clone()))
     }
 
     /// Returns the parked messages of every function. A disabled function is left out if its

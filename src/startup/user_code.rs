@@ -1,9 +1,12 @@
 //! The steps and the router that a program registers with [`App`](crate::App).
 
+use std::sync::Arc;
+
 use axum::Router;
 
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
-use crate::step::{self, Step};
+use crate::step::Step;
+use crate::step::http::HttpStep;
 
 /// Everything that a program adds to requeue. It is empty for the `requeue` binary.
 #[derive(Default)]
@@ -49,7 +52,7 @@ impl Steps {
             return Ok(Some(step.clone()));
         }
         let target = config.http_target(function)?;
-        Ok(target.map(|target| step::http::step(target, returns_body)))
+        Ok(target.map(|target| Arc::new(HttpStep::new(target, returns_body)).into()))
     }
 
     /// Reports each step that has no queue function, and each function that has two steps.

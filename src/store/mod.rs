@@ -8,12 +8,14 @@ mod state_table;
 
 use std::time::Duration;
 
+use bytes::Bytes;
+
 pub(crate) use self::blobs::Loaded;
 pub(crate) use self::handles::{Count, PartitionHandle, QueueHandle};
 pub(crate) use self::locations::FunctionQueues;
 pub(crate) use self::retry_index::{IndexedRetry, RetryIndex};
 pub(crate) use self::state_table::{HeldKey, HeldMessage, StateTable};
-use crate::envelope::{Envelope, WakeUp};
+use crate::envelope::{Envelope, Field, Properties, Values, WakeUp};
 use crate::storage::{
     Encoding, PartitionKey, QueueName, Result, Row, Storage, StorageError, TableName,
 };
@@ -32,6 +34,7 @@ pub(crate) struct MessageStore {
     storage: Storage,
     queues: FunctionQueues,
     encoding: Encoding,
+    id_from: Option<Field>,
     clock: Clock,
     random: Random,
 }
@@ -42,6 +45,7 @@ impl MessageStore {
             storage,
             queues,
             encoding,
+            id_from: None,
             clock: Clock::system(),
             random: Random::System,
         }
@@ -54,6 +58,20 @@ impl MessageStore {
             random,
             ..self
         }
+    }
+
+    pub(crate) fn with_id_from(self, id_from: Option<Field>) -> Self {
+        Self { id_from, ..self }
+    }
+
+    /// Returns the id that `idFrom` gives a new message, if it gives one.
+    pub(crate) fn id_in(&self, payload: &Bytes, properties: Option<&Properties>) -> Option<String> {
+        Values::new(payload, properties).id(self.id_from.as_ref()?)
+    }
+
+    /// Returns the id for a message that requeue itself is about to send.
+    pub(crate) fn new_id(&self, payload: &Bytes) -> String {
+        (self.id_in(payload, None)).unwrap_or_else(|| self.random.uuid().to_string())
     }
 
     /// Also treats the messages and blobs of `former` as this function's.

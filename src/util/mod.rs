@@ -1,10 +1,13 @@
 //! Small utilities that are used throughout the crate.
 
+pub(crate) mod json_pointer;
 pub(crate) mod net;
 pub(crate) mod random;
 pub(crate) mod redact;
+pub(crate) mod secrets;
 pub(crate) mod text;
 pub(crate) mod time;
+pub(crate) mod tls;
 pub(crate) mod web;
 
 /// Returns the configuration for a property test that generates the same cases on every run.

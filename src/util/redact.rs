@@ -59,7 +59,7 @@ fn mask_parameter(pair: &str) -> String {
     }
 }
 
-fn looks_like_token(part: &str) -> bool {
+pub(crate) fn looks_like_token(part: &str) -> bool {
     part.len() >= SHORTEST_TOKEN
         && !part
             .chars()

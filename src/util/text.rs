@@ -56,6 +56,18 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotTex
     }
 }
 
+/// Returns the bytes as text in whatever encoding they have, or their size if they are binary.
+pub(crate) fn readable(bytes: &[u8]) -> String {
+    let text = decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+    // A legacy code page or terminal colours produce a few of these, and binary data produces many.
+    let is_noise =
+        |c: &char| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
+    if text.chars().filter(is_noise).count() * 4 > text.chars().count() {
+        return format!("({}, not text)", counted(bytes.len(), "byte"));
+    }
+    text
+}
+
 /// Returns the longest prefix of `text` that is at most `bytes` bytes long.
 pub(crate) fn prefix(text: &str, bytes: usize) -> &str {
     let end = (0..=bytes.min(text.len())).rfind(|&end| text.is_char_boundary(end));

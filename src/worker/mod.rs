@@ -151,12 +151,14 @@ impl Worker {
         copied.is_ok()
     }
 
-    /// Returns the id in the message's envelope, or else the queue's id for the message.
+    /// Returns the id in the message's envelope or payload, or else the queue's id for the message.
     fn id_of(&self, message: &QueueMessage) -> String {
         let bytes = envelope::decode(&message.text, self.host.encoding);
-        match bytes.as_deref().map(envelope::parse) {
-            Some(MessageKind::Envelope(envelope)) => envelope.header.id,
-            _ => message.id.clone(),
-        }
+        let own = bytes.and_then(|bytes| match envelope::parse(&bytes) {
+            MessageKind::Envelope(envelope) => Some(envelope.header.id),
+            MessageKind::Plain => self.engine.store().id_in(&bytes.into(), None),
+            MessageKind::WakeUp(_) | MessageKind::Unreadable(_) => None,
+        });
+        own.unwrap_or_else(|| message.id.clone())
     }
 }

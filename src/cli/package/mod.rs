@@ -16,6 +16,8 @@ use super::output::{note, say, shell_word};
 use crate::audit::Findings;
 use crate::config::Config;
 use crate::startup::UserCode;
+use crate::util::text::readable;
+use crate::util::tls::read_certificates;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -56,6 +58,9 @@ impl Args {
         bundle.add_file(root, Path::new("host.json"))?;
         for folder in &config.folders {
             bundle.add_folder(root, folder, &exclusions)?;
+        }
+        for path in config.ca_files() {
+            add_ca_file(&mut bundle, root, &path)?;
         }
         bundle.add_executable(executable, bytes);
         let zip = bundle.write()?;
@@ -101,6 +106,33 @@ impl Args {
             .into_result(())
             .context("nothing was packaged (--skip-check overrides this)")
     }
+}
+
+/// Adds a `tls.caFile`, without which the app would not start.
+fn add_ca_file(bundle: &mut Bundle, root: &Path, path: &Path) -> Result<()> {
+    let shown = path.display();
+    if path.has_root() {
+        note(&format!(
+            "left out the caFile {shown}, so it must exist where the app runs"
+        ));
+        return Ok(());
+    }
+    let path: PathBuf = path
+        .components()
+        .filter(|it| *it != Component::CurDir)
+        .collect();
+    ensure!(
+        path.components()
+            .all(|it| matches!(it, Component::Normal(_))),
+        "the caFile {shown} is outside the app's folder; move it there"
+    );
+    let file = root.join(&path);
+    read_certificates(&file).context("the caFile cannot be packaged")?;
+    ensure!(
+        !readable(&std::fs::read(file)?).contains("PRIVATE KEY"),
+        "the caFile {shown} contains a private key; keep only the certificates in it"
+    );
+    bundle.add_file(root, &path)
 }
 
 /// Returns `defaultExecutablePath`. `func` sets the executable bit only if this path exactly

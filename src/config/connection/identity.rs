@@ -3,44 +3,17 @@
 //! Credentials are chosen in the same order as in the host: first the connection's own credential,
 //! and then `DefaultAzureCredential`, which reads the `AZURE_…` settings.
 
-use std::path::PathBuf;
-
 use url::Url;
 
+use crate::auth::TokenSource;
+use crate::config::connection::entra::{
+    AZURE_CLIENT_ID, AZURE_CLIENT_SECRET, AZURE_FEDERATED_TOKEN_FILE, AZURE_TENANT_ID,
+    BY_CLIENT_ID, BY_OBJECT_ID, BY_RESOURCE_ID, EntraSettings, IdParameter,
+};
 use crate::config::connection::{PUBLIC_SUFFIX, endpoint};
 use crate::config::{ConfigError, Settings};
-use crate::storage::azure::{Endpoints, Secret, Service, TokenSource};
-use crate::util::net::{is_local, parse_url};
-
-const PUBLIC_AUTHORITY: &str = "https://login.microsoftonline.com";
-
-/// The token endpoint of the Azure Instance Metadata Service (IMDS).
-const IMDS_ENDPOINT: &str = "http://169.254.169.254/metadata/identity/oauth2/token";
-
-const AZURE_TENANT_ID: &str = "AZURE_TENANT_ID";
-const AZURE_CLIENT_ID: &str = "AZURE_CLIENT_ID";
-const AZURE_CLIENT_SECRET: &str = "AZURE_CLIENT_SECRET";
-const AZURE_FEDERATED_TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
-
-/// The query parameter that selects a user-assigned identity at each kind of token endpoint.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct IdParameter {
-    app_service: &'static str,
-    imds: &'static str,
-}
-
-const BY_CLIENT_ID: IdParameter = IdParameter {
-    app_service: "client_id",
-    imds: "client_id",
-};
-const BY_RESOURCE_ID: IdParameter = IdParameter {
-    app_service: "mi_res_id",
-    imds: "msi_res_id",
-};
-const BY_OBJECT_ID: IdParameter = IdParameter {
-    app_service: "principal_id",
-    imds: "object_id",
-};
+use crate::storage::azure::{Endpoints, Service};
+use crate::util::net::is_secure;
 
 /// The connection keys that specify a user-assigned identity.
 const USER_ASSIGNED_KEYS: [(&str, IdParameter); 4] = [
@@ -53,13 +26,18 @@ const USER_ASSIGNED_KEYS: [(&str, IdParameter); 4] = [
 /// The app settings that have a connection's name as their prefix.
 pub(super) struct IdentitySettings<'a> {
     settings: &'a Settings,
+    entra: EntraSettings<'a>,
     name: String,
 }
 
 impl<'a> IdentitySettings<'a> {
     /// Returns the settings with the prefix `name`, if they specify a Queue Storage endpoint.
     pub(super) fn find(settings: &'a Settings, name: String) -> Option<Self> {
-        let identity = Self { settings, name };
+        let identity = Self {
+            settings,
+            entra: EntraSettings(settings),
+            name,
+        };
         let has_endpoint = ["queueServiceUri", "serviceUri", "accountName"]
             .iter()
             .any(|key| settings.get(&identity.setting_name(key)).is_some());
@@ -72,13 +50,7 @@ impl<'a> IdentitySettings<'a> {
 
     /// Returns the value of the setting `<connection>__<key>`.
     fn get(&self, key: &str) -> Result<Option<&'a str>, ConfigError> {
-        self.global(&self.setting_name(key))
-    }
-
-    /// Returns the value of a setting that has no connection prefix.
-    fn global(&self, name: &str) -> Result<Option<&'a str>, ConfigError> {
-        self.settings.require_resolved(name)?;
-        Ok(self.settings.get(name).map(str::trim))
+        self.entra.get(&self.setting_name(key))
     }
 
     fn error(&self, key: &str, problem: impl Into<String>, fix: impl Into<String>) -> ConfigError {
@@ -154,27 +126,27 @@ impl<'a> IdentitySettings<'a> {
         };
         let tenant = required("tenantId")?;
         let client = required("clientId")?;
-        Ok(vec![self.client_secret(tenant, client, secret)?])
+        Ok(vec![self.entra.client_secret(tenant, client, secret)?])
     }
 
     /// Returns the token source for `credential=managedidentity`. The host does not read
     /// `AZURE_CLIENT_ID` for the platform's managed identity.
     fn explicit_managed_identity(&self) -> Result<TokenSource, ConfigError> {
         let assigned = self.user_assigned()?;
-        if self.platform_endpoint().is_none() {
+        if self.entra.platform_endpoint().is_none() {
             // On Kubernetes, a managed identity is accessed through the workload identity token.
             let client = match assigned {
                 Some((BY_CLIENT_ID, client)) => Some(client),
                 Some(_) => None,
-                None => self.global(AZURE_CLIENT_ID)?,
+                None => self.entra.get(AZURE_CLIENT_ID)?,
             };
-            let tenant = self.global(AZURE_TENANT_ID)?;
-            let token_file = self.global(AZURE_FEDERATED_TOKEN_FILE)?;
+            let tenant = self.entra.get(AZURE_TENANT_ID)?;
+            let token_file = self.entra.get(AZURE_FEDERATED_TOKEN_FILE)?;
             if let (Some(tenant), Some(client), Some(file)) = (tenant, client, token_file) {
-                return self.workload(tenant, client, file);
+                return self.entra.workload(tenant, client, file);
             }
         }
-        self.managed(assigned)
+        self.entra.managed(assigned)
     }
 
     /// Returns the token source for `credential=workloadidentity`.
@@ -187,9 +159,11 @@ impl<'a> IdentitySettings<'a> {
                     format!("add it, or set {global}"),
                 )
             };
-            self.get(key)?.or(self.global(global)?).ok_or_else(missing)
+            self.get(key)?
+                .or(self.entra.get(global)?)
+                .ok_or_else(missing)
         };
-        self.workload(
+        self.entra.workload(
             required("tenantId", AZURE_TENANT_ID)?,
             required("clientId", AZURE_CLIENT_ID)?,
             required("tokenFilePath", AZURE_FEDERATED_TOKEN_FILE)?,
@@ -198,31 +172,26 @@ impl<'a> IdentitySettings<'a> {
 
     /// Returns the token sources that `DefaultAzureCredential` would use.
     fn default_token_sources(&self) -> Result<Vec<TokenSource>, ConfigError> {
-        let client = self.global(AZURE_CLIENT_ID)?;
-        if let (Some(tenant), Some(client)) = (self.global(AZURE_TENANT_ID)?, client) {
-            if let Some(secret) = self.global(AZURE_CLIENT_SECRET)? {
-                return Ok(vec![self.client_secret(tenant, client, secret)?]);
-            }
-            if let Some(file) = self.global(AZURE_FEDERATED_TOKEN_FILE)? {
-                return Ok(vec![self.workload(tenant, client, file)?]);
-            }
+        if let Some(source) = self.entra.environment(None)? {
+            return Ok(vec![source]);
         }
+        let client = self.entra.get(AZURE_CLIENT_ID)?;
         let tenant = self
             .get("tenantId")?
-            .or(self.global(AZURE_TENANT_ID)?)
+            .or(self.entra.get(AZURE_TENANT_ID)?)
             .map(str::to_owned);
         let assigned = self
             .user_assigned()?
             .or(client.map(|client| (BY_CLIENT_ID, client)));
-        let Some(program) = self.find_azure_cli() else {
-            return Ok(vec![self.managed(assigned)?]);
+        let Some(program) = self.entra.find_azure_cli() else {
+            return Ok(vec![self.entra.managed(assigned)?]);
         };
         let cli = TokenSource::Cli { program, tenant };
-        if self.platform_endpoint().is_none() {
+        if self.entra.platform_endpoint().is_none() {
             // A developer's machine has no IMDS endpoint, so a request to it would only time out.
             return Ok(vec![cli]);
         }
-        Ok(vec![self.managed(assigned)?, cli])
+        Ok(vec![self.entra.managed(assigned)?, cli])
     }
 
     /// Returns an error if the connection has a credential that [`Self::token_sources`] ignores.
@@ -279,99 +248,6 @@ impl<'a> IdentitySettings<'a> {
         }
         Ok(first.map(|(_, parameter, id)| (parameter, id)))
     }
-
-    /// Returns the managed identity endpoint that the platform provides, and its secret header.
-    fn platform_endpoint(&self) -> Option<(&str, &str)> {
-        self.settings
-            .get("IDENTITY_ENDPOINT")
-            .zip(self.settings.get("IDENTITY_HEADER"))
-    }
-
-    fn managed(&self, assigned: Option<(IdParameter, &str)>) -> Result<TokenSource, ConfigError> {
-        let Some((address, secret)) = self.platform_endpoint() else {
-            let identity = assigned.map(|(parameter, id)| (parameter.imds, id));
-            return Ok(TokenSource::Managed {
-                url: managed_identity_url(IMDS_ENDPOINT, "2018-02-01", identity)?,
-                header: ("metadata", Secret::new("true")),
-            });
-        };
-        let identity = assigned.map(|(parameter, id)| (parameter.app_service, id));
-        Ok(TokenSource::Managed {
-            url: managed_identity_url(address, "2019-08-01", identity)?,
-            header: ("x-identity-header", Secret::new(secret)),
-        })
-    }
-
-    fn client_secret(
-        &self,
-        tenant: &str,
-        client: &str,
-        secret: &str,
-    ) -> Result<TokenSource, ConfigError> {
-        Ok(TokenSource::ClientSecret {
-            url: self.token_endpoint(tenant)?,
-            client_id: client.to_owned(),
-            secret: Secret::new(secret),
-        })
-    }
-
-    fn workload(
-        &self,
-        tenant: &str,
-        client: &str,
-        token_file: &str,
-    ) -> Result<TokenSource, ConfigError> {
-        Ok(TokenSource::Workload {
-            url: self.token_endpoint(tenant)?,
-            client_id: client.to_owned(),
-            token_file: token_file.into(),
-        })
-    }
-
-    fn token_endpoint(&self, tenant: &str) -> Result<Url, ConfigError> {
-        let authority = self
-            .global("AZURE_AUTHORITY_HOST")?
-            .unwrap_or(PUBLIC_AUTHORITY);
-        let invalid = || {
-            ConfigError::new(
-                "the setting AZURE_AUTHORITY_HOST",
-                "this is not an https URL",
-                format!("use a URL such as {PUBLIC_AUTHORITY}"),
-            )
-        };
-        let mut url = endpoint(authority).filter(is_secure).ok_or_else(invalid)?;
-        url.path_segments_mut()
-            .map_err(|()| invalid())?
-            .pop_if_empty()
-            .extend([tenant, "oauth2", "v2.0", "token"]);
-        Ok(url)
-    }
-
-    fn find_azure_cli(&self) -> Option<PathBuf> {
-        let program = if cfg!(windows) { "az.cmd" } else { "az" };
-        std::env::split_paths(self.settings.get("PATH")?)
-            .map(|folder| folder.join(program))
-            .find(|path| path.is_file())
-    }
-}
-
-/// Builds a token request URL. `identity` is the query pair that selects a user-assigned identity.
-fn managed_identity_url(
-    address: &str,
-    api_version: &str,
-    identity: Option<(&str, &str)>,
-) -> Result<Url, ConfigError> {
-    let mut url = parse_url(address).ok_or_else(|| {
-        ConfigError::new(
-            "the setting IDENTITY_ENDPOINT",
-            "this is not a URL",
-            "let the platform set it",
-        )
-    })?;
-    url.query_pairs_mut()
-        .append_pair("api-version", api_version)
-        .extend_pairs(identity);
-    Ok(url)
 }
 
 /// Derives another service's endpoint from a queue endpoint of the form `account.queue.suffix`.
@@ -381,9 +257,4 @@ fn sibling_endpoint(queue: &Url, service: Service) -> Option<Url> {
     url.set_host(Some(&format!("{account}.{}.{suffix}", service.label())))
         .ok()?;
     Some(url)
-}
-
-/// Returns whether it is safe to send a token or a secret to `url`.
-fn is_secure(url: &Url) -> bool {
-    url.scheme() == "https" || is_local(url)
 }

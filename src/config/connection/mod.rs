@@ -1,5 +1,6 @@
 //! Resolves a trigger's `connection` to a storage account, in the same way as the host.
 
+pub(super) mod entra;
 mod identity;
 pub(super) mod network;
 
@@ -9,9 +10,10 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use url::Url;
 
+use crate::auth::{Secret, TokenCaches};
 use crate::config::connection::identity::IdentitySettings;
 use crate::config::{ConfigError, Settings};
-use crate::storage::azure::{Account, Credential, Endpoints, Secret, Service};
+use crate::storage::azure::{Account, Credential, Endpoints, Service};
 use crate::util::net::{Network, is_local, parse_url};
 
 pub(super) const PUBLIC_SUFFIX: &str = "core.windows.net";
@@ -61,13 +63,15 @@ pub(crate) fn account_from_environment(connection: &str) -> Result<Account, Conf
             ),
         ));
     }
-    resolve(&settings, connection, &network::read(&settings, None))
+    let network = network::read(&settings, None);
+    resolve(&settings, connection, &network, &TokenCaches::default())
 }
 
 pub(super) fn resolve(
     settings: &Settings,
     connection: &str,
     network: &Network,
+    tokens: &TokenCaches,
 ) -> Result<Account, ConfigError> {
     let (endpoints, credential) = match find(settings, connection) {
         Some(ConnectionSettings::String { setting, text }) => {
@@ -103,6 +107,7 @@ pub(super) fn resolve(
         endpoints,
         credential,
         network: network.clone(),
+        tokens: tokens.clone(),
     })
 }
 

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use url::Url;
 
 use crate::config::{ConfigError, Settings};
-use crate::util::net::{Network, parse_url, read_certificates};
+use crate::util::net::{Network, parse_url};
+use crate::util::tls::{Tls, TlsOptions, read_certificates};
 
 const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
 
@@ -24,7 +25,7 @@ pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
         .get("SSL_CERT_DIR")
         .into_iter()
         .flat_map(std::env::split_paths);
-    Network {
+    let tls = TlsOptions {
         certificate_file: settings
             .get("SSL_CERT_FILE")
             .map(|path| locate(path.trim().into())),
@@ -32,6 +33,10 @@ pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
             .filter(|path| !path.as_os_str().is_empty())
             .map(locate)
             .collect(),
+        ..TlsOptions::default()
+    };
+    Network {
+        tls: Tls::new(tls),
         https_proxy: https.or_else(|| all.clone()),
         http_proxy: http.or(all),
         no_proxy: settings.get("NO_PROXY").map(str::to_owned),
@@ -41,14 +46,15 @@ pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
 /// Returns an error for each unusable setting. Requests are still made without those settings.
 pub(crate) fn errors(settings: &Settings, network: &Network) -> Vec<ConfigError> {
     let mut errors = Vec::new();
-    if let Some(Err(error)) = network.certificate_file.as_deref().map(read_certificates) {
+    let tls = network.tls.options();
+    if let Some(Err(error)) = tls.certificate_file.as_deref().map(read_certificates) {
         errors.push(ConfigError::new(
             "the setting SSL_CERT_FILE",
             error.to_string(),
             "set it to a PEM or DER certificate file, or remove the setting",
         ));
     }
-    for folder in network
+    for folder in tls
         .certificate_folders
         .iter()
         .filter(|folder| !folder.is_dir())

@@ -9,10 +9,10 @@ use crate::config::reader::{Parsed, Reader};
 use crate::config::service_bus::{Handover, Mode};
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
+use crate::envelope::Field;
 use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
 use crate::storage::{QueueName, TableName};
 use crate::store::FunctionQueues;
-use crate::util::net::Network;
 use crate::util::time::HumanDuration;
 
 const FORWARD_TO: &str = "forwardTo";
@@ -22,6 +22,7 @@ const ALLOW_REORDERING: &str = "allowReordering";
 const SERVICE_BUS_KEYS: [&str; 3] = [RETRY_VIA, PARK_IN, ALLOW_REORDERING];
 const KEYS: &[&str] = &[
     "http",
+    "idFrom",
     "timeout",
     "retry",
     "breaker",
@@ -55,6 +56,7 @@ pub(crate) struct Section<'a> {
 pub(crate) struct Options {
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
+    pub(crate) id_from: Option<Field>,
     pub(crate) http: Option<Node>,
 }
 
@@ -105,8 +107,12 @@ impl<'a> Section<'a> {
             location: String::new(),
         };
         let own = self.function_node(reader, name);
-        for layer in [self.defaults, own].into_iter().flatten() {
-            merged.merge(layer);
+        if let Some(defaults) = self.defaults {
+            merged.merge(defaults);
+        }
+        if let Some(own) = own {
+            http_step::keys::remove_replaced(&mut merged, own);
+            merged.merge(own);
         }
         if let Some(forward) = own.and_then(|own| own.get(FORWARD_TO)) {
             let problem = "a queue function cannot forward, because that could create a cycle";
@@ -117,9 +123,7 @@ impl<'a> Section<'a> {
         }
         reject_service_bus_keys(reader, own, "does not apply to a queue function");
         let options = Options::read(reader, &merged, queue);
-        if let Some(http) = &options.http {
-            reader.required(http, "url", r#"add "url": "https://…", or "%SETTING%""#);
-        }
+        http_step::keys::check(reader, &merged, own);
         if merged.get("stateTable").is_none() {
             for node in ["rateLimit", "rampUp"]
                 .iter()
@@ -232,10 +236,8 @@ impl Options {
         reader.object(Some(node), KEYS);
         let http = reader.any_object(node.get("http"));
         if let Some(http) = http {
-            // Only validate it here. Its app settings are looked up when the step is needed.
-            reader.without_settings(|reader| {
-                http_step::read(reader, http, Network::default());
-            });
+            // Its app settings are looked up when the step is needed.
+            http_step::validate(reader, http);
         }
         reader.object(node.get("poison"), &["queue", "table"]);
         // The default is documented as `<queue>-poison`, so that spelling works too.
@@ -273,6 +275,7 @@ impl Options {
         Self {
             queues,
             policy,
+            id_from: reader.value(node.get("idFrom"), str::parse),
             http: http.cloned(),
         }
     }

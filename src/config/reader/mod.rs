@@ -5,13 +5,31 @@ pub(super) mod values;
 use std::collections::BTreeSet;
 
 use crate::config::error::suggest;
-use crate::config::source::document::{Node, Value};
+use crate::config::source::document::Node;
 use crate::config::source::settings::unresolved_reference;
 use crate::config::{ConfigError, ConfigErrors, Settings};
 use crate::util::text::prefix;
 
 /// A parsed value, or a description of the expected value.
 pub(super) type Parsed<T> = Result<T, &'static str>;
+
+/// A part of a value: text that the file has, or the app setting that a `%NAME%` stands for.
+pub(super) enum Piece {
+    Written(String),
+    Setting(String),
+}
+
+impl Piece {
+    fn text(&self) -> &str {
+        let (Self::Written(text) | Self::Setting(text)) = self;
+        text
+    }
+
+    fn text_mut(&mut self) -> &mut String {
+        let (Self::Written(text) | Self::Setting(text)) = self;
+        text
+    }
+}
 
 pub(super) struct Reader<'a> {
     pub(super) settings: &'a Settings,
@@ -46,7 +64,7 @@ impl<'a> Reader<'a> {
     /// Checks that a node is an object.
     pub(super) fn any_object<'n>(&mut self, node: Option<&'n Node>) -> Option<&'n Node> {
         let node = node?;
-        if matches!(node.value, Value::Object(_)) {
+        if node.is_object() {
             return Some(node);
         }
         self.reject(node.error("this is not an object", r#"write it as {"key": value}"#))
@@ -103,7 +121,7 @@ impl<'a> Reader<'a> {
         let node = node?;
         // An error shows the text as written, and never the value of a setting that it references.
         let written = prefix(node.text().unwrap_or_default(), 80);
-        self.scalar(node, parse, &format!("`{written}`"))
+        self.scalar(node, joined(parse), &format!("`{written}`"))
     }
 
     /// Parses a value like [`Self::value`], but never includes it in an error.
@@ -112,7 +130,16 @@ impl<'a> Reader<'a> {
         node: Option<&Node>,
         parse: impl FnOnce(&str) -> Parsed<T>,
     ) -> Option<T> {
-        self.scalar(node?, parse, "this value")
+        self.pieces(node?, joined(parse))
+    }
+
+    /// Parses a value like [`Self::secret`], but keeps its app settings apart from its own text.
+    pub(super) fn pieces<T>(
+        &mut self,
+        node: &Node,
+        parse: impl FnOnce(&[Piece]) -> Parsed<T>,
+    ) -> Option<T> {
+        self.scalar(node, parse, "this value")
     }
 
     pub(super) fn required<'n>(
@@ -135,7 +162,7 @@ impl<'a> Reader<'a> {
     fn scalar<T>(
         &mut self,
         node: &Node,
-        parse: impl FnOnce(&str) -> Parsed<T>,
+        parse: impl FnOnce(&[Piece]) -> Parsed<T>,
         shown: &str,
     ) -> Option<T> {
         let Some(written) = node.text() else {
@@ -153,37 +180,35 @@ impl<'a> Reader<'a> {
                  only if the app's identity can read it",
             ));
         }
-        let expanded = self.expand(node, written)?;
-        let parsed = parse(expanded.trim());
+        let parsed = parse(&trimmed(self.expand(node, written)?));
         self.errors.collect(parsed.map_err(|expected| {
             node.error(format!("{shown} is not valid"), format!("write {expected}"))
         }))
     }
 
     /// Replaces each `%NAME%` with that app setting, and `%%` with a percent sign.
-    fn expand(&mut self, node: &Node, written: &str) -> Option<String> {
-        let mut expanded = String::new();
+    fn expand(&mut self, node: &Node, written: &str) -> Option<Vec<Piece>> {
+        let mut pieces = Vec::new();
+        let mut text = String::new();
         let mut rest = written;
         let mut is_complete = true;
         while let Some((before, after)) = rest.split_once('%')
             && let Some((name, after)) = after.split_once('%')
         {
-            expanded += before;
+            text += before;
             if name.is_empty() {
-                expanded.push('%');
+                text.push('%');
             } else if let Some(value) = self.setting(node, name) {
-                expanded += value;
+                pieces.push(Piece::Written(std::mem::take(&mut text)));
+                pieces.push(Piece::Setting(value.to_owned()));
             } else {
                 // Continue, so that every missing setting is reported.
                 is_complete = false;
             }
             rest = after;
         }
-        if is_complete {
-            Some(expanded + rest)
-        } else {
-            None
-        }
+        pieces.push(Piece::Written(text + rest));
+        is_complete.then_some(pieces)
     }
 
     fn setting(&mut self, node: &Node, name: &str) -> Option<&'a str> {
@@ -214,4 +239,27 @@ impl<'a> Reader<'a> {
             self.reject(node.error(format!("the app setting {name} is not set"), fix))
         })
     }
+}
+
+/// Turns a parser of text into a parser of the pieces that make up the text.
+fn joined<T>(parse: impl FnOnce(&str) -> Parsed<T>) -> impl FnOnce(&[Piece]) -> Parsed<T> {
+    move |pieces| parse(&pieces.iter().map(Piece::text).collect::<String>())
+}
+
+/// Removes the white space around the whole value, and any empty piece.
+fn trimmed(mut pieces: Vec<Piece>) -> Vec<Piece> {
+    for text in pieces.iter_mut().map(Piece::text_mut) {
+        *text = text.trim_start().to_owned();
+        if !text.is_empty() {
+            break;
+        }
+    }
+    for text in pieces.iter_mut().rev().map(Piece::text_mut) {
+        text.truncate(text.trim_end().len());
+        if !text.is_empty() {
+            break;
+        }
+    }
+    pieces.retain(|piece| !piece.text().is_empty());
+    pieces
 }

@@ -1,5 +1,5 @@
 //! Parses JSON in the same way as the host. Comments, trailing commas, single quotes and unquoted
-//! keys are allowed, keys are case-insensitive, and every scalar is read as a string.
+//! keys are allowed, keys are case-insensitive, and every scalar can be read as a string.
 
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
@@ -21,6 +21,8 @@ pub(crate) enum Value {
     #[default]
     Null,
     Text(String),
+    /// A number or a boolean, as it is written.
+    Literal(String),
     List(Vec<(String, Node)>),
     Object(Vec<(String, Node)>),
 }
@@ -29,7 +31,7 @@ impl Node {
     pub(crate) fn entries(&self) -> &[(String, Self)] {
         match &self.value {
             Value::List(entries) | Value::Object(entries) => entries,
-            Value::Null | Value::Text(_) => &[],
+            Value::Null | Value::Text(_) | Value::Literal(_) => &[],
         }
     }
 
@@ -50,9 +52,13 @@ impl Node {
         path.split('.').try_fold(self, Self::get)
     }
 
+    pub(crate) fn is_object(&self) -> bool {
+        matches!(self.value, Value::Object(_))
+    }
+
     pub(crate) fn text(&self) -> Option<&str> {
         match &self.value {
-            Value::Text(text) => Some(text),
+            Value::Text(text) | Value::Literal(text) => Some(text),
             _ => None,
         }
     }
@@ -151,8 +157,8 @@ impl SourceFile<'_> {
         let value = match value {
             ast::Value::NullKeyword(_) => Value::Null,
             ast::Value::StringLit(text) => Value::Text(text.value.into_owned()),
-            ast::Value::NumberLit(number) => Value::Text(number.value.to_owned()),
-            ast::Value::BooleanLit(flag) => Value::Text(flag.value.to_string()),
+            ast::Value::NumberLit(number) => Value::Literal(number.value.to_owned()),
+            ast::Value::BooleanLit(flag) => Value::Literal(flag.value.to_string()),
             ast::Value::Array(array) => {
                 let mut items = Vec::new();
                 for (index, item) in array.elements.into_iter().enumerate() {

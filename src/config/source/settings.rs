@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, LOCAL_SETTINGS};
+use crate::util::secrets::{Secrets, is_credential_name};
 
 const OVERRIDE_PREFIX: &str = "azurefunctionsjobhost__";
 
@@ -76,6 +77,20 @@ impl Settings {
             .filter_map(|(name, _)| Some((name.as_str(), self.require_resolved(name).err()?)))
     }
 
+    /// Returns the values that their names mark as secrets, also within a connection string.
+    pub(crate) fn secrets(&self) -> Secrets {
+        let mut secrets = Secrets::default();
+        for (name, value) in self.values.values() {
+            let parts = value.split(';').filter_map(|part| part.split_once('='));
+            for (name, value) in parts.chain([(name.as_str(), value.as_str())]) {
+                if is_credential_name(name.trim()) || name == "IDENTITY_HEADER" {
+                    secrets.add_guess(value.trim());
+                }
+            }
+        }
+        secrets
+    }
+
     /// Returns the suggested fix for a missing setting.
     pub(crate) fn how_to_add(&self, name: &str) -> String {
         if self.encrypted {
@@ -101,7 +116,7 @@ impl Settings {
             let Some(section) = file.get(section) else {
                 continue;
             };
-            if !matches!(section.value, Value::Object(_)) {
+            if !section.is_object() {
                 return Err(
                     section.error("this is not an object", r#"write it as {"NAME": "value"}"#)
                 );
@@ -110,7 +125,9 @@ impl Settings {
                 // `func` can also write a connection string as an object that includes a provider
                 // name.
                 match &node.get("ConnectionString").unwrap_or(node).value {
-                    Value::Text(value) => self.add(format!("{prefix}{name}"), value.clone()),
+                    Value::Text(value) | Value::Literal(value) => {
+                        self.add(format!("{prefix}{name}"), value.clone())
+                    }
                     Value::Null => {}
                     _ => {
                         return Err(node.error(

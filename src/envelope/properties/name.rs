@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::str::FromStr;
 
 use super::Properties;
+use crate::util::json_pointer::Scalar;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum PropertyName {
@@ -48,15 +49,30 @@ impl SystemProperty {
 }
 
 impl PropertyName {
-    /// Returns the property's value as text, unless it is missing or null.
-    pub(crate) fn text<'a>(&self, properties: &'a Properties) -> Option<Cow<'a, str>> {
+    /// Returns the property's value, unless it is missing or null.
+    pub(crate) fn value<'a>(&self, properties: &'a Properties) -> Option<Scalar<'a>> {
         match self {
-            Self::System(property) => property.value(properties).map(Cow::from),
+            Self::System(property) => Some(Scalar::Text(property.value(properties)?.into())),
             Self::Application(name) => {
-                let value = properties.get(name).filter(|value| !value.is_null())?;
-                Some(value.to_string().into())
+                Some(properties.get(name).filter(|it| !it.is_null())?.scalar())
             }
         }
+    }
+
+    /// Returns `properties` with this one set to `text`.
+    pub(crate) fn set(&self, properties: Properties, text: &str) -> Properties {
+        match self {
+            Self::System(SystemProperty::MessageId) => properties.with_message_id(text),
+            Self::System(SystemProperty::CorrelationId) => properties.with_correlation_id(text),
+            Self::System(SystemProperty::Subject) => properties.with_subject(text),
+            Self::System(SystemProperty::ContentType) => properties.with_content_type(text),
+            Self::System(SystemProperty::SessionId) => properties.with_session_id(text),
+            Self::Application(name) => properties.with(name, text),
+        }
+    }
+
+    pub(crate) fn text<'a>(&self, properties: &'a Properties) -> Option<Cow<'a, str>> {
+        self.value(properties).map(Scalar::into_text)
     }
 }
 

@@ -5,6 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, ser};
 use serde_json::value::RawValue;
 
+use crate::util::json_pointer::Scalar;
+
 /// The value of an application property: text, a number, a boolean or null.
 ///
 /// The Functions host passes ids, times and bytes as text. A number keeps all of its digits, which
@@ -83,6 +85,15 @@ impl PropertyValue {
     #[must_use]
     pub fn is_null(&self) -> bool {
         self.0 == Value::Null
+    }
+
+    pub(super) fn scalar(&self) -> Scalar<'_> {
+        match &self.0 {
+            Value::Null => Scalar::Null,
+            Value::Bool(flag) => Scalar::Bool(*flag),
+            Value::Number(digits) => Scalar::Number(digits.into()),
+            Value::Text(text) => Scalar::Text(text.into()),
+        }
     }
 
     fn number(&self) -> Option<&str> {

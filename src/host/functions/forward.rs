@@ -56,7 +56,7 @@ impl Forwarder {
             Ok(payload) => payload,
             Err(error) => return error.into_response(),
         };
-        let id = self.store.random().uuid().to_string();
+        let id = self.store.new_id(&payload);
         let line = self.enqueue(&id, payload, &invocation_id, span).await;
         let failed = line.is_alert();
         line.write();
@@ -81,7 +81,7 @@ impl Forwarder {
         if payload.len() > MAX_PAYLOAD {
             return Err(HttpError::too_large(MAX_PAYLOAD));
         }
-        let id = self.store.random().uuid().to_string();
+        let id = self.store.new_id(&payload);
         let line = self.enqueue(&id, payload, invocation_id, span).await;
         let succeeded = !line.is_alert();
         Ok(InvocationResponse::new([line], succeeded))

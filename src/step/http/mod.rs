@@ -1,134 +1,195 @@
-//! The built-in step: sends the payload to a URL, and classifies the response.
+//! The built-in step. It finds a message's [`destination`], builds the [`request`], sends it, and
+//! classifies the [`response`].
 
-mod body;
-mod error_message;
-mod properties;
-mod retry_after;
-mod signature;
-mod status;
+mod destination;
+mod request;
+mod response;
+mod template;
+mod transcript;
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use reqwest::{Client, RequestBuilder};
-use serde::de::IgnoredAny;
-use url::Url;
+use http::header::AUTHORIZATION;
+use http::{HeaderName, Method, StatusCode};
+use reqwest::Response;
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::time::timeout;
 
-use self::body::ResponseBody;
-use self::error_message::ErrorFormatter;
-pub use self::status::check_response;
+use self::destination::Connections;
+pub(crate) use self::destination::{AllowedHosts, Destination, UrlTemplate};
+pub(crate) use self::request::HeaderTemplate;
+use self::request::Request;
+pub use self::response::check_response;
+pub(crate) use self::response::{DoneWhen, ResponseRules};
+use self::response::{ErrorFormatter, ResponseBody};
+pub(crate) use self::template::Part;
+pub(crate) use self::transcript::Transcript;
 use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
-use crate::envelope::{PropertyName, TraceParent};
-use crate::util::net::{LazyClient, Network};
-use crate::util::time::now;
+use crate::auth::{Token, TokenCache, WhenFailing};
+use crate::envelope::{Field, PropertyName};
+use crate::util::net::Network;
+use crate::util::secrets::Secrets;
 
-/// The ASCII characters that are percent-encoded when an id goes in a header.
-const NOT_IN_HEADER: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+/// The kind of the failure to get a token.
+const AUTH: &str = "auth";
 
 /// The step's configuration. It does not implement `Debug`, because any field may hold a secret.
 pub(crate) struct HttpTarget {
-    pub(crate) url: Url,
+    pub(crate) destination: Destination,
     pub(crate) method: Method,
-    pub(crate) headers: HeaderMap,
+    pub(crate) headers: Vec<HeaderTemplate>,
     /// The headers whose values are a Service Bus message's properties.
     pub(crate) property_headers: Vec<(HeaderName, PropertyName)>,
-    pub(crate) retry_statuses: Vec<StatusCode>,
+    pub(crate) body_from: Option<Field>,
     pub(crate) signing_keys: Vec<Vec<u8>>,
+    pub(crate) tokens: Option<Arc<TokenCache>>,
+    pub(crate) rules: ResponseRules,
     pub(crate) network: Network,
 }
 
-struct HttpStep {
+pub(crate) struct HttpStep {
     target: HttpTarget,
-    client: LazyClient,
-    errors: ErrorFormatter,
+    connections: Connections,
+    /// Every part of the configuration that could be a secret.
+    secrets: Secrets,
     /// Whether the function has a `$return` binding, which needs the whole body of a response.
     returns_body: bool,
+    /// Receives each response, for `requeue try`.
+    observer: Option<UnboundedSender<Transcript>>,
 }
 
-pub(crate) fn step(target: HttpTarget, returns_body: bool) -> Step {
-    let step = HttpStep {
-        client: LazyClient::new(&target.url, &target.network),
-        errors: ErrorFormatter::new(&target),
-        target,
-        returns_body,
-    };
-    Step::new(with_state(Arc::new(step), HttpStep::call))
+/// One attempt's calls to the API.
+struct Exchange<'a> {
+    step: &'a HttpStep,
+    job: &'a Job,
+    request: Request,
+    /// The tokens that have been sent.
+    tokens: Vec<Token>,
 }
 
 impl HttpStep {
-    async fn call(self: Arc<Self>, job: Job) -> StepResult {
-        let client = self.client.client().map_err(Failure::network)?;
-        let sent = self.request(client, &job).send().await;
-        let mut response = sent.map_err(|error| Failure::network(error.without_url()))?;
-        let status = response.status();
-        let body = if status.is_success() && self.returns_body {
-            ResponseBody::read_whole(&mut response).await?
-        } else {
-            ResponseBody::read_start(&mut response, job.time_left()).await
-        };
-        if status.is_success() {
-            return Ok(Outcome(Progress::Done(body.into())));
+    pub(crate) fn new(target: HttpTarget, returns_body: bool) -> Self {
+        Self {
+            connections: Connections::new(&target.destination, &target.network),
+            secrets: request::fixed_secrets(&target),
+            target,
+            returns_body,
+            observer: None,
         }
-        let headers = response.headers();
-        let message = self.errors.message(status, headers, &body.bytes);
-        let retry_statuses = &self.target.retry_statuses;
-        Err(status::failure(
-            &job,
-            status,
-            headers,
-            message,
-            retry_statuses,
-        ))
     }
 
-    fn request(&self, client: &Client, job: &Job) -> RequestBuilder {
-        let target = &self.target;
-        let id = utf8_percent_encode(job.id(), NOT_IN_HEADER).to_string();
-        let mut headers = target.headers.clone();
-        properties::add_headers(&mut headers, &target.property_headers, job.properties());
-        headers
-            .entry(CONTENT_TYPE)
-            .or_insert_with(|| HeaderValue::from_static(content_type(job.bytes())));
-        let traceparent = job
-            .traceparent()
-            .filter(|_| !headers.contains_key(TraceParent::NAME));
-        let mut request = client
-            .request(target.method.clone(), target.url.clone())
-            .headers(headers);
-        // hyper leaves the header out when the body is empty, and many servers then return 411.
-        if job.bytes().is_empty() && target.method != Method::GET {
-            request = request.header(CONTENT_LENGTH, 0);
-        }
-        if let Some(traceparent) = traceparent {
-            request = request.header(TraceParent::NAME, traceparent);
-        }
-        if !target.signing_keys.is_empty() {
-            let timestamp = now().millis() / 1000;
-            let signature = signature::sign(&target.signing_keys, &id, timestamp, job.bytes());
-            request = request
-                .header("webhook-id", &id)
-                .header("webhook-timestamp", timestamp)
-                .header("webhook-signature", signature);
-        }
-        request
-            .header("idempotency-key", id)
-            .header("requeue-attempt", job.attempt())
-            .body(job.payload.clone())
+    pub(crate) fn observed_by(self, observer: UnboundedSender<Transcript>) -> Self {
+        let observer = Some(observer);
+        Self { observer, ..self }
+    }
+
+    /// Returns the request that the step would send, without getting a token or resolving a name.
+    pub(crate) fn preview(&self, job: &Job) -> Result<Transcript, Failure> {
+        Transcript::of_request(&self.target, job)
+    }
+
+    async fn call(self: Arc<Self>, job: Job) -> StepResult {
+        let mut exchange = Exchange {
+            step: &self,
+            job: &job,
+            request: Request::new(&self.target, &job)?,
+            tokens: Vec::new(),
+        };
+        let response = match &self.target.tokens {
+            Some(tokens) => exchange.send_authorized(tokens).await?,
+            None => exchange.send(None).await?,
+        };
+        exchange.classify(response).await
     }
 }
 
-fn content_type(payload: &[u8]) -> &'static str {
-    let text = match str::from_utf8(payload) {
-        // UTF-16 can also be valid UTF-8, but then it contains NULs, which text does not.
-        Ok(text) if !text.contains('\0') => text,
-        _ => return "application/octet-stream",
-    };
-    let without_bom = text.strip_prefix('\u{FEFF}').unwrap_or(text);
-    if serde_json::from_str::<IgnoredAny>(without_bom).is_ok() {
-        "application/json"
-    } else {
-        "text/plain; charset=utf-8"
+impl From<Arc<HttpStep>> for Step {
+    fn from(step: Arc<HttpStep>) -> Self {
+        Self::new(with_state(step, HttpStep::call))
+    }
+}
+
+impl Exchange<'_> {
+    /// Sends the request with a token. After a 401, it sends it once more with a new token.
+    async fn send_authorized(&mut self, tokens: &Arc<TokenCache>) -> Result<Response, Failure> {
+        loop {
+            let token = self.token(tokens).await?;
+            self.tokens.push(token.clone());
+            let response = self.send(Some(&token)).await?;
+            if response.status() != StatusCode::UNAUTHORIZED {
+                tokens.accepted(&token);
+                return Ok(response);
+            }
+            if self.tokens.len() > 1 {
+                return Ok(response);
+            }
+            self.observe(&response, &[]);
+            tokens.rejected(&token);
+        }
+    }
+
+    async fn token(&self, tokens: &Arc<TokenCache>) -> Result<Token, Failure> {
+        // Giving up just before the step's timeout keeps the cause in the failure's kind.
+        let patience = self.job.time_left() * 9 / 10;
+        let token = timeout(patience, tokens.token(WhenFailing::Pause)).await;
+        let token = token.unwrap_or_else(|_| Err("no token arrived before the timeout".into()));
+        token.map_err(|error| {
+            Failure::retry(AUTH, self.errors().redact(&error.message)).after(error.retry_after)
+        })
+    }
+
+    async fn send(&self, token: Option<&Token>) -> Result<Response, Failure> {
+        let Request { url, headers, body } = &self.request;
+        let target = &self.step.target;
+        let client = self.step.connections.client(url)?;
+        let mut headers = headers.clone();
+        if let Some(token) = token {
+            headers.insert(AUTHORIZATION, request::bearer(token.secret.expose()));
+        }
+        let request = client.request(target.method.clone(), url.clone());
+        let sent = request.headers(headers).body(body.clone()).send().await;
+        sent.map_err(destination::failure)
+    }
+
+    async fn classify(&self, mut response: Response) -> StepResult {
+        let rules = &self.step.target.rules;
+        let status = response.status();
+        let is_accepted = rules.accepts(status, response.headers());
+        let done_when = rules.done_when.as_ref().filter(|_| status.is_success());
+        let body = if is_accepted && self.step.returns_body {
+            ResponseBody::read_for_output(&mut response).await?
+        } else if done_when.is_some() {
+            ResponseBody::read_for_done_when(&mut response).await?
+        } else {
+            ResponseBody::read_start(&mut response, self.job.time_left()).await
+        };
+        self.observe(&response, &body.bytes);
+
+        let headers = response.headers();
+        let message = || self.errors().message(status, headers, &body.bytes);
+        if !is_accepted {
+            return Err(rules.failure(self.job, status, headers, message()));
+        }
+        if let Some(done_when) = done_when {
+            done_when.check(headers, &body.bytes, message)?;
+        }
+        Ok(Outcome(Progress::Done(body.into())))
+    }
+
+    fn observe(&self, response: &Response, body: &[u8]) {
+        if let Some(observer) = &self.step.observer {
+            let _ = observer.send(Transcript::of_response(response, body, &self.errors()));
+        }
+    }
+
+    /// Returns a formatter that masks whatever this attempt has sent that could be a secret.
+    fn errors(&self) -> ErrorFormatter {
+        let mut secrets = self.step.secrets.clone();
+        self.request
+            .add_secrets(&self.step.target, self.job, &mut secrets);
+        for token in &self.tokens {
+            secrets.add(token.secret.expose());
+        }
+        ErrorFormatter::new(self.request.url.clone(), secrets)
     }
 }

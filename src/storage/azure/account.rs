@@ -1,37 +1,16 @@
 //! A storage account's endpoints and credentials.
 
-use std::fmt;
-use std::path::PathBuf;
-
 use url::Url;
 
+use crate::auth::{Secret, TokenCaches, TokenSource};
 use crate::util::net::Network;
-
-/// A string that is never printed. Its `Debug` output is `<secret>`.
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Secret(String);
-
-impl Secret {
-    pub(crate) fn new(text: impl Into<String>) -> Self {
-        Self(text.into())
-    }
-
-    pub(crate) fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<secret>")
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Account {
     pub(crate) endpoints: Endpoints,
     pub(crate) credential: Credential,
     pub(crate) network: Network,
+    pub(crate) tokens: TokenCaches,
 }
 
 /// The URL of each service, without a query string. Only the queue endpoint is required.
@@ -94,32 +73,4 @@ impl Credential {
             key: Secret::new(azure_storage::EMULATOR_ACCOUNT_KEY),
         }
     }
-}
-
-/// A source of Microsoft Entra tokens.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum TokenSource {
-    /// A managed identity. `url` selects the identity, and `header` is sent with the request.
-    Managed {
-        url: Url,
-        header: (&'static str, Secret),
-    },
-    /// An app registration. `url` is its tenant's token endpoint.
-    ClientSecret {
-        url: Url,
-        client_id: String,
-        secret: Secret,
-    },
-    /// A workload identity. The federated token in `token_file` is exchanged for an access token at
-    /// `url`, the tenant's token endpoint.
-    Workload {
-        url: Url,
-        client_id: String,
-        token_file: PathBuf,
-    },
-    /// The account that is signed in to the Azure CLI with `az login`.
-    Cli {
-        program: PathBuf,
-        tenant: Option<String>,
-    },
 }

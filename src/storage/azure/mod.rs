@@ -21,9 +21,9 @@ use std::time::Duration;
 
 use azure_storage::StorageCredentials;
 
-pub(crate) use self::account::{Account, Credential, Endpoints, Secret, Service, TokenSource};
+pub(crate) use self::account::{Account, Credential, Endpoints, Service};
 use self::blob::AzureBlobs;
-use self::identity::TokenCache;
+use self::identity::Identity;
 use self::queue::AzureQueues;
 use self::service::Client;
 use self::table::AzureTables;
@@ -49,7 +49,7 @@ impl Azure {
     }
 
     fn with_read_timeout(account: &Account, read_timeout: Duration) -> Self {
-        let mut tokens = None;
+        let mut identity = None;
         let credentials = match &account.credential {
             Credential::Key { account, key } => {
                 StorageCredentials::access_key(account.clone(), key.expose().to_owned())
@@ -57,10 +57,9 @@ impl Azure {
             // If the SDK cannot parse the SAS, requests are sent unsigned, for Storage to reject.
             Credential::Sas(token) => StorageCredentials::sas_token(token.expose())
                 .unwrap_or_else(|_| StorageCredentials::anonymous()),
-            Credential::Token(identities) => {
-                let cache = Arc::new(TokenCache::new(identities, &account.network));
-                tokens = Some(Arc::clone(&cache));
-                StorageCredentials::token_credential(cache)
+            Credential::Token(sources) => {
+                let identity = identity.insert(Arc::new(Identity::new(sources, account)));
+                StorageCredentials::token_credential(identity.clone())
             }
         };
         let client = |service| {
@@ -68,7 +67,7 @@ impl Azure {
                 service,
                 account,
                 credentials.clone(),
-                tokens.clone(),
+                identity.clone(),
                 read_timeout,
             )
         };

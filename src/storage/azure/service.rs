@@ -16,7 +16,7 @@ use url::Url;
 
 use super::advice::advice;
 use super::error::Cause;
-use super::identity::TokenCache;
+use super::identity::Identity;
 use super::transport::Transport;
 use super::{Account, Credential, Service};
 use crate::storage::{Result, StorageError};
@@ -41,7 +41,7 @@ pub(super) struct Client {
     url: Option<Url>,
     pub(super) options: ClientOptions,
     pub(super) credentials: StorageCredentials,
-    tokens: Option<Arc<TokenCache>>,
+    identity: Option<Arc<Identity>>,
     /// The time limit for an operation, including its retries.
     deadline: Duration,
     pipeline: Pipeline,
@@ -53,7 +53,7 @@ impl Client {
         service: Service,
         account: &Account,
         credentials: StorageCredentials,
-        tokens: Option<Arc<TokenCache>>,
+        identity: Option<Arc<Identity>>,
         read_timeout: Duration,
     ) -> Self {
         let url = account.endpoints.get(service);
@@ -78,7 +78,7 @@ impl Client {
             url: url.cloned(),
             options,
             credentials,
-            tokens,
+            identity,
             deadline,
             pipeline,
             credential,
@@ -128,8 +128,8 @@ impl Client {
         operation: impl Future<Output = Result<T, Cause>>,
     ) -> Result<T> {
         // The token is fetched before the deadline starts, because `az` alone can exceed it.
-        if let Some(tokens) = &self.tokens
-            && let Err(error) = tokens.current().await
+        if let Some(identity) = &self.identity
+            && let Err(error) = identity.token().await
         {
             return Err(StorageError::new(action(), error));
         }

@@ -12,6 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
 use super::*;
+use crate::auth::{Secret, TokenCaches};
 use crate::cli::demo::azurite::Azurite;
 use crate::storage::{
     BlobName, BlobStorage, Cursor, PartitionKey, QueueName, QueueStorage, Receipt, Row, Select,
@@ -31,6 +32,7 @@ fn account(queue: &str, credential: Credential) -> Account {
         endpoints,
         credential,
         network: Network::default(),
+        tokens: TokenCaches::default(),
     }
 }
 
@@ -76,6 +78,7 @@ async fn implements_the_storage_traits_on_azurite() {
         endpoints,
         credential: Credential::emulator(),
         network: Network::default(),
+        tokens: TokenCaches::default(),
     });
 
     messages_keep_their_text_and_never_expire(&azure).await;

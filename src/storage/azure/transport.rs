@@ -11,7 +11,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::error::{Cause, table_error_code};
-use crate::util::net::{LazyClient, describe, is_local};
+use crate::util::net::{LazyClient, describe, is_local, is_transient};
 use crate::util::time::HumanDuration;
 
 /// The slowest upload rate that the timeout allows for, in bytes per second.
@@ -77,12 +77,6 @@ impl HttpClient for Transport {
             delay = MAX_RETRY_DELAY.min(2 * delay);
         }
     }
-}
-
-/// Returns whether a status is worth retrying. Storage throttles with 503 `ServerBusy` and 500
-/// `OperationTimedOut`. The other statuses come from gateways.
-pub(super) fn is_transient(status: u16) -> bool {
-    matches!(status, 408 | 429 | 500 | 502 | 503 | 504)
 }
 
 impl Transport {

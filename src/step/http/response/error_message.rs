@@ -1,16 +1,12 @@
 //! Formats the error message for a response that is not a success. Only its first 512 bytes are
 //! stored, so the message starts with the parts that best explain the failure.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-use http::header::CONTENT_TYPE;
 use http::{HeaderMap, StatusCode};
-use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::HttpTarget;
-use crate::util::redact::{self, MASK, SHORTEST_TOKEN};
-use crate::util::text::{self, counted, prefix};
+use crate::util::redact::{self, MASK};
+use crate::util::secrets::Secrets;
+use crate::util::text::{prefix, readable};
 
 /// The headers that say why a request was rejected, or where it should have gone.
 const SHOWN_HEADERS: [&str; 4] = [
@@ -23,37 +19,33 @@ const SHOWN_HEADERS: [&str; 4] = [
 /// The most bytes of a header that are shown, so that there is also room for the body.
 const MAX_HEADER: usize = 250;
 
-/// Anything shorter is too likely to be a common word.
-const SHORTEST_SECRET: usize = 8;
-
 /// The default knows nothing about the request, and masks only the secrets in URLs.
 #[derive(Default)]
-pub(super) struct ErrorFormatter {
+pub(in crate::step::http) struct ErrorFormatter {
     url: Option<Url>,
-    /// Every part of the request that could be a secret, in each form in which an API may echo it.
-    secrets: Vec<String>,
+    /// Every part of the request that could be a secret.
+    secrets: Secrets,
 }
 
 impl ErrorFormatter {
-    pub(super) fn new(HttpTarget { url, headers, .. }: &HttpTarget) -> Self {
-        Self {
-            url: Some(url.clone()),
-            secrets: secrets(url, headers),
-        }
+    pub(in crate::step::http) fn new(url: Url, secrets: Secrets) -> Self {
+        let url = Some(url);
+        Self { url, secrets }
     }
 
-    pub(super) fn message(&self, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> String {
+    pub(in crate::step::http) fn message(
+        &self,
+        status: StatusCode,
+        headers: &HeaderMap,
+        body: &[u8],
+    ) -> String {
         let mut message = status.as_u16().to_string();
         if let Some(reason) = status.canonical_reason() {
             message.extend([" ", reason]);
         }
         for name in SHOWN_HEADERS {
             for value in headers.get_all(name) {
-                let value = String::from_utf8_lossy(value.as_bytes());
-                let value = match name {
-                    "Location" => self.redact_location(&value),
-                    _ => self.redact(&value),
-                };
+                let value = self.redact_header(name, &String::from_utf8_lossy(value.as_bytes()));
                 message.extend([" (", name, ": ", prefix(&value, MAX_HEADER), ")"]);
             }
         }
@@ -62,6 +54,18 @@ impl ErrorFormatter {
             message.extend([": ", &body]);
         }
         message
+    }
+
+    pub(in crate::step::http) fn redact(&self, text: &str) -> String {
+        self.secrets.mask(&redact::urls(text))
+    }
+
+    pub(in crate::step::http) fn redact_header(&self, name: &str, value: &str) -> String {
+        if name.eq_ignore_ascii_case("Location") {
+            self.redact_location(value)
+        } else {
+            self.redact(value)
+        }
     }
 
     /// Secrets are only recognized in an absolute URL, so a relative one is resolved first.
@@ -73,70 +77,11 @@ impl ErrorFormatter {
             Err(_) => MASK.to_owned(),
         }
     }
-
-    fn redact(&self, text: &str) -> String {
-        self.secrets
-            .iter()
-            .fold(redact::urls(text), |text, secret| {
-                text.replace(secret, MASK)
-            })
-    }
-}
-
-fn secrets(url: &Url, headers: &HeaderMap) -> Vec<String> {
-    let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let values = headers
-        .iter()
-        .filter(|(name, _)| *name != CONTENT_TYPE)
-        .filter_map(|(_, value)| value.to_str().ok());
-    let in_query = url
-        .query()
-        .unwrap_or_default()
-        .split('&')
-        .filter_map(|pair| Some(pair.split_once('=')?.1));
-    // A webhook's token is often in its path, but a word such as `payments` is not a token.
-    let in_path = url
-        .path()
-        .split('/')
-        .filter(|segment| segment.len() >= SHORTEST_TOKEN);
-    let basic = url
-        .password()
-        .map(|password| BASE64_STANDARD.encode(decoded(&format!("{}:{password}", url.username()))));
-    let parts = values
-        .flat_map(str::split_whitespace)
-        .chain(in_query)
-        .chain(in_path)
-        .chain(url.password());
-    let mut secrets: Vec<String> = parts
-        .flat_map(|part| [part.to_owned(), decoded(part)])
-        .chain(basic)
-        .filter(|part| part.len() >= SHORTEST_SECRET)
-        .flat_map(|secret| {
-            // These are the forms in a URL, and in JSON as PHP and .NET write it.
-            let in_url = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
-            [
-                in_url,
-                secret.replace('/', r"\/"),
-                secret.replace('+', r"\u002B"),
-                secret,
-            ]
-        })
-        .collect();
-    // The longest come first, so that masking one secret does not split another that contains it.
-    secrets.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
-    secrets.dedup();
-    secrets
 }
 
 /// Returns the body as one line of text, without any HTML markup.
 fn plain_text(body: &[u8]) -> String {
-    let text = text::decode(body).unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
-    // A legacy code page or terminal colours produce a few of these, and binary data produces many.
-    let is_noise =
-        |c: &char| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());
-    if text.chars().filter(is_noise).count() * 4 > text.chars().count() {
-        return format!("({}, not text)", counted(body.len(), "byte"));
-    }
+    let text = readable(body);
     let start = prefix(text.trim_start(), 512).to_ascii_lowercase();
     let is_page = start.starts_with('<')
         && ["<!doctype html", "<html", "<head", "<body"]
@@ -183,22 +128,6 @@ fn without_markup(html: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn an_echo_of_the_url_keeps_no_secret() {
-        let url = "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSE/CRET"
-            .parse()
-            .unwrap();
-        let formatter = ErrorFormatter {
-            secrets: secrets(&url, &HeaderMap::new()),
-            url: Some(url),
-        };
-        let echo = r"/payments/PATHSECRET1234567 QUERY+SE/CRET QUERY+SE\/CRET QUERY\u002BSE/CRET QUERY%2BSE%2FCRET Basic dXNlcjpQQVNTV09SRDEyMw==";
-        assert_eq!(
-            formatter.redact(echo),
-            "/payments/<secret> <secret> <secret> <secret> <secret> Basic <secret>"
-        );
-    }
 
     #[test]
     fn any_body_becomes_a_line_of_text() {

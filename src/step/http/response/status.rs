@@ -2,6 +2,7 @@
 
 use http::{HeaderMap, StatusCode};
 
+use super::DoneWhen;
 use super::error_message::ErrorFormatter;
 use super::retry_after::Throttle;
 use crate::step::{Failure, Job};
@@ -41,31 +42,53 @@ pub fn check_response(job: &Job, status: StatusCode, headers: &HeaderMap) -> Res
         return Ok(());
     }
     let message = ErrorFormatter::default().message(status, headers, &[]);
-    Err(failure(job, status, headers, message, &[]))
+    Err(ResponseRules::default().failure(job, status, headers, message))
 }
 
-/// Returns the failure for a status that is not a success.
-pub(super) fn failure(
-    job: &Job,
-    status: StatusCode,
-    headers: &HeaderMap,
-    message: String,
-    retry_statuses: &[StatusCode],
-) -> Failure {
-    let kind = format!("http_{}", status.as_u16());
-    let throttle = Throttle::read(headers, now());
-    let is_retryable = match status.as_u16() {
+/// What a function's configuration changes about the classification.
+#[derive(Default)]
+pub(crate) struct ResponseRules {
+    pub(crate) retry_statuses: Vec<StatusCode>,
+    pub(crate) done_statuses: Vec<StatusCode>,
+    pub(crate) done_when: Option<DoneWhen>,
+}
+
+impl ResponseRules {
+    /// Returns whether the status means that the work is done. A response that requests a retry
+    /// says that it is not, so `doneStatuses` does not apply to it.
+    pub(in crate::step::http) fn accepts(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        status.is_success()
+            || (self.done_statuses.contains(&status) && !requests_retry(status, headers))
+    }
+
+    /// Returns the failure for a status that is not accepted.
+    pub(in crate::step::http) fn failure(
+        &self,
+        job: &Job,
+        status: StatusCode,
+        headers: &HeaderMap,
+        message: String,
+    ) -> Failure {
+        let kind = format!("http_{}", status.as_u16());
+        // An API with idempotency keys returns 409 while a request with the same key is running.
+        if requests_retry(status, headers)
+            || (status == StatusCode::CONFLICT && may_still_be_processing(job))
+            || self.retry_statuses.contains(&status)
+        {
+            Failure::retry(kind, message).after(Throttle::read(headers, now()).delay)
+        } else {
+            Failure::permanent(kind, message)
+        }
+    }
+}
+
+/// Returns whether the response itself says that a later request could succeed.
+fn requests_retry(status: StatusCode, headers: &HeaderMap) -> bool {
+    match status.as_u16() {
         408 | 425 | 429 | 500..=599 => true,
         // GitHub and others return 403 to a client that is over its quota.
-        403 => throttle.is_declared,
-        // An API with idempotency keys returns 409 while a request with the same key is running.
-        409 => throttle.is_declared || may_still_be_processing(job),
+        403 | 409 => Throttle::read(headers, now()).is_declared,
         _ => false,
-    };
-    if is_retryable || retry_statuses.contains(&status) {
-        Failure::retry(kind, message).after(throttle.delay)
-    } else {
-        Failure::permanent(kind, message)
     }
 }
 

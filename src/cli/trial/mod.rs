@@ -1,0 +1,149 @@
+//! `requeue try`.
+
+mod printer;
+
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use tokio::sync::mpsc;
+
+use self::printer::Printer;
+use super::{input, output};
+use crate::config::{Config, ConfigErrors, QueueFunction};
+use crate::engine::{Engine, Trial, Verdict};
+use crate::envelope::{Properties, PropertyName, Reason};
+use crate::logging;
+use crate::startup::{Steps, missing_step};
+use crate::step::http::HttpStep;
+use crate::step::{self, Outputs, Step};
+use crate::storage::memory::Memory;
+use crate::util::random::Random;
+use crate::util::time::Clock;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The message text. If neither this nor --file is set, standard input is read
+    #[arg(conflicts_with = "file", allow_negative_numbers = true)]
+    payload: Option<OsString>,
+    /// The queue function, if the app has several
+    #[arg(long, short)]
+    function: Option<String>,
+    /// Use this file's contents unchanged
+    #[arg(long)]
+    file: Option<PathBuf>,
+    /// Give the message a Service Bus property, such as tenant=contoso or sys.Subject=refund
+    #[arg(long, value_name = "NAME=VALUE", value_parser = property)]
+    property: Vec<(PropertyName, String)>,
+    /// Really run the step, once and without Storage, and show what requeue would decide
+    #[arg(long)]
+    send: bool,
+}
+
+fn property(text: &str) -> Result<(PropertyName, String), String> {
+    let (name, value) = text.split_once('=').ok_or("write it as NAME=VALUE")?;
+    let name = name
+        .parse()
+        .map_err(|expected| format!("write {expected}"))?;
+    Ok((name, value.to_owned()))
+}
+
+impl Args {
+    pub(super) async fn run(self, config: &Config, steps: &Steps) -> Result<()> {
+        let mut errors = ConfigErrors::default();
+        steps.check(config, &mut errors);
+        errors.into_result(())?;
+        let name = self.function.as_deref();
+        let function = config.choose(name.and_then(|it| config.target_of(it)).or(name))?;
+        let printer = Printer::new(config.settings.secrets());
+
+        let verdict = match steps.registered(function) {
+            Some(step) => self.try_rust_step(config, function, step.clone()).await?,
+            None => match self.try_http_step(config, function, &printer).await? {
+                Some(verdict) => verdict,
+                None => return Ok(()),
+            },
+        };
+        let printed = printer.verdict(&verdict, &function.policy.retry);
+        // A failure takes priority over a printing error, which a closed pipe would hide.
+        let is_success = matches!(verdict, Verdict::Done(_) | Verdict::Snooze(_));
+        ensure!(is_success, "the message would not be done");
+        Ok(printed?)
+    }
+
+    async fn try_rust_step(
+        &self,
+        config: &Config,
+        function: &QueueFunction,
+        step: Step,
+    ) -> Result<Verdict> {
+        ensure!(
+            self.send,
+            "{} has a Rust step, which has no request to show; add --send to run it",
+            function.name
+        );
+        logging::init(io::stderr, None);
+        step::set_panic_hook();
+        Ok(self.trial(&engine(config, function, step))?.run().await)
+    }
+
+    /// Prints the request, and any responses. There is no verdict if the request is only shown.
+    async fn try_http_step(
+        &self,
+        config: &Config,
+        function: &QueueFunction,
+        printer: &Printer,
+    ) -> Result<Option<Verdict>> {
+        let Some(target) = config.http_target(function)? else {
+            bail!(missing_step(function));
+        };
+        let mistakes = config
+            .network_errors()
+            .into_iter()
+            .chain(config.empty_credentials(function));
+        for note in mistakes.chain(config.http_notes(function)) {
+            output::note(&note.to_string());
+        }
+        let (observer, mut responses) = mpsc::unbounded_channel();
+        let returns_body = config.engine_options(function).has_return_binding();
+        let http = Arc::new(HttpStep::new(target, returns_body).observed_by(observer));
+        let engine = engine(config, function, Arc::clone(&http).into());
+        let trial = self.trial(&engine)?;
+        match http.preview(&trial.job()) {
+            Ok(request) => printer.transcript(&request)?,
+            Err(failure) => return Ok(Some(Verdict::Park(Reason::Permanent, Some(failure)))),
+        }
+        if !self.send {
+            output::note("nothing was sent; add --send to send it");
+            return Ok(None);
+        }
+        let verdict = trial.run().await;
+        while let Ok(response) = responses.try_recv() {
+            // The verdict is printed next, and reports any error that this has had.
+            let _ = printer.transcript(&response);
+        }
+        Ok(Some(match verdict {
+            // The output is the body that has just been printed, but with its secrets.
+            Verdict::Done(_) => Verdict::Done(Outputs::default()),
+            other => other,
+        }))
+    }
+
+    fn trial<'a>(&self, engine: &'a Engine) -> Result<Trial<'a>> {
+        let payload = input::read(self.payload.as_deref(), self.file.as_deref())?;
+        let mut properties = Properties::new();
+        for (name, value) in &self.property {
+            properties = name.set(properties, value);
+        }
+        Ok(Trial::new(engine, payload.into(), properties))
+    }
+}
+
+/// Returns an engine that has no connection to Storage.
+fn engine(config: &Config, function: &QueueFunction, step: Step) -> Engine {
+    let storage = Arc::new(Memory::new(Clock::system(), Random::System));
+    let store = config.store(function, storage.into());
+    Engine::new(config.engine_options(function), step, store)
+}

@@ -1,0 +1,89 @@
+//! Which of the HTTP step's keys go together. A function can inherit some from the defaults, so
+//! these rules apply to the two after they are merged.
+
+use crate::config::reader::Reader;
+use crate::config::source::document::Node;
+
+/// Pairs of keys of which a function has only one.
+const ALTERNATIVES: [[&str; 2]; 2] = [
+    ["http.url", "http.urlFrom"],
+    ["http.auth.managedIdentity", "http.auth.oauth2"],
+];
+
+/// Removes from the defaults what a function's `own` keys replace instead of adding to.
+pub(crate) fn remove_replaced(defaults: &mut Node, own: &Node) {
+    let replacements = ALTERNATIVES.iter().flat_map(|&[a, b]| [(a, b), (b, a)]);
+    for (key, replaced) in replacements.chain([("http.doneWhen", "http.doneWhen")]) {
+        if own.at(key).is_some() && defaults.at(replaced).is_some() {
+            defaults.set(&replaced.split('.').collect::<Vec<_>>(), Node::default());
+        }
+    }
+}
+
+/// Checks a function's keys. `merged` includes the defaults, and `own` does not.
+pub(crate) fn check(reader: &mut Reader<'_>, merged: &Node, own: Option<&Node>) {
+    let Some(http) = merged.get("http").filter(|it| it.is_object()) else {
+        return;
+    };
+    for [first, second] in ALTERNATIVES {
+        if let (Some(_), Some(node)) = (merged.at(first), merged.at(second)) {
+            let problem = format!("a function cannot have both {first} and {second}");
+            reader
+                .errors
+                .push(node.error(problem, "remove one of the two"));
+        }
+    }
+    if let Some(url_from) = http.get("urlFrom") {
+        let fix = r#"urlFrom needs a list such as ["*.example.com"], or ["*"] for any public host"#;
+        reader.required(http, "allowedHosts", fix);
+        if merged.get("breaker").is_some() {
+            reader.errors.push(url_from.error(
+                "urlFrom cannot have a breaker, because one dead receiver would stop them all",
+                r#"set "breaker": null for this function"#,
+            ));
+        }
+    } else {
+        reader.required(http, "url", r#"add "url": "https://…", or "%SETTING%""#);
+        if let Some(node) = own.and_then(|own| own.at("http.allowedHosts")) {
+            let error = node.error("this key needs urlFrom", "add urlFrom, or remove it");
+            reader.errors.push(error);
+        }
+    }
+    if let Some(auth) = http.get("auth").filter(|it| it.is_object()) {
+        check_auth(reader, http, auth);
+    }
+}
+
+fn check_auth(reader: &mut Reader<'_>, http: &Node, auth: &Node) {
+    for key in ["headers.Authorization", "propertyHeaders.Authorization"] {
+        if let Some(node) = http.at(key) {
+            let fix = "remove one of the two, or set it to null if it is a default";
+            reader
+                .errors
+                .push(node.error("`auth` sets this header itself", fix));
+        }
+    }
+    match (auth.get("managedIdentity"), auth.get("oauth2")) {
+        (Some(identity), _) if identity.is_object() => {
+            reader.required(
+                identity,
+                "scope",
+                r#"add "scope": "api://<the API's id>/.default""#,
+            );
+        }
+        (_, Some(client)) if client.is_object() => {
+            for (key, example) in [
+                ("tokenUrl", "https://…"),
+                ("clientId", "%CLIENT_ID%"),
+                ("clientSecret", "%CLIENT_SECRET%"),
+            ] {
+                reader.required(client, key, &format!(r#"add "{key}": "{example}""#));
+            }
+        }
+        (None, None) => reader.errors.push(auth.error(
+            "this does not say how to get a token",
+            "add managedIdentity or oauth2, or remove auth",
+        )),
+        _ => {}
+    }
+}

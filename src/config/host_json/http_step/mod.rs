@@ -1,0 +1,127 @@
+//! Reads a function's `http` key, which configures the HTTP step.
+
+mod auth;
+mod destination;
+mod headers;
+pub(crate) mod keys;
+pub(crate) mod likely_mistakes;
+mod rules;
+pub(crate) mod tls;
+
+use std::path::Path;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::Method;
+
+use crate::auth::TokenCaches;
+use crate::config::reader::{Parsed, Reader};
+use crate::config::source::document::Node;
+use crate::step::http::HttpTarget;
+use crate::util::net::Network;
+
+const KEYS: &[&str] = &[
+    "url",
+    "urlFrom",
+    "allowedHosts",
+    "method",
+    "headers",
+    "propertyHeaders",
+    "bodyFrom",
+    "signingSecret",
+    "auth",
+    "tls",
+    "retryStatuses",
+    "doneStatuses",
+    "doneWhen",
+];
+
+/// What a step needs from the machine that runs it.
+#[derive(Clone, Copy)]
+pub(crate) struct Machine<'a> {
+    /// The app's folder.
+    pub(crate) root: &'a Path,
+    pub(crate) network: &'a Network,
+    pub(crate) tokens: &'a TokenCaches,
+}
+
+/// Checks the values that are the same on every machine. It reads no app setting and no file.
+pub(crate) fn validate(reader: &mut Reader<'_>, http: &Node) {
+    reader.without_settings(|reader| {
+        read(reader, http, None);
+    });
+}
+
+pub(crate) fn resolve(
+    reader: &mut Reader<'_>,
+    http: &Node,
+    machine: Machine<'_>,
+) -> Option<HttpTarget> {
+    read(reader, http, Some(machine))
+}
+
+fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> Option<HttpTarget> {
+    reader.object(Some(http), KEYS);
+    let destination = destination::read(reader, http);
+    let method = reader.value(http.get("method"), method);
+    let property_headers = headers::read_properties(reader, http.get("propertyHeaders"));
+    let headers = headers::read(reader, http.get("headers"));
+    let body_from = reader.value(http.get("bodyFrom"), str::parse);
+    let signing_keys = signing_keys(reader, http.get("signingSecret"));
+    let auth = auth::read(reader, http.get("auth"));
+    let tls = tls::read(reader, http.get("tls"));
+    let rules = rules::read(reader, http);
+
+    let machine = machine?;
+    let network = tls.apply(reader, machine);
+    let tokens = auth.and_then(|auth| auth.cache(reader, machine, &network));
+    let target = HttpTarget {
+        destination: destination?,
+        method: method.unwrap_or(Method::POST),
+        headers,
+        property_headers,
+        body_from,
+        signing_keys,
+        tokens,
+        rules,
+        network,
+    };
+    tls::require_https(reader, http, &target);
+    Some(target)
+}
+
+fn method(text: &str) -> Parsed<Method> {
+    let known = [
+        Method::POST,
+        Method::PUT,
+        Method::PATCH,
+        Method::DELETE,
+        Method::GET,
+    ];
+    known
+        .into_iter()
+        .find(|method| method.as_str().eq_ignore_ascii_case(text))
+        .ok_or("POST, PUT, PATCH, DELETE or GET")
+}
+
+fn signing_keys(reader: &mut Reader<'_>, node: Option<&Node>) -> Vec<Vec<u8>> {
+    let secrets = match node {
+        Some(one) if one.text().is_some() => Some(vec![one]),
+        Some(empty) if empty.entries().is_empty() => reader.reject(empty.error(
+            "the list of secrets is empty",
+            "add a secret, or remove signingSecret",
+        )),
+        several => reader.list(several),
+    };
+    (secrets.into_iter().flatten())
+        .filter_map(|secret| reader.secret(Some(secret), signing_key))
+        .collect()
+}
+
+fn signing_key(secret: &str) -> Parsed<Vec<u8>> {
+    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret);
+    match BASE64_STANDARD.decode(encoded) {
+        Ok(key) if !key.is_empty() => Ok(key),
+        _ => Err("`whsec_` followed by the key in base64"),
+    }
+}

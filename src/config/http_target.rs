@@ -1,0 +1,57 @@
+//! Resolves a function's HTTP step with this machine's app settings and files.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use super::host_json::http_step::{self, Machine, likely_mistakes};
+use super::reader::Reader;
+use super::{Config, ConfigError, ConfigErrors, QueueFunction};
+use crate::step::http::HttpTarget;
+
+impl Config {
+    /// Returns `None` if the function has no `http` key.
+    pub(crate) fn http_target(
+        &self,
+        function: &QueueFunction,
+    ) -> Result<Option<HttpTarget>, ConfigErrors> {
+        let Some(http) = &function.http else {
+            return Ok(None);
+        };
+        let machine = Machine {
+            root: &self.root,
+            network: &self.network,
+            tokens: &self.tokens,
+        };
+        let mut reader = Reader::new(&self.settings, ConfigErrors::default());
+        let target = http_step::resolve(&mut reader, http, machine);
+        let (errors, _) = reader.finish();
+        errors.into_result(target)
+    }
+
+    /// Returns an error for each empty setting that the HTTP step would send as a token or a key.
+    pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<ConfigError> {
+        match (&function.http, self.http_target(function)) {
+            (Some(http), Ok(Some(target))) => {
+                likely_mistakes::empty_credentials(&self.settings, http, &target)
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// Returns what is allowed in the function's HTTP step, but probably unintended.
+    pub(crate) fn http_notes(&self, function: &QueueFunction) -> Vec<ConfigError> {
+        match (&function.http, self.http_target(function)) {
+            (Some(http), Ok(Some(target))) => likely_mistakes::notes(http, &target),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Returns each `tls.caFile`, except one whose app setting this machine does not have.
+    pub(crate) fn ca_files(&self) -> BTreeSet<PathBuf> {
+        let mut reader = Reader::new(&self.settings, ConfigErrors::default());
+        let functions = self.queue_functions.iter();
+        functions
+            .filter_map(|it| http_step::tls::ca_file(&mut reader, it.http.as_ref()?.get("tls")?))
+            .collect()
+    }
+}

@@ -1,0 +1,79 @@
+//! Runs one first attempt without Storage, and says what would happen to the message.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Engine;
+use super::decide::{Context, Decision, Event, decide, on_delivery};
+use crate::envelope::{Envelope, Header, Properties, Reason};
+use crate::step::{Failure, Job, Outputs};
+
+/// A new message that is on no queue.
+pub(crate) struct Trial<'a> {
+    engine: &'a Engine,
+    header: Header,
+    payload: Bytes,
+    properties: Arc<Properties>,
+}
+
+pub(crate) enum Verdict {
+    Done(Outputs),
+    /// The delay is the longest that jitter allows.
+    Retry(Duration, Failure),
+    Snooze(Duration),
+    /// There is no failure if a snooze would end after `giveUpAfter`.
+    Park(Reason, Option<Failure>),
+}
+
+impl<'a> Trial<'a> {
+    pub(crate) fn new(engine: &'a Engine, payload: Bytes, properties: Properties) -> Self {
+        let store = &engine.store;
+        let id = store.id_in(&payload, Some(&properties));
+        let id = id.unwrap_or_else(|| store.random().uuid().to_string());
+        Self {
+            engine,
+            header: on_delivery(Header::new(id), 1, store.clock().now()),
+            payload,
+            properties: Arc::new(properties),
+        }
+    }
+
+    pub(crate) fn job(&self) -> Job {
+        let options = &self.engine.options;
+        Job::new(
+            Arc::clone(&options.function),
+            self.header.clone(),
+            self.payload.clone(),
+            Some(Arc::clone(&self.properties)),
+            &options.policy,
+        )
+    }
+
+    /// Runs the step. No breaker, rate limit or pause applies, because their state is in Storage.
+    pub(crate) async fn run(self) -> Verdict {
+        let engine = self.engine;
+        let policy = &engine.options.policy;
+        let mut envelope = Envelope::new(&self.header.id, self.payload.clone());
+        let span = engine.start_span(&mut envelope, None);
+        let result = engine.step.run(self.job(), policy.timeout, &span).await;
+        let result = engine.check_outputs(result);
+        let failure = result.as_ref().err().cloned();
+        let context = Context {
+            retry: &policy.retry,
+            queue: &engine.store.queues().source,
+            now: engine.store.clock().now(),
+            random: 0.0,
+            can_hold: false,
+        };
+        match (decide(context, self.header, &Event::Ran(result)), failure) {
+            (Decision::Done(outputs), _) => Verdict::Done(outputs),
+            (Decision::Park { reason, .. }, failure) => Verdict::Park(reason, failure),
+            (Decision::Requeue { delay, .. }, Some(failure)) => Verdict::Retry(delay, failure),
+            (Decision::Requeue { delay, .. }, None) => Verdict::Snooze(delay),
+            // Only the gate holds a message, and a trial does not pass through it.
+            (Decision::Hold { .. }, _) => Verdict::Snooze(Duration::ZERO),
+        }
+    }
+}

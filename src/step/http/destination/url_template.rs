@@ -1,0 +1,253 @@
+//! A configured URL, which can have placeholders in its path and its query.
+
+use http::Uri;
+use url::{Position, Url};
+
+use super::{add_url_secrets, has_user};
+use crate::envelope::{Field, Values};
+use crate::step::Failure;
+use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
+use crate::util::net::parse_url;
+use crate::util::redact::looks_like_token;
+use crate::util::secrets::{Secrets, is_credential_name};
+
+/// Stands in for each placeholder while the URL is parsed. No part of a URL would alter it.
+const MARKER: &str = "requeueplaceholdermarker";
+
+pub(crate) struct UrlTemplate {
+    /// The URL with [`MARKER`] for each placeholder.
+    sample: Url,
+    template: Template,
+}
+
+impl UrlTemplate {
+    /// The error describes the expected value.
+    pub(crate) fn new(parts: &[Part]) -> Result<Self, &'static str> {
+        const PLACES: &str = "placeholders only in the path and the query of an absolute URL; to \
+                              take the host from the message, use urlFrom";
+        let mut text = String::new();
+        let mut fields = Vec::new();
+        for part in parts {
+            text += match part {
+                Part::Text(text) | Part::Setting(text) => text,
+                Part::Placeholder(field) => {
+                    fields.push(field.clone());
+                    MARKER
+                }
+            };
+        }
+        let sample = parse_url(&text).ok_or(match fields.len() {
+            0 => "an absolute URL that starts with https:// or http://",
+            _ => PLACES,
+        })?;
+        let path_and_query = &sample[Position::BeforePath..Position::AfterQuery];
+        if path_and_query.matches(MARKER).count() != fields.len() {
+            return Err(PLACES);
+        }
+        let builder = Builder {
+            parts,
+            fields: fields.into_iter(),
+            template: Template::default(),
+        };
+        let template = builder.build(&sample);
+        Ok(Self { sample, template })
+    }
+
+    /// Returns the URL with a word in place of each placeholder.
+    pub(crate) fn sample(&self) -> &Url {
+        &self.sample
+    }
+
+    pub(crate) fn has_user(&self) -> bool {
+        has_user(&self.sample)
+    }
+
+    pub(super) fn render(&self, values: &Values<'_>) -> Result<Url, Failure> {
+        if !self.template.has_placeholders() {
+            return Ok(self.sample.clone());
+        }
+        let text = self.template.render(values, Secrecy::Revealed)?;
+        if text.parse::<Uri>().is_err() {
+            return Err(invalid_payload(
+                "the message's values make the URL too long",
+            ));
+        }
+        // The text is already escaped, so the parser can change it only by resolving a dot segment.
+        parse_url(&text)
+            .filter(|url| url.as_str() == text)
+            .ok_or_else(|| invalid_payload("a value makes a segment of the path `.` or `..`"))
+    }
+
+    pub(super) fn render_masked(&self, values: &Values<'_>) -> Result<String, Failure> {
+        self.template.render(values, Secrecy::Masked)
+    }
+
+    pub(super) fn add_fixed_secrets(&self, secrets: &mut Secrets) {
+        add_url_secrets(&self.sample, secrets);
+        for (name, value) in self.sample.query_pairs() {
+            if is_credential_name(&name) {
+                secrets.add(&value);
+            }
+        }
+        for text in self.template.secret_text() {
+            secrets.add_guess(text);
+        }
+    }
+
+    pub(super) fn add_secret_values(&self, values: &Values<'_>, secrets: &mut Secrets) {
+        self.template.add_secret_values(values, secrets);
+    }
+}
+
+/// Divides a parsed URL into its text, its likely secrets and its placeholders.
+struct Builder<'a> {
+    parts: &'a [Part],
+    fields: std::vec::IntoIter<Field>,
+    template: Template,
+}
+
+impl Builder<'_> {
+    fn build(mut self, url: &Url) -> Template {
+        let user = &url[Position::BeforeUsername..Position::AfterPassword];
+        self.template
+            .push_text(&url[..Position::BeforeUsername], false);
+        self.template.push_text(user, true);
+        let host = &url[Position::AfterPassword..Position::BeforePath];
+        self.template.push_text(host, false);
+        for segment in url.path().split('/').skip(1) {
+            self.template.push_text("/", false);
+            self.push(segment, Place::Path, false);
+        }
+        let pairs = url.query().into_iter().flat_map(|query| query.split('&'));
+        for (index, pair) in pairs.enumerate() {
+            (self.template).push_text(if index == 0 { "?" } else { "&" }, false);
+            match pair.split_once('=') {
+                // A base64 token without a name can end with `=`, which makes it look like a name.
+                Some((name, value)) if !name.contains(MARKER) && !looks_like_token(name) => {
+                    self.template.push_text(&format!("{name}="), false);
+                    self.push(value, Place::Query, is_credential_name(name));
+                }
+                _ => self.push(pair, Place::Query, false),
+            }
+        }
+        self.template
+    }
+
+    fn push(&mut self, marked: &str, place: Place, is_credential: bool) {
+        for (index, text) in marked.split(MARKER).enumerate() {
+            if index > 0
+                && let Some(field) = self.fields.next()
+            {
+                self.template.push_value(field, place, is_credential);
+            }
+            let is_secret = is_credential || self.could_be_secret(text, place);
+            self.template.push_text(text, is_secret);
+        }
+    }
+
+    /// What comes from an app setting could be a secret, except for the plain words in the path of a
+    /// setting that is a URL itself.
+    fn could_be_secret(&self, text: &str, place: Place) -> bool {
+        let is_word = text.len() <= 4 || text.chars().all(|c| c.is_ascii_alphabetic() || c == '-');
+        let is_shown = |part: &Part| match part {
+            Part::Text(written) => written.contains(text),
+            Part::Setting(value) => {
+                place == Place::Path && is_word && value.contains("://") && value.contains(text)
+            }
+            Part::Placeholder(_) => false,
+        };
+        looks_like_token(text) || !self.parts.iter().any(is_shown)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    fn template(text: &str) -> Result<UrlTemplate, &'static str> {
+        UrlTemplate::new(&Part::split(text)?)
+    }
+
+    fn render(text: &str, value: &str) -> Result<Url, Failure> {
+        let payload = Bytes::from(json!({"v": value}).to_string());
+        template(text).unwrap().render(&Values::new(&payload, None))
+    }
+
+    #[test]
+    fn a_url_without_placeholders_is_sent_as_it_is_parsed() {
+        for text in [
+            "https://a/{id}/{}?filter={\"a\":{\"b\":1}}&x={y#{z}",
+            "http://me:pw@A.example:80/a/../b c/%7B/x%7D?",
+        ] {
+            assert_eq!(render(text, "").unwrap(), text.parse().unwrap());
+        }
+    }
+
+    #[test]
+    fn a_placeholder_is_only_in_the_path_or_the_query() {
+        for text in [
+            "{/v}",
+            "http{/v}://a/",
+            "https://{/v}/",
+            "https://{/v}.example.com/",
+            "https://a{/v}",
+            "https://a:{/v}/",
+            "https://{/v}@a/",
+            "https://a/#{/v}",
+            "https://a/{/v}/../b",
+            "https://a/{/v",
+            "https://a/{/v/{/w}",
+            "https://a/{/v~}",
+        ] {
+            assert!(template(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn text_beside_a_value_cannot_complete_a_dot_segment() {
+        for (text, value) in [
+            ("https://a/b/{/v}", "."),
+            ("https://a/b/.{/v}/c", "."),
+            ("https://a/b/{/v}{/v}/c", "."),
+            ("https://a/b/%{/v}./c", "2e"),
+        ] {
+            assert_eq!(render(text, value).unwrap_err().kind(), "invalid_payload");
+        }
+    }
+
+    #[test]
+    fn an_echo_of_the_url_keeps_no_secret() {
+        let url = "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSE/CRET";
+        let mut secrets = Secrets::default();
+        template(url).unwrap().add_fixed_secrets(&mut secrets);
+        let echo = r"/payments/PATHSECRET1234567 QUERY+SE/CRET QUERY+SE\/CRET QUERY\u002BSE/CRET QUERY%2BSE%2FCRET Basic dXNlcjpQQVNTV09SRDEyMw==";
+        assert_eq!(
+            secrets.mask(echo),
+            "/payments/<secret> <secret> <secret> <secret> <secret> Basic <secret>"
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::util::seeded(2000))]
+
+        #[test]
+        fn a_value_arrives_whole_in_its_own_place_or_not_at_all(
+            value in r"(\.|\.\.|%2e|%2F|[/\\?#@&=+;: \r\n\t\x00]|\PC){0,6}"
+        ) {
+            let Ok(url) = render("https://a/b/{/v}/c?q={/v}&r=1", &value) else {
+                prop_assert!(value.is_empty() || value == "." || value.contains(".."));
+                return Ok(());
+            };
+            let decode = |it| percent_encoding::percent_decode_str(it).decode_utf8().unwrap();
+            let segments: Vec<_> = url.path_segments().unwrap().map(decode).collect();
+            prop_assert_eq!(segments, ["b", &value, "c"]);
+            let pairs: Vec<_> = url.query_pairs().collect();
+            prop_assert_eq!(pairs, [("q".into(), (&value).into()), ("r".into(), "1".into())]);
+            prop_assert_eq!((url.authority(), url.fragment()), ("a", None));
+        }
+    }
+}

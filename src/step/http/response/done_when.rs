@@ -1,0 +1,43 @@
+//! `doneWhen`, for an API that reports a failure in the body of a 2xx response.
+
+use http::HeaderMap;
+
+use super::retry_after::Throttle;
+use crate::step::Failure;
+use crate::util::json_pointer::{self, JsonPointer, Scalar};
+use crate::util::time::now;
+
+/// The kind of the failure for a 2xx response that does not match.
+pub(super) const REJECTED: &str = "rejected";
+
+/// The values that a response must all have. Null also matches a value that is missing.
+pub(crate) struct DoneWhen(pub(crate) Vec<(JsonPointer, Scalar<'static>)>);
+
+impl DoneWhen {
+    /// Checks a response. `describe` returns the response as text for an operator.
+    pub(in crate::step::http) fn check(
+        &self,
+        headers: &HeaderMap,
+        body: &[u8],
+        describe: impl FnOnce() -> String,
+    ) -> Result<(), Failure> {
+        let Some(needed) = self.first_unmet(body) else {
+            return Ok(());
+        };
+        let message = format!(
+            "doneWhen needs {needed}, and the response is {}",
+            describe()
+        );
+        Err(Failure::retry(REJECTED, message).after(Throttle::read(headers, now()).delay))
+    }
+
+    fn first_unmet(&self, body: &[u8]) -> Option<String> {
+        let Some(json) = json_pointer::parse(body) else {
+            return Some("JSON".to_owned());
+        };
+        self.0.iter().find_map(|(pointer, expected)| {
+            let found = pointer.find(json).map_or(Some(Scalar::Null), Scalar::of);
+            (found.as_ref() != Some(expected)).then(|| format!("{expected} at {pointer}"))
+        })
+    }
+}
