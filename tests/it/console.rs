@@ -1,15 +1,15 @@
 //! Tests the console in a browser, and the access checks of its local server.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use axum::http::StatusCode;
 use serde_json::json;
 use tokio::process::Command;
 
 use crate::common::{
-    Api, App, BusMessage, Call, Handler, Host, KEY, assert_has, client, fetch, noise, parked,
-    payload,
+    Api, App, BusMessage, Call, Handler, Host, KEY, assert_has, client, fetch, noise, npm_project,
+    parked, payload, run_successfully,
 };
 use crate::waiting::slow_retries;
 
@@ -179,8 +179,6 @@ struct Browser {
 impl Browser {
     /// Returns `None` if there is no browser, unless `REQUEUE_REQUIRE_BROWSER` is set.
     async fn find() -> Option<Self> {
-        static INSTALLING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-
         let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
         let mut browsers = ["chromium", "chromium-browser", "google-chrome"]
             .into_iter()
@@ -195,12 +193,7 @@ impl Browser {
             let _ = writeln!(std::io::stderr(), "skipped a browser test: {cause}");
             return None;
         };
-        let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/browser");
-        let _installing = INSTALLING.lock().await;
-        if !scripts.join("node_modules/playwright-core").is_dir() {
-            let install = ["install", "--no-package-lock", "--ignore-scripts"];
-            run_successfully(Command::new("npm").args(install).current_dir(&scripts)).await;
-        }
+        let scripts = npm_project("browser", "playwright-core").await;
         Some(Self { path, scripts })
     }
 
@@ -210,14 +203,4 @@ impl Browser {
         node.arg(script).arg(&self.path).arg(url);
         run_successfully(node.current_dir(&self.scripts)).await;
     }
-}
-
-async fn run_successfully(command: &mut Command) {
-    let output = command.kill_on_drop(true).output().await.unwrap();
-    assert!(
-        output.status.success(),
-        "{}{}",
-        String::from_utf8_lossy(&output.stdout),
-        String::from_utf8_lossy(&output.stderr)
-    );
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::common::{App, assert_has};
+use crate::common::{App, Authority, assert_has};
 
 fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -19,7 +19,7 @@ fn pages() -> Vec<(PathBuf, String)> {
         .collect()
 }
 
-fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
+pub(crate) fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
     page.split("```")
         .skip(1)
         .step_by(2)
@@ -35,6 +35,17 @@ async fn every_configuration_sample_passes_check() {
             let mut app = App::new(json!({}));
             for setting in ["TOKEN", "WEBHOOK_SECRET", "OLD_WEBHOOK_SECRET"] {
                 app = app.with(setting, "whsec_c2VjcmV0");
+            }
+            let authority = Authority::new();
+            app.write("ca.pem", authority.pem());
+            for (setting, value) in [
+                ("ORDERS_API", "https://localhost:9"),
+                ("ORDERS_SCOPE", "api://orders/.default"),
+                ("CLIENT_ID", "shop"),
+                ("CLIENT_SECRET", "hunter2"),
+                ("CLIENT_PEM", &authority.client_pem()),
+            ] {
+                app = app.with(setting, value);
             }
             app.write("Cargo.toml", "");
             app.add_route("Intake", "intake", "function");
@@ -76,8 +87,10 @@ async fn the_envelope_sample_opens() {
 #[tokio::test]
 async fn every_key_is_documented() {
     let unknown = json!({"zzz": 1});
+    let auth = json!({"zzz": 1, "managedIdentity": unknown, "oauth2": unknown});
+    let http = json!({"zzz": 1, "auth": auth, "tls": unknown});
     let app = App::new(
-        json!({"zzz": 1, "http": unknown, "retry": unknown, "breaker": unknown, "rampUp": unknown,
+        json!({"zzz": 1, "http": http, "retry": unknown, "breaker": unknown, "rampUp": unknown,
                "poison": unknown}),
     );
     let errors = app.run(&["plan"]).await.failed();
@@ -86,10 +99,11 @@ async fn every_key_is_documented() {
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 33);
+    assert_eq!(keys.len(), 53);
+    let objects = "http retry breaker rampUp poison auth managedIdentity oauth2 tls";
     for key in keys
         .iter()
-        .filter(|key| !["http", "retry", "breaker", "rampUp", "poison"].contains(key))
+        .filter(|key| !objects.split(' ').any(|object| object == **key))
     {
         assert_has(
             include_str!("../../docs/configuration.md"),

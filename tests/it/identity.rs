@@ -16,7 +16,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::common::azurite::Azurite;
-use crate::common::{App, Handler, assert_has, noise, payload, serve, until};
+use crate::common::{Api, App, Handler, assert_has, noise, payload, serve, until};
 
 /// Returns an access token that Azurite accepts. Azurite checks the claims, but not the signature.
 fn token() -> String {
@@ -192,6 +192,28 @@ async fn every_source_of_tokens_reaches_queues_blobs_and_tables() {
 
     #[cfg(unix)]
     assert_falls_back_to_the_azure_cli(app, &tokens).await;
+}
+
+#[tokio::test]
+async fn storage_and_the_http_step_share_a_token_for_the_same_resource() {
+    let (azurite, folder) = azurite_with_oauth().await;
+    let urls = [&azurite.queue, &azurite.blob, &azurite.table]
+        .map(|url| url.replace("127.0.0.1", "localhost"));
+    let api = Api::new(|_| StatusCode::BAD_REQUEST).await;
+    for (scope, requests) in [("https://storage.azure.com/.default", 1), ("api://a", 2)] {
+        let tokens = TokenServer::start().await;
+        let certificate = folder.path().join("cert.pem");
+        let app = (tokens.app(urls.each_ref().map(String::as_str)))
+            .with("SSL_CERT_FILE", certificate.to_str().unwrap())
+            .calling(&api);
+        app.set("requeue.defaults.http.auth.managedIdentity.scope", scope);
+        let (_, line) = Handler::start(&app).await.deliver("m", 1, "x").await;
+        assert_has(
+            line,
+            "parked function=ProcessQueue id=m attempt=1 kind=http_400",
+        );
+        assert_eq!(tokens.take_requests().len(), requests);
+    }
 }
 
 /// Makes the managed identity fail, and checks that requeue gets its token from a mock `az`.

@@ -8,7 +8,7 @@ use std::fs::File;
 use axum::http::StatusCode;
 use serde_json::json;
 
-use crate::common::{Api, App, Host, assert_has};
+use crate::common::{Api, App, Authority, Host, assert_has};
 
 /// Returns the ELF header of a static executable. `package` reads only the header.
 fn elf(machine: u16) -> Vec<u8> {
@@ -79,6 +79,27 @@ fn shipped(app: &App) -> Vec<String> {
         .collect();
     names.sort();
     names
+}
+
+#[tokio::test]
+async fn it_ships_the_ca_file_but_never_a_private_key() {
+    let (app, authority) = (app_with_binary(), Authority::new());
+    let set_ca_file = |path| app.set("requeue.defaults.http.tls.caFile", path);
+    set_ca_file("./certs/ca.pem");
+    app.write("certs/ca.pem", authority.pem());
+    app.write("certs/client.pem", authority.client_pem());
+    app.run(PACKAGE).await.ok();
+    assert!(app.path("dist/certs/ca.pem").is_file());
+    assert!(!app.path("dist/certs/client.pem").exists());
+
+    for (path, problem) in [
+        ("certs/client.pem", "contains a private key"),
+        ("../ca.pem", "outside the app's folder"),
+        ("missing.pem", "cannot be read"),
+    ] {
+        set_ca_file(path);
+        assert_has(app.run(PACKAGE).await.failed(), problem);
+    }
 }
 
 #[tokio::test]

@@ -9,6 +9,7 @@ use walkdir::WalkDir;
 const LAYERS: &[&[&str]] = &[
     &["util"],
     &["logging", "policy"],
+    &["auth"],
     &["storage"],
     &["envelope"],
     &["store"],

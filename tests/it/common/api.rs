@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use axum::Router;
 use axum::body::Bytes;
-use axum::http::{HeaderMap, Method};
+use axum::http::{HeaderMap, Method, Uri};
 use axum::response::IntoResponse;
 use parking_lot::Mutex;
 
@@ -18,6 +18,7 @@ pub(crate) struct Call {
     pub(crate) id: String,
     pub(crate) attempt: u32,
     pub(crate) method: Method,
+    pub(crate) uri: Uri,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
     pub(crate) at: Instant,
@@ -26,6 +27,13 @@ pub(crate) struct Call {
 impl Call {
     pub(crate) fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    /// Returns the whole request, as an API would that repeats it in an error.
+    pub(crate) fn echo(&self) -> String {
+        let headers = self.headers.values().map(|it| it.to_str().unwrap());
+        let headers: Vec<_> = headers.collect();
+        format!("{} {} {}", self.uri, headers.join(" "), self.text())
     }
 }
 
@@ -51,7 +59,7 @@ impl Api {
     {
         let calls = Arc::<Mutex<Vec<Call>>>::default();
         let log = Arc::clone(&calls);
-        let handle = move |method, headers: HeaderMap, body| async move {
+        let handle = move |method, uri, headers: HeaderMap, body| async move {
             let header = |name| {
                 headers
                     .get(name)
@@ -63,6 +71,7 @@ impl Api {
                 id,
                 attempt,
                 method,
+                uri,
                 headers,
                 body,
                 at: Instant::now(),
@@ -77,6 +86,11 @@ impl Api {
             ),
             calls,
         }
+    }
+
+    /// Returns the URL without its path.
+    pub(crate) fn origin(&self) -> &str {
+        self.url.trim_end_matches("/orders")
     }
 
     pub(crate) fn calls(&self) -> Vec<Call> {

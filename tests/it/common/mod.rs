@@ -10,6 +10,7 @@ mod collector;
 mod gateway;
 mod host;
 mod outputs;
+mod pki;
 mod process;
 mod proxy;
 mod service_bus;
@@ -17,6 +18,7 @@ mod store;
 mod strict;
 #[cfg(unix)]
 mod terminal;
+mod tokens;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -32,12 +34,14 @@ pub(crate) use self::app::{App, example, requeue};
 pub(crate) use self::collector::Collector;
 pub(crate) use self::gateway::KEY;
 pub(crate) use self::host::{Handler, Host, invocation};
-pub(crate) use self::process::Process;
+pub(crate) use self::pki::Authority;
+pub(crate) use self::process::{Process, npm_project, run_successfully};
 pub(crate) use self::proxy::{Proxy, Verdict};
 pub(crate) use self::service_bus::{BusMessage, Entity};
 pub(crate) use self::store::{Queue, emulator};
 #[cfg(unix)]
 pub(crate) use self::terminal::Terminal;
+pub(crate) use self::tokens::Issuer;
 
 /// Waits for a condition, and fails the test if it does not become true.
 pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -131,4 +135,10 @@ pub(crate) fn assert_has(text: impl AsRef<str>, part: &str) {
         "`{part}` is not in:\n{}",
         text.as_ref()
     );
+}
+
+#[track_caller]
+pub(crate) fn assert_lacks(text: impl AsRef<str>, part: &str) {
+    let text = text.as_ref();
+    assert!(!text.contains(part), "`{part}` is in:\n{text}");
 }

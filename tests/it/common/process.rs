@@ -1,5 +1,6 @@
 //! Runs a child process and captures its output.
 
+use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
 
@@ -105,4 +106,28 @@ fn collect(stream: impl AsyncRead + Unpin + Send + 'static) -> Arc<Mutex<String>
         }
     });
     text
+}
+
+pub(crate) async fn run_successfully(command: &mut Command) {
+    let output = command.kill_on_drop(true).output().await.unwrap();
+    assert!(
+        output.status.success(),
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    );
+}
+
+/// Returns a folder under `tests`, in which npm has installed `package`.
+pub(crate) async fn npm_project(folder: &str, package: &str) -> PathBuf {
+    static INSTALLING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
+    let folder = [env!("CARGO_MANIFEST_DIR"), "tests", folder];
+    let folder = PathBuf::from_iter(folder);
+    let _installing = INSTALLING.lock().await;
+    if !folder.join("node_modules").join(package).is_dir() {
+        let install = ["install", "--no-package-lock", "--ignore-scripts"];
+        run_successfully(Command::new("npm").args(install).current_dir(&folder)).await;
+    }
+    folder
 }

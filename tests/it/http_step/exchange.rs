@@ -1,4 +1,4 @@
-//! Tests the built-in HTTP step.
+//! Tests the request to a fixed URL, and what its response leads to.
 
 use std::convert::Infallible;
 
