@@ -52,7 +52,7 @@ async fn first_token(
             Err(error) => errors.push(error.naming(name_and_hint(source))),
         }
     }
-    let all = errors.into_iter().reduce(TokenError::and);
+    let all = errors.into_iter().reduce(|all, next| all.and(&next));
     Err(all.unwrap_or_else(|| {
         "there is no managed identity here; in Azure, assign one to the app, and elsewhere, \
          install the Azure CLI and run `az login`"

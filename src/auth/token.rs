@@ -94,7 +94,7 @@ impl TokenError {
     }
 
     /// Joins the errors of two sources.
-    pub(super) fn and(self, next: Self) -> Self {
+    pub(super) fn and(self, next: &Self) -> Self {
         Self {
             message: format!("{}; {}", self.message, next.message),
             retry_after: self.retry_after.max(next.retry_after),

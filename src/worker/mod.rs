@@ -156,7 +156,7 @@ impl Worker {
         let bytes = envelope::decode(&message.text, self.host.encoding);
         let own = bytes.and_then(|bytes| match envelope::parse(&bytes) {
             MessageKind::Envelope(envelope) => Some(envelope.header.id),
-            MessageKind::Plain => self.engine.store().id_in(&bytes.into(), None),
+            MessageKind::Plain => self.engine.store().id_in(&bytes, None),
             MessageKind::WakeUp(_) | MessageKind::Unreadable(_) => None,
         });
         own.unwrap_or_else(|| message.id.clone())

@@ -66,11 +66,11 @@ impl Args {
                 None => return Ok(()),
             },
         };
-        let printed = printer.verdict(&verdict, &function.policy.retry);
+        let shown = printer.verdict(&verdict, &function.policy.retry);
         // A failure takes priority over a printing error, which a closed pipe would hide.
         let is_success = matches!(verdict, Verdict::Done(_) | Verdict::Snooze(_));
         ensure!(is_success, "the message would not be done");
-        Ok(printed?)
+        Ok(shown?)
     }
 
     async fn try_rust_step(

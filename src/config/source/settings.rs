@@ -126,7 +126,7 @@ impl Settings {
                 // name.
                 match &node.get("ConnectionString").unwrap_or(node).value {
                     Value::Text(value) | Value::Literal(value) => {
-                        self.add(format!("{prefix}{name}"), value.clone())
+                        self.add(format!("{prefix}{name}"), value.clone());
                     }
                     Value::Null => {}
                     _ => {

@@ -12,13 +12,13 @@ mod trial;
 mod values;
 mod webhooks;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::common::{App, Handler};
 
 /// Returns an app whose HTTP step has these keys.
 fn app(http: Value) -> App {
-    App::new(json!({"http": http}))
+    App::new(Value::from_iter([("http", http)]))
 }
 
 /// Delivers a new message, and returns the log line of its outcome.
