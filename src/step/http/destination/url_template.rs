@@ -1,6 +1,7 @@
 //! A configured URL, which can have placeholders in its path and its query.
 
 use http::Uri;
+use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
 use super::{add_url_secrets, has_user};
@@ -149,14 +150,18 @@ impl Builder<'_> {
     /// setting that is a URL itself.
     fn could_be_secret(&self, text: &str, place: Place) -> bool {
         let is_word = text.len() <= 4 || text.chars().all(|c| c.is_ascii_alphabetic() || c == '-');
+        // The parser has escaped some of the characters that host.json has unescaped.
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let is_shown = |part: &Part| match part {
-            Part::Text(written) => written.contains(text),
+            Part::Text(written) => {
+                written.contains(text) || decode(written).contains(&decode(text))
+            }
             Part::Setting(value) => {
                 place == Place::Path && is_word && value.contains("://") && value.contains(text)
             }
             Part::Placeholder(_) => false,
         };
-        looks_like_token(text) || !self.parts.iter().any(is_shown)
+        looks_like_token(&decode(text)) || !self.parts.iter().any(is_shown)
     }
 }
 
@@ -220,6 +225,16 @@ mod tests {
     }
 
     #[test]
+    fn text_that_the_parser_escapes_is_not_taken_for_a_secret() {
+        let url = template("https://a/café/b c%21?city=São Paulo").unwrap();
+        let shown = url.render_masked(&Values::new(&Bytes::new(), None));
+        assert_eq!(
+            shown.unwrap(),
+            "https://a/caf%C3%A9/b%20c%21?city=S%C3%A3o%20Paulo"
+        );
+    }
+
+    #[test]
     fn an_echo_of_the_url_keeps_no_secret() {
         let url = "https://user:PASSWORD123@a/payments/PATHSECRET1234567?code=QUERY%2BSE/CRET";
         let mut secrets = Secrets::default();
@@ -242,7 +257,7 @@ mod tests {
                 prop_assert!(value.is_empty() || value == "." || value.contains(".."));
                 return Ok(());
             };
-            let decode = |it| percent_encoding::percent_decode_str(it).decode_utf8().unwrap();
+            let decode = |it| percent_decode_str(it).decode_utf8().unwrap();
             let segments: Vec<_> = url.path_segments().unwrap().map(decode).collect();
             prop_assert_eq!(segments, ["b", &value, "c"]);
             let pairs: Vec<_> = url.query_pairs().collect();
