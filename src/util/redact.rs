@@ -66,9 +66,44 @@ pub(crate) fn looks_like_token(part: &str) -> bool {
             .all(|c| c.is_ascii_lowercase() || "-_.".contains(c))
 }
 
+/// Returns whether text looks like a token, and is not made of words and short numbers, as a media
+/// type or an API's version is. This suits text from host.json, where secrets are rare.
+pub(crate) fn looks_random(text: &str) -> bool {
+    let is_plain = |part: &str| {
+        let capitals = part
+            .chars()
+            .skip(1)
+            .filter(char::is_ascii_uppercase)
+            .count();
+        let is_word = part.len() <= 4 || part.chars().all(char::is_alphabetic);
+        is_word && capitals * 5 <= part.len()
+    };
+    looks_like_token(text) && !text.split(|c: char| !c.is_alphanumeric()).all(is_plain)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn names_and_versions_do_not_look_random() {
+        for plain in [
+            "application/vnd.github+json",
+            "2024-10-01-preview",
+            "gpt-4o-mini-2024-07-18",
+            "includeLineItemDetails",
+        ] {
+            assert!(!looks_random(plain), "{plain}");
+        }
+        for token in [
+            "Xy7Kq9Zr2Lm4Np6Qs8Tu==",
+            "XyKqZrLmNpQsTuVw",
+            "94e3ff23-e38d-4291-955a-8978ff12b245",
+            "AB12-CD34-EF56-GH78",
+        ] {
+            assert!(looks_random(token), "{token}");
+        }
+    }
 
     #[test]
     fn masks_secrets_and_keeps_the_rest_of_the_url() {

@@ -72,6 +72,11 @@ async fn a_bad_pointer_or_placeholder() {
         (json!({"url": "https://{/user}@a/"}), ".url", "use urlFrom"),
         (json!({"url": "{/url}"}), ".url", "use urlFrom"),
         (
+            json!({"url": "a.example/{/id}"}),
+            ".url",
+            "starts with https://",
+        ),
+        (
             json!({"headers": {"Host": "{/host}"}}),
             ".headers.Host",
             "a fixed host",

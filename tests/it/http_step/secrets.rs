@@ -102,6 +102,15 @@ async fn a_token_server_that_echoes_the_secret_reveals_nothing() {
 }
 
 #[tokio::test]
+async fn a_part_of_a_customers_url_is_masked_when_it_is_echoed_alone() {
+    let api = Api::new(|_| (StatusCode::BAD_REQUEST, "bad hunter2 for qwhzkplm")).await;
+    let app = app(json!({"urlFrom": "/url", "allowedHosts": ["127.0.0.1"]}));
+    let url = format!("{}/qwhzkplm?token=hunter2", api.origin());
+    outcome(&Handler::start(&app).await, &json!({"url": url})).await;
+    assert_has(&errors(&app).await[0], "bad <secret> for <secret>");
+}
+
+#[tokio::test]
 async fn a_customers_url_is_shown_only_as_far_as_its_host() {
     let api = echoing(StatusCode::BAD_REQUEST).await;
     let host = api.origin().trim_start_matches("http://");

@@ -19,7 +19,7 @@ use crate::envelope::{Field, Values};
 use crate::step::Failure;
 use crate::util::net::{is_secure, parse_url};
 use crate::util::redact::{MASK, SHORTEST_TOKEN};
-use crate::util::secrets::Secrets;
+use crate::util::secrets::{Secrets, is_credential_name};
 
 pub(crate) enum Destination {
     Configured(UrlTemplate),
@@ -91,9 +91,7 @@ impl Destination {
                 secrets.add(url.path());
                 secrets.add(url.fragment().unwrap_or_default());
                 for segment in url.path().split('/') {
-                    if !segment.chars().all(|c| c.is_ascii_lowercase()) {
-                        secrets.add_guess(segment);
-                    }
+                    secrets.add_guess(segment);
                 }
                 for pair in url.query().unwrap_or_default().split('&') {
                     secrets.add(pair);
@@ -129,7 +127,11 @@ fn parse_untrusted(text: &str) -> Result<Url, String> {
 /// Adds the parts of any URL that are commonly secrets.
 fn add_url_secrets(url: &Url, secrets: &mut Secrets) {
     for pair in url.query().unwrap_or_default().split('&') {
-        secrets.add_guess(pair.split_once('=').map_or("", |(_, value)| value));
+        match pair.split_once('=') {
+            Some((name, value)) if is_credential_name(name) => secrets.add(value),
+            Some((_, value)) => secrets.add_guess(value),
+            None => {}
+        }
     }
     // A webhook's token is often in its path, but a word such as `payments` is not a token.
     for segment in url.path().split('/') {

@@ -9,7 +9,7 @@ use crate::envelope::{Field, Values};
 use crate::step::Failure;
 use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
 use crate::util::net::parse_url;
-use crate::util::redact::looks_like_token;
+use crate::util::redact::{SHORTEST_TOKEN, looks_random};
 use crate::util::secrets::{Secrets, is_credential_name};
 
 /// Stands in for each placeholder while the URL is parsed. No part of a URL would alter it.
@@ -24,6 +24,7 @@ pub(crate) struct UrlTemplate {
 impl UrlTemplate {
     /// The error describes the expected value.
     pub(crate) fn new(parts: &[Part]) -> Result<Self, &'static str> {
+        const ABSOLUTE: &str = "an absolute URL that starts with https:// or http://";
         const PLACES: &str = "placeholders only in the path and the query of an absolute URL; to \
                               take the host from the message, use urlFrom";
         let mut text = String::new();
@@ -37,10 +38,11 @@ impl UrlTemplate {
                 }
             };
         }
-        let sample = parse_url(&text).ok_or(match fields.len() {
-            0 => "an absolute URL that starts with https:// or http://",
-            _ => PLACES,
-        })?;
+        let Some(sample) = parse_url(&text) else {
+            let is_misplaced =
+                text.starts_with(MARKER) || (text.contains("://") && !fields.is_empty());
+            return Err(if is_misplaced { PLACES } else { ABSOLUTE });
+        };
         let path_and_query = &sample[Position::BeforePath..Position::AfterQuery];
         if path_and_query.matches(MARKER).count() != fields.len() {
             return Err(PLACES);
@@ -85,11 +87,6 @@ impl UrlTemplate {
 
     pub(super) fn add_fixed_secrets(&self, secrets: &mut Secrets) {
         add_url_secrets(&self.sample, secrets);
-        for (name, value) in self.sample.query_pairs() {
-            if is_credential_name(&name) {
-                secrets.add(&value);
-            }
-        }
         for text in self.template.secret_text() {
             secrets.add_guess(text);
         }
@@ -124,7 +121,7 @@ impl Builder<'_> {
             (self.template).push_text(if index == 0 { "?" } else { "&" }, false);
             match pair.split_once('=') {
                 // A base64 token without a name can end with `=`, which makes it look like a name.
-                Some((name, value)) if !name.contains(MARKER) && !looks_like_token(name) => {
+                Some((name, value)) if !name.contains(MARKER) && !looks_random(name) => {
                     self.template.push_text(&format!("{name}="), false);
                     self.push(value, Place::Query, is_credential_name(name));
                 }
@@ -149,7 +146,9 @@ impl Builder<'_> {
     /// What comes from an app setting could be a secret, except for the plain words in the path of a
     /// setting that is a URL itself.
     fn could_be_secret(&self, text: &str, place: Place) -> bool {
-        let is_word = text.len() <= 4 || text.chars().all(|c| c.is_ascii_alphabetic() || c == '-');
+        let is_word = text.len() <= 4
+            || (text.len() < SHORTEST_TOKEN
+                && text.chars().all(|c| c.is_ascii_lowercase() || c == '-'));
         // The parser has escaped some of the characters that host.json has unescaped.
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let is_shown = |part: &Part| match part {
@@ -161,7 +160,7 @@ impl Builder<'_> {
             }
             Part::Placeholder(_) => false,
         };
-        looks_like_token(&decode(text)) || !self.parts.iter().any(is_shown)
+        looks_random(&decode(text)) || !self.parts.iter().any(is_shown)
     }
 }
 
@@ -222,6 +221,17 @@ mod tests {
         ] {
             assert_eq!(render(text, value).unwrap_err().kind(), "invalid_payload");
         }
+    }
+
+    #[test]
+    fn only_plain_words_of_a_setting_are_shown() {
+        let setting = "https://a/api/v1/MyTopic/a-very-long-topic-name?q=word";
+        let url = UrlTemplate::new(&[Part::Setting(setting.to_owned())]).unwrap();
+        let shown = url.render_masked(&Values::new(&Bytes::new(), None));
+        assert_eq!(
+            shown.unwrap(),
+            "https://a/api/v1/<secret>/<secret>?q=<secret>"
+        );
     }
 
     #[test]

@@ -1,12 +1,14 @@
 //! A configured header, whose value can have placeholders.
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue};
 
 use crate::envelope::Values;
 use crate::step::Failure;
 use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
-use crate::util::redact::looks_like_token;
+use crate::util::redact::looks_random;
 use crate::util::secrets::{Secrets, is_credential_name};
 
 pub(crate) struct HeaderTemplate {
@@ -29,7 +31,7 @@ impl HeaderTemplate {
                     for word in text.split_inclusive(' ') {
                         let (word, space) = word.split_at(word.trim_end().len());
                         let is_secret =
-                            is_credential || (name != CONTENT_TYPE && looks_like_token(word));
+                            is_credential || (name != CONTENT_TYPE && looks_random(word));
                         template.push_text(word, is_secret && !is_scheme(word));
                         template.push_text(space, false);
                     }
@@ -89,7 +91,7 @@ impl HeaderTemplate {
         for text in self.template.secret_text().chain([&*fixed]) {
             for word in text.split_whitespace().filter(|word| !is_scheme(word)) {
                 if is_credential {
-                    secrets.add(word);
+                    add_credential(word, secrets);
                 } else {
                     secrets.add_guess(word);
                 }
@@ -102,9 +104,46 @@ impl HeaderTemplate {
     }
 }
 
+/// Adds a credential, and the parts of it that a server could repeat alone: the value of a cookie or
+/// a parameter, and the password of Basic authentication.
+fn add_credential(word: &str, secrets: &mut Secrets) {
+    secrets.add(word);
+    for (_, value) in word.split([';', ',']).filter_map(|it| it.split_once('=')) {
+        secrets.add_guess(value.trim_matches('"'));
+    }
+    if let Ok(decoded) = BASE64_STANDARD.decode(word)
+        && let Some((user, password)) = String::from_utf8_lossy(&decoded).split_once(':')
+    {
+        // Without a password, the user name is the key.
+        secrets.add(if password.is_empty() { user } else { password });
+    }
+}
+
 /// Returns whether a word only says what kind of credential follows it.
 fn is_scheme(word: &str) -> bool {
     ["apikey", "basic", "bearer", "token"]
         .iter()
         .any(|scheme| scheme.eq_ignore_ascii_case(word))
+}
+
+#[cfg(test)]
+mod tests {
+    use http::header::{AUTHORIZATION, COOKIE};
+
+    use super::*;
+
+    #[test]
+    fn a_part_of_a_credential_is_masked_when_it_is_echoed_alone() {
+        for (name, value) in [
+            (COOKIE, "lang=en; sid=hunter2-pw; a=b"),
+            (AUTHORIZATION, r#"Token token="hunter2-pw", a=b"#),
+            (AUTHORIZATION, "Basic bWU6aHVudGVyMi1wdw=="),
+            (AUTHORIZATION, "Basic aHVudGVyMi1wdzo="),
+        ] {
+            let mut secrets = Secrets::default();
+            let header = HeaderTemplate::new(name, &[Part::Setting(value.to_owned())]);
+            header.unwrap().add_fixed_secrets(&mut secrets);
+            assert_eq!(secrets.mask("bad hunter2-pw"), "bad <secret>", "{value}");
+        }
+    }
 }

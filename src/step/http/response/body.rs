@@ -8,7 +8,7 @@ use super::done_when::REJECTED;
 use crate::step::{Failure, INVALID_OUTPUT, Outputs};
 
 /// The most bytes that are read for a result or an error message.
-const MAX_START: usize = 64 * 1024;
+pub(super) const MAX_START: usize = 64 * 1024;
 
 /// The longest that a result or an error message waits for the body.
 const START_TIMEOUT: Duration = Duration::from_secs(5);

@@ -4,6 +4,7 @@
 use http::{HeaderMap, StatusCode};
 use url::Url;
 
+use super::body::MAX_START;
 use crate::util::redact::{self, MASK};
 use crate::util::secrets::Secrets;
 use crate::util::text::{prefix, readable};
@@ -49,7 +50,8 @@ impl ErrorFormatter {
                 message.extend([" (", name, ": ", prefix(&value, MAX_HEADER), ")"]);
             }
         }
-        let body = self.redact(&plain_text(body));
+        // `doneWhen` reads megabytes, which would be slow to mask and would not be stored.
+        let body = self.redact(&plain_text(body.get(..MAX_START).unwrap_or(body)));
         if !body.is_empty() {
             message.extend([": ", &body]);
         }
