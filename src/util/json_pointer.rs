@@ -8,7 +8,7 @@ use std::str::FromStr;
 use jsonptr::index::Index;
 use jsonptr::{PointerBuf, Token};
 use serde::Deserializer;
-use serde::de::{MapAccess, SeqAccess, Visitor};
+use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 /// Returns the JSON in `bytes`, which may start with a byte-order mark.
@@ -21,13 +21,29 @@ pub(crate) fn parse(bytes: &[u8]) -> Option<&RawValue> {
 #[derive(Clone, Debug)]
 pub(crate) struct JsonPointer(PointerBuf);
 
+/// A pointer leads through a string, a number or a boolean, or has a name for an array's element.
+pub(crate) struct WrongShape;
+
 impl JsonPointer {
     /// Of two members with one name, this finds the last, as most JSON parsers do.
     pub(crate) fn find<'a>(&self, document: &'a RawValue) -> Option<&'a RawValue> {
-        self.0.tokens().try_fold(document, |parent, token| {
-            let mut json = serde_json::Deserializer::from_str(parent.get());
-            json.deserialize_any(Child(token)).ok()?
-        })
+        self.try_find(document).ok()?
+    }
+
+    /// Like [`Self::find`], but tells a value that is missing from a document that has no place for it.
+    pub(crate) fn try_find<'a>(
+        &self,
+        document: &'a RawValue,
+    ) -> Result<Option<&'a RawValue>, WrongShape> {
+        let mut value = document;
+        for token in self.0.tokens() {
+            let mut json = serde_json::Deserializer::from_str(value.get());
+            match json.deserialize_any(Child(token)).map_err(|_| WrongShape)? {
+                Some(child) => value = child,
+                None => return Ok(None),
+            }
+        }
+        Ok(Some(value))
     }
 
     /// Returns the names in the pointer, without their escapes.
@@ -66,6 +82,10 @@ impl<'de> Visitor<'de> for Child<'_> {
         f.write_str("an object or an array")
     }
 
+    fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+        Ok(None)
+    }
+
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self::Value, A::Error> {
         let wanted = Scalar::Text(self.0.decoded());
         let mut found = None;
@@ -78,10 +98,10 @@ impl<'de> Visitor<'de> for Child<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut elements: A) -> Result<Self::Value, A::Error> {
-        let wanted = self.0.to_index().ok();
+        let wanted = self.0.to_index().map_err(Error::custom)?;
         let (mut found, mut index) = (None, 0);
         while let Some(element) = elements.next_element()? {
-            if wanted == Some(Index::Num(index)) {
+            if wanted == Index::Num(index) {
                 found = Some(element);
             }
             index += 1;

@@ -22,11 +22,40 @@ async fn a_listed_status_is_done_and_its_body_is_the_output() {
 
 #[tokio::test]
 async fn a_listed_status_that_asks_for_a_retry_gets_one() {
-    let api = Api::new(|_| (StatusCode::CONFLICT, [("retry-after", "90")])).await;
+    let status = |call: &Call| call.text().parse::<StatusCode>().unwrap();
+    let api = Api::new(move |call| (status(call), [("retry-after", "90")])).await;
+    let app = app(json!({"doneStatuses": [302, 409, 423]})).calling(&api);
+    let handler = Handler::start(&app).await;
+    for status in ["302", "409", "423"] {
+        let line = outcome(&handler, status).await;
+        assert_failed(&line, "retry", &format!("http_{status}"));
+        assert_has(line, "delay=1m30s");
+    }
+}
+
+#[tokio::test]
+async fn a_listed_409_is_also_done_after_an_interrupted_attempt() {
+    let api = Api::new(|_| StatusCode::CONFLICT).await;
     let app = app(json!({"doneStatuses": [409]})).calling(&api);
-    let line = outcome(&Handler::start(&app).await, "x").await;
-    assert_failed(&line, "retry", "http_409");
-    assert_has(line, "delay=1m30s");
+    let (_, line) = Handler::start(&app).await.deliver("m", 2, "x").await;
+    assert_done(&line);
+}
+
+#[tokio::test]
+async fn null_does_not_match_an_error_of_another_shape() {
+    let api = Api::new(Call::text).await;
+    let app = app(json!({"doneWhen": {"/error/code": null}})).calling(&api);
+    let handler = Handler::start(&app).await;
+    for body in ["{}", r#"{"error": null}"#, r#"{"error": {}}"#] {
+        assert_done(&outcome(&handler, body).await);
+    }
+    for body in [
+        r#"{"error": "boom"}"#,
+        r#"[{"error": {"code": 1}}]"#,
+        "false",
+    ] {
+        assert_failed(&outcome(&handler, body).await, "retry", "rejected");
+    }
 }
 
 #[tokio::test]

@@ -36,7 +36,8 @@ impl DoneWhen {
             return Some("JSON".to_owned());
         };
         self.0.iter().find_map(|(pointer, expected)| {
-            let found = pointer.find(json).map_or(Some(Scalar::Null), Scalar::of);
+            let found = (pointer.try_find(json).ok())
+                .and_then(|value| value.map_or(Some(Scalar::Null), Scalar::of));
             (found.as_ref() != Some(expected)).then(|| format!("{expected} at {pointer}"))
         })
     }

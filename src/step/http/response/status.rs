@@ -58,7 +58,7 @@ impl ResponseRules {
     /// says that it is not, so `doneStatuses` does not apply to it.
     pub(in crate::step::http) fn accepts(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         status.is_success()
-            || (self.done_statuses.contains(&status) && !requests_retry(status, headers))
+            || (self.done_statuses.contains(&status) && !self.requests_retry(status, headers))
     }
 
     /// Returns the failure for a status that is not accepted.
@@ -71,7 +71,7 @@ impl ResponseRules {
     ) -> Failure {
         let kind = format!("http_{}", status.as_u16());
         // An API with idempotency keys returns 409 while a request with the same key is running.
-        if requests_retry(status, headers)
+        if self.requests_retry(status, headers)
             || (status == StatusCode::CONFLICT && may_still_be_processing(job))
             || self.retry_statuses.contains(&status)
         {
@@ -80,15 +80,16 @@ impl ResponseRules {
             Failure::permanent(kind, message)
         }
     }
-}
 
-/// Returns whether the response itself says that a later request could succeed.
-fn requests_retry(status: StatusCode, headers: &HeaderMap) -> bool {
-    match status.as_u16() {
-        408 | 425 | 429 | 500..=599 => true,
-        // GitHub and others return 403 to a client that is over its quota.
-        403 | 409 => Throttle::read(headers, now()).is_declared,
-        _ => false,
+    /// Returns whether the response itself says that a later request could succeed.
+    fn requests_retry(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+        let is_throttled = || Throttle::read(headers, now()).is_declared;
+        match status.as_u16() {
+            408 | 425 | 429 | 500..=599 => true,
+            // GitHub and others return 403 to a client that is over its quota.
+            403 | 409 => is_throttled(),
+            _ => self.done_statuses.contains(&status) && is_throttled(),
+        }
     }
 }
 
