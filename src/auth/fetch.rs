@@ -13,6 +13,7 @@ use super::{ClientAuthentication, Grant, OAuthClient, Scope, Token, TokenError, 
 use crate::util::net::{LazyClient, Network, describe, is_transient};
 use crate::util::text::{prefix, printable};
 use crate::util::time::now;
+use crate::util::tls;
 
 /// The delays between requests to an Azure token endpoint that is throttling.
 const AZURE_RETRY_DELAYS: [Duration; 3] = [
@@ -33,9 +34,12 @@ const CLIENT_CREDENTIALS: (&str, &str) = ("grant_type", "client_credentials");
 pub(super) async fn fetch(grant: &Grant, network: &Network) -> Result<Token, TokenError> {
     match grant {
         Grant::Entra { sources, scope } => first_token(sources, scope, network).await,
-        Grant::ClientCredentials(client) => fetch_for_client(client, network)
-            .await
-            .map_err(|error| error.naming(&client.token_url.origin().ascii_serialization())),
+        Grant::ClientCredentials(client) => {
+            fetch_for_client(client, network).await.map_err(|error| {
+                let server = client.token_url.origin().ascii_serialization();
+                error.naming(&format!("{server} (check the keys in auth.oauth2)"))
+            })
+        }
     }
 }
 
@@ -157,7 +161,11 @@ async fn fetch_for_client(client: &OAuthClient, network: &Network) -> Result<Tok
     }
     form.extend(client.scope.as_deref().map(|it| ("scope", it)));
     form.extend(client.audience.as_deref().map(|it| ("audience", it)));
-    let response = request.form(&form).send().await.map_err(describe)?;
+    let sent = request.form(&form).send().await;
+    let response = sent.map_err(|error| match tls::hint(&error) {
+        Some(hint) => format!("{}: {hint}", describe(error)),
+        None => describe(error),
+    })?;
     Token::parse(&successful_body(response).await?, now())
 }
 
@@ -210,8 +218,18 @@ fn error_codes(body: &[u8]) -> String {
     let is_code = (1..=40).contains(&error.len())
         && error.chars().all(|c| c.is_ascii_lowercase() || c == '_');
     let oauth = is_code.then(|| format!(" {error}"));
-    let entra = error_codes.first().map(|code| format!(" AADSTS{code}"));
+    let entra = error_codes.first().copied().or_else(|| code_in_text(body));
+    let entra = entra.map(|code| format!(" AADSTS{code}"));
     oauth.into_iter().chain(entra).collect()
+}
+
+/// Finds Microsoft Entra's code in a managed identity's error, which has no field for it.
+fn code_in_text(body: &[u8]) -> Option<u32> {
+    let (_, rest) = str::from_utf8(body).ok()?.split_once("AADSTS")?;
+    rest.split(|c: char| !c.is_ascii_digit())
+        .next()?
+        .parse()
+        .ok()
 }
 
 async fn fetch_from_cli(
@@ -241,5 +259,27 @@ async fn fetch_from_cli(
     } else {
         let stderr = String::from_utf8_lossy(&output.stderr);
         Err(printable(prefix(stderr.trim(), 200)).into_owned())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_errors_codes_are_reported() {
+        for (body, expected) in [
+            (
+                r#"{"error": "invalid_client", "error_codes": [7000215]}"#,
+                " invalid_client AADSTS7000215",
+            ),
+            (
+                r#"{"statusCode": 400, "message": "AADSTS500011: hunter2"}"#,
+                " AADSTS500011",
+            ),
+            (r#"{"error": "hunter2", "error_description": "AADSTS"}"#, ""),
+        ] {
+            assert_eq!(error_codes(body.as_bytes()), expected);
+        }
     }
 }

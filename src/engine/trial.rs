@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::decide::{Context, Decision, Event, decide, on_delivery};
-use crate::envelope::{Envelope, Header, Properties, Reason};
+use crate::envelope::{Envelope, Field, Header, Properties, Reason};
 use crate::step::{Failure, Job, Outputs};
 
 /// A new message that is on no queue.
@@ -38,6 +38,13 @@ impl<'a> Trial<'a> {
             payload,
             properties: Arc::new(properties),
         }
+    }
+
+    /// Returns `idFrom`, if the message has no usable value there.
+    pub(crate) fn missing_id(&self) -> Option<&Field> {
+        let store = &self.engine.store;
+        let id = store.id_in(&self.payload, Some(&self.properties));
+        store.id_from().filter(|_| id.is_none())
     }
 
     pub(crate) fn job(&self) -> Job {

@@ -64,6 +64,10 @@ impl MessageStore {
         Self { id_from, ..self }
     }
 
+    pub(crate) fn id_from(&self) -> Option<&Field> {
+        self.id_from.as_ref()
+    }
+
     /// Returns the id that `idFrom` gives a new message, if it gives one.
     pub(crate) fn id_in(&self, payload: &Bytes, properties: Option<&Properties>) -> Option<String> {
         Values::new(payload, properties).id(self.id_from.as_ref()?)

@@ -4,7 +4,7 @@ mod printer;
 
 use std::ffi::OsString;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
@@ -69,7 +69,7 @@ impl Args {
         let shown = printer.verdict(&verdict, &function.policy.retry);
         // A failure takes priority over a printing error, which a closed pipe would hide.
         let is_success = matches!(verdict, Verdict::Done(_) | Verdict::Snooze(_));
-        ensure!(is_success, "the message would not be done");
+        ensure!(is_success, "the attempt failed");
         Ok(shown?)
     }
 
@@ -133,11 +133,21 @@ impl Args {
 
     fn trial<'a>(&self, engine: &'a Engine) -> Result<Trial<'a>> {
         let payload = input::read(self.payload.as_deref(), self.file.as_deref())?;
+        if (self.payload.as_ref()).is_some_and(|text| Path::new(text).is_file()) {
+            output::note("the payload is the name of a file; to use its contents, add --file");
+        }
         let mut properties = Properties::new();
         for (name, value) in &self.property {
             properties = name.set(properties, value);
         }
-        Ok(Trial::new(engine, payload.into(), properties))
+        let trial = Trial::new(engine, payload.into(), properties);
+        if let Some(field) = trial.missing_id() {
+            output::note(&format!(
+                "idFrom finds no usable value at {field}, so a duplicate of this message would \
+                 have another id"
+            ));
+        }
+        Ok(trial)
     }
 }
 

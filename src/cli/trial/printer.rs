@@ -47,7 +47,9 @@ impl Printer {
                 )
             }
             Verdict::Retry(delay, failure) => {
-                let bound = if retry.jitter > 0.0 { "up to " } else { "" };
+                // Jitter never shortens a delay that the API has requested.
+                let has_jitter = retry.jitter > 0.0 && *delay == retry.delay(1, 0.0);
+                let bound = if has_jitter { "up to " } else { "" };
                 let delay = HumanDuration(*delay);
                 say!("The message would be retried after {bound}{delay}.")?;
                 self.failure(failure)

@@ -1,6 +1,7 @@
 //! The certificates that a client trusts, and the one that it presents.
 
 mod client_certificate;
+mod hint;
 mod roots;
 
 use std::path::PathBuf;
@@ -12,6 +13,7 @@ use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, RootCertStore};
 
 pub(crate) use self::client_certificate::ClientCertificate;
+pub(crate) use self::hint::hint;
 pub(crate) use self::roots::read_certificates;
 
 #[derive(Clone, Default, PartialEq)]

@@ -28,7 +28,7 @@ async fn a_private_ca_is_trusted_only_by_its_function_and_for_the_right_name() {
 
     app.add_function("Refunds");
     let other = app.run(&["try", "-f", "Refunds", "--send", "x"]).await;
-    assert_has(other.failed(), "UnknownIssuer");
+    assert_has(other.failed(), "tls.caFile");
 
     let app = app.with("TARGET_URL", &url.replace("localhost", "127.0.0.1"));
     assert_has(handshake_error(&app).await, "not valid for name");
@@ -50,9 +50,28 @@ async fn a_server_that_requires_a_client_certificate_gets_it() {
     // The portal replaces the line breaks in a pasted setting.
     assert_delivers(&with(Some(clients.client_pem().replace('\n', " ")))).await;
 
-    handshake_error(&with(None)).await;
-    handshake_error(&with(Some(Authority::new().client_pem()))).await;
+    assert_has(
+        handshake_error(&with(None)).await,
+        "set tls.clientCertificate",
+    );
+    let foreign = with(Some(Authority::new().client_pem()));
+    assert_has(
+        handshake_error(&foreign).await,
+        "check tls.clientCertificate",
+    );
     assert_eq!(api.count(), 2);
+}
+
+#[tokio::test]
+async fn https_to_a_plain_server_is_explained() {
+    let api = Api::healthy().await;
+    let url = api.url.replace("http:", "https:");
+    let client = json!({"tokenUrl": url, "clientId": "shop", "clientSecret": "hunter2"});
+    for http in [json!({}), json!({"auth": {"oauth2": client}})] {
+        let app = app(http).with("TARGET_URL", &url);
+        let printed = app.run(&["try", "--send", "x"]).await.failed();
+        assert_has(printed, "serves only http");
+    }
 }
 
 #[tokio::test]

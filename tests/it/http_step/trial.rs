@@ -53,6 +53,7 @@ async fn send_runs_the_step_once_and_prints_the_decision() {
     })
     .await;
     let app = app(json!({"stateTable": "requeue", "resultQueue": "results"})).calling(&api);
+    app.set("requeue.defaults.retry.jitter", 0.5);
     for (status, code, decision) in [
         ("201", 0, "The message would be done.\n"),
         (
@@ -94,6 +95,30 @@ async fn it_explains_a_payload_that_would_be_parked_unsent() {
     assert_has(
         printed,
         "Kind   invalid_payload\nError  the value at /id is missing",
+    );
+}
+
+#[tokio::test]
+async fn it_notes_a_missing_id_and_a_forgotten_flag() {
+    let app = app(json!({"idFrom": "/id"}));
+    app.write("order.json", r#"{"id": 17}"#);
+    let forgotten = app.run(&["try", "order.json"]).await.err;
+    assert_has(&forgotten, "add --file");
+    assert_has(&forgotten, "idFrom finds no usable value at /id");
+    let right = app.run(&["try", "--file", "order.json"]).await.err;
+    assert_eq!(right, "note: nothing was sent; add --send to send it\n");
+}
+
+#[tokio::test]
+async fn it_shows_ordinary_text_from_host_json() {
+    let app = app(json!({"http": {
+        "url": "https://a.example/GetCustomerOrders?api-version=2024-10-01-preview&customerAccessToken=abc",
+        "headers": {"Accept": "application/vnd.github+json"},
+    }}));
+    assert_has(
+        app.run(&["try", "x"]).await.ok(),
+        "/GetCustomerOrders?api-version=2024-10-01-preview&customerAccessToken=<secret>\n\
+         accept: application/vnd.github+json\n",
     );
 }
 

@@ -15,6 +15,7 @@ use super::guard::{PublicResolver, Refused};
 use super::{AllowedHosts, Destination};
 use crate::step::Failure;
 use crate::util::net::{LazyClient, Network, describe};
+use crate::util::tls;
 
 /// With [`MAX_IDLE_PER_SERVER`], this keeps at most 256 idle connections open. An instance on the
 /// Consumption plan can have 600.
@@ -73,8 +74,9 @@ impl Pools {
 /// Returns the failure for a request that got no response.
 pub(in crate::step::http) fn failure(error: reqwest::Error) -> Failure {
     let mut causes = iter::successors(error.source(), |&cause| cause.source());
-    match causes.find_map(|cause| cause.downcast_ref::<Refused>()) {
-        Some(refused) => refused.failure(),
-        None => Failure::network(error.without_url()),
+    if let Some(refused) = causes.find_map(|cause| cause.downcast_ref::<Refused>()) {
+        return refused.failure();
     }
+    let hint = tls::hint(&error).unwrap_or_default();
+    Failure::network(error.without_url()).with_detail(hint)
 }
