@@ -106,11 +106,14 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     fn build(mut self, url: &Url) -> Template {
-        let user = &url[Position::BeforeUsername..Position::AfterPassword];
+        // Slicing at `Position::AfterPassword` fails an assertion if a user has no password.
+        let before_host = &url[Position::BeforeUsername..Position::BeforeHost];
+        let user = before_host.trim_end_matches('@');
         self.template
             .push_text(&url[..Position::BeforeUsername], false);
         self.template.push_text(user, true);
-        let host = &url[Position::AfterPassword..Position::BeforePath];
+        self.template.push_text(&before_host[user.len()..], false);
+        let host = &url[Position::BeforeHost..Position::BeforePath];
         self.template.push_text(host, false);
         for segment in url.path().split('/').skip(1) {
             self.template.push_text("/", false);
@@ -224,6 +227,21 @@ mod tests {
     }
 
     #[test]
+    fn every_form_of_credentials_is_sent_and_masked() {
+        let payload = Bytes::from(r#"{"v": "x"}"#);
+        for user in ["key", "me:pw", ":pw", "a%40b:p%40"] {
+            let url = template(&format!("https://{user}@a:8/{{/v}}")).unwrap();
+            let values = Values::new(&payload, None);
+            let sent = url.render(&values).unwrap();
+            assert_eq!(sent.as_str(), format!("https://{user}@a:8/x"));
+            assert_eq!(
+                url.render_masked(&values).unwrap(),
+                "https://<secret>@a:8/x"
+            );
+        }
+    }
+
+    #[test]
     fn only_plain_words_of_a_setting_are_shown() {
         let setting = "https://a/api/v1/MyTopic/a-very-long-topic-name?q=word";
         let url = UrlTemplate::new(&[Part::Setting(setting.to_owned())]).unwrap();
@@ -258,6 +276,13 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::util::seeded(2000))]
+
+        #[test]
+        fn any_url_is_refused_or_keeps_its_meaning(text in r"https?://(a|é|1|[:@/?#&=%\[\].]|\{/v\}){0,10}") {
+            if template(&text).is_ok() && let Ok(url) = render(&text, "x") {
+                prop_assert_eq!(url, text.replace("{/v}", "x").parse().unwrap());
+            }
+        }
 
         #[test]
         fn a_value_arrives_whole_in_its_own_place_or_not_at_all(
