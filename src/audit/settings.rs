@@ -25,9 +25,10 @@ pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: 
 pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut Findings) {
     for function in config.enabled() {
         if program.steps.registered(function).is_none() {
-            findings.errors.extend(config.empty_credentials(function));
-            let notes = config.http_notes(function);
-            findings.notes.extend(notes.iter().map(ToString::to_string));
+            let mistakes = config.http_mistakes(function);
+            findings.errors.extend(mistakes.errors);
+            let notes = mistakes.notes.iter().map(ToString::to_string);
+            findings.notes.extend(notes);
         }
         findings
             .errors

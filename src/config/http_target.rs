@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::host_json::http_step::{self, Machine, likely_mistakes};
+use super::host_json::http_step::likely_mistakes::LikelyMistakes;
+use super::host_json::http_step::{self, Machine};
 use super::reader::Reader;
-use super::{Config, ConfigError, ConfigErrors, QueueFunction};
+use super::{Config, ConfigErrors, QueueFunction};
 use crate::step::http::HttpTarget;
 
 impl Config {
@@ -28,21 +29,11 @@ impl Config {
         errors.into_result(target)
     }
 
-    /// Returns an error for each empty setting that the HTTP step would send as a token or a key.
-    pub(crate) fn empty_credentials(&self, function: &QueueFunction) -> Vec<ConfigError> {
-        match (&function.http, self.http_target(function)) {
-            (Some(http), Ok(Some(target))) => {
-                likely_mistakes::empty_credentials(&self.settings, http, &target)
-            }
-            _ => Vec::new(),
-        }
-    }
-
     /// Returns what is allowed in the function's HTTP step, but probably unintended.
-    pub(crate) fn http_notes(&self, function: &QueueFunction) -> Vec<ConfigError> {
+    pub(crate) fn http_mistakes(&self, function: &QueueFunction) -> LikelyMistakes {
         match (&function.http, self.http_target(function)) {
-            (Some(http), Ok(Some(target))) => likely_mistakes::notes(http, &target),
-            _ => Vec::new(),
+            (Some(http), Ok(Some(target))) => LikelyMistakes::find(&self.settings, http, &target),
+            _ => LikelyMistakes::default(),
         }
     }
 

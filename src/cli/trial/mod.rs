@@ -99,11 +99,9 @@ impl Args {
         let Some(target) = config.http_target(function)? else {
             bail!(missing_step(function));
         };
-        let mistakes = config
-            .network_errors()
-            .into_iter()
-            .chain(config.empty_credentials(function));
-        for note in mistakes.chain(config.http_notes(function)) {
+        let mistakes = config.http_mistakes(function);
+        let errors = config.network_errors().into_iter().chain(mistakes.errors);
+        for note in errors.chain(mistakes.notes) {
             output::note(&note.to_string());
         }
         let (observer, mut responses) = mpsc::unbounded_channel();

@@ -8,8 +8,24 @@ use crate::config::{ConfigError, Settings};
 use crate::step::http::{Destination, HttpTarget};
 use crate::util::secrets::is_credential_name;
 
-/// Returns the findings that could also be intended.
-pub(crate) fn notes(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
+#[derive(Default)]
+pub(crate) struct LikelyMistakes {
+    /// The tokens and keys that would be sent empty.
+    pub(crate) errors: Vec<ConfigError>,
+    /// The findings that could also be intended.
+    pub(crate) notes: Vec<ConfigError>,
+}
+
+impl LikelyMistakes {
+    pub(crate) fn find(settings: &Settings, http: &Node, target: &HttpTarget) -> Self {
+        Self {
+            errors: empty_credentials(settings, http, target),
+            notes: notes(http, target),
+        }
+    }
+}
+
+fn notes(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
     let mut notes = Vec::new();
     let headers = http.get("headers").map(Node::entries).unwrap_or_default();
     for node in headers.iter().map(|(_, node)| node).chain(http.get("url")) {
@@ -88,11 +104,7 @@ fn has_empty_credential(target: &HttpTarget) -> bool {
 
 /// Returns an error for each token or key that would be sent empty. An empty setting is allowed in
 /// a URL's host or path, because that is a common way to omit a prefix or a suffix.
-pub(crate) fn empty_credentials(
-    settings: &Settings,
-    http: &Node,
-    target: &HttpTarget,
-) -> Vec<ConfigError> {
+fn empty_credentials(settings: &Settings, http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
     let mut errors = Vec::new();
     for (node, text) in credential_templates(http) {
         // After splitting at percent signs, every second part is a setting's name.
