@@ -130,12 +130,24 @@ fn visible(text: String) -> HeaderValue {
 }
 
 fn content_type(payload: &[u8]) -> &'static str {
+    if json_pointer::parse(payload).is_some() {
+        return JSON;
+    }
     match str::from_utf8(payload) {
         // UTF-16 can also be valid UTF-8, but then it contains NULs, which text does not.
-        Ok(text) if !text.contains('\0') => match json_pointer::parse(payload) {
-            Some(_) => JSON,
-            None => "text/plain; charset=utf-8",
-        },
+        Ok(text) if !text.contains('\0') => "text/plain; charset=utf-8",
         _ => "application/octet-stream",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_that_is_not_text_is_binary() {
+        for payload in [&b"\"a\0\""[..], b"1\0", b"{\"a\": \"\xFF\"}"] {
+            assert_eq!(content_type(payload), "application/octet-stream");
+        }
     }
 }
