@@ -13,7 +13,9 @@ const MAX_HISTORY: usize = 4096;
 
 /// The most bytes in a failure's kind.
 pub(crate) const MAX_KIND: usize = 64;
-const MAX_MESSAGE: usize = 512;
+
+/// The most bytes of a failure's message that are stored.
+pub(crate) const MAX_MESSAGE: usize = 512;
 
 /// An earlier attempt that failed, from [`Job::failures`](crate::Job::failures).
 ///

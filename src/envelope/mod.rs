@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::field::{Field, Values};
 pub use self::history::PastFailure;
-pub(crate) use self::history::{History, MAX_KIND};
+pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE};
 pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};
 pub use self::properties::{Properties, PropertyValue};
 pub(crate) use self::read::{

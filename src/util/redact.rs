@@ -59,7 +59,7 @@ fn mask_parameter(pair: &str) -> String {
     }
 }
 
-pub(crate) fn looks_like_token(part: &str) -> bool {
+fn looks_like_token(part: &str) -> bool {
     part.len() >= SHORTEST_TOKEN
         && !part
             .chars()

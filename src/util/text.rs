@@ -56,9 +56,14 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotTex
     }
 }
 
+/// Like [`decode`], but reads anything else as UTF-8, and replaces the bytes that are not valid.
+pub(crate) fn decode_lossy(bytes: &[u8]) -> String {
+    decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned())
+}
+
 /// Returns the bytes as text in whatever encoding they have, or their size if they are binary.
 pub(crate) fn readable(bytes: &[u8]) -> String {
-    let text = decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+    let text = decode_lossy(bytes);
     // A legacy code page or terminal colours produce a few of these, and binary data produces many.
     let is_noise =
         |c: &char| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace());

@@ -4,6 +4,7 @@ use std::io;
 
 use crate::cli::output::say;
 use crate::engine::Verdict;
+use crate::envelope::MAX_MESSAGE;
 use crate::policy::Retry;
 use crate::step::http::Transcript;
 use crate::step::{Failure, Outputs};
@@ -64,7 +65,7 @@ impl Printer {
     fn failure(&self, failure: &Failure) -> io::Result<()> {
         self.line(&format!("Kind   {}", failure.kind()))?;
         let message = self.secrets.mask(failure.message());
-        self.line(&format!("Error  {}", prefix(&message, 512)))
+        self.line(&format!("Error  {}", prefix(&message, MAX_MESSAGE)))
     }
 
     fn outputs(

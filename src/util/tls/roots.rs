@@ -24,8 +24,7 @@ pub(crate) fn read_certificates(
     let bytes =
         fs::read(file).map_err(|error| CertificateError::Unreadable(file.to_owned(), error))?;
     // Only a comment can be in a legacy code page, so lossy decoding cannot alter a certificate.
-    let text =
-        text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
+    let text = text::decode_lossy(&bytes);
     // If several files were concatenated, each may start with its own byte-order mark.
     let pem = text
         .replace('\u{FEFF}', "\n")
