@@ -143,14 +143,7 @@ async fn without_storage_a_success_returns_200_and_a_retry_returns_500() {
 
 #[tokio::test]
 async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not() {
-    let api = Api::new(|call| {
-        if call.attempt == 1 {
-            StatusCode::BAD_GATEWAY
-        } else {
-            StatusCode::OK
-        }
-    })
-    .await;
+    let api = Api::failing_once().await;
     let proxy = Proxy::new().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
     let results = app.results();

@@ -19,14 +19,7 @@ async fn gated_api() -> (Api, Arc<Notify>) {
 
 #[tokio::test]
 async fn workers_share_queues_that_each_have_their_own_policy_and_connection() {
-    let api = Api::new(|call| {
-        if call.attempt == 1 {
-            StatusCode::BAD_GATEWAY
-        } else {
-            StatusCode::OK
-        }
-    })
-    .await;
+    let api = Api::failing_once().await;
     let proxy = Proxy::strict().await;
     let app = App::strict(json!({}))
         .await

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use axum::Router;
 use axum::body::Bytes;
-use axum::http::{HeaderMap, Method, Uri};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::IntoResponse;
 use parking_lot::Mutex;
 
@@ -51,6 +51,15 @@ impl Api {
 
     pub(crate) async fn healthy() -> Self {
         Self::new(|_| "ok").await
+    }
+
+    /// Responds to each message's first attempt with 502, and to any later one with 200.
+    pub(crate) async fn failing_once() -> Self {
+        Self::new(|call| match call.attempt {
+            1 => StatusCode::BAD_GATEWAY,
+            _ => StatusCode::OK,
+        })
+        .await
     }
 
     pub(crate) async fn slow<F>(respond: impl Fn(Call) -> F + Clone + Send + Sync + 'static) -> Self

@@ -164,14 +164,7 @@ async fn the_standard_webhooks_library_accepts_each_signature() {
         "whsec_b2xkLW9sZC1vbGQtb2xkLW9sZC1vbGQt",
         "whsec_bmV3LW5ldy1uZXctbmV3LW5ldy1uZXct",
     ];
-    let api = Api::new(|call| {
-        if call.attempt == 1 {
-            StatusCode::BAD_GATEWAY
-        } else {
-            StatusCode::OK
-        }
-    })
-    .await;
+    let api = Api::failing_once().await;
     let app = App::new(json!({"http": {"signingSecret": ["%OLD%", secrets[1]]}}))
         .calling(&api)
         .with("OLD", secrets[0]);
