@@ -10,7 +10,6 @@ use crate::config::Config;
 use crate::flow::{FunctionState, parse_pause};
 use crate::poison::FunctionMessages;
 use crate::startup::StoreFactory;
-use crate::util::time::HumanDuration;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -66,19 +65,6 @@ impl PauseArgs {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         let function = self.common.choose(config)?;
         let state = function.control()?.pause(self.duration).await?;
-        self.common.print_change(&function, &state)?;
-        let policy = &config.choose(Some(&function.function))?.policy;
-        let give_up_after = policy.retry.give_up_after;
-        if self
-            .duration
-            .is_none_or(|duration| duration > give_up_after)
-        {
-            output::note(&format!(
-                "when the pause ends, messages that are older than {} (retry.giveUpAfter) are \
-                 parked instead of run",
-                HumanDuration(give_up_after)
-            ));
-        }
-        Ok(())
+        self.common.print_change(&function, &state)
     }
 }

@@ -101,14 +101,15 @@ impl Args {
 }
 
 fn to_row(status: &FunctionStatus) -> [String; 6] {
-    let [retrying, held, state] = match &status.flow {
-        _ if status.state_table.is_none() => ["-", "-", "running, no state table"].map(Into::into),
-        Some(flow) => [
-            flow.retrying.to_string(),
-            flow.held.to_string(),
-            describe(&flow.state),
-        ],
-        None => ["?", "?", "unknown"].map(Into::into),
+    let [retrying, held] = match status.waiting {
+        _ if status.state_table.is_none() => ["-", "-"].map(Into::into),
+        Some(counts) => [counts.retrying, counts.held].map(|it| it.to_string()),
+        None => ["?", "?"].map(Into::into),
+    };
+    let state = match &status.state {
+        _ if status.state_table.is_none() => "running, no state table".to_owned(),
+        Some(state) => describe(state),
+        None => "unknown".to_owned(),
     };
     [
         status.name.clone(),

@@ -331,6 +331,7 @@ impl Config {
     pub(crate) fn store(&self, function: &QueueFunction, storage: Storage) -> MessageStore {
         MessageStore::new(storage, function.queues.clone(), self.host.encoding)
             .with_id_from(function.id_from.clone())
+            .with_give_up_after(function.policy.retry.give_up_after)
     }
 
     /// Resolves a function's `connection` to a storage account.

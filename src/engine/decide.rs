@@ -21,7 +21,7 @@ const INTERRUPTED: &str = "interrupted";
 pub(super) enum Event {
     /// The step ran.
     Ran(StepResult),
-    /// The step ran as the breaker's probe, and failed with a retryable failure.
+    /// The step ran as the breaker's probe, and failed as it would in an outage.
     ProbeFailed(Failure),
     /// The attempt number is above `maxAttempts`.
     AttemptsExhausted { redelivered: bool },
@@ -122,6 +122,8 @@ pub(super) struct Context<'a> {
     pub(super) random: f64,
     /// Whether there is a state table in which the message can be held.
     pub(super) can_hold: bool,
+    /// How long the function has been paused for since the message's first delivery.
+    pub(super) paused_for: Duration,
 }
 
 /// Updates a stored header for this delivery.
@@ -307,6 +309,11 @@ impl Context<'_> {
         self.requeue(header, delay.max(min_delay).max(MIN_DELAY), why)
     }
 
+    /// Returns the time that counts toward `giveUpAfter`.
+    fn age(self, first_attempt_at: Time) -> Duration {
+        (self.now.since(first_attempt_at)).saturating_sub(self.paused_for)
+    }
+
     /// Requeues the message, or parks it if the delay would end after `giveUpAfter`.
     fn requeue(self, mut header: Header, delay: Duration, why: Requeued) -> Decision {
         // A hop ends at a fixed time, which rounding must not push past the deadline.
@@ -316,7 +323,7 @@ impl Context<'_> {
         };
         if let Some(first_attempt_at) = header.first_attempt_at
             && why != Requeued::Return(Rejection::Paused)
-            && self.now.since(first_attempt_at).saturating_add(delay) > self.retry.give_up_after
+            && self.age(first_attempt_at).saturating_add(delay) > self.retry.give_up_after
         {
             let attempt = header.attempt;
             let (kind, attempts) = match why {

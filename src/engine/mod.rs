@@ -5,6 +5,7 @@
 //! from Service Bus enters in [`service_bus`] instead.
 
 mod decide;
+mod expiry;
 mod outputs;
 mod park;
 mod probe;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use self::decide::{Event, on_delivery, reason_to_skip};
 pub(crate) use self::decide::{Held, Requeued};
@@ -31,13 +32,16 @@ pub(crate) use self::park::park_waiting;
 pub(crate) use self::report::{Disposition, Report};
 pub(crate) use self::service_bus::ServiceBusMessage;
 pub(crate) use self::trial::{Trial, Verdict};
-use crate::envelope::{self, Envelope, Header, MessageKind, Properties, ReleasedAs, TraceParent};
-use crate::flow::{Backlog, Gate};
+use crate::envelope::{
+    self, Envelope, Header, MAX_PAYLOAD, MessageKind, Properties, ReleasedAs, TraceParent,
+};
+use crate::flow::{Backlog, Gate, Rejection};
 use crate::policy::Policy;
 use crate::step::{Job, Outcome, Progress, RETURN, Step, StepResult};
 use crate::storage::{Result, StorageError};
 use crate::store::{FunctionQueues, Loaded, MessageStore};
 use crate::telemetry::{ProcessSpan, Telemetry};
+use crate::util::budget::Budget;
 use crate::util::time::HumanDuration;
 
 /// The time limit for the Storage calls before the step, and again for those after it.
@@ -50,6 +54,11 @@ pub(crate) fn storage_margin(queues: &FunctionQueues) -> Duration {
         // This also covers the wait for a turn, and several calls to the table that time out.
         Some(_) => Duration::from_secs(60),
     }
+}
+
+/// Returns the memory in which a process keeps the payloads that it has read from blobs.
+pub(crate) fn payload_budget() -> Budget {
+    Budget::new(8 * MAX_PAYLOAD)
 }
 
 /// A message as it was received from the queue, after decoding.
@@ -89,6 +98,8 @@ pub(crate) struct Engine {
     backlog: Option<Arc<Backlog>>,
     store: MessageStore,
     telemetry: Telemetry,
+    /// The memory for the payloads that are read from blobs.
+    payloads: Budget,
 }
 
 impl Engine {
@@ -107,11 +118,17 @@ impl Engine {
             backlog,
             store,
             telemetry: Telemetry::default(),
+            payloads: payload_budget(),
         }
     }
 
-    pub(crate) fn with_telemetry(self, telemetry: Telemetry) -> Self {
-        Self { telemetry, ..self }
+    /// Uses what all of a process's engines share.
+    pub(crate) fn sharing(self, telemetry: Telemetry, payloads: Budget) -> Self {
+        Self {
+            telemetry,
+            payloads,
+            ..self
+        }
     }
 
     pub(crate) fn function(&self) -> &str {
@@ -228,11 +245,19 @@ impl Engine {
             function, policy, ..
         } = &self.options;
         let header = &envelope.header;
-        let max_slot_wait =
+        let start = Instant::now();
+        let max_wait =
             time_limit.saturating_sub(policy.timeout + storage_margin(self.store.queues()));
-        let permit = match self.gate.acquire(released_as, max_slot_wait).await {
+        let permit = match self.gate.acquire(released_as, max_wait).await {
             Ok(permit) => permit,
             Err(rejection) => return Ok(Event::Rejected(rejection)),
+        };
+        // A blob's size is known only when it has been read.
+        let most = envelope.payload.blob().map_or(0, |_| MAX_PAYLOAD);
+        let patience = max_wait.saturating_sub(start.elapsed());
+        let Some(memory) = self.payloads.reserve(most, patience).await else {
+            permit.cancel().await;
+            return Ok(Event::Rejected(Rejection::NoMemory));
         };
         let (payload, properties) = match with_storage_timeout(self.load(envelope)).await {
             Ok(Ok(parts)) => parts,
@@ -245,6 +270,7 @@ impl Engine {
                 return Err(error);
             }
         };
+        let _memory = memory.shrink_to(payload.len());
         let job = Job::new(
             Arc::clone(function),
             header.clone(),
@@ -256,7 +282,7 @@ impl Engine {
         let is_probe = permit.is_probe();
         permit.record(header, &result).await;
         Ok(match result {
-            Err(failure) if is_probe && !failure.is_permanent() => Event::ProbeFailed(failure),
+            Err(failure) if is_probe && failure.suggests_outage() => Event::ProbeFailed(failure),
             result => Event::Ran(self.check_outputs(result)),
         })
     }
@@ -308,7 +334,7 @@ impl Engine {
             .source_queue()
             .send(&text, Duration::ZERO)
             .await?;
-        self.store.delete_blobs(wrapper).await;
+        self.store.mark_blobs(wrapper, false).await;
         Ok(None)
     }
 }

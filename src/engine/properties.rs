@@ -76,6 +76,7 @@ fn decision(retry: &Retry, header: Header, event: &Event, now: Time, random: f64
             now,
             random,
             can_hold: false,
+            paused_for: Duration::ZERO,
         },
         header,
         event,

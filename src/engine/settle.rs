@@ -1,5 +1,7 @@
 //! Carries out a decision: completes, requeues, holds or parks a message.
 
+use std::time::Duration;
+
 use tokio::time::{Instant, timeout_at};
 
 use super::decide::{Context, Decision, Event, decide};
@@ -7,11 +9,12 @@ use super::park::park;
 use super::{
     Disposition, Engine, OutputBinding, Report, STORAGE_TIMEOUT, result, with_storage_timeout,
 };
-use crate::envelope::{BlobFault, Envelope, Reason};
+use crate::envelope::{BlobFault, Envelope, Header, Reason};
 use crate::flow::Backlog;
 use crate::logging::{self, LogValue};
 use crate::step::Outputs;
 use crate::storage::Result;
+use crate::util::time::Time;
 
 impl Engine {
     /// Decides what happens to the message, and makes the Storage calls for it.
@@ -34,19 +37,13 @@ impl Engine {
         backlog: Option<&Backlog>,
     ) -> Option<Report> {
         let now = self.store.clock().now();
-        let context = Context {
-            retry: &self.options.policy.retry,
-            queue: &self.store.queues().source,
-            now,
-            random: self.store.random().fraction(),
-            can_hold: backlog.is_some(),
-        };
+        let decision = self.decide(&envelope.header, event, backlog.is_some(), now);
         let copy_with = |header| Envelope {
             header,
             payload: envelope.payload.clone(),
             properties: envelope.properties.clone(),
         };
-        let report = match decide(context, envelope.header.clone(), event) {
+        let report = match decision.await {
             Decision::Done(outputs) => match self.complete(envelope, &outputs).await {
                 Ok(()) => Report {
                     outputs,
@@ -73,7 +70,7 @@ impl Engine {
                     .then_some(report);
             }
             Decision::Park { header, reason } => {
-                // The duplicate that deleted a blob has already sent the result.
+                // A blob is gone only after a duplicate has ended, which has sent the result.
                 let sends_result = !matches!(event, Event::BlobFault(BlobFault::Gone));
                 let (mut report, is_stored) =
                     park(&self.store, copy_with(header), reason, sends_result).await;
@@ -96,19 +93,40 @@ impl Engine {
         Some(report)
     }
 
-    /// Sends the result of a message that is done, and then deletes its blobs.
+    async fn decide(&self, header: &Header, event: &Event, can_hold: bool, now: Time) -> Decision {
+        let mut context = Context {
+            retry: &self.options.policy.retry,
+            queue: &self.store.queues().source,
+            now,
+            random: self.store.random().fraction(),
+            can_hold,
+            paused_for: Duration::ZERO,
+        };
+        let decision = decide(context, header.clone(), event);
+        // Pauses matter only at the deadline, so no other message waits for the state.
+        if let Decision::Park {
+            reason: Reason::Deadline,
+            ..
+        } = decision
+            && let Some((backlog, since)) = self.backlog.as_ref().zip(header.first_attempt_at)
+        {
+            context.paused_for = Box::pin(backlog.paused_since(since)).await;
+            return decide(context, header.clone(), event);
+        }
+        decision
+    }
+
+    /// Sends the result of a message that is done, and then marks its blobs.
     async fn complete(&self, envelope: &Envelope, outputs: &Outputs) -> Result<()> {
         let deadline = Instant::now() + STORAGE_TIMEOUT;
         with_storage_timeout(result::send_done(&self.store, &envelope.header, outputs)).await?;
         // The host writes outputs after the invocation has returned. If that fails, it delivers
-        // the message again, and the step then needs its payload.
+        // the message again.
         let is_set = |binding: &OutputBinding| outputs.values(&binding.name).next().is_some();
-        if self.output_bindings().iter().any(is_set) {
-            return Ok(());
-        }
-        let delete_blobs = self.store.delete_blobs(envelope);
-        if timeout_at(deadline, delete_blobs).await.is_err() {
-            tracing::warn!("could not delete a message's blob in time");
+        let may_be_redelivered = self.output_bindings().iter().any(is_set);
+        let mark_blobs = self.store.mark_blobs(envelope, may_be_redelivered);
+        if timeout_at(deadline, mark_blobs).await.is_err() {
+            tracing::warn!("could not mark a message's blob in time");
         }
         Ok(())
     }

@@ -73,6 +73,7 @@ impl<'a> Trial<'a> {
             now: engine.store.clock().now(),
             random: 0.0,
             can_hold: false,
+            paused_for: Duration::ZERO,
         };
         match (decide(context, self.header, &Event::Ran(result)), failure) {
             (Decision::Done(outputs), _) => Verdict::Done(outputs),

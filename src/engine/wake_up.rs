@@ -2,20 +2,21 @@
 //! part of the backlog, and sends the next wake-up.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
-use futures::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
 use super::decide::is_last_delivery;
+use super::expiry::Expiry;
 use super::report::WakeUpSummary;
-use super::{Disposition, Engine, Report, park_waiting, with_storage_timeout};
-use crate::envelope::{Header, Reason, WakeUp};
-use crate::flow::{Backlog, Rejection, Start, Task, Work};
+use super::{Disposition, Engine, Report, with_storage_timeout};
+use crate::envelope::{Header, WakeUp};
+use crate::flow::{Backlog, Rejection, Start, Take, Task, Work};
 use crate::logging::LogValue;
 use crate::policy::Policy;
-use crate::storage::{Cursor, Result, Select};
-use crate::store::{HeldKey, HeldMessage, StateTable};
+use crate::storage::Result;
+use crate::store::{HeldKey, StateTable};
 
 /// The times after which a wake-up starts to park and to release no more messages, and leaves the
 /// rest to its successor. They are separate, so that a slow poison store cannot stop the release.
@@ -129,8 +130,7 @@ impl Run<'_> {
             Work::Release(_) => Some(HELD),
         };
         if let Some(kind) = kind
-            && self.has_expired(&oldest)
-            && self.park_expired(kind).await?
+            && self.park_expired(&oldest, kind).await?
         {
             return Ok(Some((successor, Duration::ZERO)));
         }
@@ -181,89 +181,32 @@ impl Run<'_> {
             }
             Work::Release(times) => {
                 let deadline = Instant::now() + RELEASE_TIME;
-                backlog
-                    .release(times, deadline, &mut summary.released)
-                    .await?;
+                let released = AtomicUsize::new(0);
+                let result = backlog.release(times, deadline, &released).await;
+                summary.released = released.into_inner();
+                result?;
             }
             Work::Paused | Work::AwaitProbe => {}
         }
         Ok(())
     }
 
-    fn has_expired(&self, key: &HeldKey) -> bool {
-        let age = self
-            .engine
-            .store
-            .clock()
-            .now()
-            .since(key.first_attempt_at());
-        age > self.engine.options.policy.retry.give_up_after
-    }
-
     /// Parks the messages that are past `giveUpAfter`. Returns whether it left some to a successor.
-    async fn park_expired(&mut self, kind: &str) -> Result<bool> {
+    async fn park_expired(&mut self, oldest: &HeldKey, kind: &str) -> Result<bool> {
+        let expiry = Expiry::new(self.engine, self.backlog, kind);
+        if !expiry.wants(oldest) {
+            return Ok(false);
+        }
         let deadline = Instant::now() + PARKING_TIME;
-        let mut next = Some(Cursor::FIRST);
-        while let Some(cursor) = next {
-            if Instant::now() >= deadline || self.parked.len() >= MAX_PARKED {
-                return Ok(true);
-            }
-            let query = self.backlog.table().messages(Select::MAX_ROWS, cursor);
-            let mut page;
-            (page, next) = with_storage_timeout(query).await?;
-            if let Some(end) = page.iter().position(|it| !self.has_expired(&it.key)) {
-                page.truncate(end);
-                next = None;
-            }
-            let mut calls = Vec::new();
-            for message in self.claim_all(page).await? {
-                calls.push(self.park(message, kind));
-            }
-            let (reports, removals): (Vec<_>, Vec<_>) = join_all(calls).await.into_iter().unzip();
-            // A fault in the poison store must not block the release of the other messages.
-            if reports.iter().any(|report| report.disposition.is_err()) {
-                next = None;
-            }
-            self.parked.extend(reports);
-            removals.into_iter().collect::<Result<()>>()?;
+        let finished = self
+            .backlog
+            .take_oldest(MAX_PARKED, deadline, &expiry)
+            .await;
+        self.parked = expiry.into_reports();
+        // A fault in the poison store must not block the release of the other messages.
+        if self.parked.iter().any(|report| report.disposition.is_err()) {
+            return Ok(false);
         }
-        Ok(false)
-    }
-
-    /// Returns the messages that no operator is cancelling.
-    async fn claim_all(&self, messages: Vec<HeldMessage>) -> Result<Vec<HeldMessage>> {
-        let mut claims = Vec::new();
-        for message in messages {
-            claims.push(async {
-                let is_claimed = self.backlog.table().claim_to_take(&message).await?;
-                Ok(is_claimed.then_some(message))
-            });
-        }
-        let claimed = with_storage_timeout(try_join_all(claims)).await?;
-        Ok(claimed.into_iter().flatten().collect())
-    }
-
-    /// Parks a message, and only then deletes its row. Returns the result of each.
-    async fn park(&self, message: HeldMessage, kind: &str) -> (Report, Result<()>) {
-        let HeldMessage {
-            key, mut envelope, ..
-        } = message;
-        let Self { engine, .. } = self;
-        let span = engine.start_span(&mut envelope, None);
-        let reason = if envelope.header.cancelled {
-            Reason::Cancelled
-        } else {
-            Reason::Deadline
-        };
-        let (report, is_stored) = park_waiting(&engine.store, envelope, reason, kind).await;
-        engine.end_span(span, &report);
-        if !is_stored {
-            return (report, Ok(()));
-        }
-        // The row goes even if the result could not be sent, or every wake-up would park it again.
-        (
-            report,
-            with_storage_timeout(self.backlog.table().remove(&key)).await,
-        )
+        Ok(!finished?)
     }
 }

@@ -61,11 +61,28 @@ impl Control {
         Ok(FunctionState::new(&state, self.state.now()))
     }
 
+    /// Returns how long the function has been paused for since `time`.
+    pub(crate) async fn paused_since(&self, time: Time) -> Result<Duration> {
+        let state = self.state.read_strictly().await?;
+        Ok(state.paused_since(time, self.state.now()))
+    }
+
+    /// Returns whether a wake-up should be on the queue, going by the state that was last read.
+    pub(crate) fn expects_wake_up(&self, is_anything_held: bool) -> bool {
+        let state = self.state.cached();
+        state.live_wake_up(self.state.now()).is_some()
+            || (is_anything_held && !state.is_paused_until_resumed())
+    }
+
     /// Pauses the function for `duration`, or until it is resumed. This replaces any earlier pause.
     pub(crate) async fn pause(&self, duration: Option<Duration>) -> Result<FunctionState> {
+        self.state.repair().await?;
         let pause = |state: &mut State, now: Time| {
+            if state.pause_at(now).is_none() {
+                state.end_pause(now);
+            }
             state.pause = Some(Pause {
-                since: state.pause_at(now).map_or(now, |pause| pause.since),
+                since: state.pause.map_or(now, |pause| pause.since),
                 until: duration.map(|duration| now.plus(duration)),
             });
             state.wake_up = None;
@@ -79,9 +96,10 @@ impl Control {
 
     /// Ends a pause and closes the breaker.
     pub(crate) async fn resume(&self) -> Result<FunctionState> {
+        self.state.repair().await?;
         let is_anything_held = self.state.table().oldest().await?.is_some();
         let resume = |state: &mut State, now: Time| {
-            if state.pause.take().is_some() || state.breaker.is_some() {
+            if state.end_pause(now) || state.breaker.is_some() {
                 state.close_breaker();
                 state.wake_up = None;
                 state.ramp = None;
@@ -107,7 +125,7 @@ impl Control {
             return Ok(());
         }
         let state = self.state.read_strictly().await?;
-        if state.pause.is_some_and(|pause| pause.until.is_none()) {
+        if state.is_paused_until_resumed() {
             return Ok(());
         }
         let now = self.state.now();

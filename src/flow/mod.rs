@@ -16,6 +16,6 @@ mod gate;
 mod state;
 mod timer;
 
-pub(crate) use self::backlog::{Backlog, Start, Task, Work};
+pub(crate) use self::backlog::{Backlog, Start, Take, Task, Work};
 pub(crate) use self::control::{Control, FunctionState, parse_pause};
 pub(crate) use self::gate::{Gate, Rejection};

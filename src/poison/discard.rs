@@ -46,31 +46,18 @@ impl FunctionMessages {
     }
 
     /// Deletes the blobs, except those that a parked or waiting duplicate still has.
-    async fn delete_unshared(&self, mut blobs: BlobOwners, context: &ScanContext) {
-        let waiting = self.store.state_table().map(|_| View::Waiting);
-        for view in waiting.into_iter().chain([View::Parked]) {
-            if blobs.is_empty() {
-                return;
-            }
-            let duplicates = Selector {
-                ids: Some(blobs.values().cloned().collect()),
-                ..Selector::default()
-            };
-            let keep = |Listed { entry, .. }| {
-                for name in entry.envelope.blobs() {
-                    blobs.remove(name);
-                }
-                Ok(true)
-            };
-            let coverage = self.inspect(view, &duplicates, false, context, keep).await;
-            if !coverage.is_ok_and(|it| it.complete) {
-                let count = counted(blobs.len(), "blob");
-                tracing::warn!("kept {count}, because not all {view} messages could be read");
-                return;
-            }
-        }
-        for name in blobs.keys() {
-            (context.run_until_deadline(self.store.delete_blob(name))).await;
+    async fn delete_unshared(&self, owners: BlobOwners, context: &ScanContext) {
+        let (mut blobs, ids) = owners.into_iter().unzip();
+        let duplicates = Selector {
+            ids: Some(ids),
+            ..Selector::default()
+        };
+        let coverage = self.keep_unowned(&mut blobs, &duplicates, context).await;
+        if coverage.is_ok_and(|it| it.complete) {
+            self.delete_blobs(blobs, context).await;
+        } else if !blobs.is_empty() {
+            let count = counted(blobs.len(), "blob");
+            tracing::warn!("kept {count}, because not all of the other messages could be read");
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::store::MessageStore;
 const DEFAULT_LIMIT: usize = 1000;
 
 /// The maximum size in bytes of a list's messages in the response, which is built in memory.
-const MAX_RESPONSE_BYTES: usize = 32 << 20;
+pub(super) const MAX_RESPONSE_BYTES: usize = 32 << 20;
 
 #[derive(Serialize)]
 pub(crate) struct Listing {

@@ -6,6 +6,7 @@
 //! [`scan`] of the store finds.
 
 mod attempts;
+mod blobs;
 mod changed;
 pub(crate) mod console;
 mod context;

@@ -205,6 +205,6 @@ impl Action for ReplayAction<'_> {
     }
 
     async fn deleted(&self, entry: &Entry) {
-        self.store.delete_blobs(&entry.envelope).await;
+        self.store.mark_blobs(&entry.envelope, false).await;
     }
 }

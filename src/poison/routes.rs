@@ -9,9 +9,12 @@ use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
+use super::list::MAX_RESPONSE_BYTES;
 use super::request::Parameters;
 use super::{Changed, Discard, Error, FunctionMessages, ScanContext, Statuses, View, console};
-use crate::util::web::{HttpError, media_type, read_body};
+use crate::envelope::MAX_PAYLOAD;
+use crate::util::budget::Budget;
+use crate::util::web::{HttpError, media_type, read_request};
 
 /// A route responds within this time, and reports whether it finished.
 const TIME_LIMIT: Duration = Duration::from_secs(60);
@@ -24,6 +27,7 @@ pub(crate) const MAX_BODY: usize = 32 << 20;
 pub(crate) struct PoisonApi {
     pub(crate) functions: Arc<[FunctionMessages]>,
     time_limit: Duration,
+    memory: Budget,
 }
 
 impl PoisonApi {
@@ -33,6 +37,7 @@ impl PoisonApi {
         Self {
             functions: functions.into(),
             time_limit: TIME_LIMIT.min(function_timeout / 2),
+            memory: Budget::new(2 * MAX_RESPONSE_BYTES + MAX_PAYLOAD),
         }
     }
 
@@ -74,6 +79,8 @@ impl PoisonApi {
         let operation = Operation::parse(operation).ok_or_else(route_not_found)?;
         let poison = self.find(function)?;
         let parameters = read_parameters(request, operation).await?;
+        let memory = self.memory.reserve(operation.memory(), self.time_limit / 2);
+        let _memory = memory.await.ok_or_else(HttpError::busy)?;
         match operation.run(poison, parameters, context).await {
             Err(
                 ref error @ Error::Partial {
@@ -160,6 +167,18 @@ impl Operation {
         })
     }
 
+    /// Returns the most bytes of payloads that the operation has in memory.
+    fn memory(self) -> usize {
+        match self {
+            Self::Messages(_) => MAX_RESPONSE_BYTES,
+            // A scan reads one blob at a time.
+            Self::Groups(_) | Self::Replay | Self::Discard | Self::Retry | Self::Cancel => {
+                MAX_PAYLOAD
+            }
+            Self::Pause | Self::Resume => 0,
+        }
+    }
+
     async fn run(
         self,
         poison: &FunctionMessages,
@@ -238,7 +257,7 @@ async fn read_parameters(request: Request, operation: Operation) -> Result<Param
             "this route requires a JSON body, with Content-Type: application/json",
         ));
     }
-    let body = read_body(request.into_body(), MAX_BODY).await?;
+    let body = read_request(request, MAX_BODY).await?;
     // These two routes have no required parameter, so an empty body is not a mistake.
     let is_optional = matches!(operation, Operation::Pause | Operation::Resume);
     let body = Some(&body[..]).filter(|body| !(is_optional && body.is_empty()));

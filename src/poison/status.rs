@@ -1,4 +1,4 @@
-//! A function's state and counts, and access to its flow control. Nothing here reads a message.
+//! A function's state and counts, and access to its flow control. Nothing here hides a message.
 
 use std::time::Duration;
 
@@ -7,6 +7,7 @@ use serde::{Serialize, Serializer};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Error, FunctionMessages, View};
+use crate::envelope::{self, MessageKind};
 use crate::flow::{Control, FunctionState};
 use crate::storage::{Cursor, QueueName, Result, StorageError, TableName};
 use crate::store::Count;
@@ -15,7 +16,7 @@ use crate::util::time::HumanDuration;
 /// The time limit for reading the state and for counting rows.
 const TABLE_TIME: Duration = Duration::from_secs(5);
 
-/// The most functions whose status is read at once. Each makes up to five calls at a time.
+/// The most functions whose status is read at once. Each makes up to six calls at a time.
 const MAX_CONCURRENT_FUNCTIONS: usize = 6;
 
 #[derive(Debug, Serialize)]
@@ -37,9 +38,12 @@ pub(crate) struct FunctionStatus {
     pub(crate) queued: usize,
     #[serde(serialize_with = "value")]
     pub(crate) parked: Count,
-    /// `None` if the state table could not be read, which must not hide the parked messages.
+    /// The state and these counts are each `None` if they could not be read, which must not hide the
+    /// rest.
     #[serde(flatten)]
-    pub(crate) flow: Option<FlowStatus>,
+    pub(crate) state: Option<FunctionState>,
+    #[serde(flatten)]
+    pub(crate) waiting: Option<WaitingCounts>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) state_error: Option<String>,
     /// The names of the counts that ran out of time.
@@ -47,11 +51,8 @@ pub(crate) struct FunctionStatus {
     pub(crate) lower_bounds: Vec<&'static str>,
 }
 
-/// What the state table says about a function.
-#[derive(Debug, Default, Serialize)]
-pub(crate) struct FlowStatus {
-    #[serde(flatten)]
-    pub(crate) state: FunctionState,
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(crate) struct WaitingCounts {
     #[serde(serialize_with = "value")]
     pub(crate) retrying: Count,
     #[serde(serialize_with = "value")]
@@ -97,7 +98,7 @@ impl FunctionMessages {
         Ok(match view {
             View::Parked => self.count_parked(deadline).await?.value,
             View::Waiting => {
-                let (retrying, held) = self.count_waiting(deadline).await?;
+                let WaitingCounts { retrying, held } = self.count_waiting(deadline).await?;
                 retrying.value + held.value
             }
         })
@@ -107,11 +108,24 @@ impl FunctionMessages {
         // This call comes before the time limit starts, because it may have to get a token.
         let on_queue = self.store.source_queue().count().await?;
         let deadline = Instant::now() + TABLE_TIME;
-        let (parked, flow) = tokio::join!(self.count_parked(deadline), self.flow_status(deadline));
+        let (parked, state, waiting, visible_wake_ups) = tokio::join!(
+            self.count_parked(deadline),
+            self.state(deadline),
+            self.count_waiting(deadline),
+            self.visible_wake_ups(on_queue),
+        );
         let parked = parked?;
         let mut counts = vec![("parked", parked)];
-        if let Ok(flow) = &flow {
-            counts.extend([("retrying", flow.retrying), ("held", flow.held)]);
+        let mut wake_ups = visible_wake_ups;
+        // If the table does not answer at all, counting has only run out of time.
+        let waiting = waiting.and_then(|it| match &state {
+            Err(error) if it.held.is_lower_bound && it.held.value == 0 => Err(error.clone()),
+            _ => Ok(it),
+        });
+        if let Ok(WaitingCounts { retrying, held }) = waiting {
+            counts.extend([("retrying", retrying), ("held", held)]);
+            let is_expected = |it: &Control| it.expects_wake_up(held.value > 0);
+            wake_ups = wake_ups.max(self.control.as_ref().is_some_and(is_expected).into());
         }
         counts.retain(|(_, count)| count.is_lower_bound);
         let queues = self.store.queues();
@@ -121,36 +135,42 @@ impl FunctionMessages {
             poison_queue: queues.poison.clone(),
             poison_table: queues.poison_table.clone(),
             state_table: queues.state_table.clone(),
-            queued: on_queue,
+            queued: on_queue.saturating_sub(wake_ups),
             parked,
-            state_error: flow.as_ref().err().map(ToString::to_string),
-            flow: flow.ok(),
+            state_error: (state.as_ref().err().or(waiting.as_ref().err())).map(ToString::to_string),
+            state: state.ok(),
+            waiting: waiting.ok(),
             lower_bounds: counts.into_iter().map(|(name, _)| name).collect(),
         })
     }
 
-    async fn flow_status(&self, deadline: Instant) -> Result<FlowStatus> {
+    async fn state(&self, deadline: Instant) -> Result<FunctionState> {
         let Some(control) = &self.control else {
-            return Ok(FlowStatus::default());
+            return Ok(FunctionState::default());
         };
-        let state = async {
-            timeout_at(deadline, control.state()).await.map_err(|_| {
-                let cause = format!("no response in {}", HumanDuration(TABLE_TIME));
-                StorageError::new("read the state table", cause)
-            })?
-        };
-        let (state, (retrying, held)) = tokio::try_join!(state, self.count_waiting(deadline))?;
-        Ok(FlowStatus {
-            state,
-            retrying,
-            held,
-        })
+        timeout_at(deadline, control.state()).await.map_err(|_| {
+            let cause = format!("no response in {}", HumanDuration(TABLE_TIME));
+            StorageError::new("read the state table", cause)
+        })?
     }
 
-    /// Returns the numbers of retrying and of held messages.
-    async fn count_waiting(&self, deadline: Instant) -> Result<(Count, Count)> {
+    /// Counts the wake-ups at the front of a queue that has `length` messages.
+    async fn visible_wake_ups(&self, length: usize) -> usize {
+        if self.control.is_none() || length == 0 {
+            return 0;
+        }
+        let front = self.store.source_queue().peek().await.unwrap_or_default();
+        let texts = front
+            .iter()
+            .filter_map(|it| envelope::decode(&it.text, self.store.encoding()));
+        texts
+            .filter(|bytes| matches!(envelope::parse(bytes), MessageKind::WakeUp(_)))
+            .count()
+    }
+
+    async fn count_waiting(&self, deadline: Instant) -> Result<WaitingCounts> {
         let Ok((table, index)) = self.waiting_stores() else {
-            return Ok(Default::default());
+            return Ok(WaitingCounts::default());
         };
         let (held, probes) = (table.held(), table.probes());
         let (retrying, held, probing) = tokio::try_join!(
@@ -158,7 +178,8 @@ impl FunctionMessages {
             held.count(Cursor::FIRST, deadline),
             (probes.rows()).count(Cursor::after(&probes.listed_after()), deadline),
         )?;
-        Ok((retrying, held + probing))
+        let held = held + probing;
+        Ok(WaitingCounts { retrying, held })
     }
 
     async fn count_parked(&self, deadline: Instant) -> Result<Count> {

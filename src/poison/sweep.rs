@@ -1,5 +1,5 @@
 //! Rewrites the messages that the host has moved to the poison queue, so that they do not expire,
-//! and repairs what flow control and the index of retries may have missed.
+//! repairs what flow control and the index of retries may have missed, and deletes unneeded blobs.
 
 use std::time::Duration;
 
@@ -23,8 +23,8 @@ const OUT_OF_TIME: &str = "the sweep ran out of time, and the messages that it d
                            poison.table or empty the poison queue";
 
 impl FunctionMessages {
-    /// Sends a wake-up if any message is held, sweeps the poison queues, and prunes the index of
-    /// retries. A failure of one does not prevent the others.
+    /// Sends a wake-up if any message is held, sweeps the poison queues, prunes the index of retries,
+    /// and deletes unneeded blobs. A failure of one of the first three does not prevent the others.
     pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Changed, Error> {
         let woken = match &self.control {
             Some(control) => {
@@ -41,6 +41,11 @@ impl FunctionMessages {
         }
         // Nothing expires because of a stale row, so this is no reason for an alert.
         swept.coverage.complete &= pruned.transpose()?.is_some();
+        // Nor does anything expire because of a blob that is left.
+        swept.coverage.complete &= self.sweep_blobs(context).await.unwrap_or_else(|error| {
+            tracing::warn!("the blobs of messages that are done were not deleted: {error}");
+            false
+        });
         Ok(swept)
     }
 

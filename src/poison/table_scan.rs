@@ -113,7 +113,7 @@ impl<'a, F: Fn(Row) -> Option<Scanned<'a>> + Send + Sync> Scan<'a> for TableScan
             }
             // One query reads the next key, and any others that are close behind it.
             Rest::Keys(keys) => {
-                let select = Select::Rows(keys.len());
+                let select = Select::Rows(keys.len().min(Select::MAX_ROWS));
                 let Some(first) = keys.pop_front() else {
                     return Ok(None);
                 };

@@ -90,8 +90,9 @@ impl Default for RampUp {
 }
 
 impl RampUp {
-    /// The fastest release. Storage's target for one queue is 2,000 messages a second.
-    pub(crate) const MAX: Rate = Rate::of_second(1000.0);
+    /// The fastest release. Each message is read, claimed and deleted in one table partition, which
+    /// takes 2,000 entities a second, and must also take the messages that are being held.
+    pub(crate) const MAX: Rate = Rate::of_second(500.0);
 
     /// Returns the rate at the point `elapsed` of the ramp.
     pub(crate) fn rate(&self, elapsed: Duration) -> Rate {
@@ -155,7 +156,7 @@ mod tests {
         let ramp = RampUp::default();
         let millis = [0, 9, 10, 25, u64::MAX]
             .map(|seconds| ramp.interval(Duration::from_secs(seconds)).as_millis());
-        assert_eq!(millis, [200, 200, 100, 50, 1]);
+        assert_eq!(millis, [200, 200, 100, 50, 2]);
     }
 
     #[test]

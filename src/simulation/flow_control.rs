@@ -99,6 +99,68 @@ fn the_rate_limit_is_kept_and_used() {
 }
 
 #[test]
+fn the_rate_limit_is_kept_and_used_on_a_slow_table() {
+    for (per_second, more, instances, latency, least_used) in [
+        (50, "maxConcurrency: 2", 3, 20, 95),
+        (10, "", 3, 1800, 90),
+        (20, "", 1, 2000, 90),
+        (20, "", 3, 2000, 90),
+        (20, "maxConcurrency: 4", 3, 2000, 50),
+        (20, "", 20, 2000, 50),
+    ] {
+        let options = format!("{{stateTable: 'requeue', rateLimit: '{per_second}/s', {more}}}");
+        let messages = per_second * 200;
+        let run = run_cleanly(Scenario {
+            instances,
+            max_lifetime: None,
+            table_delay: Duration::from_millis(latency - 10),
+            ..Scenario::new(&options, spread(messages, 0..1))
+        });
+        let most = 10 * run.calls_per_window().1 / per_second as usize;
+        let used = 100 * run.calls_in(20..180) / (160 * per_second as usize);
+        println!(
+            "{per_second}/s, {instances} instances, {latency} ms, {more}: {used}% used, at most \
+             {most}% in 10 s"
+        );
+        assert!(used >= least_used && most <= 115);
+    }
+}
+
+#[test]
+fn a_release_stays_within_what_a_table_partition_takes() {
+    let options = "{stateTable: 'requeue', rampUp: {from: '5000/s'}}";
+    let run = run_cleanly(Scenario {
+        script: vec![at(0, Action::Pause(None)), at(100, Action::Resume)],
+        ..Scenario::new(options, spread(20_000, 10..60))
+    });
+    let load = run.stats.get("held entities in a second");
+    println!(
+        "{load} entities a second, and done at {} s",
+        run.last_call_at()
+    );
+    assert!(load <= 2000 && run.last_call_at() < 100 + 20_000 / 350);
+}
+
+#[test]
+fn a_backlog_is_released_from_a_slow_table() {
+    let options = "{stateTable: 'requeue', rateLimit: '20/s', rampUp: {from: '20/s'}}";
+    let run = run_cleanly(Scenario {
+        instances: 3,
+        max_lifetime: None,
+        table_delay: Duration::from_secs(2),
+        script: vec![at(0, Action::Pause(None)), at(300, Action::Resume)],
+        ..Scenario::new(options, spread(2000, 30..130))
+    });
+    println!(
+        "done at {} s, with {} calls",
+        run.last_call_at(),
+        run.calls.len()
+    );
+    assert_eq!(run.calls.len(), 2000);
+    assert!(run.last_call_at() < 300 + 2000 / 8);
+}
+
+#[test]
 fn the_rate_limit_counts_retries() {
     let options =
         "{stateTable: 'requeue', rateLimit: '10/s', retry: {firstDelay: '1s', maxAttempts: 4}}";
@@ -290,12 +352,33 @@ fn held_messages_are_parked_at_their_deadline_unless_paused() {
     assert_eq!(run.stats.get("messages that ended parked"), 1200);
     assert!((3550..3700).contains(&run.last_call_at()));
 
-    // Had they been parked during the pause, the longer deadline would have come too late.
-    let run = run_cleanly(scenario(vec![
-        at(60, Action::Pause(Some(Duration::from_secs(86_400)))),
-        at(80_000, Action::Deploy(BREAKER)),
-    ]));
-    assert_eq!(run.delivered(), 1200);
+    // The hour is up only after the pause, which is timed or not.
+    let day = Duration::from_secs(86_400);
+    for script in [
+        vec![at(60, Action::Pause(Some(day)))],
+        vec![at(60, Action::Pause(None)), at(86_460, Action::Resume)],
+    ] {
+        assert_eq!(run_cleanly(scenario(script.clone())).delivered(), 1200);
+        let run = run_cleanly(Scenario {
+            outages: vec![period(0..200_000)],
+            ..scenario(script)
+        });
+        assert_eq!(run.stats.get("messages that ended parked"), 1200);
+        assert!((89_950..90_100).contains(&run.last_call_at()));
+    }
+}
+
+#[test]
+fn a_message_is_still_retried_after_pauses_that_outlast_its_deadline() {
+    let options =
+        "{stateTable: 'requeue', retry: {giveUpAfter: '1h', schedule: ['5m'], maxAttempts: 99}}";
+    let pause = Action::Pause(Some(Duration::from_secs(7200)));
+    let run = run_cleanly(Scenario {
+        outages: vec![period(0..16_000)],
+        script: vec![at(60, pause), at(7500, pause)],
+        ..Scenario::new(options, spread(20, 0..10))
+    });
+    assert_eq!(run.delivered(), 20);
 }
 
 #[test]

@@ -128,6 +128,18 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
     world.memory.delete(queue, receipt).await.unwrap();
 }
 
+/// Adds an invocation to a random instance that has room for it, and returns that instance's index.
+fn take_place(world: &World) -> usize {
+    let mut invocations = world.invocations.lock();
+    loop {
+        let index = world.rng.lock().usize(..invocations.len());
+        if invocations[index] < CONCURRENCY_PER_INSTANCE {
+            invocations[index] += 1;
+            return index;
+        }
+    }
+}
+
 /// Invokes the handler, and returns whether it responded with 200.
 async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> bool {
     let delivery = Delivery {
@@ -136,12 +148,15 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         bytes: bytes.to_vec().into(),
         invocation: None,
     };
-    let instance = Instance::pick_random(world);
+    let index = take_place(world);
+    let instance = Instance::at(world, index);
     let calls = Arc::<Mutex<Calls>>::default();
     let start = Instant::now();
     world.count("invocations", 1);
     let handled = CALLS.scope(Arc::clone(&calls), instance.engine.handle(delivery));
-    let Some(report) = instance.run(handled).await else {
+    let report = instance.run(handled).await;
+    world.invocations.lock()[index] -= 1;
+    let Some(report) = report else {
         return false;
     };
 

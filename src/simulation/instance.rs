@@ -29,6 +29,10 @@ impl Instance {
     /// Returns a random instance, replacing it if it has been killed or has retired.
     pub(super) fn pick_random(world: &Arc<World>) -> Arc<Self> {
         let index = world.rng.lock().usize(..world.scenario.instances);
+        Self::at(world, index)
+    }
+
+    pub(super) fn at(world: &Arc<World>, index: usize) -> Arc<Self> {
         let slot = &mut world.instances.lock()[index];
         slot.take_if(|it| it.killed.is_cancelled() || it.retires_at <= world.elapsed());
         Arc::clone(slot.get_or_insert_with(|| Arc::new(Self::start(world))))

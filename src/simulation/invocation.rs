@@ -30,9 +30,11 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
     let Ok(disposition) = report.disposition else {
         return;
     };
+    let has_lost_blob = report.kind.as_deref() == Some(BlobFault::Gone.kind());
+    world.count("copies whose blob was gone", has_lost_blob.into());
     let copies = usize::from(disposition != Disposition::Done);
-    let is_final = matches!(disposition, Disposition::Done | Disposition::Parked(_))
-        && report.kind.as_deref() != Some(BlobFault::Gone.kind());
+    let is_final =
+        matches!(disposition, Disposition::Done | Disposition::Parked(_)) && !has_lost_blob;
     let results = usize::from(is_final && function.queues.result.is_some());
     world.check(
         1,

@@ -15,6 +15,8 @@ pub(super) struct Ledger {
     pub(super) messages: Vec<Record>,
     pub(super) calls: Vec<ApiCall>,
     pub(super) wake_ups: WakeUpLog,
+    /// The latest second in which held rows were read, claimed or deleted, and their number.
+    pub(super) held_entities: (u64, u64),
 }
 
 #[derive(Debug, PartialEq)]

@@ -85,6 +85,7 @@ fn the_guarantees_hold() {
             "writes that lost a race to themselves",
             "duplicate deliveries",
             "blobs written",
+            "blobs deleted",
             "hops",
             "poisoned by the host",
             "replayed",

@@ -25,6 +25,8 @@ pub(super) struct Scenario {
     pub(super) outages: Vec<Range<Duration>>,
     /// The periods when Table Storage alone is unavailable.
     pub(super) table_outages: Vec<Range<Duration>>,
+    /// How much longer than other Storage calls a call to a table takes.
+    pub(super) table_delay: Duration,
     /// What an operator does, and when.
     pub(super) script: Vec<(Duration, Action)>,
     /// If `None`, messages are small and plain, and operators do only what the script says.
@@ -63,6 +65,7 @@ impl Scenario {
             queues: "visibilityTimeout: '30s', maxDequeueCount: 10".to_owned(),
             outages: Vec::new(),
             table_outages: Vec::new(),
+            table_delay: Duration::ZERO,
             script: Vec::new(),
             faults: None,
         }

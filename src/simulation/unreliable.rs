@@ -14,10 +14,11 @@ use tokio_util::sync::CancellationToken;
 use super::world::World;
 use crate::envelope::{self, MessageKind};
 use crate::storage::{
-    BlobName, BlobStorage, Claim, Cursor, ETag, PartitionKey, QueueMessage, QueueName,
-    QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage,
-    Version,
+    BlobCursor, BlobName, BlobStorage, Claim, Cursor, ETag, MarkedBlobs, PartitionKey,
+    QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError,
+    TableName, TableStorage, Version,
 };
+use crate::util::time::Time;
 
 const LATENCY: Duration = Duration::from_millis(10);
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -115,6 +116,9 @@ impl UnreliableStorage {
     ) -> Result<T> {
         let world = &self.world;
         let unless_down = async {
+            if !world.scenario.table_delay.is_zero() {
+                wait(world.scenario.table_delay).await;
+            }
             if world.is_during(&world.scenario.table_outages) {
                 world.count("errors in a table outage", 1);
                 return Err(StorageError::new("call a table", "it is unavailable"));
@@ -150,6 +154,19 @@ impl UnreliableStorage {
 
     fn is_held(&self, partition: &PartitionKey) -> bool {
         *partition == PartitionKey::held(&self.world.function().queues.source)
+    }
+
+    /// Keeps track of the load that wake-ups put on the partition of held messages.
+    fn count_entities(&self, partition: &PartitionKey, count: usize) {
+        if self.is_held(partition) {
+            let second = self.world.elapsed().as_secs();
+            let (latest, total) = &mut self.world.ledger.lock().held_entities;
+            if std::mem::replace(latest, second) != second {
+                *total = 0;
+            }
+            *total += count as u64;
+            (self.world).record_maximum("held entities in a second", *total);
+        }
     }
 
     fn kind_unless_index(&self, partition: &PartitionKey, kind: CallKind) -> CallKind {
@@ -263,7 +280,22 @@ impl BlobStorage for UnreliableStorage {
             .await
     }
 
+    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()> {
+        self.call(CallKind::Blob, self.world.memory.mark_blob(name, at))
+            .await
+    }
+
+    async fn marked_blobs(
+        &self,
+        queue: &QueueName,
+        from: Option<BlobCursor>,
+    ) -> Result<MarkedBlobs> {
+        self.call(CallKind::Blob, self.world.memory.marked_blobs(queue, from))
+            .await
+    }
+
     async fn delete_blob(&self, name: &BlobName) -> Result<()> {
+        self.world.count("blobs deleted", 1);
         self.call(CallKind::Blob, self.world.memory.delete_blob(name))
             .await
     }
@@ -305,7 +337,15 @@ impl TableStorage for UnreliableStorage {
             Select::Keys(_) if self.world.inject_fault("short pages") => Select::Keys(1),
             select => select,
         };
-        let query = self.world.memory.query_rows(table, partition, select, from);
+        let query = async {
+            let page = self
+                .world
+                .memory
+                .query_rows(table, partition, select, from)
+                .await?;
+            self.count_entities(partition, page.rows.len());
+            Ok(page)
+        };
         let kind = self.kind_unless_index(partition, CallKind::Other);
         self.call_table(kind, query).await
     }
@@ -320,6 +360,7 @@ impl TableStorage for UnreliableStorage {
     ) -> Result<bool> {
         let Self { world, .. } = self;
         let write = async {
+            self.count_entities(partition, 1);
             let claim = world.memory.claim_row(table, partition, key, etag, claim);
             let is_claimed = claim.await?;
             world.count("lost claims", (!is_claimed).into());
@@ -336,6 +377,7 @@ impl TableStorage for UnreliableStorage {
         etag: Option<&ETag>,
     ) -> Result<bool> {
         let delete = async {
+            self.count_entities(partition, 1);
             let memory = &self.world.memory;
             let existed = memory.delete_row(table, partition, key, etag).await?;
             if existed && self.is_held(partition) {

@@ -63,6 +63,8 @@ pub(super) struct World {
     /// Notifies the host that the queue has changed.
     pub(super) wake: Notify,
     pub(super) instances: Mutex<Vec<Option<Arc<Instance>>>>,
+    /// The number of invocations that each instance is running.
+    pub(super) invocations: Mutex<Vec<usize>>,
     random: Random,
     start: Instant,
     stats: Mutex<Stats>,
@@ -158,6 +160,7 @@ impl World {
             memory: Arc::new(Memory::new(clock.clone(), random.clone())),
             rng: Mutex::new(fastrand::Rng::with_seed(!scenario.seed)),
             instances: Mutex::new(vec![None; scenario.instances]),
+            invocations: Mutex::new(vec![0; scenario.instances]),
             ledger: Mutex::default(),
             wake: Notify::new(),
             stats: Mutex::default(),
@@ -201,8 +204,8 @@ impl World {
     }
 
     pub(super) fn store(&self, config: &Config, storage: Storage, clock: Clock) -> MessageStore {
-        let queues = config.queue_functions[0].queues.clone();
-        MessageStore::new(storage, queues, config.host.encoding)
+        config
+            .store(&config.queue_functions[0], storage)
             .with_clock_and_random(clock, self.random.clone())
     }
 

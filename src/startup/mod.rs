@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub(crate) use self::stores::{StoreFactory, require_poison_queue, standalone_store};
 pub(crate) use self::user_code::{Steps, UserCode, missing_step};
 use crate::config::{Config, ConfigErrors, Files, Settings};
-use crate::engine::Engine;
+use crate::engine::{Engine, payload_budget};
 use crate::poison::FunctionMessages;
 use crate::store::MessageStore;
 use crate::telemetry::Telemetry;
@@ -62,6 +62,7 @@ impl Components {
         let (telemetry, _warnings) = config.telemetry();
         let telemetry = telemetry.map(Telemetry::start).unwrap_or_default();
 
+        let payloads = payload_budget();
         let mut engines = Vec::new();
         for function in config.enabled() {
             let mut options = config.engine_options(function);
@@ -74,7 +75,8 @@ impl Components {
             let step = errors.collect(step);
             let store = errors.collect(stores.store(function));
             if let (Some(step), Some(store)) = (step, store) {
-                let engine = Engine::new(options, step, store).with_telemetry(telemetry.clone());
+                let engine =
+                    Engine::new(options, step, store).sharing(telemetry.clone(), payloads.clone());
                 engines.push(Arc::new(engine));
             }
         }

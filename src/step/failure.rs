@@ -34,9 +34,18 @@ const DEFAULT_KIND: &str = "error";
 pub struct Failure {
     kind: String,
     message: String,
-    permanent: bool,
+    class: Class,
     after: Duration,
     not_before: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Class {
+    /// Retryable, and a sign that the API may be down.
+    Transient,
+    /// Retryable, but the API is up, and objects only to this message.
+    Conflict,
+    Permanent,
 }
 
 impl Failure {
@@ -55,7 +64,7 @@ impl Failure {
         Self {
             kind,
             message: message.to_string(),
-            permanent: false,
+            class: Class::Transient,
             after: Duration::ZERO,
             not_before: Time::default(),
         }
@@ -69,7 +78,7 @@ impl Failure {
     #[must_use]
     pub fn permanent(kind: impl Into<String>, message: impl fmt::Display) -> Self {
         Self {
-            permanent: true,
+            class: Class::Permanent,
             ..Self::retry(kind, message)
         }
     }
@@ -173,7 +182,20 @@ impl Failure {
     /// ```
     #[must_use]
     pub fn is_permanent(&self) -> bool {
-        self.permanent
+        self.class == Class::Permanent
+    }
+
+    /// Marks a retryable failure as one that concerns only this message.
+    pub(super) fn into_conflict(self) -> Self {
+        Self {
+            class: Class::Conflict,
+            ..self
+        }
+    }
+
+    /// Returns whether the failure could be the result of an outage.
+    pub(crate) fn suggests_outage(&self) -> bool {
+        self.class == Class::Transient
     }
 
     /// An HTTP client's error quotes its URL, which often contains a key.

@@ -183,6 +183,11 @@ impl Job {
         self.header.history.as_slice()
     }
 
+    /// Returns how often the message has failed as the breaker's probe, which uses no attempt.
+    pub(super) fn failed_probes(&self) -> u32 {
+        self.header.probes
+    }
+
     /// Returns the time until this attempt times out.
     ///
     /// ```

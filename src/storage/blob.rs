@@ -3,10 +3,22 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::{BlobName, Result};
+use super::{BlobName, QueueName, Result};
+use crate::util::time::Time;
 
 /// The container for payloads that are too large for a queue message.
 pub(crate) const CONTAINER: &str = "requeue-payloads";
+
+/// The marked blobs in one page of a listing. It can be empty, and still not be the last.
+#[derive(Default)]
+pub(crate) struct MarkedBlobs {
+    /// Each blob, with the time of its mark.
+    pub(crate) blobs: Vec<(BlobName, Time)>,
+    pub(crate) next: Option<BlobCursor>,
+}
+
+/// Where a page of a listing starts.
+pub(crate) struct BlobCursor(pub(super) String);
 
 /// The blobs in [`CONTAINER`].
 #[async_trait]
@@ -15,6 +27,17 @@ pub(crate) trait BlobStorage: Send + Sync {
 
     /// Returns `None` only if the container exists and has no such blob.
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>>;
+
+    /// Records that the blob's message was done with it at the time `at`. Succeeds if the blob does
+    /// not exist.
+    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()>;
+
+    /// Lists the blobs of `queue`, and returns the marked ones.
+    async fn marked_blobs(
+        &self,
+        queue: &QueueName,
+        from: Option<BlobCursor>,
+    ) -> Result<MarkedBlobs>;
 
     /// Succeeds if the blob does not exist.
     async fn delete_blob(&self, name: &BlobName) -> Result<()>;

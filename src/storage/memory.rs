@@ -9,9 +9,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobName, BlobStorage, Claim, Cursor, ETag, MAX_BATCH, MAX_TEXT, MAX_VISIBILITY_TIMEOUT,
-    PartitionKey, QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select,
-    StorageError, TableName, TableStorage, Version,
+    BlobCursor, BlobName, BlobStorage, Claim, Cursor, ETag, MAX_BATCH, MAX_TEXT,
+    MAX_VISIBILITY_TIMEOUT, MarkedBlobs, PartitionKey, QueueMessage, QueueName, QueueStorage,
+    Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage, Version,
 };
 use crate::util::random::Random;
 use crate::util::time::{Clock, Time};
@@ -20,7 +20,8 @@ pub(crate) struct Memory {
     clock: Clock,
     random: Random,
     queues: Mutex<BTreeMap<QueueName, Queue>>,
-    blobs: Mutex<BTreeMap<BlobName, Bytes>>,
+    /// Each blob, with the time of its mark.
+    blobs: Mutex<BTreeMap<BlobName, (Bytes, Option<Time>)>>,
     partitions: Mutex<BTreeMap<String, Partition>>,
 }
 
@@ -252,12 +253,32 @@ impl QueueStorage for Memory {
 #[async_trait]
 impl BlobStorage for Memory {
     async fn put_blob(&self, name: &BlobName, bytes: Bytes) -> Result<()> {
-        self.blobs.lock().insert(name.clone(), bytes);
+        self.blobs.lock().insert(name.clone(), (bytes, None));
         Ok(())
     }
 
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
-        Ok(self.blobs.lock().get(name).cloned())
+        Ok(self.blobs.lock().get(name).map(|(bytes, _)| bytes.clone()))
+    }
+
+    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()> {
+        if let Some((_, mark)) = self.blobs.lock().get_mut(name) {
+            *mark = Some(at);
+        }
+        Ok(())
+    }
+
+    async fn marked_blobs(&self, queue: &QueueName, _: Option<BlobCursor>) -> Result<MarkedBlobs> {
+        let blobs = self.blobs.lock();
+        let own = blobs
+            .iter()
+            .filter(|(name, _)| name.queue().as_ref() == Some(queue));
+        Ok(MarkedBlobs {
+            blobs: own
+                .filter_map(|(name, (_, at))| Some((name.clone(), (*at)?)))
+                .collect(),
+            next: None,
+        })
     }
 
     async fn delete_blob(&self, name: &BlobName) -> Result<()> {

@@ -61,17 +61,15 @@ pub(crate) enum Select {
 }
 
 impl Select {
-    /// A page of rows of the maximum size is 3 MB.
+    /// The usual size of a page. With rows of the maximum size, it is 3 MB.
     pub(crate) const MAX_ROWS: usize = 50;
 
     /// The most entities that the service returns in a page.
     pub(crate) const MAX_KEYS: usize = 1000;
 
     pub(super) fn page_size(self) -> usize {
-        match self {
-            Self::Rows(count) => count.clamp(1, Self::MAX_ROWS),
-            Self::Keys(count) => count.clamp(1, Self::MAX_KEYS),
-        }
+        let (Self::Rows(count) | Self::Keys(count)) = self;
+        count.clamp(1, Self::MAX_KEYS)
     }
 }
 

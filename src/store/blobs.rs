@@ -1,13 +1,20 @@
 //! The blobs that hold the parts of an envelope which do not fit in a message.
+//!
+//! Duplicates share their blobs, and nobody can see them all. So a message that is done only marks
+//! its blobs, and a later sweep deletes them.
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::MessageStore;
 use crate::envelope::{BlobFault, Envelope, Payload, Properties, Stored};
-use crate::storage::{BlobName, Encoding, Result, StorageError};
+use crate::storage::{
+    BlobCursor, BlobName, Encoding, MAX_VISIBILITY_TIMEOUT, MarkedBlobs, QueueName, Result,
+    StorageError,
+};
 
 /// A part of an envelope, or the reason why its blob cannot supply it.
 pub(crate) type Loaded<T> = Result<T, BlobFault>;
@@ -33,6 +40,34 @@ impl MessageStore {
                 Ok(Arc::new(properties))
             }),
         })
+    }
+
+    /// Marks the blobs of a message that no longer needs them, unless it is delivered again.
+    ///
+    /// The sweep finds only blobs under the queue's name. Any other is deleted at once, unless the
+    /// host has yet to write an output, and so `may_be_redelivered`.
+    pub(crate) async fn mark_blobs(&self, envelope: &Envelope, may_be_redelivered: bool) {
+        for name in envelope.blobs().filter(|name| self.owns_blob(name)) {
+            if name.queue().is_none() && !may_be_redelivered {
+                self.delete_blob(name).await;
+            } else if let Err(error) = self.storage.blobs.mark_blob(name, self.clock.now()).await {
+                tracing::warn!("{error}");
+            }
+        }
+    }
+
+    pub(crate) async fn marked_blobs(
+        &self,
+        queue: &QueueName,
+        from: Option<BlobCursor>,
+    ) -> Result<MarkedBlobs> {
+        self.storage.blobs.marked_blobs(queue, from).await
+    }
+
+    /// Returns how long a copy can stay on the queue, not counting pauses. One that was sent under an
+    /// earlier, longer `giveUpAfter` is delivered within the longest visibility timeout.
+    pub(crate) fn longest_life(&self) -> Duration {
+        self.give_up_after.max(MAX_VISIBILITY_TIMEOUT)
     }
 
     /// Deletes the envelope's blobs, if it has any.

@@ -35,6 +35,7 @@ pub(crate) struct MessageStore {
     queues: FunctionQueues,
     encoding: Encoding,
     id_from: Option<Field>,
+    give_up_after: Duration,
     clock: Clock,
     random: Random,
 }
@@ -46,6 +47,7 @@ impl MessageStore {
             queues,
             encoding,
             id_from: None,
+            give_up_after: Duration::MAX,
             clock: Clock::system(),
             random: Random::System,
         }
@@ -62,6 +64,13 @@ impl MessageStore {
 
     pub(crate) fn with_id_from(self, id_from: Option<Field>) -> Self {
         Self { id_from, ..self }
+    }
+
+    pub(crate) fn with_give_up_after(self, give_up_after: Duration) -> Self {
+        Self {
+            give_up_after,
+            ..self
+        }
     }
 
     pub(crate) fn id_from(&self) -> Option<&Field> {

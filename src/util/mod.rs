@@ -1,5 +1,6 @@
 //! Small utilities that are used throughout the crate.
 
+pub(crate) mod budget;
 pub(crate) mod charset;
 pub(crate) mod json_pointer;
 pub(crate) mod net;

@@ -1,13 +1,44 @@
 //! Helpers that the HTTP servers share, for reading requests and returning errors.
 
+use std::sync::LazyLock;
+use std::time::Duration;
+
 use axum::Json;
-use axum::body::Body;
+use axum::body::{Body, BodyDataStream, HttpBody};
+use axum::extract::Request;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http_body_util::LengthLimitError;
+use futures::StreamExt;
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::budget::{Budget, ReadError};
+use super::time::HumanDuration;
+
+/// The memory for the bodies of all requests to this process.
+static REQUESTS: LazyLock<Budget> = LazyLock::new(|| Budget::new(64 << 20));
+
+/// The longest that a body may take to arrive, so that a stalled sender gives its memory back.
+const READ_TIME: Duration = Duration::from_secs(120);
+
+/// How long the rest of a refused body is read and dropped for, and how many at once.
+const DISCARD_TIME: Duration = Duration::from_secs(30);
+static DISCARDING: Semaphore = Semaphore::const_new(16);
+
+/// The `Retry-After` of a 503, in seconds.
+const RETRY_AFTER: &str = "5";
+
+/// Who is waiting for the response to a request.
+#[derive(Clone, Copy)]
+pub(crate) enum Sender {
+    /// It can send the request again, so it is refused quickly if there is no memory for the body.
+    Client,
+    /// The Functions host, which does not repeat the invocations of every trigger.
+    Host,
+}
 
 /// An error response, with the body `{"error": "the cause and the fix"}`.
 #[derive(Debug, Serialize)]
@@ -29,6 +60,17 @@ impl HttpError {
         Self::new(StatusCode::BAD_REQUEST, error)
     }
 
+    pub(crate) fn busy() -> Self {
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "too many large requests are in progress, so nothing was done; send it again",
+        )
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.status == StatusCode::SERVICE_UNAVAILABLE
+    }
+
     pub(crate) fn too_large(limit: usize) -> Self {
         Self::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -39,18 +81,66 @@ impl HttpError {
 
 impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
-        (self.status, Json(self)).into_response()
+        let retry_after = self
+            .is_busy()
+            .then_some([(header::RETRY_AFTER, RETRY_AFTER)]);
+        (self.status, retry_after, Json(self)).into_response()
     }
 }
 
-pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, HttpError> {
-    axum::body::to_bytes(body, limit).await.map_err(|error| {
-        if error.into_inner().is::<LengthLimitError>() {
-            HttpError::too_large(limit)
-        } else {
-            HttpError::bad_request("the body is incomplete")
+/// Reads a request's body. It counts against the process's memory until it is dropped.
+pub(crate) async fn read_body(
+    body: Body,
+    limit: usize,
+    sender: Sender,
+) -> Result<Bytes, HttpError> {
+    let patience = match sender {
+        Sender::Client => Duration::from_secs(1),
+        Sender::Host => READ_TIME / 2,
+    };
+    let declared = body.size_hint().exact();
+    let mut chunks = body.into_data_stream();
+    let error = match timeout(
+        READ_TIME,
+        REQUESTS.read(&mut chunks, declared, limit, patience),
+    )
+    .await
+    {
+        Ok(Ok(body)) => return Ok(body),
+        Ok(Err(ReadError::TooLarge)) => HttpError::too_large(limit),
+        Ok(Err(ReadError::NoRoom)) => HttpError::busy(),
+        Ok(Err(ReadError::Source(_))) => {
+            return Err(HttpError::bad_request("the body is incomplete"));
         }
-    })
+        Err(_) => {
+            let cause = format!("the body did not arrive in {}", HumanDuration(READ_TIME));
+            return Err(HttpError::new(StatusCode::REQUEST_TIMEOUT, cause));
+        }
+    };
+    tokio::spawn(timeout(DISCARD_TIME, discard(chunks)));
+    Err(error)
+}
+
+/// A request's body that is in memory already, and has been counted.
+#[derive(Clone)]
+pub(crate) struct ReadBody(pub(crate) Bytes);
+
+/// Returns the body of a client's request, which may have come inside an invocation.
+pub(crate) async fn read_request(mut request: Request, limit: usize) -> Result<Bytes, HttpError> {
+    match request.extensions_mut().remove() {
+        Some(ReadBody(body)) if body.len() > limit => Err(HttpError::too_large(limit)),
+        Some(ReadBody(body)) => Ok(body),
+        None => read_body(request.into_body(), limit, Sender::Client).await,
+    }
+}
+
+/// Reads the rest of a body, beside the response. Many clients look at the response only when they
+/// have sent everything, and closing the connection would hide it from them.
+async fn discard(mut chunks: BodyDataStream) {
+    // The response goes first, so that a client that asks before it sends is not told to go on.
+    tokio::time::sleep(Duration::from_millis(10)).await;
+    let _turn = DISCARDING.acquire().await;
+    while let Some(Ok(_)) = chunks.next().await {}
 }
 
 /// Returns `Content-Type` in lowercase and without its parameters, or an empty string if it is

@@ -10,7 +10,7 @@
 
 mod plan;
 mod probe;
-mod release;
+mod take;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +18,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 pub(crate) use self::plan::{Start, Task, Work};
+pub(crate) use self::take::Take;
 use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
 use super::timer::Timer;
 use crate::envelope::{Envelope, ReleasedAs, WakeUp};
@@ -25,6 +26,7 @@ use crate::logging::{self, LogValue};
 use crate::policy::Policy;
 use crate::storage::{Result, StorageError};
 use crate::store::{MessageStore, StateTable};
+use crate::util::time::Time;
 
 /// The delay of a wake-up that is sent only in case no other one sees a held message.
 const FALLBACK_DELAY: Duration = Duration::from_secs(5);
@@ -70,13 +72,24 @@ impl Backlog {
         &self.policy
     }
 
+    /// Returns how long the function has been paused for since `time`, as far as is known.
+    pub(crate) async fn paused_since(&self, time: Time) -> Duration {
+        self.state.current().await;
+        self.cached_paused_since(time)
+    }
+
+    /// Like [`Self::paused_since`], for a caller that has just read the state.
+    pub(crate) fn cached_paused_since(&self, time: Time) -> Duration {
+        self.state.cached().paused_since(time, self.state.now())
+    }
+
     /// Writes a message to the table, and returns whether it is safely held. If not, the caller
     /// must store it elsewhere.
     pub(crate) async fn hold(&self, mut envelope: Envelope) -> bool {
         envelope.header.released_as = Some(ReleasedAs::Backlog);
         let writes = async {
             let row = self.table().new_row(&envelope).await.ok()?;
-            let insert = self.table().hold(&row);
+            let insert = self.state.within_timeout(self.table().hold(&row));
             self.state.unless_unreachable(Access::Write, insert).await?;
             self.ensure_wake_up().await.ok()
         };
@@ -85,7 +98,9 @@ impl Backlog {
 
     /// Makes `wake_up` the active one, unless it is surplus.
     pub(crate) async fn start(&self, wake_up: &WakeUp) -> Result<Start> {
-        let start = |state: &mut State, now| plan::start(state, wake_up, &self.policy, now);
+        let start = |state: &mut State, now| {
+            plan::start(state, wake_up, &self.policy, self.state.latency(), now)
+        };
         self.state.update_strictly(start).await
     }
 

@@ -16,6 +16,10 @@ const HORIZON: Duration = Duration::from_secs(4);
 /// How long before a message is due the wake-up for it is sent for.
 const LEAD: Duration = Duration::from_secs(3);
 
+/// How many calls to the table a wake-up makes one after another. On a slow table, the horizon and
+/// the lead of a release grow by their time.
+const CALLS_IN_SEQUENCE: u32 = 6;
+
 /// The shortest and the longest time between two wake-ups. The longest limits how late a change to
 /// the configuration or a message's deadline is noticed.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
@@ -55,8 +59,14 @@ pub(crate) enum Work {
     Release(Vec<Time>),
 }
 
-/// Makes `wake_up` the active one, unless it is surplus.
-pub(super) fn start(state: &mut State, wake_up: &WakeUp, policy: &Policy, now: Time) -> Start {
+/// Makes `wake_up` the active one, unless it is surplus. `latency` is that of the table.
+pub(super) fn start(
+    state: &mut State,
+    wake_up: &WakeUp,
+    policy: &Policy,
+    latency: Duration,
+    now: Time,
+) -> Start {
     if let Some(active) = state.live_wake_up(now) {
         let busy_for = active.started_at.plus(WORK_TIME).since(now);
         if !wake_up.is_or_follows(active.id) {
@@ -75,7 +85,7 @@ pub(super) fn start(state: &mut State, wake_up: &WakeUp, policy: &Policy, now: T
             if wake_up.failures > 0 && state.ramp.is_some() {
                 state.start_ramp(now);
             }
-            plan_unpaused(state, policy, now)
+            plan_unpaused(state, policy, CALLS_IN_SEQUENCE * latency, now)
         }
     };
     let next_at = next_at.clamp(now.plus(MIN_INTERVAL), now.plus(MAX_INTERVAL));
@@ -93,8 +103,13 @@ pub(super) fn wake_up_for(due: Time, now: Time) -> Time {
     due.minus(LEAD).min(now.plus(MAX_INTERVAL))
 }
 
-fn plan_unpaused(state: &mut State, policy: &Policy, now: Time) -> (Work, Time) {
-    if state.pause.take().is_some() {
+fn plan_unpaused(
+    state: &mut State,
+    policy: &Policy,
+    overhead: Duration,
+    now: Time,
+) -> (Work, Time) {
+    if state.end_pause(now) {
         state.start_ramp(now);
     }
     match (&state.breaker, policy.breaker) {
@@ -124,12 +139,17 @@ fn plan_unpaused(state: &mut State, policy: &Policy, now: Time) -> (Work, Time) 
     if state.ramp.is_none() && policy.rate_limit.is_none() {
         state.start_ramp(now);
     }
-    let (times, next) = schedule_releases(state, policy, now);
-    (Work::Release(times), wake_up_for(next, now))
+    let (times, next) = schedule_releases(state, policy, HORIZON + overhead, now);
+    (Work::Release(times), wake_up_for(next.minus(overhead), now))
 }
 
-/// Returns the time of each release within the horizon, and the time of the one after those.
-fn schedule_releases(state: &mut State, policy: &Policy, now: Time) -> (Vec<Time>, Time) {
+/// Returns the time of each release within `horizon`, and the time of the one after those.
+fn schedule_releases(
+    state: &mut State,
+    policy: &Policy,
+    horizon: Duration,
+    now: Time,
+) -> (Vec<Time>, Time) {
     let max_rate = policy.rate_limit.map_or(RampUp::MAX, |limit| {
         backlog_rate(state, limit, now).min(RampUp::MAX)
     });
@@ -144,7 +164,7 @@ fn schedule_releases(state: &mut State, policy: &Policy, now: Time) -> (Vec<Time
         let interval = max_rate.interval().max(ramp_interval.unwrap_or_default());
         let last = state.last_release_at;
         let at = last.map_or(earliest, |last| earliest.max(last.plus_exactly(interval)));
-        if at.since(now) >= HORIZON {
+        if at.since(now) >= horizon {
             return (times, at);
         }
         times.push(at);

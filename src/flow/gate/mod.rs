@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use self::local_breaker::{LocalBreaker, LocalPermit};
 pub(super) use self::rate_limit::BACKLOG_SHARE;
@@ -27,9 +27,15 @@ use crate::policy::Policy;
 use crate::step::StepResult;
 use crate::util::time::Clock;
 
+const PLACES_PER_SLOT: usize = 3;
+
 pub(crate) struct Gate {
     /// One permit for each step that may run at the same time.
     slots: Semaphore,
+    /// One permit for each message that runs or has a turn. A message gets its turn before its slot,
+    /// so that no slot stands idle meanwhile. Turns that wait for slots could later run in a burst,
+    /// which this limits.
+    places: Semaphore,
     /// The longest that a `Retry-After` can keep the breaker open.
     max_open: Duration,
     clock: Clock,
@@ -56,6 +62,7 @@ pub(crate) struct Permit<'a> {
     gate: &'a Gate,
     breaker: Option<BreakerPermit<'a>>,
     _slot: SemaphorePermit<'a>,
+    _place: SemaphorePermit<'a>,
 }
 
 enum BreakerPermit<'a> {
@@ -72,6 +79,8 @@ pub(crate) enum Rejection {
     OverRate,
     /// `maxConcurrency` steps were running, and none finished in time.
     NoSlot,
+    /// Other large payloads were in memory, and none was finished in time.
+    NoMemory,
     /// The worker is shutting down.
     Stopping,
 }
@@ -102,25 +111,34 @@ impl Gate {
         };
         Self {
             slots: Semaphore::new(slots),
+            places: Semaphore::new(
+                slots
+                    .saturating_mul(PLACES_PER_SLOT)
+                    .min(Semaphore::MAX_PERMITS),
+            ),
             max_open: policy.retry.longest_delay(),
             clock: clock.clone(),
             scope,
         }
     }
 
-    /// Waits up to `max_slot_wait` for a free slot, and then makes the other checks. `released_as`
-    /// is set if the message has just been released from the state table.
+    /// Waits for a turn under the rate limit and for a free slot, and then makes the other checks.
+    /// Beyond the usual wait for a turn, it waits for up to `max_wait` in all. `released_as` is set if
+    /// the message has just been released from the state table.
     ///
     /// In this order, a message that had to wait sees the results of the steps that ran before it.
     pub(crate) async fn acquire(
         &self,
         released_as: Option<ReleasedAs>,
-        max_slot_wait: Duration,
+        max_wait: Duration,
     ) -> Result<Permit<'_>, Rejection> {
-        let slot = timeout(max_slot_wait, self.slots.acquire())
-            .await
-            .map_err(|_elapsed| Rejection::NoSlot)?
-            .map_err(|_closed| Rejection::Stopping)?;
+        let start = Instant::now();
+        let time_left = || max_wait.saturating_sub(start.elapsed());
+        let place = wait_for(&self.places, time_left()).await?;
+        if let Scope::App(gate) = &self.scope {
+            gate.wait_for_turn(released_as, time_left()).await?;
+        }
+        let slot = wait_for(&self.slots, time_left()).await?;
         let breaker = match &self.scope {
             Scope::Process(None) => None,
             Scope::Process(Some(breaker)) => {
@@ -133,20 +151,62 @@ impl Gate {
             gate: self,
             breaker,
             _slot: slot,
+            _place: place,
         })
     }
 
     /// Rejects all waiting and future calls to [`Self::acquire`].
     pub(crate) fn close(&self) {
+        self.places.close();
         self.slots.close();
     }
 }
 
+async fn wait_for(permits: &Semaphore, limit: Duration) -> Result<SemaphorePermit<'_>, Rejection> {
+    timeout(limit, permits.acquire())
+        .await
+        .map_err(|_elapsed| Rejection::NoSlot)?
+        .map_err(|_closed| Rejection::Stopping)
+}
+
 impl AppGate {
+    /// A message that may not run anyway takes no turn.
+    async fn wait_for_turn(
+        &self,
+        released_as: Option<ReleasedAs>,
+        spare_time: Duration,
+    ) -> Result<(), Rejection> {
+        let Some(rate_limiter) = &self.rate_limiter else {
+            return Ok(());
+        };
+        let shared = self.backlog.state();
+        self.checked_state(released_as).await?;
+        let turn = rate_limiter
+            .turn(&self.backlog, released_as, spare_time)
+            .await?;
+        // If the cache has to be renewed, that is done in time for the turn.
+        sleep_until(turn.checked_sub(2 * shared.latency()).unwrap_or(turn)).await;
+        shared.current().await;
+        sleep_until(turn).await;
+        Ok(())
+    }
+
     async fn acquire(
         &self,
         released_as: Option<ReleasedAs>,
     ) -> Result<Option<SharedPermit<'_>>, Rejection> {
+        let state = self.checked_state(released_as).await?;
+        match &self.breaker {
+            Some(breaker) => breaker.acquire(&state, released_as).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// Returns the state, if it lets the message run.
+    async fn checked_state(
+        &self,
+        released_as: Option<ReleasedAs>,
+    ) -> Result<Arc<State>, Rejection> {
         let shared = self.backlog.state();
         let mut state = shared.current().await;
         // The cache can be older than the change that released this message.
@@ -154,18 +214,7 @@ impl AppGate {
             state = shared.latest().await;
         }
         self.backlog.replace_lost_wake_up(&state).await;
-        self.check(&state, released_as)?;
-        if let Some(rate_limiter) = &self.rate_limiter {
-            rate_limiter
-                .wait_for_turn(&self.backlog, released_as)
-                .await?;
-            state = shared.current().await;
-            self.check(&state, released_as)?;
-        }
-        match &self.breaker {
-            Some(breaker) => breaker.acquire(&state, released_as).await.map(Some),
-            None => Ok(None),
-        }
+        self.check(&state, released_as).map(|()| state)
     }
 
     fn check(&self, state: &State, released_as: Option<ReleasedAs>) -> Result<(), Rejection> {
@@ -218,6 +267,7 @@ impl Rejection {
             Self::BreakerOpen => "breaker_open",
             Self::OverRate => "rate_limit",
             Self::NoSlot => "max_concurrency",
+            Self::NoMemory => "memory",
             Self::Stopping => "stopping",
         }
     }

@@ -1,14 +1,17 @@
 //! The rate limit. Turns are evenly spaced points in time, and the state row has the latest one
 //! that was reserved.
 //!
-//! A process reserves turns for all of its waiting invocations in one write, and none in advance.
-//! No turn is wasted, and batches grow by themselves when instances compete for the row.
+//! A process reserves turns for all of its waiting invocations in one write, so batches grow by
+//! themselves when instances compete for the row. Turns that would pass while the next write is
+//! under way are reserved as spares. On a fast table there are hardly any, and on a slow one they
+//! keep the rate in use.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use super::Rejection;
 use crate::envelope::ReleasedAs;
@@ -17,7 +20,7 @@ use crate::flow::state::{SharedState, State};
 use crate::policy::{Policy, Rate};
 use crate::util::time::Time;
 
-/// The longest that an invocation waits for its turn.
+/// The longest that an invocation waits for its turn, if the table is fast.
 const MAX_WAIT: Duration = Duration::from_secs(5);
 
 /// The part of the rate that is kept for held messages. It is above a half, so that they still get
@@ -27,11 +30,29 @@ pub(in crate::flow) const BACKLOG_SHARE: f64 = 0.55;
 /// How far new messages can run ahead of their share. The host delivers them in bursts.
 const MAX_BURST: Duration = Duration::from_secs(2);
 
+/// These three are multiples of the table's latency: how much longer an invocation can wait, how far
+/// ahead spares are reserved, and how long before they run out the next are reserved.
+const EXTRA_WAIT: u32 = 8;
+const SPARES_AHEAD: u32 = 5;
+const RENEWAL_LEAD: u32 = 2;
+
+/// The most spares for each message that has asked for a turn since the last reservation, so that an
+/// idle process wastes few.
+const SPARES_PER_MESSAGE: usize = 4;
+
 pub(super) struct RateLimiter {
     limit: Rate,
-    waiting: Mutex<Vec<Waiter>>,
+    demand: Mutex<Demand>,
     /// Held by the invocation that is reserving turns for the others.
     reserving: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Demand {
+    waiting: Vec<Waiter>,
+    spares: VecDeque<Turn>,
+    /// For each spare that was used since the last reservation, whether a new message used it.
+    served: Vec<bool>,
 }
 
 struct Waiter {
@@ -41,65 +62,119 @@ struct Waiter {
     turn: oneshot::Sender<Instant>,
 }
 
+#[derive(Clone, Copy)]
+struct Turn {
+    at: Instant,
+    /// Whether it is part of the share of new messages.
+    is_for_new: bool,
+}
+
+/// What one write has reserved.
+struct Batch {
+    /// The turn of each waiting invocation, if it has one.
+    turns: Vec<Option<Turn>>,
+    spares: Vec<Turn>,
+}
+
 impl RateLimiter {
     pub(super) fn new(limit: Rate) -> Self {
         Self {
             limit,
-            waiting: Mutex::default(),
+            demand: Mutex::default(),
             reserving: tokio::sync::Mutex::default(),
         }
     }
 
-    pub(super) async fn wait_for_turn(
+    /// Returns the time at which a message may run. If the table is slow, that can be later than
+    /// [`MAX_WAIT`], by up to `spare_time`.
+    pub(super) async fn turn(
         &self,
         backlog: &Backlog,
         released_as: Option<ReleasedAs>,
-    ) -> Result<(), Rejection> {
+        spare_time: Duration,
+    ) -> Result<Instant, Rejection> {
+        let shared = backlog.state();
+        let is_new = released_as.is_none();
+        let extra_wait = spare_time.min(EXTRA_WAIT * shared.latency());
         let (sender, mut receiver) = oneshot::channel();
-        self.waiting.lock().push(Waiter {
-            is_new: released_as.is_none(),
-            deadline: Instant::now() + MAX_WAIT,
-            turn: sender,
-        });
+        {
+            let mut demand = self.demand.lock();
+            if let Some(spare) = demand.take_spare(is_new, shared.latency()) {
+                return Ok(spare);
+            }
+            demand.waiting.push(Waiter {
+                is_new,
+                deadline: Instant::now() + MAX_WAIT + extra_wait,
+                turn: sender,
+            });
+        }
         let turn = tokio::select! {
             biased;
             turn = &mut receiver => turn.ok(),
             _reserving = self.reserving.lock() => {
-                self.reserve_batch(backlog.state(), backlog.policy()).await;
+                self.reserve_batch(shared, backlog.policy(), extra_wait).await;
                 receiver.try_recv().ok()
             }
         };
-        sleep_until(turn.ok_or(Rejection::OverRate)?).await;
-        Ok(())
+        turn.ok_or(Rejection::OverRate)
     }
 
     /// Answers every invocation that is waiting. If this future is dropped, they keep waiting, and
     /// the next one of them takes over.
-    async fn reserve_batch(&self, shared: &SharedState, policy: &Policy) {
-        let reserve = |state: &mut State, now: Time| {
-            let start = Instant::now();
-            let mut waiting = self.waiting.lock();
-            waiting.retain(|waiter| !waiter.turn.is_closed());
-            let new_share = self.new_share(state, policy, now);
-            let take = |waiter: &Waiter| {
-                let max_wait = waiter.deadline.saturating_duration_since(start);
-                let share = new_share.filter(|_| waiter.is_new);
-                take_turn(state, self.limit, share, max_wait, now).map(|wait| start + wait)
-            };
-            waiting.iter().map(take).collect::<Vec<_>>()
-        };
-        let Some(turns) = shared.update(reserve).await else {
-            self.waiting.lock().clear();
+    async fn reserve_batch(&self, shared: &SharedState, policy: &Policy, extra_wait: Duration) {
+        let reserve = |state: &mut State, now| self.reserve(state, policy, shared.latency(), now);
+        let batch = shared.update_patiently(extra_wait, reserve).await;
+        let mut demand = self.demand.lock();
+        demand.served.clear();
+        let Some(Batch { turns, spares }) = batch else {
+            demand.waiting.clear();
             return;
         };
-        // If the write was slow, the batch starts late, but keeps its spacing.
+        // If the write was slower than expected, the batch starts late, but keeps its spacing.
         let first = turns.iter().flatten().next();
-        let lateness = first.map_or(Duration::ZERO, Instant::elapsed);
-        for (waiter, turn) in self.waiting.lock().drain(..turns.len()).zip(turns) {
+        let lateness = first.map_or(Duration::ZERO, |turn| turn.at.elapsed());
+        for (waiter, turn) in demand.waiting.drain(..turns.len()).zip(turns) {
             if let Some(turn) = turn {
-                let _ = waiter.turn.send(turn + lateness);
+                let _ = waiter.turn.send(turn.at + lateness);
             }
         }
+        demand.spares.extend(spares.into_iter().map(|turn| Turn {
+            at: turn.at + lateness,
+            ..turn
+        }));
+        // Those that began to wait during the write get the first spares.
+        for waiter in std::mem::take(&mut demand.waiting) {
+            match demand.take_spare(waiter.is_new, Duration::ZERO) {
+                Some(spare) => drop(waiter.turn.send(spare)),
+                None => demand.waiting.push(waiter),
+            }
+        }
+    }
+
+    /// Takes turns from `state`. None is sooner than the write can end, which is after `latency`.
+    fn reserve(&self, state: &mut State, policy: &Policy, latency: Duration, now: Time) -> Batch {
+        let start = Instant::now() + latency;
+        let share = self.new_share(state, policy, now).map(|rate| Share {
+            rate,
+            max_burst: MAX_BURST + SPARES_AHEAD * latency,
+        });
+        let mut take = |is_for_new: bool, max_wait| {
+            let share = share.filter(|_| is_for_new);
+            let at = start + take_turn(state, self.limit, share, max_wait, now.plus(latency))?;
+            Some(Turn { at, is_for_new })
+        };
+        let mut demand = self.demand.lock();
+        demand.waiting.retain(|waiter| !waiter.turn.is_closed());
+        let turns = (demand.waiting.iter())
+            .map(|it| take(it.is_new, it.deadline.saturating_duration_since(start)))
+            .collect();
+        let waiting = demand.waiting.iter().map(|waiter| waiter.is_new);
+        let recent = waiting.chain(demand.served.iter().copied());
+        let spares = std::iter::repeat_n(recent, SPARES_PER_MESSAGE)
+            .flatten()
+            .filter_map(|is_new| take(is_new, (SPARES_AHEAD - 1) * latency))
+            .collect();
+        Batch { turns, spares }
     }
 
     /// Returns the rate that is left for new messages, or `None` if nothing is held.
@@ -114,12 +189,34 @@ impl RateLimiter {
     }
 }
 
-/// Reserves the next turn if it is within `max_wait`, and returns the time until it. `share` is
-/// the rate that is left for this message and others like it, if that is less than the `limit`.
+impl Demand {
+    /// Returns `None` if there is no spare, or if the caller is the one to reserve the next ones.
+    fn take_spare(&mut self, is_new: bool, latency: Duration) -> Option<Instant> {
+        let now = Instant::now();
+        let passed = self.spares.partition_point(|turn| turn.at < now);
+        self.spares.drain(..passed);
+        let is_running_low = self.spares.back()?.at < now + RENEWAL_LEAD * latency;
+        if is_running_low && self.waiting.is_empty() {
+            return None;
+        }
+        let index = self.spares.iter().position(|it| it.is_for_new || !is_new)?;
+        self.served.push(is_new);
+        self.spares.remove(index).map(|turn| turn.at)
+    }
+}
+
+/// What is left of the limit for new messages while others are held.
+#[derive(Clone, Copy)]
+struct Share {
+    rate: Rate,
+    max_burst: Duration,
+}
+
+/// Reserves the next turn if it is within `max_wait`, and returns the time until it.
 fn take_turn(
     state: &mut State,
     limit: Rate,
-    share: Option<Rate>,
+    share: Option<Share>,
     max_wait: Duration,
     now: Time,
 ) -> Option<Duration> {
@@ -129,11 +226,11 @@ fn take_turn(
     if wait > max_wait {
         return None;
     }
-    if let Some(share) = share {
-        if turns.new_until.since(now) > MAX_BURST {
+    if let Some(Share { rate, max_burst }) = share {
+        if turns.new_until.since(now) > max_burst {
             return None;
         }
-        turns.new_until = now.max(turns.new_until).plus_exactly(share.interval());
+        turns.new_until = now.max(turns.new_until).plus_exactly(rate.interval());
         turns.new_count = turns.new_count.saturating_add(1);
     }
     turns.last_at = turn;
@@ -147,7 +244,11 @@ mod tests {
     /// Returns the waits of all the turns that can be taken at one time.
     fn take_all(state: &mut State, limit: f64, share: Option<f64>) -> Vec<Duration> {
         let now = Time::from_millis(1_000_000);
-        let (limit, share) = (Rate::of_second(limit), share.map(Rate::of_second));
+        let limit = Rate::of_second(limit);
+        let share = share.map(|rate| Share {
+            rate: Rate::of_second(rate),
+            max_burst: MAX_BURST,
+        });
         std::iter::from_fn(|| take_turn(state, limit, share, MAX_WAIT, now)).collect()
     }
 

@@ -4,6 +4,8 @@
 
 mod clock;
 mod health;
+mod latency;
+mod pauses;
 mod shared;
 
 use std::time::Duration;
@@ -12,6 +14,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 pub(super) use self::health::Access;
+use self::pauses::PastPauses;
+pub(super) use self::pauses::Pause;
 pub(super) use self::shared::{SharedState, TABLE_TIMEOUT};
 use crate::envelope::{UnknownFields, WithUnknown};
 use crate::util::time::Time;
@@ -26,8 +30,14 @@ pub(super) struct State {
     v: FormatVersion,
     /// Lets a writer recognize its own write after the response was lost.
     write_id: Uuid,
+    /// Set when the row is created, so that an instance notices if it has been replaced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    row_id: Option<Uuid>,
+    /// It stays after a timed pause has run out, until [`Self::end_pause`] is called.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) pause: Option<Pause>,
+    #[serde(skip_serializing_if = "PastPauses::is_empty")]
+    past_pauses: PastPauses,
     /// `None` while the breaker is closed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) breaker: Option<OpenBreaker>,
@@ -61,11 +71,16 @@ impl Default for FormatVersion {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Pause {
-    pub(super) since: Time,
-    /// `None` lasts until `resume`.
-    pub(super) until: Option<Time>,
+/// Why a state row cannot be read.
+#[derive(Debug, thiserror::Error)]
+enum Unreadable {
+    #[error("its version, {0}, needs a newer requeue")]
+    LaterVersion(u64),
+    #[error(
+        "it is malformed ({0}); to replace it, run `requeue resume` or `requeue pause`, which \
+         keep the held messages"
+    )]
+    Malformed(serde_json::Error),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -132,27 +147,51 @@ impl OpenBreaker {
 }
 
 impl State {
-    fn parse(text: &str) -> Result<Self, String> {
+    /// Returns the state of a row that is being created.
+    fn new(row_id: Uuid) -> Self {
+        Self {
+            row_id: Some(row_id),
+            ..Self::default()
+        }
+    }
+
+    fn parse(text: &str) -> Result<Self, Unreadable> {
         #[derive(Deserialize)]
         struct AnyVersion {
             v: u64,
         }
 
         if let Ok(AnyVersion { v: later @ 2.. }) = serde_json::from_str(text) {
-            return Err(format!("its version, {later}, needs a newer requeue"));
+            return Err(Unreadable::LaterVersion(later));
         }
-        match serde_json::from_str::<WithUnknown<Self>>(text) {
-            Ok(WithUnknown { known, unknown }) => Ok(Self { unknown, ..known }),
-            Err(error) => Err(format!(
-                "it is malformed ({error}); delete that row, and run `requeue resume`"
-            )),
-        }
+        let WithUnknown { known, unknown } =
+            serde_json::from_str::<WithUnknown<Self>>(text).map_err(Unreadable::Malformed)?;
+        Ok(Self { unknown, ..known })
+    }
+
+    /// Removes the pause, and remembers how long it lasted. Returns whether there was one.
+    pub(super) fn end_pause(&mut self, now: Time) -> bool {
+        let Some(pause) = self.pause.take() else {
+            return false;
+        };
+        self.past_pauses.push(pause.up_to(now));
+        true
+    }
+
+    /// Returns how long the function has been paused for since `time`.
+    pub(super) fn paused_since(&self, time: Time, now: Time) -> Duration {
+        let current = self.pause.map(|it| it.up_to(now).paused_since(time));
+        (self.past_pauses.paused_since(time)).saturating_add(current.unwrap_or_default())
     }
 
     /// Returns the pause that is in effect.
     pub(super) fn pause_at(&self, now: Time) -> Option<Pause> {
         self.pause
             .filter(|pause| pause.until.is_none_or(|until| now < until))
+    }
+
+    pub(super) fn is_paused_until_resumed(&self) -> bool {
+        self.pause.is_some_and(|pause| pause.until.is_none())
     }
 
     /// Returns the active wake-up, unless its successor is presumed lost.
@@ -208,11 +247,21 @@ mod tests {
     }
 
     #[test]
+    fn a_stored_state_keeps_its_past_pauses() {
+        let stored = include_str!("../../../tests/fixtures/flow-v1/state-after-pauses.json");
+        let state = State::parse(stored).unwrap();
+        assert_eq!(serde_json::to_string(&state).unwrap(), stored.trim());
+        let [since, now] = ["09:30", "23:00"].map(|it| format!("2026-12-25T{it}:00Z").parse());
+        let paused = state.paused_since(since.unwrap(), now.unwrap());
+        assert_eq!(paused, Duration::from_secs(1800 + 600));
+    }
+
+    #[test]
     fn a_later_version_or_a_malformed_state_is_an_error_with_a_fix() {
-        let error = |text| State::parse(text).unwrap_err();
+        let error = |text| State::parse(text).unwrap_err().to_string();
         assert!(error(r#"{"v": 2, "pause": 1}"#).contains("newer requeue"));
         for text in ["", "7", r#"{"v": 1, "pause": 1}"#] {
-            assert!(error(text).contains("delete that row"), "{text}");
+            assert!(error(text).contains("requeue resume"), "{text}");
         }
     }
 }

@@ -1,24 +1,27 @@
 //! One process's view of the state row: a cache, and updates with optimistic concurrency.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use uuid::Uuid;
 
-use super::State;
 use super::clock::StorageClock;
 use super::health::{Access, Health};
+use super::latency::Latency;
+use super::{Pause, State, Unreadable};
 use crate::flow::timer::Timer;
+use crate::logging::{self, LogValue};
 use crate::storage::{ETag, Result, StorageError, Version};
 use crate::store::StateTable;
 use crate::util::time::{Clock, HumanDuration, Time};
 
-/// How long a state is cached.
+/// How long a state is cached, in addition to the time that a read and a write take.
 const MAX_AGE: Duration = Duration::from_secs(5);
 
-/// How long a message waits for the table before it carries on without it.
+/// How long a table that is usually fast can be silent before a message carries on without it.
 pub(in crate::flow) const TABLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long an update keeps trying while other instances win the race for the row.
@@ -39,6 +42,7 @@ pub(in crate::flow) struct SharedState {
     clock: StorageClock,
     cache: Mutex<Cache>,
     health: Health,
+    latency: Mutex<Latency>,
     /// Held during each read and write, so that a process never races with itself.
     calls: tokio::sync::Mutex<()>,
 }
@@ -57,7 +61,7 @@ struct Cache {
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
     Strict,
-    Cached,
+    Cached { extra_patience: Duration },
 }
 
 impl SharedState {
@@ -68,6 +72,7 @@ impl SharedState {
             clock: StorageClock::new(table.store().clock().clone()),
             table,
             cache: Mutex::default(),
+            latency: Mutex::default(),
             calls: tokio::sync::Mutex::default(),
         }
     }
@@ -90,10 +95,20 @@ impl SharedState {
         Arc::clone(&self.cache.lock().state)
     }
 
-    /// Returns a state that is at most [`MAX_AGE`] old, or the last one if the table is unreachable.
+    /// Returns how long a call to the table takes.
+    pub(in crate::flow) fn latency(&self) -> Duration {
+        self.latency.lock().estimate()
+    }
+
+    /// Returns a state that is about [`MAX_AGE`] old at most, or the last one if the table is down.
+    ///
+    /// Just before the cache expires, one caller renews it, so that the others need not wait.
     pub(in crate::flow) async fn current(&self) -> Arc<State> {
         let fresh = self.cache.lock().fresh;
-        if !fresh.is_some_and(|it| it.is_running(self.local_clock())) {
+        let lasts =
+            |time| fresh.is_some_and(|it| it.outlasts(Timer::start(self.local_clock(), time)));
+        let is_due = !lasts(2 * self.latency()) && self.calls.try_lock().is_ok();
+        if is_due || !lasts(Duration::ZERO) {
             let now = Instant::now();
             self.refresh_unless(|(_, ended)| ended >= now).await;
         }
@@ -121,9 +136,18 @@ impl SharedState {
     /// and a rate limit of its own, until another instance changes the row.
     pub(in crate::flow) async fn update<T>(
         &self,
+        change: impl FnMut(&mut State, Time) -> T,
+    ) -> Option<T> {
+        self.update_patiently(2 * self.latency(), change).await
+    }
+
+    /// Like [`Self::update`], but keeps trying for `extra_patience` more than [`PATIENCE`].
+    pub(in crate::flow) async fn update_patiently<T>(
+        &self,
+        extra_patience: Duration,
         mut change: impl FnMut(&mut State, Time) -> T,
     ) -> Option<T> {
-        let update = self.update_row(Mode::Cached, &mut change);
+        let update = self.update_row(Mode::Cached { extra_patience }, &mut change);
         if let Some(result) = self.unless_unreachable(Access::Write, update).await {
             return result;
         }
@@ -140,26 +164,75 @@ impl SharedState {
         result.ok_or_else(|| self.error("update", "other instances kept changing it; try again"))
     }
 
-    /// Runs `call` within [`TABLE_TIMEOUT`], unless the table has just failed. The first failure of
-    /// an outage is logged as an alert.
+    /// Replaces a malformed row with one that is paused, because it may have had a pause.
+    pub(in crate::flow) async fn repair(&self) -> Result<()> {
+        let _calls = self.calls.lock().await;
+        let call = self.start_call();
+        if let Some((text, version)) = self.table.read_state().await?
+            && let Err(Unreadable::Malformed(_)) = State::parse(&text)
+        {
+            self.observe_date(call, &version);
+            let pause = Some(Pause {
+                since: self.now(),
+                until: None,
+            });
+            let state = State {
+                pause,
+                ..self.new_state()
+            };
+            self.write(state, Some(version.etag)).await?;
+        }
+        Ok(())
+    }
+
+    /// Runs `calls`, unless the table has just failed, for as long as the table keeps answering.
+    /// The first failure of an outage is logged as an alert.
     pub(in crate::flow) async fn unless_unreachable<T>(
         &self,
         access: Access,
-        call: impl Future<Output = Result<T>>,
+        calls: impl Future<Output = Result<T>>,
     ) -> Option<T> {
         if self.health.is_backing_off(access) {
             return None;
         }
-        let error = match timeout(TABLE_TIMEOUT, call).await {
-            Ok(Ok(value)) => return Some(value),
-            Ok(Err(error)) => error,
-            Err(_) => StorageError::new(
-                format!("reach table {}", self.table.name()),
-                format!("no response in {}", HumanDuration(TABLE_TIMEOUT)),
-            ),
+        let mut calls = pin!(calls);
+        let mut silent_since = Instant::now();
+        let error = loop {
+            match timeout_at(silent_since + self.timeout(), &mut calls).await {
+                Ok(Ok(value)) => return Some(value),
+                Ok(Err(error)) => break error,
+                Err(_) => {}
+            }
+            let answered_at = self.latency.lock().answered_at();
+            let Some(later) = answered_at.filter(|&at| at > silent_since) else {
+                break self.no_response();
+            };
+            silent_since = later;
         };
         self.health.record_failure(access, &error);
         None
+    }
+
+    /// Limits a call that is not for the state row, whose answers say nothing about it.
+    pub(in crate::flow) async fn within_timeout<T>(
+        &self,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let result = timeout(self.timeout(), call).await;
+        result.unwrap_or_else(|_| Err(self.no_response()))
+    }
+
+    /// The first write to a table takes three calls, because it creates the table.
+    fn timeout(&self) -> Duration {
+        TABLE_TIMEOUT + 2 * self.latency()
+    }
+
+    fn no_response(&self) -> StorageError {
+        let waited = HumanDuration(Duration::from_secs(self.timeout().as_secs()));
+        StorageError::new(
+            format!("reach table {}", self.table.name()),
+            format!("no response in {waited}"),
+        )
     }
 
     /// Returns whether the table has failed, and has not worked since.
@@ -200,11 +273,14 @@ impl SharedState {
     ) -> Result<Option<T>> {
         let (patience, max_backoff) = match mode {
             Mode::Strict => (STRICT_PATIENCE, STRICT_MAX_BACKOFF),
-            Mode::Cached => (PATIENCE, MAX_BACKOFF),
+            Mode::Cached { extra_patience } => (
+                PATIENCE + extra_patience,
+                MAX_BACKOFF.max(2 * self.latency()),
+            ),
         };
         let give_up_at = Instant::now() + patience;
         let random = self.table.store().random();
-        let mut backoff = Duration::from_millis(10);
+        let mut backoff = Duration::from_millis(10).max(self.latency() / 8);
         let mut must_read = mode == Mode::Strict;
         let mut rejected: Option<(Uuid, T)> = None;
         loop {
@@ -224,13 +300,14 @@ impl SharedState {
             if state == *before {
                 return Ok(Some(result));
             }
-            if self.cache.lock().etag.is_none() {
+            let etag = self.cache.lock().etag.clone();
+            if etag.is_none() {
                 // No response has had Storage's time yet, so the row is first created without any.
-                must_read = !self.write(State::default()).await?;
+                must_read = !self.write(self.new_state(), None).await?;
                 continue;
             }
             let write_id = random.uuid();
-            if self.write(State { write_id, ..state }).await? {
+            if self.write(State { write_id, ..state }, etag).await? {
                 return Ok(Some(result));
             }
             drop(calls);
@@ -243,42 +320,75 @@ impl SharedState {
     async fn read(&self) -> Result<()> {
         let call = self.start_call();
         let (text, version) = self.table.read_state().await?.unzip();
+        self.latency.lock().record(call.started);
+        let cached_etag = self.cache.lock().etag.clone();
         // If the row is unchanged, any changes that were made only to this copy are kept.
-        let is_unchanged = self.cache.lock().etag.as_ref() == version.as_ref().map(|it| &it.etag);
+        let is_unchanged = cached_etag.as_ref() == version.as_ref().map(|it| &it.etag);
         let state = match text {
             _ if is_unchanged => None,
-            Some(text) => Some(State::parse(&text).map_err(|cause| self.error("read", &cause))?),
+            Some(text) => {
+                Some(State::parse(&text).map_err(|it| self.error("read", &it.to_string()))?)
+            }
             None => Some(State::default()),
         };
+        if cached_etag.is_some()
+            && let Some(state) = &state
+            && (version.is_none() || state.row_id != self.cached().row_id)
+        {
+            self.alert_row_lost();
+        }
         self.confirm(call, Access::Read, state, version);
         Ok(())
     }
 
-    /// Returns `false` if the row has changed since it was cached.
-    async fn write(&self, state: State) -> Result<bool> {
+    /// Returns `false` if the row does not have the version `etag`.
+    async fn write(&self, state: State, etag: Option<ETag>) -> Result<bool> {
         let text = serde_json::to_string(&state)
             .map_err(|error| self.error("write", &error.to_string()))?;
-        let etag = self.cache.lock().etag.clone();
         let call = self.start_call();
-        let Some(version) = self.table.write_state(&text, etag.as_ref()).await? else {
-            return Ok(false);
-        };
-        self.confirm(call, Access::Write, Some(state), Some(version));
-        Ok(true)
+        let version = self.table.write_state(&text, etag.as_ref()).await?;
+        self.latency.lock().record(call.started);
+        let is_written = version.is_some();
+        if is_written {
+            self.confirm(call, Access::Write, Some(state), version);
+        }
+        Ok(is_written)
+    }
+
+    fn new_state(&self) -> State {
+        State::new(self.table.store().random().uuid())
+    }
+
+    fn alert_row_lost(&self) {
+        logging::alert(&format!(
+            "state row lost function={} table={} error={}",
+            LogValue(&self.function),
+            self.table.name(),
+            LogValue(
+                "the row was deleted or replaced, which ends any pause and closes the breaker; if \
+                 the whole table was deleted, its held messages are gone and must be sent again"
+            )
+        ));
+    }
+
+    fn observe_date(&self, call: Call, version: &Version) {
+        if let Some(date) = version.date {
+            self.clock.observe(date, call.sent_at);
+        }
     }
 
     fn start_call(&self) -> Call {
         Call {
             started: Instant::now(),
             sent_at: self.local_clock().now(),
-            fresh: Timer::start(self.local_clock(), MAX_AGE),
+            fresh: Timer::start(self.local_clock(), MAX_AGE + 2 * self.latency()),
         }
     }
 
     /// Caches the result of a successful call.
     fn confirm(&self, call: Call, access: Access, state: Option<State>, version: Option<Version>) {
-        if let Some(date) = version.as_ref().and_then(|it| it.date) {
-            self.clock.observe(date, call.sent_at);
+        if let Some(version) = &version {
+            self.observe_date(call, version);
         }
         let mut cache = self.cache.lock();
         if let Some(state) = state {

@@ -16,7 +16,7 @@ use crate::envelope::{Envelope, MAX_PAYLOAD, TraceParent};
 use crate::host::protocol::{Invocation, InvocationResponse, invocation_id};
 use crate::logging::{LogLine, LogValue};
 use crate::store::MessageStore;
-use crate::util::web::{HttpError, read_body};
+use crate::util::web::{HttpError, Sender, read_body, read_request};
 
 /// The largest payload takes six bytes for each escaped byte, and is repeated in `Metadata`.
 pub(super) const MAX_INVOCATION: usize = 13 * MAX_PAYLOAD;
@@ -52,7 +52,7 @@ impl Forwarder {
         }
         let invocation_id = invocation_id(request.headers());
         let span = TraceParent::in_headers(request.headers());
-        let payload = match read_body(request.into_body(), MAX_PAYLOAD).await {
+        let payload = match read_request(request, MAX_PAYLOAD).await {
             Ok(payload) => payload,
             Err(error) => return error.into_response(),
         };
@@ -76,7 +76,7 @@ impl Forwarder {
         invocation_id: &str,
         span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
-        let body = read_body(body, MAX_INVOCATION).await?;
+        let body = read_body(body, MAX_INVOCATION, Sender::Host).await?;
         let payload = Invocation::parse(&body)?.payload(trigger)?;
         if payload.len() > MAX_PAYLOAD {
             return Err(HttpError::too_large(MAX_PAYLOAD));

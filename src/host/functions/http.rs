@@ -10,7 +10,7 @@ use crate::config::{HttpTrigger, TriggerBinding};
 use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, WrappedRequest, wrap_response};
 use crate::poison::routes::{self, PoisonApi};
-use crate::util::web::{HttpError, read_body, segments};
+use crate::util::web::{HttpError, Sender, read_body, segments};
 
 pub(in crate::host) struct HttpHandler {
     trigger: TriggerBinding,
@@ -51,7 +51,14 @@ impl HttpHandler {
             Endpoint::Forward(_) => forward::MAX_INVOCATION,
             Endpoint::PoisonReplay(_) => 2 * routes::MAX_BODY,
         };
-        let body = read_body(body, limit).await?;
+        let output = self.http.output.as_deref();
+        // The invocation is kept to the end, so that what is decoded from it stays counted.
+        let body = match read_body(body, limit, Sender::Client).await {
+            Err(error) if error.is_busy() => {
+                return wrap_response(error.into_response(), output).await;
+            }
+            body => body?,
+        };
         let wrapped = WrappedRequest::parse(&body, &self.trigger)?;
         let response = match wrapped.into_request(invocation_id, span) {
             Ok(request) => {
@@ -61,6 +68,6 @@ impl HttpHandler {
             }
             Err(error) => error.into_response(),
         };
-        wrap_response(response, self.http.output.as_deref()).await
+        wrap_response(response, output).await
     }
 }

@@ -11,7 +11,7 @@ use crate::config::{Mode, ServiceBusFunction, TriggerBinding};
 use crate::engine::Engine;
 use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, parse_service_bus_message};
-use crate::util::web::{HttpError, read_body};
+use crate::util::web::{HttpError, Sender, read_body};
 
 /// The shortest time that a failed invocation takes. Service Bus redelivers at once, so a Storage
 /// error that comes back quickly would otherwise use up a message's deliveries within a second. A
@@ -72,12 +72,13 @@ impl ServiceBusTrigger {
             time_limit,
             ..
         } = self;
-        let message = {
-            let body = read_body(body, MAX_INVOCATION).await?;
-            parse_service_bus_message(&body, trigger, function, span)?
-        };
+        let start = Instant::now();
+        // The invocation is kept to the end, so that its message stays counted.
+        let body = read_body(body, MAX_INVOCATION, Sender::Host).await?;
+        let message = parse_service_bus_message(&body, trigger, function, span)?;
+        let time_left = time_limit.saturating_sub(start.elapsed());
         let report = match function.handover.mode {
-            Mode::RetryVia => engine.first_attempt(message, *time_limit).await,
+            Mode::RetryVia => engine.first_attempt(message, time_left).await,
             Mode::ParkIn => engine.park_dead_letter(message).await,
         };
         Ok(InvocationResponse::for_report(

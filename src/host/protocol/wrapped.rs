@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use axum::body::Body;
+use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::Response;
@@ -15,7 +15,7 @@ use super::invocation::{INVOCATION_ID, Invocation};
 use super::response::{InvocationResponse, OutputValue};
 use crate::config::TriggerBinding;
 use crate::envelope::TraceParent;
-use crate::util::web::{HttpError, media_type, read_body};
+use crate::util::web::{HttpError, ReadBody, media_type};
 
 /// The client's request, as the host describes it.
 #[derive(Deserialize)]
@@ -63,7 +63,8 @@ impl WrappedRequest {
             }
         }
         let body = self.into_body(&media_type(&headers))?;
-        let mut request = request.body(Body::from(body)).map_err(|_| invalid())?;
+        let request = request.extension(ReadBody(body.into()));
+        let mut request = request.body(Body::empty()).map_err(|_| invalid())?;
         *request.headers_mut() = headers;
         Ok(request)
     }
@@ -126,7 +127,8 @@ pub(in crate::host) async fn wrap_response(
         .headers
         .iter()
         .filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned())));
-    let Ok(body) = String::from_utf8(read_body(body, usize::MAX).await?.into()) else {
+    let body = to_bytes(body, usize::MAX).await.ok();
+    let Some(body) = body.and_then(|bytes| String::from_utf8(bytes.into()).ok()) else {
         let cause = "the response is not text";
         return Err(HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, cause));
     };

@@ -28,17 +28,23 @@ pub(super) fn advice(
             format!("{FIREWALL}; otherwise, the SAS does not allow this operation")
         }
         ("AuthorizationFailure", _) => FIREWALL.to_owned(),
-        ("AuthorizationPermissionMismatch", Credential::Token(_)) => format!(
-            "assign the identity the role Storage {title} Data Contributor on the account; \
-             a new role assignment can take several minutes to take effect"
-        ),
+        ("AuthorizationPermissionMismatch", Credential::Token(_)) => {
+            let for_host = match service {
+                Service::Blob => ", or Storage Blob Data Owner if the Functions host uses it too",
+                Service::Queue | Service::Table => "",
+            };
+            format!(
+                "assign the identity the role Storage {title} Data Contributor on the \
+                 account{for_host}; a new role assignment can take several minutes to take effect"
+            )
+        }
         (
             "AuthorizationPermissionMismatch"
             | "AuthorizationServiceMismatch"
             | "AuthorizationResourceTypeMismatch",
             _,
         ) => format!(
-            "the SAS must allow read, write, create, add, update, process and delete \
+            "the SAS must allow read, write, list, create, add, update, process and delete \
              on the {label} service, for containers and objects"
         ),
         ("AuthorizationSourceIPMismatch", _) => {

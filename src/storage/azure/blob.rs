@@ -4,11 +4,56 @@
 use async_trait::async_trait;
 use azure_core::{Method, Response};
 use bytes::Bytes;
+use serde::Deserialize;
 
 use super::error::{Cause, none_on_codes};
 use super::service::{Client, write_or_create};
 use super::transport;
-use crate::storage::{BlobName, BlobStorage, CONTAINER, Result};
+use crate::storage::{
+    BlobCursor, BlobName, BlobStorage, CONTAINER, MarkedBlobs, QueueName, Result,
+};
+use crate::util::time::Time;
+
+/// The metadata that marks a blob. This is a stored format.
+const DONE_AT: &str = "x-ms-meta-doneat";
+
+/// The response of List Blobs.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Listing {
+    blobs: Blobs,
+    next_marker: String,
+}
+
+#[derive(Default, Deserialize)]
+struct Blobs {
+    #[serde(default, rename = "Blob")]
+    items: Vec<Blob>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Blob {
+    name: String,
+    metadata: Metadata,
+}
+
+#[derive(Default, Deserialize)]
+struct Metadata {
+    #[serde(default, rename = "doneat")]
+    done_at: String,
+}
+
+impl From<Listing> for MarkedBlobs {
+    fn from(Listing { blobs, next_marker }: Listing) -> Self {
+        let marked =
+            |Blob { name, metadata }| Some((name.try_into().ok()?, metadata.done_at.parse().ok()?));
+        Self {
+            blobs: blobs.items.into_iter().filter_map(marked).collect(),
+            next: (!next_marker.is_empty()).then_some(BlobCursor(next_marker)),
+        }
+    }
+}
 
 pub(super) struct AzureBlobs(pub(super) Client);
 
@@ -57,6 +102,44 @@ impl BlobStorage for AzureBlobs {
             .await
     }
 
+    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()> {
+        let mark = async {
+            let mut url = self.0.url(&path(name))?;
+            url.set_query(Some("comp=metadata"));
+            let at = at.to_string();
+            let result = self
+                .0
+                .send(Method::Put, url, &[(DONE_AT, &at)], Bytes::new())
+                .await;
+            none_on_codes(&["BlobNotFound"], result).map(drop)
+        };
+        let action = || format!("mark blob {}", path(name));
+        self.0.run(action, mark).await
+    }
+
+    async fn marked_blobs(
+        &self,
+        queue: &QueueName,
+        from: Option<BlobCursor>,
+    ) -> Result<MarkedBlobs> {
+        let list = async {
+            let mut url = self.0.url(CONTAINER)?;
+            url.set_query(Some(
+                "restype=container&comp=list&include=metadata&maxresults=1000",
+            ));
+            url.query_pairs_mut()
+                .append_pair("prefix", &format!("{queue}/"))
+                .extend_pairs(from.map(|BlobCursor(marker)| ("marker", marker)));
+            let result = self.0.send(Method::Get, url, &[], Bytes::new()).await;
+            let Some(response) = none_on_codes(&["ContainerNotFound"], result)? else {
+                return Ok(MarkedBlobs::default());
+            };
+            let body = transport::body(response).await?;
+            Ok(azure_core::xml::read_xml::<Listing>(&body)?.into())
+        };
+        (self.0.run(|| format!("list container {CONTAINER}"), list)).await
+    }
+
     async fn delete_blob(&self, name: &BlobName) -> Result<()> {
         let action = || format!("delete blob {}", path(name));
         let delete = self.send_if_exists(Method::Delete, name);
@@ -67,4 +150,49 @@ impl BlobStorage for AzureBlobs {
 
 fn path(name: &BlobName) -> String {
     format!("{CONTAINER}/{name}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listing_in_the_services_form_gives_only_valid_marks() {
+        let blob = |name, metadata| {
+            format!(
+                "<Blob><Name>{name}</Name><Properties><Etag>1</Etag></Properties>{metadata}<OrMetadata /></Blob>"
+            )
+        };
+        let blobs = [
+            blob(
+                "q/a",
+                "<Metadata><doneat>2026-12-25T00:00:00Z</doneat><x>1</x></Metadata>",
+            ),
+            blob("q/b", "<Metadata />"),
+            blob("q/c", "<Metadata><doneat>yes</doneat></Metadata>"),
+            blob("q/d", ""),
+        ];
+        for (marker, has_next) in [
+            ("<NextMarker />", false),
+            ("<NextMarker>2!8</NextMarker>", true),
+        ] {
+            let xml = format!(
+                "\u{FEFF}<?xml version=\"1.0\" encoding=\"utf-8\"?><EnumerationResults \
+                 ContainerName=\"c\"><Prefix>q/</Prefix><Blobs>{}</Blobs>{marker}</EnumerationResults>",
+                blobs.concat()
+            );
+            let page: MarkedBlobs = azure_core::xml::read_xml::<Listing>(xml.as_bytes())
+                .unwrap()
+                .into();
+            let names: Vec<_> = page
+                .blobs
+                .iter()
+                .map(|(name, _)| name.to_string())
+                .collect();
+            assert_eq!(
+                (names, page.next.is_some()),
+                (vec!["q/a".to_owned()], has_next)
+            );
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! The properties of table entities. These are stored formats, so they must stay compatible.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
 use crate::storage::{Claim, ETag, PartitionKey, QueuedCopy, Receipt, Row};
@@ -52,7 +52,14 @@ pub(super) enum ClaimProperties {
 pub(super) struct StateEntity {
     pub(super) partition_key: String,
     pub(super) row_key: String,
+    #[serde(deserialize_with = "text_or_empty")]
     pub(super) state: String,
+}
+
+/// A property of another type must not make the row unreadable, because it could not be replaced.
+fn text_or_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let value = serde_json::Value::deserialize(deserializer)?;
+    Ok(value.as_str().unwrap_or_default().to_owned())
 }
 
 impl Entity {

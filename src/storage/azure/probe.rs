@@ -50,12 +50,15 @@ impl Azure {
         result.and(cleanup)
     }
 
-    /// Writes, reads and deletes a test blob.
+    /// Writes, reads, lists and deletes a test blob.
     pub(crate) async fn probe_blobs(&self, queue: &QueueName) -> Result<()> {
         let name = BlobName::new(queue, Uuid::new_v4());
         self.blobs.put_blob(&name, Bytes::new()).await?;
-        self.blobs.get_blob(&name).await?;
-        self.blobs.delete_blob(&name).await
+        let calls = async {
+            self.blobs.get_blob(&name).await?;
+            self.blobs.marked_blobs(queue, None).await.map(drop)
+        };
+        calls.await.and(self.blobs.delete_blob(&name).await)
     }
 
     /// Writes, reads, updates and deletes test rows in separate partitions.

@@ -1,11 +1,15 @@
 //! Reads the body of a response within limits on its size and time.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures::stream;
 use reqwest::Response;
 
 use super::done_when::REJECTED;
 use crate::step::{Failure, INVALID_OUTPUT, Outputs};
+use crate::util::budget::{Budget, ReadError};
 
 /// The most bytes that are read for a result or an error message.
 pub(super) const MAX_START: usize = 64 * 1024;
@@ -16,8 +20,11 @@ const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most bytes that are read for a `$return` binding or for `doneWhen`.
 const MAX_WHOLE: usize = 10 << 20;
 
+/// The memory for the responses that this process reads whole.
+static RESPONSES: LazyLock<Budget> = LazyLock::new(|| Budget::new(4 * MAX_WHOLE));
+
 pub(in crate::step::http) struct ResponseBody {
-    pub(in crate::step::http) bytes: Vec<u8>,
+    pub(in crate::step::http) bytes: Bytes,
     is_truncated: bool,
 }
 
@@ -28,11 +35,23 @@ impl ResponseBody {
         response: &mut Response,
         time_left: Duration,
     ) -> Self {
-        let mut body = Self::new();
-        let timeout = START_TIMEOUT.min(time_left / 2);
-        // After a timeout or an error, the body is simply truncated.
-        let _ = tokio::time::timeout(timeout, body.fill(response, MAX_START)).await;
-        body
+        let mut bytes = Vec::new();
+        let fill = async {
+            while let Some(chunk) = response.chunk().await.ok()? {
+                let room = MAX_START - bytes.len();
+                bytes.extend_from_slice(chunk.get(..room).unwrap_or(&chunk));
+                if chunk.len() > room {
+                    return None;
+                }
+            }
+            Some(())
+        };
+        let filled = tokio::time::timeout(START_TIMEOUT.min(time_left / 2), fill).await;
+        Self {
+            bytes: bytes.into(),
+            // After a timeout or an error, the body is simply truncated.
+            is_truncated: filled != Ok(Some(())),
+        }
     }
 
     /// Reads the whole body for an output binding, which must never receive only a part of it.
@@ -60,40 +79,34 @@ impl ResponseBody {
         })
     }
 
-    /// Returns `None` if the body is too large.
+    /// Returns `None` if the body is too large. It waits for memory until the step's timeout.
     async fn read_whole(response: &mut Response) -> Result<Option<Self>, Failure> {
-        let mut body = Self::new();
-        body.fill(response, MAX_WHOLE)
+        let declared = response.content_length();
+        let chunks = stream::try_unfold(response, |response| async move {
+            Ok::<_, reqwest::Error>(response.chunk().await?.map(|chunk| (chunk, response)))
+        });
+        match RESPONSES
+            .read(chunks, declared, MAX_WHOLE, Duration::MAX)
             .await
-            .map_err(|error| Failure::network(error.without_url()))?;
-        Ok((!body.is_truncated).then_some(body))
-    }
-
-    fn new() -> Self {
-        Self {
-            bytes: Vec::new(),
-            is_truncated: true,
+        {
+            Ok(bytes) => Ok(Some(Self {
+                bytes,
+                is_truncated: false,
+            })),
+            Err(ReadError::TooLarge) => Ok(None),
+            Err(ReadError::NoRoom) => Err(Failure::retry(
+                "timeout",
+                "there was no memory for the response",
+            )),
+            Err(ReadError::Source(error)) => Err(Failure::network(error.without_url())),
         }
-    }
-
-    async fn fill(&mut self, response: &mut Response, limit: usize) -> reqwest::Result<()> {
-        while let Some(chunk) = response.chunk().await? {
-            let room = limit - self.bytes.len();
-            if chunk.len() > room {
-                self.bytes.extend_from_slice(&chunk[..room]);
-                return Ok(());
-            }
-            self.bytes.extend_from_slice(&chunk);
-        }
-        self.is_truncated = false;
-        Ok(())
     }
 }
 
 impl From<ResponseBody> for Outputs {
     fn from(body: ResponseBody) -> Self {
         Self {
-            returned: Some(body.bytes.into()),
+            returned: Some(body.bytes),
             is_truncated: body.is_truncated,
             named: Vec::new(),
         }

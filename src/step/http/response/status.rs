@@ -35,6 +35,8 @@ use crate::util::time::now;
 /// | 409, if `job` shows that the API might still be processing an earlier attempt | Retryable |
 /// | Any other | Permanent |
 ///
+/// A 409 concerns one message, so it never counts toward the circuit breaker.
+///
 /// A retry waits at least as long as `Retry-After` or the API's rate limit headers request. To
 /// store the response's body for the operator too, use [`Failure::with_detail`].
 pub fn check_response(job: &Job, status: StatusCode, headers: &HeaderMap) -> Result<(), Failure> {
@@ -70,14 +72,19 @@ impl ResponseRules {
         message: String,
     ) -> Failure {
         let kind = format!("http_{}", status.as_u16());
+        let is_conflict = status == StatusCode::CONFLICT;
         // An API with idempotency keys returns 409 while a request with the same key is running.
-        if self.requests_retry(status, headers)
-            || (status == StatusCode::CONFLICT && may_still_be_processing(job))
-            || self.retry_statuses.contains(&status)
-        {
-            Failure::retry(kind, message).after(Throttle::read(headers, now()).delay)
+        let is_retryable = self.requests_retry(status, headers)
+            || (is_conflict && may_still_be_processing(job))
+            || self.retry_statuses.contains(&status);
+        if !is_retryable {
+            return Failure::permanent(kind, message);
+        }
+        let failure = Failure::retry(kind, message).after(Throttle::read(headers, now()).delay);
+        if is_conflict {
+            failure.into_conflict()
         } else {
-            Failure::permanent(kind, message)
+            failure
         }
     }
 
@@ -93,16 +100,21 @@ impl ResponseRules {
     }
 }
 
-/// Returns whether the API might have accepted an earlier attempt. That includes an attempt that
+/// Returns whether the API might have accepted an earlier attempt or probe. That includes one that
 /// has no failure in the history, because it was interrupted or its failure was dropped.
 fn may_still_be_processing(job: &Job) -> bool {
-    let mut failures = job.failures().iter().rev();
-    let all_were_rejected = (1..job.attempt()).rev().all(|attempt| {
-        failures
-            .next()
-            .is_some_and(|failure| failure.attempt() == attempt && is_rejection(failure.kind()))
-    });
-    !all_were_rejected
+    let earlier_runs = job
+        .attempt()
+        .saturating_sub(1)
+        .saturating_add(job.failed_probes());
+    let failures = job.failures();
+    let Some(start) = failures.len().checked_sub(earlier_runs as usize) else {
+        return true;
+    };
+    let latest = &failures[start..];
+    let has_failure = |attempt| latest.iter().any(|failure| failure.attempt() == attempt);
+    !(latest.iter().all(|failure| is_rejection(failure.kind()))
+        && (1..job.attempt()).all(has_failure))
 }
 
 /// Returns whether a failure of this kind means that the API did not start to process the request.
