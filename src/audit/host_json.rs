@@ -37,6 +37,13 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
             format!("move its value to {}", key.belongs_at),
         );
     }
+    if let Some(key) = &file.miscased {
+        findings.error(
+            &key.location,
+            "Core Tools reads this key only in its exact letter case, so `func` would not publish the handler as an executable",
+            format!("write {}", key.belongs_at),
+        );
+    }
     // If these keys are misplaced or invalid, the defaults are in effect, and an error about the
     // defaults would be misleading.
     let is_misplaced = file

@@ -76,6 +76,7 @@ impl Findings {
     pub(crate) fn add_settings(&mut self, config: &Config, program: Program<'_>) {
         settings::check_resolution(config, program, self);
         settings::check_values(config, program, self);
+        settings::check_executable(config, self);
         service_bus::check_connections(config, self);
     }
 

@@ -1,7 +1,7 @@
 //! Checks this machine's app settings.
 
 use super::{Findings, Program};
-use crate::config::{Config, LOCAL_SETTINGS, QueueFunction};
+use crate::config::{Config, EXECUTABLE_OVERRIDE, LOCAL_SETTINGS, QueueFunction, TelemetryMode};
 use crate::storage::azure::Service;
 
 /// Reports settings that are missing or invalid. Start-up rejects these without this check.
@@ -30,9 +30,7 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
             let notes = mistakes.notes.iter().map(ToString::to_string);
             findings.notes.extend(notes);
         }
-        findings
-            .errors
-            .extend(config.unsupported_credential(function));
+        findings.errors.extend(config.connection_mistakes(function));
         if function.queues.state_table.is_some()
             && let Ok(account) = config.account(function)
             && account.endpoints.get(Service::Table).is_none()
@@ -61,26 +59,40 @@ pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut
 fn check_telemetry(config: &Config, findings: &mut Findings) {
     const LOCATION: &str = "host.json: telemetryMode";
 
-    if !config.host.uses_open_telemetry {
-        return;
-    }
-    let (options, errors) = config.telemetry();
-    if cfg!(not(feature = "opentelemetry")) {
-        findings.note(
+    match config.host.telemetry_mode {
+        TelemetryMode::HostOnly => {}
+        TelemetryMode::Unknown => findings.error(
+            LOCATION,
+            "this is not a mode that the host knows, so requeue exports no telemetry",
+            r#"write "OpenTelemetry" or "ApplicationInsights""#,
+        ),
+        TelemetryMode::OpenTelemetry if cfg!(not(feature = "opentelemetry")) => findings.note(
             LOCATION,
             "this program was built without requeue's `opentelemetry` feature, so only the host \
              exports telemetry",
             "turn the feature on in Cargo.toml",
-        );
-    } else if options.is_none() && errors.as_slice().is_empty() {
+        ),
+        TelemetryMode::OpenTelemetry => {
+            // These are notes, because the host may be able to use a setting that requeue cannot.
+            let (_, errors) = config.telemetry();
+            (findings.notes).extend(errors.as_slice().iter().map(ToString::to_string));
+        }
+    }
+}
+
+/// Reports an executable that `func start` would not find. It is a note, because the app may not
+/// have been built yet, and `package` builds its own.
+pub(super) fn check_executable(config: &Config, findings: &mut Findings) {
+    if let Some(path) = &config.host.local_executable
+        && !config.has_executable(path)
+    {
         findings.note(
-            LOCATION,
-            "no setting here says where to export telemetry to",
-            "set APPLICATIONINSIGHTS_CONNECTION_STRING or OTEL_EXPORTER_OTLP_ENDPOINT",
+            "customHandler.description.defaultExecutablePath",
+            format!("the executable {path} is missing, so `func start` cannot run the app here"),
+            format!(
+                "run `cargo build`, or put the executable's path in {LOCAL_SETTINGS}, as the value \
+                 of {EXECUTABLE_OVERRIDE}"
+            ),
         );
     }
-    // These are notes, because the host may be able to use a setting that requeue cannot.
-    findings
-        .notes
-        .extend(errors.as_slice().iter().map(ToString::to_string));
 }

@@ -24,6 +24,10 @@ const LONGEST_REQUESTED_PAUSE: Duration = Duration::from_secs(300);
 /// How often a token is replaced for an API that rejects every one.
 const REPLACEMENT_INTERVAL: Duration = Duration::from_secs(10);
 
+/// After other failures, the time between renewals doubles from [`REPLACEMENT_INTERVAL`] to this.
+/// Most such failures have nothing to do with the token, and some servers charge for each one.
+const LONGEST_DOUBT_INTERVAL: Duration = Duration::from_secs(900);
+
 /// An app's token caches. Storage and the steps share one cache for each grant.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct TokenCaches(Arc<Mutex<Vec<Arc<TokenCache>>>>);
@@ -79,9 +83,7 @@ impl TokenCache {
             match state.next(now(), when_failing) {
                 Next::Return(result) => return result,
                 Next::RenewInBackground(token) => {
-                    if let Ok(turn) = Arc::clone(&self.turn).try_lock_owned() {
-                        tokio::spawn(Arc::clone(self).request(turn));
-                    }
+                    self.renew_in_background();
                     return Ok(token);
                 }
                 Next::Request => state.requests,
@@ -96,14 +98,28 @@ impl TokenCache {
         self.state.lock().latest(now())
     }
 
-    /// Records that an API did not respond to `token` with 401.
+    /// Records that an API did not reject `token`.
     pub(crate) fn accepted(&self, token: &Token) {
         self.state.lock().accepted(token);
     }
 
-    /// Records that an API responded to `token` with 401, so that the next caller gets a new one.
+    /// Records that an API rejected `token`, so that the next caller gets a new one.
     pub(crate) fn rejected(&self, token: &Token) {
         self.state.lock().rejected(token, now());
+    }
+
+    /// Records that a call with `token` failed. An API need not say that a token was revoked, so it
+    /// is renewed, but stays in use until that has succeeded.
+    pub(crate) fn doubted(self: &Arc<Self>, token: &Token) {
+        if self.state.lock().doubted(token, now()) {
+            self.renew_in_background();
+        }
+    }
+
+    fn renew_in_background(self: &Arc<Self>) {
+        if let Ok(turn) = Arc::clone(&self.turn).try_lock_owned() {
+            tokio::spawn(Arc::clone(self).request(turn));
+        }
     }
 
     async fn request(self: Arc<Self>, _turn: OwnedMutexGuard<()>) {
@@ -124,6 +140,8 @@ struct State {
     requests: u64,
     /// When a rejected token was dropped, unless an API has accepted one since.
     replaced_at: Option<Time>,
+    /// When a token was last renewed because of a doubt, and the time until that can happen again.
+    doubt: Option<(Time, Duration)>,
 }
 
 #[derive(Debug)]
@@ -143,7 +161,7 @@ enum Next {
 
 impl State {
     fn next(&self, now: Time, when_failing: WhenFailing) -> Next {
-        let is_paused = self.failure.as_ref().is_some_and(|it| now < it.retry_at);
+        let is_paused = self.is_paused(now);
         match self.valid_token(now) {
             Some(token) if now < token.refresh_at || is_paused => Next::Return(Ok(token.clone())),
             Some(token) if token.expires_at.since(now) > SAFE_TO_USE => {
@@ -192,6 +210,26 @@ impl State {
         if self.token.as_ref() == Some(token) {
             self.replaced_at = None;
         }
+    }
+
+    /// Returns whether to renew the token now.
+    fn doubted(&mut self, token: &Token, now: Time) -> bool {
+        let interval = match self.doubt {
+            Some((at, interval)) if now.since(at) < interval => return false,
+            Some((at, interval)) if now.since(at) < 2 * LONGEST_DOUBT_INTERVAL => {
+                LONGEST_DOUBT_INTERVAL.min(2 * interval)
+            }
+            _ => REPLACEMENT_INTERVAL,
+        };
+        let is_due = self.token.as_ref() == Some(token) && !self.is_paused(now);
+        if is_due {
+            self.doubt = Some((now, interval));
+        }
+        is_due
+    }
+
+    fn is_paused(&self, now: Time) -> bool {
+        self.failure.as_ref().is_some_and(|it| now < it.retry_at)
     }
 
     fn rejected(&mut self, token: &Token, now: Time) {
@@ -290,5 +328,16 @@ mod tests {
         assert_eq!(next(&state, 10), Next::Return(Ok(token("b"))));
         state.rejected(&token("b"), at(11));
         assert_eq!(next(&state, 11), Next::Request);
+    }
+
+    #[test]
+    fn other_failures_renew_a_token_less_and_less_often() {
+        let mut state = holding("a");
+        assert!(!state.doubted(&token("older"), at(0)));
+        let renewed: Vec<_> = (0..3600)
+            .filter(|&it| state.doubted(&token("a"), at(it)))
+            .collect();
+        assert_eq!(renewed, [0, 10, 30, 70, 150, 310, 630, 1270, 2170, 3070]);
+        assert!(state.doubted(&token("a"), at(9000)) && state.doubted(&token("a"), at(9010)));
     }
 }

@@ -127,7 +127,7 @@ async fn fetch_from(
             fetch_from_cli(program, tenant.as_deref(), scope).await?
         }
     };
-    Token::parse(&body, now())
+    parse(&body)
 }
 
 /// Requests a token from a Microsoft Entra tenant. `client` has the form fields that authenticate.
@@ -149,7 +149,10 @@ async fn fetch_for_client(client: &OAuthClient, network: &Network) -> Result<Tok
         .post(client.token_url.clone())
         .header(ACCEPT, "application/json")
         .timeout(OAUTH_TIMEOUT);
-    let mut form = vec![CLIENT_CREDENTIALS];
+    let parameters = client.parameters.iter();
+    let mut form: Vec<_> = parameters
+        .map(|(name, value)| (&**name, value.expose()))
+        .collect();
     match client.authentication {
         ClientAuthentication::Body => form.extend([
             ("client_id", &*client.id),
@@ -159,14 +162,20 @@ async fn fetch_for_client(client: &OAuthClient, network: &Network) -> Result<Tok
             request = request.header(AUTHORIZATION, format!("Basic {}", client.basic().expose()));
         }
     }
-    form.extend(client.scope.as_deref().map(|it| ("scope", it)));
-    form.extend(client.audience.as_deref().map(|it| ("audience", it)));
     let sent = request.form(&form).send().await;
     let response = sent.map_err(|error| match tls::hint(&error) {
         Some(hint) => format!("{}: {hint}", describe(error)),
         None => describe(error),
     })?;
-    Token::parse(&successful_body(response).await?, now())
+    parse(&successful_body(response).await?)
+}
+
+/// Some servers report an error in a response whose status is 200.
+fn parse(body: &[u8]) -> Result<Token, TokenError> {
+    Token::parse(body, now()).map_err(|error| match error_codes(body).as_str() {
+        "" => error,
+        codes => format!("the endpoint returned no token, but the error{codes}").into(),
+    })
 }
 
 /// Sends a token request, retrying it after a transient status, and returns the response body.

@@ -1,5 +1,6 @@
 //! The ways to get an access token.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
@@ -7,6 +8,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use url::Url;
 use url::form_urlencoded::byte_serialize;
+
+use crate::util::secrets::is_credential_name;
 
 /// A string that is never printed. Its `Debug` output is `<secret>`.
 #[derive(Clone, PartialEq, Eq)]
@@ -41,11 +44,23 @@ pub(crate) enum Grant {
 }
 
 impl Grant {
+    /// Returns whether this machine has anything to ask for a token.
+    pub(crate) fn has_source(&self) -> bool {
+        !matches!(self, Self::Entra { sources, .. } if sources.is_empty())
+    }
+
     /// Returns the secrets that a token request contains.
     pub(crate) fn secrets(&self) -> Vec<Secret> {
         match self {
             Self::Entra { sources, .. } => sources.iter().filter_map(TokenSource::secret).collect(),
-            Self::ClientCredentials(client) => vec![client.secret.clone(), client.basic()],
+            Self::ClientCredentials(client) => {
+                let named = client.parameters.iter();
+                let secrets = named.filter(|(name, _)| is_credential_name(name));
+                let secrets = secrets.map(|(_, value)| value.clone());
+                secrets
+                    .chain([client.secret.clone(), client.basic()])
+                    .collect()
+            }
         }
     }
 }
@@ -127,8 +142,8 @@ pub(crate) struct OAuthClient {
     pub(crate) id: String,
     pub(crate) secret: Secret,
     pub(crate) authentication: ClientAuthentication,
-    pub(crate) scope: Option<String>,
-    pub(crate) audience: Option<String>,
+    /// The other form fields of a token request, such as `grant_type` and `scope`.
+    pub(crate) parameters: BTreeMap<String, Secret>,
 }
 
 /// Where a token request has the client's id and secret.

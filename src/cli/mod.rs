@@ -114,7 +114,8 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
             return Ok(Cli::command().print_help()?);
         }
         step::set_panic_hook();
-        return host::serve(&root, code).await;
+        let _already_logged = host::serve(&root, code).await;
+        std::process::exit(1)
     };
     match command {
         Command::Demo(args) => args.run().await,
@@ -152,7 +153,7 @@ fn load_for_operator(root: &Path) -> Result<Config> {
 fn parse() -> Cli {
     Cli::try_parse().unwrap_or_else(|error| {
         if error.use_stderr() && host::is_present() {
-            output::note(
+            host::alert_not_running(
                 "requeue serves the host with no arguments; \
                  remove customHandler.description.arguments from host.json",
             );

@@ -29,11 +29,11 @@ pub(crate) use self::function_json::bindings::OtherBinding;
 pub(crate) use self::function_json::route::RouteTemplate;
 use self::function_json::{Definition, Trigger};
 pub(crate) use self::function_json::{HttpTrigger, TriggerBinding};
-pub(crate) use self::host_json::launch::HostFile;
-pub(crate) use self::host_json::options::HostOptions;
+pub(crate) use self::host_json::launch::{EXECUTABLE_OVERRIDE, HostFile};
+pub(crate) use self::host_json::options::{HostOptions, TelemetryMode};
 use self::host_json::requeue::Section;
 use self::reader::Reader;
-pub(crate) use self::service_bus::{Mode, RECEIVER_ROLE, ServiceBusFunction};
+pub(crate) use self::service_bus::{Mode, ServiceBusFunction, TRIGGER_ROLE};
 use self::source::document::Node;
 use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
@@ -345,23 +345,28 @@ impl Config {
         .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
     }
 
-    /// Returns an error if the host would use a credential for the function's connection that
-    /// requeue does not support.
-    pub(crate) fn unsupported_credential(&self, function: &QueueFunction) -> Option<ConfigError> {
-        connection::unsupported_credential(&self.settings, &function.connection)
+    /// Returns what is valid in the function's connection, but will probably make its calls fail.
+    pub(crate) fn connection_mistakes(&self, function: &QueueFunction) -> Vec<ConfigError> {
+        connection::likely_mistakes(&self.settings, &function.connection)
     }
 
-    /// Returns where to export telemetry to, if anywhere, and an error for each unusable setting.
+    /// Returns where to export telemetry to, if anywhere, and what is wrong with the settings.
     pub(crate) fn telemetry(&self) -> (Option<TelemetryOptions>, ConfigErrors) {
         let mut errors = ConfigErrors::default();
-        if !self.host.uses_open_telemetry {
-            return (None, errors);
-        }
-        let options = telemetry::read(&self.settings, &self.network, &mut errors);
-        (
-            Some(options).filter(TelemetryOptions::has_destination),
-            errors,
-        )
+        let options = (self.host.telemetry_mode == TelemetryMode::OpenTelemetry)
+            .then(|| telemetry::read(&self.settings, &self.network, &self.tokens, &mut errors));
+        (options.flatten(), errors)
+    }
+
+    /// Returns whether a host on this machine would find `executable`: in the app's folder, or else
+    /// on the `PATH` if it is a bare name.
+    pub(crate) fn has_executable(&self, executable: &str) -> bool {
+        let path = self
+            .settings
+            .get("PATH")
+            .filter(|_| !executable.contains(['/', '\\']));
+        let folders = path.into_iter().flat_map(std::env::split_paths);
+        (folders.chain([self.root.clone()])).any(|folder| folder.join(executable).is_file())
     }
 
     /// Returns an error for each unusable certificate or proxy setting.

@@ -11,8 +11,9 @@ use super::reader::{Parsed, Reader};
 use super::source::document::Node;
 use super::{ConfigError, Settings};
 
-/// The role that an identity needs in order to run a trigger.
-pub(crate) const RECEIVER_ROLE: &str = "Azure Service Bus Data Receiver";
+/// The role that an identity needs for a trigger. Data Receiver can run it, but cannot read the
+/// length of the backlog, by which the platform scales.
+pub(crate) const TRIGGER_ROLE: &str = "Azure Service Bus Data Owner";
 
 const DEFAULT_LOCK_RENEWAL: Duration = Duration::from_secs(300);
 
@@ -154,8 +155,8 @@ impl ServiceBusFunction {
     pub(crate) fn connection_advice(&self) -> String {
         let connection = &self.connection;
         format!(
-            "{connection} (or {connection}__fullyQualifiedNamespace, for an identity with the role \
-             {RECEIVER_ROLE})"
+            "{connection} with the Manage right (or {connection}__fullyQualifiedNamespace, for an identity with the role \
+             {TRIGGER_ROLE})"
         )
     }
 }

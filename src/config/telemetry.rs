@@ -7,29 +7,108 @@ use std::collections::HashMap;
 
 use http::{HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
+use url::Url;
 
+use super::connection::cloud::Cloud;
+use super::connection::entra::EntraSettings;
 use super::{ConfigError, ConfigErrors, Settings};
+use crate::auth::{Grant, Scope, TokenCaches};
 use crate::telemetry::{ApplicationInsights, OtlpEndpoint, TelemetryOptions};
-use crate::util::net::{Network, parse_url};
+use crate::util::net::{Network, is_secure, parse_url};
 
 const CONNECTION_STRING: &str = "APPLICATIONINSIGHTS_CONNECTION_STRING";
 const AUTHENTICATION_STRING: &str = "APPLICATIONINSIGHTS_AUTHENTICATION_STRING";
+const OTLP_PROTOCOL: &str = "OTEL_EXPORTER_OTLP_PROTOCOL";
 
+/// What a token for Application Insights is for, in the public cloud.
+const PUBLIC_MONITOR: &str = "https://monitor.azure.com";
+
+/// Returns `None` if nothing is to be exported.
 pub(super) fn read(
     settings: &Settings,
     network: &Network,
+    tokens: &TokenCaches,
     errors: &mut ConfigErrors,
-) -> TelemetryOptions {
+) -> Option<TelemetryOptions> {
+    let [traces, metrics] = ["TRACES", "METRICS"].map(|signal| Exporters::of(settings, signal));
+    if traces == Exporters::None && metrics == Exporters::None {
+        return None;
+    }
+    let mut otlp = |signal, exporters| {
+        let is_on = exporters == Exporters::All;
+        errors
+            .collect(is_on.then(|| otlp(settings, signal))?)
+            .flatten()
+    };
     let service_name = ["OTEL_SERVICE_NAME", "WEBSITE_SITE_NAME"]
         .into_iter()
         .find_map(|name| settings.get(name));
-    TelemetryOptions {
+    let options = TelemetryOptions {
         service_name: service_name.map(str::to_owned),
-        otlp_traces: errors.collect(otlp(settings, "TRACES")).flatten(),
-        otlp_metrics: errors.collect(otlp(settings, "METRICS")).flatten(),
-        application_insights: errors.collect(application_insights(settings)).flatten(),
+        otlp_traces: otlp("TRACES", traces),
+        otlp_metrics: otlp("METRICS", metrics),
+        application_insights: errors
+            .collect(application_insights(settings, network, tokens))
+            .flatten(),
+        exports_traces: traces != Exporters::None,
+        exports_metrics: metrics != Exporters::None,
         network: network.clone(),
+    };
+    if options.has_destination() {
+        errors.extend(unset_protocol(settings));
+        return Some(options);
     }
+    if errors.as_slice().is_empty() {
+        errors.push(ConfigError::new(
+            "host.json: telemetryMode",
+            "no setting here says where to export telemetry to",
+            format!("set {CONNECTION_STRING} or OTEL_EXPORTER_OTLP_ENDPOINT"),
+        ));
+    }
+    None
+}
+
+/// What OpenTelemetry's standard switches leave on for one signal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exporters {
+    All,
+    AllButOtlp,
+    None,
+}
+
+impl Exporters {
+    fn of(settings: &Settings, signal: &str) -> Self {
+        let lists = |list: &str, name| {
+            list.split(',')
+                .any(|it| it.trim().eq_ignore_ascii_case(name))
+        };
+        match settings.get(&format!("OTEL_{signal}_EXPORTER")) {
+            _ if settings
+                .get("OTEL_SDK_DISABLED")
+                .is_some_and(|it| lists(it, "true")) =>
+            {
+                Self::None
+            }
+            Some(list) if lists(list, "none") => Self::None,
+            Some(list) if !lists(list, "otlp") => Self::AllButOtlp,
+            _ => Self::All,
+        }
+    }
+}
+
+/// The host and requeue share the endpoint for all signals, but not its default protocol.
+fn unset_protocol(settings: &Settings) -> Option<ConfigError> {
+    let is_shared = |signal| {
+        OtlpSetting::find(settings, signal, "ENDPOINT").is_some_and(|it| !it.is_for_signal)
+            && OtlpSetting::find(settings, signal, "PROTOCOL").is_none()
+    };
+    ["TRACES", "METRICS"].into_iter().any(is_shared).then(|| {
+        ConfigError::new(
+            format!("the setting {OTLP_PROTOCOL}"),
+            "it is not set, so the host sends gRPC and requeue sends HTTP to the same port, and one of them will probably fail",
+            "set it to http/protobuf, and use the collector's HTTP port",
+        )
+    })
 }
 
 fn error(setting: &str, problem: &str, fix: &str) -> ConfigError {
@@ -71,12 +150,15 @@ fn otlp(settings: &Settings, signal: &str) -> Result<Option<OtlpEndpoint>, Confi
         let fix = "write a URL such as https://collector.example.com:4318";
         error(&endpoint.name, "it is not an http or https URL", fix)
     })?;
+    // The protocol for all signals may be meant for the host alone, if this one has its own endpoint.
+    if let Some(protocol) = find("PROTOCOL")
+        && protocol.value.eq_ignore_ascii_case("grpc")
+        && (protocol.is_for_signal || !endpoint.is_for_signal)
+    {
+        let fix = "set it to http/protobuf, and use the collector's HTTP port";
+        return Err(error(&protocol.name, "gRPC is not supported", fix));
+    }
     if !endpoint.is_for_signal {
-        if let Some(protocol) = find("PROTOCOL").filter(|it| it.value.eq_ignore_ascii_case("grpc"))
-        {
-            let fix = "set it to http/protobuf, and use the collector's HTTP port";
-            return Err(error(&protocol.name, "gRPC is not supported", fix));
-        }
         let base = url.path().trim_end_matches('/');
         url.set_path(&format!("{base}/v1/{}", signal.to_ascii_lowercase()));
     }
@@ -104,21 +186,22 @@ fn parse_headers(text: &str) -> Option<HashMap<String, String>> {
         .collect()
 }
 
-fn application_insights(settings: &Settings) -> Result<Option<ApplicationInsights>, ConfigError> {
+/// Returns a value from text of the form `Name=value;Name=value`.
+fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    let mut fields = text.split(';').filter_map(|field| field.split_once('='));
+    let (_, value) = fields.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?;
+    Some(value.trim()).filter(|value| !value.is_empty())
+}
+
+fn application_insights(
+    settings: &Settings,
+    network: &Network,
+    tokens: &TokenCaches,
+) -> Result<Option<ApplicationInsights>, ConfigError> {
     let Some(text) = settings.get(CONNECTION_STRING) else {
         return Ok(None);
     };
-    if settings.get(AUTHENTICATION_STRING).is_some() {
-        let problem = "Microsoft Entra authentication to Application Insights is not supported";
-        let fix =
-            "remove the setting, or export through a collector with OTEL_EXPORTER_OTLP_ENDPOINT";
-        return Err(error(AUTHENTICATION_STRING, problem, fix));
-    }
-    let field = |name: &str| {
-        let mut fields = text.split(';').filter_map(|field| field.split_once('='));
-        let (_, value) = fields.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?;
-        Some(value.trim()).filter(|value| !value.is_empty())
-    };
+    let field = |name| field(text, name);
     let invalid = |problem| {
         let fix = "copy the whole connection string from the Application Insights resource";
         error(CONNECTION_STRING, problem, fix)
@@ -132,10 +215,50 @@ fn application_insights(settings: &Settings) -> Result<Option<ApplicationInsight
         },
         (None, None) => "https://dc.services.visualstudio.com".to_owned(),
     };
+    let endpoint =
+        parse_url(&endpoint).ok_or_else(|| invalid("its endpoint is not an http or https URL"))?;
+    let grant = grant(settings, &endpoint, field("AADAudience"))?;
     Ok(Some(ApplicationInsights {
-        ingestion_endpoint: parse_url(&endpoint)
-            .ok_or_else(|| invalid("its endpoint is not an http or https URL"))?,
+        ingestion_endpoint: endpoint,
         instrumentation_key: key.to_owned(),
+        tokens: grant.map(|grant| tokens.get(grant, network)),
+    }))
+}
+
+/// Returns how to get a token for Application Insights, if the resource needs one.
+fn grant(
+    settings: &Settings,
+    endpoint: &Url,
+    audience: Option<&str>,
+) -> Result<Option<Grant>, ConfigError> {
+    let Some(text) = settings.get(AUTHENTICATION_STRING) else {
+        return Ok(None);
+    };
+    if !field(text, "Authorization").is_some_and(|it| it.eq_ignore_ascii_case("AAD")) {
+        let fix = "write Authorization=AAD, and add ;ClientId=… for a user-assigned identity";
+        return Err(error(
+            AUTHENTICATION_STRING,
+            "it does not have Authorization=AAD",
+            fix,
+        ));
+    }
+    if !is_secure(endpoint) {
+        let problem = "its endpoint would get the token unencrypted";
+        return Err(error(CONNECTION_STRING, problem, "use an https endpoint"));
+    }
+    let Some(source) = EntraSettings(settings).for_app(field(text, "ClientId"))? else {
+        let fix = "in Azure, assign one to the app, and elsewhere, install the Azure CLI and run `az login`";
+        return Err(error(
+            AUTHENTICATION_STRING,
+            "there is no managed identity here",
+            fix,
+        ));
+    };
+    let cloud = endpoint.domain().and_then(Cloud::other_than_public);
+    let audience = audience.or(cloud.map(|it| it.monitor));
+    Ok(Some(Grant::Entra {
+        sources: vec![source],
+        scope: Scope::new(audience.unwrap_or(PUBLIC_MONITOR)),
     }))
 }
 
@@ -159,7 +282,9 @@ mod tests {
         ] {
             let value = format!("InstrumentationKey=key{rest}");
             let settings = Settings::from_iter([(CONNECTION_STRING, value)]);
-            let resource = application_insights(&settings).unwrap().unwrap();
+            let resource =
+                application_insights(&settings, &Network::default(), &TokenCaches::default());
+            let resource = resource.unwrap().unwrap();
             assert_eq!(resource.ingestion_endpoint.as_str(), expected);
             assert_eq!(resource.instrumentation_key, "key");
         }
@@ -177,5 +302,44 @@ mod tests {
         let url = |signal| otlp(&settings, signal).unwrap().unwrap().url.to_string();
         assert_eq!(url("TRACES"), "http://all.example/otlp/v1/traces");
         assert_eq!(url("METRICS"), "http://own.example/m");
+    }
+
+    /// This only reads settings, and dials nothing.
+    #[test]
+    fn a_token_is_for_the_cloud_of_the_endpoint() {
+        let settings = Settings::from_iter([
+            (AUTHENTICATION_STRING, "ClientId=c; authorization=aad"),
+            ("IDENTITY_ENDPOINT", "http://127.0.0.1:9/"),
+            ("IDENTITY_HEADER", "secret"),
+        ]);
+        for (endpoint, audience, expected) in [
+            (
+                "https://a.in.applicationinsights.azure.com/",
+                None,
+                PUBLIC_MONITOR,
+            ),
+            (
+                "https://a.in.applicationinsights.azure.us/",
+                None,
+                "https://monitor.azure.us",
+            ),
+            (
+                "https://dc.applicationinsights.azure.cn/",
+                None,
+                "https://monitor.azure.cn",
+            ),
+            (
+                "https://a.example/",
+                Some("https://own.example/"),
+                "https://own.example",
+            ),
+        ] {
+            let grant = grant(&settings, &endpoint.parse().unwrap(), audience).unwrap();
+            assert!(
+                matches!(grant, Some(Grant::Entra { scope, .. }) if scope == Scope::new(expected)),
+                "{endpoint}"
+            );
+        }
+        assert!(grant(&settings, &"http://a.example/".parse().unwrap(), None).is_err());
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::decide::{Context, Decision, Event, decide, on_delivery};
-use crate::envelope::{Envelope, Field, Header, Properties, Reason};
+use crate::envelope::{Envelope, Field, Header, Properties, Reason, Unusable, Values};
 use crate::step::{Failure, Job, Outputs};
 
 /// A new message that is on no queue.
@@ -40,11 +40,11 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// Returns `idFrom`, if the message has no usable value there.
-    pub(crate) fn missing_id(&self) -> Option<&Field> {
-        let store = &self.engine.store;
-        let id = store.id_in(&self.payload, Some(&self.properties));
-        store.id_from().filter(|_| id.is_none())
+    /// Returns `idFrom` if the message has no usable value there, with the cause if it has no value.
+    pub(crate) fn missing_id(&self) -> Option<(&Field, Option<Unusable>)> {
+        let field = self.engine.store.id_from()?;
+        let values = Values::new(&self.payload, Some(&self.properties));
+        (values.id(field).is_none()).then(|| (field, values.text(field).err()))
     }
 
     pub(crate) fn job(&self) -> Job {

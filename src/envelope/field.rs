@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use super::{Properties, PropertyName, is_valid_id};
-use crate::util::json_pointer::{self, JsonPointer, Scalar};
+use crate::util::json_pointer::{self, ENCODE_ONCE, JsonPointer, Scalar};
 
 /// The first name in a pointer to a property.
 const PROPERTIES: &str = "$properties";
@@ -49,6 +49,8 @@ impl fmt::Display for Field {
 pub(crate) enum Unusable {
     #[error("cannot be read, because the payload is not JSON in UTF-8")]
     NotJson,
+    #[error("cannot be read, because it is in JSON that is inside a JSON string; {ENCODE_ONCE}")]
+    EncodedTwice,
     #[error("is missing or null")]
     Missing,
     #[error("is not a string, a number or a boolean")]
@@ -104,10 +106,12 @@ impl<'a> Values<'a> {
 
     fn in_payload(&self, field: &Field) -> Result<&'a RawValue, Unusable> {
         let json = self.json.get_or_init(|| json_pointer::parse(self.payload));
-        let value = field.pointer.find(json.ok_or(Unusable::NotJson)?);
-        value
-            .filter(|it| it.get() != "null")
-            .ok_or(Unusable::Missing)
+        let json = json.ok_or(Unusable::NotJson)?;
+        match field.pointer.find(json) {
+            Some(value) if value.get() != "null" => Ok(value),
+            None if field.pointer.leads_into_encoded_json(json) => Err(Unusable::EncodedTwice),
+            _ => Err(Unusable::Missing),
+        }
     }
 }
 
@@ -144,6 +148,19 @@ mod tests {
         }
         for invalid in ["/$properties", "/$properties/a/b", "/$properties/sys.To"] {
             assert!(invalid.parse::<Field>().is_err(), "{invalid}");
+        }
+    }
+
+    #[test]
+    fn json_inside_a_string_is_named_as_the_cause() {
+        for (json, expected) in [
+            (r#""{\"order\": {\"id\": 1}}""#, Unusable::EncodedTwice),
+            (r#"{"order": "{\"id\": 1}"}"#, Unusable::EncodedTwice),
+            (r#"{"order": "17", "other": "{}"}"#, Unusable::Missing),
+        ] {
+            let payload = Bytes::from(json);
+            let found = Values::new(&payload, None).text(&field("/order/id"));
+            assert_eq!(found, Err(expected), "{json}");
         }
     }
 

@@ -20,7 +20,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::field::{Field, Values};
+pub(crate) use self::field::{Field, Unusable, Values};
 pub(crate) use self::fingerprint::Fingerprint;
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE};

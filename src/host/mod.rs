@@ -34,8 +34,20 @@ pub(crate) fn is_present() -> bool {
 /// Serves the function app in the folder `root` until the future is dropped.
 ///
 /// It never returns `Ok`. The host does not restart a handler that exits with status 0, and would
-/// move every later message to the poison queue.
+/// move every later message to the poison queue. The error has been logged as an alert.
 pub(crate) async fn serve(root: &Path, code: UserCode) -> Result<()> {
+    let served = listen(root, code).await;
+    served.inspect_err(|error| alert_not_running(&format!("{error:#}")))
+}
+
+/// The host logs each line on its own, so each line of the cause is an alert.
+pub(crate) fn alert_not_running(cause: &str) {
+    for line in cause.lines() {
+        logging::alert(&format!("cannot run: {}", line.trim()));
+    }
+}
+
+async fn listen(root: &Path, code: UserCode) -> Result<()> {
     let port = port()?;
     let dispatcher = Arc::new(start(root, code)?);
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::util::text::has_thousands_separator;
 use crate::util::time::Time;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -15,6 +16,10 @@ pub(crate) struct Pace {
 
 pub(crate) fn parse_rate(text: &str) -> Result<f64, String> {
     match text.parse() {
+        _ if has_thousands_separator(text) => Err(
+            "write it without a thousands separator, as 1000, or with fewer decimals, as 1.5"
+                .to_owned(),
+        ),
         Ok(rate) if (0.000_01..=1e9).contains(&rate) => Ok(rate),
         _ => Err("write a number of messages per second from 0.00001 to 1000000000".to_owned()),
     }

@@ -15,7 +15,7 @@ use super::{
 };
 
 use crate::flow::parse_pause;
-use crate::util::text::parse_number;
+use crate::util::text::{has_thousands_separator, parse_number};
 
 /// The query parameters that belong to the Functions host, and are ignored here.
 const HOST_PARAMETERS: [&str; 2] = ["code", "clientid"];
@@ -161,6 +161,10 @@ impl Parameters {
     ) -> Result<Option<T>, Error> {
         self.take(name, |value| match value {
             Value::String(text) => parse(&text),
+            // The trailing zero keeps 1.234 from looking as if it had a thousands separator.
+            Value::Number(number) if has_thousands_separator(&number.to_string()) => {
+                parse(&format!("{number}0"))
+            }
             other => parse(&other.to_string()),
         })
     }

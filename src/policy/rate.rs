@@ -4,27 +4,34 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::util::time::HumanDuration;
+use crate::util::text::has_thousands_separator;
+use crate::util::time::{HumanDuration, parse_duration};
 
-const UNITS: [(&str, f64); 3] = [("s", 1.0), ("m", 60.0), ("h", 3600.0)];
+/// The names of each unit, of which the first is the one that is shown, and its seconds.
+const UNITS: [(&[&str], u64); 4] = [
+    (&["s", "sec", "secs", "second", "seconds"], 1),
+    (&["m", "min", "mins", "minute", "minutes"], 60),
+    (&["h", "hr", "hrs", "hour", "hours"], 3600),
+    (&["d", "day", "days"], 86_400),
+];
 
-/// A number of messages for each second, minute or hour, such as `50/s`.
+/// A number of messages for each period, such as `50/s` or `500/10s`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Rate {
     count: f64,
-    unit: (&'static str, f64),
+    period: Duration,
 }
 
 impl Rate {
     pub(crate) const fn of_second(count: f64) -> Self {
         Self {
             count,
-            unit: UNITS[0],
+            period: Duration::from_secs(1),
         }
     }
 
     pub(crate) fn per_second(self) -> f64 {
-        self.count / self.unit.1
+        self.count / self.period.as_secs_f64()
     }
 
     /// Returns the time from one message to the next.
@@ -52,23 +59,47 @@ impl FromStr for Rate {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = || {
-            let (count, unit) = text.split_once('/')?;
-            let mut units = UNITS.into_iter();
-            Some(Self {
-                count: count.trim().parse().ok()?,
-                unit: units.find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))?,
-            })
+        const EXPECTED: &str =
+            r#"a rate from "1/d" to "1000000/s", such as "50/s", "3000/min" or "500/10s""#;
+        let (count, period) = text.split_once('/').ok_or(EXPECTED)?;
+        if has_thousands_separator(count.trim()) {
+            return Err(
+                r#"the number without a thousands separator, as in "1000/h", or with fewer decimals, as in "1.5/h""#,
+            );
+        }
+        let rate = Self {
+            count: count.trim().parse().map_err(|_| EXPECTED)?,
+            period: parse_period(period.trim()).ok_or(EXPECTED)?,
         };
-        parse()
-            .filter(|rate| (1.0 / 3600.0..=1e6).contains(&rate.per_second()))
-            .ok_or(r#"a rate from "1/h" to "1000000/s", such as "50/s", "600/m" or "1000/h""#)
+        let is_in_range = (1.0 / 86_400.0..=1e6).contains(&rate.per_second());
+        is_in_range.then_some(rate).ok_or(EXPECTED)
+    }
+}
+
+/// Parses a unit with an optional number, such as `min` or `10 seconds`, or any other duration.
+fn parse_period(text: &str) -> Option<Duration> {
+    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
+    let count = match &text[..text.len() - unit.len()] {
+        "" => 1,
+        digits => digits.parse::<u32>().ok()?,
+    };
+    let is_named = |name: &&str| name.eq_ignore_ascii_case(unit.trim());
+    match UNITS.iter().find(|(names, _)| names.iter().any(is_named)) {
+        Some(&(_, seconds)) => Some(count * Duration::from_secs(seconds)),
+        None => parse_duration(text),
     }
 }
 
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.count, self.unit.0)
+        let Self { count, period } = *self;
+        match UNITS
+            .iter()
+            .find(|(_, it)| Duration::from_secs(*it) == period)
+        {
+            Some((names, _)) => write!(f, "{count}/{}", names[0]),
+            None => write!(f, "{count}/{}", HumanDuration(period)),
+        }
     }
 }
 
@@ -136,18 +167,47 @@ mod tests {
             ("600/m", 100),
             ("1000 / H", 3600),
             ("0.5/s", 2000),
+            ("0.125/s", 8000),
+            ("50/sec", 20),
+            ("3000/min", 20),
+            ("500/10s", 20),
+            ("300/15 Minutes", 3000),
+            ("90/1m30s", 1000),
+            ("10000/d", 8640),
         ] {
             let interval = text.parse::<Rate>().unwrap().interval();
-            assert_eq!(interval, Duration::from_millis(millis), "{text}");
+            assert_eq!((interval.as_micros() + 500) / 1000, millis, "{text}");
+            let shown = text.parse::<Rate>().unwrap().to_string();
+            assert_eq!(
+                shown.parse::<Rate>().unwrap().interval(),
+                interval,
+                "{shown}"
+            );
         }
     }
 
     #[test]
     fn rejects_anything_else() {
         for text in [
-            "", "50", "/s", "0/s", "-1/s", "0.5/h", "NaN/s", "inf/s", "2e6/s", "5/ms", "5/10s",
+            "", "50", "/s", "0/s", "-1/s", "0.5/d", "NaN/s", "inf/s", "2e6/s", "5/ms", "5/0s",
+            "5/month", "5/10",
         ] {
             assert!(text.parse::<Rate>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_thousands_separator_is_not_taken_for_a_decimal_point() {
+        for text in [
+            "1.000/h",
+            "1,000/h",
+            "12.500/d",
+            "1.000.000/h",
+            "10 000/h",
+            "1'000/h",
+        ] {
+            let error = text.parse::<Rate>().unwrap_err();
+            assert!(error.contains("thousands separator"), "{text}");
         }
     }
 

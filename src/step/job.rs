@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::Failure;
 use crate::envelope::{Header, PastFailure, Properties, TraceParent};
 use crate::policy::Policy;
+use crate::util::json_pointer::{self, ENCODE_ONCE, is_encoded_json};
 
 /// One attempt at one message.
 ///
@@ -103,7 +104,14 @@ impl Job {
             .payload
             .strip_prefix("\u{FEFF}".as_bytes())
             .unwrap_or(&self.payload);
-        serde_json::from_slice(json).map_err(|error| Failure::permanent("invalid_json", error))
+        serde_json::from_slice(json).map_err(|error| {
+            let message = if json_pointer::parse(json).is_some_and(is_encoded_json) {
+                format!("the payload is JSON inside a JSON string; {ENCODE_ONCE}")
+            } else {
+                error.to_string()
+            };
+            Failure::permanent("invalid_json", message)
+        })
     }
 
     /// Returns the properties of a message that came from Service Bus. They are empty for any other

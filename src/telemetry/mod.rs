@@ -8,6 +8,7 @@ mod disabled;
 mod otel;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use url::Url;
 
@@ -17,6 +18,7 @@ pub(crate) use self::disabled::{ProcessSpan, Telemetry, current_span};
 pub use self::otel::telemetry_layer;
 #[cfg(feature = "opentelemetry")]
 pub(crate) use self::otel::{ProcessSpan, Telemetry, current_span};
+use crate::auth::TokenCache;
 use crate::envelope::Reason;
 use crate::util::net::Network;
 
@@ -27,6 +29,8 @@ pub(crate) struct TelemetryOptions {
     pub(crate) otlp_traces: Option<OtlpEndpoint>,
     pub(crate) otlp_metrics: Option<OtlpEndpoint>,
     pub(crate) application_insights: Option<ApplicationInsights>,
+    pub(crate) exports_traces: bool,
+    pub(crate) exports_metrics: bool,
     pub(crate) network: Network,
 }
 
@@ -41,6 +45,8 @@ pub(crate) struct OtlpEndpoint {
 pub(crate) struct ApplicationInsights {
     pub(crate) ingestion_endpoint: Url,
     pub(crate) instrumentation_key: String,
+    /// Set if the resource takes only requests that have a Microsoft Entra token.
+    pub(crate) tokens: Option<Arc<TokenCache>>,
 }
 
 impl TelemetryOptions {

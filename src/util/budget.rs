@@ -96,10 +96,10 @@ impl Budget {
             return Ok(body.into());
         };
         body.shrink_to_fit();
-        let _reservations = (reserved.shrink_to(body.len()), oversize);
+        let reservations = (reserved.shrink_to(body.len()), oversize);
         Ok(Bytes::from_owner(Counted {
             body,
-            _reservations,
+            _reservations: reservations,
         }))
     }
 }

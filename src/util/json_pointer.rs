@@ -17,6 +17,17 @@ pub(crate) fn parse(bytes: &[u8]) -> Option<&RawValue> {
     serde_json::from_slice(json).ok()
 }
 
+/// Returns whether `value` is a string whose text is a JSON object or array.
+pub(crate) fn is_encoded_json(value: &RawValue) -> bool {
+    let Some(Scalar::Text(text)) = Scalar::of(value) else {
+        return false;
+    };
+    parse(text.as_bytes()).is_some_and(|inner| inner.get().starts_with(['{', '[']))
+}
+
+/// The fix for a value that [`is_encoded_json`].
+pub(crate) const ENCODE_ONCE: &str = "have the producer serialize it once, not twice";
+
 /// A JSON Pointer (RFC 6901) to a part of a document.
 #[derive(Clone, Debug)]
 pub(crate) struct JsonPointer(PointerBuf);
@@ -44,6 +55,16 @@ impl JsonPointer {
             }
         }
         Ok(Some(value))
+    }
+
+    /// Returns whether the pointer leads into a string whose text is a JSON object or array.
+    pub(crate) fn leads_into_encoded_json(&self, document: &RawValue) -> bool {
+        let mut parents = std::iter::successors(self.0.parent(), |it| it.parent());
+        parents.any(|parent| {
+            Self(parent.to_buf())
+                .find(document)
+                .is_some_and(is_encoded_json)
+        })
     }
 
     /// Returns the names in the pointer, without their escapes.

@@ -38,6 +38,10 @@ impl Network {
         let mut builder = Client::builder()
             .user_agent(USER_AGENT)
             .redirect(reqwest::redirect::Policy::none())
+            // A sloppy header must not turn work that was accepted into a failure.
+            .http1_allow_spaces_after_header_name_in_responses(true)
+            .http1_allow_obsolete_multiline_headers_in_responses(true)
+            .http1_ignore_invalid_headers_in_responses(true)
             .pool_idle_timeout(POOL_IDLE_TIMEOUT);
         let proxy = if url.scheme() == "https" {
             builder = builder.use_preconfigured_tls(self.tls.config()?);

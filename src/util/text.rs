@@ -172,8 +172,28 @@ pub(crate) fn parse_number<T: FromStr>(text: &str) -> Option<T> {
     if let Ok(number) = text.parse() {
         return Some(number);
     }
+    if has_thousands_separator(text) {
+        return None;
+    }
     let float: f64 = text.parse().ok()?;
     float.to_string().parse().ok()
+}
+
+/// Returns whether `text` is grouped in threes, as `1.000` is. Much of the world means a thousand by
+/// that, so it must not be read as 1.
+pub(crate) fn has_thousands_separator(text: &str) -> bool {
+    let is_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+    let groups: Vec<_> = text
+        .split(|c: char| ".,'_".contains(c) || c.is_whitespace())
+        .collect();
+    let [first, rest @ ..] = groups.as_slice() else {
+        return false;
+    };
+    (1..=3).contains(&first.len())
+        && !first.starts_with('0')
+        && !rest.is_empty()
+        && rest.iter().all(|group| group.len() == 3)
+        && groups.iter().copied().all(is_digits)
 }
 
 /// Formats a count with its noun, such as `1 message` or `2 messages`.

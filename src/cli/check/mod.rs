@@ -15,7 +15,7 @@ use crate::util::text::counted;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Check only the files and settings, without calling Storage
+    /// Check only the files and settings, without calling Storage or a token server
     #[arg(long)]
     offline: bool,
 }
@@ -60,7 +60,7 @@ impl Args {
         if !self.offline
             && let Some(config) = &config
         {
-            results.extend(online::check(config).await);
+            results.extend(online::check(config, &code.steps).await);
         }
 
         let printed = print_report(&results, &findings.notes);

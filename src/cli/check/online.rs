@@ -1,23 +1,50 @@
-//! Tests each Storage connection and permission, without changing a real message or running a step.
+//! Tests each Storage permission and each step's token, without changing a real message or running a step.
+
+use std::sync::Arc;
 
 use futures::future::{FutureExt, LocalBoxFuture, join_all};
 
 use super::CheckResult;
+use crate::auth::{TokenCache, WhenFailing};
 use crate::config::{Config, QueueFunction};
+use crate::startup::Steps;
+use crate::step::http::HttpTarget;
 use crate::storage::azure::Azure;
 use crate::storage::{CONTAINER, Result};
 
 /// Tests every enabled queue function. It skips a connection that cannot be resolved, because the
 /// offline check reports that.
-pub(super) async fn check(config: &Config) -> Vec<CheckResult> {
+pub(super) async fn check(config: &Config, steps: &Steps) -> Vec<CheckResult> {
     let mut checks = Vec::new();
     for function in config.enabled() {
         if let Ok(account) = config.account(function) {
             let azure = Azure::new(&account);
-            checks.push(async move { check_function(function, &azure).await });
+            checks.push(async move { check_function(function, &azure).await }.boxed_local());
+        }
+        if steps.registered(function).is_none()
+            && let Ok(Some(HttpTarget {
+                tokens: Some(tokens),
+                ..
+            })) = config.http_target(function)
+            && tokens.grant().has_source()
+        {
+            checks.push(
+                check_token(function, tokens)
+                    .map(|it| vec![it])
+                    .boxed_local(),
+            );
         }
     }
     join_all(checks).await.into_iter().flatten().collect()
+}
+
+/// Gets a token as the step would, but does not call the API with it.
+async fn check_token(function: &QueueFunction, tokens: Arc<TokenCache>) -> CheckResult {
+    let name = &function.name;
+    match tokens.token(WhenFailing::Pause).await {
+        Ok(_) => CheckResult::Passed(format!("{name}: the step's token")),
+        Err(error) => CheckResult::Failed(format!("{name}: {}", error.message)),
+    }
 }
 
 async fn check_function(function: &QueueFunction, azure: &Azure) -> Vec<CheckResult> {

@@ -2,6 +2,7 @@
 
 mod source;
 
+use std::env::consts::EXE_SUFFIX;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -10,9 +11,9 @@ use anyhow::{Context, Result, ensure};
 
 use self::source::CrateSource;
 use super::output::{say, shell_word};
-use crate::config::RECEIVER_ROLE;
+use crate::config::TRIGGER_ROLE;
 
-const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n/handler\n/handler.exe\n\
+const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n\
                               local.settings.json\n__azurite_*\n__*storage__\n";
 const IGNORED_BY_FUNC: &str = ".git*\n.vscode\nCargo.*\ndist\ndist.zip\n\
                                local.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
@@ -21,34 +22,6 @@ const IGNORED_BY_FUNC: &str = ".git*\n.vscode\nCargo.*\ndist\ndist.zip\n\
 const DEPENDENCIES: [&str; 7] = [
     "anyhow", "axum", "requeue", "reqwest", "serde", "tokio", "tracing",
 ];
-
-/// The parts of a new app that depend on the developer's operating system.
-struct Platform {
-    copy_handler: &'static str,
-    /// Further entries under `Values` in local.settings.json.
-    more_settings: &'static str,
-}
-
-impl Platform {
-    const UNIX: Self = Self {
-        copy_handler: "cp target/debug/handler .",
-        more_settings: "",
-    };
-
-    /// host.json names the Linux binary that is deployed, and the host does not append `.exe`, so
-    /// a local setting overrides the name.
-    const WINDOWS: Self = Self {
-        copy_handler: r"copy target\debug\handler.exe .",
-        more_settings: ",\n    \"AzureFunctionsJobHost__customHandler__description__\
-                        defaultExecutablePath\": \"handler.exe\"",
-    };
-
-    const CURRENT: Self = if cfg!(windows) {
-        Self::WINDOWS
-    } else {
-        Self::UNIX
-    };
-}
 
 /// The parts that `--service-bus` adds. The connection string is that of Microsoft's emulator.
 const SERVICE_BUS_FUNCTION: &str = ",\n      \"Orders\": { \"retryVia\": \"ProcessQueue\" }";
@@ -77,7 +50,7 @@ impl Args {
         let files = files(
             &crate_name(&self.dir)?,
             &source,
-            &Platform::CURRENT,
+            EXE_SUFFIX,
             self.service_bus,
         );
         let existing: Vec<&str> = files
@@ -111,22 +84,19 @@ Then, in a second terminal in that folder, run it without the Functions host:
 
 or under the host, with Azure Functions Core Tools:
 
-  cargo build
-  {}
-  func start
+  cargo build && func start
 
 Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
-            shell_word(&self.dir),
-            Platform::CURRENT.copy_handler
+            shell_word(&self.dir)
         )?;
         if self.service_bus {
             say!(
                 "
 Under the host, the function Orders runs the same step for the Service Bus queue `orders`, and a
 message that fails is retried through ProcessQueue. Name your own queue or subscription in
-Orders/function.json. Set ServiceBus in local.settings.json to its namespace's connection string, or
-replace it with ServiceBus__fullyQualifiedNamespace, for an identity with the role
-{RECEIVER_ROLE}."
+Orders/function.json. Set ServiceBus in local.settings.json to its namespace's connection string, with
+the Manage right. Or replace it with ServiceBus__fullyQualifiedNamespace, for an identity with the
+role {TRIGGER_ROLE}. With less, Azure cannot scale the app by the backlog."
             )?;
         }
         Ok(())
@@ -140,10 +110,12 @@ fn create(path: &Path, text: &str) -> io::Result<()> {
     File::create_new(path)?.write_all(text.as_bytes())
 }
 
+/// host.json names the Linux binary that is deployed, and a local setting names the one that
+/// `cargo build` writes. The host does not append `exe_suffix` itself.
 fn files(
     name: &str,
     source: &CrateSource,
-    platform: &Platform,
+    exe_suffix: &str,
     service_bus: bool,
 ) -> Vec<(&'static str, String)> {
     let manifest = include_str!("Cargo.toml.template")
@@ -154,7 +126,6 @@ fn files(
     } else {
         ("", "")
     };
-    let settings = [setting, platform.more_settings].concat();
     let mut files = vec![
         (
             "host.json",
@@ -162,7 +133,9 @@ fn files(
         ),
         (
             "local.settings.json",
-            include_str!("local.settings.json.template").replace("{more}", &settings),
+            include_str!("local.settings.json.template")
+                .replace("{exe}", exe_suffix)
+                .replace("{more}", setting),
         ),
         (
             "ProcessQueue/function.json",
@@ -214,23 +187,22 @@ mod tests {
     use serde_json::Value;
 
     use super::*;
+    use crate::config::EXECUTABLE_OVERRIDE;
 
     #[test]
-    fn on_windows_the_local_host_runs_the_exe_and_azure_does_not() {
-        const OVERRIDE: &str =
-            "AzureFunctionsJobHost__customHandler__description__defaultExecutablePath";
-        for (platform, local) in [
-            (Platform::WINDOWS, Some("handler.exe")),
-            (Platform::UNIX, None),
+    fn the_local_host_runs_what_cargo_builds_and_azure_does_not() {
+        for (suffix, local) in [
+            (".exe", "target/debug/handler.exe"),
+            ("", "target/debug/handler"),
         ] {
-            let files = files("app", &CrateSource::Path(".".into()), &platform, true);
+            let files = files("app", &CrateSource::Path(".".into()), suffix, true);
             let [host, settings] =
                 [0, 1].map(|index| serde_json::from_str::<Value>(&files[index].1).unwrap());
             assert_eq!(
                 host["customHandler"]["description"]["defaultExecutablePath"],
                 "handler"
             );
-            assert_eq!(settings["Values"][OVERRIDE].as_str(), local);
+            assert_eq!(settings["Values"][EXECUTABLE_OVERRIDE], local);
         }
     }
 }

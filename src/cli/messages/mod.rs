@@ -75,7 +75,14 @@ impl Session {
         })
     }
 
-    async fn show(&self, ShowArgs { id, reference, hex }: ShowArgs) -> Result<()> {
+    async fn show(&self, args: ShowArgs) -> Result<()> {
+        let ShowArgs {
+            id,
+            id_flag,
+            reference,
+            hex,
+        } = args;
+        let id = id.or(id_flag);
         let sought = match &reference {
             Some(reference) => format!("ref {reference}"),
             None => format!("id {:?}", id.as_deref().unwrap_or_default()),

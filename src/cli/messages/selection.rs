@@ -1,5 +1,6 @@
 //! The flags that select messages, and those that every change has.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
@@ -46,6 +47,9 @@ impl StandingFlag for ByState {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Selectors")]
 pub(super) struct Selection<F: StandingFlag> {
+    /// Select messages with these ids, as --ids does
+    #[arg(value_name = "ID", value_parser = NonEmpty::new())]
+    id_arguments: Vec<String>,
     /// Select messages with these ids, separated by commas
     #[arg(long, visible_alias = "id", value_delimiter = ',', value_parser = NonEmpty::new())]
     ids: Option<Vec<String>>,
@@ -85,6 +89,7 @@ pub(super) struct Selection<F: StandingFlag> {
 impl<F: StandingFlag> From<Selection<F>> for Selector {
     fn from(
         Selection {
+            id_arguments,
             ids,
             refs,
             standing,
@@ -98,8 +103,9 @@ impl<F: StandingFlag> From<Selection<F>> for Selector {
             all,
         }: Selection<F>,
     ) -> Self {
+        let ids: BTreeSet<_> = ids.into_iter().flatten().chain(id_arguments).collect();
         Self {
-            ids: ids.map(FromIterator::from_iter),
+            ids: (!ids.is_empty()).then_some(ids),
             refs: refs.map(FromIterator::from_iter),
             standing: standing.value(),
             kind,
@@ -115,12 +121,16 @@ impl<F: StandingFlag> From<Selection<F>> for Selector {
 }
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("message").required(true))]
 pub(super) struct ShowArgs {
     /// The message's id. Every message that has it is shown
-    #[arg(required_unless_present = "reference", value_parser = NonEmpty::new())]
+    #[arg(group = "message", value_parser = NonEmpty::new())]
     pub(super) id: Option<String>,
+    /// The same as the argument
+    #[arg(long = "id", alias = "ids", value_name = "ID", group = "message", value_parser = NonEmpty::new())]
+    pub(super) id_flag: Option<String>,
     /// The ref of one stored message, in place of an id
-    #[arg(long = "ref", value_name = "REF", conflicts_with = "id")]
+    #[arg(long = "ref", alias = "refs", value_name = "REF", group = "message")]
     pub(super) reference: Option<Reference>,
     /// Show the payload's bytes in hex
     #[arg(long)]

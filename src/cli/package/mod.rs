@@ -84,6 +84,11 @@ impl Args {
         for name in service_bus.iter().chain(&config.named_settings) {
             say!("  {name}")?;
         }
+        say!(
+            "\nFor Storage, an identity needs the roles Storage Blob Data Owner, Storage Queue Data \
+             Contributor\nand Storage Table Data Contributor. Outside Azure's public cloud, set \
+             __blobServiceUri,\n__queueServiceUri and __tableServiceUri in place of __accountName."
+        )?;
         // The package has no local.settings.json, so `func` needs `--custom` to know the runtime.
         Ok(say!(
             "\nPublish it with:\n\n  cd {} && func azure functionapp publish <APP_NAME> --custom",

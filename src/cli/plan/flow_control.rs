@@ -1,4 +1,4 @@
-//! The part of a plan that explains the breaker, the rate limit and the ramp.
+//! The part of a plan that explains the breaker, the limits and the ramp.
 
 use std::time::Duration;
 
@@ -23,6 +23,8 @@ pub(super) struct FlowControl<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     rate_limit_per_second: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    max_concurrency: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     ramp_up: Option<Ramp>,
     #[serde(skip)]
     pub(super) explanation: Vec<String>,
@@ -46,6 +48,16 @@ impl<'a> FlowControl<'a> {
     pub(super) fn new(function: &'a QueueFunction) -> Self {
         let policy = &function.policy;
         let state_table = function.queues.state_table.as_ref();
+        let mut explanation = match state_table {
+            Some(table) => explain_shared(table, policy),
+            None => Vec::from_iter(policy.breaker.map(|it| explain_local(it, policy))),
+        };
+        explanation.extend(policy.max_concurrency.map(|most| {
+            format!(
+                "Each process runs at most {} at once (maxConcurrency).",
+                counted(most.into(), "step")
+            )
+        }));
         Self {
             state_table,
             breaker: policy.breaker.map(|breaker| Breaker {
@@ -57,20 +69,31 @@ impl<'a> FlowControl<'a> {
                 from_per_second: policy.ramp_up.from.per_second(),
                 double_every_seconds: policy.ramp_up.double_every.as_secs_f64(),
             }),
-            explanation: match state_table {
-                Some(table) => explain_shared(table, policy),
-                None => policy.breaker.iter().map(explain_local).collect(),
-            },
+            max_concurrency: policy.max_concurrency,
+            explanation,
         }
     }
 }
 
-fn explain_local(breaker: &BreakerPolicy) -> String {
+/// Returns when the open breaker lets a message through, as the end of a sentence.
+fn probe_times(breaker: BreakerPolicy, policy: &Policy) -> String {
+    let (open_for, longest) = (breaker.open_for, policy.retry.longest_delay());
+    let every = format!("probes every {}", HumanDuration(open_for));
+    if longest <= open_for {
+        return every;
+    }
     format!(
-        "Each process has its own breaker, which opens after {} in a row and probes every {}. \
+        "{every}, or as late as the API's Retry-After asks, up to {}",
+        HumanDuration(longest)
+    )
+}
+
+fn explain_local(breaker: BreakerPolicy, policy: &Policy) -> String {
+    format!(
+        "Each process has its own breaker, which opens after {} in a row and {}. \
          Set stateTable to share it.",
         counted(breaker.failures as usize, "failure"),
-        HumanDuration(breaker.open_for)
+        probe_times(breaker, policy)
     )
 }
 
@@ -82,9 +105,9 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
     if let Some(breaker) = policy.breaker {
         sentences.push(format!(
             "The breaker opens for the whole app when one instance sees {} fail in a row. \
-             One message then probes every {}.",
+             One message then {}.",
             counted(breaker.failures as usize, "message"),
-            HumanDuration(breaker.open_for)
+            probe_times(breaker, policy)
         ));
     }
     if let Some(limit) = policy.rate_limit {
@@ -100,7 +123,7 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
         HumanDuration(ceil_seconds(release_time(policy)))
     ));
     sentences.push(format!(
-        "A message that is still held after {} (giveUpAfter) is parked, but not during a pause.",
+        "A message that is still held after {} (giveUpAfter) is parked. Paused time does not count.",
         HumanDuration(policy.retry.give_up_after)
     ));
     sentences

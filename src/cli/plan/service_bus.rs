@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::config::{Config, Mode, QueueFunction, RECEIVER_ROLE};
+use crate::config::{Config, Mode, QueueFunction, TRIGGER_ROLE};
 use crate::util::text::printable;
 
 #[derive(Serialize)]
@@ -40,7 +40,7 @@ pub(super) fn triggers<'a>(config: &'a Config, target: &QueueFunction) -> Vec<Tr
             mode: handover.mode.key(),
             entity: entity.to_string(),
             connection: &service_bus.connection,
-            role: RECEIVER_ROLE,
+            role: TRIGGER_ROLE,
             explanation: printable(&format!("{what} It needs the setting {advice}.")).into_owned(),
         });
     }

@@ -139,10 +139,13 @@ impl Args {
             properties = name.set(properties, value);
         }
         let trial = Trial::new(engine, payload.into(), properties);
-        if let Some(field) = trial.missing_id() {
+        if let Some((field, cause)) = trial.missing_id() {
+            let cause = cause
+                .map(|it| format!(": the value {it}"))
+                .unwrap_or_default();
             output::note(&format!(
                 "idFrom finds no usable value at {field}, so a duplicate of this message would \
-                 have another id"
+                 have another id{cause}"
             ));
         }
         Ok(trial)

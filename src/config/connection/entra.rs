@@ -42,14 +42,11 @@ pub(super) const BY_OBJECT_ID: IdParameter = IdParameter {
 pub(crate) struct EntraSettings<'a>(pub(crate) &'a Settings);
 
 impl<'a> EntraSettings<'a> {
-    /// Returns the sources for the HTTP step's `managedIdentity`: the platform's, or else what
+    /// Returns the source for the HTTP step and for telemetry: the platform's, or else what
     /// stands in for it on Kubernetes or on a developer's machine.
     ///
     /// It never uses IMDS, which Azure Functions does not have.
-    pub(crate) fn for_step(
-        &self,
-        client: Option<&str>,
-    ) -> Result<Option<TokenSource>, ConfigError> {
+    pub(crate) fn for_app(&self, client: Option<&str>) -> Result<Option<TokenSource>, ConfigError> {
         if self.platform_endpoint().is_some() {
             return self.managed(client.map(|id| (BY_CLIENT_ID, id))).map(Some);
         }

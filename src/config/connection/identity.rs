@@ -6,6 +6,7 @@
 use url::Url;
 
 use crate::auth::TokenSource;
+use crate::config::connection::cloud::Cloud;
 use crate::config::connection::entra::{
     AZURE_CLIENT_ID, AZURE_CLIENT_SECRET, AZURE_FEDERATED_TOKEN_FILE, AZURE_TENANT_ID,
     BY_CLIENT_ID, BY_OBJECT_ID, BY_RESOURCE_ID, EntraSettings, IdParameter,
@@ -65,12 +66,43 @@ impl<'a> IdentitySettings<'a> {
         let Some(queue) = self.endpoint(Service::Queue)? else {
             return Err(self.error("queueServiceUri", "it is not set", "add it"));
         };
-        let blob = self.endpoint(Service::Blob)?;
-        let table = self.endpoint(Service::Table)?;
+        let other = |service: Service| {
+            // `accountName` assumes the public cloud, and the queue's endpoint may say otherwise.
+            let is_named = self
+                .get(&format!("{}ServiceUri", service.label()))?
+                .is_some();
+            let sibling = sibling_endpoint(&queue, service).filter(|_| !is_named);
+            sibling.map_or_else(|| self.endpoint(service), |url| Ok(Some(url)))
+        };
         Ok(Endpoints {
-            blob: blob.or_else(|| sibling_endpoint(&queue, Service::Blob)),
-            table: table.or_else(|| sibling_endpoint(&queue, Service::Table)),
+            blob: other(Service::Blob)?,
+            table: other(Service::Table)?,
             queue,
+        })
+    }
+
+    /// Returns an error if the app is in another Azure cloud than the one that `accountName` implies.
+    pub(super) fn wrong_cloud(&self) -> Option<ConfigError> {
+        let hosts = ["AZURE_AUTHORITY_HOST", "WEBSITE_HOSTNAME"].map(|it| self.settings.get(it));
+        let cloud = hosts
+            .into_iter()
+            .flatten()
+            .find_map(Cloud::other_than_public)?;
+        let queue = self.endpoint(Service::Queue).ok()??;
+        let is_implied = self
+            .settings
+            .get(&self.setting_name("accountName"))
+            .is_some();
+        (is_implied && queue.domain()?.ends_with(PUBLIC_SUFFIX)).then(|| {
+            self.error(
+                "accountName",
+                "this names an account in the public cloud, but the app is in another cloud",
+                format!(
+                    "set {0}__blobServiceUri, {0}__queueServiceUri and {0}__tableServiceUri, as in \
+                     https://<account>.queue.{1}",
+                    self.name, cloud.storage_suffix
+                ),
+            )
         })
     }
 

@@ -1,5 +1,6 @@
 //! Resolves a trigger's `connection` to a storage account, in the same way as the host.
 
+pub(super) mod cloud;
 pub(super) mod entra;
 mod identity;
 pub(super) mod network;
@@ -111,11 +112,15 @@ pub(super) fn resolve(
     })
 }
 
-pub(super) fn unsupported_credential(settings: &Settings, connection: &str) -> Option<ConfigError> {
-    match find(settings, connection)? {
-        ConnectionSettings::Identity(identity) => identity.unsupported(),
-        ConnectionSettings::String { .. } => None,
-    }
+pub(super) fn likely_mistakes(settings: &Settings, connection: &str) -> Vec<ConfigError> {
+    let Some(ConnectionSettings::Identity(identity)) = find(settings, connection) else {
+        return Vec::new();
+    };
+    (identity
+        .unsupported()
+        .into_iter()
+        .chain(identity.wrong_cloud()))
+    .collect()
 }
 
 /// The values of a connection string, keyed by lowercase name. Errors never include a value.

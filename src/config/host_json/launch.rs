@@ -24,6 +24,13 @@ const MISPLACED: &[(&str, &str)] = &[
     ),
 ];
 
+/// The key that names the handler's executable.
+pub(super) const EXECUTABLE: &str = "customHandler.description.defaultExecutablePath";
+
+/// The setting with which local.settings.json names another executable than the deployed one.
+pub(crate) const EXECUTABLE_OVERRIDE: &str =
+    "AzureFunctionsJobHost__customHandler__description__defaultExecutablePath";
+
 pub(crate) struct HostFile {
     pub(crate) version: Option<String>,
     /// The extension bundle's version range, if the bundle has both a version and an id.
@@ -35,6 +42,8 @@ pub(crate) struct HostFile {
     /// Every argument that the host passes on the handler's command line.
     pub(crate) arguments: Vec<String>,
     pub(crate) misplaced: Vec<Misplaced>,
+    /// The first key on the way to the executable that is in another letter case.
+    pub(crate) miscased: Option<Misplaced>,
     /// Whether Application Insights may drop log lines.
     pub(crate) samples_traces: bool,
 }
@@ -69,12 +78,27 @@ impl HostFile {
             version: text("version"),
             bundle: text("extensionBundle.id").and(text("extensionBundle.version")),
             has_own_extensions,
-            executable: text("customHandler.description.defaultExecutablePath"),
+            executable: text(EXECUTABLE),
             arguments,
             misplaced: misplaced.collect(),
+            miscased: miscased(root),
             samples_traces: samples_traces(root),
         }
     }
+}
+
+fn miscased(mut node: &Node) -> Option<Misplaced> {
+    for key in EXECUTABLE.split('.') {
+        let is_exact = node.entries().iter().any(|(name, _)| name == key);
+        node = node.get(key)?;
+        if !is_exact {
+            return Some(Misplaced {
+                location: node.location.clone(),
+                belongs_at: key,
+            });
+        }
+    }
+    None
 }
 
 /// Returns whether Application Insights sampling applies to traces.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::launch::EXECUTABLE;
 use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
@@ -24,10 +25,34 @@ pub(crate) struct HostOptions {
     pub(crate) forwards_http: bool,
     /// Whether host.json configures the host's own `retry` policy.
     pub(crate) has_retry_block: bool,
-    /// Whether `telemetryMode` is `OpenTelemetry`.
-    pub(crate) uses_open_telemetry: bool,
+    pub(crate) telemetry_mode: TelemetryMode,
+    /// The executable that a host on this machine would run, which a setting may have overridden.
+    pub(crate) local_executable: Option<String>,
     /// The `functions` list, unless it is empty. The host runs only the functions in it.
     pub(crate) allowed_functions: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum TelemetryMode {
+    OpenTelemetry,
+    /// The host exports by its own means, or not at all.
+    HostOnly,
+    Unknown,
+}
+
+impl TelemetryMode {
+    fn of(text: Option<&str>) -> Self {
+        match text
+            .unwrap_or_default()
+            .trim()
+            .to_ascii_lowercase()
+            .as_str()
+        {
+            "opentelemetry" => Self::OpenTelemetry,
+            "" | "applicationinsights" | "none" => Self::HostOnly,
+            _ => Self::Unknown,
+        }
+    }
 }
 
 impl HostOptions {
@@ -67,8 +92,9 @@ impl HostOptions {
                 .value(root.at("extensions.http.routePrefix"), text)
                 .unwrap_or_else(|| "api".to_owned()),
             has_retry_block: root.get("retry").is_some(),
-            uses_open_telemetry: (root.get("telemetryMode").and_then(Node::text))
-                .is_some_and(|mode| mode.trim().eq_ignore_ascii_case("OpenTelemetry")),
+            telemetry_mode: TelemetryMode::of(root.get("telemetryMode").and_then(Node::text)),
+            local_executable: (root.at(EXECUTABLE).and_then(Node::text))
+                .map(|it| it.trim().to_owned()),
             allowed_functions: reader
                 .values(root.get("functions"), text)
                 .filter(|names| !names.is_empty()),

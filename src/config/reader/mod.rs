@@ -1,14 +1,18 @@
 //! Converts nodes into typed values, collecting errors instead of stopping at the first.
 
+pub(super) mod foreign_syntax;
 pub(super) mod values;
 
 use std::collections::BTreeSet;
 
+use self::values::flag;
 use crate::config::error::suggest;
 use crate::config::source::document::Node;
 use crate::config::source::settings::unresolved_reference;
 use crate::config::{ConfigError, ConfigErrors, Settings};
 use crate::util::text::prefix;
+
+const TURN_OFF: &str = "to turn it off, write null or remove the key";
 
 /// A parsed value, or a description of the expected value.
 pub(super) type Parsed<T> = Result<T, &'static str>;
@@ -67,7 +71,14 @@ impl<'a> Reader<'a> {
         if node.is_object() {
             return Some(node);
         }
-        self.reject(node.error("this is not an object", r#"write it as {"key": value}"#))
+        let fix = match node.text().map(|text| flag(text.trim())) {
+            Some(Ok(false)) => TURN_OFF,
+            Some(Ok(true)) => {
+                r#"to turn it on, write its keys as {"key": value}, or {} if it needs none"#
+            }
+            _ => r#"write it as {"key": value}"#,
+        };
+        self.reject(node.error("this is not an object", fix))
     }
 
     /// Checks that a node is an object that has only `known` keys.
@@ -100,6 +111,21 @@ impl<'a> Reader<'a> {
                 Some(items.into_iter().map(|(_, item)| item).collect())
             }
             _ => self.reject(node.error("this is not a list", "write it as [first, second]")),
+        }
+    }
+
+    /// Returns a list's items, or a single value in place of a list. `fix` is for an empty list.
+    pub(super) fn one_or_more<'n>(
+        &mut self,
+        node: Option<&'n Node>,
+        fix: &str,
+    ) -> Option<Vec<&'n Node>> {
+        match node? {
+            one if one.text().is_some() => Some(vec![one]),
+            empty if empty.entries().is_empty() => {
+                self.reject(empty.error("the list is empty", fix))
+            }
+            several => self.list(Some(several)),
         }
     }
 
@@ -182,7 +208,14 @@ impl<'a> Reader<'a> {
         }
         let parsed = parse(&trimmed(self.expand(node, written)?));
         self.errors.collect(parsed.map_err(|expected| {
-            node.error(format!("{shown} is not valid"), format!("write {expected}"))
+            let fix = match foreign_syntax::find(written) {
+                Some(foreign) => foreign.fix().to_owned(),
+                None if written.eq_ignore_ascii_case("false") => {
+                    format!("write {expected}; {TURN_OFF}")
+                }
+                None => format!("write {expected}"),
+            };
+            node.error(format!("{shown} is not valid"), fix)
         }))
     }
 

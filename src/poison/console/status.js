@@ -61,7 +61,7 @@ function countText(status, ...keys) {
  */
 function viewCount(status, view) {
   if (view === "parked") return countText(status, "parked");
-  return status.stateTable && status.state ? countText(status, "retrying", "held") : "";
+  return status.stateTable && status.held !== undefined ? countText(status, "retrying", "held") : "";
 }
 
 /**
@@ -100,7 +100,7 @@ function stateSentences(status) {
     case "running":
       return ["The function is running.", ...counts];
     default:
-      return ["The function's state is unknown."];
+      return ["The function's state is unknown.", ...counts];
   }
 }
 

@@ -10,7 +10,7 @@ mod transcript;
 use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
-use http::{HeaderName, Method, StatusCode};
+use http::{HeaderName, Method};
 use reqwest::Response;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::timeout;
@@ -21,7 +21,7 @@ pub(crate) use self::request::HeaderTemplate;
 use self::request::Request;
 pub use self::response::check_response;
 pub(crate) use self::response::{DoneWhen, ResponseRules};
-use self::response::{ErrorFormatter, ResponseBody};
+use self::response::{ErrorFormatter, ResponseBody, rejects_token};
 pub(crate) use self::template::Part;
 pub(crate) use self::transcript::Transcript;
 use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
@@ -40,11 +40,27 @@ pub(crate) struct HttpTarget {
     pub(crate) headers: Vec<HeaderTemplate>,
     /// The headers whose values are a Service Bus message's properties.
     pub(crate) property_headers: Vec<(HeaderName, PropertyName)>,
-    pub(crate) body_from: Option<Field>,
+    pub(crate) body: RequestBody,
     pub(crate) signing_keys: Vec<Vec<u8>>,
     pub(crate) tokens: Option<Arc<TokenCache>>,
     pub(crate) rules: ResponseRules,
     pub(crate) network: Network,
+}
+
+impl HttpTarget {
+    /// Returns whether anything in a request comes from the message, other than its id.
+    pub(crate) fn sends_any_of_the_message(&self) -> bool {
+        !matches!(self.body, RequestBody::None)
+            || !matches!(&self.destination, Destination::Configured(url) if !url.has_placeholders())
+            || self.headers.iter().any(|it| it.fixed_value().is_none())
+            || !self.property_headers.is_empty()
+    }
+}
+
+pub(crate) enum RequestBody {
+    None,
+    Payload,
+    Part(Field),
 }
 
 pub(crate) struct HttpStep {
@@ -95,11 +111,16 @@ impl HttpStep {
             request: Request::new(&self.target, &job)?,
             tokens: Vec::new(),
         };
-        let response = match &self.target.tokens {
-            Some(tokens) => exchange.send_authorized(tokens).await?,
-            None => exchange.send(None).await?,
+        let Some(tokens) = &self.target.tokens else {
+            return exchange.classify(exchange.send(None).await?).await;
         };
-        exchange.classify(response).await
+        let (response, token) = exchange.send_authorized(tokens).await?;
+        let is_rejected = rejects_token(response.status(), response.headers());
+        let result = exchange.classify(response).await;
+        if result.is_err() && !is_rejected {
+            tokens.doubted(&token);
+        }
+        result
     }
 }
 
@@ -110,18 +131,22 @@ impl From<Arc<HttpStep>> for Step {
 }
 
 impl Exchange<'_> {
-    /// Sends the request with a token. After a 401, it sends it once more with a new token.
-    async fn send_authorized(&mut self, tokens: &Arc<TokenCache>) -> Result<Response, Failure> {
+    /// Sends the request with a token, and once more with a new one if the API rejects it. Returns
+    /// the last response and its token.
+    async fn send_authorized(
+        &mut self,
+        tokens: &Arc<TokenCache>,
+    ) -> Result<(Response, Token), Failure> {
         loop {
             let token = self.token(tokens).await?;
             self.tokens.push(token.clone());
             let response = self.send(Some(&token)).await?;
-            if response.status() != StatusCode::UNAUTHORIZED {
+            if !rejects_token(response.status(), response.headers()) {
                 tokens.accepted(&token);
-                return Ok(response);
+                return Ok((response, token));
             }
             if self.tokens.len() > 1 {
-                return Ok(response);
+                return Ok((response, token));
             }
             self.observe(&response, &[]);
             tokens.rejected(&token);

@@ -1,5 +1,6 @@
 //! Text with placeholders such as `{/order/id}`, whose values are escaped for their place.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -52,16 +53,47 @@ impl Part {
 /// Where in a request a value goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
-    Path,
-    Query,
+    Path(Syntax),
+    Query(Syntax),
     Header,
+}
+
+/// What the server makes of the text around a value in a URL, once it has decoded it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Syntax {
+    Plain,
+    /// The value is between single quotes, as in an `OData` string.
+    Quoted,
+    /// The value is an operand of an `OData` filter, without quotes.
+    Operand,
+}
+
+impl Syntax {
+    fn escape(self, value: &str) -> Result<Cow<'_, str>, String> {
+        let is_word = |c: char| c.is_alphanumeric() || "+-.:_".contains(c);
+        let is_string = || {
+            let inside = value
+                .strip_prefix('\'')
+                .and_then(|it| it.strip_suffix('\''));
+            inside.is_some_and(|it| !it.replace("''", "").contains('\''))
+        };
+        match self {
+            Self::Quoted => Ok(value.replace('\'', "''").into()),
+            Self::Operand if !value.chars().all(is_word) && !is_string() => Err(
+                "is not a single number or word, so it could change the $filter; for text, put the \
+                 placeholder in single quotes"
+                    .into(),
+            ),
+            Self::Plain | Self::Operand => Ok(value.into()),
+        }
+    }
 }
 
 impl Place {
     /// Returns the escaped value, or the rest of the sentence "the value at /order/id …".
     fn escape(self, value: &str) -> Result<String, String> {
-        if self == Self::Path {
-            if value.is_empty() {
+        if let Self::Path(syntax) = self {
+            if value.is_empty() && syntax != Syntax::Quoted {
                 return Err("is empty, which would change the path's meaning".into());
             }
             // Some gateways decode an escaped slash before they resolve the dots.
@@ -70,10 +102,11 @@ impl Place {
             }
         }
         let escaped = match self {
-            Self::Path | Self::Query => utf8_percent_encode(value, NOT_IN_URL),
-            Self::Header => utf8_percent_encode(value, NOT_IN_HEADER),
+            Self::Path(syntax) | Self::Query(syntax) => {
+                utf8_percent_encode(&syntax.escape(value)?, NOT_IN_URL).to_string()
+            }
+            Self::Header => utf8_percent_encode(value, NOT_IN_HEADER).to_string(),
         };
-        let escaped = escaped.to_string();
         if escaped.len() > MAX_VALUE {
             return Err(format!("is over {MAX_VALUE} bytes when it is escaped"));
         }

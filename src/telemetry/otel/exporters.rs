@@ -55,8 +55,12 @@ pub(super) fn providers(options: TelemetryOptions) -> (SdkTracerProvider, SdkMet
     if let Some(resource) = &options.application_insights {
         let built = application_insights(resource, network);
         if let Some(exporter) = or_warn(built, "to Application Insights") {
-            traces = traces.with_span_processor(batches(exporter.clone()));
-            metrics = metrics.with_reader(reader(exporter));
+            if options.exports_traces {
+                traces = traces.with_span_processor(batches(exporter.clone()));
+            }
+            if options.exports_metrics {
+                metrics = metrics.with_reader(reader(exporter));
+            }
         }
     }
     (traces.build(), metrics.build())
@@ -82,7 +86,7 @@ fn otlp<B: WithExportConfig + WithHttpConfig>(
         .with_protocol(Protocol::HttpBinary)
         .with_endpoint(url.as_str())
         .with_headers(headers)
-        .with_http_client(ExportClient::new(destination, url, network))
+        .with_http_client(ExportClient::new(destination, url, None, network))
 }
 
 fn application_insights(
@@ -91,8 +95,10 @@ fn application_insights(
 ) -> Result<Exporter<ExportClient>, Box<dyn Error + Send + Sync>> {
     // The exporter always changes its own URL to https, which a local forwarder may not serve.
     let endpoint = resource.ingestion_endpoint.as_str().trim_end_matches('/');
-    let url = format!("{endpoint}/v2/track").parse()?;
-    let client = ExportClient::new("application_insights", url, network);
+    let tokens = resource.tokens.clone();
+    let version = if tokens.is_some() { "v2.1" } else { "v2" };
+    let url = format!("{endpoint}/{version}/track").parse()?;
+    let client = ExportClient::new("application_insights", url, tokens, network);
     let key = &resource.instrumentation_key;
     Exporter::new_from_connection_string(format!("InstrumentationKey={key}"), client)
 }

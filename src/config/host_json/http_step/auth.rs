@@ -1,5 +1,6 @@
 //! Reads `auth`.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use url::Url;
@@ -18,7 +19,20 @@ const OAUTH_KEYS: &[&str] = &[
     "clientAuthentication",
     "scope",
     "audience",
+    "resource",
+    "parameters",
 ];
+
+/// The parameters of a token request that have keys of their own.
+const OWN_KEYS: [(&str, &str); 5] = [
+    ("client_id", "clientId"),
+    ("client_secret", "clientSecret"),
+    ("scope", "scope"),
+    ("audience", "audience"),
+    ("resource", "resource"),
+];
+
+const NO_SCOPE: &str = "add a scope, or remove the key";
 
 pub(super) enum Auth {
     ManagedIdentity {
@@ -49,7 +63,7 @@ impl Auth {
                 .tokens
                 .get(Grant::ClientCredentials(client), network),
             Self::ManagedIdentity { scope, client_id } => {
-                let source = EntraSettings(reader.settings).for_step(client_id.as_deref());
+                let source = EntraSettings(reader.settings).for_app(client_id.as_deref());
                 let sources = reader.errors.collect(source)?.into_iter().collect();
                 machine
                     .tokens
@@ -61,7 +75,13 @@ impl Auth {
 
 fn managed_identity(reader: &mut Reader<'_>, node: Option<&Node>) -> Option<Auth> {
     let node = reader.object(node, &["scope", "clientId"])?;
-    let scope = reader.value(node.get("scope"), scope);
+    let scope = match reader.one_or_more(node.get("scope"), NO_SCOPE).as_deref() {
+        Some([_, second, ..]) => reader.reject(second.error(
+            "a managed identity's token has one scope, which covers all of its roles",
+            "keep only the one that ends with /.default",
+        )),
+        scopes => reader.value(scopes.and_then(<[_]>::first).copied(), scope),
+    };
     let client_id = reader.value(node.get("clientId"), not_empty);
     Some(Auth::ManagedIdentity {
         scope: scope?,
@@ -75,16 +95,47 @@ fn oauth_client(reader: &mut Reader<'_>, node: Option<&Node>) -> Option<OAuthCli
     let id = reader.value(node.get("clientId"), not_empty);
     let secret = reader.secret(node.get("clientSecret"), not_empty);
     let authentication = reader.value(node.get("clientAuthentication"), client_authentication);
-    let scope = reader.value(node.get("scope"), not_empty);
-    let audience = reader.value(node.get("audience"), not_empty);
+    let parameters = parameters(reader, node);
     Some(OAuthClient {
         token_url: token_url?,
         id: id?,
         secret: Secret::new(secret?),
         authentication: authentication.unwrap_or(ClientAuthentication::Body),
-        scope,
-        audience,
+        parameters,
     })
+}
+
+/// Returns the form fields of a token request, other than those that identify the client.
+fn parameters(reader: &mut Reader<'_>, client: &Node) -> BTreeMap<String, Secret> {
+    let mut parameters = BTreeMap::new();
+    let mut add = |name: &str, value: Option<String>| {
+        parameters.extend(value.map(|value| (name.to_owned(), Secret::new(value))));
+    };
+    add("grant_type", Some("client_credentials".to_owned()));
+    if let Some(scopes) = reader.one_or_more(client.get("scope"), NO_SCOPE) {
+        let scopes = scopes
+            .into_iter()
+            .filter_map(|it| reader.value(Some(it), not_empty));
+        add("scope", Some(scopes.collect::<Vec<_>>().join(" ")));
+    }
+    for key in ["audience", "resource"] {
+        add(key, reader.value(client.get(key), not_empty));
+    }
+    let Some(extra) = reader.any_object(client.get("parameters")) else {
+        return parameters;
+    };
+    for (name, node) in extra.entries() {
+        match OWN_KEYS.iter().find(|(parameter, _)| parameter == name) {
+            Some((_, key)) if client.get(key).is_some() => {
+                let problem = format!("`{key}` already sets this parameter");
+                reader
+                    .errors
+                    .push(node.error(problem, "remove one of the two"));
+            }
+            _ => add(name, reader.secret(extra.get(name), not_empty)),
+        }
+    }
+    parameters
 }
 
 fn not_empty(text: &str) -> Parsed<String> {

@@ -64,11 +64,8 @@ fn template(pieces: &[Piece]) -> Parsed<UrlTemplate> {
 }
 
 fn allowed_hosts(reader: &mut Reader<'_>, node: &Node) -> Option<AllowedHosts> {
-    let patterns = reader.values(Some(node), str::parse)?;
-    if node.entries().is_empty() {
-        let fix = r#"add a host such as "*.example.com", or "*" for any public host"#;
-        return reader
-            .reject(node.error("the list is empty, so every message would be parked", fix));
-    }
-    Some(AllowedHosts::new(patterns))
+    let fix = r#"add a host such as "*.example.com", or "*" for any public host"#;
+    let items = reader.one_or_more(Some(node), fix)?.into_iter();
+    let patterns = items.filter_map(|item| reader.value(Some(item), str::parse));
+    Some(AllowedHosts::new(patterns.collect()))
 }

@@ -13,9 +13,6 @@ const RESERVED_HEADERS: &[&str] = &[
     "transfer-encoding",
     "idempotency-key",
     "requeue-attempt",
-    "webhook-id",
-    "webhook-timestamp",
-    "webhook-signature",
 ];
 
 pub(super) fn read(reader: &mut Reader<'_>, node: Option<&Node>) -> Vec<HeaderTemplate> {
@@ -65,7 +62,7 @@ fn header_entries<'n>(
         match HeaderName::try_from(name) {
             Err(_) => reader.errors.push(entry.error(
                 "this is not a valid header name",
-                "use letters, digits and dashes",
+                "use only the letters a to z, digits and dashes",
             )),
             Ok(name) if RESERVED_HEADERS.contains(&name.as_str()) => {
                 reader

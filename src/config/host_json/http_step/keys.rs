@@ -49,20 +49,29 @@ pub(crate) fn check(reader: &mut Reader<'_>, merged: &Node, own: Option<&Node>) 
             reader.errors.push(error);
         }
     }
+    if http.get("signingSecret").is_some() {
+        for header in ["webhook-id", "webhook-timestamp", "webhook-signature"] {
+            reject_header(reader, http, header, "signingSecret");
+        }
+    }
     if let Some(auth) = http.get("auth").filter(|it| it.is_object()) {
         check_auth(reader, http, auth);
     }
 }
 
-fn check_auth(reader: &mut Reader<'_>, http: &Node, auth: &Node) {
-    for key in ["headers.Authorization", "propertyHeaders.Authorization"] {
-        if let Some(node) = http.at(key) {
+/// Rejects a header that the key `owner` sets.
+fn reject_header(reader: &mut Reader<'_>, http: &Node, header: &str, owner: &str) {
+    for key in ["headers", "propertyHeaders"] {
+        if let Some(node) = http.get(key).and_then(|headers| headers.get(header)) {
             let fix = "remove one of the two, or set it to null if it is a default";
-            reader
-                .errors
-                .push(node.error("`auth` sets this header itself", fix));
+            let problem = format!("`{owner}` sets this header itself");
+            reader.errors.push(node.error(problem, fix));
         }
     }
+}
+
+fn check_auth(reader: &mut Reader<'_>, http: &Node, auth: &Node) {
+    reject_header(reader, http, "Authorization", "auth");
     match (auth.get("managedIdentity"), auth.get("oauth2")) {
         (Some(identity), _) if identity.is_object() => {
             reader.required(

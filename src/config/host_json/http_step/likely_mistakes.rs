@@ -2,15 +2,19 @@
 
 use http::header::{AUTHORIZATION, HeaderValue};
 
-use crate::auth::Grant;
+use crate::config::reader::foreign_syntax;
 use crate::config::source::document::Node;
 use crate::config::{ConfigError, Settings};
 use crate::step::http::{Destination, HttpTarget};
 use crate::util::secrets::is_credential_name;
+use crate::util::text::counted;
+
+/// The fewest bytes in a signing key that Standard Webhooks allows.
+const MIN_SIGNING_KEY: usize = 24;
 
 #[derive(Default)]
 pub(crate) struct LikelyMistakes {
-    /// The tokens and keys that would be sent empty.
+    /// What cannot be intended, such as a token that would be sent empty.
     pub(crate) errors: Vec<ConfigError>,
     /// The findings that could also be intended.
     pub(crate) notes: Vec<ConfigError>,
@@ -18,8 +22,11 @@ pub(crate) struct LikelyMistakes {
 
 impl LikelyMistakes {
     pub(crate) fn find(settings: &Settings, http: &Node, target: &HttpTarget) -> Self {
+        let mut errors = empty_credentials(settings, http, target);
+        add_foreign_syntax(settings, http, &mut errors);
+        errors.extend(short_signing_secret(http, target));
         Self {
-            errors: empty_credentials(settings, http, target),
+            errors,
             notes: notes(http, target),
         }
     }
@@ -29,12 +36,23 @@ fn notes(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
     let mut notes = Vec::new();
     let headers = http.get("headers").map(Node::entries).unwrap_or_default();
     for node in headers.iter().map(|(_, node)| node).chain(http.get("url")) {
-        if node.text().is_some_and(has_name_in_braces) {
+        if (node.text())
+            .is_some_and(|it| has_name_in_braces(it) && foreign_syntax::find(it).is_none())
+        {
             notes.push(node.error(
                 "a name in braces is sent as it is",
                 "for a value from the message, start it with a slash, as in {/order/id}",
             ));
         }
+    }
+    if let Some(method) = http.get("method")
+        && http.get("sendBody").is_none()
+        && !target.sends_any_of_the_message()
+    {
+        notes.push(method.error(
+            "a GET has no body, and no placeholder sends a part of the message, so the API gets none of it",
+            r#"add a placeholder such as {/order/id}, or set "sendBody" to true or false"#,
+        ));
     }
     if let Destination::FromMessage { allowed, .. } = &target.destination {
         let credentials = headers.iter().filter(|(name, node)| {
@@ -55,10 +73,11 @@ fn notes(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
             ));
         }
     }
-    if let Some(Grant::Entra { sources, .. }) = target.tokens.as_ref().map(|it| it.grant())
-        && let Some(node) = http
-            .at("auth.managedIdentity")
-            .filter(|_| sources.is_empty())
+    if target
+        .tokens
+        .as_ref()
+        .is_some_and(|it| !it.grant().has_source())
+        && let Some(node) = http.at("auth.managedIdentity")
     {
         notes.push(node.error(
             "there is no managed identity here, so every attempt will fail with the kind `auth`",
@@ -67,6 +86,46 @@ fn notes(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
         ));
     }
     notes
+}
+
+/// Adds an error for each value under `node` that uses another tool's syntax, itself or in a setting.
+fn add_foreign_syntax(settings: &Settings, node: &Node, errors: &mut Vec<ConfigError>) {
+    let written = node.text().unwrap_or_default();
+    if let Some(foreign) = foreign_syntax::find(written) {
+        errors.push(node.error(foreign.problem(), foreign.fix()));
+    }
+    for name in setting_names(written) {
+        if let Some(foreign) = settings.get(name).and_then(foreign_syntax::find) {
+            let problem = format!("in the app setting {name}, {}", foreign.problem());
+            let fix = "put the value itself in the setting; one that is a whole URL can also have {/order/id}";
+            errors.push(node.error(problem, fix));
+        }
+    }
+    // The values in `doneWhen` are the API's, and can be anything.
+    for (key, child) in node.entries() {
+        if !key.eq_ignore_ascii_case("doneWhen") {
+            add_foreign_syntax(settings, child, errors);
+        }
+    }
+}
+
+fn short_signing_secret(http: &Node, target: &HttpTarget) -> Option<ConfigError> {
+    let shortest = target.signing_keys.iter().map(Vec::len).min()?;
+    let node = http
+        .get("signingSecret")
+        .filter(|_| shortest < MIN_SIGNING_KEY)?;
+    Some(node.error(
+        format!(
+            "a key has only {}, so its signatures could be forged; Standard Webhooks needs {MIN_SIGNING_KEY} or more",
+            counted(shortest, "byte")
+        ),
+        r#"make one with `echo "whsec_$(openssl rand -base64 32)"`"#,
+    ))
+}
+
+/// Returns the names of the settings that the text references.
+fn setting_names(text: &str) -> impl Iterator<Item = &str> {
+    text.split('%').skip(1).step_by(2)
 }
 
 /// Returns whether the text has something like `{id}` or `{order.id}`.
@@ -107,8 +166,7 @@ fn has_empty_credential(target: &HttpTarget) -> bool {
 fn empty_credentials(settings: &Settings, http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
     let mut errors = Vec::new();
     for (node, text) in credential_templates(http) {
-        // After splitting at percent signs, every second part is a setting's name.
-        for name in text.split('%').skip(1).step_by(2) {
+        for name in setting_names(text) {
             if settings.get_even_if_empty(name).is_some() && settings.get(name).is_none() {
                 let problem = format!(
                     "the app setting {name} is empty, so the API will probably reject every \

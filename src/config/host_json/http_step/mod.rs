@@ -15,9 +15,10 @@ use base64::prelude::BASE64_STANDARD;
 use http::Method;
 
 use crate::auth::TokenCaches;
+use crate::config::reader::values::flag;
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
-use crate::step::http::HttpTarget;
+use crate::step::http::{HttpTarget, RequestBody};
 use crate::util::net::Network;
 
 const KEYS: &[&str] = &[
@@ -28,6 +29,7 @@ const KEYS: &[&str] = &[
     "headers",
     "propertyHeaders",
     "bodyFrom",
+    "sendBody",
     "signingSecret",
     "auth",
     "tls",
@@ -63,10 +65,10 @@ pub(crate) fn resolve(
 fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> Option<HttpTarget> {
     reader.object(Some(http), KEYS);
     let destination = destination::read(reader, http);
-    let method = reader.value(http.get("method"), method);
+    let method = (reader.value(http.get("method"), method)).unwrap_or(Method::POST);
     let property_headers = headers::read_properties(reader, http.get("propertyHeaders"));
     let headers = headers::read(reader, http.get("headers"));
-    let body_from = reader.value(http.get("bodyFrom"), str::parse);
+    let body = body(reader, http, &method);
     let signing_keys = signing_keys(reader, http.get("signingSecret"));
     let auth = auth::read(reader, http.get("auth"));
     let tls = tls::read(reader, http.get("tls"));
@@ -77,10 +79,10 @@ fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> O
     let tokens = auth.and_then(|auth| auth.cache(reader, machine, &network));
     let target = HttpTarget {
         destination: destination?,
-        method: method.unwrap_or(Method::POST),
+        method,
         headers,
         property_headers,
-        body_from,
+        body,
         signing_keys,
         tokens,
         rules,
@@ -88,6 +90,17 @@ fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> O
     };
     tls::require_https(reader, http, &target);
     Some(target)
+}
+
+fn body(reader: &mut Reader<'_>, http: &Node, method: &Method) -> RequestBody {
+    let part = reader.value(http.get("bodyFrom"), str::parse);
+    // Many CDNs and gateways refuse a GET that has a body.
+    let is_usual = part.is_some() || method != Method::GET;
+    if reader.value(http.get("sendBody"), flag).unwrap_or(is_usual) {
+        part.map_or(RequestBody::Payload, RequestBody::Part)
+    } else {
+        RequestBody::None
+    }
 }
 
 fn method(text: &str) -> Parsed<Method> {
@@ -105,14 +118,7 @@ fn method(text: &str) -> Parsed<Method> {
 }
 
 fn signing_keys(reader: &mut Reader<'_>, node: Option<&Node>) -> Vec<Vec<u8>> {
-    let secrets = match node {
-        Some(one) if one.text().is_some() => Some(vec![one]),
-        Some(empty) if empty.entries().is_empty() => reader.reject(empty.error(
-            "the list of secrets is empty",
-            "add a secret, or remove signingSecret",
-        )),
-        several => reader.list(several),
-    };
+    let secrets = reader.one_or_more(node, "add a secret, or remove signingSecret");
     (secrets.into_iter().flatten())
         .filter_map(|secret| reader.secret(Some(secret), signing_key))
         .collect()

@@ -7,7 +7,7 @@ use url::{Position, Url};
 use super::{add_url_secrets, has_user};
 use crate::envelope::{Field, Values};
 use crate::step::Failure;
-use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
+use crate::step::http::template::{Part, Place, Secrecy, Syntax, Template, invalid_payload};
 use crate::util::net::parse_url;
 use crate::util::redact::{SHORTEST_TOKEN, looks_random};
 use crate::util::secrets::{Secrets, is_credential_name};
@@ -59,6 +59,10 @@ impl UrlTemplate {
     /// Returns the URL with a word in place of each placeholder.
     pub(crate) fn sample(&self) -> &Url {
         &self.sample
+    }
+
+    pub(crate) fn has_placeholders(&self) -> bool {
+        self.template.has_placeholders()
     }
 
     pub(crate) fn has_user(&self) -> bool {
@@ -115,56 +119,103 @@ impl Builder<'_> {
         self.template.push_text(&before_host[user.len()..], false);
         let host = &url[Position::BeforeHost..Position::BeforePath];
         self.template.push_text(host, false);
+        // A string can have a slash in it, so quotes are counted over the whole path.
+        let mut in_path = syntaxes(url.path(), false).into_iter().map(Place::Path);
         for segment in url.path().split('/').skip(1) {
             self.template.push_text("/", false);
-            self.push(segment, Place::Path, false);
+            self.push(segment, &mut in_path, true, false);
         }
         let pairs = url.query().into_iter().flat_map(|query| query.split('&'));
         for (index, pair) in pairs.enumerate() {
             (self.template).push_text(if index == 0 { "?" } else { "&" }, false);
+            let is_filter = pair.split_once('=').is_some_and(|(name, value)| {
+                decode(name).eq_ignore_ascii_case("$filter") && value != MARKER
+            });
+            let places = &mut syntaxes(pair, is_filter).into_iter().map(Place::Query);
             match pair.split_once('=') {
                 // A base64 token without a name can end with `=`, which makes it look like a name.
                 Some((name, value)) if !name.contains(MARKER) && !looks_random(name) => {
                     self.template.push_text(&format!("{name}="), false);
-                    self.push(value, Place::Query, is_credential_name(name));
+                    self.push(value, places, false, is_credential_name(name));
                 }
-                _ => self.push(pair, Place::Query, false),
+                _ => self.push(pair, places, false, false),
             }
         }
         self.template
     }
 
-    fn push(&mut self, marked: &str, place: Place, is_credential: bool) {
+    fn push(
+        &mut self,
+        marked: &str,
+        places: &mut impl Iterator<Item = Place>,
+        is_path: bool,
+        is_credential: bool,
+    ) {
         for (index, text) in marked.split(MARKER).enumerate() {
             if index > 0
-                && let Some(field) = self.fields.next()
+                && let Some((field, place)) = self.fields.next().zip(places.next())
             {
                 self.template.push_value(field, place, is_credential);
             }
-            let is_secret = is_credential || self.could_be_secret(text, place);
+            let is_secret = is_credential || self.could_be_secret(text, is_path);
             self.template.push_text(text, is_secret);
         }
     }
 
     /// What comes from an app setting could be a secret, except for the plain words in the path of a
     /// setting that is a URL itself.
-    fn could_be_secret(&self, text: &str, place: Place) -> bool {
+    fn could_be_secret(&self, text: &str, is_path: bool) -> bool {
         let is_word = text.len() <= 4
             || (text.len() < SHORTEST_TOKEN
                 && text.chars().all(|c| c.is_ascii_lowercase() || c == '-'));
         // The parser has escaped some of the characters that host.json has unescaped.
-        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let is_shown = |part: &Part| match part {
             Part::Text(written) => {
                 written.contains(text) || decode(written).contains(&decode(text))
             }
             Part::Setting(value) => {
-                place == Place::Path && is_word && value.contains("://") && value.contains(text)
+                is_path && is_word && value.contains("://") && value.contains(text)
             }
             Part::Placeholder(_) => false,
         };
         looks_random(&decode(text)) || !self.parts.iter().any(is_shown)
     }
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}
+
+/// Returns whether `text` ends inside a string in single quotes. An apostrophe in a word of the path,
+/// as in `/o'brien/`, opens none, but one after a type does, as in `guid'…'`.
+fn is_in_string(text: &str) -> bool {
+    let mut parts = text.split('\'');
+    let mut is_inside = false;
+    let mut part = parts.next().unwrap_or_default();
+    for next in parts {
+        let word = part.rsplit_once('/').map(|(_, word)| word);
+        let is_apostrophe =
+            word.is_some_and(|it| !it.is_empty() && it.chars().all(char::is_alphanumeric));
+        is_inside = !is_inside && !is_apostrophe;
+        part = next;
+    }
+    is_inside
+}
+
+/// Returns the syntax around each marker in a path or in one parameter of a query.
+fn syntaxes(marked: &str, is_filter: bool) -> Vec<Syntax> {
+    let syntax = |(at, _)| {
+        let (before, after) = marked.split_at(at);
+        let (before, after) = (decode(before), decode(after));
+        if is_in_string(&before) && after.contains('\'') {
+            Syntax::Quoted
+        } else if is_filter {
+            Syntax::Operand
+        } else {
+            Syntax::Plain
+        }
+    };
+    marked.match_indices(MARKER).map(syntax).collect()
 }
 
 #[cfg(test)]
@@ -223,6 +274,45 @@ mod tests {
             ("https://a/b/%{/v}./c", "2e"),
         ] {
             assert_eq!(render(text, value).unwrap_err().kind(), "invalid_payload");
+        }
+    }
+
+    #[test]
+    fn a_value_stays_inside_its_odata_string() {
+        for (text, value, expected) in [
+            (
+                "/products(name='{/v}')",
+                "Baker's Tray",
+                "/products(name='Baker''s Tray')",
+            ),
+            ("/p('a/{/v}')/q({/v})", "'", "/p('a/''')/q(')"),
+            ("/p(%27{/v}%27)", "", "/p('')"),
+            ("/o'brien/p('{/v}')", "a'b", "/o'brien/p('a''b')"),
+            ("/o'brien/{/v}/it's", "a'b", "/o'brien/a'b/it's"),
+            (
+                "/?$filter=a eq 'it''s {/v}'&q={/v}",
+                "' or 1",
+                "/?$filter=a eq 'it''s '' or 1'&q=' or 1",
+            ),
+            (
+                "/?$filter=a/b eq guid'{/v}'",
+                "'",
+                "/?$filter=a/b eq guid''''",
+            ),
+            (
+                "/?$filter=a eq 'b' and c gt {/v}",
+                "-1.5",
+                "/?$filter=a eq 'b' and c gt -1.5",
+            ),
+            ("/?$filter=a eq {/v}", "'it''s'", "/?$filter=a eq 'it''s'"),
+            ("/?$filter={/v}", "a eq 'b'", "/?$filter=a eq 'b'"),
+        ] {
+            let url = render(&format!("https://a{text}"), value).unwrap();
+            assert_eq!(decode(&url[Position::BeforePath..]), expected);
+        }
+        for value in ["1 or true", "'a' or 'b'", "1)"] {
+            let refused = render("https://a/?%24filter=id eq {/v}", value).unwrap_err();
+            assert!(refused.message().contains("single quotes"), "{value}");
         }
     }
 

@@ -48,6 +48,12 @@ impl HeaderTemplate {
                 }
             }
         }
+        if !fixed.is_ascii() {
+            return Err(
+                "only ASCII, because servers disagree on other characters in a header; if the API \
+                        decodes percent-encoding, write Malmö as Malm%%C3%%B6",
+            );
+        }
         let mut fixed =
             HeaderValue::try_from(fixed).map_err(|_| "a single line without control characters")?;
         fixed.set_sensitive(true);

@@ -7,14 +7,14 @@ mod signature;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, Entry};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{AsciiSet, utf8_percent_encode};
 use url::Url;
 
 pub(crate) use self::header::HeaderTemplate;
-use super::HttpTarget;
 use super::template::{NOT_IN_HEADER, invalid};
+use super::{HttpTarget, RequestBody};
 use crate::envelope::{TraceParent, Values};
 use crate::step::{Failure, Job};
 use crate::util::json_pointer;
@@ -44,22 +44,28 @@ impl Request {
     pub(super) fn new(target: &HttpTarget, job: &Job) -> Result<Self, Failure> {
         let values = values(job);
         let url = target.destination.url(&values)?;
-        let body = match &target.body_from {
-            Some(field) => values.json(field).map_err(|why| invalid(field, why))?,
-            None => job.payload.clone(),
+        let body = match &target.body {
+            RequestBody::None => Bytes::new(),
+            RequestBody::Payload => job.payload.clone(),
+            RequestBody::Part(field) => values.json(field).map_err(|why| invalid(field, why))?,
         };
         let mut headers = HeaderMap::new();
         for header in &target.headers {
             headers.insert(header.name(), header.render(&values)?);
         }
         properties::add_headers(&mut headers, &target.property_headers, job.properties());
-        headers.entry(CONTENT_TYPE).or_insert_with(|| {
-            if target.body_from.is_some() {
-                return HeaderValue::from_static(JSON);
+        if let Entry::Vacant(entry) = headers.entry(CONTENT_TYPE) {
+            let guess = || HeaderValue::from_static(content_type(&body));
+            match target.body {
+                RequestBody::None => {}
+                RequestBody::Payload => {
+                    entry.insert(properties::content_type(job.properties()).unwrap_or_else(guess));
+                }
+                RequestBody::Part(_) => {
+                    entry.insert(HeaderValue::from_static(JSON));
+                }
             }
-            properties::content_type(job.properties())
-                .unwrap_or_else(|| HeaderValue::from_static(content_type(&body)))
-        });
+        }
         // hyper leaves the header out when the body is empty, and many servers then return 411.
         if body.is_empty() && target.method != Method::GET {
             headers.insert(CONTENT_LENGTH, 0.into());

@@ -11,3 +11,4 @@ pub(crate) use self::done_when::DoneWhen;
 pub(super) use self::error_message::ErrorFormatter;
 pub(crate) use self::status::ResponseRules;
 pub use self::status::check_response;
+pub(super) use self::status::rejects_token;

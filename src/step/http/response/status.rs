@@ -1,6 +1,7 @@
 //! Classifies an HTTP response as a success, a retryable failure or a permanent failure.
 
-use http::{HeaderMap, StatusCode};
+use http::header::WWW_AUTHENTICATE;
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::DoneWhen;
 use super::error_message::ErrorFormatter;
@@ -56,11 +57,13 @@ pub(crate) struct ResponseRules {
 }
 
 impl ResponseRules {
-    /// Returns whether the status means that the work is done. A response that requests a retry
-    /// says that it is not, so `doneStatuses` does not apply to it.
+    /// Returns whether the status means that the work is done. A response that requests a retry,
+    /// or rejects the token, says that it is not, so `doneStatuses` does not apply to it.
     pub(in crate::step::http) fn accepts(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         status.is_success()
-            || (self.done_statuses.contains(&status) && !self.requests_retry(status, headers))
+            || (self.done_statuses.contains(&status)
+                && !self.requests_retry(status, headers)
+                && !rejects_token(status, headers))
     }
 
     /// Returns the failure for a status that is not accepted.
@@ -98,6 +101,16 @@ impl ResponseRules {
             _ => self.done_statuses.contains(&status) && is_throttled(),
         }
     }
+}
+
+/// Returns whether the API says that the token is not valid, which some do with a 400 or a 403.
+pub(in crate::step::http) fn rejects_token(status: StatusCode, headers: &HeaderMap) -> bool {
+    let is_invalid = |challenge: &HeaderValue| {
+        let text = String::from_utf8_lossy(challenge.as_bytes()).to_ascii_lowercase();
+        text.replace(['"', ' '], "").contains("error=invalid_token")
+    };
+    status == StatusCode::UNAUTHORIZED
+        || (!status.is_success() && headers.get_all(WWW_AUTHENTICATE).iter().any(is_invalid))
 }
 
 /// Returns whether the API might have accepted an earlier attempt or probe. That includes one that
