@@ -8,6 +8,7 @@ const { GlobalState, KustoCode, Symbols } = Kusto.Language;
 const COMMON = "timestamp: datetime, customDimensions: dynamic, operation_Id: string";
 const COLUMNS = {
   traces: "message: string, severityLevel: int",
+  exceptions: "outerMessage: string, innermostMessage: string, severityLevel: int",
   requests: "name: string, duration: real",
   customMetrics: "name: string, value: real",
 };

@@ -19,6 +19,10 @@ try() {
 
   cargo fmt --check
   CARGO_TARGET_DIR="$scratch/target" cargo test --quiet
+  # This is what `func start` runs after `cargo build`.
+  ln -s "$scratch/target" target
+  cargo build --quiet
+  "$(sed -n 's/.*defaultExecutablePath": "\(.*\)".*/\1/p' local.settings.json)" check --offline
   CARGO_TARGET_DIR="$scratch/target" "$requeue" package
   unzip -q dist.zip -d unzipped
   diff -r dist unzipped

@@ -155,8 +155,8 @@ impl ServiceBusFunction {
     pub(crate) fn connection_advice(&self) -> String {
         let connection = &self.connection;
         format!(
-            "{connection} with the Manage right (or {connection}__fullyQualifiedNamespace, for an identity with the role \
-             {TRIGGER_ROLE})"
+            "{connection} with the Manage right (or {connection}__fullyQualifiedNamespace, for an \
+             identity with the role {TRIGGER_ROLE})"
         )
     }
 }

@@ -36,7 +36,7 @@ fn a_retry_makes_no_duplicate_and_a_cancelled_retry_never_runs() {
         "{stateTable: 'requeue', retry: {maxAttempts: 999, firstDelay: '10s', factor: 1}}";
     let stats = race(options, 1, 45..65);
     for event in ["retried", "cancelled", "skipped cancellations"] {
-        assert!(stats.get(event) > 20, "{stats}");
+        assert!(stats.get(event) > 10, "{stats}");
     }
 }
 

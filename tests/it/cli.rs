@@ -284,3 +284,52 @@ async fn commands_print_plain_text_and_tolerate_a_closed_pipe() {
     }
     assert_eq!(app.parked().await.len(), 40);
 }
+
+#[tokio::test]
+async fn an_id_is_an_argument_or_a_flag_in_every_command() {
+    let app = App::new(json!({"stateTable": "requeue"}));
+    app.poison.put_parked(3, "http_503").await;
+    for id in [&["m1"][..], &["--id", "m1"]] {
+        for (command, key) in [
+            ("show", "messages"),
+            ("list", "messages"),
+            ("groups", "groups"),
+        ] {
+            let found = app.poison(&[&[command], id].concat()).await;
+            assert_eq!(found[key].as_array().unwrap().len(), 1);
+        }
+        for (command, key) in [("replay", "replayed"), ("discard", "discarded")] {
+            assert_eq!(
+                app.poison(&[&[command, "--dry-run"], id].concat()).await[key],
+                1
+            );
+        }
+        for command in ["retry", "park"] {
+            assert_eq!(app.waiting(&[&[command], id].concat()).await["skipped"], 1);
+        }
+        let shown = app.run(&[&["waiting", "show"], id].concat()).await;
+        assert_has(shown.failed(), r#"no waiting message has the id "m1""#);
+    }
+    assert_eq!(
+        app.poison(&["discard", "m0", "--id", "m2"]).await["discarded"],
+        2
+    );
+    assert_eq!(app.parked().await[0]["id"], "m1");
+}
+
+#[tokio::test]
+async fn the_plan_has_the_concurrency_and_what_delays_a_probe() {
+    for table in [json!("requeue"), json!(null)] {
+        let app = App::new(json!({"stateTable": table, "breaker": {}, "maxConcurrency": 8}));
+        let plan = app.run(&["plan"]).await.ok();
+        assert_has(&plan, "at most 8 steps at once");
+        assert_has(
+            &plan,
+            "probes every 30s, or as late as the API's Retry-After asks, up to 1h",
+        );
+        assert_has(
+            app.run(&["plan", "--json"]).await.ok(),
+            r#""maxConcurrency""#,
+        );
+    }
+}

@@ -34,7 +34,7 @@ async fn every_configuration_sample_passes_check() {
         for sample in blocks(&page, "jsonc") {
             let mut app = App::new(json!({}));
             for setting in ["TOKEN", "WEBHOOK_SECRET", "OLD_WEBHOOK_SECRET"] {
-                app = app.with(setting, "whsec_c2VjcmV0");
+                app = app.with(setting, &format!("whsec_{}", "c2VjcmV0".repeat(4)));
             }
             let authority = Authority::new();
             app.write("ca.pem", authority.pem());
@@ -99,7 +99,7 @@ async fn every_key_is_documented() {
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 53);
+    assert_eq!(keys.len(), 56);
     let objects = "http retry breaker rampUp poison auth managedIdentity oauth2 tls";
     for key in keys
         .iter()

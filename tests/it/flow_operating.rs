@@ -32,13 +32,13 @@ async fn a_bad_setting_is_refused_with_its_key_and_a_fix() {
         (
             table(json!({"rateLimit": "0/s"})),
             "rateLimit",
-            r#"from "1/h""#,
+            r#"from "1/d""#,
         ),
         (table(json!({"rampUp": "5/s"})), "rampUp", "not an object"),
         (
             table(json!({"rampUp": {"from": "fast"}})),
             "rampUp.from",
-            "600/m",
+            "3000/min",
         ),
         (
             table(json!({"rampUp": {"doubleEvery": "0s"}})),
@@ -130,10 +130,8 @@ async fn the_commands_pause_one_function_at_a_time() {
     }
 
     let open_ended = app.run(&["pause", "-f", "ProcessQueue"]).await;
-    assert_has(
-        open_ended.err,
-        "older than 7d (retry.giveUpAfter) are parked",
-    );
+    assert!(!open_ended.err.contains("parked"), "{}", open_ended.err);
+    assert_has(open_ended.ok(), "ProcessQueue is paused");
     let paused = app
         .run(&["pause", "-f", "ProcessQueue", "--for", "2h"])
         .await;

@@ -142,7 +142,7 @@ async fn without_storage_a_success_returns_200_and_a_retry_returns_500() {
 }
 
 #[tokio::test]
-async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not() {
+async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_mark_is_not() {
     let api = Api::failing_once().await;
     let proxy = Proxy::new().await;
     let app = App::new(json!({})).calling(&api).through(&proxy);
@@ -155,9 +155,9 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not()
     .await;
     let copy = app.queue.peek_json().await[0].to_string();
 
-    for (failing_method, status) in [("GET ", 500), ("POST ", 500), ("DELETE ", 200)] {
+    for (failing, status) in [("GET ", 500), ("POST ", 500), ("comp=metadata", 200)] {
         proxy.set_rule(move |call| {
-            if call.starts_with(failing_method) {
+            if call.contains(failing) {
                 Verdict::Reject(403)
             } else {
                 Verdict::Pass
@@ -166,13 +166,16 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_delete_is_not()
         assert_eq!(
             handler.deliver("copy", 1, &copy).await.0,
             status,
-            "{failing_method}"
+            "{failing}"
         );
-        assert_eq!(app.queue.blobs().await, 1, "{failing_method}");
+        assert_eq!(app.queue.blobs().await, 1, "{failing}");
     }
     proxy.always(Verdict::Pass);
     assert_eq!(handler.deliver("copy", 1, &copy).await.0, 200);
     assert_eq!(app.queue.blobs().await, 0);
+    app.queue.clear().await;
+    app.queue.backdate_marks(9).await;
+    app.poison(&["sweep"]).await;
     assert_has(
         handler.deliver("copy", 1, &copy).await.1,
         "kind=blob_gone reason=unreadable",

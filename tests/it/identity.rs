@@ -199,7 +199,7 @@ async fn storage_and_the_http_step_share_a_token_for_the_same_resource() {
     let (azurite, folder) = azurite_with_oauth().await;
     let urls = [&azurite.queue, &azurite.blob, &azurite.table]
         .map(|url| url.replace("127.0.0.1", "localhost"));
-    let api = Api::new(|_| StatusCode::BAD_REQUEST).await;
+    let api = Api::healthy().await;
     for (scope, requests) in [("https://storage.azure.com/.default", 1), ("api://a", 2)] {
         let tokens = TokenServer::start().await;
         let certificate = folder.path().join("cert.pem");
@@ -207,11 +207,9 @@ async fn storage_and_the_http_step_share_a_token_for_the_same_resource() {
             .with("SSL_CERT_FILE", certificate.to_str().unwrap())
             .calling(&api);
         app.set("requeue.defaults.http.auth.managedIdentity.scope", scope);
+        app.set("requeue.defaults.resultQueue", "results");
         let (_, line) = Handler::start(&app).await.deliver("m", 1, "x").await;
-        assert_has(
-            line,
-            "parked function=ProcessQueue id=m attempt=1 kind=http_400",
-        );
+        assert_has(line, "done function=ProcessQueue id=m attempt=1");
         assert_eq!(tokens.take_requests().len(), requests);
     }
 }

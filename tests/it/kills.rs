@@ -60,18 +60,13 @@ async fn no_message_is_lost_and_none_changes_its_id() {
     let parked = app.parked().await;
     let successes = successes.lock().clone();
     assert!(successes.iter().all(|&count| count > 0), "{successes:?}");
-    assert!(
-        parked
-            .iter()
-            .all(|leftover| leftover["kind"] == "blob_gone"),
-        "{parked:?}"
-    );
+    assert!(parked.is_empty(), "{parked:?}");
     let duplicates = successes.iter().sum::<usize>() - MESSAGES;
     println!(
         "{kills} kills, {} calls, {duplicates} repeated successes, \
-         {} blob_gone leftovers, {} blobs left",
+         {} blobs marked, and {} left without a mark",
         api.count(),
-        parked.len(),
+        app.queue.marked_blobs().await,
         app.queue.blobs().await
     );
 }

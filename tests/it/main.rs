@@ -10,10 +10,12 @@
 mod access;
 mod accounts;
 mod apps;
+mod blobs;
 mod captures;
 mod check;
 mod cli;
 mod common;
+mod conflicts;
 mod console;
 mod docs;
 mod flow;
@@ -24,7 +26,10 @@ mod handler;
 mod http_step;
 mod identity;
 mod kills;
+mod launching;
 mod library;
+#[cfg(target_os = "linux")]
+mod memory;
 mod network;
 mod operating;
 mod outage;
@@ -42,6 +47,7 @@ mod searching;
 mod send;
 mod service_bus;
 mod source;
+mod state_table;
 mod steps;
 #[cfg(feature = "opentelemetry")]
 mod telemetry;

@@ -204,16 +204,12 @@ async fn work_finishes_a_message_whose_output_the_host_could_not_write() {
     for app in [copying([queue("archive")]), calling(&api, queue("$return"))] {
         let message = requeue::Message::new(noise(1, 200_000));
         app.producer().send(message).await.unwrap();
-        let envelope = app.queue.peek_json().await[0].to_string();
         let mut worker = app.spawn(&["work"]);
         worker.wait_for("done function=").await;
         app.drained().await;
         assert!(app.parked().await.is_empty());
 
-        // The payload's blob was deleted, so a duplicate cannot run.
-        app.queue.put(envelope).await;
-        app.drained().await;
-        assert_eq!(app.parked().await[0]["kind"], "blob_gone");
+        assert_eq!(app.queue.marked_blobs().await, 1);
     }
 }
 

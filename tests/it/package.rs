@@ -108,8 +108,8 @@ async fn it_ships_a_service_bus_trigger_and_names_its_connection_and_role() {
     app.add_service_bus("Orders", "retryVia", json!({"queueName": "orders"}));
     assert_has(
         app.run(&["package", "--binary", "built"]).await.ok(),
-        "  Bus (or Bus__fullyQualifiedNamespace, for an identity with the role Azure Service Bus \
-         Data Receiver)\n",
+        "  Bus with the Manage right (or Bus__fullyQualifiedNamespace, for an identity with the \
+         role Azure Service Bus Data Owner)\n",
     );
     assert!(app.path("dist/Orders/function.json").is_file());
 }

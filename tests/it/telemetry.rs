@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use axum::Router;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use opentelemetry_proto::tonic::common::v1::{KeyValue, any_value};
 use opentelemetry_proto::tonic::metrics::v1::metric::Data;
 use opentelemetry_proto::tonic::metrics::v1::number_data_point;
@@ -13,17 +13,20 @@ use opentelemetry_proto::tonic::trace::v1::status::StatusCode as SpanStatus;
 use serde_json::{Value, json};
 
 use crate::common::{
-    Api, App, Collector, Entity, Handler, Host, KEY, Proxy, Verdict, assert_has, client, example,
-    fetch, serve, until,
+    Api, App, Collector, Entity, Handler, Host, Issuer, KEY, Proxy, Verdict, assert_has, client,
+    example, fetch, serve, until,
 };
 
 const PRODUCER: &str = "00-0af7651916cd43dd8448eb211c80319c-00f067aa0ba902b7-01";
 const INVOCATION: &str = "00-11111111111111111111111111111111-2222222222222222-01";
 const ENDPOINT: &str = "OTEL_EXPORTER_OTLP_ENDPOINT";
+const PROTOCOL: &str = "OTEL_EXPORTER_OTLP_PROTOCOL";
 const CONNECTION_STRING: &str = "APPLICATIONINSIGHTS_CONNECTION_STRING";
 
 fn traced(options: Value, endpoint: &str) -> App {
-    let app = App::new(options).with(ENDPOINT, endpoint);
+    let app = App::new(options)
+        .with(ENDPOINT, endpoint)
+        .with(PROTOCOL, "http/protobuf");
     app.set("telemetryMode", "OpenTelemetry");
     app
 }
@@ -450,4 +453,87 @@ async fn an_unusable_setting_is_named_without_its_value_and_the_app_still_starts
         assert_eq!(handler.deliver("a", 1, "x").await.0, 200);
         assert!(!(report + &handler.process.out() + &handler.process.err()).contains("hunter2"));
     }
+}
+
+#[tokio::test]
+async fn application_insights_gets_a_token_if_local_authentication_is_off() {
+    let (collector, issuer) = (Collector::start().await, Issuer::start().await);
+    let resource = format!("InstrumentationKey=key;IngestionEndpoint={}", collector.url);
+    let app = (issuer.identity_of(App::new(json!({}))))
+        .with(CONNECTION_STRING, &resource)
+        .with(
+            "APPLICATIONINSIGHTS_AUTHENTICATION_STRING",
+            "Authorization=AAD;ClientId=c1",
+        );
+    app.set("telemetryMode", "OpenTelemetry");
+    let handler = Handler::start(&app).await;
+    handler.deliver("m", 1, "x").await;
+    until("a span is exported", async || {
+        let mut exports = collector.exports("/v2.1/track").into_iter();
+        exports.any(|it| String::from_utf8_lossy(&it.body).contains("RequestData"))
+    })
+    .await;
+
+    let is_authorized =
+        |it: &_| HeaderMap::get(it, "authorization").unwrap() == "Bearer access-token-1";
+    assert!(
+        collector
+            .exports("/")
+            .iter()
+            .all(|it| is_authorized(&it.headers))
+    );
+    let requests: Vec<_> = issuer
+        .0
+        .calls()
+        .iter()
+        .map(|it| it.uri.to_string())
+        .collect();
+    let expected =
+        "/msi?api-version=2019-08-01&client_id=c1&resource=https%3A%2F%2Fmonitor.azure.com";
+    assert_eq!(requests, [expected]);
+    assert_eq!(handler.process.err(), "");
+}
+
+/// A worker exports what is left before it exits, so what has not arrived by then never will.
+#[cfg(unix)]
+#[tokio::test]
+async fn the_standard_switches_turn_exports_off() {
+    for (setting, value, [traces, metrics, requests, measurements]) in [
+        ("OTEL_SDK_DISABLED", "false", [true; 4]),
+        ("OTEL_SDK_DISABLED", "TRUE", [false; 4]),
+        ("OTEL_TRACES_EXPORTER", "none", [false, true, false, true]),
+        ("OTEL_METRICS_EXPORTER", "none", [true, false, true, false]),
+        ("OTEL_TRACES_EXPORTER", "console", [false, true, true, true]),
+    ] {
+        let (api, collector) = (Api::healthy().await, Collector::start().await);
+        let resource = format!("InstrumentationKey=key;IngestionEndpoint={}", collector.url);
+        let app = (traced(json!({}), &collector.url).calling(&api))
+            .with(CONNECTION_STRING, &resource)
+            .with(setting, value);
+        app.queue.put("x").await;
+        let mut worker = app.spawn(&["work"]);
+        app.drained().await;
+        worker.signal("TERM");
+        worker.exit().await;
+        let exported = [
+            !collector.exports("/v1/traces").is_empty(),
+            !collector.exports("/v1/metrics").is_empty(),
+            !collector.items("RequestData").is_empty(),
+            !collector.items("MetricData").is_empty(),
+        ];
+        assert_eq!(
+            exported,
+            [traces, metrics, requests, measurements],
+            "{setting}={value}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_endpoint_without_a_protocol_is_noted_because_the_host_would_use_grpc() {
+    let mut app = traced(json!({}), "http://127.0.0.1:9");
+    let check = ["check", "--offline"];
+    assert_eq!(app.run(&check).await.ok(), "ok     the configuration\n");
+    app.settings.remove(PROTOCOL);
+    assert_has(app.run(&check).await.ok(), "the host sends gRPC");
 }

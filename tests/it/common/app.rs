@@ -12,6 +12,10 @@ use tokio::process::Command;
 use super::store::QueueCleanup;
 use super::{Api, Process, Proxy, Queue, emulator};
 
+/// The setting that names the handler's executable on this machine.
+pub(crate) const EXECUTABLE: &str =
+    "AzureFunctionsJobHost__customHandler__description__defaultExecutablePath";
+
 pub(crate) fn requeue() -> PathBuf {
     env!("CARGO_BIN_EXE_requeue").into()
 }
@@ -65,6 +69,7 @@ impl App {
         let settings = [
             ("AzureWebJobsStorage", emulator().connection.as_str()),
             ("TARGET_URL", "http://127.0.0.1:9/"),
+            (EXECUTABLE, env!("CARGO_BIN_EXE_requeue")),
         ];
         let app = Self {
             folder: TempDir::new().unwrap(),

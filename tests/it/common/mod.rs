@@ -29,7 +29,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 
 pub(crate) use self::api::{Api, Call};
-pub(crate) use self::app::{App, example, requeue};
+pub(crate) use self::app::{App, EXECUTABLE, example, requeue};
 #[cfg(feature = "opentelemetry")]
 pub(crate) use self::collector::Collector;
 pub(crate) use self::gateway::KEY;
@@ -38,7 +38,7 @@ pub(crate) use self::pki::Authority;
 pub(crate) use self::process::{Process, npm_project, run_successfully};
 pub(crate) use self::proxy::{Proxy, Verdict};
 pub(crate) use self::service_bus::{BusMessage, Entity};
-pub(crate) use self::store::{Queue, emulator};
+pub(crate) use self::store::{Queue, delete_table, emulator};
 #[cfg(unix)]
 pub(crate) use self::terminal::Terminal;
 pub(crate) use self::tokens::Issuer;

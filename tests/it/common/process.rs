@@ -37,6 +37,19 @@ impl Process {
         self.child.id().unwrap()
     }
 
+    /// Returns the most memory that the process has had, in mebibytes.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn peak_memory(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let (_, rest) = status.split_once("VmHWM:").unwrap();
+        rest.split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            / 1024
+    }
+
     pub(crate) fn out(&self) -> String {
         self.out.lock().clone()
     }

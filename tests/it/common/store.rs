@@ -201,43 +201,113 @@ impl Queue {
     pub(crate) async fn put_row(&self, partition: &str, mut entity: Value) {
         let key = format!("{}.{partition}", self.name);
         entity["PartitionKey"] = key.trim_end_matches('.').into();
-        let url = format!("{}/requeue", emulator().table).parse().unwrap();
-        let body = Some(entity.to_string().into());
-        let mut request = finalize_request(url, Method::Post, Headers::new(), body).unwrap();
-        request.insert_header("accept", "application/json;odata=nometadata");
-        request.insert_header("content-type", "application/json");
-        new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator())
-            .send(Context::new().insert(ServiceType::Table), &mut request)
+        let url = format!("{}/requeue", emulator().table);
+        let headers = [
+            ("accept", "application/json;odata=nometadata"),
+            ("content-type", "application/json"),
+        ];
+        let body = entity.to_string();
+        call(ServiceType::Table, Method::Post, &url, &headers, body)
             .await
             .unwrap();
     }
 
-    /// Returns the number of payload blobs that belong to this queue.
-    pub(crate) async fn blobs(&self) -> usize {
+    /// Returns the name of each payload blob that belongs to this queue, and whether it is marked.
+    async fn list_blobs(&self) -> Vec<(String, bool)> {
         let url = format!(
-            "{}/requeue-payloads?restype=container&comp=list&prefix={}/",
+            "{}/requeue-payloads?restype=container&comp=list&include=metadata&prefix={}/",
             emulator().blob,
             self.name
         );
-        let mut request =
-            finalize_request(url.parse().unwrap(), Method::Get, Headers::new(), None).unwrap();
-        let pipeline =
-            new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator());
-        match pipeline
-            .send(Context::new().insert(ServiceType::Blob), &mut request)
+        let listing = call(ServiceType::Blob, Method::Get, &url, &[], String::new()).await;
+        let listing = listing.unwrap_or_default();
+        let blobs = listing.split("<Blob><Name>").skip(1);
+        let parse = |blob: &str| {
+            (
+                blob.split('<').next().unwrap().to_owned(),
+                blob.contains("<doneat>"),
+            )
+        };
+        blobs.map(parse).collect()
+    }
+
+    /// Returns the number of this queue's payload blobs that are not marked for the sweep.
+    pub(crate) async fn blobs(&self) -> usize {
+        let blobs = self.list_blobs().await;
+        blobs.iter().filter(|(_, is_marked)| !is_marked).count()
+    }
+
+    pub(crate) async fn marked_blobs(&self) -> usize {
+        let blobs = self.list_blobs().await;
+        blobs.iter().filter(|(_, is_marked)| *is_marked).count()
+    }
+
+    /// Makes each mark look as if it had been made this many days ago.
+    pub(crate) async fn backdate_marks(&self, days: i64) {
+        let at = (jiff::Timestamp::now() - jiff::SignedDuration::from_hours(24 * days)).to_string();
+        for (name, _) in self
+            .list_blobs()
             .await
+            .iter()
+            .filter(|(_, is_marked)| *is_marked)
         {
-            Ok(response) => response
-                .into_body()
-                .collect_string()
-                .await
-                .unwrap()
-                .matches("<Blob>")
-                .count(),
-            Err(error) => {
-                assert_eq!(error.as_http_error().unwrap().status(), 404);
-                0
-            }
+            let url = format!("{}/requeue-payloads/{name}?comp=metadata", emulator().blob);
+            let headers = [("x-ms-meta-doneat", &*at)];
+            call(
+                ServiceType::Blob,
+                Method::Put,
+                &url,
+                &headers,
+                String::new(),
+            )
+            .await
+            .unwrap();
+        }
+    }
+}
+
+pub(crate) async fn delete_table(name: &str) {
+    let url = format!("{}/Tables('{name}')", emulator().table);
+    let headers = [("accept", "application/json;odata=nometadata")];
+    call(
+        ServiceType::Table,
+        Method::Delete,
+        &url,
+        &headers,
+        String::new(),
+    )
+    .await
+    .unwrap();
+}
+
+/// Calls Azurite, and returns the body of its response, or `None` after a 404.
+async fn call(
+    service: ServiceType,
+    method: Method,
+    url: &str,
+    headers: &[(&'static str, &str)],
+    body: String,
+) -> Option<String> {
+    let mut request = finalize_request(
+        url.parse().unwrap(),
+        method,
+        Headers::new(),
+        Some(body.into()),
+    )
+    .unwrap();
+    for &(name, value) in headers {
+        request.insert_header(name, value.to_owned());
+    }
+    let pipeline =
+        new_pipeline_from_options(ClientOptions::default(), StorageCredentials::emulator());
+    match pipeline
+        .send(Context::new().insert(service), &mut request)
+        .await
+    {
+        Ok(response) => Some(response.into_body().collect_string().await.unwrap()),
+        Err(error) => {
+            assert_eq!(error.as_http_error().unwrap().status(), 404);
+            None
         }
     }
 }

@@ -4,6 +4,8 @@ mod auth;
 mod done;
 mod exchange;
 mod ids;
+mod mistakes;
+mod real_apis;
 mod recipes;
 mod refusals;
 mod secrets;

@@ -22,8 +22,9 @@ fn recipe(heading: &str) -> (App, Value) {
 
 #[tokio::test]
 async fn an_entra_protected_api_with_a_rate_limit() {
+    // `check` takes the first token.
     let api = Api::new(|call| {
-        if call.headers["authorization"] == "Bearer access-token-1" {
+        if call.headers["authorization"] == "Bearer access-token-2" {
             StatusCode::OK
         } else {
             StatusCode::UNAUTHORIZED
@@ -52,8 +53,9 @@ async fn an_entra_protected_api_with_a_rate_limit() {
         assert!(call.id.starts_with("evt-"));
     }
     // At 10 a second, 60 calls take 6 s, less the first second's.
-    assert!(calls[59].at - calls[0].at > Duration::from_secs(4));
-    assert_eq!((api.message_count(), issuer.0.count()), (60, 1));
+    let times: Vec<_> = calls.iter().map(|it| it.at - calls[0].at).collect();
+    assert!(times[59] > Duration::from_secs(4), "{times:?}");
+    assert_eq!((api.message_count(), issuer.0.count()), (60, 2));
     assert_has(
         issuer.0.calls()[0].uri.to_string(),
         "resource=api%3A%2F%2Forders",

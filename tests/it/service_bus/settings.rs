@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 use super::{add_dead_letters, app};
 use crate::common::{App, Handler, Process, assert_has, example};
 
-const ROLE: &str = "Azure Service Bus Data Receiver";
+const ROLE: &str = "Azure Service Bus Data Owner";
 
 /// Returns what the handler prints when it refuses to start.
 async fn refusal(app: &App) -> String {
     let mut process = Process::spawn(app.command(&[]).env("FUNCTIONS_CUSTOMHANDLER_PORT", "0"));
-    process.wait_for("error: ").await;
+    process.wait_for("requeue: cannot run: ").await;
     assert_eq!(process.exit().await.code(), Some(1));
     process.drain().await;
     process.err()
@@ -196,7 +196,7 @@ async fn check_names_the_connection_and_the_role() {
     );
     let report = app.run(&["check", "--offline"]).await.ok();
     for part in [
-        "set Bus (or Bus__fullyQualifiedNamespace",
+        "set Bus with the Manage right (or Bus__fullyQualifiedNamespace",
         ROLE,
         "string mode",
         "live is not a dead-letter queue",
@@ -265,7 +265,7 @@ async fn init_writes_a_trigger_beside_its_retry_queue() {
     );
     assert_has(
         app.run(&["check", "--offline", "--app", "new"]).await.ok(),
-        "set ServiceBus (or",
+        "set ServiceBus with the Manage right (or",
     );
 
     app.run(&["init", "plain"]).await.ok();
