@@ -130,7 +130,8 @@ pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
     if !has_sweep && !config.is_invalid_function(POISON_SWEEP) {
         let problem = format!(
             "the app has no enabled {POISON_SWEEP} function, so messages that the host \
-             moves to the poison queue expire after 7 days"
+             moves to the poison queue expire after 7 days, and the blobs of large payloads are \
+             never deleted"
         );
         findings.error(
             file(POISON_SWEEP),

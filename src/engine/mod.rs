@@ -35,17 +35,21 @@ pub(crate) use self::trial::{Trial, Verdict};
 use crate::envelope::{
     self, Envelope, Header, MAX_PAYLOAD, MessageKind, Properties, ReleasedAs, TraceParent,
 };
-use crate::flow::{Backlog, Gate, Rejection};
+use crate::flow::{Backlog, Gate, Permit, Rejection};
 use crate::policy::Policy;
 use crate::step::{Job, Outcome, Progress, RETURN, Step, StepResult};
 use crate::storage::{Result, StorageError};
 use crate::store::{FunctionQueues, Loaded, MessageStore};
 use crate::telemetry::{ProcessSpan, Telemetry};
-use crate::util::budget::Budget;
+use crate::util::budget::{Budget, Reservation};
 use crate::util::time::HumanDuration;
 
 /// The time limit for the Storage calls before the step, and again for those after it.
 const STORAGE_TIMEOUT: Duration = Duration::from_secs(12);
+
+/// How long a message keeps its permit while it waits for memory. After that it asks the gate again,
+/// because the function may have been paused, or the breaker may have opened.
+const MAX_PERMIT_AGE: Duration = Duration::from_secs(1);
 
 /// Returns the time that an invocation needs in addition to its step's timeout.
 pub(crate) fn storage_margin(queues: &FunctionQueues) -> Duration {
@@ -245,19 +249,11 @@ impl Engine {
             function, policy, ..
         } = &self.options;
         let header = &envelope.header;
-        let start = Instant::now();
         let max_wait =
             time_limit.saturating_sub(policy.timeout + storage_margin(self.store.queues()));
-        let permit = match self.gate.acquire(released_as, max_wait).await {
-            Ok(permit) => permit,
+        let (permit, memory) = match self.admit(envelope, released_as, max_wait).await {
+            Ok(admitted) => admitted,
             Err(rejection) => return Ok(Event::Rejected(rejection)),
-        };
-        // A blob's size is known only when it has been read.
-        let most = envelope.payload.blob().map_or(0, |_| MAX_PAYLOAD);
-        let patience = max_wait.saturating_sub(start.elapsed());
-        let Some(memory) = self.payloads.reserve(most, patience).await else {
-            permit.cancel().await;
-            return Ok(Event::Rejected(Rejection::NoMemory));
         };
         let (payload, properties) = match with_storage_timeout(self.load(envelope)).await {
             Ok(Ok(parts)) => parts,
@@ -285,6 +281,28 @@ impl Engine {
             Err(failure) if is_probe && failure.suggests_outage() => Event::ProbeFailed(failure),
             result => Event::Ran(self.check_outputs(result)),
         })
+    }
+
+    /// Waits for the gate's permit, and for the memory that the payload can need.
+    async fn admit(
+        &self,
+        envelope: &Envelope,
+        released_as: Option<ReleasedAs>,
+        max_wait: Duration,
+    ) -> Result<(Permit<'_>, Reservation), Rejection> {
+        let start = Instant::now();
+        let time_left = || max_wait.saturating_sub(start.elapsed());
+        // A blob's size is known only when it has been read.
+        let most = envelope.payload.blob().map_or(0, |_| MAX_PAYLOAD);
+        let permit = self.gate.acquire(released_as, max_wait).await?;
+        let patience = time_left().min(MAX_PERMIT_AGE);
+        if let Some(memory) = self.payloads.reserve(most, patience).await {
+            return Ok((permit, memory));
+        }
+        permit.cancel().await;
+        let memory = self.payloads.reserve(most, time_left()).await;
+        let memory = memory.ok_or(Rejection::NoMemory)?;
+        Ok((self.gate.acquire(released_as, time_left()).await?, memory))
     }
 
     /// Returns the payload and the properties, reading their blobs if they have any.

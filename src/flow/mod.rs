@@ -18,4 +18,4 @@ mod timer;
 
 pub(crate) use self::backlog::{Backlog, Start, Take, Task, Work};
 pub(crate) use self::control::{Control, FunctionState, parse_pause};
-pub(crate) use self::gate::{Gate, Rejection};
+pub(crate) use self::gate::{Gate, Permit, Rejection};

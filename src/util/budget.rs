@@ -46,6 +46,14 @@ impl Budget {
         }
     }
 
+    /// Returns a separate budget, which takes turns with this one for bodies above [`LARGE`].
+    pub(crate) fn sibling(&self, bytes: usize) -> Self {
+        Self {
+            oversize: Arc::clone(&self.oversize),
+            ..Self::new(bytes)
+        }
+    }
+
     /// Returns `None` if there is no room within `patience`.
     pub(crate) async fn reserve(&self, bytes: usize, patience: Duration) -> Option<Reservation> {
         acquire(&self.bytes, bytes, patience).await

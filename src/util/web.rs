@@ -18,8 +18,10 @@ use tokio::time::timeout;
 use super::budget::{Budget, ReadError};
 use super::time::HumanDuration;
 
-/// The memory for the bodies of all requests to this process.
-static REQUESTS: LazyLock<Budget> = LazyLock::new(|| Budget::new(64 << 20));
+/// The memory for the bodies of each kind of request, so that no kind can crowd out another.
+static CLIENTS: LazyLock<Budget> = LazyLock::new(|| Budget::new(64 << 20));
+static SERVICE_BUS: LazyLock<Budget> = LazyLock::new(|| CLIENTS.sibling(48 << 20));
+static EVENTS: LazyLock<Budget> = LazyLock::new(|| CLIENTS.sibling(32 << 20));
 
 /// The longest that a body may take to arrive, so that a stalled sender gives its memory back.
 const READ_TIME: Duration = Duration::from_secs(120);
@@ -36,8 +38,10 @@ const RETRY_AFTER: &str = "5";
 pub(crate) enum Sender {
     /// It can send the request again, so it is refused quickly if there is no memory for the body.
     Client,
-    /// The Functions host, which does not repeat the invocations of every trigger.
-    Host,
+    /// The Functions host, with a Service Bus message, which is delivered again after a failure.
+    ServiceBus,
+    /// The Functions host, with an event that it may never repeat, so it is never refused as busy.
+    Event,
 }
 
 /// An error response, with the body `{"error": "the cause and the fix"}`.
@@ -58,6 +62,10 @@ impl HttpError {
 
     pub(crate) fn bad_request(error: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, error)
+    }
+
+    fn incomplete() -> Self {
+        Self::bad_request("the body is incomplete")
     }
 
     pub(crate) fn busy() -> Self {
@@ -94,24 +102,19 @@ pub(crate) async fn read_body(
     limit: usize,
     sender: Sender,
 ) -> Result<Bytes, HttpError> {
-    let patience = match sender {
-        Sender::Client => Duration::from_secs(1),
-        Sender::Host => READ_TIME / 2,
+    let (budget, patience, read_time) = match sender {
+        Sender::Client => (&CLIENTS, Duration::from_secs(1), READ_TIME),
+        Sender::ServiceBus => (&SERVICE_BUS, READ_TIME / 2, READ_TIME),
+        Sender::Event => (&EVENTS, Duration::MAX, Duration::MAX),
     };
     let declared = body.size_hint().exact();
     let mut chunks = body.into_data_stream();
-    let error = match timeout(
-        READ_TIME,
-        REQUESTS.read(&mut chunks, declared, limit, patience),
-    )
-    .await
-    {
+    let read = budget.read(&mut chunks, declared, limit, patience);
+    let error = match timeout(read_time, read).await {
         Ok(Ok(body)) => return Ok(body),
         Ok(Err(ReadError::TooLarge)) => HttpError::too_large(limit),
         Ok(Err(ReadError::NoRoom)) => HttpError::busy(),
-        Ok(Err(ReadError::Source(_))) => {
-            return Err(HttpError::bad_request("the body is incomplete"));
-        }
+        Ok(Err(ReadError::Source(_))) => return Err(HttpError::incomplete()),
         Err(_) => {
             let cause = format!("the body did not arrive in {}", HumanDuration(READ_TIME));
             return Err(HttpError::new(StatusCode::REQUEST_TIMEOUT, cause));
@@ -119,6 +122,21 @@ pub(crate) async fn read_body(
     };
     tokio::spawn(timeout(DISCARD_TIME, discard(chunks)));
     Err(error)
+}
+
+/// Reads an invocation that needs no budget, because the host limits both its size and how many are
+/// in progress.
+pub(crate) async fn read_small(body: Body, limit: usize) -> Result<Bytes, HttpError> {
+    let mut chunks = body.into_data_stream();
+    let mut read = Vec::new();
+    while let Some(chunk) = chunks.next().await {
+        read.extend_from_slice(&chunk.map_err(|_| HttpError::incomplete())?);
+        if read.len() > limit {
+            tokio::spawn(timeout(DISCARD_TIME, discard(chunks)));
+            return Err(HttpError::too_large(limit));
+        }
+    }
+    Ok(read.into())
 }
 
 /// A request's body that is in memory already, and has been counted.
@@ -162,4 +180,30 @@ pub(crate) fn segments(path: &str) -> Vec<String> {
     path.split_terminator('/')
         .map(|segment| percent_decode_str(segment).decode_utf8_lossy().into_owned())
         .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_event_is_neither_crowded_out_nor_refused() {
+        let large = Bytes::from(vec![0; 16 << 20]);
+        let read = async |sender| read_body(large.clone().into(), large.len(), sender).await;
+        let mut held = Vec::new();
+        for sender in [Sender::Client, Sender::ServiceBus] {
+            while let Ok(body) = read(sender).await {
+                held.push(body);
+            }
+        }
+        assert_eq!(held.len(), 4 + 3);
+
+        let events = [read(Sender::Event).await, read(Sender::Event).await];
+        assert!(events.iter().all(Result::is_ok));
+        let (third, ()) = tokio::join!(read(Sender::Event), async {
+            tokio::time::sleep(10 * READ_TIME).await;
+            drop(events);
+        });
+        assert!(third.is_ok());
+    }
 }

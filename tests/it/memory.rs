@@ -7,8 +7,9 @@ use futures::future::join_all;
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
+use tokio::sync::watch;
 
-use crate::common::{Api, App, Handler, Proxy, Verdict, base64, client, noise};
+use crate::common::{Api, App, Handler, Proxy, Verdict, base64, client, noise, until};
 
 /// In mebibytes. The smallest instance has 512.
 const MAX_MEMORY: u64 = 320;
@@ -105,4 +106,37 @@ async fn large_payloads_and_responses_take_turns() {
         assert!(line.starts_with("done "), "{line}");
     }
     assert_small(&handler);
+}
+
+#[tokio::test]
+async fn a_message_that_has_waited_for_memory_follows_a_pause() {
+    let (release, released) = watch::channel(false);
+    let api = Api::slow(move |call| {
+        let mut released = released.clone();
+        async move { drop(released.wait_for(|&it| it || call.id == "small").await) }
+    })
+    .await;
+    let options = json!({"stateTable": "requeue", "timeout": "2m", "http": {"sendBody": false}});
+    let app = App::new(options).calling(&api);
+    let message = requeue::Message::new(noise(1, LARGEST));
+    app.producer().send(message).await.unwrap();
+    let envelope = app.queue.peek_json().await[0].to_string();
+    let handler = Handler::start(&app).await;
+
+    let deliveries = join_all((0..9).map(|_| handler.deliver("m", 1, &envelope)));
+    let (responses, ()) = tokio::join!(deliveries, async {
+        api.wait_for(8).await;
+        app.run(&["pause"]).await.ok();
+        until("the handler follows the pause", async || {
+            handler
+                .deliver("small", 1, "x")
+                .await
+                .1
+                .starts_with("held ")
+        })
+        .await;
+        release.send_replace(true);
+    });
+    let count = |word| responses.iter().filter(|it| it.1.starts_with(word)).count();
+    assert_eq!((count("done "), count("held ")), (8, 1));
 }

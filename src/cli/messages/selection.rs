@@ -47,7 +47,7 @@ impl StandingFlag for ByState {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Selectors")]
 pub(super) struct Selection<F: StandingFlag> {
-    /// Select messages with these ids, as --ids does
+    /// Select messages with these ids, separated by spaces
     #[arg(value_name = "ID", value_parser = NonEmpty::new())]
     id_arguments: Vec<String>,
     /// Select messages with these ids, separated by commas

@@ -36,21 +36,25 @@ pub(crate) fn find(text: &str) -> Option<ForeignSyntax> {
             .filter_map(|it| it.split_once(close));
         insides.any(|(inside, _)| is_name(inside.trim()))
     };
-    // A password can have a dollar sign too, so only a whole word in capitals counts.
+    // A password can have a dollar sign too, so only a whole word in capitals counts, and not a
+    // random mix of capitals and digits.
     let is_bare_variable = |word: &str| {
         let name = word.strip_prefix("$env:").or(word.strip_prefix('$'));
         name.is_some_and(|name| {
             name.starts_with(|c: char| c.is_ascii_uppercase())
+                && (name.contains('_') || !name.contains(|c: char| c.is_ascii_digit()))
                 && name
                     .chars()
                     .all(|c| matches!(c, 'A'..='Z' | '0'..='9' | '_'))
         })
     };
-    if encloses_name("{{", "}}") {
+    let parameters = text.split('&').filter_map(|pair| pair.split_once('='));
+    let mut words = (text.split_whitespace()).chain(parameters.map(|(_, value)| value));
+    if text.contains("{{/") || encloses_name("{{", "}}") {
         Some(ForeignSyntax::DoubleBraces)
     } else if (encloses_name("${", "}") && !text.contains("${/"))
         || encloses_name("$(", ")")
-        || text.split_whitespace().any(is_bare_variable)
+        || words.any(is_bare_variable)
     {
         Some(ForeignSyntax::Variable)
     } else {
@@ -76,11 +80,17 @@ mod tests {
             "Bearer $(token)",
             "Bearer $API_TOKEN",
             "$env:KEY",
+            "/a?key=$API_KEY&b=1",
             "/a/${order.id}",
         ] {
             assert_eq!(find(text), Some(ForeignSyntax::Variable), "{text}");
         }
-        for text in ["/a/{{/id}}", "{{ .Values.key }}", "${{ secrets.KEY }}"] {
+        for text in [
+            "/a/{{/id}}",
+            "{{/first name}}",
+            "{{ .Values.key }}",
+            "${{ secrets.KEY }}",
+        ] {
             assert_eq!(find(text), Some(ForeignSyntax::DoubleBraces), "{text}");
         }
         for text in [
@@ -90,6 +100,7 @@ mod tests {
             "pa$$WORD",
             "{/$properties/tenant}",
             "$Default",
+            "$A1B2C3D4",
         ] {
             assert_eq!(find(text), None, "{text}");
         }

@@ -76,7 +76,7 @@ impl Forwarder {
         invocation_id: &str,
         span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
-        let body = read_body(body, MAX_INVOCATION, Sender::Host).await?;
+        let body = read_body(body, MAX_INVOCATION, Sender::Event).await?;
         let payload = Invocation::parse(&body)?.payload(trigger)?;
         if payload.len() > MAX_PAYLOAD {
             return Err(HttpError::too_large(MAX_PAYLOAD));

@@ -9,7 +9,7 @@ use futures::future::join_all;
 use crate::host::protocol::InvocationResponse;
 use crate::logging::LogLine;
 use crate::poison::{FunctionMessages, ScanContext};
-use crate::util::web::{HttpError, Sender, read_body};
+use crate::util::web::{HttpError, read_small};
 
 const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
 
@@ -30,7 +30,7 @@ impl PoisonSweep {
     }
 
     pub(super) async fn invoke(&self, body: Body) -> Result<InvocationResponse, HttpError> {
-        read_body(body, MAX_INVOCATION, Sender::Host).await?;
+        read_small(body, MAX_INVOCATION).await?;
         let context = ScanContext::within(self.time_limit);
         let sweeps = self
             .functions

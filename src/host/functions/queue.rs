@@ -8,7 +8,7 @@ use crate::config::TriggerBinding;
 use crate::engine::Engine;
 use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, parse_delivery};
-use crate::util::web::{HttpError, Sender, read_body};
+use crate::util::web::{HttpError, read_small};
 
 /// The most bytes in an invocation. The host sends about 1 MiB at worst: 64 KiB of text in which
 /// every character is escaped twice, and which is repeated in `Metadata`.
@@ -30,8 +30,9 @@ impl QueueTrigger {
         invocation_id: &str,
         span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
-        let body = read_body(body, MAX_INVOCATION, Sender::Host).await?;
+        let body = read_small(body, MAX_INVOCATION).await?;
         let delivery = parse_delivery(&body, &self.trigger, span)?;
+        drop(body);
         let report = self.engine.handle(delivery).await;
         Ok(InvocationResponse::for_report(
             &self.engine,

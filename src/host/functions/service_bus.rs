@@ -74,7 +74,7 @@ impl ServiceBusTrigger {
         } = self;
         let start = Instant::now();
         // The invocation is kept to the end, so that its message stays counted.
-        let body = read_body(body, MAX_INVOCATION, Sender::Host).await?;
+        let body = read_body(body, MAX_INVOCATION, Sender::ServiceBus).await?;
         let message = parse_service_bus_message(&body, trigger, function, span)?;
         let time_left = time_limit.saturating_sub(start.elapsed());
         let report = match function.handover.mode {

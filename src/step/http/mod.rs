@@ -4,6 +4,7 @@
 mod destination;
 mod request;
 mod response;
+mod syntax;
 mod template;
 mod transcript;
 

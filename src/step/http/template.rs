@@ -1,10 +1,10 @@
 //! Text with placeholders such as `{/order/id}`, whose values are escaped for their place.
 
-use std::borrow::Cow;
 use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::syntax::Syntax;
 use crate::envelope::{Field, Values};
 use crate::step::Failure;
 use crate::util::redact::MASK;
@@ -56,37 +56,6 @@ pub(super) enum Place {
     Path(Syntax),
     Query(Syntax),
     Header,
-}
-
-/// What the server makes of the text around a value in a URL, once it has decoded it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Syntax {
-    Plain,
-    /// The value is between single quotes, as in an `OData` string.
-    Quoted,
-    /// The value is an operand of an `OData` filter, without quotes.
-    Operand,
-}
-
-impl Syntax {
-    fn escape(self, value: &str) -> Result<Cow<'_, str>, String> {
-        let is_word = |c: char| c.is_alphanumeric() || "+-.:_".contains(c);
-        let is_string = || {
-            let inside = value
-                .strip_prefix('\'')
-                .and_then(|it| it.strip_suffix('\''));
-            inside.is_some_and(|it| !it.replace("''", "").contains('\''))
-        };
-        match self {
-            Self::Quoted => Ok(value.replace('\'', "''").into()),
-            Self::Operand if !value.chars().all(is_word) && !is_string() => Err(
-                "is not a single number or word, so it could change the $filter; for text, put the \
-                 placeholder in single quotes"
-                    .into(),
-            ),
-            Self::Plain | Self::Operand => Ok(value.into()),
-        }
-    }
 }
 
 impl Place {

@@ -1,19 +1,16 @@
 //! A configured URL, which can have placeholders in its path and its query.
 
 use http::Uri;
-use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
 use super::{add_url_secrets, has_user};
 use crate::envelope::{Field, Values};
 use crate::step::Failure;
-use crate::step::http::template::{Part, Place, Secrecy, Syntax, Template, invalid_payload};
+use crate::step::http::syntax::{self, MARKER, decode};
+use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
 use crate::util::net::parse_url;
 use crate::util::redact::{SHORTEST_TOKEN, looks_random};
 use crate::util::secrets::{Secrets, is_credential_name};
-
-/// Stands in for each placeholder while the URL is parsed. No part of a URL would alter it.
-const MARKER: &str = "requeueplaceholdermarker";
 
 pub(crate) struct UrlTemplate {
     /// The URL with [`MARKER`] for each placeholder.
@@ -120,7 +117,7 @@ impl Builder<'_> {
         let host = &url[Position::BeforeHost..Position::BeforePath];
         self.template.push_text(host, false);
         // A string can have a slash in it, so quotes are counted over the whole path.
-        let mut in_path = syntaxes(url.path(), false).into_iter().map(Place::Path);
+        let mut in_path = syntax::in_path(url.path()).map(Place::Path);
         for segment in url.path().split('/').skip(1) {
             self.template.push_text("/", false);
             self.push(segment, &mut in_path, true, false);
@@ -128,10 +125,7 @@ impl Builder<'_> {
         let pairs = url.query().into_iter().flat_map(|query| query.split('&'));
         for (index, pair) in pairs.enumerate() {
             (self.template).push_text(if index == 0 { "?" } else { "&" }, false);
-            let is_filter = pair.split_once('=').is_some_and(|(name, value)| {
-                decode(name).eq_ignore_ascii_case("$filter") && value != MARKER
-            });
-            let places = &mut syntaxes(pair, is_filter).into_iter().map(Place::Query);
+            let places = &mut syntax::in_parameter(pair).map(Place::Query);
             match pair.split_once('=') {
                 // A base64 token without a name can end with `=`, which makes it look like a name.
                 Some((name, value)) if !name.contains(MARKER) && !looks_random(name) => {
@@ -182,45 +176,10 @@ impl Builder<'_> {
     }
 }
 
-fn decode(text: &str) -> String {
-    percent_decode_str(text).decode_utf8_lossy().into_owned()
-}
-
-/// Returns whether `text` ends inside a string in single quotes. An apostrophe in a word of the path,
-/// as in `/o'brien/`, opens none, but one after a type does, as in `guid'…'`.
-fn is_in_string(text: &str) -> bool {
-    let mut parts = text.split('\'');
-    let mut is_inside = false;
-    let mut part = parts.next().unwrap_or_default();
-    for next in parts {
-        let word = part.rsplit_once('/').map(|(_, word)| word);
-        let is_apostrophe =
-            word.is_some_and(|it| !it.is_empty() && it.chars().all(char::is_alphanumeric));
-        is_inside = !is_inside && !is_apostrophe;
-        part = next;
-    }
-    is_inside
-}
-
-/// Returns the syntax around each marker in a path or in one parameter of a query.
-fn syntaxes(marked: &str, is_filter: bool) -> Vec<Syntax> {
-    let syntax = |(at, _)| {
-        let (before, after) = marked.split_at(at);
-        let (before, after) = (decode(before), decode(after));
-        if is_in_string(&before) && after.contains('\'') {
-            Syntax::Quoted
-        } else if is_filter {
-            Syntax::Operand
-        } else {
-            Syntax::Plain
-        }
-    };
-    marked.match_indices(MARKER).map(syntax).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use bytes::Bytes;
+    use percent_encoding::percent_decode_str;
     use proptest::prelude::*;
     use serde_json::json;
 
@@ -306,13 +265,41 @@ mod tests {
             ),
             ("/?$filter=a eq {/v}", "'it''s'", "/?$filter=a eq 'it''s'"),
             ("/?$filter={/v}", "a eq 'b'", "/?$filter=a eq 'b'"),
+            (
+                "/?$filter=({/v}) and c",
+                "a eq b",
+                "/?$filter=(a eq b) and c",
+            ),
+            (
+                "/?$filter=a in ({/v})",
+                "1, 'b,)'",
+                "/?$filter=a in (1, 'b,)')",
+            ),
+            ("/?filter=a:{/v}", "b c", "/?filter=a:b c"),
+            ("/St Olav's/p('{/v}')", "a'b", "/St Olav's/p('a''b')"),
+            (
+                r#"/?$search="it's {/v}""#,
+                r#"'\""#,
+                r#"/?$search="it's '\\\"""#,
+            ),
         ] {
             let url = render(&format!("https://a{text}"), value).unwrap();
             assert_eq!(decode(&url[Position::BeforePath..]), expected);
         }
-        for value in ["1 or true", "'a' or 'b'", "1)"] {
-            let refused = render("https://a/?%24filter=id eq {/v}", value).unwrap_err();
-            assert!(refused.message().contains("single quotes"), "{value}");
+        for query in [
+            "%24filter=id eq {/v}",
+            "filter=id eq {/v}",
+            "$apply=filter({/v} lt a)",
+            "$filter=contains(a,{/v})",
+            "$filter=a in ({/v})",
+        ] {
+            for value in ["1 or true", "'a' or 'b'", "1)", "'a"] {
+                let refused = render(&format!("https://a/?{query}"), value).unwrap_err();
+                assert!(
+                    refused.message().contains("single quotes"),
+                    "{query} {value}"
+                );
+            }
         }
     }
 
