@@ -1,29 +1,48 @@
 //! Deletes the blobs that no message needs any more.
 //!
 //! Invisible messages cannot be listed, so finding no owner is never enough. A blob goes only if its
-//! message was discarded, or was done so long ago that every copy has left the queue.
+//! message was discarded, or was done so long ago that every copy has left the queue. In an app
+//! that was stopped, a copy can be older than that, and be in an invocation or between two stores just
+//! when a sweep looks. So two sweeps, hours apart, must both find no owner.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::{StreamExt, stream};
 
 use super::scan::MAX_CONCURRENCY;
 use super::{Coverage, Error, FunctionMessages, Listed, ScanContext, Selector, View};
-use crate::storage::{BlobName, Result};
+use crate::storage::{BlobMark, BlobName, Result};
 use crate::util::time::Time;
 
-/// Allows for redeliveries, for polling, and for clocks that differ.
-const MARGIN: Duration = Duration::from_secs(86_400);
+/// Allows for redeliveries, for polling, and for clocks that differ. It is less than the time between
+/// two daily sweeps.
+const MARGIN: Duration = Duration::from_secs(12 * 3600);
 
 /// The number of blobs that are collected before their owners are searched for.
 const BATCH: usize = 100_000;
 
+/// The times before which a mark is old enough for the sweep to act on it.
+#[derive(Clone, Copy)]
+struct Cutoffs {
+    done: Time,
+    unowned: Time,
+}
+
+impl Cutoffs {
+    fn is_due(self, mark: BlobMark) -> bool {
+        match mark {
+            BlobMark::Done(at) => at < self.done,
+            BlobMark::Unowned(at) => at < self.unowned,
+        }
+    }
+}
+
 impl FunctionMessages {
     /// Deletes the marked blobs that no copy can still need. Returns whether it could tell.
     pub(super) async fn sweep_blobs(&self, context: &ScanContext) -> Result<bool, Error> {
-        let mut cutoff = None;
-        let mut blobs = BTreeSet::new();
+        let mut cutoffs = None;
+        let mut blobs = BTreeMap::new();
         for queue in self.store.queues().source_names() {
             let mut next = None;
             loop {
@@ -31,12 +50,12 @@ impl FunctionMessages {
                 let Some(page) = context.run_until_stopped(listing).await.transpose()? else {
                     return Ok(false);
                 };
-                for (name, marked_at) in page.blobs {
-                    let cutoff = match cutoff {
-                        Some(cutoff) => cutoff,
-                        None => *cutoff.insert(self.last_copy_cutoff().await?),
+                for (name, mark) in page.blobs {
+                    let cutoffs = match cutoffs {
+                        Some(cutoffs) => cutoffs,
+                        None => *cutoffs.insert(self.cutoffs().await?),
                     };
-                    blobs.extend((marked_at < cutoff).then_some(name));
+                    blobs.extend(cutoffs.is_due(mark).then_some((name, mark)));
                 }
                 next = page.next;
                 if (next.is_none() || blobs.len() >= BATCH)
@@ -54,36 +73,52 @@ impl FunctionMessages {
         Ok(true)
     }
 
-    /// Returns a time such that no message that was done before it has a copy on the queue.
-    async fn last_copy_cutoff(&self) -> Result<Time> {
+    async fn cutoffs(&self) -> Result<Cutoffs> {
         let now = self.store.clock().now();
         let life = self.store.longest_life();
-        let mut cutoff = now.minus(life).minus(MARGIN);
+        let mut done = now.minus(life).minus(MARGIN);
         // Paused time does not count toward a copy's life, and going back can take in more pauses.
         while let Some(control) = &self.control {
-            let earlier = now.minus(life).minus(control.paused_since(cutoff).await?);
-            if earlier >= cutoff {
+            let earlier = now.minus(life).minus(control.paused_since(done).await?);
+            if earlier >= done {
                 break;
             }
-            cutoff = earlier.minus(MARGIN);
+            done = earlier.minus(MARGIN);
         }
         // An app that is stopped, or far behind, has not delivered the copies that are due.
         let front = self.store.source_queue().peek().await?;
-        let sent_at = front.iter().map(|it| it.inserted_at.minus(MARGIN));
-        Ok(sent_at.fold(cutoff, Time::min))
+        let delivered_until = front.iter().map(|it| it.inserted_at).fold(now, Time::min);
+        let unowned = delivered_until.minus(MARGIN);
+        Ok(Cutoffs {
+            done: done.min(unowned),
+            unowned,
+        })
     }
 
+    /// Takes each blob one step toward its deletion, or back to the start if it has an owner.
     async fn sweep_batch(
         &self,
-        mut blobs: BTreeSet<BlobName>,
+        blobs: BTreeMap<BlobName, BlobMark>,
         context: &ScanContext,
     ) -> Result<bool, Error> {
+        let mut unowned = blobs.keys().cloned().collect();
         let coverage = self
-            .keep_unowned(&mut blobs, &Selector::default(), context)
+            .keep_unowned(&mut unowned, &Selector::default(), context)
             .await?;
         // The only copy of a message whose output the host could not write may be a hidden one.
-        let saw_all = coverage.complete && coverage.unseen == 0;
-        Ok(saw_all && self.delete_blobs(blobs, context).await)
+        if !coverage.complete || coverage.unseen > 0 {
+            return Ok(false);
+        }
+        let (store, unowned) = (&self.store, &unowned);
+        let steps = blobs.into_iter().map(|(name, mark)| async move {
+            let (name, now) = (&name, store.clock().now());
+            match (unowned.contains(name), mark) {
+                (false, _) => store.mark_blob(name, BlobMark::Done(now)).await,
+                (true, BlobMark::Done(_)) => store.mark_blob(name, BlobMark::Unowned(now)).await,
+                (true, BlobMark::Unowned(_)) => store.delete_blob(name).await,
+            }
+        });
+        Ok(run_all(steps, context).await)
     }
 
     /// Removes from `blobs` those that a selected waiting or parked message has. Returns how much of
@@ -111,17 +146,16 @@ impl FunctionMessages {
         Ok(coverage)
     }
 
-    /// Returns whether there was time for all of them.
-    pub(super) async fn delete_blobs(
-        &self,
-        blobs: BTreeSet<BlobName>,
-        context: &ScanContext,
-    ) -> bool {
-        let deletions = async {
-            for names in Vec::from_iter(blobs).chunks(MAX_CONCURRENCY) {
-                join_all(names.iter().map(|name| self.store.delete_blob(name))).await;
-            }
-        };
-        context.run_until_deadline(deletions).await.is_some()
+    pub(super) async fn delete_blobs(&self, blobs: BTreeSet<BlobName>, context: &ScanContext) {
+        let delete = |name| async move { self.store.delete_blob(&name).await };
+        run_all(blobs.into_iter().map(delete), context).await;
     }
+}
+
+/// Makes Storage calls, several at a time. Returns whether there was time for all of them.
+async fn run_all(calls: impl Iterator<Item: Future<Output = ()>>, context: &ScanContext) -> bool {
+    let all = stream::iter(calls)
+        .buffer_unordered(MAX_CONCURRENCY)
+        .count();
+    context.run_until_deadline(all).await.is_some()
 }

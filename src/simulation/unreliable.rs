@@ -14,11 +14,10 @@ use tokio_util::sync::CancellationToken;
 use super::world::World;
 use crate::envelope::{self, MessageKind};
 use crate::storage::{
-    BlobCursor, BlobName, BlobStorage, Claim, Cursor, ETag, MarkedBlobs, PartitionKey,
+    BlobCursor, BlobMark, BlobName, BlobStorage, Claim, Cursor, ETag, MarkedBlobs, PartitionKey,
     QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError,
     TableName, TableStorage, Version,
 };
-use crate::util::time::Time;
 
 const LATENCY: Duration = Duration::from_millis(10);
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -280,8 +279,8 @@ impl BlobStorage for UnreliableStorage {
             .await
     }
 
-    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()> {
-        self.call(CallKind::Blob, self.world.memory.mark_blob(name, at))
+    async fn mark_blob(&self, name: &BlobName, mark: BlobMark) -> Result<()> {
+        self.call(CallKind::Blob, self.world.memory.mark_blob(name, mark))
             .await
     }
 

@@ -9,11 +9,19 @@ use crate::util::time::Time;
 /// The container for payloads that are too large for a queue message.
 pub(crate) const CONTAINER: &str = "requeue-payloads";
 
+/// How far a blob is on its way to being deleted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum BlobMark {
+    /// Its message was done by this time, but a copy may still need it.
+    Done(Time),
+    /// A sweep at this time found no message that has it.
+    Unowned(Time),
+}
+
 /// The marked blobs in one page of a listing. It can be empty, and still not be the last.
 #[derive(Default)]
 pub(crate) struct MarkedBlobs {
-    /// Each blob, with the time of its mark.
-    pub(crate) blobs: Vec<(BlobName, Time)>,
+    pub(crate) blobs: Vec<(BlobName, BlobMark)>,
     pub(crate) next: Option<BlobCursor>,
 }
 
@@ -28,9 +36,8 @@ pub(crate) trait BlobStorage: Send + Sync {
     /// Returns `None` only if the container exists and has no such blob.
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>>;
 
-    /// Records that the blob's message was done with it at the time `at`. Succeeds if the blob does
-    /// not exist.
-    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()>;
+    /// Replaces the blob's mark. Succeeds if the blob does not exist.
+    async fn mark_blob(&self, name: &BlobName, mark: BlobMark) -> Result<()>;
 
     /// Lists the blobs of `queue`, and returns the marked ones.
     async fn marked_blobs(

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobCursor, BlobName, BlobStorage, Claim, Cursor, ETag, MAX_BATCH, MAX_TEXT,
+    BlobCursor, BlobMark, BlobName, BlobStorage, Claim, Cursor, ETag, MAX_BATCH, MAX_TEXT,
     MAX_VISIBILITY_TIMEOUT, MarkedBlobs, PartitionKey, QueueMessage, QueueName, QueueStorage,
     Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage, Version,
 };
@@ -20,8 +20,7 @@ pub(crate) struct Memory {
     clock: Clock,
     random: Random,
     queues: Mutex<BTreeMap<QueueName, Queue>>,
-    /// Each blob, with the time of its mark.
-    blobs: Mutex<BTreeMap<BlobName, (Bytes, Option<Time>)>>,
+    blobs: Mutex<BTreeMap<BlobName, (Bytes, Option<BlobMark>)>>,
     partitions: Mutex<BTreeMap<String, Partition>>,
 }
 
@@ -261,9 +260,9 @@ impl BlobStorage for Memory {
         Ok(self.blobs.lock().get(name).map(|(bytes, _)| bytes.clone()))
     }
 
-    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()> {
-        if let Some((_, mark)) = self.blobs.lock().get_mut(name) {
-            *mark = Some(at);
+    async fn mark_blob(&self, name: &BlobName, mark: BlobMark) -> Result<()> {
+        if let Some((_, stored)) = self.blobs.lock().get_mut(name) {
+            *stored = Some(mark);
         }
         Ok(())
     }
@@ -275,7 +274,7 @@ impl BlobStorage for Memory {
             .filter(|(name, _)| name.queue().as_ref() == Some(queue));
         Ok(MarkedBlobs {
             blobs: own
-                .filter_map(|(name, (_, at))| Some((name.clone(), (*at)?)))
+                .filter_map(|(name, (_, mark))| Some((name.clone(), (*mark)?)))
                 .collect(),
             next: None,
         })

@@ -14,7 +14,7 @@ mod table;
 
 use std::sync::Arc;
 
-pub(crate) use self::blob::{BlobCursor, BlobStorage, CONTAINER, MarkedBlobs};
+pub(crate) use self::blob::{BlobCursor, BlobMark, BlobStorage, CONTAINER, MarkedBlobs};
 pub(crate) use self::encoding::{Encoding, MAX_TEXT};
 pub(crate) use self::names::{BlobName, PartitionKey, QueueName, TableName};
 pub(crate) use self::queue::{

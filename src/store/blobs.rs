@@ -12,8 +12,8 @@ use bytes::Bytes;
 use super::MessageStore;
 use crate::envelope::{BlobFault, Envelope, Payload, Properties, Stored};
 use crate::storage::{
-    BlobCursor, BlobName, Encoding, MAX_VISIBILITY_TIMEOUT, MarkedBlobs, QueueName, Result,
-    StorageError,
+    BlobCursor, BlobMark, BlobName, Encoding, MAX_VISIBILITY_TIMEOUT, MarkedBlobs, QueueName,
+    Result, StorageError,
 };
 
 /// A part of an envelope, or the reason why its blob cannot supply it.
@@ -50,9 +50,16 @@ impl MessageStore {
         for name in envelope.blobs().filter(|name| self.owns_blob(name)) {
             if name.queue().is_none() && !may_be_redelivered {
                 self.delete_blob(name).await;
-            } else if let Err(error) = self.storage.blobs.mark_blob(name, self.clock.now()).await {
-                tracing::warn!("{error}");
+            } else {
+                self.mark_blob(name, BlobMark::Done(self.clock.now())).await;
             }
+        }
+    }
+
+    /// A blob without a mark is only left behind, so a failure is only logged.
+    pub(crate) async fn mark_blob(&self, name: &BlobName, mark: BlobMark) {
+        if let Err(error) = self.storage.blobs.mark_blob(name, mark).await {
+            tracing::warn!("{error}");
         }
     }
 

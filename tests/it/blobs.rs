@@ -14,10 +14,16 @@ async fn large_envelope(app: &App) -> String {
 }
 
 /// Returns the number of marked blobs that a sweep leaves, if the marks are this many days old.
-async fn left_after(app: &App, days: i64) -> usize {
+async fn left_by_one_sweep(app: &App, days: i64) -> usize {
     app.queue.backdate_marks(days).await;
     app.poison(&["sweep"]).await;
     app.queue.marked_blobs().await
+}
+
+/// Returns the number that is left after that sweep and the next day's.
+async fn left_after(app: &App, days: i64) -> usize {
+    left_by_one_sweep(app, days).await;
+    left_by_one_sweep(app, 1).await
 }
 
 #[tokio::test]
@@ -78,10 +84,34 @@ async fn a_marked_blob_stays_while_a_copy_is_held_and_for_as_much_longer_as_paus
     assert_has(handler.deliver("m", 2, &envelope).await.1, "held function=");
     assert_eq!(left_after(&app, 20).await, 1);
     app.run(&["resume"]).await.ok();
-    let _worker = app.spawn(&["work"]);
+    // A worker sweeps when it starts, which is when it releases the copy.
+    app.queue.backdate_marks(20).await;
+    let mut worker = app.spawn(&["work"]);
+    worker.wait_for("swept function=").await;
     api.wait_for(2).await;
     app.drained().await;
     assert_eq!(left_after(&app, 20).await, 0);
+}
+
+/// When an app starts after a long stop, a sweep that is overdue runs beside the oldest messages.
+#[tokio::test]
+async fn a_marked_blob_stays_unless_two_sweeps_in_a_row_and_hours_apart_find_no_owner() {
+    let api = Api::healthy().await;
+    let app = App::new(json!({})).calling(&api);
+    let envelope = large_envelope(&app).await;
+    Handler::start(&app).await.deliver("m", 1, &envelope).await;
+
+    app.queue.put(&envelope).await;
+    app.queue.hide_all(600).await;
+    assert_eq!(left_by_one_sweep(&app, 100).await, 1);
+    assert_eq!(left_by_one_sweep(&app, 0).await, 1);
+
+    app.queue.clear().await;
+    app.poison.put(&envelope).await;
+    assert_eq!(left_by_one_sweep(&app, 1).await, 1);
+    app.poison.clear().await;
+    assert_eq!(left_by_one_sweep(&app, 100).await, 1);
+    assert_eq!(left_by_one_sweep(&app, 1).await, 0);
 }
 
 #[tokio::test]

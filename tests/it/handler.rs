@@ -174,8 +174,10 @@ async fn a_failed_result_or_blob_read_is_a_500_and_a_failed_blob_mark_is_not() {
     assert_eq!(handler.deliver("copy", 1, &copy).await.0, 200);
     assert_eq!(app.queue.blobs().await, 0);
     app.queue.clear().await;
-    app.queue.backdate_marks(9).await;
-    app.poison(&["sweep"]).await;
+    for days in [9, 1] {
+        app.queue.backdate_marks(days).await;
+        app.poison(&["sweep"]).await;
+    }
     assert_has(
         handler.deliver("copy", 1, &copy).await.1,
         "kind=blob_gone reason=unreadable",

@@ -10,12 +10,8 @@ use super::error::{Cause, none_on_codes};
 use super::service::{Client, write_or_create};
 use super::transport;
 use crate::storage::{
-    BlobCursor, BlobName, BlobStorage, CONTAINER, MarkedBlobs, QueueName, Result,
+    BlobCursor, BlobMark, BlobName, BlobStorage, CONTAINER, MarkedBlobs, QueueName, Result,
 };
-use crate::util::time::Time;
-
-/// The metadata that marks a blob. This is a stored format.
-const DONE_AT: &str = "x-ms-meta-doneat";
 
 /// The response of List Blobs.
 #[derive(Default, Deserialize)]
@@ -38,16 +34,34 @@ struct Blob {
     metadata: Metadata,
 }
 
+/// A blob's mark. This is a stored format.
 #[derive(Default, Deserialize)]
 struct Metadata {
     #[serde(default, rename = "doneat")]
     done_at: String,
+    #[serde(default, rename = "unownedat")]
+    unowned_at: String,
+}
+
+impl Metadata {
+    fn mark(&self) -> Option<BlobMark> {
+        let done = self.done_at.parse().map(BlobMark::Done);
+        let unowned = self.unowned_at.parse().map(BlobMark::Unowned);
+        done.or(unowned).ok()
+    }
+
+    /// Returns the header that stores a mark.
+    fn header(mark: BlobMark) -> (&'static str, String) {
+        match mark {
+            BlobMark::Done(at) => ("x-ms-meta-doneat", at.to_string()),
+            BlobMark::Unowned(at) => ("x-ms-meta-unownedat", at.to_string()),
+        }
+    }
 }
 
 impl From<Listing> for MarkedBlobs {
     fn from(Listing { blobs, next_marker }: Listing) -> Self {
-        let marked =
-            |Blob { name, metadata }| Some((name.try_into().ok()?, metadata.done_at.parse().ok()?));
+        let marked = |Blob { name, metadata }| Some((name.try_into().ok()?, metadata.mark()?));
         Self {
             blobs: blobs.items.into_iter().filter_map(marked).collect(),
             next: (!next_marker.is_empty()).then_some(BlobCursor(next_marker)),
@@ -102,19 +116,19 @@ impl BlobStorage for AzureBlobs {
             .await
     }
 
-    async fn mark_blob(&self, name: &BlobName, at: Time) -> Result<()> {
-        let mark = async {
+    async fn mark_blob(&self, name: &BlobName, mark: BlobMark) -> Result<()> {
+        let write = async {
             let mut url = self.0.url(&path(name))?;
             url.set_query(Some("comp=metadata"));
-            let at = at.to_string();
+            let (header, at) = Metadata::header(mark);
             let result = self
                 .0
-                .send(Method::Put, url, &[(DONE_AT, &at)], Bytes::new())
+                .send(Method::Put, url, &[(header, &at)], Bytes::new())
                 .await;
             none_on_codes(&["BlobNotFound"], result).map(drop)
         };
         let action = || format!("mark blob {}", path(name));
-        self.0.run(action, mark).await
+        self.0.run(action, write).await
     }
 
     async fn marked_blobs(

@@ -212,8 +212,8 @@ impl Queue {
             .unwrap();
     }
 
-    /// Returns the name of each payload blob that belongs to this queue, and whether it is marked.
-    async fn list_blobs(&self) -> Vec<(String, bool)> {
+    /// Returns the name of each payload blob that belongs to this queue, and the header of its mark.
+    async fn list_blobs(&self) -> Vec<(String, Option<&'static str>)> {
         let url = format!(
             "{}/requeue-payloads?restype=container&comp=list&include=metadata&prefix={}/",
             emulator().blob,
@@ -225,7 +225,9 @@ impl Queue {
         let parse = |blob: &str| {
             (
                 blob.split('<').next().unwrap().to_owned(),
-                blob.contains("<doneat>"),
+                ["x-ms-meta-doneat", "x-ms-meta-unownedat"]
+                    .into_iter()
+                    .find(|mark| blob.contains(&mark.replace("x-ms-meta-", "</"))),
             )
         };
         blobs.map(parse).collect()
@@ -234,25 +236,21 @@ impl Queue {
     /// Returns the number of this queue's payload blobs that are not marked for the sweep.
     pub(crate) async fn blobs(&self) -> usize {
         let blobs = self.list_blobs().await;
-        blobs.iter().filter(|(_, is_marked)| !is_marked).count()
+        blobs.iter().filter(|(_, mark)| mark.is_none()).count()
     }
 
     pub(crate) async fn marked_blobs(&self) -> usize {
         let blobs = self.list_blobs().await;
-        blobs.iter().filter(|(_, is_marked)| *is_marked).count()
+        blobs.iter().filter(|(_, mark)| mark.is_some()).count()
     }
 
     /// Makes each mark look as if it had been made this many days ago.
     pub(crate) async fn backdate_marks(&self, days: i64) {
         let at = (jiff::Timestamp::now() - jiff::SignedDuration::from_hours(24 * days)).to_string();
-        for (name, _) in self
-            .list_blobs()
-            .await
-            .iter()
-            .filter(|(_, is_marked)| *is_marked)
-        {
+        for (name, mark) in self.list_blobs().await {
+            let Some(mark) = mark else { continue };
             let url = format!("{}/requeue-payloads/{name}?comp=metadata", emulator().blob);
-            let headers = [("x-ms-meta-doneat", &*at)];
+            let headers = [(mark, &*at)];
             call(
                 ServiceType::Blob,
                 Method::Put,
