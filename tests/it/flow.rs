@@ -116,12 +116,8 @@ async fn five_instances_ride_out_an_outage_with_kills() {
     app.drained().await;
     assert_eq!(app.status().await["state"], "running");
     assert!(api.calls().iter().all(|call| sent[&call.id] == call.body));
-    assert!(
-        app.parked()
-            .await
-            .iter()
-            .all(|it| it["kind"] == "blob_gone")
-    );
+    let parked = app.parked().await;
+    assert!(parked.is_empty(), "{parked:?}");
     println!(
         "{calls_before_probes} calls until everything was held, then {} probes in {span:.0?}; \
          {} repeated successes",

@@ -104,23 +104,16 @@ async fn ride_out_an_outage(data_type: &str, mut options: Value, kills: usize) {
     }
     assert_eq!((api.message_count(), orders.dead_lettered()), (MESSAGES, 0));
     let parked = app.parked().await;
-    assert!(
-        parked.iter().all(|it| it["kind"] == "blob_gone"),
-        "{parked:?}"
-    );
+    assert!(parked.is_empty(), "{parked:?}");
     if kills == 0 {
-        assert_eq!(
-            (orders.abandoned(), parked.len(), app.queue.blobs().await),
-            (0, 0, 0)
-        );
+        assert_eq!((orders.abandoned(), app.queue.blobs().await), (0, 0));
     } else {
         assert!(orders.abandoned() >= kills as u64);
     }
     println!(
-        "{kills} kills, {} calls, {} abandoned, {} leftovers",
+        "{kills} kills, {} calls, {} abandoned",
         api.count(),
-        orders.abandoned(),
-        parked.len()
+        orders.abandoned()
     );
 }
 
