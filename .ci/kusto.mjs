@@ -33,7 +33,7 @@ if (errors("traces | summarize count() by kind = message").length === 0 || error
 
 const docs = new URL("../docs/", import.meta.url);
 let checked = 0;
-for (const page of readdirSync(docs).filter((name) => name.endsWith(".md"))) {
+for (const page of readdirSync(docs, { recursive: true, encoding: "utf8" }).filter((name) => name.endsWith(".md"))) {
   for (const [, query] of readFileSync(new URL(page, docs), "utf8").matchAll(/```kusto\r?\n([^]*?)```/g)) {
     checked += 1;
     for (const error of errors(query)) {

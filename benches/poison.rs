@@ -2,7 +2,8 @@
 //! messages, the handler's peak memory for the largest list response, and the peak memory of
 //! listing 5,000 waiting messages.
 //!
-//! Run it with `cargo bench --bench poison`. `docs/performance.md` has the method and the figures.
+//! Run it with `cargo bench --bench poison`.
+//! `docs/reference/performance.md` has the method and the figures.
 
 #![allow(
     clippy::unwrap_used,

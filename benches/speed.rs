@@ -1,6 +1,7 @@
 //! Compares requeue with a hand-written Node handler. A plain axum echo server is the lower bound.
 //!
-//! Run it with `cargo bench --bench speed`. `docs/performance.md` has the method and the figures.
+//! Run it with `cargo bench --bench speed`.
+//! `docs/reference/performance.md` has the method and the figures.
 
 #![allow(
     clippy::unwrap_used,

@@ -1,7 +1,8 @@
 //! Measures the cost of telemetry: off, on with a collector that answers, and on with one that is
 //! dead. `REQUEUE_BASELINE` can name another build of requeue, which then gets a column too.
 //!
-//! Run it with `cargo bench --bench telemetry`. `docs/performance.md` has the method and the figures.
+//! Run it with `cargo bench --bench telemetry`.
+//! `docs/reference/performance.md` has the method and the figures.
 
 #![allow(
     clippy::unwrap_used,

@@ -32,7 +32,7 @@
 //! - The [`testing`] module runs a step through hours of retries in milliseconds.
 
 // The modules are grouped from the top layer down, and each imports only from lower layers.
-// `docs/architecture.md` explains the layers, and `tests/it/source.rs` enforces them.
+// `docs/contributing.md` explains the layers, and `tests/it/source.rs` enforces them.
 
 // The public entry points.
 mod app;
@@ -80,7 +80,6 @@ pub use self::telemetry::telemetry_layer;
 /// The Rust samples in the README and the manual, which are compiled and run as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/steps.md")]
-#[doc = include_str!("../docs/library.md")]
-#[doc = include_str!("../docs/service-bus.md")]
+#[doc = include_str!("../docs/guides/rust.md")]
+#[doc = include_str!("../docs/guides/service-bus.md")]
 struct Manual;

@@ -1,5 +1,5 @@
 //! Finds the function that a request is for, and rejects a request whose key the host may not have
-//! checked. `docs/access.md` explains how a key can be bypassed.
+//! checked. `docs/guides/deploying.md` explains how a key can be bypassed.
 
 use std::collections::BTreeSet;
 

@@ -1,4 +1,5 @@
-//! Draws `docs/outage.svg`: the calls to an API before and after it returns, for each set-up.
+//! Draws `docs/images/outage.svg`: the calls to an API before and after it returns, for each
+//! set-up.
 
 use plotters::prelude::*;
 
@@ -84,7 +85,7 @@ fn draw_panel(area: &DrawingArea<SVGBackend<'_>, plotters::coord::Shift>, set_up
 #[test]
 #[ignore = "writes a chart for the docs; run it with --release"]
 fn draw() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/outage.svg");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/images/outage.svg");
     let canvas = SVGBackend::new(path, (820, 510)).into_drawing_area();
     canvas.fill(&WHITE).unwrap();
     for (area, set_up) in canvas.split_evenly((3, 1)).iter().zip(SetUp::ALL) {

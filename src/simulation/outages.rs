@@ -1,4 +1,5 @@
-//! Measures the cost of an API outage with three set-ups, for the table in `docs/flow-control.md`.
+//! Measures the cost of an API outage with three set-ups, for the table in
+//! `docs/reference/performance.md`.
 
 use std::time::Duration;
 

@@ -8,15 +8,18 @@ use crate::common::{App, Authority, assert_has};
 
 fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let docs = std::fs::read_dir(root.join("docs"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let pages = docs
-        .filter(|path| path.extension().is_some_and(|it| it == "md"))
-        .chain([root.join("README.md")]);
+    let mut unread = vec![root.join("README.md"), root.join("docs")];
+    let mut pages = Vec::new();
+    while let Some(path) = unread.pop() {
+        if path.is_dir() {
+            let entries = std::fs::read_dir(path).unwrap();
+            unread.extend(entries.map(|entry| entry.unwrap().path()));
+        } else if path.extension().is_some_and(|it| it == "md") {
+            let page = std::fs::read_to_string(&path).unwrap();
+            pages.push((path, page));
+        }
+    }
     pages
-        .map(|path| (path.clone(), std::fs::read_to_string(path).unwrap()))
-        .collect()
 }
 
 pub(crate) fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
@@ -79,7 +82,8 @@ async fn every_configuration_sample_passes_check() {
 
 #[tokio::test]
 async fn the_envelope_sample_opens() {
-    let (app, page) = (App::new(json!({})), include_str!("../../docs/envelope.md"));
+    let app = App::new(json!({}));
+    let page = include_str!("../../docs/reference/stored-formats.md");
     app.poison.put(blocks(page, "json").next().unwrap()).await;
     assert_eq!(app.parked().await[0]["payload"], r#"{"order": 17}"#);
 }
@@ -106,7 +110,7 @@ async fn every_key_is_documented() {
         .filter(|key| !objects.split(' ').any(|object| object == **key))
     {
         assert_has(
-            include_str!("../../docs/configuration.md"),
+            include_str!("../../docs/reference/configuration.md"),
             &format!("{key}` |"),
         );
     }

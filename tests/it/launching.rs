@@ -56,7 +56,7 @@ async fn an_executable_can_be_on_the_path() {
 
 #[tokio::test]
 async fn every_line_of_a_failed_start_matches_the_documented_alert() {
-    let manual = include_str!("../../docs/monitoring.md");
+    let manual = include_str!("../../docs/guides/monitoring.md");
     let query = blocks(manual, "kusto")
         .find(|it| it.contains("severityLevel"))
         .unwrap();

@@ -11,7 +11,7 @@ use crate::docs::blocks;
 
 /// Returns an app with a recipe's `requeue` section, and the recipe's message.
 fn recipe(heading: &str) -> (App, Value) {
-    let page = include_str!("../../../docs/recipes.md");
+    let page = include_str!("../../../docs/guides/http-step.md");
     let (_, section) = page.split_once(&format!("## {heading}\n")).unwrap();
     let first = |language| blocks(section, language).next().unwrap();
     let mut host: Value = serde_json::from_str(&format!("{{{}}}", first("jsonc"))).unwrap();
