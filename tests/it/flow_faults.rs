@@ -248,7 +248,10 @@ async fn the_documented_steps_release_messages_from_a_table_that_was_removed() {
     let _host = Host::start(&app).await;
 
     let setting = "AzureFunctionsJobHost__requeue__functions__ProcessQueue__stateTable";
-    assert_has(include_str!("../../docs/reference/flow-control.md"), setting);
+    assert_has(
+        include_str!("../../docs/reference/flow-control.md"),
+        setting,
+    );
     let resumed = app
         .command(&["resume"])
         .env(setting, "requeue")
