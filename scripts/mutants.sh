@@ -35,15 +35,15 @@ mutate "a new id on replay" 2 src/envelope/mod.rs 's/Self::new(self.id)/Self::ne
 mutate "lossy text for a binary payload" 3 src/envelope/write.rs \
   's/BASE64_STANDARD.encode(bytes)/BASE64_STANDARD.encode(String::from_utf8_lossy(bytes).as_bytes())/'
 mutate "running past maxAttempts" 4 src/engine/decide.rs 's/if header.attempt > retry.max_attempts/if false/'
-mutate "a sweep that preserves nothing" 5 src/poison/sweep.rs 's/!entry.is_parked_permanently ||/false ||/'
+mutate "a sweep that preserves nothing" 5 src/operations/parked/sweep.rs 's/!entry.is_parked_permanently ||/false ||/'
 mutate "waiting inside the invocation" 6 src/engine/settle.rs \
   's/let visibility_timeout = header.schedule(delay, now);/& tokio::time::sleep(std::time::Duration::from_secs(1)).await;/'
-mutate "deleting a blob before the replayed copy is stored" 15 src/poison/replay.rs \
+mutate "deleting a blob before the replayed copy is stored" 15 src/operations/parked/replay.rs \
   's/let mut header = entry.envelope.header.clone().replayed();/& self.store.delete_blobs(\&entry.envelope).await;/'
-mutate "deleting a held row before its release is stored" 1 src/store/state_table.rs \
+mutate "deleting a held row before its release is stored" 1 src/messages/state_table.rs \
   's/self.store.enqueue(&message.envelope, delay).await?;/self.remove(\&message.key).await?; &/'
 mutate "a hold with no wake-up" 7 src/flow/backlog/mod.rs 's/self.ensure_wake_up().await.ok()/Some(())/'
 mutate "a probe that never gives up its turn" 7 src/flow/state/mod.rs \
   's/self.probe.is_some_and(|lease| now < lease.until)/self.probe.is_some()/'
-mutate "deleting a cancelled message that could not be parked" 1 src/poison/waiting/cancel.rs \
+mutate "deleting a cancelled message that could not be parked" 1 src/operations/waiting/cancel.rs \
   's/if is_stored {/if true {/'

@@ -4,7 +4,8 @@ use std::fmt;
 
 use axum::Router;
 
-use crate::startup::{self, UserCode};
+use crate::startup;
+use crate::step::UserCode;
 use crate::step::{Failure, Job, Outcome, Step};
 use crate::{cli, host};
 

@@ -41,38 +41,47 @@ pub mod testing;
 
 // The command line, and the two ways in which a message arrives.
 mod cli;
-mod flow;
 mod host;
 mod worker;
 
-// Configuration, and the code that builds everything below from it.
-mod audit;
+// Configuration, its checks, and the code that builds everything below from it.
+mod check;
 mod config;
 mod startup;
 
-// The engine runs a step and decides what happens next. Operators work on what it has parked.
+// What operators do with the messages that wait or are parked, and the routes for that.
+mod console;
+mod operations;
+
+// The engine takes a message in, runs its step if flow control allows, and decides what comes next.
 mod engine;
-mod poison;
+mod flow;
 mod step;
 mod telemetry;
 
 // Messages, their storage, and the tokens that Storage and the HTTP step need.
 mod auth;
 mod envelope;
+mod messages;
 mod storage;
-mod store;
 
-// Types that depend on nothing else.
+// What knows nothing of messages.
+mod budget;
 mod logging;
+mod net;
 mod policy;
-mod util;
+mod redact;
+mod system;
+mod text;
+mod time;
 
 #[cfg(test)]
 mod simulation;
 
 pub use self::app::App;
 pub use self::envelope::{PastFailure, Properties, PropertyValue, Reason};
-pub use self::producer::{Message, Producer, SendError};
+pub use self::messages::SendError;
+pub use self::producer::{Message, Producer};
 pub use self::step::{Failure, Job, Outcome, check_response, with_state};
 #[cfg(feature = "opentelemetry")]
 pub use self::telemetry::telemetry_layer;

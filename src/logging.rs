@@ -10,7 +10,7 @@ use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, Registry};
 
-use crate::util::text::printable;
+use crate::text::printable;
 
 /// The target of events whose line goes to standard error or to the invocation's log. requeue's
 /// subscriber does not print them again, and a program's own subscriber still gets them.

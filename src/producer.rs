@@ -7,12 +7,13 @@ use std::time::Duration;
 use anyhow::anyhow;
 use bytes::Bytes;
 use serde::Serialize;
+use uuid::Uuid;
 
-use crate::envelope::{Envelope, MAX_ID, MAX_PAYLOAD, TraceParent, is_valid_id};
-use crate::startup::{self, StoreFactory};
-use crate::storage::StorageError;
-use crate::store::MessageStore;
-use crate::telemetry;
+use crate::engine::Intake;
+use crate::envelope::{MAX_PAYLOAD, TraceParent, is_valid_id};
+use crate::messages::{MessageStore, SendError, SendErrorKind};
+use crate::startup::{self, Factory};
+use crate::{telemetry, time};
 
 /// Sends messages to the queue of a function that requeue serves.
 ///
@@ -34,6 +35,7 @@ use crate::telemetry;
 /// ```
 #[derive(Clone)]
 pub struct Producer {
+    intake: Intake,
     store: MessageStore,
 }
 
@@ -48,31 +50,6 @@ pub struct Message {
     payload: Bytes,
     id: Option<String>,
     delay: Duration,
-}
-
-/// The error of [`Producer::send`]. Its text contains no secret and no payload.
-///
-/// ```
-/// # use requeue::{Message, Producer, SendError};
-/// async fn remind(producer: &Producer) -> Result<String, SendError> {
-///     producer.send(Message::new("order 17")).await
-/// }
-/// ```
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-pub struct SendError(SendErrorKind);
-
-#[derive(Debug, thiserror::Error)]
-enum SendErrorKind {
-    #[error(
-        "the payload is {0} bytes, and the limit is {MAX_PAYLOAD}; \
-         put the data in a blob and send the blob's name"
-    )]
-    TooLarge(usize),
-    #[error("the id is {0} bytes; use an id of 1 to {MAX_ID} bytes")]
-    InvalidId(usize),
-    #[error(transparent)]
-    Storage(StorageError),
 }
 
 impl Producer {
@@ -94,8 +71,9 @@ impl Producer {
     pub fn from_app(root: impl AsRef<Path>, function: &str) -> anyhow::Result<Self> {
         let config = startup::load_config(root.as_ref())?;
         let function = config.choose(Some(function))?;
-        let store = StoreFactory::with_long_timeouts(&config).store(function)?;
-        Ok(Self { store })
+        let store = Factory::with_long_timeouts(&config).store(function)?;
+        let intake = function.intake.clone();
+        Ok(Self { intake, store })
     }
 
     /// Creates a producer for a program that does not have the function app's files.
@@ -118,7 +96,8 @@ impl Producer {
             .parse()
             .map_err(|expected| anyhow!("the queue's name is not valid; pass {expected}"))?;
         let store = startup::standalone_store(connection, queue)?;
-        Ok(Self { store })
+        let intake = Intake::default();
+        Ok(Self { intake, store })
     }
 
     /// Sends a message, and returns the id that its step will get from [`Job::id`](crate::Job::id).
@@ -143,8 +122,7 @@ impl Producer {
     /// fails. After a failed Storage call, the message may still have been sent.
     pub async fn send(&self, message: Message) -> Result<String, SendError> {
         let Message { payload, id, delay } = message;
-        let id = id.unwrap_or_else(|| self.store.new_id(&payload));
-        if !is_valid_id(&id) {
+        if let Some(id) = id.as_ref().filter(|id| !is_valid_id(id)) {
             return Err(SendError(SendErrorKind::InvalidId(id.len())));
         }
         if payload.len() > MAX_PAYLOAD {
@@ -152,9 +130,10 @@ impl Producer {
         }
         // A delivery's span starts before its blob is read, so it relies on the envelope.
         let traceparent = TraceParent::in_payload(&payload).or_else(telemetry::current_span);
-        let mut envelope = Envelope::new(id, payload);
+        let mut envelope = self.intake.wrap(Uuid::new_v4(), payload, None);
+        envelope.header.id = id.unwrap_or(envelope.header.id);
         envelope.header.traceparent = traceparent;
-        let visibility_timeout = envelope.header.schedule(delay, self.store.clock().now());
+        let visibility_timeout = envelope.header.schedule(delay, time::now());
         match self.store.enqueue(&envelope, visibility_timeout).await {
             Ok(()) => Ok(envelope.header.id),
             Err(error) => Err(SendError(SendErrorKind::Storage(error))),
@@ -223,25 +202,6 @@ impl Message {
     /// ```
     pub fn with_delay(self, delay: Duration) -> Self {
         Self { delay, ..self }
-    }
-}
-
-impl SendError {
-    /// Returns whether the message itself is invalid, so that sending it again cannot succeed.
-    ///
-    /// ```
-    /// # use requeue::{Failure, SendError};
-    /// fn to_failure(error: SendError) -> Failure {
-    ///     if error.is_permanent() {
-    ///         Failure::permanent("invalid_invoice", error)
-    ///     } else {
-    ///         Failure::retry("storage", error)
-    ///     }
-    /// }
-    /// ```
-    #[must_use]
-    pub fn is_permanent(&self) -> bool {
-        !matches!(self.0, SendErrorKind::Storage(_))
     }
 }
 

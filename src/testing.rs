@@ -33,16 +33,15 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::check;
 use crate::config::{Config, Files, QueueFunction, Settings};
-use crate::engine::{
-    Delivery, Disposition, Engine, EngineOptions, Report, Requeued, ServiceBusMessage,
-};
-use crate::envelope::{Envelope, Properties, Reason};
-use crate::startup;
+use crate::engine::{Delivery, Disposition, Engine, EngineOptions, Report, Requeued, Source};
+use crate::envelope::{Properties, Reason};
+use crate::startup::{self, store_on};
 use crate::step::{Failure, Job, Outcome, Outputs, Step};
 use crate::storage::memory::Memory;
-use crate::util::random::Random;
-use crate::util::time::{self, Clock, Time};
+use crate::system::System;
+use crate::time::{self, Time};
 
 const FUNCTION: &str = "ProcessQueue";
 
@@ -60,6 +59,7 @@ const FUNCTION: &str = "ProcessQueue";
 pub struct Harness {
     engine: Engine,
     memory: Arc<Memory>,
+    system: System,
     /// How far the virtual clock is ahead of Tokio's.
     skipped: Arc<Mutex<Duration>>,
 }
@@ -120,7 +120,7 @@ impl Harness {
         T: Into<Outcome>,
     {
         let files = Files::single(FUNCTION, "orders", "functionTimeout: '-1',", options);
-        let config = Config::load(&files, Settings::default())?;
+        let config = check::load(&files, Settings::default())?;
         let function = config.choose(Some(FUNCTION))?;
         let options = EngineOptions {
             output_bindings: None,
@@ -160,15 +160,15 @@ impl Harness {
     fn new(step: Step, options: EngineOptions, config: &Config, function: &QueueFunction) -> Self {
         let skipped = Arc::<Mutex<Duration>>::default();
         let clock = virtual_clock(Arc::clone(&skipped));
-        let random = Random::seeded(0);
-        let memory = Arc::new(Memory::new(clock.clone(), random.clone()));
-        let storage = Arc::clone(&memory).into();
-        let store = config
-            .store(function, storage)
-            .with_clock_and_random(clock, random);
+        let system = System::default().with_clock(clock).with_seed(0);
+        let memory = Arc::new(Memory::new(system.clone()));
+        let store = store_on(Arc::clone(&memory), config, function, system.clone());
+        let engine = Engine::new(options, step, store, system.clone());
+        engine.start();
         Self {
-            engine: Engine::new(options, step, store),
+            engine,
             memory,
+            system,
             skipped,
         }
     }
@@ -188,11 +188,12 @@ impl Harness {
     ///
     /// Fails if the engine could not store or find the message, which would be a bug in requeue.
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
-        let store = self.engine.store();
-        let start = store.clock().now();
-        let payload = payload.into().into();
-        let envelope = Envelope::new(store.new_id(&payload), payload);
-        store.enqueue(&envelope, Duration::ZERO).await?;
+        let start = self.system.now();
+        let envelope = (self.engine.intake()).wrap(self.system.uuid(), payload.into().into(), None);
+        self.engine
+            .store()
+            .enqueue(&envelope, Duration::ZERO)
+            .await?;
         self.run_to_end(start, None).await
     }
 
@@ -218,16 +219,18 @@ impl Harness {
         payload: impl Into<Vec<u8>>,
         properties: Properties,
     ) -> anyhow::Result<Life> {
-        let store = self.engine.store();
-        let start = store.clock().now();
-        let message = ServiceBusMessage {
-            id: store.random().uuid().to_string(),
-            body: payload.into().into(),
-            properties,
-            delivery_count: Some(1),
+        let start = self.system.now();
+        let delivery = Delivery {
+            message_id: self.system.uuid().to_string(),
+            bytes: payload.into().into(),
+            source: Source::ServiceBus {
+                properties: Arc::new(properties),
+                delivery_count: Some(1),
+                time_limit: Duration::MAX,
+            },
             invocation: None,
         };
-        let report = self.engine.first_attempt(message, Duration::MAX).await;
+        let report = self.engine.handle(delivery).await;
         self.run_to_end(start, Some(report)).await
     }
 
@@ -269,7 +272,7 @@ impl Harness {
                 attempts: report.attempt,
                 delays,
                 failures,
-                elapsed: self.engine.store().clock().now().since(start),
+                elapsed: self.system.now().since(start),
                 outputs: report.outputs,
             });
         }
@@ -280,9 +283,7 @@ impl Harness {
         let store = self.engine.store();
         let queue = store.source_queue();
         let due = self.memory.next_visible(queue.name());
-        let wait = due
-            .context("the message is lost")?
-            .since(store.clock().now());
+        let wait = due.context("the message is lost")?.since(self.system.now());
         *self.skipped.lock() += wait;
 
         let received = queue.receive(1, Duration::MAX).await?.pop();
@@ -291,7 +292,9 @@ impl Harness {
         let delivery = Delivery {
             invocation: None,
             message_id: message.id,
-            dequeue_count: message.dequeue_count,
+            source: Source::Queue {
+                dequeue_count: message.dequeue_count,
+            },
             bytes: bytes.context("the message is not base64")?.into(),
         };
         let report = self.engine.handle(delivery).await;
@@ -301,10 +304,10 @@ impl Harness {
 }
 
 /// Returns a clock that runs with Tokio's, and is `skipped` ahead of it.
-fn virtual_clock(skipped: Arc<Mutex<Duration>>) -> Clock {
+fn virtual_clock(skipped: Arc<Mutex<Duration>>) -> impl Fn() -> Time {
     let start = Instant::now();
     let start_time = time::now();
-    Clock::new(move || start_time.plus(start.elapsed()).plus(*skipped.lock()))
+    move || start_time.plus(start.elapsed()).plus(*skipped.lock())
 }
 
 impl fmt::Debug for Harness {

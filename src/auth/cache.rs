@@ -7,9 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
 use super::fetch::fetch;
-use super::{Grant, Token, TokenError};
-use crate::util::net::Network;
-use crate::util::time::{Time, now};
+use super::{Token, TokenError, TokenRequest};
+use crate::time::{Time, now};
 
 /// While a token has longer than this to live, nobody waits for its renewal.
 const SAFE_TO_USE: Duration = Duration::from_secs(30);
@@ -29,19 +28,20 @@ const REPLACEMENT_INTERVAL: Duration = Duration::from_secs(10);
 const LONGEST_DOUBT_INTERVAL: Duration = Duration::from_secs(900);
 
 /// An app's token caches. Storage and the steps share one cache for each grant.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct TokenCaches(Arc<Mutex<Vec<Arc<TokenCache>>>>);
+#[derive(Default)]
+pub(crate) struct TokenCaches(Mutex<Vec<Arc<TokenCache>>>);
 
 impl TokenCaches {
-    pub(crate) fn get(&self, grant: Grant, network: &Network) -> Arc<TokenCache> {
+    pub(crate) fn get(&self, request: &TokenRequest) -> Arc<TokenCache> {
         let mut caches = self.0.lock();
-        let is_same = |it: &&Arc<TokenCache>| it.grant == grant && it.network.tls == network.tls;
+        let is_same = |it: &&Arc<TokenCache>| {
+            it.request.grant == request.grant && it.request.network.tls == request.network.tls
+        };
         if let Some(cache) = caches.iter().find(is_same) {
             return Arc::clone(cache);
         }
         let cache = Arc::new(TokenCache {
-            grant,
-            network: network.clone(),
+            request: request.clone(),
             state: Mutex::default(),
             turn: Arc::default(),
         });
@@ -61,18 +61,13 @@ pub(crate) enum WhenFailing {
 
 #[derive(Debug)]
 pub(crate) struct TokenCache {
-    grant: Grant,
-    network: Network,
+    request: TokenRequest,
     state: Mutex<State>,
     /// Locked during a request, so that concurrent callers share it.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl TokenCache {
-    pub(crate) fn grant(&self) -> &Grant {
-        &self.grant
-    }
-
     /// Returns a valid token, which it requests only if it has to.
     pub(crate) async fn token(
         self: &Arc<Self>,
@@ -123,7 +118,7 @@ impl TokenCache {
     }
 
     async fn request(self: Arc<Self>, _turn: OwnedMutexGuard<()>) {
-        let result = fetch(&self.grant, &self.network).await;
+        let result = fetch(&self.request.grant, &self.request.network).await;
         self.state.lock().record(result, now());
     }
 }

@@ -10,10 +10,10 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{ClientAuthentication, Grant, OAuthClient, Scope, Token, TokenError, TokenSource};
-use crate::util::net::{LazyClient, Network, describe, is_transient};
-use crate::util::text::{prefix, printable};
-use crate::util::time::now;
-use crate::util::tls;
+use crate::net::tls;
+use crate::net::{LazyClient, Network, describe, is_transient};
+use crate::text::{prefix, printable};
+use crate::time::now;
 
 /// The delays between requests to an Azure token endpoint that is throttling.
 const AZURE_RETRY_DELAYS: [Duration; 3] = [

@@ -9,7 +9,8 @@ use base64::prelude::BASE64_STANDARD;
 use url::Url;
 use url::form_urlencoded::byte_serialize;
 
-use crate::util::secrets::is_credential_name;
+use crate::net::Network;
+use crate::redact::is_credential_name;
 
 /// A string that is never printed. Its `Debug` output is `<secret>`.
 #[derive(Clone, PartialEq, Eq)]
@@ -41,6 +42,13 @@ pub(crate) enum Grant {
     },
     /// The OAuth 2 client credentials grant, at any server.
     ClientCredentials(OAuthClient),
+}
+
+/// How to get a token, and the connection settings for its server.
+#[derive(Clone, Debug)]
+pub(crate) struct TokenRequest {
+    pub(crate) grant: Grant,
+    pub(crate) network: Network,
 }
 
 impl Grant {

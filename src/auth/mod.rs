@@ -9,6 +9,6 @@ mod token;
 
 pub(crate) use self::cache::{TokenCache, TokenCaches, WhenFailing};
 pub(crate) use self::grant::{
-    ClientAuthentication, Grant, OAuthClient, Scope, Secret, TokenSource,
+    ClientAuthentication, Grant, OAuthClient, Scope, Secret, TokenRequest, TokenSource,
 };
 pub(crate) use self::token::{Token, TokenError};

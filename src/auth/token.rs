@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::Secret;
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// A token is refreshed this long before it expires, or halfway through its lifetime if that is
 /// later.

@@ -8,8 +8,8 @@ use super::output::{self, format_time, say};
 use super::status;
 use crate::config::Config;
 use crate::flow::{FunctionState, parse_pause};
-use crate::poison::FunctionMessages;
-use crate::startup::StoreFactory;
+use crate::operations::FunctionMessages;
+use crate::startup::Factory;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -39,8 +39,7 @@ impl Args {
 
     fn choose(&self, config: &Config) -> Result<FunctionMessages> {
         let function = config.choose(self.function.as_deref())?;
-        let store = StoreFactory::with_long_timeouts(config).store(function)?;
-        Ok(FunctionMessages::new(&function.name, store))
+        Ok(Factory::with_long_timeouts(config).messages(function)?)
     }
 
     fn print_change(&self, function: &FunctionMessages, state: &FunctionState) -> Result<()> {

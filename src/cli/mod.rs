@@ -22,9 +22,11 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::check::network_errors;
 use crate::config::Config;
-use crate::startup::{self, UserCode, load_config};
-use crate::util::time::parse_duration;
+use crate::startup::{self, load_config};
+use crate::step::UserCode;
+use crate::time::parse_duration;
 use crate::{host, logging, step};
 
 /// Retries Storage Queue and Service Bus messages with backoff, and parks those that still fail.
@@ -143,7 +145,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
 /// Loads the app for a command that calls Storage, and warns about unusable network settings.
 fn load_for_operator(root: &Path) -> Result<Config> {
     let config = load_config(root)?;
-    for error in config.network_errors() {
+    for error in network_errors(&config) {
         logging::warning(error);
     }
     Ok(config)

@@ -7,8 +7,8 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::util::text::{escape_json, is_active, printable};
-use crate::util::time::{HumanDuration, Time, ceil_seconds, now};
+use crate::text::{escape_json, is_active, printable};
+use crate::time::{HumanDuration, Time, ceil_seconds, now};
 
 /// Prints a line like `println!`, but returns an error instead of panicking if the pipe is closed.
 macro_rules! say {
@@ -22,7 +22,7 @@ pub(super) use say;
 pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let direct = error.downcast_ref::<io::Error>();
     let in_scan = match error.downcast_ref() {
-        Some(crate::poison::Error::Output(error)) => Some(error),
+        Some(crate::operations::Error::Output(error)) => Some(error),
         _ => None,
     };
     direct

@@ -9,10 +9,10 @@ use anyhow::{Context, Result, bail, ensure};
 use super::input;
 use super::output::{self, say};
 use crate::config::Config;
-use crate::startup::StoreFactory;
+use crate::startup::Factory;
 use crate::storage::{Encoding, MAX_VISIBILITY_TIMEOUT};
-use crate::util::text::{self, counted};
-use crate::util::time::ceil_seconds;
+use crate::text::{self, counted};
+use crate::time::ceil_seconds;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -36,7 +36,7 @@ pub(super) struct Args {
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
         let function = config.choose(self.function.as_deref())?;
-        let store = StoreFactory::with_long_timeouts(config).store(function)?;
+        let store = Factory::with_long_timeouts(config).store(function)?;
         let delay = ceil_seconds(self.delay.unwrap_or_default());
         ensure!(
             delay <= MAX_VISIBILITY_TIMEOUT,

@@ -9,9 +9,9 @@ use super::output::{self, format_time, say, time_until};
 use super::signals;
 use crate::config::Config;
 use crate::flow::FunctionState;
-use crate::poison::{FunctionMessages, FunctionStatus, Statuses};
-use crate::startup::StoreFactory;
-use crate::util::time::{HumanDuration, Time, now};
+use crate::operations::{FunctionMessages, FunctionStatus, Statuses};
+use crate::startup::Factory;
+use crate::time::{HumanDuration, Time, now};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -36,16 +36,10 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
-        let mut stores = StoreFactory::new(config);
+        let mut factory = Factory::new(config);
         let functions = match &self.function {
-            Some(name) => {
-                let function = config.choose(Some(name))?;
-                vec![FunctionMessages::new(
-                    &function.name,
-                    stores.store(function)?,
-                )]
-            }
-            None => stores.all_parked()?,
+            Some(name) => vec![factory.messages(config.choose(Some(name))?)?],
+            None => factory.all_messages()?,
         };
         if !self.watch {
             return self.print(&Statuses::read(&functions).await?);

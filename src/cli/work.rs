@@ -8,14 +8,14 @@ use tokio::task::JoinSet;
 use uuid::Uuid;
 
 use super::signals;
-use crate::audit::{self, Program};
+use crate::check::{self, Program};
 use crate::config::Config;
 use crate::engine::Report;
 use crate::logging::{self, LogLine, LogValue};
-use crate::startup::{Components, Runtime, UserCode};
-use crate::step;
+use crate::startup::{Components, Runtime};
+use crate::step::{self, UserCode};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
-use crate::util::time::ceil_seconds;
+use crate::time::ceil_seconds;
 use crate::worker::{Worker, sweep_daily};
 
 #[derive(clap::Args)]
@@ -39,7 +39,7 @@ impl Args {
         let components = Components::build(config, &code.steps, Runtime::Worker)?;
         logging::init(io::stdout, components.telemetry.layer());
         step::set_panic_hook();
-        for warning in audit::worker_warnings(config, Program::from(code)) {
+        for warning in check::worker_warnings(config, Program::from(code)) {
             logging::warning(warning);
         }
         ensure!(
@@ -67,8 +67,8 @@ impl Args {
             };
             tasks.spawn(worker.run(stop.clone()));
         }
-        for parked in components.poison {
-            tasks.spawn(sweep_daily(parked, stop.clone()));
+        for messages in components.messages {
+            tasks.spawn(sweep_daily(messages, stop.clone()));
         }
 
         stop.cancelled().await;

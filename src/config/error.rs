@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::util::text::printable;
+use crate::text::printable;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}: {}; {}", printable(location), printable(problem), printable(fix))]

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::host_json::http_step::likely_mistakes::LikelyMistakes;
 use super::host_json::http_step::{self, Machine};
 use super::reader::Reader;
 use super::{Config, ConfigErrors, QueueFunction};
@@ -21,20 +20,11 @@ impl Config {
         let machine = Machine {
             root: &self.root,
             network: &self.network,
-            tokens: &self.tokens,
         };
         let mut reader = Reader::new(&self.settings, ConfigErrors::default());
         let target = http_step::resolve(&mut reader, http, machine);
         let (errors, _) = reader.finish();
         errors.into_result(target)
-    }
-
-    /// Returns what is allowed in the function's HTTP step, but probably unintended.
-    pub(crate) fn http_mistakes(&self, function: &QueueFunction) -> LikelyMistakes {
-        match (&function.http, self.http_target(function)) {
-            (Some(http), Ok(Some(target))) => LikelyMistakes::find(&self.settings, http, &target),
-            _ => LikelyMistakes::default(),
-        }
     }
 
     /// Returns each `tls.caFile`, except one whose app setting this machine does not have.

@@ -2,9 +2,9 @@
 //!
 //! [`source`] parses the files into a tree of nodes. [`host_json`], [`function_json`] and
 //! [`connection`] convert the nodes and settings into typed values, and a [`reader`] collects every
-//! [`ConfigError`] in the nodes. [`validate`] then checks the functions against each other.
+//! [`ConfigError`] in the nodes. Nothing here builds a client or judges a valid value.
 
-mod connection;
+pub(crate) mod connection;
 mod error;
 mod function_json;
 mod host_json;
@@ -15,7 +15,6 @@ mod source;
 mod telemetry;
 #[cfg(test)]
 mod tests;
-mod validate;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -33,21 +32,18 @@ pub(crate) use self::host_json::launch::{EXECUTABLE_OVERRIDE, HostFile};
 pub(crate) use self::host_json::options::{HostOptions, TelemetryMode};
 use self::host_json::requeue::Section;
 use self::reader::Reader;
+pub(crate) use self::reader::foreign_syntax;
 pub(crate) use self::service_bus::{Mode, ServiceBusFunction, TRIGGER_ROLE};
-use self::source::document::Node;
+pub(crate) use self::source::document::Node;
 use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
 pub(crate) use self::source::settings::Settings;
-use self::validate::topology;
-use crate::auth::TokenCaches;
-use crate::engine::{EngineOptions, OutputBinding};
-use crate::envelope::Field;
+use crate::engine::{EngineOptions, Intake, OutputBinding};
+use crate::messages::FunctionQueues;
+use crate::net::Network;
 use crate::policy::Policy;
-use crate::storage::Storage;
 use crate::storage::azure::Account;
-use crate::store::{FunctionQueues, MessageStore};
 use crate::telemetry::TelemetryOptions;
-use crate::util::net::Network;
 
 /// The function that serves the poison routes.
 pub(crate) const POISON_REPLAY: &str = "PoisonReplay";
@@ -67,8 +63,7 @@ pub(crate) struct Config {
     pub(crate) settings: Settings,
     /// The app's folder.
     root: PathBuf,
-    network: Network,
-    tokens: TokenCaches,
+    pub(crate) network: Network,
 }
 
 /// A function with a queue trigger.
@@ -83,17 +78,13 @@ pub(crate) struct QueueFunction {
     pub(crate) has_retry_block: bool,
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
-    id_from: Option<Field>,
+    pub(crate) intake: Intake,
     /// The `http` key. It is resolved on demand, so that only commands that run the step need its
     /// app settings.
-    http: Option<Node>,
+    pub(crate) http: Option<Node>,
 }
 
 impl QueueFunction {
-    pub(crate) fn has_http_step(&self) -> bool {
-        self.http.is_some()
-    }
-
     /// Returns the output bindings that the function's step can write to.
     pub(crate) fn output_bindings(&self) -> impl Iterator<Item = OutputBinding> {
         self.other_bindings.iter().filter_map(|binding| {
@@ -144,12 +135,6 @@ impl OtherFunction {
 }
 
 impl Config {
-    /// Reads the configuration, or returns all of its errors.
-    pub(crate) fn load(files: &Files, environment: Settings) -> Result<Self, ConfigErrors> {
-        let (config, errors) = Self::read(files, environment)?;
-        errors.into_result(config)
-    }
-
     /// Reads as much of the configuration as possible, using the default for each invalid value.
     ///
     /// It fails if a file cannot be parsed, because any other error could be a consequence of that.
@@ -192,7 +177,7 @@ impl Config {
                         has_retry_block: definition.has_retry_block,
                         queues: options.queues,
                         policy: options.policy,
-                        id_from: options.id_from,
+                        intake: Intake::new(options.id_from),
                         http: options.http,
                     });
                     continue;
@@ -219,7 +204,7 @@ impl Config {
                 forward_to,
             });
         }
-        let (mut errors, named_settings) = reader.finish();
+        let (errors, named_settings) = reader.finish();
         let network = network::read(&settings, files.root.as_deref());
         let config = Self {
             host,
@@ -231,9 +216,7 @@ impl Config {
             settings,
             root: files.root.clone().unwrap_or_default(),
             network,
-            tokens: TokenCaches::default(),
         };
-        topology::check(&config, &mut errors);
         Ok((config, errors))
     }
 
@@ -322,39 +305,24 @@ impl Config {
         EngineOptions {
             function: function.name.as_str().into(),
             policy: function.policy.clone(),
+            intake: function.intake.clone(),
             output_bindings: Some(function.output_bindings().collect()),
             max_dequeue_count: self.host.max_dequeue_count,
             function_timeout: self.host.function_timeout,
         }
     }
 
-    pub(crate) fn store(&self, function: &QueueFunction, storage: Storage) -> MessageStore {
-        MessageStore::new(storage, function.queues.clone(), self.host.encoding)
-            .with_id_from(function.id_from.clone())
-            .with_give_up_after(function.policy.retry.give_up_after)
-    }
-
     /// Resolves a function's `connection` to a storage account.
     pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, ConfigError> {
-        connection::resolve(
-            &self.settings,
-            &function.connection,
-            &self.network,
-            &self.tokens,
-        )
-        .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
-    }
-
-    /// Returns what is valid in the function's connection, but will probably make its calls fail.
-    pub(crate) fn connection_mistakes(&self, function: &QueueFunction) -> Vec<ConfigError> {
-        connection::likely_mistakes(&self.settings, &function.connection)
+        connection::resolve(&self.settings, &function.connection, &self.network)
+            .map_err(|error| error.within(format!("{}/function.json: connection", function.name)))
     }
 
     /// Returns where to export telemetry to, if anywhere, and what is wrong with the settings.
     pub(crate) fn telemetry(&self) -> (Option<TelemetryOptions>, ConfigErrors) {
         let mut errors = ConfigErrors::default();
         let options = (self.host.telemetry_mode == TelemetryMode::OpenTelemetry)
-            .then(|| telemetry::read(&self.settings, &self.network, &self.tokens, &mut errors));
+            .then(|| telemetry::read(&self.settings, &self.network, &mut errors));
         (options.flatten(), errors)
     }
 
@@ -367,10 +335,5 @@ impl Config {
             .filter(|_| !executable.contains(['/', '\\']));
         let folders = path.into_iter().flat_map(std::env::split_paths);
         (folders.chain([self.root.clone()])).any(|folder| folder.join(executable).is_file())
-    }
-
-    /// Returns an error for each unusable certificate or proxy setting.
-    pub(crate) fn network_errors(&self) -> Vec<ConfigError> {
-        network::errors(&self.settings, &self.network)
     }
 }

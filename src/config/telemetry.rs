@@ -12,9 +12,9 @@ use url::Url;
 use super::connection::cloud::Cloud;
 use super::connection::entra::EntraSettings;
 use super::{ConfigError, ConfigErrors, Settings};
-use crate::auth::{Grant, Scope, TokenCaches};
+use crate::auth::{Grant, Scope, TokenRequest};
+use crate::net::{Network, is_secure, parse_url};
 use crate::telemetry::{ApplicationInsights, OtlpEndpoint, TelemetryOptions};
-use crate::util::net::{Network, is_secure, parse_url};
 
 const CONNECTION_STRING: &str = "APPLICATIONINSIGHTS_CONNECTION_STRING";
 const AUTHENTICATION_STRING: &str = "APPLICATIONINSIGHTS_AUTHENTICATION_STRING";
@@ -27,7 +27,6 @@ const PUBLIC_MONITOR: &str = "https://monitor.azure.com";
 pub(super) fn read(
     settings: &Settings,
     network: &Network,
-    tokens: &TokenCaches,
     errors: &mut ConfigErrors,
 ) -> Option<TelemetryOptions> {
     let [traces, metrics] = ["TRACES", "METRICS"].map(|signal| Exporters::of(settings, signal));
@@ -48,7 +47,7 @@ pub(super) fn read(
         otlp_traces: otlp("TRACES", traces),
         otlp_metrics: otlp("METRICS", metrics),
         application_insights: errors
-            .collect(application_insights(settings, network, tokens))
+            .collect(application_insights(settings, network))
             .flatten(),
         exports_traces: traces != Exporters::None,
         exports_metrics: metrics != Exporters::None,
@@ -196,7 +195,6 @@ fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 fn application_insights(
     settings: &Settings,
     network: &Network,
-    tokens: &TokenCaches,
 ) -> Result<Option<ApplicationInsights>, ConfigError> {
     let Some(text) = settings.get(CONNECTION_STRING) else {
         return Ok(None);
@@ -221,7 +219,10 @@ fn application_insights(
     Ok(Some(ApplicationInsights {
         ingestion_endpoint: endpoint,
         instrumentation_key: key.to_owned(),
-        tokens: grant.map(|grant| tokens.get(grant, network)),
+        auth: grant.map(|grant| TokenRequest {
+            grant,
+            network: network.clone(),
+        }),
     }))
 }
 
@@ -282,8 +283,7 @@ mod tests {
         ] {
             let value = format!("InstrumentationKey=key{rest}");
             let settings = Settings::from_iter([(CONNECTION_STRING, value)]);
-            let resource =
-                application_insights(&settings, &Network::default(), &TokenCaches::default());
+            let resource = application_insights(&settings, &Network::default());
             let resource = resource.unwrap().unwrap();
             assert_eq!(resource.ingestion_endpoint.as_str(), expected);
             assert_eq!(resource.instrumentation_key, "key");

@@ -27,7 +27,7 @@ fn load(host: &str, settings: &[(&str, &str)]) -> Result<Config, ConfigErrors> {
             ("Tick", timer),
         ],
     );
-    Config::load(&files, settings.iter().copied().collect())
+    crate::check::load(&files, settings.iter().copied().collect())
 }
 
 fn errors(functions: &str) -> String {
@@ -232,7 +232,7 @@ fn function_json_is_read_as_the_host_reads_it() {
         &[("A", function), ("Old", &trigger("%GONE%", ""))],
     );
     let settings = [("stage", "Test"), ("AzureWebJobs.Old.Disabled", "True")];
-    let config = Config::load(&files, Settings::from_iter(settings)).unwrap();
+    let config = crate::check::load(&files, Settings::from_iter(settings)).unwrap();
     let [only] = &config.queue_functions[..] else {
         panic!()
     };
@@ -244,7 +244,7 @@ fn function_json_is_read_as_the_host_reads_it() {
 }
 
 fn account(settings: &[(&str, &str)]) -> Result<Account, String> {
-    let config = Config::load(
+    let config = crate::check::load(
         &Files::from_text("{}", &[("A", &trigger("aaa", "X"))]),
         settings.iter().copied().collect(),
     )
@@ -445,7 +445,7 @@ fn ambiguous_routes_are_rejected() {
                 ("Theirs", &http(theirs)),
             ],
         );
-        Config::load(&files, Settings::default())
+        crate::check::load(&files, Settings::default())
             .err()
             .map(|errors| errors.to_string())
     };

@@ -6,9 +6,9 @@ use std::time::Duration;
 use crate::envelope::{BlobFault, Header, Parked, PastFailure, Reason, SNOOZED};
 use crate::flow::Rejection;
 use crate::policy::Retry;
-use crate::step::{Failure, Outcome, Outputs, Progress, StepResult};
+use crate::step::{Cause, Failure, Outcome, Outputs, Progress, StepResult};
 use crate::storage::QueueName;
-use crate::util::time::{Time, ceil_seconds};
+use crate::time::{Time, ceil_seconds};
 
 /// The shortest delay of a copy that uses no attempt. Without it, the message would loop.
 const MIN_DELAY: Duration = Duration::from_secs(1);
@@ -19,7 +19,7 @@ const INTERRUPTED: &str = "interrupted";
 /// What happened to one delivery.
 #[derive(Clone, Debug)]
 pub(super) enum Event {
-    /// The step ran.
+    /// The step has a result.
     Ran(StepResult),
     /// The step ran as the breaker's probe, and failed as it would in an outage.
     ProbeFailed(Failure),
@@ -91,6 +91,8 @@ pub(crate) enum Requeued {
     /// The gate did not let the step run.
     Return(Rejection),
     FailedProbe,
+    /// The step was not ready, or said that it had done nothing.
+    NotStarted,
     /// The rest of a delay that is longer than the maximum visibility timeout.
     Hop,
     /// A new copy resets the dequeue count, which keeps the message off the host's poison queue.
@@ -103,7 +105,7 @@ impl Requeued {
     /// Returns the `kind` to log for the copy that has this header.
     pub(super) fn kind(self, header: &Header) -> Option<&str> {
         match self {
-            Self::Retry | Self::FailedProbe => Some(header.kind()),
+            Self::Retry | Self::FailedProbe | Self::NotStarted => Some(header.kind()),
             Self::Return(rejection) => Some(rejection.kind()),
             Self::LastDelivery => Some("last_delivery"),
             Self::UnknownDeliveryCount => Some("unknown_delivery_count"),
@@ -134,6 +136,7 @@ pub(super) fn on_delivery(mut header: Header, dequeue_count: u32, now: Time) -> 
     // Each earlier delivery of this copy was interrupted, and counts as an attempt.
     let earlier_deliveries = dequeue_count.saturating_sub(1);
     header.attempt = header.attempt.saturating_add(earlier_deliveries);
+    header.in_doubt |= earlier_deliveries > 0;
     header.not_before = header.not_before.filter(|&due| due > now);
     // `giveUpAfter` does not start for a new or replayed message until the message is due.
     if header.not_before.is_none() {
@@ -173,6 +176,7 @@ pub(super) fn is_last_delivery(dequeue_count: u32, max_dequeue_count: u32) -> bo
 pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
     // A probe can be cancelled while its step runs. It then keeps its result, but does not wait again.
     let is_cancelled = std::mem::take(&mut header.cancelled);
+    header.released_as = None;
     match decide_by_event(context, header, event) {
         Decision::Requeue { header, .. } | Decision::Hold { header, .. } if is_cancelled => {
             decide_by_event(context, header, &Event::Cancelled)
@@ -191,10 +195,13 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
             header.checkpoint = checkpoint.clone().or(header.checkpoint);
             context.requeue(header, MIN_DELAY.max(*delay), Requeued::Snooze)
         }
+        Event::Ran(Err(failure)) if failure.cause() == Cause::NotStarted => {
+            context.record(&mut header, failure);
+            context.send_back(header, failure.min_delay(now), Requeued::NotStarted)
+        }
         Event::Ran(Err(failure)) => context.retry_or_park(header, failure),
         Event::ProbeFailed(failure) => {
-            let record = PastFailure::new(attempt, now, failure.kind(), failure.message());
-            header.history.push(record);
+            context.record(&mut header, failure);
             header.probes = header.probes.saturating_add(1);
             context.after_failed_probe(header, failure.min_delay(now))
         }
@@ -242,8 +249,7 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
             why: Requeued::UnknownDeliveryCount,
         },
         Event::DeadLettered(cause) => {
-            let failure = PastFailure::new(attempt, now, cause.kind(), cause.message());
-            header.history.push(failure);
+            context.record(&mut header, cause);
             context.park(header, Reason::DeadLetter, None, earlier_attempts)
         }
     }
@@ -274,10 +280,15 @@ pub(super) fn stop_waiting(
 }
 
 impl Context<'_> {
+    fn record(self, header: &mut Header, failure: &Failure) {
+        let (kind, message) = (failure.kind(), failure.message());
+        (header.history).push(PastFailure::new(header.attempt, self.now, kind, message));
+        header.in_doubt |= failure.cause().leaves_doubt();
+    }
+
     fn retry_or_park(self, mut header: Header, failure: &Failure) -> Decision {
         let attempt = header.attempt;
-        let record = PastFailure::new(attempt, self.now, failure.kind(), failure.message());
-        header.history.push(record);
+        self.record(&mut header, failure);
         if failure.is_permanent() {
             return self.park(header, Reason::Permanent, None, attempt);
         }
@@ -331,6 +342,7 @@ impl Context<'_> {
                 Requeued::Snooze => (Some(SNOOZED), attempt),
                 Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
                 Requeued::FailedProbe
+                | Requeued::NotStarted
                 | Requeued::Hop
                 | Requeued::LastDelivery
                 | Requeued::UnknownDeliveryCount => (None, attempt.saturating_sub(1)),

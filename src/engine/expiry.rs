@@ -5,8 +5,8 @@ use parking_lot::Mutex;
 use super::{Engine, Report, park_waiting, with_storage_timeout};
 use crate::envelope::Reason;
 use crate::flow::{Backlog, Take};
+use crate::messages::{HeldKey, HeldMessage};
 use crate::storage::Result;
-use crate::store::{HeldKey, HeldMessage};
 
 pub(super) struct Expiry<'a> {
     engine: &'a Engine,
@@ -34,9 +34,11 @@ impl<'a> Expiry<'a> {
 
 impl Take for Expiry<'_> {
     fn wants(&self, key: &HeldKey) -> bool {
-        let Engine { store, options, .. } = self.engine;
+        let Engine {
+            system, options, ..
+        } = self.engine;
         let since = key.first_attempt_at();
-        let age = store.clock().now().since(since);
+        let age = system.now().since(since);
         let paused = self.backlog.cached_paused_since(since);
         age.saturating_sub(paused) > options.policy.retry.give_up_after
     }
@@ -56,7 +58,8 @@ impl Take for Expiry<'_> {
         } else {
             Reason::Deadline
         };
-        let (report, is_stored) = park_waiting(&engine.store, envelope, reason, self.kind).await;
+        let (report, is_stored) =
+            park_waiting(&engine.store, &engine.system, envelope, reason, self.kind).await;
         engine.end_span(span, &report);
         let parked = report.disposition.clone().map(drop);
         self.reports.lock().push(report);

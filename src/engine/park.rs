@@ -3,19 +3,21 @@
 use super::decide::stop_waiting;
 use super::{Disposition, Report, result, with_storage_timeout};
 use crate::envelope::{Envelope, Reason};
-use crate::store::MessageStore;
+use crate::messages::MessageStore;
+use crate::system::System;
 
 /// Parks a message that is already marked as parked, and then sends its result. Also returns
 /// whether the first of the two succeeded.
 pub(super) async fn park(
     store: &MessageStore,
+    system: &System,
     copy: Envelope,
     reason: Reason,
     sends_result: bool,
 ) -> (Report, bool) {
     let mut is_stored = false;
     let calls = async {
-        let unique = store.random().uuid().to_string();
+        let unique = system.uuid().to_string();
         let parked_at = copy.header.parked.as_ref().map(|parked| parked.at);
         store
             .park(&copy, parked_at.unwrap_or_default(), &unique)
@@ -36,11 +38,12 @@ pub(super) async fn park(
 /// Does what [`park`] does, for a message that is held or is waiting for a retry.
 pub(crate) async fn park_waiting(
     store: &MessageStore,
+    system: &System,
     mut envelope: Envelope,
     reason: Reason,
     kind: &str,
 ) -> (Report, bool) {
-    let (queue, now) = (&store.queues().source, store.clock().now());
+    let (queue, now) = (&store.queues().source, system.now());
     let reason = stop_waiting(&mut envelope.header, reason, kind, queue, now);
-    park(store, envelope, reason, true).await
+    park(store, system, envelope, reason, true).await
 }

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 use super::decide::Event;
 use super::{Engine, Report};
 use crate::envelope::Envelope;
+use crate::messages::{ProbeKey, Probes};
 use crate::storage::Result;
-use crate::store::{ProbeKey, Probes};
 
 /// The longest that an invocation waits for each use of the row.
 const ROW_TIMEOUT: Duration = Duration::from_secs(3);

@@ -11,8 +11,8 @@ use crate::flow::Rejection;
 use crate::policy::{Backoff, Retry};
 use crate::step::{Failure, Outcome};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
-use crate::util::seeded;
-use crate::util::time::{Time, ceil_seconds};
+use crate::system::seeded;
+use crate::time::{Time, ceil_seconds};
 
 const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_secs(86_400);

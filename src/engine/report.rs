@@ -9,7 +9,7 @@ use crate::logging::{LogLine, LogValue};
 use crate::step::Outputs;
 use crate::storage::StorageError;
 use crate::telemetry::Outcome;
-use crate::util::time::{HumanDuration, ceil_seconds};
+use crate::time::{HumanDuration, ceil_seconds};
 
 /// The outcome of a delivery whose original stays on its queue.
 const FAILED: &str = "failed";
@@ -71,6 +71,7 @@ impl Disposition {
                 Requeued::Snooze => "snoozed",
                 Requeued::Return(_)
                 | Requeued::FailedProbe
+                | Requeued::NotStarted
                 | Requeued::LastDelivery
                 | Requeued::UnknownDeliveryCount => "returned",
                 Requeued::Hop => "hop",

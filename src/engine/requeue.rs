@@ -9,9 +9,9 @@ use tokio::time::{Instant, timeout_at};
 use super::{Engine, Requeued, STORAGE_TIMEOUT, with_storage_timeout};
 use crate::envelope::{Envelope, SNOOZED};
 use crate::logging::LogValue;
+use crate::messages::RetryIndex;
 use crate::storage::Result;
-use crate::store::RetryIndex;
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The longest that an invocation waits for the index. It is less than [`RetryIndex::MIN_DELAY`],
 /// so that a row is written before its message can be delivered.

@@ -7,10 +7,10 @@ use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 
 use crate::envelope::{Header, PastFailure, Reason};
+use crate::messages::MessageStore;
 use crate::step::Outputs;
 use crate::storage::{Encoding, Result, StorageError};
-use crate::store::MessageStore;
-use crate::util::text::{from_truncated_utf8, prefix};
+use crate::text::{from_truncated_utf8, prefix};
 
 #[derive(Serialize)]
 struct ResultMessage<'a> {

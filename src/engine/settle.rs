@@ -14,7 +14,7 @@ use crate::flow::Backlog;
 use crate::logging::{self, LogValue};
 use crate::step::Outputs;
 use crate::storage::Result;
-use crate::util::time::Time;
+use crate::time::Time;
 
 impl Engine {
     /// Decides what happens to the message, and makes the Storage calls for it.
@@ -36,7 +36,7 @@ impl Engine {
         event: &Event,
         backlog: Option<&Backlog>,
     ) -> Option<Report> {
-        let now = self.store.clock().now();
+        let now = self.system.now();
         let decision = self.decide(&envelope.header, event, backlog.is_some(), now);
         let copy_with = |header| Envelope {
             header,
@@ -72,8 +72,14 @@ impl Engine {
             Decision::Park { header, reason } => {
                 // A blob is gone only after a duplicate has ended, which has sent the result.
                 let sends_result = !matches!(event, Event::BlobFault(BlobFault::Gone));
-                let (mut report, is_stored) =
-                    park(&self.store, copy_with(header), reason, sends_result).await;
+                let (mut report, is_stored) = park(
+                    &self.store,
+                    &self.system,
+                    copy_with(header),
+                    reason,
+                    sends_result,
+                )
+                .await;
                 // A dead-letter queue redelivers without limit, and each delivery would park a copy.
                 if is_stored
                     && reason == Reason::DeadLetter
@@ -98,7 +104,7 @@ impl Engine {
             retry: &self.options.policy.retry,
             queue: &self.store.queues().source,
             now,
-            random: self.store.random().fraction(),
+            random: self.system.fraction(),
             can_hold,
             paused_for: Duration::ZERO,
         };

@@ -29,20 +29,23 @@ pub(crate) enum Verdict {
 
 impl<'a> Trial<'a> {
     pub(crate) fn new(engine: &'a Engine, payload: Bytes, properties: Properties) -> Self {
-        let store = &engine.store;
-        let id = store.id_in(&payload, Some(&properties));
-        let id = id.unwrap_or_else(|| store.random().uuid().to_string());
+        let (system, properties) = (&engine.system, Arc::new(properties));
+        let envelope = (engine.intake()).wrap(
+            system.uuid(),
+            payload.clone(),
+            Some(Arc::clone(&properties)),
+        );
         Self {
             engine,
-            header: on_delivery(Header::new(id), 1, store.clock().now()),
+            header: on_delivery(envelope.header, 1, system.now()),
             payload,
-            properties: Arc::new(properties),
+            properties,
         }
     }
 
     /// Returns `idFrom` if the message has no usable value there, with the cause if it has no value.
     pub(crate) fn missing_id(&self) -> Option<(&Field, Option<Unusable>)> {
-        let field = self.engine.store.id_from()?;
+        let field = self.engine.intake().id_from.as_ref()?;
         let values = Values::new(&self.payload, Some(&self.properties));
         (values.id(field).is_none()).then(|| (field, values.text(field).err()))
     }
@@ -64,13 +67,18 @@ impl<'a> Trial<'a> {
         let policy = &engine.options.policy;
         let mut envelope = Envelope::new(&self.header.id, self.payload.clone());
         let span = engine.start_span(&mut envelope, None);
-        let result = engine.step.run(self.job(), policy.timeout, &span).await;
+        engine.start();
+        let result = match engine.step.ready(Duration::MAX).await {
+            Ok(()) => engine.step.run(self.job(), policy.timeout, &span).await,
+            Err(failure) => Err(failure),
+        };
+        engine.step.stop().await;
         let result = engine.check_outputs(result);
         let failure = result.as_ref().err().cloned();
         let context = Context {
             retry: &policy.retry,
             queue: &engine.store.queues().source,
-            now: engine.store.clock().now(),
+            now: engine.system.now(),
             random: 0.0,
             can_hold: false,
             paused_for: Duration::ZERO,

@@ -14,9 +14,9 @@ use super::{Disposition, Engine, Report, with_storage_timeout};
 use crate::envelope::{Header, WakeUp};
 use crate::flow::{Backlog, Rejection, Start, Take, Task, Work};
 use crate::logging::LogValue;
+use crate::messages::{HeldKey, StateTable};
 use crate::policy::Policy;
 use crate::storage::Result;
-use crate::store::{HeldKey, StateTable};
 
 /// The times after which a wake-up starts to park and to release no more messages, and leaves the
 /// rest to its successor. They are separate, so that a slow poison store cannot stop the release.
@@ -92,7 +92,7 @@ impl Engine {
         };
         let table = StateTable::new(self.store.clone(), wake_up.table.clone());
         let function = Arc::clone(&self.options.function);
-        Arc::new(Backlog::new(function, table, policy))
+        Arc::new(Backlog::new(function, table, policy, &self.system))
     }
 }
 
@@ -105,7 +105,7 @@ impl Run<'_> {
             Start::Postponed(delay) => return Ok(Some((self.wake_up.clone(), delay))),
         };
         let mut successor = WakeUp {
-            id: self.engine.store.random().uuid(),
+            id: self.engine.system.uuid(),
             after: Some(self.wake_up.id),
             failures: 0,
             ..self.wake_up.clone()

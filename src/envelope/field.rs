@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use super::{Properties, PropertyName, is_valid_id};
-use crate::util::json_pointer::{self, ENCODE_ONCE, JsonPointer, Scalar};
+use crate::text::json_pointer::{self, ENCODE_ONCE, JsonPointer, Scalar};
 
 /// The first name in a pointer to a property.
 const PROPERTIES: &str = "$properties";

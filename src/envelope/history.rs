@@ -5,8 +5,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::unknown::{UnknownFields, WithUnknown};
-use crate::util::text::prefix;
-use crate::util::time::Time;
+use crate::text::prefix;
+use crate::time::Time;
 
 /// The most bytes of JSON in a history, unless its first and latest failures need more.
 const MAX_HISTORY: usize = 4096;
@@ -108,6 +108,12 @@ impl PastFailure {
     fn size(&self) -> usize {
         serde_json::to_vec(&self.stored_form()).map_or(0, |json| json.len() + 1)
     }
+}
+
+/// Returns whether a failure of this kind means that the API did not start to process the request.
+pub(crate) fn is_refusal(kind: &str) -> bool {
+    let status = kind.strip_prefix("http_").map(str::parse::<u16>);
+    matches!(status, Some(Ok(300..=407 | 410..=499 | 503)))
 }
 
 /// The first failure and the latest ones, oldest first.

@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::field::{Field, Unusable, Values};
 pub(crate) use self::fingerprint::Fingerprint;
 pub use self::history::PastFailure;
-pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE};
+pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE, is_refusal};
 pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};
 pub use self::properties::{Properties, PropertyValue};
 pub(crate) use self::read::{
@@ -35,8 +35,7 @@ pub(crate) use self::unknown::{UnknownFields, WithUnknown};
 pub(crate) use self::wake_up::WakeUp;
 pub(crate) use self::write::BEFORE_ID;
 use crate::storage::{BlobName, MAX_VISIBILITY_TIMEOUT, QueueName};
-use crate::util::is_default;
-use crate::util::time::{Time, ceil_seconds};
+use crate::time::{Time, ceil_seconds};
 
 /// The most bytes in a payload that requeue accepts from a producer.
 pub(crate) const MAX_PAYLOAD: usize = 10 << 20;
@@ -94,6 +93,10 @@ pub(crate) struct Header {
         skip_serializing_if = "is_default"
     )]
     pub(crate) probes: u32,
+    /// Whether the API might still be processing an earlier run. It is stored only if the history
+    /// implies otherwise.
+    #[serde(skip)]
+    pub(crate) in_doubt: bool,
     /// Set on a held message, and on the copy that its release puts on the queue.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) released_as: Option<ReleasedAs>,
@@ -292,6 +295,19 @@ impl Header {
             .unwrap_or(self.attempt)
     }
 
+    /// Returns the value of `inDoubt` in an envelope that does not have it: false only if the history
+    /// has every earlier run, and the API refused each one.
+    fn implied_doubt(&self) -> bool {
+        let earlier_runs = self.attempt.saturating_sub(1).saturating_add(self.probes);
+        let failures = self.history.as_slice();
+        let Some(start) = failures.len().checked_sub(earlier_runs as usize) else {
+            return true;
+        };
+        let latest = &failures[start..];
+        let has_failure = |attempt| latest.iter().any(|it| it.attempt() == attempt);
+        !(latest.iter().all(|it| is_refusal(it.kind())) && (1..self.attempt).all(has_failure))
+    }
+
     /// Returns whether the payload is a whole unreadable message, which a replay sends unchanged.
     pub(crate) fn wraps_original(&self) -> bool {
         self.parked
@@ -326,4 +342,9 @@ impl Envelope {
         let of_properties = self.properties.as_ref().and_then(Stored::blob);
         self.payload.blob().into_iter().chain(of_properties)
     }
+}
+
+/// Tells serde to leave out a field that has its default value.
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

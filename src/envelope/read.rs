@@ -17,8 +17,8 @@ use super::{
     PropertyFields, Stored, WakeUp,
 };
 use crate::storage::{BlobName, Encoding};
-use crate::util::text::prefix;
-use crate::util::time::Time;
+use crate::text::prefix;
+use crate::time::Time;
 
 /// The most bytes of unknown fields. With the other limits, it ensures that any header that can be
 /// read also fits in a message when it is written again.
@@ -206,6 +206,10 @@ fn parse_version_1(text: &str) -> Result<Envelope, ParseError> {
         ..known.header.known
     };
     header.unknown.remove("v");
+    header.in_doubt = match header.unknown.remove("inDoubt") {
+        Some(stored) => stored.get() != "false",
+        None => header.implied_doubt(),
+    };
     validate(&header)?;
     Ok(Envelope {
         header,

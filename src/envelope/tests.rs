@@ -4,7 +4,7 @@ use super::properties::MAX_INLINE;
 use super::read::MAX_UNKNOWN;
 use super::*;
 use crate::storage::{Encoding, MAX_TEXT};
-use crate::util::seeded;
+use crate::system::seeded;
 
 fn read(bytes: &[u8]) -> Envelope {
     match parse(bytes) {
@@ -77,6 +77,24 @@ fn stored_version_1_envelopes_open_whole() {
     );
 
     assert!(stored("parked-unreadable").header.wraps_original());
+}
+
+#[test]
+fn doubt_is_stored_only_if_the_history_implies_otherwise() {
+    for (kind, in_doubt, is_stored) in [
+        ("http_503", false, false),
+        ("timeout", true, false),
+        ("http_503", true, true),
+        ("timeout", false, true),
+    ] {
+        let mut envelope = Envelope::new("a", "order");
+        let header = &mut envelope.header;
+        (header.history).push(PastFailure::new(1, Time::default(), kind, ""));
+        (header.attempt, header.in_doubt) = (2, in_doubt);
+        let text = envelope.to_text(Encoding::None).unwrap();
+        assert_eq!(text.contains("inDoubt"), is_stored, "{text}");
+        assert_eq!(read(text.as_bytes()), envelope);
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_ignored::Path;
 use serde_json::value::RawValue;
 
-use crate::util::text::ascii_json_size;
+use crate::text::ascii_json_size;
 
 /// The fields of a JSON object that this release does not know. Each value keeps its exact text.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -15,8 +15,8 @@ use crate::util::text::ascii_json_size;
 pub(crate) struct UnknownFields(BTreeMap<String, Box<RawValue>>);
 
 impl UnknownFields {
-    pub(super) fn remove(&mut self, name: &str) {
-        self.0.remove(name);
+    pub(super) fn remove(&mut self, name: &str) -> Option<Box<RawValue>> {
+        self.0.remove(name)
     }
 
     /// Returns the most bytes that the fields add to an envelope, under either message encoding.

@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 use super::top_level_keys;
 use crate::storage::{Encoding, TableName};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// This is a stored format. It has no `v`, so a release that does not know it parks it as
 /// unreadable instead of passing it to a step.

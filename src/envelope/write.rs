@@ -27,6 +27,8 @@ struct VersionedHeader<'a> {
     v: u8,
     #[serde(flatten)]
     header: &'a Header,
+    #[serde(rename = "inDoubt", skip_serializing_if = "Option::is_none")]
+    in_doubt: Option<bool>,
 }
 
 #[derive(Serialize)]
@@ -83,7 +85,12 @@ fn fit(
 ) -> Option<String> {
     let serialize = |header: &Header| {
         encoding.encode_json(&Version1 {
-            header: VersionedHeader { v: 1, header },
+            header: VersionedHeader {
+                v: 1,
+                header,
+                in_doubt: (header.parked.is_none() && header.in_doubt != header.implied_doubt())
+                    .then_some(header.in_doubt),
+            },
             payload,
             properties,
             unknown: &header.unknown_top_level,

@@ -5,15 +5,17 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::state::{Pause, SharedState, State};
+use crate::messages::{MessageStore, StateTable};
 use crate::storage::Result;
-use crate::store::MessageStore;
-use crate::util::time::{Time, parse_duration};
+use crate::system::System;
+use crate::time::{Time, parse_duration};
 
 /// More than the difference between two estimates of Storage's clock.
 const CLOCK_MARGIN: Duration = Duration::from_secs(3);
 
 /// The flow control of one function that has a state table.
 pub(crate) struct Control {
+    table: StateTable,
     state: SharedState,
 }
 
@@ -51,9 +53,10 @@ pub(crate) fn parse_pause(text: &str) -> Result<Duration, String> {
 
 impl Control {
     /// Returns `None` if the function has no state table.
-    pub(crate) fn new(function: &str, store: &MessageStore) -> Option<Self> {
-        let state = SharedState::new(function.into(), store.state_table()?);
-        Some(Self { state })
+    pub(crate) fn new(function: &str, store: &MessageStore, system: &System) -> Option<Self> {
+        let table = store.state_table()?;
+        let state = SharedState::new(function.into(), table.state_row(), system);
+        Some(Self { table, state })
     }
 
     pub(crate) async fn state(&self) -> Result<FunctionState> {
@@ -97,7 +100,7 @@ impl Control {
     /// Ends a pause and closes the breaker.
     pub(crate) async fn resume(&self) -> Result<FunctionState> {
         self.state.repair().await?;
-        let is_anything_held = self.state.table().oldest().await?.is_some();
+        let is_anything_held = self.table.oldest().await?.is_some();
         let resume = |state: &mut State, now: Time| {
             if state.end_pause(now) || state.breaker.is_some() {
                 state.close_breaker();
@@ -120,8 +123,7 @@ impl Control {
     /// If the state row names an active wake-up, this one arrives when that one is presumed lost.
     /// It then takes over if the queue has been cleared, and is surplus otherwise.
     pub(crate) async fn wake_up_if_held(&self) -> Result<()> {
-        let table = self.state.table();
-        if table.oldest().await?.is_none() {
+        if self.table.oldest().await?.is_none() {
             return Ok(());
         }
         let state = self.state.read_strictly().await?;
@@ -132,8 +134,7 @@ impl Control {
         let due = state
             .wake_up
             .map_or(now, |it| it.presumed_lost_at().plus(CLOCK_MARGIN));
-        let wake_up = table.new_wake_up();
-        table.store().send_wake_up(&wake_up, due.since(now)).await
+        self.table.send_wake_up(due.since(now)).await
     }
 }
 

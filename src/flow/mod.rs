@@ -8,7 +8,7 @@
 //! ```
 //!
 //! Instances agree through one row, which is in [`state`]. Operators use [`Control`]. Without a
-//! state table, there is only the gate, with a circuit breaker for each process.
+//! state table, that row is in the memory of each process, and nothing is held.
 
 mod backlog;
 mod control;

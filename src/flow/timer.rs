@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::util::time::{Clock, Time};
+use crate::system::System;
+use crate::time::Time;
 
 /// Expires as soon as either the monotonic clock or the system clock says so. The first can stop
 /// while a machine is suspended, and the second can be set back.
@@ -15,15 +16,15 @@ pub(super) struct Timer {
 }
 
 impl Timer {
-    pub(super) fn start(clock: &Clock, duration: Duration) -> Self {
+    pub(super) fn start(system: &System, duration: Duration) -> Self {
         Self {
             monotonic_end: Instant::now() + duration,
-            end: clock.now().plus(duration),
+            end: system.now().plus(duration),
         }
     }
 
-    pub(super) fn is_running(self, clock: &Clock) -> bool {
-        self.outlasts(Self::start(clock, Duration::ZERO))
+    pub(super) fn is_running(self, system: &System) -> bool {
+        self.outlasts(Self::start(system, Duration::ZERO))
     }
 
     pub(super) fn outlasts(self, other: Self) -> bool {

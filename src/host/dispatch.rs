@@ -14,8 +14,8 @@ use super::protocol::invocation_id;
 use super::routing::{Destination, Routing};
 use crate::config::Config;
 use crate::logging::{self, LogValue};
+use crate::net::server::{HttpError, segments};
 use crate::startup::Components;
-use crate::util::web::{HttpError, segments};
 
 pub(super) struct Dispatcher {
     routing: Routing,

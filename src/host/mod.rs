@@ -19,9 +19,10 @@ use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 
 use self::dispatch::Dispatcher;
-use crate::audit::{self, Program};
+use crate::check::{self, Program};
 use crate::logging;
-use crate::startup::{self, Components, Runtime, UserCode};
+use crate::startup::{self, Components, Runtime};
+use crate::step::UserCode;
 
 /// The environment variable in which the host tells its handler where to listen.
 const PORT: &str = "FUNCTIONS_CUSTOMHANDLER_PORT";
@@ -77,11 +78,12 @@ fn port() -> Result<u16> {
 /// Loads and checks the configuration, and logs its warnings.
 fn start(root: &Path, code: UserCode) -> Result<Dispatcher> {
     let config = startup::load_config(root)?;
-    audit::reject_for_host(&config)?;
+    check::reject_for_host(&config)?;
     let components = Components::build(&config, &code.steps, Runtime::Host)?;
     logging::init(io::stdout, components.telemetry.layer());
-    for warning in audit::handler_warnings(&config, Program::from(&code)) {
+    for warning in check::handler_warnings(&config, Program::from(&code)) {
         logging::warning(warning);
     }
+    components.engines.iter().for_each(|engine| engine.start());
     Ok(Dispatcher::new(&config, components, code.router))
 }

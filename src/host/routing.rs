@@ -7,7 +7,7 @@ use axum::extract::Request;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 
 use crate::config::{Config, HttpTrigger, OtherFunction, POISON_REPLAY, RouteTemplate};
-use crate::util::web::HttpError;
+use crate::net::server::HttpError;
 
 pub(super) enum Destination<'a> {
     /// The host's invocation of the function with this name.

@@ -5,7 +5,7 @@ mod rate;
 use std::time::Duration;
 
 pub(crate) use self::rate::{RampUp, Rate};
-use crate::util::time::ceil_seconds;
+use crate::time::ceil_seconds;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Policy {

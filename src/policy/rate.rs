@@ -4,8 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::util::text::has_thousands_separator;
-use crate::util::time::{HumanDuration, parse_duration};
+use crate::text::has_thousands_separator;
+use crate::time::{HumanDuration, parse_duration};
 
 /// The names of each unit, of which the first is the one that is shown, and its seconds.
 const UNITS: [(&[&str], u64); 4] = [
@@ -28,6 +28,18 @@ impl Rate {
             count,
             period: Duration::from_secs(1),
         }
+    }
+
+    /// Parses a bare number of messages per second, as `--rate` and `ratePerSecond` take it.
+    pub(crate) fn parse_per_second(text: &str) -> Result<Self, String> {
+        match text.parse() {
+            _ if has_thousands_separator(text) => Err(
+                "write it without a thousands separator, as 1000, or with fewer decimals, as 1.5",
+            ),
+            Ok(count) if (0.000_01..=1e9).contains(&count) => Ok(Self::of_second(count)),
+            _ => Err("write a number of messages per second from 0.00001 to 1000000000"),
+        }
+        .map_err(str::to_owned)
     }
 
     pub(crate) fn per_second(self) -> f64 {

@@ -13,7 +13,7 @@ use super::ledger::serial;
 use super::unreliable::{CALLS, Calls};
 use super::world::{DAY, World};
 use super::{api, invocation};
-use crate::engine::Delivery;
+use crate::engine::{Delivery, Source};
 use crate::envelope::{self, MessageKind};
 use crate::storage::{QueueMessage, QueueStorage, Receipt};
 
@@ -42,7 +42,7 @@ pub(super) async fn poll(world: Arc<World>) {
             let next = world
                 .memory
                 .next_visible(queue)
-                .map_or(DAY, |at| at.since(world.clock.now()));
+                .map_or(DAY, |at| at.since(world.system.now()));
             let _ = timeout(next.saturating_sub(POLLING_INTERVAL), world.wake.notified()).await;
             sleep(POLLING_INTERVAL).await;
             continue;
@@ -144,7 +144,9 @@ fn take_place(world: &World) -> usize {
 async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> bool {
     let delivery = Delivery {
         message_id: message.id.clone(),
-        dequeue_count: message.dequeue_count,
+        source: Source::Queue {
+            dequeue_count: message.dequeue_count,
+        },
         bytes: bytes.to_vec().into(),
         invocation: None,
     };

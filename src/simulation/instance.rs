@@ -11,9 +11,9 @@ use super::api;
 use super::unreliable::UnreliableStorage;
 use super::world::World;
 use crate::engine::Engine;
-use crate::poison::FunctionMessages;
+use crate::operations::FunctionMessages;
+use crate::startup::store_on;
 use crate::step::Step;
-use crate::util::time::Clock;
 
 pub(super) struct Instance {
     pub(super) engine: Engine,
@@ -64,25 +64,27 @@ impl Instance {
     fn start(world: &Arc<World>) -> Self {
         let max_skew = world.scenario.max_skew;
         let lead = (2 * max_skew).mul_f64(world.rng.lock().f64());
-        let true_clock = world.clock.clone();
-        let clock = Clock::new(move || true_clock.now().minus(max_skew).plus(lead));
+        let true_clock = world.system.clone();
+        let system =
+            (world.system.clone()).with_clock(move || true_clock.now().minus(max_skew).plus(lead));
         let killed = CancellationToken::new();
         let storage = Arc::new(UnreliableStorage {
             world: Arc::clone(world),
             killed: killed.clone(),
         });
         let config = Arc::clone(&world.deployed.lock());
-        let store = world.store(&config, storage.into(), clock);
         let shared = Arc::clone(world);
         let step = Step::new(move |job| api::step(Arc::clone(&shared), job));
         let function = &config.queue_functions[0];
+        let store = store_on(storage, &config, function, system.clone());
+        let options = config.engine_options(function);
         let retires_at = match world.scenario.max_lifetime {
             Some(longest) => world.elapsed() + longest.mul_f64(world.rng.lock().f64()),
             None => Duration::MAX,
         };
         Self {
-            poison: FunctionMessages::new(&function.name, store.clone()),
-            engine: Engine::new(config.engine_options(function), step, store),
+            poison: FunctionMessages::new(&options, store.clone(), system.clone()),
+            engine: Engine::new(options, step, store, system),
             world: Arc::clone(world),
             killed,
             retires_at,

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::watchdog::WakeUpLog;
 use super::world::World;
 use crate::envelope::Reason;
-use crate::poison::{FunctionMessages, Listed, ScanContext, Selector, Standing, View};
+use crate::operations::{FunctionMessages, Listed, ScanContext, Selector, Standing, View};
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -117,7 +117,8 @@ impl Ledger {
             }
             Ok(true)
         };
-        let poison = FunctionMessages::new("ProcessQueue", world.reliable_store());
+        let options = world.config.engine_options(world.function());
+        let poison = FunctionMessages::new(&options, world.reliable_store(), world.system.clone());
         let coverage = poison
             .inspect(
                 View::Parked,

@@ -9,7 +9,10 @@ use super::instance::Instance;
 use super::scenario::Action;
 use super::world::{DAY, FAULT_PERIOD, World};
 use crate::envelope::BlobFault;
-use crate::poison::{self, Discard, Pace, Replay, ScanContext, Selector, Standing, View, Waiting};
+use crate::operations::{
+    self, Discard, Pace, Replay, ScanContext, Selector, Standing, View, Waiting,
+};
+use crate::policy::Rate;
 
 /// Runs two uncoordinated operators, who replay and discard messages throughout the fault period.
 pub(super) async fn run_operators(world: &Arc<World>) {
@@ -129,7 +132,7 @@ fn everything() -> Selector {
 
 fn slow_if(is_slow: bool) -> Pace {
     Pace {
-        rate_per_second: is_slow.then_some(0.5),
+        rate: is_slow.then_some(Rate::of_second(0.5)),
         start_at: None,
     }
 }
@@ -185,7 +188,7 @@ async fn perform(world: &Arc<World>, action: Action) {
             Action::ClearQueue => world.memory.clear(&world.function().queues.source),
             Action::Deploy(options) => world.deploy(options),
         }
-        Ok::<_, poison::Error>(())
+        Ok::<_, operations::Error>(())
     };
     let succeeded = matches!(instance.run(operation).await, Some(Ok(())));
     let wake_ups = &mut world.ledger.lock().wake_ups;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::scenario::{Scenario, period, spread};
 use super::world::{self, Run};
-use crate::util::time::HumanDuration;
+use crate::time::HumanDuration;
 
 const MESSAGES: u32 = 10_000;
 const OPEN_FOR: u64 = 30;

@@ -21,7 +21,7 @@ pub(super) async fn produce(world: &World) {
                 .message_id
         } else {
             // The payload does not fit in a plain message, so it is sent as `forwardTo` sends it.
-            let id = store.random().uuid().to_string();
+            let id = world.system.uuid().to_string();
             store
                 .enqueue(&Envelope::new(&id, payload.clone()), Duration::ZERO)
                 .await

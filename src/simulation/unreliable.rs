@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 use super::world::World;
 use crate::envelope::{self, MessageKind};
 use crate::storage::{
-    BlobCursor, BlobMark, BlobName, BlobStorage, Claim, Cursor, ETag, MarkedBlobs, PartitionKey,
-    QueueMessage, QueueName, QueueStorage, Receipt, Result, Row, RowPage, Select, StorageError,
-    TableName, TableStorage, Version,
+    BlobCursor, BlobMark, BlobName, BlobStorage, Cursor, Entity, MarkedBlobs, Page, Partition,
+    QueueMessage, QueueName, QueueStorage, Receipt, Result, Select, StorageError, TableStorage,
+    Version, Write,
 };
 
 const LATENCY: Duration = Duration::from_millis(10);
@@ -151,13 +151,9 @@ impl UnreliableStorage {
         self.call(CallKind::FlowControl, send).await
     }
 
-    fn is_held(&self, partition: &PartitionKey) -> bool {
-        *partition == PartitionKey::held(&self.world.function().queues.source)
-    }
-
     /// Keeps track of the load that wake-ups put on the partition of held messages.
-    fn count_entities(&self, partition: &PartitionKey, count: usize) {
-        if self.is_held(partition) {
+    fn count_entities(&self, partition: &Partition, count: usize) {
+        if is_held(partition) {
             let second = self.world.elapsed().as_secs();
             let (latest, total) = &mut self.world.ledger.lock().held_entities;
             if std::mem::replace(latest, second) != second {
@@ -165,15 +161,6 @@ impl UnreliableStorage {
             }
             *total += count as u64;
             (self.world).record_maximum("held entities in a second", *total);
-        }
-    }
-
-    fn kind_unless_index(&self, partition: &PartitionKey, kind: CallKind) -> CallKind {
-        let queue = &self.world.function().queues.source;
-        if [PartitionKey::retrying(queue), PartitionKey::probing(queue)].contains(partition) {
-            CallKind::Index
-        } else {
-            kind
         }
     }
 
@@ -302,34 +289,19 @@ impl BlobStorage for UnreliableStorage {
 
 #[async_trait]
 impl TableStorage for UnreliableStorage {
-    async fn insert_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        row: &Row,
-    ) -> Result<()> {
-        let is_hold = self.is_held(partition);
-        let insert = async {
-            if is_hold {
-                record(|calls| calls.held = Some((row.key.clone(), self.world.elapsed())));
-            }
-            self.world.memory.insert_row(table, partition, row).await
-        };
-        let kind = if is_hold {
-            CallKind::Hold
-        } else {
-            self.kind_unless_index(partition, CallKind::Copy)
-        };
-        self.call_table(kind, insert).await
+    async fn get(&self, partition: &Partition, key: &str) -> Result<Option<(Entity, Version)>> {
+        let kind = call_kind(partition, None);
+        (self.world).count("state reads", (kind == CallKind::FlowControl).into());
+        let read = self.world.memory.get(partition, key);
+        self.call_table(kind, read).await
     }
 
-    async fn query_rows(
+    async fn query(
         &self,
-        table: &TableName,
-        partition: &PartitionKey,
+        partition: &Partition,
         select: Select,
         from: &Cursor,
-    ) -> Result<RowPage> {
+    ) -> Result<Page<Entity>> {
         // The service can end a page early.
         let select = match select {
             Select::Rows(_) if self.world.inject_fault("short pages") => Select::Rows(1),
@@ -337,90 +309,70 @@ impl TableStorage for UnreliableStorage {
             select => select,
         };
         let query = async {
-            let page = self
-                .world
-                .memory
-                .query_rows(table, partition, select, from)
-                .await?;
-            self.count_entities(partition, page.rows.len());
+            let page = self.world.memory.query(partition, select, from).await?;
+            self.count_entities(partition, page.0.len());
             Ok(page)
         };
-        let kind = self.kind_unless_index(partition, CallKind::Other);
-        self.call_table(kind, query).await
+        self.call_table(call_kind(partition, None), query).await
     }
 
-    async fn claim_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        key: &str,
-        etag: &ETag,
-        claim: Claim,
-    ) -> Result<bool> {
+    async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>> {
         let Self { world, .. } = self;
-        let write = async {
-            self.count_entities(partition, 1);
-            let claim = world.memory.claim_row(table, partition, key, etag, claim);
-            let is_claimed = claim.await?;
-            world.count("lost claims", (!is_claimed).into());
-            Ok(is_claimed && !world.inject_fault("writes that lost a race to themselves"))
-        };
-        self.call_table(CallKind::Other, write).await
-    }
-
-    async fn delete_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        key: &str,
-        etag: Option<&ETag>,
-    ) -> Result<bool> {
-        let delete = async {
-            self.count_entities(partition, 1);
-            let memory = &self.world.memory;
-            let existed = memory.delete_row(table, partition, key, etag).await?;
-            if existed && self.is_held(partition) {
-                let log = &mut self.world.ledger.lock().wake_ups;
-                log.record_progress(self.world.elapsed());
-            }
-            Ok(existed)
-        };
-        let kind = self.kind_unless_index(partition, CallKind::Other);
-        self.call_table(kind, delete).await
-    }
-
-    async fn read_state(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-    ) -> Result<Option<(String, Version)>> {
-        self.world.count("state reads", 1);
-        let read = self.world.memory.read_state(table, partition);
-        self.call_table(CallKind::FlowControl, read).await
-    }
-
-    async fn write_state(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        text: &str,
-        etag: Option<&ETag>,
-    ) -> Result<Option<Version>> {
-        let Self { world, .. } = self;
-        world.count("state writes", 1);
-        let write = async {
-            let memory = &world.memory;
-            if let Some((text, version)) = memory.read_state(table, partition).await?
+        let kind = call_kind(partition, Some(write));
+        let is_state = kind == CallKind::FlowControl;
+        world.count("state writes", is_state.into());
+        let call = async {
+            if is_state
+                && let Some((entity, version)) = world.memory.get(partition, write.key()).await?
                 && world.inject_fault("competing writes")
             {
-                let etag = Some(&version.etag);
-                memory.write_state(table, partition, &text, etag).await?;
+                (world
+                    .memory
+                    .write(partition, Write::Replace(&entity, &version.etag)))
+                .await?;
             }
-            let written = memory.write_state(table, partition, text, etag).await?;
-            world.count("lost ETag races", written.is_none().into());
+            if kind == CallKind::Hold {
+                record(|calls| calls.held = Some((write.key().to_owned(), world.elapsed())));
+            } else {
+                self.count_entities(partition, 1);
+            }
+            let written = world.memory.write(partition, write).await?;
+            let race = match write {
+                _ if is_state => "lost ETag races",
+                Write::Merge(..) => "lost claims",
+                Write::Delete(..) if written.is_some() && is_held(partition) => {
+                    world
+                        .ledger
+                        .lock()
+                        .wake_ups
+                        .record_progress(world.elapsed());
+                    return Ok(written);
+                }
+                _ => return Ok(written),
+            };
+            world.count(race, written.is_none().into());
             // The transport repeats a request whose response was lost, and Storage rejects that.
             Ok(written.filter(|_| !world.inject_fault("writes that lost a race to themselves")))
         };
-        self.call_table(CallKind::FlowControl, write).await
+        self.call_table(kind, call).await
+    }
+
+    async fn batch(&self, partition: &Partition, writes: &[Write<'_>]) -> Result<bool> {
+        let batch = self.world.memory.batch(partition, writes);
+        self.call_table(call_kind(partition, None), batch).await
+    }
+}
+
+fn is_held(partition: &Partition) -> bool {
+    partition.key().ends_with(".held")
+}
+
+fn call_kind(partition: &Partition, write: Option<Write<'_>>) -> CallKind {
+    match (partition.key().rsplit('.').next(), write) {
+        (Some("state"), _) => CallKind::FlowControl,
+        (Some("retrying" | "probing"), _) => CallKind::Index,
+        (Some("held"), Some(Write::Insert(_))) => CallKind::Hold,
+        (_, Some(Write::Insert(_))) => CallKind::Copy,
+        _ => CallKind::Other,
     }
 }

@@ -53,8 +53,10 @@ impl WakeUpLog {
 
 pub(super) async fn watch(world: Arc<World>) {
     let store = world.reliable_store();
-    let (Some(table), Some(control)) = (store.state_table(), Control::new("watchdog", &store))
-    else {
+    let (Some(table), Some(control)) = (
+        store.state_table(),
+        Control::new("watchdog", &store, &world.system),
+    ) else {
         return;
     };
     loop {
@@ -64,7 +66,7 @@ pub(super) async fn watch(world: Arc<World>) {
             || match control.state().await.unwrap() {
                 FunctionState::Paused { .. } => true,
                 FunctionState::BreakerOpen { next_probe_at, .. } => {
-                    world.clock.now() < next_probe_at
+                    world.system.now() < next_probe_at
                 }
                 FunctionState::Running | FunctionState::RampingUp { .. } => false,
             };

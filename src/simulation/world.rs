@@ -16,11 +16,12 @@ use super::ledger::{ApiCall, Ledger};
 use super::scenario::Scenario;
 use super::{host, operator, producer, watchdog};
 use crate::config::{Config, Files, QueueFunction, Settings};
+use crate::messages::{MessageStore, PartitionHandle};
+use crate::startup::store_on;
 use crate::storage::memory::Memory;
-use crate::storage::{Cursor, QueueStorage, Storage};
-use crate::store::{MessageStore, PartitionHandle};
-use crate::util::random::Random;
-use crate::util::time::{Clock, Time};
+use crate::storage::{Cursor, QueueStorage};
+use crate::system::System;
+use crate::time::Time;
 
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
@@ -57,7 +58,7 @@ pub(super) struct World {
     /// The configuration of the instances that start now.
     pub(super) deployed: Mutex<Arc<Config>>,
     pub(super) memory: Arc<Memory>,
-    pub(super) clock: Clock,
+    pub(super) system: System,
     pub(super) rng: Mutex<fastrand::Rng>,
     pub(super) ledger: Mutex<Ledger>,
     /// Notifies the host that the queue has changed.
@@ -65,7 +66,6 @@ pub(super) struct World {
     pub(super) instances: Mutex<Vec<Option<Arc<Instance>>>>,
     /// The number of invocations that each instance is running.
     pub(super) invocations: Mutex<Vec<usize>>,
-    random: Random,
     start: Instant,
     stats: Mutex<Stats>,
     violations: Mutex<Vec<String>>,
@@ -143,7 +143,7 @@ async fn count_rows(partition: &PartitionHandle<'_>) -> usize {
 fn load_config(queues: &str, options: &str) -> Config {
     let host = format!("extensions: {{queues: {{{queues}}}}},");
     let files = Files::single("ProcessQueue", "orders", &host, options);
-    Config::load(&files, Settings::default()).unwrap()
+    crate::check::load(&files, Settings::default()).unwrap()
 }
 
 impl World {
@@ -152,12 +152,12 @@ impl World {
         let config = Arc::new(load_config(&scenario.queues, options));
         let start = Instant::now();
         let epoch: Time = "2026-01-01T00:00:00Z".parse().unwrap();
-        let clock = Clock::new(move || epoch.plus(start.elapsed()));
-        let random = Random::seeded(scenario.seed);
+        let clock = move || epoch.plus(start.elapsed());
+        let system = System::default().with_clock(clock).with_seed(scenario.seed);
         Arc::new(Self {
             deployed: Mutex::new(Arc::clone(&config)),
             config,
-            memory: Arc::new(Memory::new(clock.clone(), random.clone())),
+            memory: Arc::new(Memory::new(system.clone())),
             rng: Mutex::new(fastrand::Rng::with_seed(!scenario.seed)),
             instances: Mutex::new(vec![None; scenario.instances]),
             invocations: Mutex::new(vec![0; scenario.instances]),
@@ -166,8 +166,7 @@ impl World {
             stats: Mutex::default(),
             violations: Mutex::default(),
             scenario,
-            clock,
-            random,
+            system,
             start,
         })
     }
@@ -203,19 +202,10 @@ impl World {
         &self.config.queue_functions[0]
     }
 
-    pub(super) fn store(&self, config: &Config, storage: Storage, clock: Clock) -> MessageStore {
-        config
-            .store(&config.queue_functions[0], storage)
-            .with_clock_and_random(clock, self.random.clone())
-    }
-
     /// Returns a message store whose storage never fails and whose clock has no skew.
     pub(super) fn reliable_store(&self) -> MessageStore {
-        self.store(
-            &self.config,
-            Arc::clone(&self.memory).into(),
-            self.clock.clone(),
-        )
+        let (memory, system) = (Arc::clone(&self.memory), self.system.clone());
+        store_on(memory, &self.config, self.function(), system)
     }
 
     pub(super) fn elapsed(&self) -> Duration {

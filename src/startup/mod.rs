@@ -1,19 +1,20 @@
-//! Builds the engines and message stores from the configuration and the program's steps. Nothing
+//! Builds the engines, message stores and token caches from the configuration and the program's steps. Nothing
 //! here calls Storage.
 
-mod stores;
-mod user_code;
+mod factory;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use self::stores::{StoreFactory, require_poison_queue, standalone_store};
-pub(crate) use self::user_code::{Steps, UserCode, missing_step};
+pub(crate) use self::factory::{Factory, standalone_store, store_on};
+use crate::check;
 use crate::config::{Config, ConfigErrors, Files, Settings};
-use crate::engine::{Engine, payload_budget};
-use crate::poison::FunctionMessages;
-use crate::store::MessageStore;
+use crate::engine::{Engine, Intake, payload_budget};
+use crate::messages::MessageStore;
+use crate::operations::FunctionMessages;
+use crate::step::{Step, Steps};
+use crate::system::System;
 use crate::telemetry::Telemetry;
 
 /// Returns the function app's folder: the one that the host names, or else the current one.
@@ -27,7 +28,7 @@ pub(crate) fn app_root() -> PathBuf {
 /// Loads the function app in the folder `root`, with the app settings in the environment.
 pub(crate) fn load_config(root: &Path) -> anyhow::Result<Config> {
     let files = Files::open(root)?;
-    Ok(Config::load(&files, Settings::from_environment())?)
+    Ok(check::load(&files, Settings::from_environment())?)
 }
 
 /// What delivers messages to the engines.
@@ -42,9 +43,9 @@ pub(crate) enum Runtime {
 pub(crate) struct Components {
     /// One for each enabled queue function.
     pub(crate) engines: Vec<Arc<Engine>>,
-    /// The store that each function with `forwardTo` writes to, by that function's name.
-    pub(crate) forwards: BTreeMap<String, MessageStore>,
-    pub(crate) poison: Vec<FunctionMessages>,
+    /// The target of each function with `forwardTo`, by that function's name.
+    pub(crate) forwards: BTreeMap<String, (Intake, MessageStore)>,
+    pub(crate) messages: Vec<FunctionMessages>,
     pub(crate) telemetry: Telemetry,
 }
 
@@ -54,13 +55,15 @@ impl Components {
         steps: &Steps,
         runtime: Runtime,
     ) -> Result<Self, ConfigErrors> {
-        let mut stores = StoreFactory::new(config);
+        let mut factory = Factory::new(config);
         let mut errors = ConfigErrors::default();
-        steps.check(config, &mut errors);
-        let poison = errors.collect(stores.all_parked()).unwrap_or_default();
+        errors.collect(check::registered_steps(config, steps));
+        let messages = errors.collect(factory.all_messages()).unwrap_or_default();
 
         let (telemetry, _warnings) = config.telemetry();
-        let telemetry = telemetry.map(Telemetry::start).unwrap_or_default();
+        let telemetry = telemetry
+            .map(|options| Telemetry::start(options, &factory.tokens))
+            .unwrap_or_default();
 
         let payloads = payload_budget();
         let mut engines = Vec::new();
@@ -69,14 +72,14 @@ impl Components {
             if runtime == Runtime::Worker {
                 options.output_bindings = None;
             }
-            let step = steps
-                .resolve(config, function, options.has_return_binding())
-                .and_then(|step| step.ok_or_else(|| missing_step(function).into()));
-            let step = errors.collect(step);
-            let store = errors.collect(stores.store(function));
+            let step = steps.get(&function.name).cloned().or_else(|| {
+                let http = factory.http_step(function, options.has_return_binding());
+                errors.collect(http).map(Step::new)
+            });
+            let store = errors.collect(factory.store(function));
             if let (Some(step), Some(store)) = (step, store) {
-                let engine =
-                    Engine::new(options, step, store).sharing(telemetry.clone(), payloads.clone());
+                let engine = Engine::new(options, step, store, System::default())
+                    .sharing(telemetry.clone(), payloads.clone());
                 engines.push(Arc::new(engine));
             }
         }
@@ -86,15 +89,15 @@ impl Components {
             if !function.disabled
                 && let Some(target) = &function.forward_to
                 && let Some(target) = config.queue_function(target)
-                && let Some(store) = errors.collect(stores.store(target))
+                && let Some(store) = errors.collect(factory.store(target))
             {
-                forwards.insert(function.name.clone(), store);
+                forwards.insert(function.name.clone(), (target.intake.clone(), store));
             }
         }
         errors.into_result(Self {
             engines,
             forwards,
-            poison,
+            messages,
             telemetry,
         })
     }

@@ -4,17 +4,20 @@ use std::error::Error;
 use std::time::{Duration, SystemTime};
 use std::{fmt, io, iter};
 
-use crate::util::redact;
-use crate::util::text::with_causes;
-use crate::util::time::Time;
+use crate::envelope::is_refusal;
+use crate::messages::SendError;
+use crate::redact;
+use crate::text::with_causes;
+use crate::time::Time;
 
 /// The kind of a failure that was not given one.
 const DEFAULT_KIND: &str = "error";
 
 /// A failed attempt, which is either retryable or permanent.
 ///
-/// The `?` operator converts any error into a retryable failure of kind `error`. Operators group
-/// and replay parked messages by kind, so use a separate kind for each cause.
+/// The `?` operator converts any error into a failure of kind `error`. It is retryable, unless the
+/// error or one of its sources is a permanent [`SendError`]. Operators group and replay parked
+/// messages by kind, so use a separate kind for each cause.
 ///
 /// ```
 /// use requeue::{Failure, Job};
@@ -34,18 +37,37 @@ const DEFAULT_KIND: &str = "error";
 pub struct Failure {
     kind: String,
     message: String,
-    class: Class,
+    cause: Cause,
     after: Duration,
     not_before: Time,
 }
 
+/// What a failure says about the API and about the message. It decides whether the run uses an
+/// attempt, what the breaker makes of it, and whether a later 409 is retried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Class {
-    /// Retryable, and a sign that the API may be down.
-    Transient,
-    /// Retryable, but the API is up, and objects only to this message.
-    Conflict,
-    Permanent,
+pub(crate) enum Cause {
+    /// The API may be down. Unless it `refused` the request, it may also have begun to process it.
+    Unavailable { refused: bool },
+    /// The API refused the request because of a rate limit or a quota.
+    Throttled,
+    /// This message failed, and others need not.
+    Message { is_permanent: bool },
+    /// The step did nothing, so the run says nothing about the API or the message.
+    NotStarted,
+}
+
+impl Cause {
+    pub(crate) fn suggests_outage(self) -> bool {
+        matches!(self, Self::Unavailable { .. } | Self::Throttled)
+    }
+
+    /// Returns whether the API might still be processing the request.
+    pub(crate) fn leaves_doubt(self) -> bool {
+        matches!(
+            self,
+            Self::Unavailable { refused: false } | Self::Message { .. }
+        )
+    }
 }
 
 impl Failure {
@@ -62,9 +84,11 @@ impl Failure {
             kind.push_str(DEFAULT_KIND);
         }
         Self {
+            cause: Cause::Unavailable {
+                refused: is_refusal(&kind),
+            },
             kind,
             message: message.to_string(),
-            class: Class::Transient,
             after: Duration::ZERO,
             not_before: Time::default(),
         }
@@ -77,10 +101,7 @@ impl Failure {
     /// ```
     #[must_use]
     pub fn permanent(kind: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self {
-            class: Class::Permanent,
-            ..Self::retry(kind, message)
-        }
+        Self::retry(kind, message).with_cause(Cause::Message { is_permanent: true })
     }
 
     /// Creates a retryable failure for a request that got no response, as the HTTP step does. Its
@@ -95,8 +116,7 @@ impl Failure {
     #[must_use]
     pub fn network(error: impl Into<Box<dyn Error>>) -> Self {
         let error = error.into();
-        let mut causes = iter::successors(Some(&*error), |&cause| cause.source());
-        let kind = if causes.any(is_timeout) {
+        let kind = if chain(&*error).any(is_timeout) {
             "timeout"
         } else {
             "connect"
@@ -182,20 +202,15 @@ impl Failure {
     /// ```
     #[must_use]
     pub fn is_permanent(&self) -> bool {
-        self.class == Class::Permanent
+        self.cause == Cause::Message { is_permanent: true }
     }
 
-    /// Marks a retryable failure as one that concerns only this message.
-    pub(super) fn into_conflict(self) -> Self {
-        Self {
-            class: Class::Conflict,
-            ..self
-        }
+    pub(crate) fn with_cause(self, cause: Cause) -> Self {
+        Self { cause, ..self }
     }
 
-    /// Returns whether the failure could be the result of an outage.
-    pub(crate) fn suggests_outage(&self) -> bool {
-        self.class == Class::Transient
+    pub(crate) fn cause(&self) -> Cause {
+        self.cause
     }
 
     /// An HTTP client's error quotes its URL, which often contains a key.
@@ -212,6 +227,10 @@ impl Failure {
     }
 }
 
+fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    iter::successors(Some(error), |&cause| cause.source())
+}
+
 fn is_timeout(error: &(dyn Error + 'static)) -> bool {
     match error.downcast_ref::<io::Error>() {
         Some(error) => error.kind() == io::ErrorKind::TimedOut,
@@ -225,7 +244,13 @@ fn is_timeout(error: &(dyn Error + 'static)) -> bool {
 // `Failure` cannot implement `Error`, because this impl would then overlap with `From<T> for T`.
 impl<E: Into<Box<dyn Error>>> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self::retry(DEFAULT_KIND, with_causes(&*error.into())).without_url_secrets()
+        let error = error.into();
+        let message = redact::urls(&with_causes(&*error));
+        if (chain(&*error).filter_map(<dyn Error>::downcast_ref)).any(SendError::is_permanent) {
+            Self::permanent(DEFAULT_KIND, message)
+        } else {
+            Self::retry(DEFAULT_KIND, message)
+        }
     }
 }
 

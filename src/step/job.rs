@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::Failure;
 use crate::envelope::{Header, PastFailure, Properties, TraceParent};
 use crate::policy::Policy;
-use crate::util::json_pointer::{self, ENCODE_ONCE, is_encoded_json};
+use crate::text::json_pointer::{self, ENCODE_ONCE, is_encoded_json};
 
 /// One attempt at one message.
 ///
@@ -191,9 +191,9 @@ impl Job {
         self.header.history.as_slice()
     }
 
-    /// Returns how often the message has failed as the breaker's probe, which uses no attempt.
-    pub(super) fn failed_probes(&self) -> u32 {
-        self.header.probes
+    /// Returns whether the API might still be processing an earlier run.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.header.in_doubt
     }
 
     /// Returns the time until this attempt times out.

@@ -4,45 +4,84 @@ mod failure;
 pub(crate) mod http;
 mod job;
 mod outcome;
+mod registered;
 mod state;
 
 use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use async_trait::async_trait;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
+pub(crate) use self::failure::Cause;
 pub use self::failure::Failure;
 pub use self::http::check_response;
 pub use self::job::Job;
 pub use self::outcome::Outcome;
 pub(crate) use self::outcome::{INVALID_OUTPUT, Outputs, Progress, RETURN};
+pub(crate) use self::registered::{Steps, UserCode};
 pub use self::state::with_state;
 use crate::logging::{LogValue, STEP_SPAN};
 use crate::telemetry::ProcessSpan;
-use crate::util::time::HumanDuration;
+use crate::time::HumanDuration;
 
 pub(crate) type StepResult = Result<Outcome, Failure>;
 
-/// A type-erased step.
+/// How long a message waits for a step that is not ready.
+const READY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// One kind of step. Only one that owns something, such as a process, needs more than `run`.
+#[async_trait]
+pub(crate) trait Runner: Send + Sync {
+    /// Begins to get ready, without waiting for it. It is called once, before anything else.
+    fn start(&self) {}
+
+    /// Waits until a message can run. It is called before each one.
+    async fn ready(&self) {}
+
+    async fn run(&self, job: Job) -> StepResult;
+
+    /// Ends what `start` began. It is called after the last run, unless the process is killed.
+    async fn stop(&self) {}
+}
+
+#[async_trait]
+impl<F, Fut, T> Runner for F
+where
+    F: Fn(Job) -> Fut + Send + Sync,
+    Fut: Future<Output = Result<T, Failure>> + Send,
+    T: Into<Outcome>,
+{
+    async fn run(&self, job: Job) -> StepResult {
+        self(job).await.map(Into::into)
+    }
+}
+
+/// A step of any kind, with the time limits that apply to all.
 #[derive(Clone)]
-pub(crate) struct Step(Arc<dyn Fn(Job) -> BoxFuture<'static, StepResult> + Send + Sync>);
+pub(crate) struct Step(pub(crate) Arc<dyn Runner>);
 
 impl Step {
-    pub(crate) fn new<F, Fut, T>(step: F) -> Self
-    where
-        F: Fn(Job) -> Fut + Send + Sync + 'static,
-        Fut: Future<Output = Result<T, Failure>> + Send + 'static,
-        T: Into<Outcome>,
-    {
-        let step = Arc::new(step);
-        Self(Arc::new(move |job| {
-            let step = Arc::clone(&step);
-            // The call is inside the future, so that a panic in the closure itself is caught too.
-            Box::pin(async move { step(job).await.map(Into::into) })
-        }))
+    pub(crate) fn new(runner: impl Runner + 'static) -> Self {
+        Self(Arc::new(runner))
+    }
+
+    pub(crate) fn start(&self) {
+        self.0.start();
+    }
+
+    /// Waits briefly, and for at most `limit`, until a message can run.
+    pub(crate) async fn ready(&self, limit: Duration) -> Result<(), Failure> {
+        let ready = tokio::time::timeout(limit.min(READY_TIMEOUT), self.0.ready());
+        ready.await.map_err(|_elapsed| {
+            Failure::retry("not_ready", "the step is not ready").with_cause(Cause::NotStarted)
+        })
+    }
+
+    pub(crate) async fn stop(&self) {
+        self.0.stop().await;
     }
 
     /// Runs one attempt inside the `step` span. A panic or a timeout becomes a retryable failure.
@@ -63,9 +102,10 @@ impl Step {
                 attempt = job.attempt(),
             )
         });
-        let step = process.instrument((self.0)(job)).instrument(span);
+        let runner = Arc::clone(&self.0);
+        let step = process.instrument(Box::pin(async move { runner.run(job).await }));
         // A separate task lets the timeout fire even if the step blocks its thread.
-        let task = AbortOnDropHandle::new(tokio::spawn(step));
+        let task = AbortOnDropHandle::new(tokio::spawn(step.instrument(span)));
         let result = match tokio::time::timeout(timeout, task).await {
             Ok(Ok(result)) => result,
             Ok(Err(join_error)) => {

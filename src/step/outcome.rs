@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::Failure;
 use crate::envelope::MAX_CHECKPOINT;
+use crate::logging::LogValue;
 
 /// The name of the output binding that receives a function's return value.
 pub(crate) const RETURN: &str = "$return";
@@ -106,9 +107,9 @@ impl Outcome {
     /// Sets the value of the output binding that has the name `binding` in function.json. A queue
     /// or blob binding receives exactly these bytes.
     ///
-    /// The Functions host writes outputs only when the message is done, so this has no effect on a
-    /// snooze. The message is parked with the kind `invalid_output` if the function has no such
-    /// binding, if a binding is set twice, or if the binding cannot hold the value.
+    /// Outputs are written only when the message is done, so on a snooze this only logs a warning.
+    /// The message is parked with the kind `invalid_output` if the function has no such binding, if
+    /// a binding is set twice, or if the binding cannot hold the value.
     ///
     /// `requeue work` discards outputs without checking them, so test them with
     /// [`Harness::from_app`](crate::testing::Harness::from_app).
@@ -123,8 +124,14 @@ impl Outcome {
     /// ```
     #[must_use]
     pub fn with_output(mut self, binding: impl Into<String>, value: impl Into<Vec<u8>>) -> Self {
-        if let Progress::Done(outputs) = &mut self.0 {
-            outputs.named.push((binding.into(), value.into().into()));
+        let binding = binding.into();
+        match &mut self.0 {
+            Progress::Done(outputs) => outputs.named.push((binding, value.into().into())),
+            Progress::Snoozed { .. } => tracing::warn!(
+                "the output {} is dropped, because the step snoozed; set it on Outcome::done(), or \
+                 send it with a Producer",
+                LogValue(&binding)
+            ),
         }
         self
     }

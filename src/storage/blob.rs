@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::{BlobName, QueueName, Result};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The container for payloads that are too large for a queue message.
 pub(crate) const CONTAINER: &str = "requeue-payloads";

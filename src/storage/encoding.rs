@@ -6,7 +6,7 @@ use base64::alphabet::STANDARD;
 use base64::engine::general_purpose::{GeneralPurpose, PAD};
 use serde::Serialize;
 
-use crate::util::text::escape_json;
+use crate::text::escape_json;
 
 /// The maximum size of a message's text, in bytes.
 pub(crate) const MAX_TEXT: usize = 65_536;

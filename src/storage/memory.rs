@@ -9,26 +9,22 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobCursor, BlobMark, BlobName, BlobStorage, Claim, Cursor, ETag, MAX_BATCH, MAX_TEXT,
-    MAX_VISIBILITY_TIMEOUT, MarkedBlobs, PartitionKey, QueueMessage, QueueName, QueueStorage,
-    Receipt, Result, Row, RowPage, Select, StorageError, TableName, TableStorage, Version,
+    BlobCursor, BlobMark, BlobName, BlobStorage, Cursor, ETag, Entity, MAX_BATCH, MAX_TEXT,
+    MAX_VISIBILITY_TIMEOUT, MarkedBlobs, Page, Partition, QueueMessage, QueueName, QueueStorage,
+    Receipt, Result, Select, StorageError, TableStorage, Version, Write,
 };
-use crate::util::random::Random;
-use crate::util::time::{Clock, Time};
-
-pub(crate) struct Memory {
-    clock: Clock,
-    random: Random,
-    queues: Mutex<BTreeMap<QueueName, Queue>>,
-    blobs: Mutex<BTreeMap<BlobName, (Bytes, Option<BlobMark>)>>,
-    partitions: Mutex<BTreeMap<String, Partition>>,
-}
+use crate::system::System;
+use crate::time::Time;
 
 #[derive(Default)]
-struct Partition {
-    rows: BTreeMap<String, Row>,
-    state: Option<(String, ETag)>,
+pub(crate) struct Memory {
+    system: System,
+    queues: Mutex<BTreeMap<QueueName, Queue>>,
+    blobs: Mutex<BTreeMap<BlobName, (Bytes, Option<BlobMark>)>>,
+    partitions: Mutex<BTreeMap<Partition, Entities>>,
 }
+
+type Entities = BTreeMap<String, Entity>;
 
 #[derive(Default)]
 struct Queue {
@@ -86,13 +82,10 @@ impl Queue {
 }
 
 impl Memory {
-    pub(crate) fn new(clock: Clock, random: Random) -> Self {
+    pub(crate) fn new(system: System) -> Self {
         Self {
-            clock,
-            random,
-            queues: Mutex::default(),
-            blobs: Mutex::default(),
-            partitions: Mutex::default(),
+            system,
+            ..Self::default()
         }
     }
 
@@ -109,9 +102,9 @@ impl Memory {
         delay: Duration,
         time_to_live: Option<Duration>,
     ) -> Receipt {
-        let now = self.clock.now();
+        let now = self.system.now();
         let message = QueueMessage {
-            id: self.random.uuid().to_string(),
+            id: self.system.uuid().to_string(),
             text: text.to_owned(),
             dequeue_count: 0,
             inserted_at: now,
@@ -138,34 +131,41 @@ impl Memory {
     ) -> Receipt {
         let receipt = Receipt {
             message_id: message.id.clone(),
-            pop_receipt: self.random.uuid().to_string(),
+            pop_receipt: self.system.uuid().to_string(),
         };
         queue.insert(StoredMessage {
             message,
-            visible_at: self.clock.now().plus(visibility_timeout),
+            visible_at: self.system.now().plus(visibility_timeout),
             pop_receipt: receipt.pop_receipt.clone(),
         });
         receipt
     }
 
-    fn with_partition<T>(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        f: impl FnOnce(&mut Partition) -> T,
-    ) -> T {
-        let mut partitions = self.partitions.lock();
-        let key = format!("{table}/{partition}");
-        f(partitions.entry(key).or_default())
+    fn with_partition<T>(&self, partition: &Partition, f: impl FnOnce(&mut Entities) -> T) -> T {
+        f(self.partitions.lock().entry(partition.clone()).or_default())
     }
 
-    fn new_etag(&self) -> ETag {
-        ETag(self.random.uuid().to_string())
+    /// Makes a write whose condition holds.
+    fn apply(&self, entities: &mut Entities, write: Write<'_>) -> Option<Version> {
+        let earlier = entities.remove(write.key());
+        let mut entity = match write {
+            Write::Delete(..) => return self.version(&earlier?),
+            Write::Insert(entity) | Write::Replace(entity, _) => entity.clone(),
+            Write::Merge(changes, _) => {
+                let mut entity = earlier?;
+                entity.properties.extend(changes.properties.clone());
+                entity
+            }
+        };
+        entity.etag = Some(ETag(self.system.uuid().to_string()));
+        self.version(entities.entry(entity.key.clone()).or_insert(entity))
     }
 
-    fn version(&self, etag: ETag) -> Version {
-        let date = Some(self.clock.now().floor(Duration::from_secs(1)));
-        Version { etag, date }
+    fn version(&self, entity: &Entity) -> Option<Version> {
+        Some(Version {
+            etag: entity.etag.clone()?,
+            date: Some(self.system.now().floor(Duration::from_secs(1))),
+        })
     }
 }
 
@@ -199,7 +199,7 @@ impl QueueStorage for Memory {
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
         Ok(self.with_queue(queue, |queue| {
             let mut batch = Vec::new();
-            for mut message in queue.visible(self.clock.now(), max) {
+            for mut message in queue.visible(self.system.now(), max) {
                 queue.remove(&message.id);
                 message.dequeue_count += 1;
                 let receipt = self.store(queue, message.clone(), visibility_timeout);
@@ -210,7 +210,7 @@ impl QueueStorage for Memory {
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
-        Ok(self.with_queue(queue, |queue| queue.visible(self.clock.now(), MAX_BATCH)))
+        Ok(self.with_queue(queue, |queue| queue.visible(self.system.now(), MAX_BATCH)))
     }
 
     async fn set_visibility(
@@ -288,106 +288,66 @@ impl BlobStorage for Memory {
 
 #[async_trait]
 impl TableStorage for Memory {
-    async fn insert_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        row: &Row,
-    ) -> Result<()> {
-        self.with_partition(table, partition, |Partition { rows, .. }| {
-            rows.entry(row.key.clone()).or_insert_with(|| Row {
-                etag: Some(self.new_etag()),
-                ..row.clone()
-            });
-        });
-        Ok(())
+    async fn get(&self, partition: &Partition, key: &str) -> Result<Option<(Entity, Version)>> {
+        let entity = self.with_partition(partition, |entities| entities.get(key).cloned());
+        Ok(entity.and_then(|it| self.version(&it).map(|version| (it, version))))
     }
 
-    async fn query_rows(
+    async fn query(
         &self,
-        table: &TableName,
-        partition: &PartitionKey,
+        partition: &Partition,
         select: Select,
         from: &Cursor,
-    ) -> Result<RowPage> {
-        let to_row = |(key, row): (&String, &Row)| match select {
-            Select::Rows(_) => row.clone(),
-            Select::Keys(_) => Row::new(key.clone(), String::new()),
+    ) -> Result<Page<Entity>> {
+        let is_kept = |entity: &&Entity| {
+            from.filter.as_ref().is_none_or(|filter| {
+                let text = entity.get(filter.property).unwrap_or_default();
+                !text.starts_with(&filter.skipped) || text.starts_with(&filter.kept)
+            })
         };
-        Ok(self.with_partition(table, partition, |partition| {
-            let rest = partition.rows.range((from.start.clone(), Bound::Unbounded));
-            let mut rest = rest.filter(|(_, Row { text, .. })| {
-                let filter = from.filter.as_ref();
-                filter.is_none_or(|it| !text.starts_with(&it.skipped) || text.starts_with(&it.kept))
-            });
+        Ok(self.with_partition(partition, |entities| {
+            let mut rest = (entities.range((from.start.clone(), Bound::Unbounded)))
+                .map(|(_, entity)| entity)
+                .take_while(|entity| from.end.as_ref().is_none_or(|end| entity.key < *end))
+                .filter(is_kept);
             let page = rest.by_ref().take(select.page_size());
-            RowPage {
-                rows: page.map(to_row).collect(),
-                next: rest.next().map(|(key, _)| Cursor {
-                    start: Bound::Included(key.clone()),
-                    ..from.clone()
-                }),
-            }
-        }))
-    }
-
-    async fn claim_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        key: &str,
-        etag: &ETag,
-        claim: Claim,
-    ) -> Result<bool> {
-        Ok(self.with_partition(table, partition, |partition| {
-            let row = partition.rows.get_mut(key);
-            let Some(row) = row.filter(|row| row.etag.as_ref() == Some(etag)) else {
-                return false;
+            let page = match select {
+                Select::Rows(_) => page.cloned().collect(),
+                Select::Keys(_) => page.map(|it| Entity::new(&it.key)).collect(),
             };
-            row.claim = Some(claim);
-            row.etag = Some(self.new_etag());
-            true
+            let next = rest.next().map(|entity| Cursor {
+                start: Bound::Included(entity.key.clone()),
+                ..from.clone()
+            });
+            (page, next)
         }))
     }
 
-    async fn delete_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        key: &str,
-        etag: Option<&ETag>,
-    ) -> Result<bool> {
-        let is_that_version = |row: &Row| etag.is_none() || row.etag.as_ref() == etag;
-        Ok(
-            self.with_partition(table, partition, |Partition { rows, .. }| {
-                rows.get(key).is_some_and(is_that_version) && rows.remove(key).is_some()
-            }),
-        )
-    }
-
-    async fn read_state(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-    ) -> Result<Option<(String, Version)>> {
-        let state = self.with_partition(table, partition, |it| it.state.clone());
-        Ok(state.map(|(text, etag)| (text, self.version(etag))))
-    }
-
-    async fn write_state(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        text: &str,
-        etag: Option<&ETag>,
-    ) -> Result<Option<Version>> {
-        Ok(self.with_partition(table, partition, |partition| {
-            if partition.state.as_ref().map(|(_, stored)| stored) != etag {
-                return None;
-            }
-            let etag = self.new_etag();
-            partition.state = Some((text.to_owned(), etag.clone()));
-            Some(self.version(etag))
+    async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>> {
+        Ok(self.with_partition(partition, |entities| {
+            is_allowed(entities, write).then(|| self.apply(entities, write))?
         }))
+    }
+
+    async fn batch(&self, partition: &Partition, writes: &[Write<'_>]) -> Result<bool> {
+        let keys: BTreeSet<_> = writes.iter().map(|write| write.key()).collect();
+        if keys.len() < writes.len() || !(1..=Write::MAX_BATCH).contains(&keys.len()) {
+            return Err(StorageError::new("write a batch", "it is not valid"));
+        }
+        Ok(self.with_partition(partition, |entities| {
+            writes.iter().all(|&write| is_allowed(entities, write))
+                && writes.iter().all(|&it| self.apply(entities, it).is_some())
+        }))
+    }
+}
+
+fn is_allowed(entities: &Entities, write: Write<'_>) -> bool {
+    let stored = entities.get(write.key()).and_then(|it| it.etag.as_ref());
+    match write {
+        Write::Insert(_) => stored.is_none(),
+        Write::Delete(_, None) => stored.is_some(),
+        Write::Replace(_, etag) | Write::Merge(_, etag) | Write::Delete(_, Some(etag)) => {
+            stored == Some(etag)
+        }
     }
 }

@@ -16,14 +16,12 @@ use std::sync::Arc;
 
 pub(crate) use self::blob::{BlobCursor, BlobMark, BlobStorage, CONTAINER, MarkedBlobs};
 pub(crate) use self::encoding::{Encoding, MAX_TEXT};
-pub(crate) use self::names::{BlobName, PartitionKey, QueueName, TableName};
+pub(crate) use self::names::{BlobName, Partition, QueueName, TableName};
 pub(crate) use self::queue::{
     MAX_BATCH, MAX_VISIBILITY_TIMEOUT, QueueMessage, QueueStorage, Receipt,
 };
-pub(crate) use self::table::{
-    Claim, Cursor, ETag, QueuedCopy, Row, RowPage, Select, TableStorage, Version,
-};
-use self::table::{Continuation, TextFilter};
+use self::table::{Continuation, PrefixFilter};
+pub(crate) use self::table::{Cursor, ETag, Entity, Page, Select, TableStorage, Version, Write};
 
 /// The three services of one storage account.
 #[derive(Clone)]

@@ -82,30 +82,28 @@ impl FromStr for TableName {
     }
 }
 
-/// The partition that has one kind of row for one queue. A queue's name has no dot, so different
-/// queues and kinds can share a table.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct PartitionKey(String);
+/// The partition of a table that has one kind of row for one queue. A queue's name has no dot, so
+/// different queues and kinds can share a table.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Partition {
+    pub(super) table: String,
+    pub(super) key: String,
+}
 
-impl PartitionKey {
-    pub(crate) fn parked(queue: &QueueName) -> Self {
-        Self(queue.to_string())
+impl Partition {
+    pub(crate) fn new(table: &TableName, queue: &QueueName, kind: Option<&'static str>) -> Self {
+        Self {
+            table: table.to_string(),
+            key: kind.map_or_else(|| queue.to_string(), |kind| format!("{queue}.{kind}")),
+        }
     }
 
-    pub(crate) fn held(queue: &QueueName) -> Self {
-        Self(format!("{queue}.held"))
+    pub(crate) fn table(&self) -> &str {
+        &self.table
     }
 
-    pub(crate) fn probing(queue: &QueueName) -> Self {
-        Self(format!("{queue}.probing"))
-    }
-
-    pub(crate) fn retrying(queue: &QueueName) -> Self {
-        Self(format!("{queue}.retrying"))
-    }
-
-    pub(crate) fn state(queue: &QueueName) -> Self {
-        Self(format!("{queue}.state"))
+    pub(crate) fn key(&self) -> &str {
+        &self.key
     }
 }
 
@@ -155,7 +153,7 @@ macro_rules! display_inner {
     )*};
 }
 
-display_inner!(QueueName, TableName, PartitionKey, BlobName);
+display_inner!(QueueName, TableName, BlobName);
 
 #[cfg(test)]
 mod tests {

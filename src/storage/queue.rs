@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::{QueueName, Result};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The longest visibility timeout that Storage accepts.
 pub(crate) const MAX_VISIBILITY_TIMEOUT: Duration = Duration::from_secs(7 * 86_400);

@@ -1,67 +1,87 @@
-//! The Table Storage operations that requeue uses.
+//! Table Storage: entities with text properties, in partitions that are ordered by key.
 
+use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use async_trait::async_trait;
-use uuid::Uuid;
 
-use super::{PartitionKey, Receipt, Result, TableName};
-use crate::util::time::Time;
+use super::{Partition, Result};
+use crate::time::Time;
 
-/// A table row: its row key, and the text of an envelope.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Row {
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Entity {
     pub(crate) key: String,
-    pub(crate) text: String,
-    /// Set on a row in the index of retries.
-    pub(crate) copy: Option<QueuedCopy>,
-    /// Set by [`TableStorage::claim_row`].
-    pub(crate) claim: Option<Claim>,
-    /// Set on a row that a query has returned with its text.
+    /// A stored property that is not text is left out, so that it cannot make an entity unreadable.
+    pub(super) properties: BTreeMap<String, String>,
+    /// Set on an entity that has been read with its properties.
     pub(crate) etag: Option<ETag>,
 }
 
-impl Row {
-    pub(crate) fn new(key: String, text: String) -> Self {
+impl Entity {
+    pub(crate) fn new(key: impl Into<String>) -> Self {
         Self {
-            key,
-            text,
+            key: key.into(),
             ..Self::default()
+        }
+    }
+
+    pub(crate) fn with(mut self, name: &str, value: &(impl ToString + ?Sized)) -> Self {
+        self.properties.insert(name.to_owned(), value.to_string());
+        self
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.properties.get(name).map(String::as_str)
+    }
+}
+
+/// Identifies one version of an entity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct ETag(pub(super) String);
+
+/// The version of an entity that was read, written or deleted.
+#[derive(Clone, Debug)]
+pub(crate) struct Version {
+    pub(crate) etag: ETag,
+    /// The time of the response on the service's clock, rounded down to a whole second.
+    pub(crate) date: Option<Time>,
+}
+
+/// A change to one entity, with the condition on which it is made.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Write<'a> {
+    /// Adds an entity, unless its key is taken.
+    Insert(&'a Entity),
+    /// Replaces this version.
+    Replace(&'a Entity, &'a ETag),
+    /// Sets properties of this version, and keeps its others.
+    Merge(&'a Entity, &'a ETag),
+    /// Deletes the entity with this key, but with an `ETag` only that version.
+    Delete(&'a str, Option<&'a ETag>),
+}
+
+impl<'a> Write<'a> {
+    /// The most writes in a batch.
+    pub(crate) const MAX_BATCH: usize = 100;
+
+    pub(crate) fn key(self) -> &'a str {
+        match self {
+            Self::Insert(it) | Self::Replace(it, _) | Self::Merge(it, _) => &it.key,
+            Self::Delete(key, _) => key,
         }
     }
 }
 
-/// The invisible queue message that a row describes.
-#[derive(Clone, Debug)]
-pub(crate) struct QueuedCopy {
-    pub(crate) receipt: Receipt,
-    pub(crate) sent_at: Time,
-    pub(crate) due_at: Time,
-    /// Why the message waits, such as the kind of its latest failure.
-    pub(crate) kind: String,
-}
-
-/// Settles which of two processes takes a message out of a table, and to where.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Claim {
-    /// The message may already be on its queue.
-    Release,
-    /// An operator cancelled the message at this time, so it must never run.
-    Cancel(Time),
-    /// The operation `by` began to replay or discard the parked message at the time `at`.
-    Operation { by: Uuid, at: Time },
-}
-
-/// What a query returns, and the most rows in its page.
+/// What a query returns, and the most entities in its page.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Select {
     Rows(usize),
-    /// Rows whose text is left empty.
+    /// Entities without their properties.
     Keys(usize),
 }
 
 impl Select {
-    /// The usual size of a page. With rows of the maximum size, it is 3 MB.
+    /// The usual size of a page. With the largest envelopes, it is 3 MB.
     pub(crate) const MAX_ROWS: usize = 50;
 
     /// The most entities that the service returns in a page.
@@ -73,20 +93,17 @@ impl Select {
     }
 }
 
-/// One page of a partition's rows, in key order. It can be empty, and still not be the last.
-#[derive(Debug, Default)]
-pub(crate) struct RowPage {
-    pub(crate) rows: Vec<Row>,
-    pub(crate) next: Option<Cursor>,
-}
+/// Some items in key order, and where the next page starts unless this is the last.
+pub(crate) type Page<T> = (Vec<T>, Option<Cursor>);
 
-/// Where a [`RowPage`] starts.
+/// The part of a partition that a query has yet to read.
 #[derive(Clone, Debug)]
 pub(crate) struct Cursor {
-    /// The lower bound of the row keys.
     pub(super) start: Bound<String>,
+    /// The first key that is left out.
+    pub(super) end: Option<String>,
     pub(super) continuation: Option<Continuation>,
-    pub(super) filter: Option<TextFilter>,
+    pub(super) filter: Option<PrefixFilter>,
 }
 
 impl Cursor {
@@ -100,10 +117,17 @@ impl Cursor {
         Self::new(Bound::Included(key.to_owned()))
     }
 
-    /// Skips the rows whose text starts with `common` and does not go on with `rest`. Both must be
-    /// printable ASCII. The service does the skipping, so those rows are never transferred.
-    pub(crate) fn filtered(self, common: &str, rest: &str) -> Self {
-        let filter = Some(TextFilter {
+    /// Ends the query before `key`.
+    pub(crate) fn before(self, key: &str) -> Self {
+        let end = Some(key.to_owned());
+        Self { end, ..self }
+    }
+
+    /// Skips the entities whose `property` starts with `common` and does not go on with `rest`. Both
+    /// must be printable ASCII. The service does the skipping, so those are never transferred.
+    pub(crate) fn filtered(self, property: &'static str, common: &str, rest: &str) -> Self {
+        let filter = Some(PrefixFilter {
+            property,
             skipped: common.to_owned(),
             kept: format!("{common}{rest}"),
         });
@@ -113,15 +137,17 @@ impl Cursor {
     const fn new(start: Bound<String>) -> Self {
         Self {
             start,
+            end: None,
             continuation: None,
             filter: None,
         }
     }
 }
 
-/// The prefix of the rows that a query skips, and a longer prefix of those that it returns anyway.
+/// The prefix of the values that a query skips, and a longer prefix of those that it returns anyway.
 #[derive(Clone, Debug)]
-pub(super) struct TextFilter {
+pub(super) struct PrefixFilter {
+    pub(super) property: &'static str,
     pub(super) skipped: String,
     pub(super) kept: String,
 }
@@ -133,74 +159,23 @@ pub(super) struct Continuation {
     pub(super) row: Option<String>,
 }
 
-/// Identifies one version of a row.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct ETag(pub(super) String);
-
-/// The version of a state row that was read or written.
-#[derive(Clone, Debug)]
-pub(crate) struct Version {
-    pub(crate) etag: ETag,
-    /// The time of the response on the service's clock, rounded down to a whole second.
-    pub(crate) date: Option<Time>,
-}
-
 #[async_trait]
 pub(crate) trait TableStorage: Send + Sync {
-    /// Adds a row. If a row with the same key exists, it is left unchanged and the call succeeds.
-    async fn insert_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        row: &Row,
-    ) -> Result<()>;
+    async fn get(&self, partition: &Partition, key: &str) -> Result<Option<(Entity, Version)>>;
 
-    async fn query_rows(
+    /// Returns one page. It can be empty, and still not be the last.
+    async fn query(
         &self,
-        table: &TableName,
-        partition: &PartitionKey,
+        partition: &Partition,
         select: Select,
         from: &Cursor,
-    ) -> Result<RowPage>;
+    ) -> Result<Page<Entity>>;
 
-    /// Records a claim on the version `etag` of a row, and leaves the rest of the row unchanged.
-    ///
-    /// Returns `false` if the row has been claimed or deleted since it was read. As with
-    /// [`Self::write_state`], that claim can be this very one.
-    async fn claim_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        key: &str,
-        etag: &ETag,
-        claim: Claim,
-    ) -> Result<bool>;
-
-    /// Deletes a row, but with an `etag` only that version. Returns `false` if it did not exist.
-    async fn delete_row(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        key: &str,
-        etag: Option<&ETag>,
-    ) -> Result<bool>;
-
-    /// Returns the text of the partition's state row, or `None` if it has none.
-    async fn read_state(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-    ) -> Result<Option<(String, Version)>>;
-
-    /// Replaces the version `etag` of the state row, or adds the row if `etag` is `None`.
-    ///
-    /// Returns `None` if the row has changed since it was read. That change can be this very write,
+    /// Returns `None`, and changes nothing, if another write came first. That can be this very one,
     /// if its response was lost and its request was repeated.
-    async fn write_state(
-        &self,
-        table: &TableName,
-        partition: &PartitionKey,
-        text: &str,
-        etag: Option<&ETag>,
-    ) -> Result<Option<Version>>;
+    async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>>;
+
+    /// Makes up to [`Write::MAX_BATCH`] writes to different keys, all or none, and returns whether it
+    /// made them.
+    async fn batch(&self, partition: &Partition, writes: &[Write<'_>]) -> Result<bool>;
 }

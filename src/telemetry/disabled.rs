@@ -5,10 +5,11 @@
 use std::sync::Arc;
 
 use super::{Outcome, TelemetryOptions};
+use crate::auth::TokenCaches;
 use crate::envelope::{Envelope, TraceParent};
 use crate::logging::ExtraLayer;
 use crate::storage::QueueName;
-use crate::util::time::Clock;
+use crate::system::System;
 
 #[derive(Clone, Default)]
 pub(crate) struct Telemetry(());
@@ -20,7 +21,7 @@ pub(crate) fn current_span() -> Option<TraceParent> {
 }
 
 impl Telemetry {
-    pub(crate) fn start(_: TelemetryOptions) -> Self {
+    pub(crate) fn start(_: TelemetryOptions, _: &TokenCaches) -> Self {
         Self(())
     }
 
@@ -60,5 +61,5 @@ impl ProcessSpan {
         future
     }
 
-    pub(crate) fn end(self, _: Outcome<'_>, _: &Clock) {}
+    pub(crate) fn end(self, _: Outcome<'_>, _: &System) {}
 }

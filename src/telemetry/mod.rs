@@ -8,7 +8,6 @@ mod disabled;
 mod otel;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use url::Url;
 
@@ -18,9 +17,9 @@ pub(crate) use self::disabled::{ProcessSpan, Telemetry, current_span};
 pub use self::otel::telemetry_layer;
 #[cfg(feature = "opentelemetry")]
 pub(crate) use self::otel::{ProcessSpan, Telemetry, current_span};
-use crate::auth::TokenCache;
+use crate::auth::TokenRequest;
 use crate::envelope::Reason;
-use crate::util::net::Network;
+use crate::net::Network;
 
 /// Where to export to. It does not implement `Debug`, because headers and keys are secrets.
 #[cfg_attr(not(feature = "opentelemetry"), expect(dead_code))]
@@ -46,7 +45,7 @@ pub(crate) struct ApplicationInsights {
     pub(crate) ingestion_endpoint: Url,
     pub(crate) instrumentation_key: String,
     /// Set if the resource takes only requests that have a Microsoft Entra token.
-    pub(crate) tokens: Option<Arc<TokenCache>>,
+    pub(crate) auth: Option<TokenRequest>,
 }
 
 impl TelemetryOptions {

@@ -12,11 +12,11 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::sweep::sweep_daily;
 use crate::config::HostOptions;
-use crate::engine::{Delivery, Engine, Report};
+use crate::engine::{Contents, Delivery, Engine, Report, Source};
 use crate::envelope::{self, MessageKind, Reason};
 use crate::logging::{self, LogValue};
 use crate::storage::{MAX_VISIBILITY_TIMEOUT, QueueMessage, Receipt, Result};
-use crate::util::time::ceil_seconds;
+use crate::time::ceil_seconds;
 
 /// The first polling interval on an empty queue. It doubles up to `maxPollingInterval`.
 const MIN_POLLING_INTERVAL: Duration = Duration::from_millis(100);
@@ -36,6 +36,7 @@ impl Worker {
     /// Polls until `stop` is cancelled, and then waits for the running steps.
     pub(crate) async fn run(self, stop: CancellationToken) {
         let worker = Arc::new(self);
+        worker.engine.start();
         let queue = worker.engine.store().source_queue();
         let threshold = worker.new_batch_threshold();
         let mut running = JoinSet::new();
@@ -63,8 +64,8 @@ impl Worker {
                 running.spawn(Arc::clone(&worker).process_and_settle(message, receipt));
             }
         }
-        worker.engine.close();
-        while running.join_next().await.is_some() {}
+        let finish = async { while running.join_next().await.is_some() {} };
+        worker.engine.stop(finish).await;
     }
 
     /// Returns `newBatchThreshold`, or the host's default for it.
@@ -119,8 +120,10 @@ impl Worker {
         if message.dequeue_count <= max_dequeue_count || is_exempt {
             let delivery = Delivery {
                 message_id: message.id.clone(),
-                dequeue_count: message.dequeue_count,
                 bytes,
+                source: Source::Queue {
+                    dequeue_count: message.dequeue_count,
+                },
                 invocation: None,
             };
             let report = self.engine.handle(delivery).await;
@@ -154,11 +157,11 @@ impl Worker {
     /// Returns the id in the message's envelope or payload, or else the queue's id for the message.
     fn id_of(&self, message: &QueueMessage) -> String {
         let bytes = envelope::decode(&message.text, self.host.encoding);
-        let own = bytes.and_then(|bytes| match envelope::parse(&bytes) {
-            MessageKind::Envelope(envelope) => Some(envelope.header.id),
-            MessageKind::Plain => self.engine.store().id_in(&bytes, None),
-            MessageKind::WakeUp(_) | MessageKind::Unreadable(_) => None,
-        });
-        own.unwrap_or_else(|| message.id.clone())
+        let open =
+            |bytes| (self.engine.intake()).open(&message.id, &bytes, None, message.inserted_at);
+        match bytes.map(open) {
+            Some(Contents::New(envelope) | Contents::Stored(envelope)) => envelope.header.id,
+            _ => message.id.clone(),
+        }
     }
 }

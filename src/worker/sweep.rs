@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::poison::{FunctionMessages, ScanContext};
+use crate::operations::{FunctionMessages, ScanContext};
 
 const INTERVAL: Duration = Duration::from_secs(86_400);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(300);

@@ -6,8 +6,8 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::logging::LogValue;
+use crate::messages::QueueHandle;
 use crate::storage::Receipt;
-use crate::store::QueueHandle;
 
 /// Runs `work` while renewing the message's visibility timeout. Returns the result of `work` and
 /// the latest receipt.

@@ -80,6 +80,8 @@ async fn only_a_message_that_is_done_writes_outputs() {
     let expected = ["fail once", "fail once", "snooze once", "snooze once"];
     assert_eq!(written, expected.map(str::as_bytes));
     assert_eq!(app.parked().await.len(), 1);
+    let warning = "the output archive is dropped, because the step snoozed";
+    assert_eq!(host.log().matches(warning).count(), 1, "{}", host.log());
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use requeue::{Message, Producer};
+use requeue::{Failure, Message, Producer};
 use serde_json::json;
 
 use crate::common::{Api, App, Host, Proxy, assert_has, example, noise};
@@ -78,9 +78,14 @@ async fn an_invalid_message_is_rejected_with_the_fix() {
     ] {
         let error = producer.send(message).await.unwrap_err();
         assert!(error.is_permanent());
-        assert_has(error.to_string(), fix);
+        let failure = Failure::from(error);
+        assert!(failure.is_permanent());
+        assert_has(failure.message(), fix);
     }
     assert!(!app.queue.exists().await);
+    let error = producer.send(Message::new("x").with_id("")).await;
+    let with_context = anyhow::Context::context(error, "could not send the invoice");
+    assert!(Failure::from(with_context.unwrap_err()).is_permanent());
 }
 
 #[tokio::test]
@@ -114,6 +119,7 @@ async fn errors_name_their_cause_and_no_secret() {
     assert!(!error.is_permanent());
     assert_has(error.to_string(), "403");
     assert!(!format!("{error:?} {producer:?}").contains("aHVudGVyMg"));
+    assert!(!Failure::from(error).is_permanent());
 }
 
 fn without_key(connection: &str) -> String {

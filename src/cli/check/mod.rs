@@ -8,10 +8,10 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::output::say;
-use crate::audit::{Findings, Program};
+use crate::check::{Findings, Program};
 use crate::config::{Config, Files, Settings};
-use crate::startup::UserCode;
-use crate::util::text::counted;
+use crate::step::UserCode;
+use crate::text::counted;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures::future::{FutureExt, LocalBoxFuture, join_all};
 
 use super::CheckResult;
-use crate::auth::{TokenCache, WhenFailing};
+use crate::auth::{TokenCache, TokenCaches, WhenFailing};
 use crate::config::{Config, QueueFunction};
-use crate::startup::Steps;
+use crate::step::Steps;
 use crate::step::http::HttpTarget;
 use crate::storage::azure::Azure;
 use crate::storage::{CONTAINER, Result};
@@ -15,21 +15,21 @@ use crate::storage::{CONTAINER, Result};
 /// Tests every enabled queue function. It skips a connection that cannot be resolved, because the
 /// offline check reports that.
 pub(super) async fn check(config: &Config, steps: &Steps) -> Vec<CheckResult> {
+    let tokens = TokenCaches::default();
     let mut checks = Vec::new();
     for function in config.enabled() {
         if let Ok(account) = config.account(function) {
-            let azure = Azure::new(&account);
+            let azure = Azure::new(&account, &tokens);
             checks.push(async move { check_function(function, &azure).await }.boxed_local());
         }
-        if steps.registered(function).is_none()
+        if steps.get(&function.name).is_none()
             && let Ok(Some(HttpTarget {
-                tokens: Some(tokens),
-                ..
+                auth: Some(auth), ..
             })) = config.http_target(function)
-            && tokens.grant().has_source()
+            && auth.grant.has_source()
         {
             checks.push(
-                check_token(function, tokens)
+                check_token(function, tokens.get(&auth))
                     .map(|it| vec![it])
                     .boxed_local(),
             );

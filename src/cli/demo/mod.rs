@@ -18,12 +18,14 @@ use self::api::{Api, Order};
 use self::azurite::Azurite;
 use super::output::{self, say};
 use super::signals;
-use crate::config::{Config, Files, Settings};
+use crate::check;
+use crate::config::{Files, Settings};
+use crate::console::Console;
+use crate::console::routes::PoisonApi;
 use crate::engine::Report;
-use crate::poison::console::local::Console;
-use crate::poison::routes::PoisonApi;
-use crate::startup::{Components, Runtime, Steps};
-use crate::store::MessageStore;
+use crate::messages::MessageStore;
+use crate::startup::{Components, Runtime};
+use crate::step::Steps;
 use crate::worker::Worker;
 
 const HOST_JSON: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
@@ -74,17 +76,17 @@ impl Args {
             ("AzureWebJobsStorage", azurite.connection_string()),
             ("API", format!("http://{address}/charges")),
         ];
-        let config = Config::load(
+        let config = check::load(
             &Files::single("ProcessQueue", "orders", HOST_JSON, FUNCTION_OPTIONS),
             Settings::from_iter(settings),
         )?;
         let Components {
             mut engines,
-            poison,
+            messages,
             ..
         } = Components::build(&config, &Steps::default(), Runtime::Worker)?;
         let engine = engines.pop().context("the demo has no function")?;
-        let routes = PoisonApi::new(poison, Duration::MAX);
+        let routes = PoisonApi::new(messages, Duration::MAX);
 
         let store = engine.store().clone();
         let (sender, reports) = unbounded_channel();

@@ -10,6 +10,7 @@ use super::{Stage, retries};
 use crate::cli::output::say;
 use crate::engine::Disposition;
 use crate::flow::{Control, FunctionState};
+use crate::system::System;
 
 const OUTAGE_ORDERS: usize = 40;
 
@@ -48,7 +49,8 @@ async fn next_outcome(stage: &mut Stage) -> Result<Disposition> {
 
 /// Prints each delivery, and ends the outage when the user has closed the breaker.
 pub(super) async fn follow(stage: &mut Stage) -> Result<()> {
-    let control = Control::new("demo", &stage.store).context("the demo has no state table")?;
+    let control = Control::new("demo", &stage.store, &System::default())
+        .context("the demo has no state table")?;
     let api = Arc::clone(&stage.api);
     let recover = async {
         while let FunctionState::BreakerOpen { .. } | FunctionState::Paused { .. } =

@@ -7,11 +7,11 @@ use anyhow::Result;
 use super::Stage;
 use super::api::{Api, ORDERS};
 use crate::cli::output::{self, say};
+use crate::console::routes::PoisonApi;
 use crate::engine::{Disposition, Report};
 use crate::envelope::Reason;
-use crate::poison::routes::PoisonApi;
-use crate::poison::{ScanContext, Selector, View};
-use crate::util::time::HumanDuration;
+use crate::operations::{ScanContext, Selector, View};
+use crate::time::HumanDuration;
 
 pub(super) async fn play(stage: &mut Stage, routes: &PoisonApi) -> Result<()> {
     say!(

@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use super::selection::{ChangeArgs, StandingFlag};
 use super::{Session, prompt};
 use crate::cli::output::{self, say};
-use crate::poison::{Changed, Counts, ScanContext, Selector};
-use crate::util::text::counted;
+use crate::operations::{Changed, Counts, ScanContext, Selector};
+use crate::text::counted;
 
 /// The words in which a command asks and reports.
 #[derive(Clone, Copy)]

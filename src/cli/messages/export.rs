@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 
 use super::Session;
 use crate::cli::output;
-use crate::poison::{Listed, MessageBody, Selector};
-use crate::util::text::{counted, is_active, printable};
+use crate::operations::{Listed, MessageBody, Selector};
+use crate::text::{counted, is_active, printable};
 
 const COLUMNS: [&str; 10] = [
     "id",

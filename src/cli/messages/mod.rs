@@ -15,8 +15,8 @@ use tokio_util::sync::CancellationToken;
 
 use self::selection::ShowArgs;
 use super::{output, signals};
-use crate::poison::{Coverage, FunctionMessages, ScanContext, Selector, View};
-use crate::util::text::counted;
+use crate::operations::{Coverage, FunctionMessages, ScanContext, Selector, View};
+use crate::text::counted;
 
 /// The state of one command, which operates on the parked or the waiting messages of one function.
 struct Session {

@@ -8,15 +8,16 @@ use super::Session;
 use super::change::Summary;
 use super::export::{ExportFile, Format};
 use super::selection::{ByReason, ChangeArgs, PaceArgs, Selection, ShowArgs};
+use crate::check::require_poison_queue;
 use crate::cli::output::say;
 use crate::cli::signals;
 use crate::config::Config;
-use crate::poison::console::local::Console;
-use crate::poison::routes::PoisonApi;
-use crate::poison::{Discard, FunctionMessages, Listed, Replay, View};
-use crate::startup::{StoreFactory, require_poison_queue};
+use crate::console::Console;
+use crate::console::routes::PoisonApi;
+use crate::operations::{Discard, FunctionMessages, Listed, Replay, View};
+use crate::startup::Factory;
 use crate::storage::QueueName;
-use crate::util::text::counted;
+use crate::text::counted;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
@@ -120,14 +121,13 @@ impl ReplayArgs {
 impl Args {
     pub(in crate::cli) async fn run(self, config: &Config) -> Result<()> {
         crate::logging::init(std::io::stderr, None);
-        let mut stores = StoreFactory::with_long_timeouts(config);
+        let mut factory = Factory::with_long_timeouts(config);
         let mut parked_messages = || -> Result<FunctionMessages> {
             let function = config.choose(self.function.as_deref())?;
             require_poison_queue(function)?;
-            let store = stores
-                .store(function)?
-                .with_former_queue(validate_former_queue(config, self.former_queue.as_ref())?);
-            Ok(FunctionMessages::new(&function.name, store))
+            let mut function = function.clone();
+            function.queues.former = validate_former_queue(config, self.former_queue.as_ref())?;
+            Ok(factory.messages(&function)?)
         };
         let mut session = || Session::new(parked_messages()?, View::Parked, self.json);
         match self.command {
@@ -149,7 +149,7 @@ impl Args {
                 let functions = if self.former_queue.is_some() {
                     vec![parked_messages()?]
                 } else {
-                    stores.all_parked()?
+                    factory.all_messages()?
                 };
                 let routes = PoisonApi::new(functions, std::time::Duration::MAX);
                 let console = Console::bind(routes, port)

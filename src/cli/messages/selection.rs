@@ -5,11 +5,11 @@ use std::num::NonZeroUsize;
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 
-use crate::poison::{
-    Pace, Position, Reference, Selector, Standing, parse_rate, parse_reason, parse_state,
-    parse_time,
+use crate::operations::{
+    Pace, Position, Reference, Selector, Standing, parse_reason, parse_state, parse_time,
 };
-use crate::util::time::Time;
+use crate::policy::Rate;
+use crate::time::Time;
 
 /// The one selector in which parked and waiting messages differ.
 pub(super) trait StandingFlag: clap::Args {
@@ -152,8 +152,8 @@ pub(super) struct ChangeArgs<F: StandingFlag> {
 #[derive(clap::Args)]
 pub(super) struct PaceArgs {
     /// Make this many messages per second visible on the queue. The command does not wait for them
-    #[arg(long, visible_alias = "rate-per-second", value_name = "N", value_parser = parse_rate)]
-    rate: Option<f64>,
+    #[arg(long, visible_alias = "rate-per-second", value_name = "N", value_parser = Rate::parse_per_second)]
+    rate: Option<Rate>,
     /// When the first message becomes visible. Use the end time of an earlier command with --rate
     #[arg(long, value_name = "TIME")]
     start_at: Option<Time>,
@@ -162,7 +162,7 @@ pub(super) struct PaceArgs {
 impl From<&PaceArgs> for Pace {
     fn from(args: &PaceArgs) -> Self {
         Self {
-            rate_per_second: args.rate,
+            rate: args.rate,
             start_at: args.start_at,
         }
     }

@@ -6,11 +6,11 @@ use std::io;
 
 use crate::cli::output::{self, excerpt, format_time, say};
 use crate::envelope::NO_FAILURE;
-use crate::poison::{
+use crate::operations::{
     Entry, Groups, Listed, Listing, MessageBody, MessageProperties, Standing, View,
 };
-use crate::util::charset;
-use crate::util::text::{counted, printable};
+use crate::text::charset;
+use crate::text::{counted, printable};
 
 /// The maximum number of bytes of a binary payload that are shown.
 const MAX_HEX_BYTES: usize = 4096;

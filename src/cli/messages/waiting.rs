@@ -6,8 +6,8 @@ use super::Session;
 use super::change::Summary;
 use super::selection::{ByState, ChangeArgs, PaceArgs, Selection, ShowArgs};
 use crate::config::Config;
-use crate::poison::{FunctionMessages, Pace, View};
-use crate::startup::StoreFactory;
+use crate::operations::{Pace, View};
+use crate::startup::Factory;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Args {
@@ -67,8 +67,7 @@ impl Args {
     pub(in crate::cli) async fn run(self, config: &Config) -> Result<()> {
         crate::logging::init(std::io::stderr, None);
         let function = config.choose(self.function.as_deref())?;
-        let store = StoreFactory::with_long_timeouts(config).store(function)?;
-        let messages = FunctionMessages::new(&function.name, store);
+        let messages = Factory::with_long_timeouts(config).messages(function)?;
         let session = Session::new(messages, View::Waiting, self.json)?;
         let messages = &session.messages;
         match self.command {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::config::LOCAL_SETTINGS;
-use crate::util::text;
+use crate::text;
 
 const FUNCIGNORE: &str = ".funcignore";
 

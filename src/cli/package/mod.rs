@@ -13,11 +13,11 @@ use anyhow::{Context, Result, ensure};
 use self::bundle::Bundle;
 use self::exclusions::Exclusions;
 use super::output::{note, say, shell_word};
-use crate::audit::Findings;
+use crate::check::Findings;
 use crate::config::Config;
-use crate::startup::UserCode;
-use crate::util::text::readable;
-use crate::util::tls::read_certificates;
+use crate::net::tls::read_certificates;
+use crate::step::UserCode;
+use crate::text::readable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,8 +7,8 @@ use serde::Serialize;
 use crate::config::QueueFunction;
 use crate::policy::{BreakerPolicy, Policy, RampUp, Rate};
 use crate::storage::TableName;
-use crate::util::text::counted;
-use crate::util::time::{HumanDuration, ceil_seconds};
+use crate::text::counted;
+use crate::time::{HumanDuration, ceil_seconds};
 
 /// The size of the backlog whose release time is shown.
 const EXAMPLE_BACKLOG: u32 = 10_000;

@@ -13,7 +13,7 @@ use super::output::{self, say};
 use crate::config::{Config, QueueFunction};
 use crate::envelope::Reason;
 use crate::policy::Retry;
-use crate::util::time::HumanDuration;
+use crate::time::HumanDuration;
 
 /// The maximum number of attempts in the JSON output.
 const MAX_JSON_ATTEMPTS: u32 = 1000;

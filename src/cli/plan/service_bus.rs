@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::config::{Config, Mode, QueueFunction, TRIGGER_ROLE};
-use crate::util::text::printable;
+use crate::text::printable;
 
 #[derive(Serialize)]
 pub(super) struct Trigger<'a> {

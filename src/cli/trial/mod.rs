@@ -7,21 +7,20 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use tokio::sync::mpsc;
 
 use self::printer::Printer;
 use super::{input, output};
-use crate::config::{Config, ConfigErrors, QueueFunction};
+use crate::check::{self, LikelyMistakes};
+use crate::config::{Config, QueueFunction};
 use crate::engine::{Engine, Trial, Verdict};
 use crate::envelope::{Properties, PropertyName, Reason};
 use crate::logging;
-use crate::startup::{Steps, missing_step};
-use crate::step::http::HttpStep;
-use crate::step::{self, Outputs, Step};
+use crate::startup::{Factory, store_on};
+use crate::step::{self, Outputs, Step, Steps};
 use crate::storage::memory::Memory;
-use crate::util::random::Random;
-use crate::util::time::Clock;
+use crate::system::System;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -52,14 +51,12 @@ fn property(text: &str) -> Result<(PropertyName, String), String> {
 
 impl Args {
     pub(super) async fn run(self, config: &Config, steps: &Steps) -> Result<()> {
-        let mut errors = ConfigErrors::default();
-        steps.check(config, &mut errors);
-        errors.into_result(())?;
+        check::registered_steps(config, steps)?;
         let name = self.function.as_deref();
         let function = config.choose(name.and_then(|it| config.target_of(it)).or(name))?;
         let printer = Printer::new(config.settings.secrets());
 
-        let verdict = match steps.registered(function) {
+        let verdict = match steps.get(&function.name) {
             Some(step) => self.try_rust_step(config, function, step.clone()).await?,
             None => match self.try_http_step(config, function, &printer).await? {
                 Some(verdict) => verdict,
@@ -96,18 +93,18 @@ impl Args {
         function: &QueueFunction,
         printer: &Printer,
     ) -> Result<Option<Verdict>> {
-        let Some(target) = config.http_target(function)? else {
-            bail!(missing_step(function));
-        };
-        let mistakes = config.http_mistakes(function);
-        let errors = config.network_errors().into_iter().chain(mistakes.errors);
+        let returns_body = config.engine_options(function).has_return_binding();
+        let http = Factory::new(config).http_step(function, returns_body)?;
+        let mistakes = LikelyMistakes::find(config, function);
+        let errors = check::network_errors(config)
+            .into_iter()
+            .chain(mistakes.errors);
         for note in errors.chain(mistakes.notes) {
             output::note(&note.to_string());
         }
         let (observer, mut responses) = mpsc::unbounded_channel();
-        let returns_body = config.engine_options(function).has_return_binding();
-        let http = Arc::new(HttpStep::new(target, returns_body).observed_by(observer));
-        let engine = engine(config, function, Arc::clone(&http).into());
+        let http = Arc::new(http.observed_by(observer));
+        let engine = engine(config, function, Step(http.clone()));
         let trial = self.trial(&engine)?;
         match http.preview(&trial.job()) {
             Ok(request) => printer.transcript(&request)?,
@@ -154,7 +151,12 @@ impl Args {
 
 /// Returns an engine that has no connection to Storage.
 fn engine(config: &Config, function: &QueueFunction, step: Step) -> Engine {
-    let storage = Arc::new(Memory::new(Clock::system(), Random::System));
-    let store = config.store(function, storage.into());
-    Engine::new(config.engine_options(function), step, store)
+    let storage = Arc::new(Memory::default());
+    let store = store_on(storage, config, function, System::default());
+    Engine::new(
+        config.engine_options(function),
+        step,
+        store,
+        System::default(),
+    )
 }

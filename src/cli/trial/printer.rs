@@ -6,12 +6,12 @@ use crate::cli::output::say;
 use crate::engine::Verdict;
 use crate::envelope::MAX_MESSAGE;
 use crate::policy::Retry;
+use crate::redact;
+use crate::redact::Secrets;
 use crate::step::http::Transcript;
 use crate::step::{Failure, Outputs};
-use crate::util::redact;
-use crate::util::secrets::Secrets;
-use crate::util::text::{counted, prefix, printable, readable};
-use crate::util::time::HumanDuration;
+use crate::text::{counted, prefix, printable, readable};
+use crate::time::HumanDuration;
 
 /// The most bytes of a body or an output that are printed.
 const MAX_SHOWN: usize = 16 * 1024;

@@ -3,7 +3,7 @@
 pub(crate) struct Cloud {
     /// How the names of all of its services end.
     top_level_domain: &'static str,
-    pub(super) storage_suffix: &'static str,
+    pub(crate) storage_suffix: &'static str,
     pub(crate) monitor: &'static str,
 }
 

@@ -7,17 +7,17 @@ use url::Url;
 use crate::auth::{Secret, TokenSource};
 use crate::config::connection::endpoint;
 use crate::config::{ConfigError, Settings};
-use crate::util::net::{is_secure, parse_url};
+use crate::net::{is_secure, parse_url};
 
 const PUBLIC_AUTHORITY: &str = "https://login.microsoftonline.com";
 
 /// The token endpoint of the Azure Instance Metadata Service (IMDS).
 const IMDS_ENDPOINT: &str = "http://169.254.169.254/metadata/identity/oauth2/token";
 
-pub(super) const AZURE_TENANT_ID: &str = "AZURE_TENANT_ID";
-pub(super) const AZURE_CLIENT_ID: &str = "AZURE_CLIENT_ID";
-pub(super) const AZURE_CLIENT_SECRET: &str = "AZURE_CLIENT_SECRET";
-pub(super) const AZURE_FEDERATED_TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
+pub(crate) const AZURE_TENANT_ID: &str = "AZURE_TENANT_ID";
+pub(crate) const AZURE_CLIENT_ID: &str = "AZURE_CLIENT_ID";
+pub(crate) const AZURE_CLIENT_SECRET: &str = "AZURE_CLIENT_SECRET";
+pub(crate) const AZURE_FEDERATED_TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
 
 /// The query parameter that selects a user-assigned identity at each kind of token endpoint.
 #[derive(Clone, Copy, PartialEq, Eq)]

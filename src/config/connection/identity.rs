@@ -6,15 +6,14 @@
 use url::Url;
 
 use crate::auth::TokenSource;
-use crate::config::connection::cloud::Cloud;
 use crate::config::connection::entra::{
-    AZURE_CLIENT_ID, AZURE_CLIENT_SECRET, AZURE_FEDERATED_TOKEN_FILE, AZURE_TENANT_ID,
-    BY_CLIENT_ID, BY_OBJECT_ID, BY_RESOURCE_ID, EntraSettings, IdParameter,
+    AZURE_CLIENT_ID, AZURE_FEDERATED_TOKEN_FILE, AZURE_TENANT_ID, BY_CLIENT_ID, BY_OBJECT_ID,
+    BY_RESOURCE_ID, EntraSettings, IdParameter,
 };
 use crate::config::connection::{PUBLIC_SUFFIX, endpoint};
 use crate::config::{ConfigError, Settings};
+use crate::net::is_secure;
 use crate::storage::azure::{Endpoints, Service};
-use crate::util::net::is_secure;
 
 /// The connection keys that specify a user-assigned identity.
 const USER_ASSIGNED_KEYS: [(&str, IdParameter); 4] = [
@@ -25,17 +24,15 @@ const USER_ASSIGNED_KEYS: [(&str, IdParameter); 4] = [
 ];
 
 /// The app settings that have a connection's name as their prefix.
-pub(super) struct IdentitySettings<'a> {
-    settings: &'a Settings,
+pub(crate) struct IdentitySettings<'a> {
     entra: EntraSettings<'a>,
-    name: String,
+    pub(crate) name: String,
 }
 
 impl<'a> IdentitySettings<'a> {
     /// Returns the settings with the prefix `name`, if they specify a Queue Storage endpoint.
     pub(super) fn find(settings: &'a Settings, name: String) -> Option<Self> {
         let identity = Self {
-            settings,
             entra: EntraSettings(settings),
             name,
         };
@@ -45,7 +42,7 @@ impl<'a> IdentitySettings<'a> {
         if has_endpoint { Some(identity) } else { None }
     }
 
-    fn setting_name(&self, key: &str) -> String {
+    pub(crate) fn setting_name(&self, key: &str) -> String {
         format!("{}__{key}", self.name)
     }
 
@@ -62,7 +59,7 @@ impl<'a> IdentitySettings<'a> {
         )
     }
 
-    pub(super) fn endpoints(&self) -> Result<Endpoints, ConfigError> {
+    pub(crate) fn endpoints(&self) -> Result<Endpoints, ConfigError> {
         let Some(queue) = self.endpoint(Service::Queue)? else {
             return Err(self.error("queueServiceUri", "it is not set", "add it"));
         };
@@ -78,31 +75,6 @@ impl<'a> IdentitySettings<'a> {
             blob: other(Service::Blob)?,
             table: other(Service::Table)?,
             queue,
-        })
-    }
-
-    /// Returns an error if the app is in another Azure cloud than the one that `accountName` implies.
-    pub(super) fn wrong_cloud(&self) -> Option<ConfigError> {
-        let hosts = ["AZURE_AUTHORITY_HOST", "WEBSITE_HOSTNAME"].map(|it| self.settings.get(it));
-        let cloud = hosts
-            .into_iter()
-            .flatten()
-            .find_map(Cloud::other_than_public)?;
-        let queue = self.endpoint(Service::Queue).ok()??;
-        let is_implied = self
-            .settings
-            .get(&self.setting_name("accountName"))
-            .is_some();
-        (is_implied && queue.domain()?.ends_with(PUBLIC_SUFFIX)).then(|| {
-            self.error(
-                "accountName",
-                "this names an account in the public cloud, but the app is in another cloud",
-                format!(
-                    "set {0}__blobServiceUri, {0}__queueServiceUri and {0}__tableServiceUri, as in \
-                     https://<account>.queue.{1}",
-                    self.name, cloud.storage_suffix
-                ),
-            )
         })
     }
 
@@ -224,39 +196,6 @@ impl<'a> IdentitySettings<'a> {
             return Ok(vec![cli]);
         }
         Ok(vec![self.entra.managed(assigned)?, cli])
-    }
-
-    /// Returns an error if the connection has a credential that [`Self::token_sources`] ignores.
-    pub(super) fn unsupported(&self) -> Option<ConfigError> {
-        let is_set = |name: &str| self.settings.get(name).is_some();
-        if is_set(&self.setting_name("credential")) || is_set(&self.setting_name("clientSecret")) {
-            return None;
-        }
-        let certificate_settings = [
-            self.setting_name("clientCertificate"),
-            "AZURE_CLIENT_CERTIFICATE_PATH".to_owned(),
-        ];
-        if !is_set(AZURE_CLIENT_SECRET)
-            && let Some(name) = certificate_settings.iter().find(|name| is_set(name))
-        {
-            return Some(ConfigError::new(
-                format!("the setting {name}"),
-                "requeue cannot sign in with a certificate, so it does not use the same \
-                 identity as the host",
-                "use a managed identity, a workload identity or a client secret",
-            ));
-        }
-        let present = [AZURE_CLIENT_SECRET, AZURE_FEDERATED_TOKEN_FILE]
-            .into_iter()
-            .find(|name| is_set(name))?;
-        let missing = [AZURE_TENANT_ID, AZURE_CLIENT_ID]
-            .into_iter()
-            .find(|name| !is_set(name))?;
-        Some(ConfigError::new(
-            format!("the setting {present}"),
-            format!("it is ignored without {missing}"),
-            format!("set {missing}, or remove {present}"),
-        ))
     }
 
     /// Returns the query parameter and the id of the connection's user-assigned identity.

@@ -1,9 +1,9 @@
 //! Resolves a trigger's `connection` to a storage account, in the same way as the host.
 
-pub(super) mod cloud;
-pub(super) mod entra;
+pub(crate) mod cloud;
+pub(crate) mod entra;
 mod identity;
-pub(super) mod network;
+pub(crate) mod network;
 
 use std::collections::BTreeMap;
 
@@ -11,13 +11,13 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use url::Url;
 
-use crate::auth::{Secret, TokenCaches};
-use crate::config::connection::identity::IdentitySettings;
-use crate::config::{ConfigError, Settings};
+pub(crate) use self::identity::IdentitySettings;
+use crate::auth::Secret;
+use crate::config::{Config, ConfigError, QueueFunction, Settings};
+use crate::net::{Network, is_local, parse_url};
 use crate::storage::azure::{Account, Credential, Endpoints, Service};
-use crate::util::net::{Network, is_local, parse_url};
 
-pub(super) const PUBLIC_SUFFIX: &str = "core.windows.net";
+pub(crate) const PUBLIC_SUFFIX: &str = "core.windows.net";
 
 const COPY_CONNECTION_STRING: &str =
     "copy the whole connection string from the storage account's Access keys page";
@@ -65,14 +65,13 @@ pub(crate) fn account_from_environment(connection: &str) -> Result<Account, Conf
         ));
     }
     let network = network::read(&settings, None);
-    resolve(&settings, connection, &network, &TokenCaches::default())
+    resolve(&settings, connection, &network)
 }
 
 pub(super) fn resolve(
     settings: &Settings,
     connection: &str,
     network: &Network,
-    tokens: &TokenCaches,
 ) -> Result<Account, ConfigError> {
     let (endpoints, credential) = match find(settings, connection) {
         Some(ConnectionSettings::String { setting, text }) => {
@@ -108,19 +107,17 @@ pub(super) fn resolve(
         endpoints,
         credential,
         network: network.clone(),
-        tokens: tokens.clone(),
     })
 }
 
-pub(super) fn likely_mistakes(settings: &Settings, connection: &str) -> Vec<ConfigError> {
-    let Some(ConnectionSettings::Identity(identity)) = find(settings, connection) else {
-        return Vec::new();
-    };
-    (identity
-        .unsupported()
-        .into_iter()
-        .chain(identity.wrong_cloud()))
-    .collect()
+impl Config {
+    /// Returns the settings of the function's connection, if it is identity-based.
+    pub(crate) fn identity(&self, function: &QueueFunction) -> Option<IdentitySettings<'_>> {
+        match find(&self.settings, &function.connection)? {
+            ConnectionSettings::Identity(identity) => Some(identity),
+            ConnectionSettings::String { .. } => None,
+        }
+    }
 }
 
 /// The values of a connection string, keyed by lowercase name. Errors never include a value.

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use crate::config::{ConfigError, Settings};
-use crate::util::net::{Network, parse_url};
-use crate::util::tls::{Tls, TlsOptions, read_certificates};
+use crate::config::Settings;
+use crate::net::tls::{Tls, TlsOptions};
+use crate::net::{Network, parse_url};
 
-const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
+pub(crate) const PROXIES: [&str; 3] = ["HTTPS_PROXY", "HTTP_PROXY", "ALL_PROXY"];
 
 pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
     // The host runs the handler in the app's folder, but a command can run anywhere, so look for a
@@ -43,44 +43,7 @@ pub(crate) fn read(settings: &Settings, root: Option<&Path>) -> Network {
     }
 }
 
-/// Returns an error for each unusable setting. Requests are still made without those settings.
-pub(crate) fn errors(settings: &Settings, network: &Network) -> Vec<ConfigError> {
-    let mut errors = Vec::new();
-    let tls = network.tls.options();
-    if let Some(Err(error)) = tls.certificate_file.as_deref().map(read_certificates) {
-        errors.push(ConfigError::new(
-            "the setting SSL_CERT_FILE",
-            error.to_string(),
-            "set it to a PEM or DER certificate file, or remove the setting",
-        ));
-    }
-    for folder in tls
-        .certificate_folders
-        .iter()
-        .filter(|folder| !folder.is_dir())
-    {
-        errors.push(ConfigError::new(
-            "the setting SSL_CERT_DIR",
-            format!("{} is not a folder", folder.display()),
-            "set it to a folder of PEM certificates, or remove the setting",
-        ));
-    }
-    // The error omits the proxy URL, because it may contain a password.
-    for name in PROXIES {
-        if let Some(text) = settings.get(name)
-            && parse_proxy(text).is_none()
-        {
-            errors.push(ConfigError::new(
-                format!("the setting {name}"),
-                "this is not the URL of an HTTP proxy, so it is ignored",
-                "use a URL such as http://proxy.example.com:8080",
-            ));
-        }
-    }
-    errors
-}
-
-fn parse_proxy(text: &str) -> Option<Url> {
+pub(crate) fn parse_proxy(text: &str) -> Option<Url> {
     if text.contains("://") {
         parse_url(text)
     } else {

@@ -152,7 +152,7 @@ fn segments_overlap(a: &[Segment], b: &[Segment]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::util::web::segments;
+    use crate::net::server::segments;
 
     fn catch_all(prefix: &str, route: &str, path: &str) -> Option<String> {
         RouteTemplate::new(prefix, route, Vec::new())

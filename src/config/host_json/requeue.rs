@@ -10,10 +10,10 @@ use crate::config::service_bus::{Handover, Mode};
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
 use crate::envelope::Field;
+use crate::messages::FunctionQueues;
 use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
 use crate::storage::{QueueName, TableName};
-use crate::store::FunctionQueues;
-use crate::util::time::HumanDuration;
+use crate::time::HumanDuration;
 
 const FORWARD_TO: &str = "forwardTo";
 const RETRY_VIA: &str = Mode::RetryVia.key();

@@ -1,6 +1,6 @@
 //! Converts nodes into typed values, collecting errors instead of stopping at the first.
 
-pub(super) mod foreign_syntax;
+pub(crate) mod foreign_syntax;
 pub(super) mod values;
 
 use std::collections::BTreeSet;
@@ -10,7 +10,7 @@ use crate::config::error::suggest;
 use crate::config::source::document::Node;
 use crate::config::source::settings::unresolved_reference;
 use crate::config::{ConfigError, ConfigErrors, Settings};
-use crate::util::text::prefix;
+use crate::text::prefix;
 
 const TURN_OFF: &str = "to turn it off, write null or remove the key";
 

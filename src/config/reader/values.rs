@@ -5,8 +5,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use crate::config::reader::Parsed;
-use crate::util::text::parse_number;
-use crate::util::time::parse_duration;
+use crate::text::parse_number;
+use crate::time::parse_duration;
 
 #[expect(
     clippy::unnecessary_wraps,

@@ -5,7 +5,7 @@ use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
 
 use crate::config::ConfigError;
-use crate::util::text;
+use crate::text;
 
 /// A JSON value and its location.
 #[derive(Clone, Default)]

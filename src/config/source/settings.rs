@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::config::source::document::{Node, Value};
 use crate::config::{ConfigError, LOCAL_SETTINGS};
-use crate::util::secrets::{Secrets, is_credential_name};
+use crate::redact::{Secrets, is_credential_name};
 
 const OVERRIDE_PREFIX: &str = "azurefunctionsjobhost__";
 

@@ -12,7 +12,7 @@ pub use self::value::PropertyValue;
 #[cfg(feature = "opentelemetry")]
 use super::TraceParent;
 use super::{UnknownFields, WithUnknown};
-use crate::util::text::ascii_json_size;
+use crate::text::ascii_json_size;
 
 /// The most bytes of properties that are written in an envelope. With this limit, they fit in a
 /// message beside any header. Larger ones are stored in a blob.

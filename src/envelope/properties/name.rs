@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::str::FromStr;
 
 use super::Properties;
-use crate::util::json_pointer::Scalar;
+use crate::text::json_pointer::Scalar;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum PropertyName {

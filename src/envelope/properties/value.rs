@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, ser};
 use serde_json::value::RawValue;
 
-use crate::util::json_pointer::Scalar;
+use crate::text::json_pointer::Scalar;
 
 /// The value of an application property: text, a number, a boolean or null.
 ///

@@ -23,10 +23,11 @@ use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
 use super::timer::Timer;
 use crate::envelope::{Envelope, ReleasedAs, WakeUp};
 use crate::logging::{self, LogValue};
+use crate::messages::StateTable;
 use crate::policy::Policy;
 use crate::storage::{Result, StorageError};
-use crate::store::{MessageStore, StateTable};
-use crate::util::time::Time;
+use crate::system::System;
+use crate::time::Time;
 
 /// The delay of a wake-up that is sent only in case no other one sees a held message.
 const FALLBACK_DELAY: Duration = Duration::from_secs(5);
@@ -38,7 +39,8 @@ const MIN_DELAY: Duration = Duration::from_secs(1);
 const QUIET_PERIOD: Duration = Duration::from_secs(600);
 
 pub(crate) struct Backlog {
-    state: SharedState,
+    table: StateTable,
+    state: Arc<SharedState>,
     policy: Policy,
     /// Runs for as long as the last wake-up that this process sent is certainly still invisible.
     pending_wake_up: tokio::sync::Mutex<Option<Timer>>,
@@ -46,9 +48,15 @@ pub(crate) struct Backlog {
 }
 
 impl Backlog {
-    pub(crate) fn new(function: Arc<str>, table: StateTable, policy: Policy) -> Self {
+    pub(crate) fn new(
+        function: Arc<str>,
+        table: StateTable,
+        policy: Policy,
+        system: &System,
+    ) -> Self {
         Self {
-            state: SharedState::new(function, table),
+            state: Arc::new(SharedState::new(function, table.state_row(), system)),
+            table,
             policy,
             pending_wake_up: tokio::sync::Mutex::default(),
             quiet: parking_lot::Mutex::default(),
@@ -56,7 +64,7 @@ impl Backlog {
     }
 
     pub(crate) fn table(&self) -> &StateTable {
-        self.state.table()
+        &self.table
     }
 
     /// Returns whether the table has failed so recently that it should not be called.
@@ -64,7 +72,7 @@ impl Backlog {
         self.state.is_backing_off()
     }
 
-    pub(super) fn state(&self) -> &SharedState {
+    pub(super) fn state(&self) -> &Arc<SharedState> {
         &self.state
     }
 
@@ -129,9 +137,12 @@ impl Backlog {
             LogValue(self.state.function()),
             LogValue(&error.to_string())
         );
-        let clock = self.store().clock();
-        let previous = self.quiet.lock().replace(Timer::start(clock, QUIET_PERIOD));
-        if self.state.is_failing() || previous.is_some_and(|it| it.is_running(clock)) {
+        let system = self.state.system();
+        let previous = self
+            .quiet
+            .lock()
+            .replace(Timer::start(system, QUIET_PERIOD));
+        if self.state.is_failing() || previous.is_some_and(|it| it.is_running(system)) {
             tracing::warn!("{line}");
         } else {
             logging::alert(&line);
@@ -164,12 +175,12 @@ impl Backlog {
     /// It does so even if the cached state has a pause that needs none, because `resume` may
     /// already have ended that pause and found nothing held.
     async fn ensure_wake_up(&self) -> Result<()> {
-        let clock = self.store().clock();
-        let start = Timer::start(clock, Duration::ZERO);
+        let system = self.state.system();
+        let start = Timer::start(system, Duration::ZERO);
         let mut pending = self.pending_wake_up.lock().await;
         if !pending.is_some_and(|timer| timer.outlasts(start)) {
             let delay = self.first_delay();
-            let timer = Timer::start(clock, delay);
+            let timer = Timer::start(system, delay);
             self.send_wake_up(delay).await?;
             *pending = Some(timer);
         }
@@ -191,11 +202,6 @@ impl Backlog {
     }
 
     async fn send_wake_up(&self, delay: Duration) -> Result<()> {
-        let wake_up = self.table().new_wake_up();
-        self.store().send_wake_up(&wake_up, delay).await
-    }
-
-    fn store(&self) -> &MessageStore {
-        self.table().store()
+        self.table.send_wake_up(delay).await
     }
 }

@@ -7,7 +7,7 @@ use crate::envelope::WakeUp;
 use crate::flow::gate::BACKLOG_SHARE;
 use crate::flow::state::{ActiveWakeUp, Pause, Ramp, State};
 use crate::policy::{Policy, RampUp, Rate};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// How far ahead a wake-up puts messages on the queue, invisible until they are due. It covers the
 /// time that polling takes to deliver the next wake-up, so that the release has no gaps.

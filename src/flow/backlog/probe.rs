@@ -4,10 +4,10 @@
 //! attempt, and the host redelivers the right message if it fails to write an output.
 
 use super::Backlog;
+use crate::messages::HeldKey;
 use crate::storage::{Cursor, Result, Select};
-use crate::store::HeldKey;
-use crate::util::random::Random;
-use crate::util::time::{Time, ceil_seconds};
+use crate::system::System;
+use crate::time::{Time, ceil_seconds};
 
 /// The most pages of keys that one wake-up reads in search of the newest messages. The next search
 /// continues where it stopped.
@@ -32,13 +32,13 @@ impl Order {
         }
     }
 
-    fn choose(self, keys: Vec<HeldKey>, random: &Random) -> Option<HeldKey> {
+    fn choose(self, keys: Vec<HeldKey>, system: &System) -> Option<HeldKey> {
         let least = keys.iter().map(HeldKey::probes).min()?;
         let mut candidates = keys.into_iter().filter(|key| key.probes() == least);
         match self {
             Self::Newest => candidates.next_back(),
             Self::Oldest => candidates.next(),
-            Self::Random => candidates.min_by_key(|_| random.uuid()),
+            Self::Random => candidates.min_by_key(|_| system.uuid()),
         }
     }
 }
@@ -63,7 +63,7 @@ impl Backlog {
         if keys.is_empty() {
             (keys, _) = table.keys(Select::MAX_KEYS, Cursor::FIRST).await?;
         }
-        let Some(key) = order.choose(keys, table.store().random()) else {
+        let Some(key) = order.choose(keys, self.state.system()) else {
             return Ok(false);
         };
         let (mut page, _) = table.messages(1, Cursor::at(key.as_str())).await?;

@@ -13,9 +13,9 @@ use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep_until};
 
 use super::Backlog;
+use crate::messages::{HeldKey, HeldMessage};
 use crate::storage::{Cursor, Result, Select};
-use crate::store::{HeldKey, HeldMessage};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The time in which a wake-up aims to take its messages. Azure bills for a second in any case.
 const TARGET_TIME: Duration = Duration::from_secs(1);

@@ -3,11 +3,12 @@
 //! The engine calls [`Gate::acquire`] before each step and [`Permit::record`] after it, and knows
 //! nothing else about `maxConcurrency`, pauses, the circuit breaker or the rate limit.
 
-mod local_breaker;
+mod breaker;
 mod rate_limit;
-mod shared_breaker;
 mod signal;
 mod streak;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,17 +16,17 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use self::local_breaker::{LocalBreaker, LocalPermit};
+use self::breaker::{Breaker, BreakerPermit};
 pub(super) use self::rate_limit::BACKLOG_SHARE;
 use self::rate_limit::RateLimiter;
-use self::shared_breaker::{SharedBreaker, SharedPermit};
 use self::signal::Signal;
 use super::Backlog;
-use super::state::State;
-use crate::envelope::{Header, ReleasedAs};
+use super::state::{SharedState, State};
+use crate::envelope::Header;
+use crate::messages::StateRow;
 use crate::policy::Policy;
 use crate::step::StepResult;
-use crate::util::time::Clock;
+use crate::system::System;
 
 const PLACES_PER_SLOT: usize = 3;
 
@@ -38,20 +39,11 @@ pub(crate) struct Gate {
     places: Semaphore,
     /// The longest that a `Retry-After` can keep the breaker open.
     max_open: Duration,
-    clock: Clock,
-    scope: Scope,
-}
-
-/// What the gate's decisions apply to.
-enum Scope {
-    Process(Option<LocalBreaker>),
-    App(AppGate),
-}
-
-/// The checks that all instances share through the state table.
-struct AppGate {
-    backlog: Arc<Backlog>,
-    breaker: Option<SharedBreaker>,
+    /// The row in the state table, which all instances share, or else one in this process's memory.
+    state: Arc<SharedState>,
+    /// `None` without a state table.
+    backlog: Option<Arc<Backlog>>,
+    breaker: Option<Breaker>,
     rate_limiter: Option<RateLimiter>,
 }
 
@@ -63,11 +55,6 @@ pub(crate) struct Permit<'a> {
     breaker: Option<BreakerPermit<'a>>,
     _slot: SemaphorePermit<'a>,
     _place: SemaphorePermit<'a>,
-}
-
-enum BreakerPermit<'a> {
-    Local(LocalPermit<'a>),
-    Shared(SharedPermit<'a>),
 }
 
 /// Why the gate did not let a step run.
@@ -89,26 +76,23 @@ impl Gate {
     pub(crate) fn new(
         function: &str,
         policy: &Policy,
-        clock: &Clock,
+        system: &System,
         backlog: Option<Arc<Backlog>>,
     ) -> Self {
         let slots = policy
             .max_concurrency
             .map_or(Semaphore::MAX_PERMITS, usize::from);
-        let scope = match backlog {
-            None => {
-                let local = |breaker| LocalBreaker::new(function, breaker, clock.clone());
-                Scope::Process(policy.breaker.map(local))
-            }
-            Some(backlog) => {
-                let shared = |it| SharedBreaker::new(Arc::clone(&backlog), it, policy.timeout);
-                Scope::App(AppGate {
-                    breaker: policy.breaker.map(shared),
-                    rate_limiter: policy.rate_limit.map(RateLimiter::new),
-                    backlog,
-                })
-            }
-        };
+        let state = backlog.as_ref().map_or_else(
+            || {
+                Arc::new(SharedState::new(
+                    function.into(),
+                    StateRow::in_memory(system.clone()),
+                    system,
+                ))
+            },
+            |backlog| Arc::clone(backlog.state()),
+        );
+        let breaker = |it| Breaker::new(Arc::clone(&state), backlog.clone(), it, policy.timeout);
         Self {
             slots: Semaphore::new(slots),
             places: Semaphore::new(
@@ -117,35 +101,31 @@ impl Gate {
                     .min(Semaphore::MAX_PERMITS),
             ),
             max_open: policy.retry.longest_delay(),
-            clock: clock.clone(),
-            scope,
+            breaker: policy.breaker.map(breaker),
+            rate_limiter: policy.rate_limit.map(RateLimiter::new),
+            state,
+            backlog,
         }
     }
 
     /// Waits for a turn under the rate limit and for a free slot, and then makes the other checks.
-    /// Beyond the usual wait for a turn, it waits for up to `max_wait` in all. `released_as` is set if
-    /// the message has just been released from the state table.
+    /// Beyond the usual wait for a turn, it waits for up to `max_wait` in all.
     ///
     /// In this order, a message that had to wait sees the results of the steps that ran before it.
-    pub(crate) async fn acquire(
-        &self,
-        released_as: Option<ReleasedAs>,
+    pub(crate) async fn acquire<'a>(
+        &'a self,
+        header: &'a Header,
         max_wait: Duration,
-    ) -> Result<Permit<'_>, Rejection> {
+    ) -> Result<Permit<'a>, Rejection> {
         let start = Instant::now();
         let time_left = || max_wait.saturating_sub(start.elapsed());
         let place = wait_for(&self.places, time_left()).await?;
-        if let Scope::App(gate) = &self.scope {
-            gate.wait_for_turn(released_as, time_left()).await?;
-        }
+        self.wait_for_turn(header, time_left()).await?;
         let slot = wait_for(&self.slots, time_left()).await?;
-        let breaker = match &self.scope {
-            Scope::Process(None) => None,
-            Scope::Process(Some(breaker)) => {
-                let permit = breaker.try_acquire().ok_or(Rejection::BreakerOpen)?;
-                Some(BreakerPermit::Local(permit))
-            }
-            Scope::App(gate) => gate.acquire(released_as).await?.map(BreakerPermit::Shared),
+        let state = self.checked_state(header).await?;
+        let breaker = match &self.breaker {
+            Some(breaker) => Some(breaker.acquire(&state, header).await?),
+            None => None,
         };
         Ok(Permit {
             gate: self,
@@ -160,6 +140,40 @@ impl Gate {
         self.places.close();
         self.slots.close();
     }
+
+    /// A message that may not run anyway takes no turn.
+    async fn wait_for_turn(&self, header: &Header, spare_time: Duration) -> Result<(), Rejection> {
+        let (Some(rate_limiter), Some(backlog)) = (&self.rate_limiter, &self.backlog) else {
+            return Ok(());
+        };
+        self.checked_state(header).await?;
+        let turn = rate_limiter.turn(backlog, header, spare_time).await?;
+        // If the cache has to be renewed, that is done in time for the turn.
+        sleep_until(turn.checked_sub(2 * self.state.latency()).unwrap_or(turn)).await;
+        self.state.current().await;
+        sleep_until(turn).await;
+        Ok(())
+    }
+
+    /// Returns the state, if it lets the message run.
+    async fn checked_state(&self, header: &Header) -> Result<Arc<State>, Rejection> {
+        let mut state = self.state.current().await;
+        // The cache can be older than the change that released this message.
+        if header.released_as.is_some() && (state.pause.is_some() || state.breaker.is_some()) {
+            state = self.state.latest().await;
+        }
+        if let Some(backlog) = &self.backlog {
+            backlog.replace_lost_wake_up(&state).await;
+        }
+        let now = self.state.now();
+        if state.pause_at(now).is_some() {
+            Err(Rejection::Paused)
+        } else if self.breaker.is_some() && !breaker::may_pass(&state, header, now) {
+            Err(Rejection::BreakerOpen)
+        } else {
+            Ok(state)
+        }
+    }
 }
 
 async fn wait_for(permits: &Semaphore, limit: Duration) -> Result<SemaphorePermit<'_>, Rejection> {
@@ -169,92 +183,24 @@ async fn wait_for(permits: &Semaphore, limit: Duration) -> Result<SemaphorePermi
         .map_err(|_closed| Rejection::Stopping)
 }
 
-impl AppGate {
-    /// A message that may not run anyway takes no turn.
-    async fn wait_for_turn(
-        &self,
-        released_as: Option<ReleasedAs>,
-        spare_time: Duration,
-    ) -> Result<(), Rejection> {
-        let Some(rate_limiter) = &self.rate_limiter else {
-            return Ok(());
-        };
-        let shared = self.backlog.state();
-        self.checked_state(released_as).await?;
-        let turn = rate_limiter
-            .turn(&self.backlog, released_as, spare_time)
-            .await?;
-        // If the cache has to be renewed, that is done in time for the turn.
-        sleep_until(turn.checked_sub(2 * shared.latency()).unwrap_or(turn)).await;
-        shared.current().await;
-        sleep_until(turn).await;
-        Ok(())
-    }
-
-    async fn acquire(
-        &self,
-        released_as: Option<ReleasedAs>,
-    ) -> Result<Option<SharedPermit<'_>>, Rejection> {
-        let state = self.checked_state(released_as).await?;
-        match &self.breaker {
-            Some(breaker) => breaker.acquire(&state, released_as).await.map(Some),
-            None => Ok(None),
-        }
-    }
-
-    /// Returns the state, if it lets the message run.
-    async fn checked_state(
-        &self,
-        released_as: Option<ReleasedAs>,
-    ) -> Result<Arc<State>, Rejection> {
-        let shared = self.backlog.state();
-        let mut state = shared.current().await;
-        // The cache can be older than the change that released this message.
-        if released_as.is_some() && (state.pause.is_some() || state.breaker.is_some()) {
-            state = shared.latest().await;
-        }
-        self.backlog.replace_lost_wake_up(&state).await;
-        self.check(&state, released_as).map(|()| state)
-    }
-
-    fn check(&self, state: &State, released_as: Option<ReleasedAs>) -> Result<(), Rejection> {
-        let now = self.backlog.state().now();
-        if state.pause_at(now).is_some() {
-            Err(Rejection::Paused)
-        } else if self.breaker.is_some() && !shared_breaker::may_pass(state, released_as, now) {
-            Err(Rejection::BreakerOpen)
-        } else {
-            Ok(())
-        }
-    }
-}
-
 impl Permit<'_> {
     /// Returns whether this run tests the API while the breaker is open.
     pub(crate) fn is_probe(&self) -> bool {
-        match &self.breaker {
-            Some(BreakerPermit::Local(permit)) => permit.is_probe(),
-            Some(BreakerPermit::Shared(permit)) => permit.is_probe(),
-            None => false,
-        }
+        self.breaker.as_ref().is_some_and(BreakerPermit::is_probe)
     }
 
-    /// Records the result of the step for the message with this header, and then releases the slot.
-    pub(crate) async fn record(self, header: &Header, result: &StepResult) {
-        let Some(breaker) = self.breaker else {
-            return;
-        };
-        let signal = Signal::new(result, self.gate.clock.now(), self.gate.max_open);
-        match breaker {
-            BreakerPermit::Local(permit) => permit.record(signal),
-            BreakerPermit::Shared(permit) => permit.record(header, signal).await,
+    /// Records the result of the step, and then releases the slot.
+    pub(crate) async fn record(self, result: &StepResult) {
+        if let Some(permit) = self.breaker {
+            let now = self.gate.state.system().now();
+            (permit.record(Signal::new(result, now, self.gate.max_open))).await;
         }
     }
 
     /// Gives the permit back, because the step could not run.
     pub(crate) async fn cancel(self) {
-        if let Some(BreakerPermit::Shared(permit)) = self.breaker {
-            permit.cancel().await;
+        if let Some(permit) = self.breaker {
+            permit.record(Signal::NotStarted).await;
         }
     }
 }

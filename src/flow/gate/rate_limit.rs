@@ -14,11 +14,11 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::Rejection;
-use crate::envelope::ReleasedAs;
+use crate::envelope::Header;
 use crate::flow::Backlog;
 use crate::flow::state::{SharedState, State};
 use crate::policy::{Policy, Rate};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The longest that an invocation waits for its turn, if the table is fast.
 const MAX_WAIT: Duration = Duration::from_secs(5);
@@ -90,11 +90,11 @@ impl RateLimiter {
     pub(super) async fn turn(
         &self,
         backlog: &Backlog,
-        released_as: Option<ReleasedAs>,
+        header: &Header,
         spare_time: Duration,
     ) -> Result<Instant, Rejection> {
         let shared = backlog.state();
-        let is_new = released_as.is_none();
+        let is_new = header.released_as.is_none();
         let extra_wait = spare_time.min(EXTRA_WAIT * shared.latency());
         let (sender, mut receiver) = oneshot::channel();
         {

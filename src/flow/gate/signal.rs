@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use crate::step::StepResult;
-use crate::util::time::Time;
+use crate::step::{Cause, StepResult};
+use crate::time::Time;
 
 #[derive(Clone, Copy)]
 pub(super) enum Signal<'a> {
     /// The API is up, although it may have reported a conflict for this message.
     Success,
-    /// The step failed permanently or did not run, and may not have called the API.
+    /// The step failed permanently, and may not have called the API.
     Inconclusive,
+    NotStarted,
     Failure {
         kind: &'a str,
         retry_after: Duration,
@@ -20,13 +21,17 @@ pub(super) enum Signal<'a> {
 impl<'a> Signal<'a> {
     /// `max_open` is the longest that a `Retry-After` can keep the breaker open.
     pub(super) fn new(result: &'a StepResult, now: Time, max_open: Duration) -> Self {
-        match result {
-            Err(failure) if failure.is_permanent() => Self::Inconclusive,
-            Err(failure) if failure.suggests_outage() => Self::Failure {
+        let Err(failure) = result else {
+            return Self::Success;
+        };
+        match failure.cause() {
+            Cause::Unavailable { .. } | Cause::Throttled => Self::Failure {
                 kind: failure.kind(),
                 retry_after: failure.min_delay(now).min(max_open),
             },
-            _ => Self::Success,
+            Cause::Message { is_permanent: true } => Self::Inconclusive,
+            Cause::Message { .. } => Self::Success,
+            Cause::NotStarted => Self::NotStarted,
         }
     }
 }

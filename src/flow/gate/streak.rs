@@ -1,4 +1,4 @@
-//! Counts one process's failures, and decides when they open the shared breaker.
+//! Counts one process's failures, and decides when they open the breaker.
 //!
 //! Held messages are released oldest first. If the oldest ones fail for reasons of their own, they
 //! open the breaker again after every successful probe, and only a few of them get through each
@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::Signal;
 use crate::envelope::Header;
 use crate::flow::state::State;
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The number of messages, for the whole app, that a failing ramp releases before the breaker can
 /// open, by the number of ramps that have failed before it. The last one repeats.
@@ -54,7 +54,6 @@ impl Streak {
         state: &State,
         header: &Header,
         signal: Signal<'_>,
-        is_released: bool,
         now: Time,
     ) -> Option<Trip> {
         if self.generation != state.generation {
@@ -62,6 +61,7 @@ impl Streak {
             self.ids.clear();
             self.released_balance = 0;
         }
+        let is_released = header.released_as.is_some();
         if !matches!(signal, Signal::Failure { .. }) {
             self.ids.clear();
             self.released_balance += i64::from(is_released);
@@ -99,11 +99,18 @@ impl Streak {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::envelope::ReleasedAs;
 
     const FAILURE: Signal<'_> = Signal::Failure {
         kind: "down",
         retry_after: Duration::ZERO,
     };
+
+    fn released(id: &str) -> Header {
+        let mut header = Header::new(id);
+        header.released_as = Some(ReleasedAs::Backlog);
+        header
+    }
 
     /// Returns how many released messages fail, after `successes`, before the breaker opens.
     fn failures_until_trip(failed_ramps: u32, successes: usize) -> (usize, u32) {
@@ -113,12 +120,11 @@ mod tests {
         state.start_ramp(now);
         let mut streak = Streak::new(5);
         for _ in 0..successes {
-            streak.record(&state, &Header::new("fine"), Signal::Success, true, now);
+            streak.record(&state, &released("fine"), Signal::Success, now);
         }
         let mut trips = (1..).filter_map(|count: usize| {
             state.ramp.as_mut().unwrap().released += 1;
-            let trip =
-                streak.record(&state, &Header::new(count.to_string()), FAILURE, true, now)?;
+            let trip = streak.record(&state, &released(&count.to_string()), FAILURE, now)?;
             Some((count, trip.failed_ramps))
         });
         trips.next().unwrap()

@@ -2,19 +2,20 @@
 
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use crate::util::time::{Clock, Time};
+use crate::system::System;
+use crate::time::Time;
 
 /// The resolution of the `Date` header, in milliseconds.
 const RESOLUTION: i64 = 1000;
 
 pub(super) struct StorageClock {
-    local: Clock,
+    local: System,
     /// The milliseconds by which Storage's clock is ahead of the local one.
     offset: AtomicI64,
 }
 
 impl StorageClock {
-    pub(super) fn new(local: Clock) -> Self {
+    pub(super) fn new(local: System) -> Self {
         Self {
             local,
             offset: AtomicI64::new(0),
@@ -51,7 +52,8 @@ mod tests {
             (400_000, 1_000_000),
             (1_600_000, 1_001_010),
         ] {
-            let clock = StorageClock::new(Clock::new(move || Time::from_millis(local)));
+            let clock =
+                StorageClock::new(System::default().with_clock(move || Time::from_millis(local)));
             clock.observe(date, Time::from_millis(local - 10));
             assert_eq!(clock.now().millis(), corrected);
         }

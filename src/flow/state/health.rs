@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::flow::timer::Timer;
 use crate::logging::{self, LogValue};
 use crate::storage::StorageError;
-use crate::util::time::Clock;
+use crate::system::System;
 
 /// How long the table is left alone after a failure.
 const BACKOFF: Duration = Duration::from_secs(5);
@@ -24,7 +24,7 @@ pub(in crate::flow) enum Access {
 
 pub(super) struct Health {
     function: Arc<str>,
-    clock: Clock,
+    system: System,
     outage: Mutex<Option<Outage>>,
 }
 
@@ -37,10 +37,10 @@ struct Outage {
 }
 
 impl Health {
-    pub(super) fn new(function: Arc<str>, clock: Clock) -> Self {
+    pub(super) fn new(function: Arc<str>, system: System) -> Self {
         Self {
             function,
-            clock,
+            system,
             outage: Mutex::default(),
         }
     }
@@ -55,16 +55,16 @@ impl Health {
     pub(super) fn is_backing_off(&self, access: Access) -> bool {
         self.outage.lock().is_some_and(|outage| {
             let applies = access == Access::Write || outage.failed_write.is_none();
-            applies && outage.backoff.is_running(&self.clock)
+            applies && outage.backoff.is_running(&self.system)
         })
     }
 
     /// Records a failure, and alerts unless the table was already failing.
     pub(super) fn record_failure(&self, access: Access, error: &StorageError) {
         let outage = Outage {
-            backoff: Timer::start(&self.clock, BACKOFF),
+            backoff: Timer::start(&self.system, BACKOFF),
             failed_write: (access == Access::Write)
-                .then(|| Timer::start(&self.clock, WRITE_FAILURE_MEMORY)),
+                .then(|| Timer::start(&self.system, WRITE_FAILURE_MEMORY)),
         };
         if self.outage.lock().replace(outage).is_none() {
             logging::alert(&format!(
@@ -77,7 +77,7 @@ impl Health {
 
     pub(super) fn record_success(&self, access: Access) {
         let has_ended = |outage: &mut Outage| {
-            let is_recent = |timer: Timer| timer.is_running(&self.clock);
+            let is_recent = |timer: Timer| timer.is_running(&self.system);
             access == Access::Write || !outage.failed_write.is_some_and(is_recent)
         };
         if self.outage.lock().take_if(has_ended).is_some() {

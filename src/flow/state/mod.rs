@@ -18,7 +18,7 @@ use self::pauses::PastPauses;
 pub(super) use self::pauses::Pause;
 pub(super) use self::shared::{SharedState, TABLE_TIMEOUT};
 use crate::envelope::{UnknownFields, WithUnknown};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// How late a wake-up can be before it is presumed lost. It covers polling, and the work of the
 /// wake-up before it.

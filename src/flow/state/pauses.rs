@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The most periods that are stored.
 const MAX_PERIODS: usize = 32;

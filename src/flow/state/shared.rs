@@ -14,9 +14,10 @@ use super::latency::Latency;
 use super::{Pause, State, Unreadable};
 use crate::flow::timer::Timer;
 use crate::logging::{self, LogValue};
+use crate::messages::StateRow;
 use crate::storage::{ETag, Result, StorageError, Version};
-use crate::store::StateTable;
-use crate::util::time::{Clock, HumanDuration, Time};
+use crate::system::System;
+use crate::time::{HumanDuration, Time};
 
 /// How long a state is cached, in addition to the time that a read and a write take.
 const MAX_AGE: Duration = Duration::from_secs(5);
@@ -38,7 +39,8 @@ const OUTAGE_WAIT: Duration = Duration::from_secs(1);
 
 pub(in crate::flow) struct SharedState {
     function: Arc<str>,
-    table: StateTable,
+    row: StateRow,
+    system: System,
     clock: StorageClock,
     cache: Mutex<Cache>,
     health: Health,
@@ -65,12 +67,13 @@ enum Mode {
 }
 
 impl SharedState {
-    pub(in crate::flow) fn new(function: Arc<str>, table: StateTable) -> Self {
+    pub(in crate::flow) fn new(function: Arc<str>, row: StateRow, system: &System) -> Self {
         Self {
-            health: Health::new(Arc::clone(&function), table.store().clock().clone()),
+            health: Health::new(Arc::clone(&function), system.clone()),
             function,
-            clock: StorageClock::new(table.store().clock().clone()),
-            table,
+            clock: StorageClock::new(system.clone()),
+            row,
+            system: system.clone(),
             cache: Mutex::default(),
             latency: Mutex::default(),
             calls: tokio::sync::Mutex::default(),
@@ -81,8 +84,8 @@ impl SharedState {
         &self.function
     }
 
-    pub(in crate::flow) fn table(&self) -> &StateTable {
-        &self.table
+    pub(in crate::flow) fn system(&self) -> &System {
+        &self.system
     }
 
     /// Returns the time on Storage's clock.
@@ -105,8 +108,7 @@ impl SharedState {
     /// Just before the cache expires, one caller renews it, so that the others need not wait.
     pub(in crate::flow) async fn current(&self) -> Arc<State> {
         let fresh = self.cache.lock().fresh;
-        let lasts =
-            |time| fresh.is_some_and(|it| it.outlasts(Timer::start(self.local_clock(), time)));
+        let lasts = |time| fresh.is_some_and(|it| it.outlasts(Timer::start(&self.system, time)));
         let is_due = !lasts(2 * self.latency()) && self.calls.try_lock().is_ok();
         if is_due || !lasts(Duration::ZERO) {
             let now = Instant::now();
@@ -168,7 +170,7 @@ impl SharedState {
     pub(in crate::flow) async fn repair(&self) -> Result<()> {
         let _calls = self.calls.lock().await;
         let call = self.start_call();
-        if let Some((text, version)) = self.table.read_state().await?
+        if let Some((text, version)) = self.row.read().await?
             && let Err(Unreadable::Malformed(_)) = State::parse(&text)
         {
             self.observe_date(call, &version);
@@ -230,7 +232,7 @@ impl SharedState {
     fn no_response(&self) -> StorageError {
         let waited = HumanDuration(Duration::from_secs(self.timeout().as_secs()));
         StorageError::new(
-            format!("reach table {}", self.table.name()),
+            format!("reach table {}", self.row.table()),
             format!("no response in {waited}"),
         )
     }
@@ -279,7 +281,6 @@ impl SharedState {
             ),
         };
         let give_up_at = Instant::now() + patience;
-        let random = self.table.store().random();
         let mut backoff = Duration::from_millis(10).max(self.latency() / 8);
         let mut must_read = mode == Mode::Strict;
         let mut rejected: Option<(Uuid, T)> = None;
@@ -306,20 +307,20 @@ impl SharedState {
                 must_read = !self.write(self.new_state(), None).await?;
                 continue;
             }
-            let write_id = random.uuid();
+            let write_id = self.system.uuid();
             if self.write(State { write_id, ..state }, etag).await? {
                 return Ok(Some(result));
             }
             drop(calls);
             (must_read, rejected) = (true, Some((write_id, result)));
             backoff = max_backoff.min(2 * backoff);
-            sleep(backoff.mul_f64(random.fraction())).await;
+            sleep(backoff.mul_f64(self.system.fraction())).await;
         }
     }
 
     async fn read(&self) -> Result<()> {
         let call = self.start_call();
-        let (text, version) = self.table.read_state().await?.unzip();
+        let (text, version) = self.row.read().await?.unzip();
         self.latency.lock().record(call.started);
         let cached_etag = self.cache.lock().etag.clone();
         // If the row is unchanged, any changes that were made only to this copy are kept.
@@ -346,7 +347,7 @@ impl SharedState {
         let text = serde_json::to_string(&state)
             .map_err(|error| self.error("write", &error.to_string()))?;
         let call = self.start_call();
-        let version = self.table.write_state(&text, etag.as_ref()).await?;
+        let version = self.row.write(&text, etag.as_ref()).await?;
         self.latency.lock().record(call.started);
         let is_written = version.is_some();
         if is_written {
@@ -356,14 +357,14 @@ impl SharedState {
     }
 
     fn new_state(&self) -> State {
-        State::new(self.table.store().random().uuid())
+        State::new(self.system.uuid())
     }
 
     fn alert_row_lost(&self) {
         logging::alert(&format!(
             "state row lost function={} table={} error={}",
             LogValue(&self.function),
-            self.table.name(),
+            self.row.table(),
             LogValue(
                 "the row was deleted or replaced, which ends any pause and closes the breaker; if \
                  the whole table was deleted, its held messages are gone and must be sent again"
@@ -380,8 +381,8 @@ impl SharedState {
     fn start_call(&self) -> Call {
         Call {
             started: Instant::now(),
-            sent_at: self.local_clock().now(),
-            fresh: Timer::start(self.local_clock(), MAX_AGE + 2 * self.latency()),
+            sent_at: self.system.now(),
+            fresh: Timer::start(&self.system, MAX_AGE + 2 * self.latency()),
         }
     }
 
@@ -400,17 +401,8 @@ impl SharedState {
         self.health.record_success(access);
     }
 
-    fn local_clock(&self) -> &Clock {
-        self.table.store().clock()
-    }
-
     fn error(&self, verb: &str, cause: &str) -> StorageError {
-        let queue = &self.table.store().queues().source;
-        let table = self.table.name();
-        StorageError::new(
-            format!("{verb} the row {queue}.state in table {table}"),
-            cause,
-        )
+        StorageError::new(format!("{verb} {}", self.row), cause)
     }
 }
 

@@ -9,20 +9,22 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use serde::Serialize;
+use uuid::Uuid;
 
 use crate::config::TriggerBinding;
-use crate::engine::with_storage_timeout;
-use crate::envelope::{Envelope, MAX_PAYLOAD, TraceParent};
+use crate::engine::{Intake, with_storage_timeout};
+use crate::envelope::{MAX_PAYLOAD, TraceParent};
 use crate::host::protocol::{Invocation, InvocationResponse, invocation_id};
 use crate::logging::{LogLine, LogValue};
-use crate::store::MessageStore;
-use crate::util::web::{HttpError, Sender, read_body, read_request};
+use crate::messages::MessageStore;
+use crate::net::server::{HttpError, Sender, read_body, read_request};
 
 /// The largest payload takes six bytes for each escaped byte, and is repeated in `Metadata`.
 pub(super) const MAX_INVOCATION: usize = 13 * MAX_PAYLOAD;
 
 pub(in crate::host) struct Forwarder {
     function: String,
+    intake: Intake,
     store: MessageStore,
     /// Whether telemetry is on.
     is_traced: bool,
@@ -34,9 +36,15 @@ struct Accepted {
 }
 
 impl Forwarder {
-    pub(super) fn new(function: &str, store: MessageStore, is_traced: bool) -> Self {
+    pub(super) fn new(
+        function: &str,
+        intake: Intake,
+        store: MessageStore,
+        is_traced: bool,
+    ) -> Self {
         Self {
             function: function.to_owned(),
+            intake,
             store,
             is_traced,
         }
@@ -56,8 +64,7 @@ impl Forwarder {
             Ok(payload) => payload,
             Err(error) => return error.into_response(),
         };
-        let id = self.store.new_id(&payload);
-        let line = self.enqueue(&id, payload, &invocation_id, span).await;
+        let (id, line) = self.enqueue(payload, &invocation_id, span).await;
         let failed = line.is_alert();
         line.write();
         if failed {
@@ -81,37 +88,37 @@ impl Forwarder {
         if payload.len() > MAX_PAYLOAD {
             return Err(HttpError::too_large(MAX_PAYLOAD));
         }
-        let id = self.store.new_id(&payload);
-        let line = self.enqueue(&id, payload, invocation_id, span).await;
+        let (_, line) = self.enqueue(payload, invocation_id, span).await;
         let succeeded = !line.is_alert();
         Ok(InvocationResponse::new([line], succeeded))
     }
 
-    /// Sends the payload, and returns the log line, which is an alert if sending failed.
+    /// Sends the payload, and returns its id and the log line, which is an alert if sending failed.
     async fn enqueue(
         &self,
-        id: &str,
         payload: Bytes,
         invocation_id: &str,
         span: Option<TraceParent>,
-    ) -> LogLine {
+    ) -> (String, LogLine) {
+        // The payload is always wrapped, so that one which looks like an envelope stays a payload.
+        let mut envelope = self.intake.wrap(Uuid::new_v4(), payload.clone(), None);
         let fields = format!(
-            "function={} id={id} queue={} invocation={}",
+            "function={} id={} queue={} invocation={}",
             LogValue(&self.function),
+            LogValue(&envelope.header.id),
             self.store.queues().source,
             LogValue(invocation_id)
         );
-        // The payload is always wrapped, so that one which looks like an envelope stays a payload.
-        let mut envelope = Envelope::new(id, payload.clone());
         if self.is_traced {
             envelope.header.traceparent = TraceParent::in_payload(&payload).or(span);
         }
-        match with_storage_timeout(self.store.enqueue(&envelope, Duration::ZERO)).await {
+        let line = match with_storage_timeout(self.store.enqueue(&envelope, Duration::ZERO)).await {
             Ok(()) => LogLine::Info(format!("forwarded {fields}")),
             Err(error) => {
                 let error = error.to_string();
                 LogLine::Alert(format!("failed {fields} error={}", LogValue(&error)))
             }
-        }
+        };
+        (envelope.header.id, line)
     }
 }

@@ -7,10 +7,10 @@ use axum::response::{IntoResponse, Response};
 
 use super::forward::{self, Forwarder};
 use crate::config::{HttpTrigger, TriggerBinding};
+use crate::console::routes::{self, PoisonApi};
 use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, WrappedRequest, wrap_response};
-use crate::poison::routes::{self, PoisonApi};
-use crate::util::web::{HttpError, Sender, read_body, segments};
+use crate::net::server::{HttpError, Sender, read_body, segments};
 
 pub(in crate::host) struct HttpHandler {
     trigger: TriggerBinding,

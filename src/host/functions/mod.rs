@@ -18,10 +18,10 @@ use self::queue::QueueTrigger;
 use self::service_bus::ServiceBusTrigger;
 use super::protocol::InvocationResponse;
 use crate::config::{Config, TriggerBinding};
+use crate::console::routes::PoisonApi;
 use crate::envelope::TraceParent;
-use crate::poison::routes::PoisonApi;
+use crate::net::server::HttpError;
 use crate::startup::Components;
-use crate::util::web::HttpError;
 
 pub(super) enum Function {
     Queue(QueueTrigger),
@@ -59,11 +59,11 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
     let Components {
         engines,
         mut forwards,
-        poison,
+        messages,
         telemetry,
     } = components;
     let timeout = config.host.function_timeout;
-    let poison = PoisonApi::new(poison, timeout);
+    let poison = PoisonApi::new(messages, timeout);
 
     let mut functions = BTreeMap::new();
     for (definition, service_bus) in config.service_bus_functions() {
@@ -88,7 +88,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
         let trigger = definition.binding.clone();
         let forwarder = forwards
             .remove(name)
-            .map(|store| Forwarder::new(name, store, telemetry.is_on()));
+            .map(|(intake, store)| Forwarder::new(name, intake, store, telemetry.is_on()));
         let function = match (forwarder, definition.http.clone()) {
             (Some(forwarder), Some(http)) => Function::Http(HttpHandler::new(
                 trigger,

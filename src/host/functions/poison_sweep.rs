@@ -8,8 +8,8 @@ use futures::future::join_all;
 
 use crate::host::protocol::InvocationResponse;
 use crate::logging::LogLine;
-use crate::poison::{FunctionMessages, ScanContext};
-use crate::util::web::{HttpError, read_small};
+use crate::net::server::{HttpError, read_small};
+use crate::operations::{FunctionMessages, ScanContext};
 
 const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
 

@@ -8,7 +8,7 @@ use crate::config::TriggerBinding;
 use crate::engine::Engine;
 use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, parse_delivery};
-use crate::util::web::{HttpError, read_small};
+use crate::net::server::{HttpError, read_small};
 
 /// The most bytes in an invocation. The host sends about 1 MiB at worst: 64 KiB of text in which
 /// every character is escaped twice, and which is repeated in `Metadata`.

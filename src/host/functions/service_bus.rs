@@ -7,11 +7,11 @@ use axum::body::Body;
 use tokio::time::{Instant, sleep_until};
 
 use super::forward::MAX_INVOCATION;
-use crate::config::{Mode, ServiceBusFunction, TriggerBinding};
+use crate::config::{ServiceBusFunction, TriggerBinding};
 use crate::engine::Engine;
 use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, parse_service_bus_message};
-use crate::util::web::{HttpError, Sender, read_body};
+use crate::net::server::{HttpError, Sender, read_body};
 
 /// The shortest time that a failed invocation takes. Service Bus redelivers at once, so a Storage
 /// error that comes back quickly would otherwise use up a message's deliveries within a second. A
@@ -75,12 +75,9 @@ impl ServiceBusTrigger {
         let start = Instant::now();
         // The invocation is kept to the end, so that its message stays counted.
         let body = read_body(body, MAX_INVOCATION, Sender::ServiceBus).await?;
-        let message = parse_service_bus_message(&body, trigger, function, span)?;
         let time_left = time_limit.saturating_sub(start.elapsed());
-        let report = match function.handover.mode {
-            Mode::RetryVia => engine.first_attempt(message, time_left).await,
-            Mode::ParkIn => engine.park_dead_letter(message).await,
-        };
+        let delivery = parse_service_bus_message(&body, trigger, function, time_left, span)?;
+        let report = engine.handle(delivery).await;
         Ok(InvocationResponse::for_report(
             engine,
             &report,

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::config::TriggerBinding;
-use crate::util::web::HttpError;
+use crate::net::server::HttpError;
 
 pub(super) const INVOCATION_ID: &str = "x-azure-functions-invocationid";
 

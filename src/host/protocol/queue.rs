@@ -3,9 +3,9 @@
 use super::invocation::Invocation;
 use super::metadata::{Metadata, derived_id};
 use crate::config::TriggerBinding;
-use crate::engine::Delivery;
+use crate::engine::{Delivery, Source};
 use crate::envelope::TraceParent;
-use crate::util::web::HttpError;
+use crate::net::server::HttpError;
 
 /// The most bytes in a message id from the host. Storage's own ids are UUIDs.
 const MAX_MESSAGE_ID: usize = 256;
@@ -38,8 +38,8 @@ pub(in crate::host) fn parse_delivery(
     };
     Ok(Delivery {
         message_id,
-        dequeue_count,
         bytes,
+        source: Source::Queue { dequeue_count },
         invocation: span,
     })
 }

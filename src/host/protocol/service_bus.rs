@@ -1,28 +1,39 @@
 //! Parses the invocation of a Service Bus trigger.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use super::invocation::Invocation;
 use super::metadata::{Metadata, derived_id};
-use crate::config::{ServiceBusFunction, TriggerBinding};
-use crate::engine::ServiceBusMessage;
+use crate::config::{Mode, ServiceBusFunction, TriggerBinding};
+use crate::engine::{Delivery, Source};
 use crate::envelope::{Properties, PropertyFields, TraceParent};
-use crate::util::time::Time;
-use crate::util::web::HttpError;
+use crate::net::server::HttpError;
+use crate::time::Time;
 
 pub(in crate::host) fn parse_service_bus_message(
     body: &[u8],
     trigger: &TriggerBinding,
     function: &ServiceBusFunction,
+    time_limit: Duration,
     span: Option<TraceParent>,
-) -> Result<ServiceBusMessage, HttpError> {
+) -> Result<Delivery, HttpError> {
     let invocation = Invocation::parse(body)?;
     let body = invocation.payload(trigger)?;
     let metadata = Metadata::new(&invocation, trigger, &body);
-    Ok(ServiceBusMessage {
-        id: id(function, &metadata, &body),
-        properties: properties(&metadata),
-        delivery_count: metadata.count("DeliveryCount"),
+    let properties = Arc::new(properties(&metadata));
+    Ok(Delivery {
+        message_id: id(function, &metadata, &body),
+        source: match function.handover.mode {
+            Mode::RetryVia => Source::ServiceBus {
+                properties,
+                delivery_count: metadata.count("DeliveryCount"),
+                time_limit,
+            },
+            Mode::ParkIn => Source::DeadLetter(properties),
+        },
         invocation: span,
-        body,
+        bytes: body,
     })
 }
 

@@ -15,7 +15,7 @@ use super::invocation::{INVOCATION_ID, Invocation};
 use super::response::{InvocationResponse, OutputValue};
 use crate::config::TriggerBinding;
 use crate::envelope::TraceParent;
-use crate::util::web::{HttpError, ReadBody, media_type};
+use crate::net::server::{HttpError, ReadBody, media_type};
 
 /// The client's request, as the host describes it.
 #[derive(Deserialize)]

@@ -10,6 +10,7 @@ mod transcript;
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use http::header::AUTHORIZATION;
 use http::{HeaderName, Method};
 use reqwest::Response;
@@ -25,11 +26,11 @@ pub(crate) use self::response::{DoneWhen, ResponseRules};
 use self::response::{ErrorFormatter, ResponseBody, rejects_token};
 pub(crate) use self::template::Part;
 pub(crate) use self::transcript::Transcript;
-use super::{Failure, Job, Outcome, Progress, Step, StepResult, with_state};
-use crate::auth::{Token, TokenCache, WhenFailing};
+use super::{Failure, Job, Outcome, Progress, Runner, StepResult};
+use crate::auth::{Token, TokenCache, TokenCaches, TokenRequest, WhenFailing};
 use crate::envelope::{Field, PropertyName};
-use crate::util::net::Network;
-use crate::util::secrets::Secrets;
+use crate::net::Network;
+use crate::redact::Secrets;
 
 /// The kind of the failure to get a token.
 const AUTH: &str = "auth";
@@ -43,7 +44,7 @@ pub(crate) struct HttpTarget {
     pub(crate) property_headers: Vec<(HeaderName, PropertyName)>,
     pub(crate) body: RequestBody,
     pub(crate) signing_keys: Vec<Vec<u8>>,
-    pub(crate) tokens: Option<Arc<TokenCache>>,
+    pub(crate) auth: Option<TokenRequest>,
     pub(crate) rules: ResponseRules,
     pub(crate) network: Network,
 }
@@ -67,6 +68,7 @@ pub(crate) enum RequestBody {
 pub(crate) struct HttpStep {
     target: HttpTarget,
     connections: Connections,
+    tokens: Option<Arc<TokenCache>>,
     /// Every part of the configuration that could be a secret.
     secrets: Secrets,
     /// Whether the function has a `$return` binding, which needs the whole body of a response.
@@ -85,9 +87,10 @@ struct Exchange<'a> {
 }
 
 impl HttpStep {
-    pub(crate) fn new(target: HttpTarget, returns_body: bool) -> Self {
+    pub(crate) fn new(target: HttpTarget, tokens: &TokenCaches, returns_body: bool) -> Self {
         Self {
             connections: Connections::new(&target.destination, &target.network),
+            tokens: target.auth.as_ref().map(|request| tokens.get(request)),
             secrets: request::fixed_secrets(&target),
             target,
             returns_body,
@@ -104,15 +107,18 @@ impl HttpStep {
     pub(crate) fn preview(&self, job: &Job) -> Result<Transcript, Failure> {
         Transcript::of_request(&self.target, job)
     }
+}
 
-    async fn call(self: Arc<Self>, job: Job) -> StepResult {
+#[async_trait]
+impl Runner for HttpStep {
+    async fn run(&self, job: Job) -> StepResult {
         let mut exchange = Exchange {
-            step: &self,
+            step: self,
             job: &job,
             request: Request::new(&self.target, &job)?,
             tokens: Vec::new(),
         };
-        let Some(tokens) = &self.target.tokens else {
+        let Some(tokens) = &self.tokens else {
             return exchange.classify(exchange.send(None).await?).await;
         };
         let (response, token) = exchange.send_authorized(tokens).await?;
@@ -122,12 +128,6 @@ impl HttpStep {
             tokens.doubted(&token);
         }
         result
-    }
-}
-
-impl From<Arc<HttpStep>> for Step {
-    fn from(step: Arc<HttpStep>) -> Self {
-        Self::new(with_state(step, HttpStep::call))
     }
 }
 

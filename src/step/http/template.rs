@@ -6,9 +6,9 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode
 
 use super::syntax::Syntax;
 use crate::envelope::{Field, Values};
+use crate::redact::MASK;
+use crate::redact::{Secrets, is_credential_name};
 use crate::step::Failure;
-use crate::util::redact::MASK;
-use crate::util::secrets::{Secrets, is_credential_name};
 
 /// The most bytes in an escaped value. Few servers accept a longer request line or header.
 pub(super) const MAX_VALUE: usize = 8 * 1024;

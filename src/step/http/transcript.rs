@@ -8,11 +8,11 @@ use super::HttpTarget;
 use super::destination::has_user;
 use super::request::{self, IDEMPOTENCY_KEY, Request};
 use super::response::ErrorFormatter;
+use crate::net;
+use crate::redact::MASK;
+use crate::redact::{Secrets, is_credential_name};
 use crate::step::{Failure, Job};
-use crate::util::net;
-use crate::util::redact::MASK;
-use crate::util::secrets::{Secrets, is_credential_name};
-use crate::util::text::readable;
+use crate::text::readable;
 
 pub(crate) struct Transcript {
     /// The method and the URL, or the status.
@@ -29,7 +29,7 @@ impl Transcript {
         request.add_secrets(target, job, &mut secrets);
 
         let mut headers = Vec::new();
-        if target.tokens.is_some() {
+        if target.auth.is_some() {
             headers.push((AUTHORIZATION, format!("Bearer {MASK}")));
         } else if has_user(&request.url) && !request.headers.contains_key(AUTHORIZATION) {
             headers.push((AUTHORIZATION, format!("Basic {MASK}")));

@@ -2,15 +2,14 @@
 
 use url::Url;
 
-use crate::auth::{Secret, TokenCaches, TokenSource};
-use crate::util::net::Network;
+use crate::auth::{Secret, TokenSource};
+use crate::net::Network;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Account {
     pub(crate) endpoints: Endpoints,
     pub(crate) credential: Credential,
     pub(crate) network: Network,
-    pub(crate) tokens: TokenCaches,
 }
 
 /// The URL of each service, without a query string. Only the queue endpoint is required.

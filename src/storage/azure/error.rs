@@ -1,6 +1,5 @@
 //! Converts the SDK's errors, removing the keys, signatures and payloads that they contain.
 
-use azure_core::StatusCode;
 use azure_core::error::ErrorKind;
 use serde::Deserialize;
 
@@ -29,24 +28,21 @@ impl Cause {
         azure_core::Error::new(kind, Self::Other(message.into()))
     }
 
-    pub(super) fn rejected(status: StatusCode, code: Option<&str>) -> Self {
+    pub(super) fn rejected(status: u16, code: Option<&str>) -> Self {
         let code = code
             .unwrap_or_default()
             .chars()
             .filter(char::is_ascii_alphanumeric)
             .take(64)
             .collect();
-        Self::Rejected {
-            status: status.into(),
-            code,
-        }
+        Self::Rejected { status, code }
     }
 }
 
 impl From<azure_core::Error> for Cause {
     fn from(error: azure_core::Error) -> Self {
         if let Some(http_error) = error.as_http_error() {
-            return Self::rejected(http_error.status(), http_error.error_code());
+            return Self::rejected(http_error.status().into(), http_error.error_code());
         }
         let mut chain = std::iter::successors(Some(&error), |error| error.downcast_ref());
         match chain.find_map(azure_core::Error::downcast_ref::<Self>) {

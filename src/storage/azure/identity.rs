@@ -9,7 +9,9 @@ use azure_core::error::ErrorKind;
 
 use super::Account;
 use super::error::Cause;
-use crate::auth::{Grant, Scope, Token, TokenCache, TokenSource, WhenFailing};
+use crate::auth::{
+    Grant, Scope, Token, TokenCache, TokenCaches, TokenRequest, TokenSource, WhenFailing,
+};
 
 const RESOURCE: &str = "https://storage.azure.com/";
 
@@ -17,12 +19,13 @@ const RESOURCE: &str = "https://storage.azure.com/";
 pub(super) struct Identity(Arc<TokenCache>);
 
 impl Identity {
-    pub(super) fn new(sources: &[TokenSource], account: &Account) -> Self {
+    pub(super) fn new(sources: &[TokenSource], account: &Account, tokens: &TokenCaches) -> Self {
         let grant = Grant::Entra {
             sources: sources.to_vec(),
             scope: Scope::new(RESOURCE),
         };
-        Self(account.tokens.get(grant, &account.network))
+        let network = account.network.clone();
+        Self(tokens.get(&TokenRequest { grant, network }))
     }
 
     pub(super) async fn token(&self) -> Result<Token, String> {

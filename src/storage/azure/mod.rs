@@ -4,7 +4,6 @@
 mod account;
 mod advice;
 mod blob;
-mod entity;
 mod error;
 mod identity;
 mod probe;
@@ -28,6 +27,7 @@ use self::queue::AzureQueues;
 use self::service::Client;
 use self::table::AzureTables;
 use super::Storage;
+use crate::auth::TokenCaches;
 
 /// A client for one storage account. Creating it does not open a connection.
 pub(crate) struct Azure {
@@ -39,16 +39,16 @@ pub(crate) struct Azure {
 impl Azure {
     /// Creates a client with the short timeouts that an invocation needs. A request times out after
     /// 4 s without a response, and a call, including its retries, after 10 s.
-    pub(crate) fn new(account: &Account) -> Self {
-        Self::with_read_timeout(account, Duration::from_secs(4))
+    pub(crate) fn new(account: &Account, tokens: &TokenCaches) -> Self {
+        Self::with_read_timeout(account, tokens, Duration::from_secs(4))
     }
 
     /// Creates a client that tolerates a stall in Storage, which would otherwise abort a long scan.
-    pub(crate) fn with_long_timeouts(account: &Account) -> Self {
-        Self::with_read_timeout(account, Duration::from_secs(60))
+    pub(crate) fn with_long_timeouts(account: &Account, tokens: &TokenCaches) -> Self {
+        Self::with_read_timeout(account, tokens, Duration::from_secs(60))
     }
 
-    fn with_read_timeout(account: &Account, read_timeout: Duration) -> Self {
+    fn with_read_timeout(account: &Account, tokens: &TokenCaches, read_timeout: Duration) -> Self {
         let mut identity = None;
         let credentials = match &account.credential {
             Credential::Key { account, key } => {
@@ -58,7 +58,7 @@ impl Azure {
             Credential::Sas(token) => StorageCredentials::sas_token(token.expose())
                 .unwrap_or_else(|_| StorageCredentials::anonymous()),
             Credential::Token(sources) => {
-                let identity = identity.insert(Arc::new(Identity::new(sources, account)));
+                let identity = identity.insert(Arc::new(Identity::new(sources, account, tokens)));
                 StorageCredentials::token_credential(identity.clone())
             }
         };

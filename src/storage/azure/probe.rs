@@ -6,10 +6,9 @@ use bytes::Bytes;
 use uuid::Uuid;
 
 use super::Azure;
-use super::table::STATE_ROW_KEY;
 use crate::storage::{
-    BlobName, BlobStorage, Cursor, PartitionKey, QueueName, QueueStorage, Result, Row, Select,
-    StorageError, TableName, TableStorage,
+    BlobName, BlobStorage, Cursor, Entity, Partition, QueueName, QueueStorage, Result, Select,
+    StorageError, TableName, TableStorage, Write,
 };
 
 impl Azure {
@@ -61,30 +60,23 @@ impl Azure {
         calls.await.and(self.blobs.delete_blob(&name).await)
     }
 
-    /// Writes, reads, updates and deletes test rows in separate partitions.
+    /// Writes, lists, updates and deletes a test entity in a separate partition.
     pub(crate) async fn probe_table(&self, table: &TableName) -> Result<()> {
-        let partition = PartitionKey::parked(&QueueName::unique());
-        let row = Row::new("check".to_owned(), String::new());
         let tables = &self.tables;
-        tables.insert_row(table, &partition, &row).await?;
-        tables
-            .query_rows(table, &partition, Select::Rows(1), &Cursor::FIRST)
-            .await?;
-        tables.delete_row(table, &partition, &row.key, None).await?;
-
-        let partition = PartitionKey::state(&QueueName::unique());
+        let partition = &Partition::new(table, &QueueName::unique(), None);
+        let entity = &Entity::new("check");
+        tables.write(partition, Write::Insert(entity)).await?;
         let calls = async {
-            tables.write_state(table, &partition, "", None).await?;
-            let read = tables.read_state(table, &partition).await?;
-            let etag = read.map(|(_, version)| version.etag);
-            tables
-                .write_state(table, &partition, "", etag.as_ref())
-                .await
+            let (read, _) = (tables.query(partition, Select::Rows(1), &Cursor::FIRST)).await?;
+            for etag in read.iter().flat_map(|it| &it.etag) {
+                tables
+                    .write(partition, Write::Replace(entity, etag))
+                    .await?;
+            }
+            Ok(())
         };
         let result = calls.await;
-        let cleanup = tables
-            .delete_row(table, &partition, STATE_ROW_KEY, None)
-            .await;
-        result.and(cleanup).map(drop)
+        let cleanup = tables.write(partition, Write::Delete(&entity.key, None));
+        result.and(cleanup.await.map(drop))
     }
 }

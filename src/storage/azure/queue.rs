@@ -18,7 +18,7 @@ use super::service::{Client, write_or_create};
 use super::transport;
 use super::workarounds::{Workarounds, strip_delimiters};
 use crate::storage::{MAX_BATCH, QueueMessage, QueueName, QueueStorage, Receipt, Result};
-use crate::util::time::Time;
+use crate::time::Time;
 
 /// The start of the year 9999, in Unix milliseconds. For a message that never expires, Storage
 /// reports an expiration time late in that year.

@@ -19,9 +19,9 @@ use super::error::Cause;
 use super::identity::Identity;
 use super::transport::Transport;
 use super::{Account, Credential, Service};
+use crate::net::{LazyClient, is_local};
 use crate::storage::{Result, StorageError};
-use crate::util::net::{LazyClient, is_local};
-use crate::util::time::HumanDuration;
+use crate::time::HumanDuration;
 
 /// The minimum deadline for a blob operation, which may transfer 10 MiB over an operator's own
 /// internet connection.

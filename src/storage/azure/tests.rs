@@ -14,11 +14,12 @@ use tokio::net::TcpListener;
 use super::*;
 use crate::auth::{Secret, TokenCaches};
 use crate::cli::demo::azurite::Azurite;
+use crate::net::Network;
+use crate::storage::memory::Memory;
 use crate::storage::{
-    BlobName, BlobStorage, Cursor, PartitionKey, QueueName, QueueStorage, Receipt, Row, Select,
-    TableStorage,
+    BlobName, BlobStorage, Cursor, Entity, Partition, QueueName, QueueStorage, Receipt, Select,
+    TableStorage, Write,
 };
-use crate::util::net::Network;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -32,12 +33,11 @@ fn account(queue: &str, credential: Credential) -> Account {
         endpoints,
         credential,
         network: Network::default(),
-        tokens: TokenCaches::default(),
     }
 }
 
 fn client(url: &str, credential: Credential) -> Azure {
-    Azure::new(&account(url, credential))
+    Azure::new(&account(url, credential), &TokenCaches::default())
 }
 
 /// Starts a server that always returns the same response. Returns its URL, the URLs that it has
@@ -74,17 +74,21 @@ async fn implements_the_storage_traits_on_azurite() {
         blob: Some(blob),
         table: Some(table),
     };
-    let azure = Azure::new(&Account {
-        endpoints,
-        credential: Credential::emulator(),
-        network: Network::default(),
-        tokens: TokenCaches::default(),
-    });
+    let azure = Azure::new(
+        &Account {
+            endpoints,
+            ..account(&azurite.queue, Credential::emulator())
+        },
+        &TokenCaches::default(),
+    );
 
     messages_keep_their_text_and_never_expire(&azure).await;
     get_blob_returns_none_only_for_a_missing_blob(&azure).await;
-    rows_round_trip_and_are_never_overwritten(&azure).await;
-    a_state_row_changes_only_with_its_current_etag(&azure).await;
+    for tables in [&azure.tables as &dyn TableStorage, &Memory::default()] {
+        entities_round_trip_and_are_never_overwritten(tables).await;
+        an_entity_changes_only_with_its_current_etag(tables).await;
+        a_batch_makes_all_of_its_writes_or_none(tables).await;
+    }
 }
 
 async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
@@ -172,64 +176,96 @@ async fn get_blob_returns_none_only_for_a_missing_blob(azure: &Azure) {
     assert_eq!(azure.blobs.get_blob(&name).await.unwrap(), None);
 }
 
-async fn rows_round_trip_and_are_never_overwritten(azure: &Azure) {
-    let tables = &azure.tables;
-    let table = &"failures".parse().unwrap();
-    let queue = QueueName::unique();
-    let partition = &PartitionKey::parked(&queue);
-    let query = async |select, from| {
-        let page = tables.query_rows(table, partition, select, &from).await;
-        page.unwrap().rows
-    };
+fn partition(table: &str) -> Partition {
+    Partition::new(&table.parse().unwrap(), &QueueName::unique(), None)
+}
+
+async fn entities_round_trip_and_are_never_overwritten(tables: &dyn TableStorage) {
+    let (other, partition) = (&partition("failures"), &partition("failures"));
+    let query = async |select, from| tables.query(partition, select, &from).await.unwrap().0;
     assert!(query(Select::Keys(1), Cursor::FIRST).await.is_empty());
-    let row = Row::new("a'b".to_owned(), "\"x\" ".repeat(16_384));
-    let same_key = Row {
-        text: "other".to_owned(),
-        ..row.clone()
-    };
-    for row in [&row, &same_key] {
-        tables.insert_row(table, partition, row).await.unwrap();
+    let first = Entity::new("a'b").with("Text", &"\"x\" ".repeat(7_500));
+    for (entity, wins) in [(&first, true), (&Entity::new("a'b"), false)] {
+        let written = tables.write(partition, Write::Insert(entity)).await;
+        assert_eq!(written.unwrap().is_some(), wins);
     }
+    let (read, _) = tables.get(partition, "a'b").await.unwrap().unwrap();
+    assert_eq!(read.properties, first.properties);
+    assert_eq!(query(Select::Rows(9), Cursor::FIRST).await, [read]);
     assert_eq!(
-        query(Select::Rows(9), Cursor::FIRST).await[0].text,
-        row.text
+        query(Select::Keys(9), Cursor::at("a'b")).await,
+        [Entity::new("a'b")]
     );
-    assert_eq!(query(Select::Keys(9), Cursor::at("a'b")).await[0].text, "");
-    for (after, rows) in [("a'a", 1), ("a'b", 0), ("z' or RowKey gt '", 0)] {
-        let page = query(Select::Rows(9), Cursor::after(after)).await;
-        assert_eq!(page.len(), rows, "{after}");
+    for (range, count) in [
+        (Cursor::after("a'a").before("a'c"), 1),
+        (Cursor::after("a'b"), 0),
+        (Cursor::FIRST.before("a'b"), 0),
+        (Cursor::after("z' or RowKey gt '"), 0),
+    ] {
+        assert_eq!(
+            query(Select::Rows(9), range.clone()).await.len(),
+            count,
+            "{range:?}"
+        );
     }
-    for (partition, existed) in [(&PartitionKey::held(&queue), false), (partition, true)] {
-        let deleted = tables.delete_row(table, partition, &row.key, None).await;
-        assert_eq!(deleted.unwrap(), existed);
+    for (partition, existed) in [(other, false), (partition, true)] {
+        let deleted = tables.write(partition, Write::Delete("a'b", None)).await;
+        assert_eq!(deleted.unwrap().is_some(), existed);
     }
 }
 
-async fn a_state_row_changes_only_with_its_current_etag(azure: &Azure) {
-    let tables = &azure.tables;
-    let table = &"state".parse().unwrap();
-    let partition = &PartitionKey::state(&QueueName::unique());
-    let read = async || tables.read_state(table, partition).await.unwrap();
-    let write = async |text, etag| {
-        let written = tables.write_state(table, partition, text, etag).await;
-        written.unwrap()
-    };
-    assert!(read().await.is_none());
-    let first = write("first", None).await.unwrap();
-    assert!(write("added twice", None).await.is_none());
-    let second = write("second", Some(&first.etag)).await.unwrap();
-    assert!(write("stale", Some(&first.etag)).await.is_none());
-    let (text, version) = read().await.unwrap();
-    assert_eq!((text.as_str(), &version.etag), ("second", &second.etag));
-    assert!(version.date.is_some());
+async fn an_entity_changes_only_with_its_current_etag(tables: &dyn TableStorage) {
+    let partition = &partition("state");
+    let write = async |write: Write<'_>| tables.write(partition, write).await.unwrap();
+    let [a, b, c] = &["A", "B", "C"].map(|name| Entity::new("k").with(name, "text"));
+    assert!(tables.get(partition, "k").await.unwrap().is_none());
+    let first = &write(Write::Insert(a)).await.unwrap().etag;
+    let second = &write(Write::Replace(b, first)).await.unwrap().etag;
+    let third = &write(Write::Merge(c, second)).await.unwrap().etag;
+    for stale in [
+        Write::Replace(a, first),
+        Write::Merge(a, second),
+        Write::Delete("k", Some(first)),
+    ] {
+        assert!(write(stale).await.is_none(), "{stale:?}");
+    }
+    let (entity, version) = tables.get(partition, "k").await.unwrap().unwrap();
+    assert!(entity.properties.keys().eq(["B", "C"]));
+    assert!(version.etag == *third && version.date.is_some());
+    assert!(write(Write::Delete("k", Some(third))).await.is_some());
+    assert!(write(Write::Replace(a, third)).await.is_none());
+}
 
-    let delete = async |etag| {
-        let deleted = tables.delete_row(table, partition, "state", Some(etag));
-        deleted.await.unwrap()
+async fn a_batch_makes_all_of_its_writes_or_none(tables: &dyn TableStorage) {
+    let partition = &partition("batches");
+    let batch = async |writes: &[Write<'_>]| tables.batch(partition, writes).await.unwrap();
+    let read = async || {
+        tables
+            .query(partition, Select::Rows(9), &Cursor::FIRST)
+            .await
+            .unwrap()
+            .0
     };
-    assert!(!delete(&first.etag).await);
-    assert!(delete(&second.etag).await);
-    assert!(write("deleted", Some(&second.etag)).await.is_none());
+    let [a, b, c] = &["a", "b", "c"].map(|key| Entity::new(key).with("Text", "é\r\n"));
+    assert!(batch(&[Write::Insert(a), Write::Insert(b)]).await);
+    let before = read().await;
+    let etag = before[0].etag.as_ref().unwrap();
+    for lost in [
+        Write::Insert(b),
+        Write::Delete("d", None),
+        Write::Replace(b, etag),
+    ] {
+        assert!(!batch(&[Write::Insert(c), lost]).await, "{lost:?}");
+        assert_eq!(read().await, before);
+    }
+    let merged = &Entity::new("a").with("More", "text");
+    assert!(batch(&[Write::Merge(merged, etag), Write::Insert(c)]).await);
+    assert_eq!(
+        read().await[0].properties,
+        a.clone().with("More", "text").properties
+    );
+    assert!(batch(&["a", "b", "c"].map(|key| Write::Delete(key, None))).await);
+    assert_eq!(read().await, []);
 }
 
 #[tokio::test]
@@ -288,9 +324,8 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
     let (url, ..) = server(StatusCode::NOT_FOUND, "no such site").await;
     let azure = client(&url, Credential::emulator());
     let queue = QueueName::unique();
-    let table = "failures".parse().unwrap();
     let blob = BlobName::new(&queue, uuid::Uuid::nil());
-    let key = &PartitionKey::parked(&queue);
+    let key = &partition("failures");
     let receipt = Receipt {
         message_id: "m".into(),
         pop_receipt: "r".into(),
@@ -303,11 +338,20 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
         azure.queues.delete(&queue, &receipt).await.err(),
         azure
             .tables
-            .query_rows(&table, key, Select::Keys(1), &Cursor::FIRST)
+            .query(key, Select::Keys(1), &Cursor::FIRST)
             .await
             .err(),
-        azure.tables.delete_row(&table, key, "a", None).await.err(),
-        azure.tables.read_state(&table, key).await.err(),
+        azure
+            .tables
+            .write(key, Write::Delete("a", None))
+            .await
+            .err(),
+        azure.tables.get(key, "a").await.err(),
+        azure
+            .tables
+            .batch(key, &[Write::Delete("a", None)])
+            .await
+            .err(),
     ] {
         assert!(error.unwrap().to_string().ends_with(" endpoint"));
     }
@@ -330,7 +374,10 @@ async fn times_out_if_the_server_never_responds() {
     );
     assert_eq!(start.elapsed().as_secs(), 10);
 
-    let azure = Azure::with_long_timeouts(&account(&url, Credential::emulator()));
+    let azure = Azure::with_long_timeouts(
+        &account(&url, Credential::emulator()),
+        &TokenCaches::default(),
+    );
     let error = azure.queues.peek(&QueueName::unique()).await.unwrap_err();
     assert!(error.to_string().contains("no response within 2m30s"));
 }

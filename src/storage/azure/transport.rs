@@ -11,8 +11,8 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::error::{Cause, table_error_code};
-use crate::util::net::{LazyClient, describe, is_local, is_transient};
-use crate::util::time::HumanDuration;
+use crate::net::{LazyClient, describe, is_local, is_transient};
+use crate::time::HumanDuration;
 
 /// The slowest upload rate that the timeout allows for, in bytes per second.
 const MIN_UPLOAD_RATE: u64 = 256 * 1024;
@@ -159,7 +159,7 @@ fn is_turned_away(response: &Response) -> bool {
 /// Describes the refusal of a repeated write, which must not pass for proof that nothing changed.
 fn refused_too_late(response: &Response) -> String {
     let code = response.headers().get_optional_str(&ERROR_CODE);
-    let refusal = Cause::rejected(response.status(), code);
+    let refusal = Cause::rejected(response.status().into(), code);
     format!("{refusal}, but an earlier try may have taken effect")
 }
 

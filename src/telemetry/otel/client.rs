@@ -14,7 +14,7 @@ use url::Url;
 
 use crate::auth::{TokenCache, WhenFailing};
 use crate::logging::LogValue;
-use crate::util::net::{LazyClient, Network, describe};
+use crate::net::{LazyClient, Network, describe};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 

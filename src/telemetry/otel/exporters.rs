@@ -17,9 +17,10 @@ use uuid::Uuid;
 
 use super::client::ExportClient;
 use super::span::MessageIds;
+use crate::auth::TokenCaches;
 use crate::logging;
+use crate::net::Network;
 use crate::telemetry::{ApplicationInsights, OtlpEndpoint, TelemetryOptions};
-use crate::util::net::Network;
 
 /// The time between exports. The SDK's defaults are 5 s and a minute, but the host kills its handler
 /// without warning.
@@ -30,7 +31,10 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const MAX_BATCH: usize = 128;
 const MAX_QUEUED: usize = 1024;
 
-pub(super) fn providers(options: TelemetryOptions) -> (SdkTracerProvider, SdkMeterProvider) {
+pub(super) fn providers(
+    options: TelemetryOptions,
+    tokens: &TokenCaches,
+) -> (SdkTracerProvider, SdkMeterProvider) {
     let network = &options.network;
     let resource = resource(options.service_name);
     let mut traces = SdkTracerProvider::builder()
@@ -53,7 +57,7 @@ pub(super) fn providers(options: TelemetryOptions) -> (SdkTracerProvider, SdkMet
         }
     }
     if let Some(resource) = &options.application_insights {
-        let built = application_insights(resource, network);
+        let built = application_insights(resource, tokens, network);
         if let Some(exporter) = or_warn(built, "to Application Insights") {
             if options.exports_traces {
                 traces = traces.with_span_processor(batches(exporter.clone()));
@@ -91,11 +95,12 @@ fn otlp<B: WithExportConfig + WithHttpConfig>(
 
 fn application_insights(
     resource: &ApplicationInsights,
+    tokens: &TokenCaches,
     network: &Network,
 ) -> Result<Exporter<ExportClient>, Box<dyn Error + Send + Sync>> {
     // The exporter always changes its own URL to https, which a local forwarder may not serve.
     let endpoint = resource.ingestion_endpoint.as_str().trim_end_matches('/');
-    let tokens = resource.tokens.clone();
+    let tokens = resource.auth.as_ref().map(|request| tokens.get(request));
     let version = if tokens.is_some() { "v2.1" } else { "v2" };
     let url = format!("{endpoint}/{version}/track").parse()?;
     let client = ExportClient::new("application_insights", url, tokens, network);

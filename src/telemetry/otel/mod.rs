@@ -23,6 +23,7 @@ pub use self::bridge::telemetry_layer;
 use self::metrics::Metrics;
 pub(crate) use self::span::{ProcessSpan, current_span};
 use super::TelemetryOptions;
+use crate::auth::TokenCaches;
 use crate::logging::ExtraLayer;
 
 /// The longest that a process which is ending waits for its last export.
@@ -41,8 +42,8 @@ struct Pipeline {
 
 impl Telemetry {
     /// Starts the exporters. It must be called in a Tokio runtime, and makes no request itself.
-    pub(crate) fn start(options: TelemetryOptions) -> Self {
-        let (tracer_provider, meter_provider) = exporters::providers(options);
+    pub(crate) fn start(options: TelemetryOptions, tokens: &TokenCaches) -> Self {
+        let (tracer_provider, meter_provider) = exporters::providers(options, tokens);
         let scope = InstrumentationScope::builder(env!("CARGO_PKG_NAME"))
             .with_version(env!("CARGO_PKG_VERSION"))
             .build();

@@ -17,8 +17,9 @@ use uuid::Uuid;
 use super::{Pipeline, Telemetry};
 use crate::envelope::{Envelope, TraceParent};
 use crate::storage::QueueName;
+use crate::system::System;
 use crate::telemetry::Outcome;
-use crate::util::time::{Clock, Time};
+use crate::time::Time;
 
 /// A delivery in progress. It is empty if telemetry is off.
 pub(crate) struct ProcessSpan(Option<Box<Active>>);
@@ -105,7 +106,7 @@ impl ProcessSpan {
         }
     }
 
-    pub(crate) fn end(self, outcome: Outcome<'_>, clock: &Clock) {
+    pub(crate) fn end(self, outcome: Outcome<'_>, system: &System) {
         let Some(active) = self.0 else { return };
         let span = active.context.span();
         span.set_attribute(KeyValue::new("requeue.outcome", outcome.name));
@@ -128,7 +129,7 @@ impl ProcessSpan {
         let metrics = &active.pipeline.metrics;
         metrics.record_delivery(&active.function, outcome, active.started.elapsed());
         if let Some(first_attempt_at) = active.first_attempt_at.filter(|_| outcome.is_done) {
-            metrics.record_completion(&active.function, clock.now().since(first_attempt_at));
+            metrics.record_completion(&active.function, system.now().since(first_attempt_at));
         }
     }
 }

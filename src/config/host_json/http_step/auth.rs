@@ -1,16 +1,15 @@
 //! Reads `auth`.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use url::Url;
 
 use super::Machine;
-use crate::auth::{ClientAuthentication, Grant, OAuthClient, Scope, Secret, TokenCache};
+use crate::auth::{ClientAuthentication, Grant, OAuthClient, Scope, Secret, TokenRequest};
 use crate::config::connection::entra::EntraSettings;
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
-use crate::util::net::{Network, is_secure, parse_url};
+use crate::net::{Network, is_secure, parse_url};
 
 const OAUTH_KEYS: &[&str] = &[
     "tokenUrl",
@@ -50,26 +49,23 @@ pub(super) fn read(reader: &mut Reader<'_>, node: Option<&Node>) -> Option<Auth>
 }
 
 impl Auth {
-    /// Returns the cache of the step's tokens. `network` has the step's own certificates, which a
-    /// private token server needs as much as its API does.
-    pub(super) fn cache(
+    /// `network` has the step's own certificates, which a private token server needs as much as its
+    /// API does.
+    pub(super) fn resolve(
         self,
         reader: &mut Reader<'_>,
         machine: Machine<'_>,
         network: &Network,
-    ) -> Option<Arc<TokenCache>> {
-        Some(match self {
-            Self::OAuth(client) => machine
-                .tokens
-                .get(Grant::ClientCredentials(client), network),
+    ) -> Option<TokenRequest> {
+        let (grant, network) = match self {
+            Self::OAuth(client) => (Grant::ClientCredentials(client), network.clone()),
             Self::ManagedIdentity { scope, client_id } => {
                 let source = EntraSettings(reader.settings).for_app(client_id.as_deref());
                 let sources = reader.errors.collect(source)?.into_iter().collect();
-                machine
-                    .tokens
-                    .get(Grant::Entra { sources, scope }, machine.network)
+                (Grant::Entra { sources, scope }, machine.network.clone())
             }
-        })
+        };
+        Some(TokenRequest { grant, network })
     }
 }
 

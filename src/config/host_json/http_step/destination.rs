@@ -3,8 +3,8 @@
 use super::headers::parts;
 use crate::config::reader::{Parsed, Piece, Reader};
 use crate::config::source::document::Node;
+use crate::net::is_secure;
 use crate::step::http::{AllowedHosts, Destination, Part, UrlTemplate};
-use crate::util::net::is_secure;
 
 pub(super) fn read(reader: &mut Reader<'_>, http: &Node) -> Option<Destination> {
     let auth = http.get("auth");

@@ -4,7 +4,6 @@ mod auth;
 mod destination;
 mod headers;
 pub(crate) mod keys;
-pub(crate) mod likely_mistakes;
 mod rules;
 pub(crate) mod tls;
 
@@ -14,12 +13,11 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::Method;
 
-use crate::auth::TokenCaches;
 use crate::config::reader::values::flag;
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::Node;
+use crate::net::Network;
 use crate::step::http::{HttpTarget, RequestBody};
-use crate::util::net::Network;
 
 const KEYS: &[&str] = &[
     "url",
@@ -44,7 +42,6 @@ pub(crate) struct Machine<'a> {
     /// The app's folder.
     pub(crate) root: &'a Path,
     pub(crate) network: &'a Network,
-    pub(crate) tokens: &'a TokenCaches,
 }
 
 /// Checks the values that are the same on every machine. It reads no app setting and no file.
@@ -76,7 +73,7 @@ fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> O
 
     let machine = machine?;
     let network = tls.apply(reader, machine);
-    let tokens = auth.and_then(|auth| auth.cache(reader, machine, &network));
+    let auth = auth.and_then(|auth| auth.resolve(reader, machine, &network));
     let target = HttpTarget {
         destination: destination?,
         method,
@@ -84,7 +81,7 @@ fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> O
         property_headers,
         body,
         signing_keys,
-        tokens,
+        auth,
         rules,
         network,
     };

@@ -6,7 +6,7 @@ use crate::config::reader::values::{number, text};
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::{Node, Value};
 use crate::step::http::{DoneWhen, ResponseRules};
-use crate::util::json_pointer::Scalar;
+use crate::text::json_pointer::Scalar;
 
 pub(super) fn read(reader: &mut Reader<'_>, http: &Node) -> ResponseRules {
     let retry_statuses = reader.values(http.get("retryStatuses"), retry_status);

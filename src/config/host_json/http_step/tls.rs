@@ -6,9 +6,9 @@ use super::Machine;
 use crate::auth::Grant;
 use crate::config::reader::Reader;
 use crate::config::source::document::Node;
+use crate::net::Network;
+use crate::net::tls::{ClientCertificate, Tls, TlsOptions, read_certificates};
 use crate::step::http::{Destination, HttpTarget};
-use crate::util::net::Network;
-use crate::util::tls::{ClientCertificate, Tls, TlsOptions, read_certificates};
 
 #[derive(Default)]
 pub(super) struct StepTls<'n> {
@@ -61,7 +61,7 @@ impl StepTls<'_> {
 
 /// Rejects `tls` if no request of the step would use it.
 pub(super) fn require_https(reader: &mut Reader<'_>, http: &Node, target: &HttpTarget) {
-    let token_url = match target.tokens.as_ref().map(|tokens| tokens.grant()) {
+    let token_url = match target.auth.as_ref().map(|auth| &auth.grant) {
         Some(Grant::ClientCredentials(client)) => Some(&client.token_url),
         _ => None,
     };

@@ -13,9 +13,9 @@ use url::{Origin, Url};
 use super::allowed_hosts::Reach;
 use super::guard::{PublicResolver, Refused};
 use super::{AllowedHosts, Destination};
+use crate::net::tls;
+use crate::net::{LazyClient, Network, describe};
 use crate::step::Failure;
-use crate::util::net::{LazyClient, Network, describe};
-use crate::util::tls;
 
 /// With [`MAX_IDLE_PER_SERVER`], this keeps at most 256 idle connections open. An instance on the
 /// Consumption plan can have 600.

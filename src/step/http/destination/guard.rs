@@ -6,7 +6,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 
 use crate::step::Failure;
-use crate::util::text::prefix;
+use crate::text::prefix;
 
 const fn v4(address: [u8; 4], length: u8) -> Ipv4Net {
     Ipv4Net::new_assert(Ipv4Addr::from_octets(address), length)

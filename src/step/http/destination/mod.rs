@@ -16,10 +16,10 @@ pub(super) use self::connections::{Connections, failure};
 pub(crate) use self::url_template::UrlTemplate;
 use super::template::{MAX_VALUE, invalid};
 use crate::envelope::{Field, Values};
+use crate::net::{is_secure, parse_url};
+use crate::redact::{MASK, SHORTEST_TOKEN};
+use crate::redact::{Secrets, is_credential_name};
 use crate::step::Failure;
-use crate::util::net::{is_secure, parse_url};
-use crate::util::redact::{MASK, SHORTEST_TOKEN};
-use crate::util::secrets::{Secrets, is_credential_name};
 
 pub(crate) enum Destination {
     Configured(UrlTemplate),

@@ -5,12 +5,12 @@ use url::{Position, Url};
 
 use super::{add_url_secrets, has_user};
 use crate::envelope::{Field, Values};
+use crate::net::parse_url;
+use crate::redact::{SHORTEST_TOKEN, looks_random};
+use crate::redact::{Secrets, is_credential_name};
 use crate::step::Failure;
 use crate::step::http::syntax::{self, MARKER, decode};
 use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
-use crate::util::net::parse_url;
-use crate::util::redact::{SHORTEST_TOKEN, looks_random};
-use crate::util::secrets::{Secrets, is_credential_name};
 
 pub(crate) struct UrlTemplate {
     /// The URL with [`MARKER`] for each placeholder.
@@ -352,7 +352,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::util::seeded(2000))]
+        #![proptest_config(crate::system::seeded(2000))]
 
         #[test]
         fn any_url_is_refused_or_keeps_its_meaning(text in r"https?://(a|é|1|[:@/?#&=%\[\].]|\{/v\}){0,10}") {

@@ -6,10 +6,10 @@ use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue};
 
 use crate::envelope::Values;
+use crate::redact::looks_random;
+use crate::redact::{Secrets, is_credential_name};
 use crate::step::Failure;
 use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
-use crate::util::redact::looks_random;
-use crate::util::secrets::{Secrets, is_credential_name};
 
 pub(crate) struct HeaderTemplate {
     name: HeaderName,

@@ -16,10 +16,10 @@ pub(crate) use self::header::HeaderTemplate;
 use super::template::{NOT_IN_HEADER, invalid};
 use super::{HttpTarget, RequestBody};
 use crate::envelope::{TraceParent, Values};
+use crate::redact::{Secrets, is_credential_name};
 use crate::step::{Failure, Job};
-use crate::util::json_pointer;
-use crate::util::secrets::{Secrets, is_credential_name};
-use crate::util::time::now;
+use crate::text::json_pointer;
+use crate::time::now;
 
 /// The ASCII characters that are percent-encoded when an id goes in a header.
 const NOT_IN_ID: &AsciiSet = &NOT_IN_HEADER.add(b' ');
@@ -114,7 +114,7 @@ pub(super) fn fixed_secrets(target: &HttpTarget) -> Secrets {
     for key in &target.signing_keys {
         secrets.add(&BASE64_STANDARD.encode(key));
     }
-    for secret in target.tokens.iter().flat_map(|it| it.grant().secrets()) {
+    for secret in target.auth.iter().flat_map(|it| it.grant.secrets()) {
         secrets.add(secret.expose());
     }
     secrets

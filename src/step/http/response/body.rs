@@ -8,8 +8,8 @@ use futures::stream;
 use reqwest::Response;
 
 use super::done_when::REJECTED;
+use crate::budget::{Budget, ReadError};
 use crate::step::{Failure, INVALID_OUTPUT, Outputs};
-use crate::util::budget::{Budget, ReadError};
 
 /// The most bytes that are read for a result or an error message.
 pub(super) const MAX_START: usize = 64 * 1024;

@@ -4,8 +4,8 @@ use http::HeaderMap;
 
 use super::retry_after::Throttle;
 use crate::step::Failure;
-use crate::util::json_pointer::{self, JsonPointer, Scalar};
-use crate::util::time::now;
+use crate::text::json_pointer::{self, JsonPointer, Scalar};
+use crate::time::now;
 
 /// The kind of the failure for a 2xx response that does not match.
 pub(super) const REJECTED: &str = "rejected";

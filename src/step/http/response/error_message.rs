@@ -5,9 +5,9 @@ use http::{HeaderMap, StatusCode};
 use url::Url;
 
 use super::body::MAX_START;
-use crate::util::redact::{self, MASK};
-use crate::util::secrets::Secrets;
-use crate::util::text::{prefix, readable};
+use crate::redact::Secrets;
+use crate::redact::{self, MASK};
+use crate::text::{prefix, readable};
 
 /// The headers that say why a request was rejected, or where it should have gone.
 const SHOWN_HEADERS: [&str; 4] = [

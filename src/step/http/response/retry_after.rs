@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::HeaderMap;
 use jiff::fmt::rfc2822::DateTimeParser;
 
-use crate::util::time::{Time, parse_duration};
+use crate::time::{Time, parse_duration};
 
 /// Azure's headers for a delay in milliseconds. They are more precise than `Retry-After`.
 const IN_MILLISECONDS: [&str; 2] = ["retry-after-ms", "x-ms-retry-after-ms"];

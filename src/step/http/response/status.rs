@@ -6,8 +6,8 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use super::DoneWhen;
 use super::error_message::ErrorFormatter;
 use super::retry_after::Throttle;
-use crate::step::{Failure, Job};
-use crate::util::time::now;
+use crate::step::{Cause, Failure, Job};
+use crate::time::now;
 
 /// Classifies an HTTP response by the same rules as the built-in HTTP step.
 ///
@@ -75,20 +75,24 @@ impl ResponseRules {
         message: String,
     ) -> Failure {
         let kind = format!("http_{}", status.as_u16());
-        let is_conflict = status == StatusCode::CONFLICT;
         // An API with idempotency keys returns 409 while a request with the same key is running.
         let is_retryable = self.requests_retry(status, headers)
-            || (is_conflict && may_still_be_processing(job))
+            || (status == StatusCode::CONFLICT && job.is_in_doubt())
             || self.retry_statuses.contains(&status);
         if !is_retryable {
             return Failure::permanent(kind, message);
         }
-        let failure = Failure::retry(kind, message).after(Throttle::read(headers, now()).delay);
-        if is_conflict {
-            failure.into_conflict()
-        } else {
-            failure
-        }
+        let throttle = Throttle::read(headers, now());
+        let failure = Failure::retry(kind, message).after(throttle.delay);
+        let cause = match status.as_u16() {
+            409 => Cause::Message {
+                is_permanent: false,
+            },
+            429 => Cause::Throttled,
+            403 if throttle.is_declared => Cause::Throttled,
+            _ => failure.cause(),
+        };
+        failure.with_cause(cause)
     }
 
     /// Returns whether the response itself says that a later request could succeed.
@@ -111,27 +115,4 @@ pub(in crate::step::http) fn rejects_token(status: StatusCode, headers: &HeaderM
     };
     status == StatusCode::UNAUTHORIZED
         || (!status.is_success() && headers.get_all(WWW_AUTHENTICATE).iter().any(is_invalid))
-}
-
-/// Returns whether the API might have accepted an earlier attempt or probe. That includes one that
-/// has no failure in the history, because it was interrupted or its failure was dropped.
-fn may_still_be_processing(job: &Job) -> bool {
-    let earlier_runs = job
-        .attempt()
-        .saturating_sub(1)
-        .saturating_add(job.failed_probes());
-    let failures = job.failures();
-    let Some(start) = failures.len().checked_sub(earlier_runs as usize) else {
-        return true;
-    };
-    let latest = &failures[start..];
-    let has_failure = |attempt| latest.iter().any(|failure| failure.attempt() == attempt);
-    !(latest.iter().all(|failure| is_rejection(failure.kind()))
-        && (1..job.attempt()).all(has_failure))
-}
-
-/// Returns whether a failure of this kind means that the API did not start to process the request.
-fn is_rejection(kind: &str) -> bool {
-    let status = kind.strip_prefix("http_").map(str::parse::<u16>);
-    matches!(status, Some(Ok(300..=407 | 410..=499 | 503)))
 }

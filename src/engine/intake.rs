@@ -1,0 +1,144 @@
+//! Turns any delivery into an envelope. Every message gets its id here.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::decide::Event;
+use crate::envelope::{
+    self, Envelope, Field, MessageKind, Properties, Stored, TraceParent, Values, WakeUp,
+};
+use crate::redact;
+use crate::step::Failure;
+use crate::time::Time;
+
+/// A message as it was received, after decoding.
+pub(crate) struct Delivery {
+    /// It is the same on every delivery, and becomes the id of a new message that has no other.
+    pub(crate) message_id: String,
+    pub(crate) bytes: Bytes,
+    pub(crate) source: Source,
+    /// The span of the host's invocation, if the host sent one.
+    pub(crate) invocation: Option<TraceParent>,
+}
+
+/// Where a delivery comes from. After anything but a success, a message is like one from the queue.
+pub(crate) enum Source {
+    Queue {
+        dequeue_count: u32,
+    },
+    ServiceBus {
+        properties: Arc<Properties>,
+        /// `None` if the body has overwritten it.
+        delivery_count: Option<u32>,
+        /// The time until the host kills the handler, or stops renewing the message's lock.
+        time_limit: Duration,
+    },
+    /// A Service Bus dead-letter queue, whose messages are parked.
+    DeadLetter(Arc<Properties>),
+}
+
+/// What a delivery has in it.
+pub(crate) enum Contents {
+    /// A producer's own message.
+    New(Envelope),
+    /// An envelope that requeue has stored.
+    Stored(Envelope),
+    /// A new envelope around the whole of one that cannot be read.
+    Unreadable(Envelope),
+    WakeUp(Box<WakeUp>),
+}
+
+/// One function's rules for a new message.
+#[derive(Clone, Default)]
+pub(crate) struct Intake {
+    pub(super) id_from: Option<Field>,
+}
+
+impl Intake {
+    pub(crate) fn new(id_from: Option<Field>) -> Self {
+        Self { id_from }
+    }
+
+    /// Reads a delivery. A message with `properties` is from Service Bus, and so is a payload even if
+    /// it looks like an envelope.
+    pub(crate) fn open(
+        &self,
+        message_id: &str,
+        bytes: &Bytes,
+        properties: Option<Arc<Properties>>,
+        now: Time,
+    ) -> Contents {
+        let kind = match properties {
+            Some(_) => MessageKind::Plain,
+            None => envelope::parse(bytes),
+        };
+        match kind {
+            MessageKind::Plain => Contents::New(self.wrap(message_id, bytes.clone(), properties)),
+            MessageKind::Envelope(envelope) => Contents::Stored(*envelope),
+            MessageKind::WakeUp(wake_up) => Contents::WakeUp(wake_up),
+            MessageKind::Unreadable(it) => {
+                Contents::Unreadable(it.wrap(bytes.clone(), message_id, now))
+            }
+        }
+    }
+
+    /// Returns the first envelope of a payload. Its id is the one that `idFrom` finds, if any.
+    pub(crate) fn wrap(
+        &self,
+        default_id: impl Into<String>,
+        payload: Bytes,
+        properties: Option<Arc<Properties>>,
+    ) -> Envelope {
+        let find = |field| Values::new(&payload, properties.as_deref()).id(field);
+        let id = self.id_from.as_ref().and_then(find);
+        Envelope {
+            properties: properties.map(Stored::Inline),
+            ..Envelope::new(id.unwrap_or_else(|| default_id.into()), payload)
+        }
+    }
+}
+
+impl Source {
+    pub(super) fn properties(&self) -> Option<Arc<Properties>> {
+        match self {
+            Self::Queue { .. } => None,
+            Self::ServiceBus { properties, .. } | Self::DeadLetter(properties) => {
+                Some(Arc::clone(properties))
+            }
+        }
+    }
+
+    pub(super) fn dequeue_count(&self) -> u32 {
+        match self {
+            Self::Queue { dequeue_count } => *dequeue_count,
+            Self::ServiceBus { .. } | Self::DeadLetter(_) => 1,
+        }
+    }
+
+    /// Returns the reason why no step may run for a delivery from here, if there is one.
+    ///
+    /// Service Bus redelivers at once, and does not say how many deliveries are left. So only a first
+    /// delivery runs, and any other is stored instead.
+    pub(super) fn reason_to_skip(&self) -> Option<Event> {
+        match self {
+            Self::Queue { .. } => None,
+            Self::ServiceBus { delivery_count, .. } => match delivery_count {
+                Some(..=1) => None,
+                Some(_) => Some(Event::Redelivered),
+                None => Some(Event::UnknownDeliveryCount),
+            },
+            Self::DeadLetter(properties) => {
+                let text = |name| {
+                    let value = properties.get(name)?.as_str()?;
+                    (!value.is_empty()).then(|| redact::urls(value))
+                };
+                Some(Event::DeadLettered(Failure::permanent(
+                    text("DeadLetterReason").unwrap_or_else(|| "unknown".to_owned()),
+                    text("DeadLetterErrorDescription").unwrap_or_default(),
+                )))
+            }
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! Table Storage operations. There are too few to justify the SDK's table crate, so they use the
+//! SDK only to sign requests.
+
+mod batch;
+mod odata;
+
+use async_trait::async_trait;
+use azure_core::headers::HeaderName;
+use azure_core::{Method, Response};
+use bytes::Bytes;
+use serde_json::json;
+use url::Url;
+
+use self::odata::{Entities, Properties};
+use super::error::{Cause, none_on_codes};
+use super::service::{Client, write_or_create};
+use crate::storage::{
+    Continuation, Cursor, ETag, Entity, Page, Partition, Result, Select, TableStorage, Version,
+    Write,
+};
+
+type Header<'a> = (&'static str, &'a str);
+
+const HEADERS: &[Header<'_>] = &[
+    ("accept", "application/json;odata=nometadata"),
+    ("content-type", "application/json"),
+    ("dataserviceversion", "3.0"),
+    ("prefer", "return-no-content"),
+];
+
+/// Replaces the first of [`HEADERS`]. A query returns each entity's `ETag` only as metadata.
+const ACCEPT_ETAGS: Header<'_> = ("accept", "application/json;odata=minimalmetadata");
+
+const NOT_FOUND: &[&str] = &["ResourceNotFound", "EntityNotFound", "TableNotFound"];
+
+pub(super) struct AzureTables(pub(super) Client);
+
+/// A [`Write`] as HTTP.
+struct WriteRequest<'a> {
+    method: Method,
+    url: Url,
+    if_match: Option<&'a str>,
+    body: Bytes,
+}
+
+#[async_trait]
+impl TableStorage for AzureTables {
+    async fn get(&self, partition: &Partition, key: &str) -> Result<Option<(Entity, Version)>> {
+        let get = async {
+            let url = self.0.url(&odata::entity_path(partition, key))?;
+            let result = self.0.send(Method::Get, url, HEADERS, Bytes::new()).await;
+            let Some(response) = none_on_codes(NOT_FOUND, result)? else {
+                return Ok(None);
+            };
+            let version = version(&response, None)?;
+            let mut entity = Entity::from(response.json::<Properties>().await?);
+            entity.etag = Some(version.etag.clone());
+            Ok(Some((entity, version)))
+        };
+        self.0.run(action("read", partition), get).await
+    }
+
+    async fn query(
+        &self,
+        partition: &Partition,
+        select: Select,
+        from: &Cursor,
+    ) -> Result<Page<Entity>> {
+        let query = async {
+            let mut url = self.0.url(&format!("{}()", partition.table))?;
+            odata::set_query(&mut url, partition, select, from);
+            let accept = matches!(select, Select::Rows(_)).then_some(ACCEPT_ETAGS);
+            let headers = [HEADERS, accept.as_slice()].concat();
+            let result = self.0.send(Method::Get, url, &headers, Bytes::new()).await;
+            let Some(response) = none_on_codes(&["TableNotFound"], result)? else {
+                return Ok(Page::default());
+            };
+            let next_partition = header(&response, "x-ms-continuation-nextpartitionkey");
+            let next = next_partition.map(|partition| Cursor {
+                continuation: Some(Continuation {
+                    partition,
+                    row: header(&response, "x-ms-continuation-nextrowkey"),
+                }),
+                ..from.clone()
+            });
+            let entities = response.json::<Entities>().await?.value;
+            Ok((entities.into_iter().map(Entity::from).collect(), next))
+        };
+        self.0.run(action("read", partition), query).await
+    }
+
+    async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>> {
+        let is_deletion = matches!(write, Write::Delete(..));
+        let call = async {
+            let request = self.request(partition, write)?;
+            let if_match = request.if_match.map(|etag| ("if-match", etag));
+            let headers = [HEADERS, if_match.as_slice()].concat();
+            let WriteRequest { url, body, .. } = &request;
+            let send = || (self.0).send(request.method, url.clone(), &headers, body.clone());
+            let response = self.unless_beaten(partition, &[write], send).await?;
+            let deleted = request.if_match.filter(|_| is_deletion);
+            response.map(|it| version(&it, deleted)).transpose()
+        };
+        let verb = if is_deletion {
+            "delete from"
+        } else {
+            "write to"
+        };
+        self.0.run(action(verb, partition), call).await
+    }
+
+    async fn batch(&self, partition: &Partition, writes: &[Write<'_>]) -> Result<bool> {
+        let call = async {
+            let requests = writes.iter().map(|&write| self.request(partition, write));
+            let body = batch::body(&requests.collect::<Result<Vec<_>, _>>()?);
+            let headers = [HEADERS, &[batch::CONTENT_TYPE]].concat();
+            let send = || async {
+                let url = self.0.url("$batch")?;
+                let response = self
+                    .0
+                    .send(Method::Post, url, &headers, body.clone())
+                    .await?;
+                batch::check(&response.into_body().collect_string().await?)
+            };
+            Ok(self.unless_beaten(partition, writes, send).await?.is_some())
+        };
+        self.0.run(action("write to", partition), call).await
+    }
+}
+
+impl AzureTables {
+    fn request<'a>(
+        &self,
+        partition: &Partition,
+        write: Write<'a>,
+    ) -> Result<WriteRequest<'a>, Cause> {
+        let (method, entity, if_match) = match write {
+            Write::Insert(entity) => (Method::Post, Some(entity), None),
+            Write::Replace(entity, ETag(etag)) => (Method::Put, Some(entity), Some(&**etag)),
+            Write::Merge(entity, ETag(etag)) => (Method::Merge, Some(entity), Some(&**etag)),
+            Write::Delete(_, etag) => (Method::Delete, None, Some(etag.map_or("*", |it| &it.0))),
+        };
+        let url = match write {
+            Write::Insert(_) => self.0.url(&partition.table)?,
+            _ => self.0.url(&odata::entity_path(partition, write.key()))?,
+        };
+        let body = entity.map(|it| odata::to_json(partition, it)).transpose()?;
+        Ok(WriteRequest {
+            method,
+            url,
+            if_match,
+            body: body.unwrap_or_default(),
+        })
+    }
+
+    /// Sends the writes, creating the table if they need one. Returns `None` if the condition of one
+    /// of them does not hold.
+    async fn unless_beaten<T, F: Future<Output = Result<T, Cause>>>(
+        &self,
+        partition: &Partition,
+        writes: &[Write<'_>],
+        send: impl Fn() -> F,
+    ) -> Result<Option<T>, Cause> {
+        let only_inserts = writes.iter().all(|it| matches!(it, Write::Insert(_)));
+        let result = if only_inserts {
+            let create = async {
+                let body = azure_core::to_json(&json!({"TableName": partition.table}))?;
+                (self
+                    .0
+                    .send(Method::Post, self.0.url("Tables")?, HEADERS, body))
+                .await
+            };
+            write_or_create(send, create).await
+        } else {
+            send().await
+        };
+        match result {
+            Err(cause) if cause.has_status(412) || cause.has_code("EntityAlreadyExists") => {
+                Ok(None)
+            }
+            // An insert that finds no table has stored nothing, so it must not look like a lost race.
+            result if only_inserts => result.map(Some),
+            result => none_on_codes(NOT_FOUND, result),
+        }
+    }
+}
+
+fn action(verb: &str, partition: &Partition) -> impl FnOnce() -> String {
+    move || format!("{verb} table {}", partition.table)
+}
+
+fn header(response: &Response, name: &'static str) -> Option<String> {
+    let name = HeaderName::from_static(name);
+    response.headers().get_optional_string(&name)
+}
+
+/// The response to a deletion has no `ETag`, so its version is the one that was `deleted`.
+fn version(response: &Response, deleted: Option<&str>) -> Result<Version, Cause> {
+    let etag = (deleted.map(str::to_owned))
+        .or_else(|| header(response, "etag"))
+        .ok_or_else(|| Cause::Other("the response has no ETag header".to_owned()))?;
+    let date = header(response, "date").and_then(|text| httpdate::parse_http_date(&text).ok());
+    Ok(Version {
+        etag: ETag(etag),
+        date: date.map(Into::into),
+    })
+}
