@@ -5,8 +5,7 @@ use std::fmt;
 use axum::Router;
 
 use crate::startup;
-use crate::step::UserCode;
-use crate::step::{Failure, Job, Outcome, Step};
+use crate::step::{Failure, Job, Outcome, Step, UserCode};
 use crate::{cli, host};
 
 /// A function app: its Rust steps, and every command of the `requeue` binary.
@@ -127,7 +126,7 @@ impl App {
     /// returns `Ok`. Exit with a status other than 0 when serving ends: the host does not restart a
     /// handler that exits with 0, and moves every later message to the poison queue.
     pub async fn serve(self) -> anyhow::Result<()> {
-        host::serve(&startup::app_root(), self.code).await
+        host::serve(startup::app_root(), self.code).await
     }
 }
 

@@ -63,11 +63,7 @@ impl Unprotected<'_> {
 
 impl Config {
     pub(crate) fn http_functions(&self) -> impl Iterator<Item = HttpFunction<'_>> {
-        let enabled = self
-            .other_functions
-            .iter()
-            .filter(|function| !function.disabled);
-        enabled.filter_map(|function| {
+        self.enabled_others().filter_map(|function| {
             Some(HttpFunction {
                 function,
                 http: function.http.as_ref()?,

@@ -125,7 +125,7 @@ pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {
             r#"set "authLevel": "function""#,
         );
     }
-    let has_sweep = enabled_others(config).any(OtherFunction::is_poison_sweep);
+    let has_sweep = config.enabled_others().any(OtherFunction::is_poison_sweep);
     if !has_sweep && !config.is_invalid_function(POISON_SWEEP) {
         let problem = format!(
             "the app has no enabled {POISON_SWEEP} function, so messages that the host \
@@ -147,7 +147,10 @@ pub(super) fn check_served(config: &Config, program: Program<'_>, findings: &mut
     if program.has_router {
         return;
     }
-    for function in enabled_others(config).filter(|function| !function.is_ours()) {
+    for function in config
+        .enabled_others()
+        .filter(|function| !function.is_ours())
+    {
         let name = &function.name;
         if program.may_be_other_binary {
             findings.notes.push(format!(
@@ -216,11 +219,4 @@ pub(super) fn check_message_bindings(config: &Config, findings: &mut Findings) {
             );
         }
     }
-}
-
-fn enabled_others(config: &Config) -> impl Iterator<Item = &OtherFunction> {
-    config
-        .other_functions
-        .iter()
-        .filter(|function| !function.disabled)
 }

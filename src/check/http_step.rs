@@ -2,6 +2,7 @@
 
 use http::header::{AUTHORIZATION, HeaderValue};
 
+use super::Findings;
 use crate::config::{Config, ConfigError, Node, QueueFunction, Settings, foreign_syntax};
 use crate::redact::is_credential_name;
 use crate::step::http::{Destination, HttpTarget};
@@ -10,27 +11,14 @@ use crate::text::counted;
 /// The fewest bytes in a signing key that Standard Webhooks allows.
 const MIN_SIGNING_KEY: usize = 24;
 
-#[derive(Default)]
-pub(crate) struct LikelyMistakes {
-    /// What cannot be intended, such as a token that would be sent empty.
-    pub(crate) errors: Vec<ConfigError>,
-    /// The findings that could also be intended.
-    pub(crate) notes: Vec<ConfigError>,
-}
-
-impl LikelyMistakes {
-    pub(crate) fn find(config: &Config, function: &QueueFunction) -> Self {
-        let (Some(http), Ok(Some(target))) = (&function.http, &config.http_target(function)) else {
-            return Self::default();
-        };
-        let settings = &config.settings;
-        let mut errors = empty_credentials(settings, http, target);
-        add_foreign_syntax(settings, http, &mut errors);
+/// An error is what cannot be intended, such as a token that would be sent empty.
+pub(super) fn check(config: &Config, function: &QueueFunction, findings: &mut Findings) {
+    if let (Some(http), Ok(Some(target))) = (&function.http, &config.http_target(function)) {
+        let mut errors = empty_credentials(&config.settings, http, target);
+        add_foreign_syntax(&config.settings, http, &mut errors);
         errors.extend(short_signing_secret(http, target));
-        Self {
-            errors,
-            notes: notes(http, target),
-        }
+        findings.errors.extend(errors);
+        (findings.notes).extend(notes(http, target).iter().map(ToString::to_string));
     }
 }
 

@@ -17,9 +17,8 @@ mod settings;
 mod topology;
 
 pub(crate) use self::connection::network_errors;
-pub(crate) use self::http_step::LikelyMistakes;
 pub(crate) use self::required::{missing_step, registered_steps, require_poison_queue};
-use crate::config::{Config, ConfigError, ConfigErrors, Files, Settings};
+use crate::config::{Config, ConfigError, ConfigErrors, Files, QueueFunction, Settings};
 use crate::step::{Steps, UserCode};
 
 /// Reads the configuration, or returns every error for which no command may use it.
@@ -119,6 +118,14 @@ pub(crate) fn reject_for_host(config: &Config) -> Result<(), ConfigErrors> {
     functions::check_message_bindings(config, &mut findings);
     service_bus::check_safety(config, &mut findings);
     findings.errors.into_result(())
+}
+
+/// Returns the warnings that `requeue try` prints for an HTTP step.
+pub(crate) fn trial_warnings(config: &Config, function: &QueueFunction) -> Vec<String> {
+    let mut findings = Findings::default();
+    findings.errors.extend(network_errors(config));
+    http_step::check(config, function, &mut findings);
+    findings.into_lines()
 }
 
 /// Returns the warnings that `requeue work` logs at start-up.

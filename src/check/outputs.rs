@@ -13,8 +13,10 @@ pub(super) fn check(config: &Config, program: Program<'_>, findings: &mut Findin
             check_step_output(function, binding, program, findings);
         }
     }
-    let others = config.other_functions.iter();
-    for function in others.filter(|it| !it.disabled && it.is_ours() && !it.runs_step()) {
+    for function in config
+        .enabled_others()
+        .filter(|it| it.is_ours() && !it.runs_step())
+    {
         for OtherBinding { name, .. } in outputs(&function.other_bindings) {
             findings.error(
                 file(&function.name),

@@ -1,7 +1,7 @@
 //! Checks this machine's app settings.
 
 use super::connection::identity_errors;
-use super::{Findings, LikelyMistakes, Program, network_errors};
+use super::{Findings, Program, http_step, network_errors};
 use crate::config::{Config, EXECUTABLE_OVERRIDE, LOCAL_SETTINGS, QueueFunction, TelemetryMode};
 use crate::storage::azure::Service;
 
@@ -26,10 +26,7 @@ pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: 
 pub(super) fn check_values(config: &Config, program: Program<'_>, findings: &mut Findings) {
     for function in config.enabled() {
         if program.steps.get(&function.name).is_none() {
-            let mistakes = LikelyMistakes::find(config, function);
-            findings.errors.extend(mistakes.errors);
-            let notes = mistakes.notes.iter().map(ToString::to_string);
-            findings.notes.extend(notes);
+            http_step::check(config, function, findings);
         }
         findings.errors.extend(identity_errors(config, function));
         if function.queues.state_table.is_some()

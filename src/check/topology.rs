@@ -56,11 +56,7 @@ fn check_targets(config: &Config, errors: &mut ConfigErrors) {
 fn check_routes(config: &Config, errors: &mut ConfigErrors) {
     let mut invoked: Vec<&String> = config.enabled().map(|function| &function.name).collect();
     let mut forwarded = Vec::new();
-    for function in config
-        .other_functions
-        .iter()
-        .filter(|function| !function.disabled)
-    {
+    for function in config.enabled_others() {
         match &function.http {
             Some(http) if http.forwarded => forwarded.push((function, &http.route)),
             _ if function.is_ours() => invoked.push(&function.name),

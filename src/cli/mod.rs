@@ -21,6 +21,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use futures::future::LocalBoxFuture;
 
 use crate::check::network_errors;
 use crate::config::Config;
@@ -98,15 +99,19 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-pub(crate) async fn main(code: UserCode) -> Result<()> {
-    let Err(error) = run(parse(), code).await else {
-        return Ok(());
-    };
-    if output::is_closed_pipe(&error) {
-        return Ok(());
-    }
-    writeln!(io::stderr(), "error: {error:#}")?;
-    std::process::exit(1)
+/// An `async fn` is compiled in the crate that awaits it. The box keeps all of requeue from being
+/// compiled again with each change to a user's program.
+#[inline(never)]
+pub(crate) fn main(code: UserCode) -> LocalBoxFuture<'static, Result<()>> {
+    Box::pin(async {
+        match run(parse(), code).await {
+            Err(error) if !output::is_closed_pipe(&error) => {
+                writeln!(io::stderr(), "error: {error:#}")?;
+                std::process::exit(1)
+            }
+            _ => Ok(()),
+        }
+    })
 }
 
 async fn run(cli: Cli, code: UserCode) -> Result<()> {
@@ -116,7 +121,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
             return Ok(Cli::command().print_help()?);
         }
         step::set_panic_hook();
-        let _already_logged = host::serve(&root, code).await;
+        let _already_logged = host::serve(root, code).await;
         std::process::exit(1)
     };
     match command {

@@ -296,6 +296,10 @@ impl Config {
             .filter(|function| !function.disabled)
     }
 
+    pub(crate) fn enabled_others(&self) -> impl Iterator<Item = &OtherFunction> {
+        self.other_functions.iter().filter(|it| !it.disabled)
+    }
+
     /// Returns the queue functions' names as a list for an error message.
     pub(crate) fn queue_function_names(&self) -> String {
         error::list(self.queue_functions.iter().map(|function| &function.name))

@@ -7,15 +7,13 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::decide::{Context, Decision, Event, decide, on_delivery};
-use crate::envelope::{Envelope, Field, Header, Properties, Reason, Unusable, Values};
+use crate::envelope::{Envelope, Field, Properties, Reason, Unusable, Values};
 use crate::step::{Failure, Job, Outputs};
 
 /// A new message that is on no queue.
 pub(crate) struct Trial<'a> {
     engine: &'a Engine,
-    header: Header,
-    payload: Bytes,
-    properties: Arc<Properties>,
+    pub(crate) job: Job,
 }
 
 pub(crate) enum Verdict {
@@ -29,47 +27,33 @@ pub(crate) enum Verdict {
 
 impl<'a> Trial<'a> {
     pub(crate) fn new(engine: &'a Engine, payload: Bytes, properties: Properties) -> Self {
-        let (system, properties) = (&engine.system, Arc::new(properties));
-        let envelope = (engine.intake()).wrap(
-            system.uuid(),
-            payload.clone(),
-            Some(Arc::clone(&properties)),
-        );
-        Self {
-            engine,
-            header: on_delivery(envelope.header, 1, system.now()),
-            payload,
-            properties,
-        }
+        let Engine {
+            options, system, ..
+        } = engine;
+        let (function, properties) = (options.function.clone(), Some(Arc::new(properties)));
+        let envelope = (options.intake).wrap(system.uuid(), payload.clone(), properties.clone());
+        let header = on_delivery(envelope.header, 1, system.now());
+        let job = Job::new(function, header, payload, properties, &options.policy);
+        Self { engine, job }
     }
 
     /// Returns `idFrom` if the message has no usable value there, with the cause if it has no value.
     pub(crate) fn missing_id(&self) -> Option<(&Field, Option<Unusable>)> {
         let field = self.engine.intake().id_from.as_ref()?;
-        let values = Values::new(&self.payload, Some(&self.properties));
+        let values = Values::new(&self.job.payload, Some(self.job.properties()));
         (values.id(field).is_none()).then(|| (field, values.text(field).err()))
-    }
-
-    pub(crate) fn job(&self) -> Job {
-        let options = &self.engine.options;
-        Job::new(
-            Arc::clone(&options.function),
-            self.header.clone(),
-            self.payload.clone(),
-            Some(Arc::clone(&self.properties)),
-            &options.policy,
-        )
     }
 
     /// Runs the step. No breaker, rate limit or pause applies, because their state is in Storage.
     pub(crate) async fn run(self) -> Verdict {
-        let engine = self.engine;
+        let Self { engine, job } = self;
+        let header = job.header.clone();
         let policy = &engine.options.policy;
-        let mut envelope = Envelope::new(&self.header.id, self.payload.clone());
+        let mut envelope = Envelope::new(job.id(), job.payload.clone());
         let span = engine.start_span(&mut envelope, None);
         engine.start();
         let result = match engine.step.ready(Duration::MAX).await {
-            Ok(()) => engine.step.run(self.job(), policy.timeout, &span).await,
+            Ok(()) => engine.step.run(job, policy.timeout, &span).await,
             Err(failure) => Err(failure),
         };
         engine.step.stop().await;
@@ -83,7 +67,7 @@ impl<'a> Trial<'a> {
             can_hold: false,
             paused_for: Duration::ZERO,
         };
-        match (decide(context, self.header, &Event::Ran(result)), failure) {
+        match (decide(context, header, &Event::Ran(result)), failure) {
             (Decision::Done(outputs), _) => Verdict::Done(outputs),
             (Decision::Park { reason, .. }, failure) => Verdict::Park(reason, failure),
             (Decision::Requeue { delay, .. }, Some(failure)) => Verdict::Retry(delay, failure),

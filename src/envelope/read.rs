@@ -208,7 +208,7 @@ fn parse_version_1(text: &str) -> Result<Envelope, ParseError> {
     header.unknown.remove("v");
     header.in_doubt = match header.unknown.remove("inDoubt") {
         Some(stored) => stored.get() != "false",
-        None => header.implied_doubt(),
+        None => header.parked.is_none() && header.implied_doubt(),
     };
     validate(&header)?;
     Ok(Envelope {

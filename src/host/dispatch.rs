@@ -9,10 +9,11 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use tower::ServiceExt;
 
-use super::functions::{self, Function};
+use super::functions::{self, Call, Function};
 use super::protocol::invocation_id;
 use super::routing::{Destination, Routing};
 use crate::config::Config;
+use crate::envelope::TraceParent;
 use crate::logging::{self, LogValue};
 use crate::net::server::{HttpError, segments};
 use crate::startup::Components;
@@ -69,7 +70,12 @@ impl Dispatcher {
 
 async fn invoke(name: &str, function: &Function, request: Request) -> Response {
     let invocation_id = invocation_id(request.headers());
-    match function.invoke(request, &invocation_id).await {
+    let call = Call {
+        id: &invocation_id,
+        span: TraceParent::in_headers(request.headers()),
+        body: request.into_body(),
+    };
+    match function.invoke(call).await {
         Ok(response) => response.into_response(),
         Err(error) => {
             // The host discards the body of an error response, so the cause must be logged here.

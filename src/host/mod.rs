@@ -9,13 +9,14 @@ mod protocol;
 mod routing;
 
 use std::net::Ipv4Addr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{env, io};
 
 use anyhow::{Context, Result, bail};
 use axum::handler::HandlerWithoutStateExt;
 use axum::serve::ListenerExt;
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 
 use self::dispatch::Dispatcher;
@@ -36,9 +37,12 @@ pub(crate) fn is_present() -> bool {
 ///
 /// It never returns `Ok`. The host does not restart a handler that exits with status 0, and would
 /// move every later message to the poison queue. The error has been logged as an alert.
-pub(crate) async fn serve(root: &Path, code: UserCode) -> Result<()> {
-    let served = listen(root, code).await;
-    served.inspect_err(|error| alert_not_running(&format!("{error:#}")))
+#[inline(never)] // See `cli::main`.
+pub(crate) fn serve(root: PathBuf, code: UserCode) -> BoxFuture<'static, Result<()>> {
+    Box::pin(async move {
+        let served = listen(&root, code).await;
+        served.inspect_err(|error| alert_not_running(&format!("{error:#}")))
+    })
 }
 
 /// The host logs each line on its own, so each line of the cause is an alert.

@@ -46,25 +46,13 @@ impl QueueHandle<'_> {
         self.storage.peek(&self.name).await
     }
 
-    pub(crate) async fn set_visibility(
+    pub(crate) async fn update(
         &self,
         receipt: &Receipt,
+        text: Option<&str>,
         timeout: Duration,
     ) -> Result<Option<Receipt>> {
-        self.storage
-            .set_visibility(&self.name, receipt, timeout)
-            .await
-    }
-
-    pub(super) async fn replace(
-        &self,
-        receipt: &Receipt,
-        text: &str,
-        timeout: Duration,
-    ) -> Result<Option<Receipt>> {
-        self.storage
-            .replace(&self.name, receipt, text, timeout)
-            .await
+        (self.storage.update(&self.name, receipt, text, timeout)).await
     }
 
     pub(crate) async fn delete(&self, receipt: &Receipt) -> Result<bool> {

@@ -115,7 +115,7 @@ impl<'a> RetryIndex<'a> {
         updated.copy.due_at = header.not_before.unwrap_or(now.plus(timeout));
         let receipt = if header.not_before == retry.envelope.header.not_before {
             let queue = self.store.source_queue();
-            queue.set_visibility(&retry.copy.receipt, timeout).await?
+            queue.update(&retry.copy.receipt, None, timeout).await?
         } else {
             // With its old `notBefore`, the copy would only hop.
             self.replace(retry, &updated.envelope, timeout).await?
@@ -131,7 +131,7 @@ impl<'a> RetryIndex<'a> {
         let remaining = retry.copy.due_at.since(self.store.system.now());
         let timeout = ceil_seconds(remaining).min(MAX_VISIBILITY_TIMEOUT);
         let queue = self.store.source_queue();
-        let receipt = queue.set_visibility(&retry.copy.receipt, timeout).await?;
+        let receipt = queue.update(&retry.copy.receipt, None, timeout).await?;
         let is_waiting = receipt.is_some();
         self.replace_row(retry, receipt).await?;
         Ok(is_waiting)
@@ -165,6 +165,8 @@ impl<'a> RetryIndex<'a> {
         let Self { store, .. } = self;
         let (_, text) = store.encode(envelope, store.encoding).await?;
         let queue = store.source_queue();
-        queue.replace(&retry.copy.receipt, &text, timeout).await
+        queue
+            .update(&retry.copy.receipt, Some(&text), timeout)
+            .await
     }
 }

@@ -75,7 +75,7 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
         // The message becomes visible again at once, so another instance runs it concurrently.
         world
             .memory
-            .set_visibility(queue, receipt, Duration::ZERO)
+            .update(queue, receipt, None, Duration::ZERO)
             .await
             .unwrap();
     }
@@ -99,7 +99,7 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
     if !succeeded && !is_given_up && message.dequeue_count < host.max_dequeue_count {
         world
             .memory
-            .set_visibility(queue, receipt, host.visibility_timeout)
+            .update(queue, receipt, None, host.visibility_timeout)
             .await
             .unwrap();
         return;

@@ -219,28 +219,15 @@ impl QueueStorage for UnreliableStorage {
             .await
     }
 
-    async fn set_visibility(
+    async fn update(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
+        text: Option<&str>,
         timeout: Duration,
     ) -> Result<Option<Receipt>> {
-        self.call(
-            CallKind::Other,
-            self.world.memory.set_visibility(queue, receipt, timeout),
-        )
-        .await
-    }
-
-    async fn replace(
-        &self,
-        queue: &QueueName,
-        receipt: &Receipt,
-        text: &str,
-        timeout: Duration,
-    ) -> Result<Option<Receipt>> {
-        let replace = self.world.memory.replace(queue, receipt, text, timeout);
-        self.call(CallKind::Other, replace).await
+        let update = self.world.memory.update(queue, receipt, text, timeout);
+        self.call(CallKind::Other, update).await
     }
 
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {

@@ -85,9 +85,8 @@ impl Components {
         }
 
         let mut forwards = BTreeMap::new();
-        for function in &config.other_functions {
-            if !function.disabled
-                && let Some(target) = &function.forward_to
+        for function in config.enabled_others() {
+            if let Some(target) = &function.forward_to
                 && let Some(target) = config.queue_function(target)
                 && let Some(store) = errors.collect(factory.store(target))
             {

@@ -28,8 +28,8 @@ use crate::text::json_pointer::{self, ENCODE_ONCE, is_encoded_json};
 #[derive(Clone)]
 pub struct Job {
     function: Arc<str>,
-    header: Header,
-    pub(super) payload: Bytes,
+    pub(crate) header: Header,
+    pub(crate) payload: Bytes,
     properties: Option<Arc<Properties>>,
     pub(super) traceparent: Option<TraceParent>,
     is_last_attempt: bool,
@@ -189,11 +189,6 @@ impl Job {
     #[must_use]
     pub fn failures(&self) -> &[PastFailure] {
         self.header.history.as_slice()
-    }
-
-    /// Returns whether the API might still be processing an earlier run.
-    pub(super) fn is_in_doubt(&self) -> bool {
-        self.header.in_doubt
     }
 
     /// Returns the time until this attempt times out.

@@ -213,29 +213,17 @@ impl QueueStorage for Memory {
         Ok(self.with_queue(queue, |queue| queue.visible(self.system.now(), MAX_BATCH)))
     }
 
-    async fn set_visibility(
+    async fn update(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
+        text: Option<&str>,
         timeout: Duration,
     ) -> Result<Option<Receipt>> {
-        Ok(self.with_queue(queue, |queue| {
-            let stored = queue.remove_received(receipt)?;
-            Some(self.store(queue, stored.message, timeout))
-        }))
-    }
-
-    async fn replace(
-        &self,
-        queue: &QueueName,
-        receipt: &Receipt,
-        text: &str,
-        timeout: Duration,
-    ) -> Result<Option<Receipt>> {
-        check_limits(queue, text, timeout)?;
+        text.map_or(Ok(()), |text| check_limits(queue, text, timeout))?;
         Ok(self.with_queue(queue, |queue| {
             let mut message = queue.remove_received(receipt)?.message;
-            text.clone_into(&mut message.text);
+            message.text = text.map_or(message.text, str::to_owned);
             Some(self.store(queue, message, timeout))
         }))
     }

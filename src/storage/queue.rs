@@ -54,21 +54,13 @@ pub(crate) trait QueueStorage: Send + Sync {
     /// Returns the first [`MAX_BATCH`] visible messages without dequeuing them.
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>>;
 
-    /// Makes a message invisible for `timeout` from now, without changing its text. Returns the new
-    /// receipt, or `None` if `receipt` is stale.
-    async fn set_visibility(
+    /// Makes a message invisible for `timeout` from now, and replaces its text if there is a `text`.
+    /// Returns the new receipt, or `None` if `receipt` is stale.
+    async fn update(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
-        timeout: Duration,
-    ) -> Result<Option<Receipt>>;
-
-    /// Does what [`Self::set_visibility`] does, and replaces the message's text in the same step.
-    async fn replace(
-        &self,
-        queue: &QueueName,
-        receipt: &Receipt,
-        text: &str,
+        text: Option<&str>,
         timeout: Duration,
     ) -> Result<Option<Receipt>>;
 

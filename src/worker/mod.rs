@@ -100,7 +100,7 @@ impl Worker {
             queue.delete(&receipt).await.map(drop)
         } else {
             let timeout = ceil_seconds(self.host.visibility_timeout).min(MAX_VISIBILITY_TIMEOUT);
-            queue.set_visibility(&receipt, timeout).await.map(drop)
+            queue.update(&receipt, None, timeout).await.map(drop)
         };
         if let Err(error) = settled {
             let id = LogValue(&message.id);

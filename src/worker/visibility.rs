@@ -29,7 +29,7 @@ pub(super) async fn renew_during<T>(
             .await
             .is_some()
         {
-            match queue.set_visibility(&receipt, timeout).await {
+            match queue.update(&receipt, None, timeout).await {
                 Ok(Some(renewed)) => receipt = renewed,
                 Ok(None) => {
                     let id = LogValue(&receipt.message_id);

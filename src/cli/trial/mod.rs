@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 
 use self::printer::Printer;
 use super::{input, output};
-use crate::check::{self, LikelyMistakes};
+use crate::check;
 use crate::config::{Config, QueueFunction};
 use crate::engine::{Engine, Trial, Verdict};
 use crate::envelope::{Properties, PropertyName, Reason};
@@ -95,18 +95,14 @@ impl Args {
     ) -> Result<Option<Verdict>> {
         let returns_body = config.engine_options(function).has_return_binding();
         let http = Factory::new(config).http_step(function, returns_body)?;
-        let mistakes = LikelyMistakes::find(config, function);
-        let errors = check::network_errors(config)
-            .into_iter()
-            .chain(mistakes.errors);
-        for note in errors.chain(mistakes.notes) {
-            output::note(&note.to_string());
+        for note in check::trial_warnings(config, function) {
+            output::note(&note);
         }
         let (observer, mut responses) = mpsc::unbounded_channel();
         let http = Arc::new(http.observed_by(observer));
         let engine = engine(config, function, Step(http.clone()));
         let trial = self.trial(&engine)?;
-        match http.preview(&trial.job()) {
+        match http.preview(&trial.job) {
             Ok(request) => printer.transcript(&request)?,
             Err(failure) => return Ok(Some(Verdict::Park(Reason::Permanent, Some(failure)))),
         }

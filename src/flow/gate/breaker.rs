@@ -10,13 +10,14 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use uuid::Uuid;
 
+use super::Rejection;
 use super::streak::{Streak, Trip};
-use super::{Rejection, Signal};
 use crate::envelope::{Header, MAX_KIND, ReleasedAs};
 use crate::flow::Backlog;
 use crate::flow::state::{OpenBreaker, ProbeLease, SharedState, State};
 use crate::logging::{self, LogValue};
-use crate::policy::BreakerPolicy;
+use crate::policy::{BreakerPolicy, Policy};
+use crate::step::{Cause, Failure};
 use crate::text::prefix;
 use crate::time::{HumanDuration, Time};
 
@@ -31,6 +32,8 @@ pub(super) struct Breaker {
     backlog: Option<Arc<Backlog>>,
     policy: BreakerPolicy,
     lease: Duration,
+    /// The longest that a `Retry-After` can keep the breaker open.
+    max_open: Duration,
     streak: Mutex<Streak>,
 }
 
@@ -57,19 +60,20 @@ pub(super) fn may_pass(state: &State, header: &Header, now: Time) -> bool {
 }
 
 impl Breaker {
+    /// Returns `None` if the function has no breaker.
     pub(super) fn new(
         state: Arc<SharedState>,
         backlog: Option<Arc<Backlog>>,
-        policy: BreakerPolicy,
-        timeout: Duration,
-    ) -> Self {
-        Self {
+        policy: &Policy,
+    ) -> Option<Self> {
+        Some(Self {
             state,
             backlog,
-            policy,
-            lease: timeout.saturating_add(LEASE_MARGIN),
-            streak: Mutex::new(Streak::new(policy.failures)),
-        }
+            policy: policy.breaker?,
+            lease: policy.timeout.saturating_add(LEASE_MARGIN),
+            max_open: policy.retry.longest_delay(),
+            streak: Mutex::new(Streak::new(policy.breaker?.failures)),
+        })
     }
 
     /// Returns a permit for a message that [`may_pass`]. If the breaker is open, the message has to
@@ -110,19 +114,21 @@ impl Breaker {
         result.unwrap_or(Err(Rejection::BreakerOpen))
     }
 
-    async fn record_call(&self, header: &Header, signal: Signal<'_>, generation: u64) {
+    fn retry_after(&self, failure: &Failure) -> Duration {
+        (failure.min_delay(self.state.system().now())).min(self.max_open)
+    }
+
+    async fn record_call(&self, header: &Header, failure: Option<&Failure>, generation: u64) {
         let shared = &self.state;
         let cached = shared.cached();
-        if generation != cached.generation || matches!(signal, Signal::NotStarted) {
+        if generation != cached.generation || failure.map(Failure::cause) == Some(Cause::NotStarted)
+        {
             return;
         }
-        let trip = self
-            .streak
-            .lock()
-            .record(&cached, header, signal, shared.now());
-        let Signal::Failure { kind, retry_after } = signal else {
-            return;
-        };
+        let failure = failure.filter(|it| it.cause().suggests_outage());
+        let trip = (self.streak.lock()).record(&cached, header, failure.is_some(), shared.now());
+        let Some(failure) = failure else { return };
+        let (kind, retry_after) = (failure.kind(), self.retry_after(failure));
         let open_for = self.policy.open_for.max(retry_after);
         let opened_by = trip.map(|_| shared.system().uuid());
         let open = |state: &mut State, now: Time| {
@@ -150,17 +156,29 @@ impl Breaker {
             }
             (state.breaker.as_ref()).is_some_and(|open| Some(open.opened_by) == opened_by)
         };
-        if shared.update(open).await == Some(true) {
+        if shared.update(open).await != Some(true) {
+            return;
+        }
+        let (function, kind) = (LogValue(shared.function()), LogValue(kind));
+        let open_for = HumanDuration(open_for);
+        if self.backlog.is_some() {
             logging::alert(&format!(
-                "breaker opened function={} kind={} for={}",
-                LogValue(shared.function()),
-                LogValue(kind),
-                HumanDuration(open_for)
+                "breaker opened function={function} kind={kind} for={open_for}"
             ));
+        } else {
+            // Every process opens its own breaker, so this would be an alert for each of them.
+            tracing::warn!("breaker opened function={function} for={open_for} kind={kind}");
         }
     }
 
-    async fn record_probe(&self, lease: Uuid, signal: Signal<'_>, generation: u64) {
+    async fn record_probe(&self, lease: Uuid, failure: Option<&Failure>, generation: u64) {
+        // A conflict comes from an API that is up. A permanent failure may not have come from the API.
+        let is_up = failure.is_none_or(|it| {
+            it.cause()
+                == Cause::Message {
+                    is_permanent: false,
+                }
+        });
         // Returns whether the next wake-up has work to do now, instead of at its planned time.
         let record = |state: &mut State, now: Time| {
             let is_same_outage = state.generation == generation;
@@ -168,30 +186,30 @@ impl Breaker {
                 return false;
             };
             open.probe.take_if(|it| it.id == lease);
-            match signal {
-                Signal::Failure { kind, retry_after } => {
-                    prefix(kind, MAX_KIND).clone_into(&mut open.kind);
-                    open.next_probe_at = now.plus(self.policy.open_for.max(retry_after));
-                    open.failed_probes = open.failed_probes.saturating_add(1);
-                    return false;
-                }
-                Signal::Inconclusive | Signal::NotStarted => open.next_probe_at = now,
-                Signal::Success => {
-                    state.close_breaker();
-                    if self.backlog.is_some() {
-                        state.start_ramp(now);
-                    }
+            if let Some(failure) = failure.filter(|it| it.cause().suggests_outage()) {
+                prefix(failure.kind(), MAX_KIND).clone_into(&mut open.kind);
+                open.next_probe_at = now.plus(self.policy.open_for.max(self.retry_after(failure)));
+                open.failed_probes = open.failed_probes.saturating_add(1);
+                return false;
+            }
+            open.next_probe_at = now;
+            if is_up {
+                state.close_breaker();
+                if self.backlog.is_some() {
+                    state.start_ramp(now);
                 }
             }
             state.wake_up = None;
             true
         };
-        let shared = &self.state;
-        if shared.update(record).await != Some(true) {
+        if self.state.update(record).await != Some(true) {
             return;
         }
-        if matches!(signal, Signal::Success) {
-            tracing::info!("breaker closed function={}", LogValue(shared.function()));
+        if is_up {
+            tracing::info!(
+                "breaker closed function={}",
+                LogValue(self.state.function())
+            );
         }
         if let Some(backlog) = &self.backlog {
             backlog.wake_up_early().await;
@@ -204,16 +222,11 @@ impl BreakerPermit<'_> {
         self.probe.is_some()
     }
 
-    pub(super) async fn record(self, signal: Signal<'_>) {
-        let Self {
-            breaker,
-            header,
-            generation,
-            probe,
-        } = self;
-        match probe {
-            Some(lease) => breaker.record_probe(lease, signal, generation).await,
-            None => breaker.record_call(header, signal, generation).await,
+    pub(super) async fn record(self, failure: Option<&Failure>) {
+        let Self { breaker, .. } = self;
+        match self.probe {
+            Some(lease) => breaker.record_probe(lease, failure, self.generation).await,
+            None => (breaker.record_call(self.header, failure, self.generation)).await,
         }
     }
 }

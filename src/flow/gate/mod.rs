@@ -5,7 +5,6 @@
 
 mod breaker;
 mod rate_limit;
-mod signal;
 mod streak;
 #[cfg(test)]
 mod tests;
@@ -19,13 +18,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 use self::breaker::{Breaker, BreakerPermit};
 pub(super) use self::rate_limit::BACKLOG_SHARE;
 use self::rate_limit::RateLimiter;
-use self::signal::Signal;
 use super::Backlog;
 use super::state::{SharedState, State};
 use crate::envelope::Header;
 use crate::messages::StateRow;
 use crate::policy::Policy;
-use crate::step::StepResult;
+use crate::step::{Cause, Failure, StepResult};
 use crate::system::System;
 
 const PLACES_PER_SLOT: usize = 3;
@@ -37,8 +35,6 @@ pub(crate) struct Gate {
     /// so that no slot stands idle meanwhile. Turns that wait for slots could later run in a burst,
     /// which this limits.
     places: Semaphore,
-    /// The longest that a `Retry-After` can keep the breaker open.
-    max_open: Duration,
     /// The row in the state table, which all instances share, or else one in this process's memory.
     state: Arc<SharedState>,
     /// `None` without a state table.
@@ -51,7 +47,6 @@ pub(crate) struct Gate {
 /// is dropped instead, the next probe waits until this one's lease has expired.
 #[must_use]
 pub(crate) struct Permit<'a> {
-    gate: &'a Gate,
     breaker: Option<BreakerPermit<'a>>,
     _slot: SemaphorePermit<'a>,
     _place: SemaphorePermit<'a>,
@@ -82,17 +77,8 @@ impl Gate {
         let slots = policy
             .max_concurrency
             .map_or(Semaphore::MAX_PERMITS, usize::from);
-        let state = backlog.as_ref().map_or_else(
-            || {
-                Arc::new(SharedState::new(
-                    function.into(),
-                    StateRow::in_memory(system.clone()),
-                    system,
-                ))
-            },
-            |backlog| Arc::clone(backlog.state()),
-        );
-        let breaker = |it| Breaker::new(Arc::clone(&state), backlog.clone(), it, policy.timeout);
+        let own = || SharedState::new(function.into(), StateRow::in_memory(system.clone()), system);
+        let state = (backlog.as_ref()).map_or_else(|| own().into(), |it| Arc::clone(it.state()));
         Self {
             slots: Semaphore::new(slots),
             places: Semaphore::new(
@@ -100,8 +86,7 @@ impl Gate {
                     .saturating_mul(PLACES_PER_SLOT)
                     .min(Semaphore::MAX_PERMITS),
             ),
-            max_open: policy.retry.longest_delay(),
-            breaker: policy.breaker.map(breaker),
+            breaker: Breaker::new(Arc::clone(&state), backlog.clone(), policy),
             rate_limiter: policy.rate_limit.map(RateLimiter::new),
             state,
             backlog,
@@ -128,7 +113,6 @@ impl Gate {
             None => None,
         };
         Ok(Permit {
-            gate: self,
             breaker,
             _slot: slot,
             _place: place,
@@ -192,16 +176,14 @@ impl Permit<'_> {
     /// Records the result of the step, and then releases the slot.
     pub(crate) async fn record(self, result: &StepResult) {
         if let Some(permit) = self.breaker {
-            let now = self.gate.state.system().now();
-            (permit.record(Signal::new(result, now, self.gate.max_open))).await;
+            permit.record(result.as_ref().err()).await;
         }
     }
 
     /// Gives the permit back, because the step could not run.
     pub(crate) async fn cancel(self) {
-        if let Some(permit) = self.breaker {
-            permit.record(Signal::NotStarted).await;
-        }
+        let failure = Failure::retry("cancelled", "").with_cause(Cause::NotStarted);
+        self.record(&Err(failure)).await;
     }
 }
 

@@ -8,7 +8,6 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::Signal;
 use crate::envelope::Header;
 use crate::flow::state::State;
 use crate::time::Time;
@@ -53,7 +52,7 @@ impl Streak {
         &mut self,
         state: &State,
         header: &Header,
-        signal: Signal<'_>,
+        is_failure: bool,
         now: Time,
     ) -> Option<Trip> {
         if self.generation != state.generation {
@@ -62,7 +61,7 @@ impl Streak {
             self.released_balance = 0;
         }
         let is_released = header.released_as.is_some();
-        if !matches!(signal, Signal::Failure { .. }) {
+        if !is_failure {
             self.ids.clear();
             self.released_balance += i64::from(is_released);
             return None;
@@ -101,11 +100,6 @@ mod tests {
     use super::*;
     use crate::envelope::ReleasedAs;
 
-    const FAILURE: Signal<'_> = Signal::Failure {
-        kind: "down",
-        retry_after: Duration::ZERO,
-    };
-
     fn released(id: &str) -> Header {
         let mut header = Header::new(id);
         header.released_as = Some(ReleasedAs::Backlog);
@@ -120,11 +114,11 @@ mod tests {
         state.start_ramp(now);
         let mut streak = Streak::new(5);
         for _ in 0..successes {
-            streak.record(&state, &released("fine"), Signal::Success, now);
+            streak.record(&state, &released("fine"), false, now);
         }
         let mut trips = (1..).filter_map(|count: usize| {
             state.ramp.as_mut().unwrap().released += 1;
-            let trip = streak.record(&state, &released(&count.to_string()), FAILURE, now)?;
+            let trip = streak.record(&state, &released(&count.to_string()), true, now)?;
             Some((count, trip.failed_ramps))
         });
         trips.next().unwrap()

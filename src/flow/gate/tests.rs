@@ -5,7 +5,7 @@ use tokio::time::advance;
 use super::*;
 use crate::config::{Files, Settings};
 use crate::startup::store_on;
-use crate::step::{Cause, Failure, Outcome};
+use crate::step::Outcome;
 use crate::storage::memory::Memory;
 use crate::time::Time;
 

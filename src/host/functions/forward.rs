@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
 use axum::extract::Request;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -11,6 +10,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use uuid::Uuid;
 
+use super::Call;
 use crate::config::TriggerBinding;
 use crate::engine::{Intake, with_storage_timeout};
 use crate::envelope::{MAX_PAYLOAD, TraceParent};
@@ -78,17 +78,15 @@ impl Forwarder {
     /// Forwards the payload of any other trigger.
     pub(super) async fn invoke(
         &self,
-        body: Body,
+        call: Call<'_>,
         trigger: &TriggerBinding,
-        invocation_id: &str,
-        span: Option<TraceParent>,
     ) -> Result<InvocationResponse, HttpError> {
-        let body = read_body(body, MAX_INVOCATION, Sender::Event).await?;
+        let body = read_body(call.body, MAX_INVOCATION, Sender::Event).await?;
         let payload = Invocation::parse(&body)?.payload(trigger)?;
         if payload.len() > MAX_PAYLOAD {
             return Err(HttpError::too_large(MAX_PAYLOAD));
         }
-        let (_, line) = self.enqueue(payload, invocation_id, span).await;
+        let (_, line) = self.enqueue(payload, call.id, call.span).await;
         let succeeded = !line.is_alert();
         Ok(InvocationResponse::new([line], succeeded))
     }

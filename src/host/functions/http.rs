@@ -1,14 +1,13 @@
 //! A function with an HTTP trigger. The host either forwards the client's request unchanged, or
 //! wraps it in an invocation.
 
-use axum::body::Body;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 
+use super::Call;
 use super::forward::{self, Forwarder};
 use crate::config::{HttpTrigger, TriggerBinding};
 use crate::console::routes::{self, PoisonApi};
-use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, WrappedRequest, wrap_response};
 use crate::net::server::{HttpError, Sender, read_body, segments};
 
@@ -41,26 +40,21 @@ impl HttpHandler {
     }
 
     /// Unwraps a client's request, responds to it, and wraps the response.
-    pub(super) async fn invoke(
-        &self,
-        body: Body,
-        invocation_id: &str,
-        span: Option<TraceParent>,
-    ) -> Result<InvocationResponse, HttpError> {
+    pub(super) async fn invoke(&self, call: Call<'_>) -> Result<InvocationResponse, HttpError> {
         let limit = match self.endpoint {
             Endpoint::Forward(_) => forward::MAX_INVOCATION,
             Endpoint::PoisonReplay(_) => 2 * routes::MAX_BODY,
         };
         let output = self.http.output.as_deref();
         // The invocation is kept to the end, so that what is decoded from it stays counted.
-        let body = match read_body(body, limit, Sender::Client).await {
+        let body = match read_body(call.body, limit, Sender::Client).await {
             Err(error) if error.is_busy() => {
                 return wrap_response(error.into_response(), output).await;
             }
             body => body?,
         };
         let wrapped = WrappedRequest::parse(&body, &self.trigger)?;
-        let response = match wrapped.into_request(invocation_id, span) {
+        let response = match wrapped.into_request(call.id, call.span) {
             Ok(request) => {
                 let path = segments(request.uri().path());
                 let rest = self.http.route.matches(request.method(), &path);

@@ -9,7 +9,7 @@ mod service_bus;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use axum::extract::Request;
+use axum::body::Body;
 
 use self::forward::Forwarder;
 use self::http::{Endpoint, HttpHandler};
@@ -33,23 +33,23 @@ pub(super) enum Function {
     PoisonSweep(PoisonSweep),
 }
 
+/// One invocation from the host.
+pub(super) struct Call<'a> {
+    pub(super) body: Body,
+    pub(super) id: &'a str,
+    /// The host's span, if it sent one.
+    pub(super) span: Option<TraceParent>,
+}
+
 impl Function {
     /// Handles an invocation from the host. An error means that the invocation itself is invalid.
-    pub(super) async fn invoke(
-        &self,
-        request: Request,
-        invocation_id: &str,
-    ) -> Result<InvocationResponse, HttpError> {
-        let span = TraceParent::in_headers(request.headers());
-        let body = request.into_body();
+    pub(super) async fn invoke(&self, call: Call<'_>) -> Result<InvocationResponse, HttpError> {
         match self {
-            Self::Queue(function) => function.invoke(body, invocation_id, span).await,
-            Self::ServiceBus(function) => function.invoke(body, invocation_id, span).await,
-            Self::Http(function) => function.invoke(body, invocation_id, span).await,
-            Self::Forward(forwarder, trigger) => {
-                forwarder.invoke(body, trigger, invocation_id, span).await
-            }
-            Self::PoisonSweep(function) => function.invoke(body).await,
+            Self::Queue(function) => function.invoke(call).await,
+            Self::ServiceBus(function) => function.invoke(call).await,
+            Self::Http(function) => function.invoke(call).await,
+            Self::Forward(forwarder, trigger) => forwarder.invoke(call, trigger).await,
+            Self::PoisonSweep(function) => function.invoke(call.body).await,
         }
     }
 }
@@ -83,7 +83,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
             functions.insert(definition.name.clone(), Function::Queue(function));
         }
     }
-    for definition in config.other_functions.iter().filter(|it| !it.disabled) {
+    for definition in config.enabled_others() {
         let name = &definition.name;
         let trigger = definition.binding.clone();
         let forwarder = forwards

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use axum::body::Body;
-
+use super::Call;
 use crate::config::TriggerBinding;
 use crate::engine::Engine;
-use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, parse_delivery};
 use crate::net::server::{HttpError, read_small};
 
@@ -24,20 +22,15 @@ impl QueueTrigger {
         Self { engine, trigger }
     }
 
-    pub(super) async fn invoke(
-        &self,
-        body: Body,
-        invocation_id: &str,
-        span: Option<TraceParent>,
-    ) -> Result<InvocationResponse, HttpError> {
-        let body = read_small(body, MAX_INVOCATION).await?;
-        let delivery = parse_delivery(&body, &self.trigger, span)?;
+    pub(super) async fn invoke(&self, call: Call<'_>) -> Result<InvocationResponse, HttpError> {
+        let body = read_small(call.body, MAX_INVOCATION).await?;
+        let delivery = parse_delivery(&body, &self.trigger, call.span)?;
         drop(body);
         let report = self.engine.handle(delivery).await;
         Ok(InvocationResponse::for_report(
             &self.engine,
             &report,
-            invocation_id,
+            call.id,
         ))
     }
 }

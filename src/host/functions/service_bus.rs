@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
 use tokio::time::{Instant, sleep_until};
 
+use super::Call;
 use super::forward::MAX_INVOCATION;
 use crate::config::{ServiceBusFunction, TriggerBinding};
 use crate::engine::Engine;
-use crate::envelope::TraceParent;
 use crate::host::protocol::{InvocationResponse, parse_service_bus_message};
 use crate::net::server::{HttpError, Sender, read_body};
 
@@ -45,26 +44,16 @@ impl ServiceBusTrigger {
     }
 
     /// The host completes the message after a success, and otherwise abandons it.
-    pub(super) async fn invoke(
-        &self,
-        body: Body,
-        invocation_id: &str,
-        span: Option<TraceParent>,
-    ) -> Result<InvocationResponse, HttpError> {
+    pub(super) async fn invoke(&self, call: Call<'_>) -> Result<InvocationResponse, HttpError> {
         let earliest_failure = Instant::now() + self.min_failure_time;
-        let response = self.process(body, invocation_id, span).await;
+        let response = self.process(call).await;
         if !response.as_ref().is_ok_and(InvocationResponse::succeeded) {
             sleep_until(earliest_failure).await;
         }
         response
     }
 
-    async fn process(
-        &self,
-        body: Body,
-        invocation_id: &str,
-        span: Option<TraceParent>,
-    ) -> Result<InvocationResponse, HttpError> {
+    async fn process(&self, call: Call<'_>) -> Result<InvocationResponse, HttpError> {
         let Self {
             engine,
             trigger,
@@ -74,14 +63,10 @@ impl ServiceBusTrigger {
         } = self;
         let start = Instant::now();
         // The invocation is kept to the end, so that its message stays counted.
-        let body = read_body(body, MAX_INVOCATION, Sender::ServiceBus).await?;
+        let body = read_body(call.body, MAX_INVOCATION, Sender::ServiceBus).await?;
         let time_left = time_limit.saturating_sub(start.elapsed());
-        let delivery = parse_service_bus_message(&body, trigger, function, time_left, span)?;
+        let delivery = parse_service_bus_message(&body, trigger, function, time_left, call.span)?;
         let report = engine.handle(delivery).await;
-        Ok(InvocationResponse::for_report(
-            engine,
-            &report,
-            invocation_id,
-        ))
+        Ok(InvocationResponse::for_report(engine, &report, call.id))
     }
 }

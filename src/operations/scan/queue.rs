@@ -222,10 +222,7 @@ impl<'a> Scan<'a> for QueueScan<'a> {
         hidden.sort_by_key(|&(inserted_at, _)| inserted_at);
         let queue = &self.queue;
         let make_visible = |(_, receipt): (Time, Receipt)| async move {
-            queue
-                .set_visibility(&receipt, Duration::ZERO)
-                .await
-                .map(drop)
+            queue.update(&receipt, None, Duration::ZERO).await.map(drop)
         };
         stream::iter(hidden)
             .map(make_visible)

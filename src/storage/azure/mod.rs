@@ -1,5 +1,5 @@
-//! Implements the Storage traits with version 0.21 of the Azure SDK. No SDK type is exposed outside
-//! this module.
+//! Implements the Storage traits over the REST API. Version 0.21 of the Azure SDK only signs the
+//! requests, and none of its types is exposed outside this module.
 
 mod account;
 mod advice;
@@ -13,7 +13,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod transport;
-mod workarounds;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -72,7 +71,7 @@ impl Azure {
             )
         };
         Self {
-            queues: AzureQueues::new(client(Service::Queue)),
+            queues: AzureQueues(client(Service::Queue)),
             blobs: AzureBlobs(client(Service::Blob)),
             tables: AzureTables(client(Service::Table)),
         }

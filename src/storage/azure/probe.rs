@@ -39,7 +39,7 @@ impl Azure {
             let (_, receipt) = batch.pop().ok_or_else(not_found)?;
             let receipt = self
                 .queues
-                .set_visibility(&queue, &receipt, VISIBILITY_TIMEOUT)
+                .update(&queue, &receipt, None, VISIBILITY_TIMEOUT)
                 .await?
                 .ok_or_else(not_found)?;
             self.queues.delete(&queue, &receipt).await.map(drop)

@@ -1,22 +1,15 @@
 //! Queue Storage operations.
 
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use async_trait::async_trait;
-use azure_core::Method;
-use azure_core::headers::HeaderName;
-use azure_storage::CloudLocation;
-use azure_storage_queues::{
-    PopReceipt, PopReceiptClient, QueueClient, QueueServiceClient, QueueServiceClientBuilder,
-};
+use azure_core::{Method, Response};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::error::{Cause, none_on_codes};
-use super::service::{Client, write_or_create};
+use super::service::{Client, header, write_or_create};
 use super::transport;
-use super::workarounds::{Workarounds, strip_delimiters};
 use crate::storage::{MAX_BATCH, QueueMessage, QueueName, QueueStorage, Receipt, Result};
 use crate::time::Time;
 
@@ -29,256 +22,198 @@ const QUEUE_NOT_FOUND: &[&str] = &["QueueNotFound"];
 /// The errors that Storage returns for a stale pop receipt.
 const STALE_RECEIPT: &[&str] = &["PopReceiptMismatch", "MessageNotFound", "QueueNotFound"];
 
-pub(super) struct AzureQueues {
-    client: Client,
-    /// Created on first use, because the SDK's builder sets up a TLS client that it never uses.
-    sdk: OnceLock<QueueServiceClient>,
+pub(super) struct AzureQueues(pub(super) Client);
+
+/// A message in a response. Each operation returns only some of these fields.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Listed {
+    message_id: String,
+    #[serde(default)]
+    pop_receipt: String,
+    message_text: Option<String>,
+    #[serde(default)]
+    dequeue_count: u64,
+    insertion_time: Option<String>,
+    expiration_time: Option<String>,
 }
 
 impl AzureQueues {
-    pub(super) fn new(client: Client) -> Self {
-        Self {
-            client,
-            sdk: OnceLock::new(),
-        }
-    }
-
     pub(super) async fn create(&self, queue: &QueueName) -> Result<()> {
-        let create = async { Ok(self.queue(queue)?.create().await?) };
-        self.client
-            .run(|| format!("create queue {queue}"), create)
-            .await
-            .map(drop)
+        let create = self.call(Method::Put, queue, "", &[], None);
+        let created = self.0.run(|| format!("create queue {queue}"), create);
+        created.await.map(drop)
     }
 
     pub(super) async fn delete_queue(&self, queue: &QueueName) -> Result<()> {
-        let delete = async {
-            let result = self.queue(queue)?.delete().await;
-            none_on_codes(QUEUE_NOT_FOUND, result.map_err(Cause::from))
-        };
-        self.client
-            .run(|| format!("delete queue {queue}"), delete)
-            .await
-            .map(drop)
+        let delete = self.call(Method::Delete, queue, "", &[], None);
+        let delete = async { none_on_codes(QUEUE_NOT_FOUND, delete.await).map(drop) };
+        self.0.run(|| format!("delete queue {queue}"), delete).await
     }
 
-    /// Runs a read operation. Returns `None` if the queue does not exist.
-    async fn read<T>(
+    async fn call(
         &self,
+        method: Method,
         queue: &QueueName,
-        call: impl Future<Output = Result<T, Cause>>,
-    ) -> Result<Option<T>> {
-        self.client
-            .run(|| format!("read queue {queue}"), async {
-                none_on_codes(QUEUE_NOT_FOUND, call.await)
-            })
-            .await
-    }
-
-    fn queue(&self, name: &QueueName) -> Result<QueueClient, Cause> {
-        if let Some(sdk) = self.sdk.get() {
-            return Ok(sdk.queue_client(name.to_string()));
+        path: &str,
+        query: &[(&str, &str)],
+        text: Option<&str>,
+    ) -> Result<Response, Cause> {
+        let mut url = self.0.url(&format!("{queue}/{path}"))?;
+        for (name, value) in query {
+            url.query_pairs_mut().append_pair(name, value);
         }
-        // The SDK signs with the credentials' account, and ignores this one.
-        let location = CloudLocation::Custom {
-            account: String::new(),
-            uri: self.client.url("")?.into(),
-        };
-        let mut options = self.client.options.clone();
-        options.per_call_policies_mut().push(Arc::new(Workarounds));
-        let builder =
-            QueueServiceClientBuilder::with_location(location, self.client.credentials.clone());
-        let sdk = self
-            .sdk
-            .get_or_init(|| builder.client_options(options).build());
-        Ok(sdk.queue_client(name.to_string()))
+        let body = text.map(message_xml).transpose()?;
+        self.0
+            .send(method, url, &[], body.unwrap_or_default())
+            .await
     }
 
-    fn pop_receipt_client(
+    async fn list(
         &self,
         queue: &QueueName,
-        receipt: &Receipt,
-    ) -> Result<PopReceiptClient, Cause> {
-        let receipt = PopReceipt::new(&receipt.message_id, &receipt.pop_receipt);
-        Ok(self.queue(queue)?.pop_receipt_client(receipt))
+        query: &[(&str, &str)],
+    ) -> Result<Vec<(QueueMessage, Receipt)>> {
+        let list = async {
+            let result = self.call(Method::Get, queue, "messages", query, None).await;
+            let Some(response) = none_on_codes(QUEUE_NOT_FOUND, result)? else {
+                return Ok(Vec::new());
+            };
+            let messages = parse(response).await?.into_iter();
+            let read = |it: Listed| Some((it.message()?, it.receipt()));
+            (messages.map(read).collect::<Option<_>>())
+                .ok_or_else(|| Cause::Other("a message in the response is not valid".to_owned()))
+        };
+        self.0.run(|| format!("read queue {queue}"), list).await
     }
 }
 
 #[async_trait]
 impl QueueStorage for AzureQueues {
-    /// Sends the request directly. The SDK's Put Message cannot specify that a message never
-    /// expires, and it reports a successful write as failed if it cannot parse the response.
     async fn send(
         &self,
         queue: &QueueName,
         text: &str,
-        visibility_timeout: Duration,
+        delay: Duration,
     ) -> Result<Option<Receipt>> {
-        let put = || async {
-            let mut url = self.client.url(&format!("{queue}/messages"))?;
-            url.set_query(Some(&format!(
-                "visibilitytimeout={}&messagettl=-1",
-                visibility_timeout.as_secs()
-            )));
-            self.client
-                .send(Method::Post, url, &[], message_xml(text)?)
-                .await
-        };
-        let create = async { Ok(self.queue(queue)?.create().await?) };
-        let action = || format!("write to queue {queue}");
+        let delay = delay.as_secs().to_string();
+        let query = [("visibilitytimeout", &*delay), ("messagettl", "-1")];
+        let put = || self.call(Method::Post, queue, "messages", &query, Some(text));
+        let put = write_or_create(put, self.call(Method::Put, queue, "", &[], None));
         let response = self
-            .client
-            .run(action, write_or_create(put, create))
+            .0
+            .run(|| format!("write to queue {queue}"), put)
             .await?;
-        let xml = transport::body(response).await;
-        Ok(xml.ok().and_then(|xml| parse_receipt(&xml)))
+        // The message is stored, so a response that cannot be read is no error.
+        let sent = parse(response).await.unwrap_or_default().pop();
+        Ok((sent.map(Listed::receipt)).filter(|it| !it.pop_receipt.is_empty()))
     }
 
     async fn receive(
         &self,
         queue: &QueueName,
         max: u8,
-        visibility_timeout: Duration,
+        timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        let get = async {
-            Ok(self
-                .queue(queue)?
-                .get_messages()
-                .number_of_messages(max)
-                .visibility_timeout(visibility_timeout)
-                .await?)
-        };
-        let Some(response) = self.read(queue, get).await? else {
-            return Ok(Vec::new());
-        };
-        let mut batch = Vec::with_capacity(response.messages.len());
-        for received in response.messages {
-            let message = queue_message(
-                received.message_id.clone(),
-                &received.message_text,
-                received.dequeue_count,
-                received.insertion_time.into(),
-                received.expiration_time.into(),
-            );
-            let receipt = Receipt {
-                message_id: received.message_id,
-                pop_receipt: received.pop_receipt,
-            };
-            batch.push((message, receipt));
-        }
-        Ok(batch)
+        let (max, timeout) = (max.to_string(), timeout.as_secs().to_string());
+        let query = [("visibilitytimeout", &*timeout), ("numofmessages", &max)];
+        self.list(queue, &query).await
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {
-        let peek = async {
-            Ok(self
-                .queue(queue)?
-                .peek_messages()
-                .number_of_messages(MAX_BATCH)
-                .await?)
-        };
-        let Some(response) = self.read(queue, peek).await? else {
-            return Ok(Vec::new());
-        };
-        let messages = response.messages.into_iter().map(|peeked| {
-            queue_message(
-                peeked.message_id,
-                &peeked.message_text,
-                peeked.dequeue_count,
-                peeked.insertion_time.into(),
-                peeked.expiration_time.into(),
-            )
-        });
-        Ok(messages.collect())
+        let query = [
+            ("peekonly", "true"),
+            ("numofmessages", &MAX_BATCH.to_string()),
+        ];
+        let peeked = self.list(queue, &query).await?;
+        Ok(peeked.into_iter().map(|(message, _)| message).collect())
     }
 
-    async fn set_visibility(
+    async fn update(
         &self,
         queue: &QueueName,
         receipt: &Receipt,
+        text: Option<&str>,
         timeout: Duration,
     ) -> Result<Option<Receipt>> {
-        // `Workarounds` removes the empty text from the request.
         let update = async {
-            let client = self.pop_receipt_client(queue, receipt)?;
-            none_if_stale(client.update("", timeout).await)
-        };
-        let updated = self
-            .client
-            .run(|| format!("update a message on queue {queue}"), update)
-            .await?;
-        Ok(updated.map(|updated| Receipt {
-            message_id: receipt.message_id.clone(),
-            pop_receipt: updated.pop_receipt,
-        }))
-    }
-
-    /// Sends the request directly, because `Workarounds` removes the text from the SDK's.
-    async fn replace(
-        &self,
-        queue: &QueueName,
-        receipt: &Receipt,
-        text: &str,
-        timeout: Duration,
-    ) -> Result<Option<Receipt>> {
-        let message_id = &receipt.message_id;
-        let update = async {
-            let mut url = self.client.url(&format!("{queue}/messages/{message_id}"))?;
-            url.query_pairs_mut()
-                .append_pair("popreceipt", &receipt.pop_receipt)
-                .append_pair("visibilitytimeout", &timeout.as_secs().to_string());
-            let result = self.client.send(Method::Put, url, &[], message_xml(text)?);
-            let Some(response) = none_on_codes(STALE_RECEIPT, result.await)? else {
+            let path = format!("messages/{}", receipt.message_id);
+            let timeout = timeout.as_secs().to_string();
+            let query = [
+                ("popreceipt", &*receipt.pop_receipt),
+                ("visibilitytimeout", &timeout),
+            ];
+            let result = self.call(Method::Put, queue, &path, &query, text).await;
+            let Some(response) = none_on_codes(STALE_RECEIPT, result)? else {
                 return Ok(None);
             };
-            let header = HeaderName::from_static("x-ms-popreceipt");
             Ok(Some(Receipt {
-                message_id: message_id.clone(),
-                pop_receipt: response.headers().get_as(&header)?,
+                message_id: receipt.message_id.clone(),
+                pop_receipt: header(&response, "x-ms-popreceipt")?,
             }))
         };
         let action = || format!("update a message on queue {queue}");
-        self.client.run(action, update).await
+        self.0.run(action, update).await
     }
 
     async fn delete(&self, queue: &QueueName, receipt: &Receipt) -> Result<bool> {
-        let delete =
-            async { none_if_stale(self.pop_receipt_client(queue, receipt)?.delete().await) };
+        let delete = async {
+            let path = format!("messages/{}", receipt.message_id);
+            let query = [("popreceipt", &*receipt.pop_receipt)];
+            let result = self.call(Method::Delete, queue, &path, &query, None).await;
+            Ok(none_on_codes(STALE_RECEIPT, result)?.is_some())
+        };
         let action = || format!("delete a message from queue {queue}");
-        let deleted = self.client.run(action, delete).await?;
-        Ok(deleted.is_some())
+        self.0.run(action, delete).await
     }
 
     async fn count(&self, queue: &QueueName) -> Result<usize> {
-        let get = async { Ok(self.queue(queue)?.get_metadata().await?) };
-        let metadata = self.read(queue, get).await?;
-        Ok(metadata.map_or(0, |metadata| metadata.approximate_messages_count))
+        let count = async {
+            let get = self.call(Method::Get, queue, "", &[("comp", "metadata")], None);
+            let response = none_on_codes(QUEUE_NOT_FOUND, get.await)?;
+            response.map_or(Ok(0), |it| header(&it, "x-ms-approximate-messages-count"))
+        };
+        self.0.run(|| format!("read queue {queue}"), count).await
     }
 }
 
-fn none_if_stale<T>(result: azure_core::Result<T>) -> Result<Option<T>, Cause> {
-    none_on_codes(STALE_RECEIPT, result.map_err(Cause::from))
+impl Listed {
+    fn message(&self) -> Option<QueueMessage> {
+        let time = |text: Option<&str>| Some(Time::from(httpdate::parse_http_date(text?).ok()?));
+        let text = self.message_text.as_deref()?;
+        // An empty message may arrive as `<MessageText/>`, which has no delimiters.
+        let inner = text.strip_prefix('|').and_then(|it| it.strip_suffix('|'));
+        Some(QueueMessage {
+            id: self.message_id.clone(),
+            text: inner.unwrap_or(text).to_owned(),
+            dequeue_count: self.dequeue_count.try_into().unwrap_or(u32::MAX),
+            inserted_at: time(self.insertion_time.as_deref())?,
+            expires_at: Some(time(self.expiration_time.as_deref())?)
+                .filter(|it| it.millis() < YEAR_9999),
+        })
+    }
+
+    fn receipt(self) -> Receipt {
+        Receipt {
+            message_id: self.message_id,
+            pop_receipt: self.pop_receipt,
+        }
+    }
 }
 
-/// Parses the response to Put Message.
-fn parse_receipt(xml: &[u8]) -> Option<Receipt> {
+async fn parse(response: Response) -> Result<Vec<Listed>, Cause> {
     #[derive(Deserialize)]
-    #[serde(rename_all = "PascalCase")]
     struct List {
-        queue_message: Sent,
-    }
-    #[derive(Deserialize)]
-    #[serde(rename_all = "PascalCase")]
-    struct Sent {
-        message_id: String,
-        pop_receipt: String,
+        #[serde(default, rename = "QueueMessage")]
+        messages: Vec<Listed>,
     }
 
-    let List { queue_message } = azure_core::xml::read_xml(xml).ok()?;
-    Some(Receipt {
-        message_id: queue_message.message_id,
-        pop_receipt: queue_message.pop_receipt,
-    })
+    // The parser trims whitespace, so each text gets delimiters. A `<` in a text is always escaped, so
+    // only Storage can have written these tags.
+    let xml = String::from_utf8_lossy(&transport::body(response).await?)
+        .replace("<MessageText>", "<MessageText>|")
+        .replace("</MessageText>", "|</MessageText>");
+    Ok(azure_core::xml::read_xml::<List>(xml.as_bytes())?.messages)
 }
 
 fn message_xml(text: &str) -> Result<Bytes, Cause> {
@@ -297,22 +232,6 @@ fn message_xml(text: &str) -> Result<Bytes, Cause> {
         .replace('\r', "&#13;")
         .replace('\n', "&#10;")
         .into())
-}
-
-fn queue_message(
-    id: String,
-    delimited_text: &str,
-    dequeue_count: u64,
-    inserted: SystemTime,
-    expires: SystemTime,
-) -> QueueMessage {
-    QueueMessage {
-        id,
-        text: strip_delimiters(delimited_text),
-        dequeue_count: dequeue_count.try_into().unwrap_or(u32::MAX),
-        inserted_at: inserted.into(),
-        expires_at: Some(Time::from(expires)).filter(|time| time.millis() < YEAR_9999),
-    }
 }
 
 #[cfg(test)]

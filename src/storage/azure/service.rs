@@ -1,10 +1,11 @@
 //! The client that the queue, blob and table services share. It signs requests, enforces a deadline
 //! and adds suggested fixes to errors.
 
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use azure_core::headers::Headers;
+use azure_core::headers::{HeaderName, Headers};
 use azure_core::{
     ClientOptions, Context, Method, Pipeline, Response, RetryOptions, TransportOptions,
 };
@@ -39,8 +40,6 @@ pub(super) struct Client {
     service: Service,
     /// `None` if the connection has no endpoint for this service.
     url: Option<Url>,
-    pub(super) options: ClientOptions,
-    pub(super) credentials: StorageCredentials,
     identity: Option<Arc<Identity>>,
     /// The time limit for an operation, including its retries.
     deadline: Duration,
@@ -71,17 +70,13 @@ impl Client {
         };
         let options = ClientOptions::new(TransportOptions::new(Arc::new(transport)))
             .retry(RetryOptions::none());
-        let credential = account.credential.clone();
-        let pipeline = new_pipeline_from_options(options.clone(), credentials.clone());
         Self {
             service,
             url: url.cloned(),
-            options,
-            credentials,
             identity,
             deadline,
-            pipeline,
-            credential,
+            pipeline: new_pipeline_from_options(options, credentials),
+            credential: account.credential.clone(),
         }
     }
 
@@ -170,6 +165,12 @@ impl Client {
             None => cause.to_string(),
         }
     }
+}
+
+pub(super) fn header<T: FromStr>(response: &Response, name: &'static str) -> Result<T, Cause> {
+    let text = (response.headers()).get_optional_str(&HeaderName::from_static(name));
+    let value = text.and_then(|text| text.parse().ok());
+    value.ok_or_else(|| Cause::Other(format!("the response has no valid {name} header")))
 }
 
 /// Runs `write`. If the queue, container or table does not exist, creates it and writes again.

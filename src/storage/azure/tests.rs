@@ -91,17 +91,10 @@ async fn implements_the_storage_traits_on_azurite() {
     }
 }
 
-async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
+async fn messages_keep_their_text_and_never_expire(Azure { queues, .. }: &Azure) {
     let queue = QueueName::unique();
-    assert!(
-        azure
-            .queues
-            .receive(&queue, 1, MINUTE)
-            .await
-            .unwrap()
-            .is_empty()
-    );
-    assert_eq!(azure.queues.count(&queue).await.unwrap(), 0);
+    assert!(queues.receive(&queue, 1, MINUTE).await.unwrap().is_empty());
+    assert_eq!(queues.count(&queue).await.unwrap(), 0);
     for text in [
         "  padded \t",
         " ",
@@ -111,13 +104,8 @@ async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
         "a\rb",
         "Zoë 🚀",
     ] {
-        azure
-            .queues
-            .send(&queue, text, Duration::ZERO)
-            .await
-            .unwrap();
-        let (message, first) = azure
-            .queues
+        queues.send(&queue, text, Duration::ZERO).await.unwrap();
+        let (message, first) = queues
             .receive(&queue, 32, MINUTE)
             .await
             .unwrap()
@@ -125,31 +113,28 @@ async fn messages_keep_their_text_and_never_expire(azure: &Azure) {
             .unwrap();
         assert_eq!((message.text.as_str(), message.expires_at), (text, None));
 
-        let second = azure
-            .queues
-            .set_visibility(&queue, &first, Duration::ZERO)
+        let second = queues
+            .update(&queue, &first, None, Duration::ZERO)
             .await
             .unwrap()
             .unwrap();
-        assert_eq!(azure.queues.peek(&queue).await.unwrap()[0].text, text);
+        assert_eq!(queues.peek(&queue).await.unwrap()[0].text, text);
         assert!(
-            azure
-                .queues
-                .set_visibility(&queue, &first, MINUTE)
+            queues
+                .update(&queue, &first, None, MINUTE)
                 .await
                 .unwrap()
                 .is_none()
         );
-        assert!(!azure.queues.delete(&queue, &first).await.unwrap());
-        assert!(azure.queues.delete(&queue, &second).await.unwrap());
+        assert!(!queues.delete(&queue, &first).await.unwrap());
+        assert!(queues.delete(&queue, &second).await.unwrap());
     }
-    azure
-        .queues
+    queues
         .send(&queue, "later", crate::storage::MAX_VISIBILITY_TIMEOUT)
         .await
         .unwrap();
-    assert_eq!(azure.queues.peek(&queue).await.unwrap().len(), 0);
-    assert_eq!(azure.queues.count(&queue).await.unwrap(), 1);
+    assert_eq!(queues.peek(&queue).await.unwrap().len(), 0);
+    assert_eq!(queues.count(&queue).await.unwrap(), 1);
 }
 
 async fn get_blob_returns_none_only_for_a_missing_blob(azure: &Azure) {

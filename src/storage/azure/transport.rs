@@ -163,7 +163,7 @@ fn refused_too_late(response: &Response) -> String {
     format!("{refusal}, but an earlier try may have taken effect")
 }
 
-pub(super) fn response(status: StatusCode, headers: Headers, body: Bytes) -> Response {
+fn response(status: StatusCode, headers: Headers, body: Bytes) -> Response {
     Response::new(status, headers, Box::pin(futures::stream::iter([Ok(body)])))
 }
 

@@ -77,7 +77,7 @@ impl ResponseRules {
         let kind = format!("http_{}", status.as_u16());
         // An API with idempotency keys returns 409 while a request with the same key is running.
         let is_retryable = self.requests_retry(status, headers)
-            || (status == StatusCode::CONFLICT && job.is_in_doubt())
+            || (status == StatusCode::CONFLICT && job.header.in_doubt)
             || self.retry_statuses.contains(&status);
         if !is_retryable {
             return Failure::permanent(kind, message);

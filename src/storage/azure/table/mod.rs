@@ -1,19 +1,20 @@
-//! Table Storage operations. There are too few to justify the SDK's table crate, so they use the
-//! SDK only to sign requests.
+//! Table Storage operations.
 
 mod batch;
 mod odata;
 
+use std::time::SystemTime;
+
 use async_trait::async_trait;
-use azure_core::headers::HeaderName;
 use azure_core::{Method, Response};
 use bytes::Bytes;
+use httpdate::HttpDate;
 use serde_json::json;
 use url::Url;
 
 use self::odata::{Entities, Properties};
 use super::error::{Cause, none_on_codes};
-use super::service::{Client, write_or_create};
+use super::service::{Client, header, write_or_create};
 use crate::storage::{
     Continuation, Cursor, ETag, Entity, Page, Partition, Result, Select, TableStorage, Version,
     Write,
@@ -75,11 +76,11 @@ impl TableStorage for AzureTables {
             let Some(response) = none_on_codes(&["TableNotFound"], result)? else {
                 return Ok(Page::default());
             };
-            let next_partition = header(&response, "x-ms-continuation-nextpartitionkey");
+            let next_partition = header(&response, "x-ms-continuation-nextpartitionkey").ok();
             let next = next_partition.map(|partition| Cursor {
                 continuation: Some(Continuation {
                     partition,
-                    row: header(&response, "x-ms-continuation-nextrowkey"),
+                    row: header(&response, "x-ms-continuation-nextrowkey").ok(),
                 }),
                 ..from.clone()
             });
@@ -189,17 +190,12 @@ fn action(verb: &str, partition: &Partition) -> impl FnOnce() -> String {
     move || format!("{verb} table {}", partition.table)
 }
 
-fn header(response: &Response, name: &'static str) -> Option<String> {
-    let name = HeaderName::from_static(name);
-    response.headers().get_optional_string(&name)
-}
-
 /// The response to a deletion has no `ETag`, so its version is the one that was `deleted`.
 fn version(response: &Response, deleted: Option<&str>) -> Result<Version, Cause> {
-    let etag = (deleted.map(str::to_owned))
-        .or_else(|| header(response, "etag"))
-        .ok_or_else(|| Cause::Other("the response has no ETag header".to_owned()))?;
-    let date = header(response, "date").and_then(|text| httpdate::parse_http_date(&text).ok());
+    let etag = deleted.map_or_else(|| header(response, "etag"), |it| Ok(it.to_owned()))?;
+    let date = header::<HttpDate>(response, "date")
+        .map(SystemTime::from)
+        .ok();
     Ok(Version {
         etag: ETag(etag),
         date: date.map(Into::into),
