@@ -6,6 +6,18 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
+# Every build here shares the checkout's compiled dependencies, so the apps get the same settings for
+# them. The packages are only tested, and so are not optimized.
+mkdir "$scratch/.cargo"
+sed -n '/^\[profile\.dev\.package/,/^$/p' "$checkout/Cargo.toml" >"$scratch/.cargo/config.toml"
+export CARGO_BUILD_BUILD_DIR="$checkout/target"
+export CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off
+
+install_requeue() {
+  # With its own setting, a copy of requeue is never mistaken for one that the checkout has built.
+  cargo install --quiet --debug --config profile.dev.package.requeue.codegen-units=4 "$@"
+}
+
 # Does what a new user would, with the binary that is installed under $scratch/$1.
 try() {
   local requeue="$scratch/$1/bin/requeue" app="$scratch/$1/empty/my-app"
@@ -18,12 +30,11 @@ try() {
   "$requeue" check --offline
 
   cargo fmt --check
-  CARGO_TARGET_DIR="$scratch/target" cargo test --quiet
+  cargo test --quiet
   # This is what `func start` runs after `cargo build`.
-  ln -s "$scratch/target" target
   cargo build --quiet
   "$(sed -n 's/.*defaultExecutablePath": "\(.*\)".*/\1/p' local.settings.json)" check --offline
-  CARGO_TARGET_DIR="$scratch/target" "$requeue" package
+  "$requeue" package
   unzip -q dist.zip -d unzipped
   diff -r dist unzipped
   test -x dist/handler
@@ -43,10 +54,10 @@ cd "$checkout"
 cargo package --quiet --allow-dirty --no-verify --target-dir "$scratch/target"
 tar -xzf "$scratch"/target/package/requeue-*.crate -C "$scratch"
 cd "$scratch"
-cargo install --quiet --debug --target-dir target --root archive --path requeue-*
+install_requeue --target-dir target --root archive --path requeue-*
 try archive "path = \"$scratch/requeue-"
 
 cd "$scratch"
-cargo install --quiet --debug --target-dir target --root git --git "file://$checkout"
+install_requeue --target-dir target --root git --git "file://$checkout"
 try git "git = \"file://$checkout\", rev = "
 echo "Both installs went from an empty folder to a package."

@@ -83,7 +83,7 @@ fn draw_panel(area: &DrawingArea<SVGBackend<'_>, plotters::coord::Shift>, set_up
 }
 
 #[test]
-#[ignore = "writes a chart for the docs; run it with --release"]
+#[ignore = "writes a chart for the docs; run it with --profile quick"]
 fn draw() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/images/outage.svg");
     let canvas = SVGBackend::new(path, (820, 510)).into_drawing_area();

@@ -120,7 +120,7 @@ fn failed_probes_use_no_attempts_without_a_table_either() {
 }
 
 #[test]
-#[ignore = "prints a table for the docs; run it with --release"]
+#[ignore = "prints a table for the docs; run it with --profile quick"]
 fn table() {
     println!(
         "| Outage | Set-up | Delivered | Parked | Calls in the first minute | Later calls \
@@ -148,7 +148,7 @@ fn table() {
 
 /// The drain is slowest if the API returns just after a probe has failed.
 #[test]
-#[ignore = "prints a figure for the docs; run it with --release"]
+#[ignore = "prints a figure for the docs; run it with --profile quick"]
 fn slowest_drain() {
     let drain = |seconds| Outage::simulate(SetUp::WithTable, seconds).time_to_drain();
     let slowest = (600..=600 + 2 * OPEN_FOR).filter_map(drain).max().unwrap();

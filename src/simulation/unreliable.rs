@@ -351,7 +351,7 @@ impl TableStorage for UnreliableStorage {
 }
 
 fn is_held(partition: &Partition) -> bool {
-    partition.key().ends_with(".held")
+    partition.key().rsplit('.').next() == Some("held")
 }
 
 fn call_kind(partition: &Partition, write: Option<Write<'_>>) -> CallKind {
