@@ -32,11 +32,14 @@ async fn main() {
     }
     install_node_packages().await;
     let api = format!("http://{}/", serve(Router::new().fallback(api)).await);
-    let app = || {
-        App::new(json!({}))
+    let app_with = |options| {
+        App::new(options)
             .with("TARGET_URL", &api)
             .with("PATH", &std::env::var("PATH").unwrap())
     };
+
+    let app = || app_with(json!({}));
+    let as_from_init = app_with(json!({"stateTable": "requeue", "breaker": {"failures": 5}}));
 
     // This runs first, because Azurite's reads slow down with every message that it holds.
     let rate = work(&app()).await;
@@ -48,13 +51,21 @@ async fn main() {
         Server::with_median_start(&node.with("QUEUE", &queue), &[&script]).await,
         Server::with_median_start(&app(), &[]).await,
         Server::with_median_start(&app().running(std::env::current_exe().unwrap()), &[]).await,
+        Server::with_median_start(&as_from_init, &[]).await,
     ];
     println!("| | Node | requeue | axum echo | Node ÷ requeue |\n|---|--:|--:|--:|--:|");
     // The saturated load comes first, so that Node's compiler is fully warm for the steady one.
     for load in [SATURATED, STEADY, RETRIES] {
         let figures = median_cpu(&servers, load).await;
-        print_row(load.title, "µs", figures.try_into().unwrap());
+        let [node, requeue, echo, with_table] = figures.try_into().unwrap();
+        print_row(load.title, "µs", [node, requeue, echo]);
+        print_row(
+            "The same, with a state table",
+            "µs",
+            [node, with_table, echo],
+        );
     }
+    let [servers @ .., _] = servers;
     let start_millis = servers.each_ref().map(|it| it.start_millis);
     print_row("Start-up time", "ms", start_millis);
     print_row("Peak memory", "MB", servers.map(|it| it.memory("VmHWM")));

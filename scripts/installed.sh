@@ -13,9 +13,11 @@ sed -n '/^\[profile\.dev\.package/,/^$/p' "$checkout/Cargo.toml" >"$scratch/.car
 export CARGO_BUILD_BUILD_DIR="$checkout/target"
 export CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off
 
+# Installs a binary under $scratch/$1.
 install_requeue() {
-  # With its own setting, a copy of requeue is never mistaken for one that the checkout has built.
-  cargo install --quiet --debug --config profile.dev.package.requeue.codegen-units=4 "$@"
+  # With its own setting, this copy of requeue is never mistaken for one that the checkout has built.
+  cargo install --quiet --debug --locked --config profile.dev.package.requeue.codegen-units=4 \
+    --target-dir "$1/target" --root "$@"
 }
 
 # Does what a new user would, with the binary that is installed under $scratch/$1.
@@ -29,11 +31,14 @@ try() {
   grep -F "requeue = { $2" Cargo.toml
   "$requeue" check --offline
 
+  cp "$checkout/Cargo.lock" .
   cargo fmt --check
   cargo test --quiet
   # This is what `func start` runs after `cargo build`.
   cargo build --quiet
   "$(sed -n 's/.*defaultExecutablePath": "\(.*\)".*/\1/p' local.settings.json)" check --offline
+  # This build can share nothing with the checkout, so it tests the latest dependencies, as users get them.
+  rm Cargo.lock
   "$requeue" package
   unzip -q dist.zip -d unzipped
   diff -r dist unzipped
@@ -50,14 +55,27 @@ try() {
     the_packaged_app_retries_a_message every_source_of_tokens
 }
 
-cd "$checkout"
-cargo package --quiet --allow-dirty --no-verify --target-dir "$scratch/target"
-tar -xzf "$scratch"/target/package/requeue-*.crate -C "$scratch"
-cd "$scratch"
-install_requeue --target-dir target --root archive --path requeue-*
-try archive "path = \"$scratch/requeue-"
+from_archive() {
+  cd "$checkout"
+  cargo package --quiet --allow-dirty --no-verify --target-dir "$scratch/package"
+  cd "$scratch"
+  tar -xzf package/package/requeue-*.crate
+  install_requeue archive --path requeue-*
+  try archive "path = \"$scratch/requeue-"
+}
 
-cd "$scratch"
-install_requeue --target-dir target --root git --git "file://$checkout"
-try git "git = \"file://$checkout\", rev = "
+from_git() {
+  cd "$scratch"
+  install_requeue git --git "file://$checkout"
+  try git "git = \"file://$checkout\", rev = "
+}
+
+# One builds while the other waits.
+from_archive &
+archive=$!
+from_git &
+status=0
+wait $! || status=$?
+wait $archive || status=$?
+((status == 0)) || exit $status
 echo "Both installs went from an empty folder to a package."

@@ -80,8 +80,7 @@ mod simulation;
 
 pub use self::app::App;
 pub use self::envelope::{PastFailure, Properties, PropertyValue, Reason};
-pub use self::messages::SendError;
-pub use self::producer::{Message, Producer};
+pub use self::producer::{Message, Producer, SendError};
 pub use self::step::{Failure, Job, Outcome, check_response, with_state};
 #[cfg(feature = "opentelemetry")]
 pub use self::telemetry::telemetry_layer;

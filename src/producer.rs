@@ -10,9 +10,11 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use crate::engine::Intake;
-use crate::envelope::{MAX_PAYLOAD, TraceParent, is_valid_id};
-use crate::messages::{MessageStore, SendError, SendErrorKind};
+use crate::envelope::{MAX_ID, MAX_PAYLOAD, TraceParent, is_valid_id};
+use crate::messages::MessageStore;
 use crate::startup::{self, Factory};
+use crate::step::InvalidMessage;
+use crate::storage::StorageError;
 use crate::{telemetry, time};
 
 /// Sends messages to the queue of a function that requeue serves.
@@ -50,6 +52,31 @@ pub struct Message {
     payload: Bytes,
     id: Option<String>,
     delay: Duration,
+}
+
+/// The error of [`Producer::send`]. Its text contains no secret and no payload.
+///
+/// ```
+/// # use requeue::{Message, Producer, SendError};
+/// async fn remind(producer: &Producer) -> Result<String, SendError> {
+///     producer.send(Message::new("order 17")).await
+/// }
+/// ```
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct SendError(SendErrorKind);
+
+#[derive(Debug, thiserror::Error)]
+enum SendErrorKind {
+    #[error(
+        "the payload is {0} bytes, and the limit is {MAX_PAYLOAD}; \
+         put the data in a blob and send the blob's name"
+    )]
+    TooLarge(usize, #[source] InvalidMessage),
+    #[error("the id is {0} bytes; use an id of 1 to {MAX_ID} bytes")]
+    InvalidId(usize, #[source] InvalidMessage),
+    #[error(transparent)]
+    Storage(StorageError),
 }
 
 impl Producer {
@@ -123,14 +150,20 @@ impl Producer {
     pub async fn send(&self, message: Message) -> Result<String, SendError> {
         let Message { payload, id, delay } = message;
         if let Some(id) = id.as_ref().filter(|id| !is_valid_id(id)) {
-            return Err(SendError(SendErrorKind::InvalidId(id.len())));
+            return Err(SendError(SendErrorKind::InvalidId(
+                id.len(),
+                InvalidMessage,
+            )));
         }
         if payload.len() > MAX_PAYLOAD {
-            return Err(SendError(SendErrorKind::TooLarge(payload.len())));
+            return Err(SendError(SendErrorKind::TooLarge(
+                payload.len(),
+                InvalidMessage,
+            )));
         }
         // A delivery's span starts before its blob is read, so it relies on the envelope.
         let traceparent = TraceParent::in_payload(&payload).or_else(telemetry::current_span);
-        let mut envelope = self.intake.wrap(Uuid::new_v4(), payload, None);
+        let mut envelope = self.intake.wrap(Uuid::new_v4, payload, None);
         envelope.header.id = id.unwrap_or(envelope.header.id);
         envelope.header.traceparent = traceparent;
         let visibility_timeout = envelope.header.schedule(delay, time::now());
@@ -202,6 +235,26 @@ impl Message {
     /// ```
     pub fn with_delay(self, delay: Duration) -> Self {
         Self { delay, ..self }
+    }
+}
+
+impl SendError {
+    /// Returns whether the message itself is invalid, so that sending it again cannot succeed. In a
+    /// step, `?` turns such an error into a permanent failure.
+    ///
+    /// ```
+    /// # use requeue::{Failure, SendError};
+    /// fn to_failure(error: SendError) -> Failure {
+    ///     if error.is_permanent() {
+    ///         Failure::permanent("invalid_invoice", error)
+    ///     } else {
+    ///         Failure::retry("storage", error)
+    ///     }
+    /// }
+    /// ```
+    #[must_use]
+    pub fn is_permanent(&self) -> bool {
+        !matches!(self.0, SendErrorKind::Storage(_))
     }
 }
 

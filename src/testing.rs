@@ -189,7 +189,8 @@ impl Harness {
     /// Fails if the engine could not store or find the message, which would be a bug in requeue.
     pub async fn deliver(&mut self, payload: impl Into<Vec<u8>>) -> anyhow::Result<Life> {
         let start = self.system.now();
-        let envelope = (self.engine.intake()).wrap(self.system.uuid(), payload.into().into(), None);
+        let envelope =
+            (self.engine.intake()).wrap(|| self.system.uuid(), payload.into().into(), None);
         self.engine
             .store()
             .enqueue(&envelope, Duration::ZERO)

@@ -10,8 +10,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::{ClientAuthentication, Grant, OAuthClient, Scope, Token, TokenError, TokenSource};
-use crate::net::tls;
-use crate::net::{LazyClient, Network, describe, is_transient};
+use crate::net::{LazyClient, Network, describe, is_transient, tls};
 use crate::text::{prefix, printable};
 use crate::time::now;
 

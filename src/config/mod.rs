@@ -2,7 +2,7 @@
 //!
 //! [`source`] parses the files into a tree of nodes. [`host_json`], [`function_json`] and
 //! [`connection`] convert the nodes and settings into typed values, and a [`reader`] collects every
-//! [`ConfigError`] in the nodes. Nothing here builds a client or judges a valid value.
+//! [`ConfigError`] in the nodes.
 
 pub(crate) mod connection;
 mod error;

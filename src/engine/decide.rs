@@ -91,7 +91,7 @@ pub(crate) enum Requeued {
     /// The gate did not let the step run.
     Return(Rejection),
     FailedProbe,
-    /// The step was not ready, or said that it had done nothing.
+    /// The step was not ready.
     NotStarted,
     /// The rest of a delay that is longer than the maximum visibility timeout.
     Hop,

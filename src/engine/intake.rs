@@ -75,7 +75,9 @@ impl Intake {
             None => envelope::parse(bytes),
         };
         match kind {
-            MessageKind::Plain => Contents::New(self.wrap(message_id, bytes.clone(), properties)),
+            MessageKind::Plain => {
+                Contents::New(self.wrap(|| message_id, bytes.clone(), properties))
+            }
             MessageKind::Envelope(envelope) => Contents::Stored(*envelope),
             MessageKind::WakeUp(wake_up) => Contents::WakeUp(wake_up),
             MessageKind::Unreadable(it) => {
@@ -85,9 +87,9 @@ impl Intake {
     }
 
     /// Returns the first envelope of a payload. Its id is the one that `idFrom` finds, if any.
-    pub(crate) fn wrap(
+    pub(crate) fn wrap<Id: Into<String>>(
         &self,
-        default_id: impl Into<String>,
+        default_id: impl FnOnce() -> Id,
         payload: Bytes,
         properties: Option<Arc<Properties>>,
     ) -> Envelope {
@@ -95,7 +97,7 @@ impl Intake {
         let id = self.id_from.as_ref().and_then(find);
         Envelope {
             properties: properties.map(Stored::Inline),
-            ..Envelope::new(id.unwrap_or_else(|| default_id.into()), payload)
+            ..Envelope::new(id.unwrap_or_else(|| default_id().into()), payload)
         }
     }
 }

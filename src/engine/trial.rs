@@ -31,7 +31,7 @@ impl<'a> Trial<'a> {
             options, system, ..
         } = engine;
         let (function, properties) = (options.function.clone(), Some(Arc::new(properties)));
-        let envelope = (options.intake).wrap(system.uuid(), payload.clone(), properties.clone());
+        let envelope = (options.intake).wrap(|| system.uuid(), payload.clone(), properties.clone());
         let header = on_delivery(envelope.header, 1, system.now());
         let job = Job::new(function, header, payload, properties, &options.policy);
         Self { engine, job }

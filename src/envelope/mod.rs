@@ -295,12 +295,15 @@ impl Header {
             .unwrap_or(self.attempt)
     }
 
-    /// Returns the value of `inDoubt` in an envelope that does not have it: false only if the history
-    /// has every earlier run, and the API refused each one.
+    fn earlier_runs(&self) -> u32 {
+        self.attempt.saturating_sub(1).saturating_add(self.probes)
+    }
+
+    /// Returns `in_doubt` for an envelope without `refusedRuns`. It is false only if the history has
+    /// every earlier run, and the API refused each one.
     fn implied_doubt(&self) -> bool {
-        let earlier_runs = self.attempt.saturating_sub(1).saturating_add(self.probes);
         let failures = self.history.as_slice();
-        let Some(start) = failures.len().checked_sub(earlier_runs as usize) else {
+        let Some(start) = failures.len().checked_sub(self.earlier_runs() as usize) else {
             return true;
         };
         let latest = &failures[start..];

@@ -206,8 +206,8 @@ fn parse_version_1(text: &str) -> Result<Envelope, ParseError> {
         ..known.header.known
     };
     header.unknown.remove("v");
-    header.in_doubt = match header.unknown.remove("inDoubt") {
-        Some(stored) => stored.get() != "false",
+    header.in_doubt = match header.unknown.remove("refusedRuns") {
+        Some(refused) => refused.get().parse() != Ok(header.earlier_runs()),
         None => header.parked.is_none() && header.implied_doubt(),
     };
     validate(&header)?;

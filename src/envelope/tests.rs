@@ -92,8 +92,10 @@ fn doubt_is_stored_only_if_the_history_implies_otherwise() {
         (header.history).push(PastFailure::new(1, Time::default(), kind, ""));
         (header.attempt, header.in_doubt) = (2, in_doubt);
         let text = envelope.to_text(Encoding::None).unwrap();
-        assert_eq!(text.contains("inDoubt"), is_stored, "{text}");
+        assert_eq!(text.contains("refusedRuns"), is_stored, "{text}");
         assert_eq!(read(text.as_bytes()), envelope);
+        let run_by_an_earlier_release = text.replace(r#""attempt":2"#, r#""attempt":3"#);
+        assert!(read(run_by_an_earlier_release.as_bytes()).header.in_doubt);
     }
 }
 

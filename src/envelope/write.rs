@@ -27,8 +27,9 @@ struct VersionedHeader<'a> {
     v: u8,
     #[serde(flatten)]
     header: &'a Header,
-    #[serde(rename = "inDoubt", skip_serializing_if = "Option::is_none")]
-    in_doubt: Option<bool>,
+    /// Unlike a flag, a count cannot go stale in a release that only passes it on.
+    #[serde(rename = "refusedRuns", skip_serializing_if = "Option::is_none")]
+    refused_runs: Option<u32>,
 }
 
 #[derive(Serialize)]
@@ -88,8 +89,9 @@ fn fit(
             header: VersionedHeader {
                 v: 1,
                 header,
-                in_doubt: (header.parked.is_none() && header.in_doubt != header.implied_doubt())
-                    .then_some(header.in_doubt),
+                refused_runs: (header.parked.is_none()
+                    && header.in_doubt != header.implied_doubt())
+                .then(|| header.earlier_runs() * u32::from(!header.in_doubt)),
             },
             payload,
             properties,

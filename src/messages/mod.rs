@@ -8,7 +8,6 @@ mod probes;
 mod queue;
 mod retry_index;
 mod row;
-mod send_error;
 mod state_row;
 mod state_table;
 
@@ -21,10 +20,8 @@ pub(crate) use self::partition::{Count, PartitionHandle};
 pub(crate) use self::probes::{ProbeKey, Probes};
 pub(crate) use self::queue::QueueHandle;
 pub(crate) use self::retry_index::{IndexedRetry, RetryIndex};
-use self::row::{Claim, QueuedCopy};
+use self::row::{Claim, QueuedCopy, key_prefix};
 pub(crate) use self::row::{ENVELOPE_PROPERTIES, Row};
-pub use self::send_error::SendError;
-pub(crate) use self::send_error::SendErrorKind;
 pub(crate) use self::state_row::StateRow;
 pub(crate) use self::state_table::{HeldKey, HeldMessage, StateTable};
 use crate::envelope::{Envelope, WakeUp};
@@ -149,7 +146,7 @@ impl MessageStore {
             let (_, text) = self.encode(envelope, self.encoding).await?;
             return self.poison_queue()?.send(&text, Duration::ZERO).await;
         };
-        let key = format!("{:015}-{unique}", at.millis());
+        let key = format!("{}-{unique}", key_prefix(at));
         let (_, text) = self.encode(envelope, Encoding::None).await?;
         let partition = self.partition(table, &self.queues.source, None);
         partition.insert(&Row::new(key, text)).await

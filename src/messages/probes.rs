@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::{Claim, HeldMessage, MessageStore, PartitionHandle, Row};
+use super::{Claim, HeldMessage, MessageStore, PartitionHandle, Row, key_prefix};
 use crate::envelope::{Envelope, ReleasedAs};
 use crate::storage::{Encoding, Result, TableName, Write};
 use crate::time::Time;
@@ -35,10 +35,6 @@ impl ProbeKey {
     fn new(envelope: &Envelope, due_at: Time) -> Self {
         Self(format!("{}-{}", key_prefix(due_at), envelope.fingerprint()))
     }
-}
-
-fn key_prefix(time: Time) -> String {
-    format!("{:015}", time.millis().max(0))
 }
 
 impl<'a> Probes<'a> {

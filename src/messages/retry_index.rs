@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::{MessageStore, PartitionHandle, QueuedCopy, Row};
+use super::{MessageStore, PartitionHandle, QueuedCopy, Row, key_prefix};
 use crate::envelope::{self, Envelope, MessageKind};
 use crate::storage::{ETag, MAX_VISIBILITY_TIMEOUT, Receipt, Result, TableName, Write};
 use crate::time::{Time, ceil_seconds};
@@ -52,7 +52,7 @@ impl<'a> RetryIndex<'a> {
     /// Returns the row key of the queue message whose envelope has this `dueAt`. This is a stored
     /// format. Rows sort by it, so a list is in the order in which the retries were first due.
     pub(crate) fn key(due_at: Time, message_id: &str) -> String {
-        format!("{:015}-{message_id}", due_at.millis().max(0))
+        format!("{}-{message_id}", key_prefix(due_at))
     }
 
     pub(crate) fn rows(&self) -> &PartitionHandle<'a> {

@@ -43,6 +43,11 @@ pub(super) enum Claim {
     Operation { by: Uuid, at: Time },
 }
 
+/// Returns the start of a row key that sorts by `time`.
+pub(super) fn key_prefix(time: Time) -> String {
+    format!("{:015}", time.millis().max(0))
+}
+
 impl Row {
     pub(super) fn new(key: String, text: String) -> Self {
         Self {

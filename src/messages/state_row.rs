@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::storage::memory::Memory;
-use crate::storage::{ETag, Entity, Partition, Result, TableStorage, Version, Write};
+use crate::storage::{ETag, Entity, Partition, Result, StorageError, TableStorage, Version, Write};
 use crate::system::System;
 
 const KEY: &str = "state";
@@ -30,7 +30,8 @@ impl StateRow {
 
     pub(crate) async fn read(&self) -> Result<Option<(String, Version)>> {
         let found = self.storage.get(&self.partition, KEY).await?;
-        Ok(found.map(|(it, version)| (it.get(PROPERTY).unwrap_or_default().to_owned(), version)))
+        let text = |it: &Entity| it.get(PROPERTY).unwrap_or_default().to_owned();
+        (found.map(|(it, version)| Ok((text(&it), self.with_etag(version)?)))).transpose()
     }
 
     /// Replaces the version `etag`, or adds the row if there is none. Returns `None` if another write
@@ -38,7 +39,13 @@ impl StateRow {
     pub(crate) async fn write(&self, text: &str, etag: Option<&ETag>) -> Result<Option<Version>> {
         let entity = &Entity::new(KEY).with(PROPERTY, text);
         let write = etag.map_or(Write::Insert(entity), |etag| Write::Replace(entity, etag));
-        self.storage.write(&self.partition, write).await
+        let written = self.storage.write(&self.partition, write).await?;
+        written.map(|version| self.with_etag(version)).transpose()
+    }
+
+    fn with_etag(&self, version: Version) -> Result<Version> {
+        let error = || StorageError::new(format!("use {self}"), "the response has no ETag header");
+        version.etag.is_some().then_some(version).ok_or_else(error)
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::{Claim, MessageStore, PartitionHandle, Probes, Row, StateRow};
+use super::{Claim, MessageStore, PartitionHandle, Probes, Row, StateRow, key_prefix};
 use crate::envelope::{self, Envelope, MessageKind, Parked, Reason, WakeUp};
 use crate::storage::{Cursor, ETag, Encoding, Page, Partition, Result, Select, TableName};
 use crate::time::Time;
@@ -24,11 +24,7 @@ pub(crate) struct HeldKey(String);
 impl HeldKey {
     /// Returns the position of the first message whose first delivery was at `time` or later.
     pub(crate) fn cursor_at(time: Time) -> Cursor {
-        Cursor::at(&Self::prefix(time))
-    }
-
-    fn prefix(first_attempt_at: Time) -> String {
-        format!("{:015}", first_attempt_at.millis().max(0))
+        Cursor::at(&key_prefix(time))
     }
 
     pub(crate) fn as_str(&self) -> &str {
@@ -96,7 +92,7 @@ impl StateTable {
         let header = &envelope.header;
         let key = format!(
             "{}-{}-{}",
-            HeldKey::prefix(header.first_attempt_at.unwrap_or_default()),
+            key_prefix(header.first_attempt_at.unwrap_or_default()),
             store.system.uuid(),
             header.probes.saturating_add((header.attempt > 1).into())
         );

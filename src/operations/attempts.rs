@@ -5,8 +5,7 @@
 use serde::Serialize;
 
 use super::Entry;
-use crate::envelope::is_default;
-use crate::envelope::{Header, PastFailure};
+use crate::envelope::{Header, PastFailure, is_default};
 use crate::time::Time;
 
 #[derive(Serialize)]

@@ -153,7 +153,7 @@ impl Entry {
                 Contents::New(envelope) => (envelope, reason, Some(kind), Some(0)),
                 Contents::WakeUp(found) => {
                     wake_up = Some(found);
-                    let envelope = intake.wrap(&message.id, bytes, None);
+                    let envelope = intake.wrap(|| &message.id, bytes, None);
                     (envelope, reason, Some(kind), Some(0))
                 }
                 Contents::Stored(envelope) => {

@@ -310,12 +310,17 @@ impl TableStorage for UnreliableStorage {
         world.count("state writes", is_state.into());
         let call = async {
             if is_state
-                && let Some((entity, version)) = world.memory.get(partition, write.key()).await?
+                && let Some((
+                    entity,
+                    Version {
+                        etag: Some(etag), ..
+                    },
+                )) = world.memory.get(partition, write.key()).await?
                 && world.inject_fault("competing writes")
             {
                 (world
                     .memory
-                    .write(partition, Write::Replace(&entity, &version.etag)))
+                    .write(partition, Write::Replace(&entity, &etag)))
                 .await?;
             }
             if kind == CallKind::Hold {

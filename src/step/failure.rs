@@ -5,7 +5,6 @@ use std::time::{Duration, SystemTime};
 use std::{fmt, io, iter};
 
 use crate::envelope::is_refusal;
-use crate::messages::SendError;
 use crate::redact;
 use crate::text::with_causes;
 use crate::time::Time;
@@ -15,9 +14,9 @@ const DEFAULT_KIND: &str = "error";
 
 /// A failed attempt, which is either retryable or permanent.
 ///
-/// The `?` operator converts any error into a failure of kind `error`. It is retryable, unless the
-/// error or one of its sources is a permanent [`SendError`]. Operators group and replay parked
-/// messages by kind, so use a separate kind for each cause.
+/// The `?` operator converts any error into a failure of kind `error`. It is retryable, unless it comes
+/// from a permanent [`SendError`](crate::SendError). Operators group and replay parked messages by
+/// kind, so use a separate kind for each cause.
 ///
 /// ```
 /// use requeue::{Failure, Job};
@@ -69,6 +68,12 @@ impl Cause {
         )
     }
 }
+
+/// The source of a permanent `SendError`. A wrapper such as anyhow's hides an error's type, but not
+/// that of its source.
+#[derive(Debug, thiserror::Error)]
+#[error("this message can never be sent")]
+pub(crate) struct InvalidMessage;
 
 impl Failure {
     /// Creates a retryable failure. The message is retried according to its function's policy.
@@ -246,7 +251,7 @@ impl<E: Into<Box<dyn Error>>> From<E> for Failure {
     fn from(error: E) -> Self {
         let error = error.into();
         let message = redact::urls(&with_causes(&*error));
-        if (chain(&*error).filter_map(<dyn Error>::downcast_ref)).any(SendError::is_permanent) {
+        if chain(&*error).any(<dyn Error>::is::<InvalidMessage>) {
             Self::permanent(DEFAULT_KIND, message)
         } else {
             Self::retry(DEFAULT_KIND, message)

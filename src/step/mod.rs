@@ -15,8 +15,8 @@ use async_trait::async_trait;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
-pub(crate) use self::failure::Cause;
 pub use self::failure::Failure;
+pub(crate) use self::failure::{Cause, InvalidMessage};
 pub use self::http::check_response;
 pub use self::job::Job;
 pub use self::outcome::Outcome;

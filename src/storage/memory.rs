@@ -146,26 +146,22 @@ impl Memory {
     }
 
     /// Makes a write whose condition holds.
-    fn apply(&self, entities: &mut Entities, write: Write<'_>) -> Option<Version> {
-        let earlier = entities.remove(write.key());
-        let mut entity = match write {
-            Write::Delete(..) => return self.version(&earlier?),
-            Write::Insert(entity) | Write::Replace(entity, _) => entity.clone(),
-            Write::Merge(changes, _) => {
-                let mut entity = earlier?;
-                entity.properties.extend(changes.properties.clone());
-                entity
-            }
-        };
-        entity.etag = Some(ETag(self.system.uuid().to_string()));
-        self.version(entities.entry(entity.key.clone()).or_insert(entity))
+    fn apply(&self, entities: &mut Entities, write: Write<'_>) -> Version {
+        let mut entity = entities.remove(write.key()).unwrap_or_default();
+        match write {
+            Write::Delete(..) => return self.version(None),
+            Write::Insert(new) | Write::Replace(new, _) => entity.clone_from(new),
+            Write::Merge(changes, _) => entity.properties.extend(changes.properties.clone()),
+        }
+        let etag = Some(ETag(self.system.uuid().to_string()));
+        entity.etag.clone_from(&etag);
+        entities.insert(entity.key.clone(), entity);
+        self.version(etag)
     }
 
-    fn version(&self, entity: &Entity) -> Option<Version> {
-        Some(Version {
-            etag: entity.etag.clone()?,
-            date: Some(self.system.now().floor(Duration::from_secs(1))),
-        })
+    fn version(&self, etag: Option<ETag>) -> Version {
+        let date = Some(self.system.now().floor(Duration::from_secs(1)));
+        Version { etag, date }
     }
 }
 
@@ -278,7 +274,7 @@ impl BlobStorage for Memory {
 impl TableStorage for Memory {
     async fn get(&self, partition: &Partition, key: &str) -> Result<Option<(Entity, Version)>> {
         let entity = self.with_partition(partition, |entities| entities.get(key).cloned());
-        Ok(entity.and_then(|it| self.version(&it).map(|version| (it, version))))
+        Ok(entity.map(|it| (it.clone(), self.version(it.etag))))
     }
 
     async fn query(
@@ -313,7 +309,7 @@ impl TableStorage for Memory {
 
     async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>> {
         Ok(self.with_partition(partition, |entities| {
-            is_allowed(entities, write).then(|| self.apply(entities, write))?
+            is_allowed(entities, write).then(|| self.apply(entities, write))
         }))
     }
 
@@ -323,8 +319,11 @@ impl TableStorage for Memory {
             return Err(StorageError::new("write a batch", "it is not valid"));
         }
         Ok(self.with_partition(partition, |entities| {
-            writes.iter().all(|&write| is_allowed(entities, write))
-                && writes.iter().all(|&it| self.apply(entities, it).is_some())
+            let are_allowed = writes.iter().all(|&write| is_allowed(entities, write));
+            for &write in writes.iter().filter(|_| are_allowed) {
+                self.apply(entities, write);
+            }
+            are_allowed
         }))
     }
 }

@@ -39,10 +39,11 @@ impl Entity {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ETag(pub(super) String);
 
-/// The version of an entity that was read, written or deleted.
+/// The version of an entity that was read or written.
 #[derive(Clone, Debug)]
 pub(crate) struct Version {
-    pub(crate) etag: ETag,
+    /// `None` after a deletion, or if a proxy has dropped the header.
+    pub(crate) etag: Option<ETag>,
     /// The time of the response on the service's clock, rounded down to a whole second.
     pub(crate) date: Option<Time>,
 }

@@ -9,7 +9,7 @@ use tokio::process::Command;
 
 use crate::common::{
     Api, App, BusMessage, Call, Handler, Host, KEY, Proxy, Queue, Verdict, assert_has, client,
-    fetch, noise, npm_project, parked, payload, run_successfully,
+    core, fetch, noise, npm_project, parked, payload, run_successfully,
 };
 use crate::poison_faults::stores;
 use crate::waiting::{failing_api, slow_retries};
@@ -290,6 +290,7 @@ async fn two_operators_do_not_mislead_each_other_in_a_browser() {
 struct Browser {
     path: PathBuf,
     scripts: PathBuf,
+    _core: tokio::sync::SemaphorePermit<'static>,
 }
 
 impl Browser {
@@ -310,7 +311,11 @@ impl Browser {
             return None;
         };
         let scripts = npm_project("browser", "playwright-core").await;
-        Some(Self { path, scripts })
+        Some(Self {
+            path,
+            scripts,
+            _core: core().await,
+        })
     }
 
     async fn run(&self, script: &str, app: &App, handler: &Handler) {

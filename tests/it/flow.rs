@@ -9,7 +9,7 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::common::{Api, App, Host, Process, assert_has, noise, until};
+use crate::common::{Api, App, Host, Process, assert_has, core, noise, until};
 
 /// Three handlers under a host, and two workers.
 struct Fleet {
@@ -52,6 +52,7 @@ impl Fleet {
 #[tokio::test]
 async fn five_instances_ride_out_an_outage_with_kills() {
     const MESSAGES: usize = 200;
+    let _core = core().await;
     let is_down = Arc::new(AtomicBool::new(true));
     let delivered = Arc::<Mutex<HashSet<String>>>::default();
     let (down, successes) = (Arc::clone(&is_down), Arc::clone(&delivered));
@@ -128,6 +129,7 @@ async fn five_instances_ride_out_an_outage_with_kills() {
 
 #[tokio::test]
 async fn five_instances_share_one_rate_limit() {
+    let _core = core().await;
     let api = Api::healthy().await;
     let app = App::new(json!({"stateTable": "requeue", "rateLimit": "600/m"})).calling(&api);
     for order in 0..300 {
@@ -167,6 +169,7 @@ async fn five_instances_share_one_rate_limit() {
 
 #[tokio::test]
 async fn a_pause_outlives_every_instance_and_a_cleared_queue() {
+    let _core = core().await;
     let api = Api::healthy().await;
     let options = json!({"stateTable": "requeue", "rampUp": {"from": "50/s"}});
     let app = App::new(options).calling(&api);

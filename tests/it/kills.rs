@@ -8,13 +8,14 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use crate::common::{Api, App, Host, noise, until};
+use crate::common::{Api, App, Host, core, noise, until};
 
 const MESSAGES: usize = 300;
 
 /// `REQUEUE_KILLS` sets the number of kills.
 #[tokio::test]
 async fn no_message_is_lost_and_none_changes_its_id() {
+    let _core = core().await;
     let kills: usize = std::env::var("REQUEUE_KILLS").map_or(25, |text| text.parse().unwrap());
     let killed = Arc::new(AtomicUsize::new(0));
     let successes = Arc::new(Mutex::new(vec![0_usize; MESSAGES]));

@@ -84,8 +84,7 @@ async fn an_invalid_message_is_rejected_with_the_fix() {
     }
     assert!(!app.queue.exists().await);
     let error = producer.send(Message::new("x").with_id("")).await;
-    let with_context = anyhow::Context::context(error, "could not send the invoice");
-    assert!(Failure::from(with_context.unwrap_err()).is_permanent());
+    assert!(Failure::from(anyhow::Error::from(error.unwrap_err())).is_permanent());
 }
 
 #[tokio::test]

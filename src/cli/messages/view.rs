@@ -9,8 +9,7 @@ use crate::envelope::NO_FAILURE;
 use crate::operations::{
     Entry, Groups, Listed, Listing, MessageBody, MessageProperties, Standing, View,
 };
-use crate::text::charset;
-use crate::text::{counted, printable};
+use crate::text::{charset, counted, printable};
 
 /// The maximum number of bytes of a binary payload that are shown.
 const MAX_HEX_BYTES: usize = 4096;

@@ -153,7 +153,7 @@ impl Backlog {
     /// planned one still arrives.
     pub(super) async fn wake_up_early(&self) {
         if !self.state.is_failing() {
-            let _ = timeout(TABLE_TIMEOUT, self.send_wake_up(Duration::ZERO)).await;
+            let _ = timeout(TABLE_TIMEOUT, self.table.send_wake_up(Duration::ZERO)).await;
         }
     }
 
@@ -181,7 +181,7 @@ impl Backlog {
         if !pending.is_some_and(|timer| timer.outlasts(start)) {
             let delay = self.first_delay();
             let timer = Timer::start(system, delay);
-            self.send_wake_up(delay).await?;
+            self.table.send_wake_up(delay).await?;
             *pending = Some(timer);
         }
         Ok(())
@@ -199,9 +199,5 @@ impl Backlog {
         } else {
             MIN_DELAY
         }
-    }
-
-    async fn send_wake_up(&self, delay: Duration) -> Result<()> {
-        self.table.send_wake_up(delay).await
     }
 }

@@ -182,7 +182,7 @@ impl SharedState {
                 pause,
                 ..self.new_state()
             };
-            self.write(state, Some(version.etag)).await?;
+            self.write(state, version.etag).await?;
         }
         Ok(())
     }
@@ -324,7 +324,7 @@ impl SharedState {
         self.latency.lock().record(call.started);
         let cached_etag = self.cache.lock().etag.clone();
         // If the row is unchanged, any changes that were made only to this copy are kept.
-        let is_unchanged = cached_etag.as_ref() == version.as_ref().map(|it| &it.etag);
+        let is_unchanged = cached_etag.as_ref() == version.as_ref().and_then(|it| it.etag.as_ref());
         let state = match text {
             _ if is_unchanged => None,
             Some(text) => {
@@ -395,7 +395,7 @@ impl SharedState {
         if let Some(state) = state {
             cache.state = Arc::new(state);
         }
-        cache.etag = version.map(|it| it.etag);
+        cache.etag = version.and_then(|it| it.etag);
         cache.confirmed = Some((call.started, Instant::now()));
         cache.fresh = Some(call.fresh);
         self.health.record_success(access);

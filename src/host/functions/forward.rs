@@ -99,7 +99,7 @@ impl Forwarder {
         span: Option<TraceParent>,
     ) -> (String, LogLine) {
         // The payload is always wrapped, so that one which looks like an envelope stays a payload.
-        let mut envelope = self.intake.wrap(Uuid::new_v4(), payload.clone(), None);
+        let mut envelope = self.intake.wrap(Uuid::new_v4, payload.clone(), None);
         let fields = format!(
             "function={} id={} queue={} invocation={}",
             LogValue(&self.function),

@@ -9,10 +9,7 @@ mod sweep;
 pub(crate) use self::discard::Discard;
 pub(crate) use self::replay::Replay;
 use crate::operations::reference::Place;
-use crate::operations::scan::QueueScan;
-use crate::operations::scan::Summary;
-use crate::operations::scan::{Run, ScanEnd};
-use crate::operations::scan::{TableScan, parse_parked};
+use crate::operations::scan::{QueueScan, Run, ScanEnd, Summary, TableScan, parse_parked};
 use crate::operations::{Error, FunctionMessages};
 
 impl FunctionMessages {

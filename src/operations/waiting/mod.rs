@@ -9,10 +9,7 @@ mod prune;
 mod retry;
 
 use super::reference::Place;
-use super::scan::Summary;
-use super::scan::TableScan;
-use super::scan::{Run, ScanEnd};
-use super::scan::{Scanned, Source};
+use super::scan::{Run, ScanEnd, Scanned, Source, Summary, TableScan};
 use super::{Entry, Error, FunctionMessages, Position, Standing};
 use crate::messages::{IndexedRetry, RetryIndex, Row, StateTable};
 

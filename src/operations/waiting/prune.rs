@@ -13,7 +13,6 @@ impl FunctionMessages {
         let Ok((table, index)) = &self.waiting_stores() else {
             return Ok(());
         };
-        table.probes().prune().await?;
         let now = self.system.now();
         let is_due = |retry: &IndexedRetry| retry.copy.due_at <= now;
         // A message can be on the queue long after it is due, behind a backlog or a stopped app.
@@ -38,7 +37,7 @@ impl FunctionMessages {
             })
             .await?;
         }
-        Ok(())
+        table.probes().prune().await
     }
 }
 

@@ -6,8 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode
 
 use super::syntax::Syntax;
 use crate::envelope::{Field, Values};
-use crate::redact::MASK;
-use crate::redact::{Secrets, is_credential_name};
+use crate::redact::{MASK, Secrets, is_credential_name};
 use crate::step::Failure;
 
 /// The most bytes in an escaped value. Few servers accept a longer request line or header.

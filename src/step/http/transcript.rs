@@ -9,8 +9,7 @@ use super::destination::has_user;
 use super::request::{self, IDEMPOTENCY_KEY, Request};
 use super::response::ErrorFormatter;
 use crate::net;
-use crate::redact::MASK;
-use crate::redact::{Secrets, is_credential_name};
+use crate::redact::{MASK, Secrets, is_credential_name};
 use crate::step::{Failure, Job};
 use crate::text::readable;
 

@@ -204,9 +204,9 @@ async fn an_entity_changes_only_with_its_current_etag(tables: &dyn TableStorage)
     let write = async |write: Write<'_>| tables.write(partition, write).await.unwrap();
     let [a, b, c] = &["A", "B", "C"].map(|name| Entity::new("k").with(name, "text"));
     assert!(tables.get(partition, "k").await.unwrap().is_none());
-    let first = &write(Write::Insert(a)).await.unwrap().etag;
-    let second = &write(Write::Replace(b, first)).await.unwrap().etag;
-    let third = &write(Write::Merge(c, second)).await.unwrap().etag;
+    let first = &write(Write::Insert(a)).await.unwrap().etag.unwrap();
+    let second = &write(Write::Replace(b, first)).await.unwrap().etag.unwrap();
+    let third = &write(Write::Merge(c, second)).await.unwrap().etag.unwrap();
     for stale in [
         Write::Replace(a, first),
         Write::Merge(a, second),
@@ -216,7 +216,7 @@ async fn an_entity_changes_only_with_its_current_etag(tables: &dyn TableStorage)
     }
     let (entity, version) = tables.get(partition, "k").await.unwrap().unwrap();
     assert!(entity.properties.keys().eq(["B", "C"]));
-    assert!(version.etag == *third && version.date.is_some());
+    assert!(version.etag.as_ref() == Some(third) && version.date.is_some());
     assert!(write(Write::Delete("k", Some(third))).await.is_some());
     assert!(write(Write::Replace(a, third)).await.is_none());
 }
@@ -302,6 +302,21 @@ async fn a_2xx_write_succeeds_even_if_the_response_body_is_invalid() {
             .await
             .unwrap();
     }
+}
+
+#[tokio::test]
+async fn only_an_existing_entity_makes_an_insert_lose() {
+    let insert = async |status| {
+        let azure = client(&server(status, "").await.0, Credential::emulator());
+        let written = (azure
+            .tables
+            .write(&partition("failures"), Write::Insert(&Entity::new("a"))))
+        .await;
+        written.ok().map(|version| version.is_some())
+    };
+    assert_eq!(insert(StatusCode::NO_CONTENT).await, Some(true));
+    assert_eq!(insert(StatusCode::PRECONDITION_FAILED).await, None);
+    assert_eq!(insert(StatusCode::CONFLICT).await, None);
 }
 
 #[tokio::test]

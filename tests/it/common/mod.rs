@@ -27,6 +27,7 @@ use axum::Router;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(crate) use self::api::{Api, Call};
 pub(crate) use self::app::{App, EXECUTABLE, example, requeue};
@@ -51,8 +52,18 @@ pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
             start.elapsed() < Duration::from_secs(120),
             "gave up waiting until {what}"
         );
-        tokio::time::sleep(Duration::from_millis(40)).await;
+        // Many conditions start a process or call Azurite, so a long wait asks less often.
+        let pause =
+            (start.elapsed() / 10).clamp(Duration::from_millis(40), Duration::from_millis(400));
+        tokio::time::sleep(pause).await;
     }
+}
+
+/// Waits until a test that keeps a core busy may run. Too many at once would starve Azurite, and the
+/// handlers' calls to it would time out.
+pub(crate) async fn core() -> SemaphorePermit<'static> {
+    static CORES: Semaphore = Semaphore::const_new(2);
+    CORES.acquire().await.unwrap()
 }
 
 pub(crate) async fn serve(router: Router) -> SocketAddr {

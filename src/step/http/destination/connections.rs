@@ -13,8 +13,7 @@ use url::{Origin, Url};
 use super::allowed_hosts::Reach;
 use super::guard::{PublicResolver, Refused};
 use super::{AllowedHosts, Destination};
-use crate::net::tls;
-use crate::net::{LazyClient, Network, describe};
+use crate::net::{LazyClient, Network, describe, tls};
 use crate::step::Failure;
 
 /// With [`MAX_IDLE_PER_SERVER`], this keeps at most 256 idle connections open. An instance on the

@@ -17,8 +17,7 @@ pub(crate) use self::url_template::UrlTemplate;
 use super::template::{MAX_VALUE, invalid};
 use crate::envelope::{Field, Values};
 use crate::net::{is_secure, parse_url};
-use crate::redact::{MASK, SHORTEST_TOKEN};
-use crate::redact::{Secrets, is_credential_name};
+use crate::redact::{MASK, SHORTEST_TOKEN, Secrets, is_credential_name};
 use crate::step::Failure;
 
 pub(crate) enum Destination {

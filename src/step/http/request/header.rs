@@ -6,8 +6,7 @@ use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderName, HeaderValue};
 
 use crate::envelope::Values;
-use crate::redact::looks_random;
-use crate::redact::{Secrets, is_credential_name};
+use crate::redact::{Secrets, is_credential_name, looks_random};
 use crate::step::Failure;
 use crate::step::http::template::{Part, Place, Secrecy, Template, invalid_payload};
 

@@ -5,8 +5,7 @@ use http::{HeaderMap, StatusCode};
 use url::Url;
 
 use super::body::MAX_START;
-use crate::redact::Secrets;
-use crate::redact::{self, MASK};
+use crate::redact::{self, MASK, Secrets};
 use crate::text::{prefix, readable};
 
 /// The headers that say why a request was rejected, or where it should have gone.

@@ -53,9 +53,9 @@ impl TableStorage for AzureTables {
             let Some(response) = none_on_codes(NOT_FOUND, result)? else {
                 return Ok(None);
             };
-            let version = version(&response, None)?;
+            let version = version(&response);
             let mut entity = Entity::from(response.json::<Properties>().await?);
-            entity.etag = Some(version.etag.clone());
+            entity.etag.clone_from(&version.etag);
             Ok(Some((entity, version)))
         };
         self.0.run(action("read", partition), get).await
@@ -91,7 +91,6 @@ impl TableStorage for AzureTables {
     }
 
     async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>> {
-        let is_deletion = matches!(write, Write::Delete(..));
         let call = async {
             let request = self.request(partition, write)?;
             let if_match = request.if_match.map(|etag| ("if-match", etag));
@@ -99,13 +98,11 @@ impl TableStorage for AzureTables {
             let WriteRequest { url, body, .. } = &request;
             let send = || (self.0).send(request.method, url.clone(), &headers, body.clone());
             let response = self.unless_beaten(partition, &[write], send).await?;
-            let deleted = request.if_match.filter(|_| is_deletion);
-            response.map(|it| version(&it, deleted)).transpose()
+            Ok(response.as_ref().map(version))
         };
-        let verb = if is_deletion {
-            "delete from"
-        } else {
-            "write to"
+        let verb = match write {
+            Write::Delete(..) => "delete from",
+            _ => "write to",
         };
         self.0.run(action(verb, partition), call).await
     }
@@ -176,11 +173,10 @@ impl AzureTables {
             send().await
         };
         match result {
-            Err(cause) if cause.has_status(412) || cause.has_code("EntityAlreadyExists") => {
-                Ok(None)
-            }
-            // An insert that finds no table has stored nothing, so it must not look like a lost race.
+            Err(cause) if cause.has_code("EntityAlreadyExists") => Ok(None),
+            // After any other error, an insert has stored nothing, and nobody else has either.
             result if only_inserts => result.map(Some),
+            Err(cause) if cause.has_status(412) => Ok(None),
             result => none_on_codes(NOT_FOUND, result),
         }
     }
@@ -190,14 +186,10 @@ fn action(verb: &str, partition: &Partition) -> impl FnOnce() -> String {
     move || format!("{verb} table {}", partition.table)
 }
 
-/// The response to a deletion has no `ETag`, so its version is the one that was `deleted`.
-fn version(response: &Response, deleted: Option<&str>) -> Result<Version, Cause> {
-    let etag = deleted.map_or_else(|| header(response, "etag"), |it| Ok(it.to_owned()))?;
-    let date = header::<HttpDate>(response, "date")
-        .map(SystemTime::from)
-        .ok();
-    Ok(Version {
-        etag: ETag(etag),
-        date: date.map(Into::into),
-    })
+fn version(response: &Response) -> Version {
+    let date = header::<HttpDate>(response, "date").map(SystemTime::from);
+    Version {
+        etag: header(response, "etag").ok().map(ETag),
+        date: date.ok().map(Into::into),
+    }
 }
