@@ -9,7 +9,7 @@ trap 'rm -rf "$scratch"' EXIT
 # Every build here shares the checkout's compiled dependencies, so the apps get the same settings for
 # them. The packages are only tested, and so are not optimized.
 mkdir "$scratch/.cargo"
-sed -n '/^\[profile\.dev\.package/,/^$/p' "$checkout/Cargo.toml" >"$scratch/.cargo/config.toml"
+sed -n '/^\[profile\.dev/,/^$/p' "$checkout/Cargo.toml" >"$scratch/.cargo/config.toml"
 export CARGO_BUILD_BUILD_DIR="$checkout/target"
 export CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off
 
@@ -20,9 +20,9 @@ install_requeue() {
     --target-dir "$1/target" --root "$@"
 }
 
-# Does what a new user would, with the binary that is installed under $scratch/$1.
-try() {
-  local requeue="$scratch/$1/bin/requeue" app="$scratch/$1/empty/my-app"
+# Runs the demo and creates an app, as a new user would, with the binary under $scratch/$1.
+create() {
+  requeue="$scratch/$1/bin/requeue" app="$scratch/$1/empty/my-app"
   mkdir "$scratch/$1/empty"
   cd "$scratch/$1/empty"
   "$requeue" demo | grep "3 succeeded, and 2 are parked"
@@ -30,15 +30,22 @@ try() {
   cd "$app"
   grep -F "requeue = { $2" Cargo.toml
   "$requeue" check --offline
+}
 
+develop() {
+  cd "$app"
   cp "$checkout/Cargo.lock" .
   cargo fmt --check
   cargo test --quiet
   # This is what `func start` runs after `cargo build`.
   cargo build --quiet
   "$(sed -n 's/.*defaultExecutablePath": "\(.*\)".*/\1/p' local.settings.json)" check --offline
+}
+
+deploy() {
+  cd "$app"
   # This build can share nothing with the checkout, so it tests the latest dependencies, as users get them.
-  rm Cargo.lock
+  rm -f Cargo.lock
   "$requeue" package
   unzip -q dist.zip -d unzipped
   diff -r dist unzipped
@@ -61,16 +68,20 @@ from_archive() {
   cd "$scratch"
   tar -xzf package/package/requeue-*.crate
   install_requeue archive --path requeue-*
-  try archive "path = \"$scratch/requeue-"
+  create archive "path = \"$scratch/requeue-"
+  deploy
+  develop
 }
 
 from_git() {
   cd "$scratch"
   install_requeue git --git "file://$checkout"
-  try git "git = \"file://$checkout\", rev = "
+  create git "git = \"file://$checkout\", rev = "
+  develop
+  deploy
 }
 
-# One builds while the other waits.
+# Cargo runs one debug and one release build at a time, so the two take their steps in opposite order.
 from_archive &
 archive=$!
 from_git &

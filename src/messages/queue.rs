@@ -17,29 +17,16 @@ impl QueueHandle<'_> {
     }
 
     /// Sends text that is already encoded.
-    pub(crate) async fn send(&self, text: &str, visibility_timeout: Duration) -> Result<()> {
-        let sent = self.send_for_receipt(text, visibility_timeout).await;
-        sent.map(drop)
-    }
-
-    pub(super) async fn send_for_receipt(
-        &self,
-        text: &str,
-        visibility_timeout: Duration,
-    ) -> Result<Option<Receipt>> {
-        self.storage
-            .send(&self.name, text, visibility_timeout)
-            .await
+    pub(crate) async fn send(&self, text: &str, delay: Duration) -> Result<()> {
+        self.storage.send(&self.name, text, delay).await.map(drop)
     }
 
     pub(crate) async fn receive(
         &self,
         max: u8,
-        visibility_timeout: Duration,
+        timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        self.storage
-            .receive(&self.name, max, visibility_timeout)
-            .await
+        self.storage.receive(&self.name, max, timeout).await
     }
 
     pub(crate) async fn peek(&self) -> Result<Vec<QueueMessage>> {

@@ -73,8 +73,8 @@ impl<'a> RetryIndex<'a> {
         let due_at = (header.not_before).unwrap_or(sent_at.plus(visibility_timeout));
         header.due_at = Some(due_at);
         let (fitted, text) = store.encode(&envelope, store.encoding).await?;
-        let queue = store.source_queue();
-        let receipt = queue.send_for_receipt(&text, visibility_timeout).await?;
+        let (queues, queue) = (&store.storage.queues, &store.queues.source);
+        let receipt = queues.send(queue, &text, visibility_timeout).await?;
         Ok(receipt.map(|receipt| IndexedRetry {
             key: Self::key(due_at, &receipt.message_id),
             envelope: fitted.into_owned(),

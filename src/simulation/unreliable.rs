@@ -207,11 +207,8 @@ impl QueueStorage for UnreliableStorage {
         max: u8,
         visibility_timeout: Duration,
     ) -> Result<Vec<(QueueMessage, Receipt)>> {
-        self.call(
-            CallKind::Other,
-            self.world.memory.receive(queue, max, visibility_timeout),
-        )
-        .await
+        let receive = self.world.memory.receive(queue, max, visibility_timeout);
+        self.call(CallKind::Other, receive).await
     }
 
     async fn peek(&self, queue: &QueueName) -> Result<Vec<QueueMessage>> {

@@ -40,6 +40,11 @@ fn client(url: &str, credential: Credential) -> Azure {
     Azure::new(&account(url, credential), &TokenCaches::default())
 }
 
+async fn send(url: &str) -> crate::storage::Result<Option<Receipt>> {
+    let Azure { queues, .. } = client(url, Credential::emulator());
+    queues.send(&"orders".parse().unwrap(), "x", MINUTE).await
+}
+
 /// Starts a server that always returns the same response. Returns its URL, the URLs that it has
 /// received requests for, and its connection count.
 async fn server(
@@ -257,11 +262,7 @@ async fn a_batch_makes_all_of_its_writes_or_none(tables: &dyn TableStorage) {
 async fn backs_off_on_one_connection_until_the_deadline() {
     let (url, requests, connections) = server(StatusCode::SERVICE_UNAVAILABLE, "").await;
     let start = tokio::time::Instant::now();
-    let error = client(&url, Credential::emulator())
-        .queues
-        .send(&"orders".parse().unwrap(), "x", MINUTE)
-        .await
-        .unwrap_err();
+    let error = send(&url).await.unwrap_err();
     assert!(
         error.to_string().contains("503") && start.elapsed() > Duration::from_secs(7),
         "{error}"
@@ -283,10 +284,7 @@ async fn a_2xx_write_succeeds_even_if_the_response_body_is_invalid() {
         "HTTP/1.1 201 Created\r\nContent-Length: 99\r\n\r\n<cut",
     ] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let azure = client(
-            &format!("http://{}", listener.local_addr().unwrap()),
-            Credential::emulator(),
-        );
+        let url = format!("http://{}", listener.local_addr().unwrap());
         // The server accepts only one connection, so a retry would fail.
         tokio::spawn(async move {
             let (mut stream, _) = listener.accept().await.unwrap();
@@ -296,22 +294,16 @@ async fn a_2xx_write_succeeds_even_if_the_response_body_is_invalid() {
             }
             stream.write_all(response.as_bytes()).await.unwrap();
         });
-        azure
-            .queues
-            .send(&QueueName::unique(), "x", MINUTE)
-            .await
-            .unwrap();
+        send(&url).await.unwrap();
     }
 }
 
 #[tokio::test]
 async fn only_an_existing_entity_makes_an_insert_lose() {
     let insert = async |status| {
-        let azure = client(&server(status, "").await.0, Credential::emulator());
-        let written = (azure
-            .tables
-            .write(&partition("failures"), Write::Insert(&Entity::new("a"))))
-        .await;
+        let Azure { tables, .. } = client(&server(status, "").await.0, Credential::emulator());
+        let (partition, entity) = (partition("failures"), Entity::new("a"));
+        let written = tables.write(&partition, Write::Insert(&entity)).await;
         written.ok().map(|version| version.is_some())
     };
     assert_eq!(insert(StatusCode::NO_CONTENT).await, Some(true));
@@ -325,7 +317,8 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
     let azure = client(&url, Credential::emulator());
     let queue = QueueName::unique();
     let blob = BlobName::new(&queue, uuid::Uuid::nil());
-    let key = &partition("failures");
+    let (tables, key) = (&azure.tables, &partition("failures"));
+    let delete = Write::Delete("a", None);
     let receipt = Receipt {
         message_id: "m".into(),
         pop_receipt: "r".into(),
@@ -336,22 +329,13 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
         azure.queues.peek(&queue).await.err(),
         azure.queues.count(&queue).await.err(),
         azure.queues.delete(&queue, &receipt).await.err(),
-        azure
-            .tables
+        tables
             .query(key, Select::Keys(1), &Cursor::FIRST)
             .await
             .err(),
-        azure
-            .tables
-            .write(key, Write::Delete("a", None))
-            .await
-            .err(),
-        azure.tables.get(key, "a").await.err(),
-        azure
-            .tables
-            .batch(key, &[Write::Delete("a", None)])
-            .await
-            .err(),
+        tables.get(key, "a").await.err(),
+        tables.write(key, delete).await.err(),
+        tables.batch(key, &[delete]).await.err(),
     ] {
         assert!(error.unwrap().to_string().ends_with(" endpoint"));
     }
@@ -361,13 +345,8 @@ async fn a_404_without_a_storage_error_code_is_an_error() {
 async fn times_out_if_the_server_never_responds() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", silent.local_addr().unwrap());
-    let azure = client(&url, Credential::emulator());
     let start = tokio::time::Instant::now();
-    let error = azure
-        .queues
-        .send(&QueueName::unique(), "x", MINUTE)
-        .await
-        .unwrap_err();
+    let error = send(&url).await.unwrap_err();
     assert!(
         error.to_string().contains("no response within 10s"),
         "{error}"

@@ -113,11 +113,8 @@ impl TableStorage for AzureTables {
             let body = batch::body(&requests.collect::<Result<Vec<_>, _>>()?);
             let headers = [HEADERS, &[batch::CONTENT_TYPE]].concat();
             let send = || async {
-                let url = self.0.url("$batch")?;
-                let response = self
-                    .0
-                    .send(Method::Post, url, &headers, body.clone())
-                    .await?;
+                let (url, body) = (self.0.url("$batch")?, body.clone());
+                let response = self.0.send(Method::Post, url, &headers, body).await?;
                 batch::check(&response.into_body().collect_string().await?)
             };
             Ok(self.unless_beaten(partition, writes, send).await?.is_some())
@@ -163,10 +160,8 @@ impl AzureTables {
         let result = if only_inserts {
             let create = async {
                 let body = azure_core::to_json(&json!({"TableName": partition.table}))?;
-                (self
-                    .0
-                    .send(Method::Post, self.0.url("Tables")?, HEADERS, body))
-                .await
+                let url = self.0.url("Tables")?;
+                self.0.send(Method::Post, url, HEADERS, body).await
             };
             write_or_create(send, create).await
         } else {
