@@ -46,9 +46,11 @@ async fn main() {
 
     let node = app().running("node".into());
     let queue = node.queue.name.clone();
+    // Its queue is deleted when it is dropped, and the Node handler would not create it again.
+    let node = node.with("QUEUE", &queue);
     let script = format!("{NODE}/handler.mjs");
     let servers = [
-        Server::with_median_start(&node.with("QUEUE", &queue), &[&script]).await,
+        Server::with_median_start(&node, &[&script]).await,
         Server::with_median_start(&app(), &[]).await,
         Server::with_median_start(&app().running(std::env::current_exe().unwrap()), &[]).await,
         Server::with_median_start(&as_from_init, &[]).await,
