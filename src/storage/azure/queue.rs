@@ -79,7 +79,12 @@ impl AzureQueues {
             let Some(response) = none_on_codes(QUEUE_NOT_FOUND, result)? else {
                 return Ok(Vec::new());
             };
-            let messages = parse(response).await?.into_iter();
+            // The parser trims whitespace, so each text gets delimiters. A `<` in a text is always
+            // escaped, so only Storage can have written these tags.
+            let xml = String::from_utf8_lossy(&transport::body(response).await?)
+                .replace("<MessageText>", "<MessageText>|")
+                .replace("</MessageText>", "|</MessageText>");
+            let messages = parse(xml.as_bytes())?.into_iter();
             let read = |it: Listed| Some((it.message()?, it.receipt()));
             (messages.map(read).collect::<Option<_>>())
                 .ok_or_else(|| Cause::Other("a message in the response is not valid".to_owned()))
@@ -105,7 +110,8 @@ impl QueueStorage for AzureQueues {
             .run(|| format!("write to queue {queue}"), put)
             .await?;
         // The message is stored, so a response that cannot be read is no error.
-        let sent = parse(response).await.unwrap_or_default().pop();
+        let xml = transport::body(response).await.unwrap_or_default();
+        let sent = parse(&xml).unwrap_or_default().pop();
         Ok((sent.map(Listed::receipt)).filter(|it| !it.pop_receipt.is_empty()))
     }
 
@@ -201,19 +207,14 @@ impl Listed {
     }
 }
 
-async fn parse(response: Response) -> Result<Vec<Listed>, Cause> {
+fn parse(xml: &[u8]) -> Result<Vec<Listed>, Cause> {
     #[derive(Deserialize)]
     struct List {
         #[serde(default, rename = "QueueMessage")]
         messages: Vec<Listed>,
     }
 
-    // The parser trims whitespace, so each text gets delimiters. A `<` in a text is always escaped, so
-    // only Storage can have written these tags.
-    let xml = String::from_utf8_lossy(&transport::body(response).await?)
-        .replace("<MessageText>", "<MessageText>|")
-        .replace("</MessageText>", "|</MessageText>");
-    Ok(azure_core::xml::read_xml::<List>(xml.as_bytes())?.messages)
+    Ok(azure_core::xml::read_xml::<List>(xml)?.messages)
 }
 
 fn message_xml(text: &str) -> Result<Bytes, Cause> {
