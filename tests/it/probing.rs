@@ -144,3 +144,23 @@ async fn a_stored_probe_finds_its_stored_cancellation() {
         json!(["cancelled", "probing", 1])
     );
 }
+
+#[tokio::test]
+async fn a_sweep_deletes_the_rows_of_probes_after_seven_days() {
+    let app = App::new(json!({"stateTable": "requeue"}));
+    // This creates the table.
+    app.run(&["pause"]).await.ok();
+    let key = |days: i64, n| {
+        let due = jiff::Timestamp::now().as_millisecond() - days * 86_400_000;
+        format!("{due:015}-{n}")
+    };
+    // They do not fit in one batch.
+    let (old, recent): (Vec<_>, _) = ((0..101).map(|n| key(8, n)).collect(), key(6, 0));
+    for key in old.iter().chain([&recent]) {
+        app.queue.put_row("probing", json!({"RowKey": key})).await;
+    }
+    app.poison(&["sweep"]).await;
+    for key in old.iter().chain([&recent]) {
+        assert_eq!(app.queue.has_row("probing", key).await, *key == recent);
+    }
+}

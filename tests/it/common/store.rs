@@ -212,6 +212,21 @@ impl Queue {
             .unwrap();
     }
 
+    /// Returns whether a partition of the state table has a row with this key.
+    pub(crate) async fn has_row(&self, partition: &str, key: &str) -> bool {
+        let (table, queue) = (&emulator().table, &self.name);
+        let url = format!("{table}/requeue(PartitionKey='{queue}.{partition}',RowKey='{key}')");
+        let headers = [("accept", "application/json;odata=nometadata")];
+        let row = call(
+            ServiceType::Table,
+            Method::Get,
+            &url,
+            &headers,
+            String::new(),
+        );
+        row.await.is_some()
+    }
+
     /// Returns the name of each payload blob that belongs to this queue, and the header of its mark.
     async fn list_blobs(&self) -> Vec<(String, Option<&'static str>)> {
         let url = format!(
