@@ -3,7 +3,9 @@
 
 use std::fmt;
 use std::io::{self, Write};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::MakeWriter;
@@ -93,9 +95,24 @@ pub(crate) fn alert(line: &str) {
     let _ = io::stderr().write_all(format!("requeue: {}\n", without_warn(line)).as_bytes());
 }
 
+/// Logs an alert, unless the same line was logged in the last five minutes. It is for a cause that
+/// every message can run into, so the line must not depend on the message.
+pub(crate) fn alert_once(line: &str) {
+    const QUIET_FOR: Duration = Duration::from_secs(300);
+    static RECENT: Mutex<Vec<(String, Instant)>> = Mutex::new(Vec::new());
+
+    let mut recent = RECENT.lock();
+    recent.retain(|(_, at)| at.elapsed() < QUIET_FOR);
+    if recent.iter().all(|(logged, _)| logged != line) {
+        recent.push((line.to_owned(), Instant::now()));
+        drop(recent);
+        alert(line);
+    }
+}
+
 /// Writes a line that the host logs as Warning.
 pub(crate) fn warning(line: impl fmt::Display) {
-    let _ = writeln!(io::stderr(), "warning: {line}");
+    let _ = io::stderr().write_all(format!("warning: {line}\n").as_bytes());
 }
 
 /// Escapes "warn". The host logs any line that contains it as a Warning instead of an Error, and a

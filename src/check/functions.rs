@@ -17,13 +17,13 @@ pub(super) fn check_steps(config: &Config, program: Program<'_>, findings: &mut 
         .collect(registered_steps(config, program.steps));
     for function in config.enabled() {
         findings.errors.collect(require_poison_queue(function));
-        if function.http.is_some() || program.steps.get(&function.name).is_some() {
+        if function.has_configured_step() || program.steps.get(&function.name).is_some() {
             continue;
         }
         if program.may_be_other_binary {
             let name = &function.name;
             findings.notes.push(format!(
-                "{name} has no `http` key, so its step may be in the app's own crate; \
+                "{name} has no `http` or `process` key, so its step may be in the app's own crate; \
                  {RUN_CHECK_IN_CRATE}"
             ));
         } else if config.poison_owner(function).is_none() {

@@ -48,7 +48,7 @@ fn check_step_output(
 ) {
     let location = file(&function.name);
     let name = &binding.name;
-    let runs_http_step = function.http.is_some()
+    let sets_only_return = function.has_configured_step()
         && program.steps.get(&function.name).is_none()
         && !program.may_be_other_binary;
     match binding.output_kind() {
@@ -60,11 +60,11 @@ fn check_step_output(
             ),
             "remove it",
         ),
-        Some(_) if runs_http_step && name != RETURN => findings.error(
+        Some(_) if sets_only_return && name != RETURN => findings.error(
             location,
             format!(
-                "nothing writes the output binding `{name}`, because the HTTP step sets only \
-                 `{RETURN}`"
+                "nothing writes the output binding `{name}`, because an `http` or `process` step sets \
+                 only `{RETURN}`"
             ),
             format!("rename it to `{RETURN}`, or set it in a Rust step with Outcome::with_output"),
         ),

@@ -35,7 +35,7 @@ pub(crate) fn missing_step(function: &QueueFunction) -> ConfigError {
         format!("{name}/function.json"),
         "this queue function has no step",
         format!(
-            "set requeue.functions.{name}.http.url in host.json, \
+            "set requeue.functions.{name}.http.url or .process.command in host.json, \
              or run a program that calls App::step(\"{name}\", …), as `cargo run` does in an app \
              from `requeue init`"
         ),

@@ -10,6 +10,7 @@ pub(super) fn check_resolution(config: &Config, program: Program<'_>, findings: 
     for function in config.enabled() {
         if program.steps.get(&function.name).is_none() {
             findings.errors.collect(config.http_target(function));
+            findings.errors.collect(config.program(function));
         }
         findings.errors.collect(config.account(function));
     }

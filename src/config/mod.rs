@@ -8,10 +8,10 @@ pub(crate) mod connection;
 mod error;
 mod function_json;
 mod host_json;
-mod http_target;
 mod reader;
 mod service_bus;
 mod source;
+mod steps;
 mod telemetry;
 #[cfg(test)]
 mod tests;
@@ -42,6 +42,7 @@ use crate::engine::{EngineOptions, Intake, OutputBinding};
 use crate::messages::FunctionQueues;
 use crate::net::Network;
 use crate::policy::Policy;
+use crate::step::process::find_executable;
 use crate::storage::azure::Account;
 use crate::telemetry::TelemetryOptions;
 
@@ -82,9 +83,16 @@ pub(crate) struct QueueFunction {
     /// The `http` key. It is resolved on demand, so that only commands that run the step need its
     /// app settings.
     pub(crate) http: Option<Node>,
+    /// The `process` key, which is resolved in the same way. No function has both.
+    pub(crate) process: Option<Node>,
 }
 
 impl QueueFunction {
+    /// Returns whether host.json gives the function a step.
+    pub(crate) fn has_configured_step(&self) -> bool {
+        self.http.is_some() || self.process.is_some()
+    }
+
     /// Returns the output bindings that the function's step can write to.
     pub(crate) fn output_bindings(&self) -> impl Iterator<Item = OutputBinding> {
         self.other_bindings.iter().filter_map(|binding| {
@@ -179,6 +187,7 @@ impl Config {
                         policy: options.policy,
                         intake: Intake::new(options.id_from),
                         http: options.http,
+                        process: options.process,
                     });
                     continue;
                 }
@@ -333,11 +342,6 @@ impl Config {
     /// Returns whether a host on this machine would find `executable`: in the app's folder, or else
     /// on the `PATH` if it is a bare name.
     pub(crate) fn has_executable(&self, executable: &str) -> bool {
-        let path = self
-            .settings
-            .get("PATH")
-            .filter(|_| !executable.contains(['/', '\\']));
-        let folders = path.into_iter().flat_map(std::env::split_paths);
-        (folders.chain([self.root.clone()])).any(|folder| folder.join(executable).is_file())
+        find_executable(executable, &self.root, self.settings.get("PATH")).is_some()
     }
 }

@@ -6,15 +6,12 @@ use std::time::Duration;
 use crate::envelope::{BlobFault, Header, Parked, PastFailure, Reason, SNOOZED};
 use crate::flow::Rejection;
 use crate::policy::Retry;
-use crate::step::{Cause, Failure, Outcome, Outputs, Progress, StepResult};
+use crate::step::{Cause, Failure, INTERRUPTED, Outcome, Outputs, Progress, StepResult};
 use crate::storage::QueueName;
 use crate::time::{Time, ceil_seconds};
 
 /// The shortest delay of a copy that uses no attempt. Without it, the message would loop.
 const MIN_DELAY: Duration = Duration::from_secs(1);
-
-/// The kind of an attempt whose delivery ended without a response.
-const INTERRUPTED: &str = "interrupted";
 
 /// What happened to one delivery.
 #[derive(Clone, Debug)]
@@ -91,8 +88,10 @@ pub(crate) enum Requeued {
     /// The gate did not let the step run.
     Return(Rejection),
     FailedProbe,
-    /// The step was not ready.
+    /// The step was not ready, or is not deployed as it should be.
     NotStarted,
+    /// The step's process crashed while it ran this message and others.
+    Interrupted,
     /// The rest of a delay that is longer than the maximum visibility timeout.
     Hop,
     /// A new copy resets the dequeue count, which keeps the message off the host's poison queue.
@@ -105,7 +104,9 @@ impl Requeued {
     /// Returns the `kind` to log for the copy that has this header.
     pub(super) fn kind(self, header: &Header) -> Option<&str> {
         match self {
-            Self::Retry | Self::FailedProbe | Self::NotStarted => Some(header.kind()),
+            Self::Retry | Self::FailedProbe | Self::NotStarted | Self::Interrupted => {
+                Some(header.kind())
+            }
             Self::Return(rejection) => Some(rejection.kind()),
             Self::LastDelivery => Some("last_delivery"),
             Self::UnknownDeliveryCount => Some("unknown_delivery_count"),
@@ -136,7 +137,7 @@ pub(super) fn on_delivery(mut header: Header, dequeue_count: u32, now: Time) -> 
     // Each earlier delivery of this copy was interrupted, and counts as an attempt.
     let earlier_deliveries = dequeue_count.saturating_sub(1);
     header.attempt = header.attempt.saturating_add(earlier_deliveries);
-    header.in_doubt |= earlier_deliveries > 0;
+    header.in_doubt |= earlier_deliveries > 0 || header.runs_alone;
     header.not_before = header.not_before.filter(|&due| due > now);
     // `giveUpAfter` does not start for a new or replayed message until the message is due.
     if header.not_before.is_none() {
@@ -193,13 +194,10 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
         Event::Ran(Ok(Outcome(Progress::Done(outputs)))) => Decision::Done(outputs.clone()),
         Event::Ran(Ok(Outcome(Progress::Snoozed { delay, checkpoint }))) => {
             header.checkpoint = checkpoint.clone().or(header.checkpoint);
+            header.runs_alone = false;
             context.requeue(header, MIN_DELAY.max(*delay), Requeued::Snooze)
         }
-        Event::Ran(Err(failure)) if failure.cause() == Cause::NotStarted => {
-            context.record(&mut header, failure);
-            context.send_back(header, failure.min_delay(now), Requeued::NotStarted)
-        }
-        Event::Ran(Err(failure)) => context.retry_or_park(header, failure),
+        Event::Ran(Err(failure)) => context.after_failure(header, failure),
         Event::ProbeFailed(failure) => {
             context.record(&mut header, failure);
             header.probes = header.probes.saturating_add(1);
@@ -284,6 +282,21 @@ impl Context<'_> {
         let (kind, message) = (failure.kind(), failure.message());
         (header.history).push(PastFailure::new(header.attempt, self.now, kind, message));
         header.in_doubt |= failure.cause().leaves_doubt();
+        if failure.cause() != Cause::NotStarted {
+            header.runs_alone = matches!(failure.cause(), Cause::Crashed { .. });
+        }
+    }
+
+    fn after_failure(self, mut header: Header, failure: &Failure) -> Decision {
+        if !failure.cause().is_inconclusive() {
+            return self.retry_or_park(header, failure);
+        }
+        self.record(&mut header, failure);
+        match failure.cause() {
+            // This cannot loop, because the next run is alone.
+            Cause::Crashed { .. } => self.requeue(header, MIN_DELAY, Requeued::Interrupted),
+            _ => self.send_back(header, failure.min_delay(self.now), Requeued::NotStarted),
+        }
     }
 
     fn retry_or_park(self, mut header: Header, failure: &Failure) -> Decision {
@@ -343,6 +356,7 @@ impl Context<'_> {
                 Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
                 Requeued::FailedProbe
                 | Requeued::NotStarted
+                | Requeued::Interrupted
                 | Requeued::Hop
                 | Requeued::LastDelivery
                 | Requeued::UnknownDeliveryCount => (None, attempt.saturating_sub(1)),

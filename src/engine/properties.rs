@@ -9,7 +9,7 @@ use super::decide::{Context, Decision, Event, decide, on_delivery, reason_to_ski
 use crate::envelope::{BlobFault, Header, Reason};
 use crate::flow::Rejection;
 use crate::policy::{Backoff, Retry};
-use crate::step::{Failure, Outcome};
+use crate::step::{Cause, Failure, Outcome};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
 use crate::system::seeded;
 use crate::time::{Time, ceil_seconds};
@@ -61,6 +61,11 @@ fn event() -> impl Strategy<Value = Event> {
         requested().prop_map(|delay| Event::Ran(Err(Failure::retry("down", "").after(delay)))),
         Just(Event::Ran(Err(Failure::retry("down", "")))),
         Just(Event::Ran(Err(Failure::permanent("bad", "")))),
+        any::<bool>().prop_map(|was_alone| {
+            Event::Ran(Err(
+                Failure::retry("crash", "").with_cause(Cause::Crashed { was_alone })
+            ))
+        }),
         Just(Event::Rejected(Rejection::BreakerOpen)),
         requested().prop_map(|delay| Event::ProbeFailed(Failure::retry("down", "").after(delay))),
         Just(Event::BlobFault(BlobFault::Gone)),
@@ -134,7 +139,12 @@ proptest! {
                 if let Event::Ran(Err(failure)) = &event {
                     prop_assert!(!failure.is_permanent());
                     prop_assert!(delay >= failure.min_delay(now));
-                    prop_assert!(delay >= retry.delay(header.attempt, random));
+                    let cause = failure.cause();
+                    prop_assert_eq!(copy.runs_alone, matches!(cause, Cause::Crashed { .. }));
+                    prop_assert_eq!(why == Requeued::Interrupted, cause.is_inconclusive());
+                    let backoff = retry.delay(header.attempt, random);
+                    let least = if cause.is_inconclusive() { SECOND } else { backoff };
+                    prop_assert!(delay >= least);
                 }
                 if let Event::ProbeFailed(failure) = &event {
                     prop_assert_eq!(why, Requeued::FailedProbe);

@@ -72,6 +72,7 @@ impl Disposition {
                 Requeued::Return(_)
                 | Requeued::FailedProbe
                 | Requeued::NotStarted
+                | Requeued::Interrupted
                 | Requeued::LastDelivery
                 | Requeued::UnknownDeliveryCount => "returned",
                 Requeued::Hop => "hop",

@@ -36,9 +36,10 @@ impl Engine {
             time_limit.saturating_sub(policy.timeout + storage_margin(self.store.queues()));
         let time_left = || max_wait.saturating_sub(start.elapsed());
         // This comes first, so that no turn, slot or probe is spent on a step that cannot run.
-        if let Err(failure) = self.step.ready(max_wait).await {
-            return Ok(Event::Ran(Err(failure)));
-        }
+        let _entry = match self.step.enter(envelope.header.runs_alone, max_wait).await {
+            Ok(entry) => entry,
+            Err(failure) => return Ok(Event::Ran(Err(failure))),
+        };
         let (permit, memory) = match self.admit(envelope, time_left).await {
             Ok(admitted) => admitted,
             Err(rejection) => return Ok(Event::Rejected(rejection)),
@@ -55,6 +56,11 @@ impl Engine {
             }
         };
         let _memory = memory.shrink_to(payload.len());
+        // The step's process can have ended while this message waited.
+        if let Err(failure) = self.step.ready(time_left()).await {
+            permit.cancel().await;
+            return Ok(Event::Ran(Err(failure)));
+        }
         let header = envelope.header.clone();
         let job = Job::new(Arc::clone(function), header, payload, properties, policy);
         let result = self.step.run(job, policy.timeout, span).await;

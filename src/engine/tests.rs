@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use super::*;
 use crate::config::{Files, Settings};
 use crate::startup::store_on;
-use crate::step::{Job, Outcome, Runner, StepResult};
+use crate::step::{Failure, Job, Outcome, Runner, StepResult};
 use crate::storage::memory::Memory;
 
 /// It is not ready for the first message.
@@ -19,11 +19,12 @@ impl Runner for SlowStarter {
         self.0.lock().push("start".into());
     }
 
-    async fn ready(&self) {
+    async fn ready(&self, _patience: Duration) -> Result<(), Failure> {
         self.0.lock().push("ready".into());
         if self.0.lock().len() == 2 {
-            std::future::pending::<()>().await;
+            return Err(Failure::not_ready("it is starting"));
         }
+        Ok(())
     }
 
     async fn run(&self, job: Job) -> StepResult {
@@ -78,6 +79,7 @@ async fn a_step_that_is_not_ready_uses_no_attempt_and_opens_no_breaker() {
     engine.stop(async {}).await;
     let expected = [
         "start",
+        "ready",
         "ready",
         "ready",
         "attempt 1 after not_ready",

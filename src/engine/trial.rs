@@ -52,10 +52,7 @@ impl<'a> Trial<'a> {
         let mut envelope = Envelope::new(job.id(), job.payload.clone());
         let span = engine.start_span(&mut envelope, None);
         engine.start();
-        let result = match engine.step.ready(Duration::MAX).await {
-            Ok(()) => engine.step.run(job, policy.timeout, &span).await,
-            Err(failure) => Err(failure),
-        };
+        let result = engine.step.run(job, policy.timeout, &span).await;
         engine.step.stop().await;
         let result = engine.check_outputs(result);
         let failure = result.as_ref().err().cloned();

@@ -97,6 +97,9 @@ pub(crate) struct Header {
     /// implies otherwise.
     #[serde(skip)]
     pub(crate) in_doubt: bool,
+    /// The step's process crashed during the latest run, so the next run shares it with no other.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) runs_alone: bool,
     /// Set on a held message, and on the copy that its release puts on the queue.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) released_as: Option<ReleasedAs>,

@@ -35,6 +35,9 @@ fn stored_version_1_envelopes_open_whole() {
         Envelope::new("7d9f1c1e-0000-4000-8000-000000000001", "hello")
     );
 
+    let alone = stored("runs-alone").header;
+    assert!(alone.runs_alone && !alone.replayed().runs_alone);
+
     let Envelope {
         header, payload, ..
     } = stored("retry");

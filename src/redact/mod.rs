@@ -23,7 +23,14 @@ pub(crate) fn urls(text: &str) -> String {
             .next()
             .unwrap_or_default();
         let url = word.trim_end_matches([')', ']', '\'', '`', '\\', ',', '.', ':', ';']);
-        masked.extend([before, "://", &mask_url(url)]);
+        // A stack trace names its files by URL, and a name with a line number looks like a token.
+        let is_path = before.ends_with("file") && url.starts_with('/');
+        let shown = if is_path {
+            url.to_owned()
+        } else {
+            mask_url(url)
+        };
+        masked.extend([before, "://", &shown]);
         rest = &after[url.len()..];
     }
     masked + rest

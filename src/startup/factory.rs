@@ -7,17 +7,21 @@ use crate::check::{missing_step, require_poison_queue};
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction, account_from_environment};
 use crate::messages::{FunctionQueues, MessageStore};
 use crate::operations::FunctionMessages;
+use crate::step::Step;
 use crate::step::http::HttpStep;
+use crate::step::process::{ProcessStep, Processes};
 use crate::storage::azure::{Account, Azure};
 use crate::storage::{Encoding, QueueName, Storage};
 use crate::system::System;
 
-/// What it builds shares tokens, and stores with the same `connection` share a connection pool.
+/// What it builds shares tokens, stores with the same `connection` share a connection pool, and
+/// steps with the same command share a process.
 pub(crate) struct Factory<'a> {
     config: &'a Config,
     pub(crate) tokens: TokenCaches,
     connect: fn(&Account, &TokenCaches) -> Azure,
     accounts: BTreeMap<String, Storage>,
+    processes: Processes,
 }
 
 impl<'a> Factory<'a> {
@@ -28,6 +32,7 @@ impl<'a> Factory<'a> {
             tokens: TokenCaches::default(),
             connect: Azure::new,
             accounts: BTreeMap::new(),
+            processes: Processes::default(),
         }
     }
 
@@ -51,6 +56,29 @@ impl<'a> Factory<'a> {
             function,
             System::default(),
         ))
+    }
+
+    /// Returns the step that host.json gives the function.
+    pub(crate) fn step(
+        &mut self,
+        function: &QueueFunction,
+        returns_body: bool,
+    ) -> Result<Step, ConfigErrors> {
+        match self.process_step(function, returns_body)? {
+            Some(step) => Ok(Step::new(step)),
+            None => self.http_step(function, returns_body).map(Step::new),
+        }
+    }
+
+    /// Returns `None` if the function has no `process` key.
+    pub(crate) fn process_step(
+        &mut self,
+        function: &QueueFunction,
+        returns_body: bool,
+    ) -> Result<Option<ProcessStep>, ConfigErrors> {
+        let program = self.config.program(function)?;
+        let timeout = function.policy.timeout;
+        Ok(program.map(|it| ProcessStep::new(self.processes.get(it), timeout, returns_body)))
     }
 
     pub(crate) fn http_step(

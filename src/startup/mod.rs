@@ -13,7 +13,7 @@ use crate::config::{Config, ConfigErrors, Files, Settings};
 use crate::engine::{Engine, Intake, payload_budget};
 use crate::messages::MessageStore;
 use crate::operations::FunctionMessages;
-use crate::step::{Step, Steps};
+use crate::step::Steps;
 use crate::system::System;
 use crate::telemetry::Telemetry;
 
@@ -72,10 +72,8 @@ impl Components {
             if runtime == Runtime::Worker {
                 options.output_bindings = None;
             }
-            let step = steps.get(&function.name).cloned().or_else(|| {
-                let http = factory.http_step(function, options.has_return_binding());
-                errors.collect(http).map(Step::new)
-            });
+            let step = (steps.get(&function.name).cloned())
+                .or_else(|| errors.collect(factory.step(function, options.has_return_binding())));
             let store = errors.collect(factory.store(function));
             if let (Some(step), Some(store)) = (step, store) {
                 let engine = Engine::new(options, step, store, System::default())

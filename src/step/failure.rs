@@ -7,10 +7,13 @@ use std::{fmt, io, iter};
 use crate::envelope::is_refusal;
 use crate::redact;
 use crate::text::with_causes;
-use crate::time::Time;
+use crate::time::{HumanDuration, Time};
 
 /// The kind of a failure that was not given one.
 const DEFAULT_KIND: &str = "error";
+
+/// The kind of a run that something else has cut short.
+pub(crate) const INTERRUPTED: &str = "interrupted";
 
 /// A failed attempt, which is either retryable or permanent.
 ///
@@ -51,20 +54,31 @@ pub(crate) enum Cause {
     Throttled,
     /// This message failed, and others need not.
     Message { is_permanent: bool },
+    /// The step's process exited or stopped answering. Unless this message `was_alone` in it,
+    /// another may be to blame.
+    Crashed { was_alone: bool },
     /// The step did nothing, so the run says nothing about the API or the message.
     NotStarted,
 }
 
 impl Cause {
     pub(crate) fn suggests_outage(self) -> bool {
-        matches!(self, Self::Unavailable { .. } | Self::Throttled)
+        matches!(
+            self,
+            Self::Unavailable { .. } | Self::Throttled | Self::Crashed { was_alone: true }
+        )
+    }
+
+    /// Returns whether the run says nothing about the API or the message.
+    pub(crate) fn is_inconclusive(self) -> bool {
+        matches!(self, Self::NotStarted | Self::Crashed { was_alone: false })
     }
 
     /// Returns whether the API might still be processing the request.
     pub(crate) fn leaves_doubt(self) -> bool {
         matches!(
             self,
-            Self::Unavailable { refused: false } | Self::Message { .. }
+            Self::Unavailable { refused: false } | Self::Message { .. } | Self::Crashed { .. }
         )
     }
 }
@@ -208,6 +222,16 @@ impl Failure {
     #[must_use]
     pub fn is_permanent(&self) -> bool {
         self.cause == Cause::Message { is_permanent: true }
+    }
+
+    pub(super) fn timed_out(limit: Duration) -> Self {
+        let message = format!("the step did not finish in {}", HumanDuration(limit));
+        Self::retry("timeout", message)
+    }
+
+    /// Creates the failure of a message that the step cannot take now. It uses no attempt.
+    pub(crate) fn not_ready(cause: impl fmt::Display) -> Self {
+        Self::retry("not_ready", cause).with_cause(Cause::NotStarted)
     }
 
     pub(crate) fn with_cause(self, cause: Cause) -> Self {

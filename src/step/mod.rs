@@ -1,9 +1,11 @@
-//! The work that is done for a message: a user's Rust function, or the built-in [`http`] step.
+//! The work that is done for a message: a user's Rust function, the built-in [`http`] step, or a
+//! user's program in a [`process`] of its own.
 
 mod failure;
 pub(crate) mod http;
 mod job;
 mod outcome;
+pub(crate) mod process;
 mod registered;
 mod state;
 
@@ -12,11 +14,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use tokio::sync::SemaphorePermit;
+use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 pub use self::failure::Failure;
-pub(crate) use self::failure::{Cause, InvalidMessage};
+pub(crate) use self::failure::{Cause, INTERRUPTED, InvalidMessage};
 pub use self::http::check_response;
 pub use self::job::Job;
 pub use self::outcome::Outcome;
@@ -25,9 +29,11 @@ pub(crate) use self::registered::{Steps, UserCode};
 pub use self::state::with_state;
 use crate::logging::{LogValue, STEP_SPAN};
 use crate::telemetry::ProcessSpan;
-use crate::time::HumanDuration;
 
 pub(crate) type StepResult = Result<Outcome, Failure>;
+
+/// A message's share of a step's process, if it has one. It is kept until the run has ended.
+pub(crate) type Entry<'a> = Option<SemaphorePermit<'a>>;
 
 /// How long a message waits for a step that is not ready.
 const READY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,10 +44,22 @@ pub(crate) trait Runner: Send + Sync {
     /// Begins to get ready, without waiting for it. It is called once, before anything else.
     fn start(&self) {}
 
-    /// Waits until a message can run. It is called before each one.
-    async fn ready(&self) {}
+    /// Waits for up to `patience` until a message can run.
+    async fn ready(&self, _patience: Duration) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    /// Waits until no message runs that has to be alone, or none at all if this one `is_alone`.
+    async fn enter(&self, _is_alone: bool) -> Entry<'_> {
+        None
+    }
 
     async fn run(&self, job: Job) -> StepResult;
+
+    /// Returns how long `run` can go on after the job's time is up, to find out why it is.
+    fn overtime(&self) -> Duration {
+        Duration::ZERO
+    }
 
     /// Ends what `start` began. It is called after the last run, unless the process is killed.
     async fn stop(&self) {}
@@ -74,9 +92,23 @@ impl Step {
 
     /// Waits briefly, and for at most `limit`, until a message can run.
     pub(crate) async fn ready(&self, limit: Duration) -> Result<(), Failure> {
-        let ready = tokio::time::timeout(limit.min(READY_TIMEOUT), self.0.ready());
-        ready.await.map_err(|_elapsed| {
-            Failure::retry("not_ready", "the step is not ready").with_cause(Cause::NotStarted)
+        self.0.ready(limit.min(READY_TIMEOUT)).await
+    }
+
+    /// Waits until the step is ready, and then for other messages, for at most `limit` in all.
+    pub(crate) async fn enter(
+        &self,
+        is_alone: bool,
+        limit: Duration,
+    ) -> Result<Entry<'_>, Failure> {
+        let start = Instant::now();
+        self.ready(limit).await?;
+        let entry = timeout(
+            limit.saturating_sub(start.elapsed()),
+            self.0.enter(is_alone),
+        );
+        entry.await.map_err(|_elapsed| {
+            Failure::not_ready("messages are running one at a time, after a crash of the program")
         })
     }
 
@@ -88,7 +120,7 @@ impl Step {
     pub(crate) async fn run(
         &self,
         mut job: Job,
-        timeout: Duration,
+        limit: Duration,
         process: &ProcessSpan,
     ) -> StepResult {
         job.traceparent = process.traceparent();
@@ -106,17 +138,14 @@ impl Step {
         let step = process.instrument(Box::pin(async move { runner.run(job).await }));
         // A separate task lets the timeout fire even if the step blocks its thread.
         let task = AbortOnDropHandle::new(tokio::spawn(step.instrument(span)));
-        let result = match tokio::time::timeout(timeout, task).await {
+        let result = match timeout(limit + self.0.overtime(), task).await {
             Ok(Ok(result)) => result,
             Ok(Err(join_error)) => {
                 let panic = join_error.try_into_panic();
                 let message = panic.as_deref().map_or("the step was cancelled", text_of);
                 Err(Failure::retry("panic", message))
             }
-            Err(_elapsed) => {
-                let message = format!("the step did not finish in {}", HumanDuration(timeout));
-                Err(Failure::retry("timeout", message))
-            }
+            Err(_elapsed) => Err(Failure::timed_out(limit)),
         };
         result.map_err(Failure::without_url_secrets)
     }

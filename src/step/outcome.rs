@@ -173,6 +173,10 @@ impl Outcome {
     pub fn snooze_with(delay: Duration, checkpoint: &impl Serialize) -> Result<Self, Failure> {
         let json = serde_json::to_string(checkpoint)
             .map_err(|error| Failure::permanent("invalid_checkpoint", error))?;
+        Self::snooze_with_json(delay, json)
+    }
+
+    pub(super) fn snooze_with_json(delay: Duration, json: String) -> Result<Self, Failure> {
         if json.len() > MAX_CHECKPOINT {
             let message = format!(
                 "the checkpoint is {} bytes of JSON, and the limit is {MAX_CHECKPOINT}; \

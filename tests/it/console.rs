@@ -1,6 +1,5 @@
 //! Tests the console in a browser, and the access checks of its local server.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use axum::http::StatusCode;
@@ -9,7 +8,7 @@ use tokio::process::Command;
 
 use crate::common::{
     Api, App, BusMessage, Call, Handler, Host, KEY, Proxy, Queue, Verdict, assert_has, client,
-    core, fetch, noise, npm_project, parked, payload, run_successfully,
+    core, fetch, find_tool, noise, npm_project, parked, payload, run_successfully,
 };
 use crate::poison_faults::stores;
 use crate::waiting::{failing_api, slow_retries};
@@ -294,23 +293,9 @@ struct Browser {
 }
 
 impl Browser {
-    /// Returns `None` if there is no browser, unless `REQUEUE_REQUIRE_BROWSER` is set.
     async fn find() -> Option<Self> {
-        let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
-        let mut browsers = ["chromium", "chromium-browser", "google-chrome"]
-            .into_iter()
-            .flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
-        let Some(path) = browsers.find(|path| path.is_file()) else {
-            let cause = "there is no chromium on PATH";
-            assert!(
-                std::env::var_os("REQUEUE_REQUIRE_BROWSER").is_none(),
-                "{cause}"
-            );
-            // The test runner would capture the output of `eprintln!`.
-            let _ = writeln!(std::io::stderr(), "skipped a browser test: {cause}");
-            return None;
-        };
-        let scripts = npm_project("browser", "playwright-core").await;
+        let path = find_tool(&["chromium", "chromium-browser", "google-chrome"])?;
+        let scripts = npm_project("tests/browser", "playwright-core").await;
         Some(Self {
             path,
             scripts,

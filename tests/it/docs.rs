@@ -97,14 +97,16 @@ async fn every_key_is_documented() {
         json!({"zzz": 1, "http": http, "retry": unknown, "breaker": unknown, "rampUp": unknown,
                "poison": unknown}),
     );
+    app.add_function("Other");
+    app.set("requeue.functions.Other.process", unknown);
     let errors = app.run(&["plan"]).await.failed();
     let keys: Vec<&str> = errors
         .lines()
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 56);
-    let objects = "http retry breaker rampUp poison auth managedIdentity oauth2 tls";
+    assert_eq!(keys.len(), 60);
+    let objects = "http process retry breaker rampUp poison auth managedIdentity oauth2 tls";
     for key in keys
         .iter()
         .filter(|key| !objects.split(' ').any(|object| object == **key))

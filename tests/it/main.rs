@@ -40,6 +40,8 @@ mod poison;
 mod poison_faults;
 mod poison_routes;
 mod probing;
+#[cfg(unix)]
+mod process_step;
 mod producer;
 mod references;
 mod retry;

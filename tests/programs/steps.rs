@@ -1,5 +1,7 @@
 //! A program with a Rust step that misbehaves as its message says. The integration tests run it.
 
+mod conformance;
+
 use std::time::Duration;
 
 use anyhow::Context;
@@ -22,6 +24,10 @@ async fn main() -> anyhow::Result<()> {
             .with(tracing_subscriber::fmt::layer())
             .with(requeue::telemetry_layer())
             .init();
+    }
+    if std::env::var_os("CONFORMANCE").is_some() {
+        let app = App::new().step("ProcessQueue", conformance::step);
+        return app.run().await;
     }
     let router = Router::new().route("/api/hello", get("hello")).route(
         "/Tick",

@@ -1,6 +1,7 @@
 //! The `requeue check` command.
 
 mod online;
+mod programs;
 
 use std::io;
 use std::path::Path;
@@ -15,7 +16,8 @@ use crate::text::counted;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Check only the files and settings, without calling Storage or a token server
+    /// Check only the files and settings, without calling Storage or a token server, or starting a
+    /// step's program
     #[arg(long)]
     offline: bool,
 }
@@ -60,7 +62,11 @@ impl Args {
         if !self.offline
             && let Some(config) = &config
         {
-            results.extend(online::check(config, &code.steps).await);
+            let (services, programs) = tokio::join!(
+                online::check(config, &code.steps),
+                programs::check(config, &code.steps)
+            );
+            results.extend(services.into_iter().chain(programs));
         }
 
         let printed = print_report(&results, &findings.notes);

@@ -103,6 +103,15 @@ impl Args {
         program.may_be_other_binary |= self.binary.is_some() && code.steps.is_empty();
         let mut findings = Findings::default();
         findings.add_files(config, program);
+        let without_rust_step = config
+            .enabled()
+            .filter(|it| code.steps.get(&it.name).is_none());
+        for process in without_rust_step.filter_map(|it| it.process.as_ref()) {
+            findings.errors.push(process.error(
+                "the package would not have this program, its files or its runtime",
+                "package with --skip-check, and copy them into the folder before you publish it",
+            ));
+        }
         for text in &findings.notes {
             note(text);
         }

@@ -56,12 +56,17 @@ impl Args {
         let function = config.choose(name.and_then(|it| config.target_of(it)).or(name))?;
         let printer = Printer::new(config.settings.secrets());
 
-        let verdict = match steps.get(&function.name) {
-            Some(step) => self.try_rust_step(config, function, step.clone()).await?,
-            None => match self.try_http_step(config, function, &printer).await? {
-                Some(verdict) => verdict,
-                None => return Ok(()),
-            },
+        let verdict = if let Some(step) = steps.get(&function.name) {
+            self.require_send(function, "Rust")?;
+            self.run_step(config, function, step.clone()).await?
+        } else if let Some(step) = Factory::new(config).process_step(function, true)? {
+            self.require_send(function, "process")?;
+            step.start_for_command().await?;
+            self.run_step(config, function, Step::new(step)).await?
+        } else if let Some(verdict) = self.try_http_step(config, function, &printer).await? {
+            verdict
+        } else {
+            return Ok(());
         };
         let shown = printer.verdict(&verdict, &function.policy.retry);
         // A failure takes priority over a printing error, which a closed pipe would hide.
@@ -70,17 +75,21 @@ impl Args {
         Ok(shown?)
     }
 
-    async fn try_rust_step(
+    fn require_send(&self, function: &QueueFunction, kind: &str) -> Result<()> {
+        ensure!(
+            self.send,
+            "{} has a {kind} step, which has no request to show; add --send to run it",
+            function.name
+        );
+        Ok(())
+    }
+
+    async fn run_step(
         &self,
         config: &Config,
         function: &QueueFunction,
         step: Step,
     ) -> Result<Verdict> {
-        ensure!(
-            self.send,
-            "{} has a Rust step, which has no request to show; add --send to run it",
-            function.name
-        );
         logging::init(io::stderr, None);
         step::set_panic_hook();
         Ok(self.trial(&engine(config, function, step))?.run().await)

@@ -3,4 +3,5 @@
 pub(super) mod http_step;
 pub(super) mod launch;
 pub(super) mod options;
+pub(super) mod process_step;
 pub(super) mod requeue;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::http_step;
+use super::{http_step, process_step};
 use crate::config::error::suggest;
 use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
 use crate::config::reader::{Parsed, Reader};
@@ -22,6 +22,7 @@ const ALLOW_REORDERING: &str = "allowReordering";
 const SERVICE_BUS_KEYS: [&str; 3] = [RETRY_VIA, PARK_IN, ALLOW_REORDERING];
 const KEYS: &[&str] = &[
     "http",
+    "process",
     "idFrom",
     "timeout",
     "retry",
@@ -58,6 +59,7 @@ pub(crate) struct Options {
     pub(crate) policy: Policy,
     pub(crate) id_from: Option<Field>,
     pub(crate) http: Option<Node>,
+    pub(crate) process: Option<Node>,
 }
 
 impl<'a> Section<'a> {
@@ -124,6 +126,7 @@ impl<'a> Section<'a> {
         reject_service_bus_keys(reader, own, "does not apply to a queue function");
         let options = Options::read(reader, &merged, queue);
         http_step::keys::check(reader, &merged, own);
+        process_step::require_command(reader, options.process.as_ref());
         if merged.get("stateTable").is_none() {
             for node in ["rateLimit", "rampUp"]
                 .iter()
@@ -239,6 +242,10 @@ impl Options {
             // Its app settings are looked up when the step is needed.
             http_step::validate(reader, http);
         }
+        let process = reader.any_object(node.get("process"));
+        if let Some(process) = process {
+            process_step::validate(reader, process);
+        }
         reader.object(node.get("poison"), &["queue", "table"]);
         // The default is documented as `<queue>-poison`, so that spelling works too.
         let queue_name = |name: &str| name.replace("<queue>", &source.to_string()).parse();
@@ -277,6 +284,7 @@ impl Options {
             policy,
             id_from: reader.value(node.get("idFrom"), str::parse),
             http: http.cloned(),
+            process: process.cloned(),
         }
     }
 }

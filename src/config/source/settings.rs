@@ -52,6 +52,11 @@ impl Settings {
             .map(|(_, value)| value.as_str())
     }
 
+    /// Returns each setting's name, as it is written, and its value.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &(String, String)> {
+        self.values.values()
+    }
+
     /// Rejects a setting that contains a reference that Azure should have replaced with its value.
     pub(crate) fn require_resolved(&self, name: &str) -> Result<(), ConfigError> {
         match self.get(name).and_then(unresolved_reference) {

@@ -121,7 +121,7 @@ impl Breaker {
     async fn record_call(&self, header: &Header, failure: Option<&Failure>, generation: u64) {
         let shared = &self.state;
         let cached = shared.cached();
-        if generation != cached.generation || failure.map(Failure::cause) == Some(Cause::NotStarted)
+        if generation != cached.generation || failure.is_some_and(|it| it.cause().is_inconclusive())
         {
             return;
         }

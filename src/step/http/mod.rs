@@ -2,8 +2,8 @@
 //! classifies the [`response`].
 
 mod destination;
-mod request;
-mod response;
+pub(super) mod request;
+pub(super) mod response;
 mod syntax;
 mod template;
 mod transcript;
@@ -21,12 +21,12 @@ use self::destination::Connections;
 pub(crate) use self::destination::{AllowedHosts, Destination, UrlTemplate};
 pub(crate) use self::request::HeaderTemplate;
 use self::request::Request;
+use self::response::ErrorFormatter;
 pub use self::response::check_response;
 pub(crate) use self::response::{DoneWhen, ResponseRules};
-use self::response::{ErrorFormatter, ResponseBody, rejects_token};
 pub(crate) use self::template::Part;
 pub(crate) use self::transcript::Transcript;
-use super::{Failure, Job, Outcome, Progress, Runner, StepResult};
+use super::{Failure, Job, Runner, StepResult};
 use crate::auth::{Token, TokenCache, TokenCaches, TokenRequest, WhenFailing};
 use crate::envelope::{Field, PropertyName};
 use crate::net::Network;
@@ -122,7 +122,7 @@ impl Runner for HttpStep {
             return exchange.classify(exchange.send(None).await?).await;
         };
         let (response, token) = exchange.send_authorized(tokens).await?;
-        let is_rejected = rejects_token(response.status(), response.headers());
+        let is_rejected = self.target.rules.asks_for_new_token(&response);
         let result = exchange.classify(response).await;
         if result.is_err() && !is_rejected {
             tokens.doubted(&token);
@@ -142,7 +142,7 @@ impl Exchange<'_> {
             let token = self.token(tokens).await?;
             self.tokens.push(token.clone());
             let response = self.send(Some(&token)).await?;
-            if !rejects_token(response.status(), response.headers()) {
+            if !self.step.target.rules.asks_for_new_token(&response) {
                 tokens.accepted(&token);
                 return Ok((response, token));
             }
@@ -179,27 +179,11 @@ impl Exchange<'_> {
 
     async fn classify(&self, mut response: Response) -> StepResult {
         let rules = &self.step.target.rules;
-        let status = response.status();
-        let is_accepted = rules.accepts(status, response.headers());
-        let done_when = rules.done_when.as_ref().filter(|_| status.is_success());
-        let body = if is_accepted && self.step.returns_body {
-            ResponseBody::read_for_output(&mut response).await?
-        } else if done_when.is_some() {
-            ResponseBody::read_for_done_when(&mut response).await?
-        } else {
-            ResponseBody::read_start(&mut response, self.job.time_left()).await
-        };
+        let body = rules
+            .read_body(&mut response, self.job, self.step.returns_body)
+            .await?;
         self.observe(&response, &body.bytes);
-
-        let headers = response.headers();
-        let message = || self.errors().message(status, headers, &body.bytes);
-        if !is_accepted {
-            return Err(rules.failure(self.job, status, headers, message()));
-        }
-        if let Some(done_when) = done_when {
-            done_when.check(headers, &body.bytes, message)?;
-        }
-        Ok(Outcome(Progress::Done(body.into())))
+        rules.classify(self.job, &response, body, || self.errors())
     }
 
     fn observe(&self, response: &Response, body: &[u8]) {
@@ -216,6 +200,6 @@ impl Exchange<'_> {
         for token in &self.tokens {
             secrets.add(token.secret.expose());
         }
-        ErrorFormatter::new(self.request.url.clone(), secrets)
+        ErrorFormatter::new(Some(self.request.url.clone()), secrets)
     }
 }

@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
+use super::languages::in_repository;
 use super::store::QueueCleanup;
 use super::{Api, Process, Proxy, Queue, emulator};
 
@@ -122,6 +123,13 @@ impl App {
 
     pub(crate) fn running(self, program: PathBuf) -> Self {
         Self { program, ..self }
+    }
+
+    /// Gives `ProcessQueue` a `process` step, which can import the Python library.
+    pub(crate) fn starting(self, command: &[&str]) -> Self {
+        self.set("requeue.functions.ProcessQueue.process.command", command);
+        self.with("PATH", &std::env::var("PATH").unwrap())
+            .with("PYTHONPATH", &in_repository("libraries/python/src"))
     }
 
     /// Gives `ProcessQueue` a result queue.

@@ -1,5 +1,6 @@
 //! Runs a child process and captures its output.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
@@ -131,12 +132,32 @@ pub(crate) async fn run_successfully(command: &mut Command) {
     );
 }
 
-/// Returns a folder under `tests`, in which npm has installed `package`.
+/// Returns the first of these programs that is on `PATH`, or else reports a skipped test.
+pub(crate) fn find_tool(names: &[&str]) -> Option<PathBuf> {
+    let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
+    let mut paths = (names.iter()).flat_map(|name| folders.iter().map(move |it| it.join(name)));
+    let found = paths.find(|path| path.is_file());
+    if found.is_none() {
+        skip(&format!("there is no {} on PATH", names[0]));
+    }
+    found
+}
+
+/// Reports that a test lacks a tool. That is a failure if `REQUEUE_REQUIRE_TOOLS` is set.
+pub(crate) fn skip(cause: &str) {
+    assert!(
+        std::env::var_os("REQUEUE_REQUIRE_TOOLS").is_none(),
+        "{cause}"
+    );
+    // The test runner would capture the output of `eprintln!`.
+    let _ = writeln!(std::io::stderr(), "skipped a test: {cause}");
+}
+
+/// Returns a folder of the repository, in which npm has installed `package`.
 pub(crate) async fn npm_project(folder: &str, package: &str) -> PathBuf {
     static INSTALLING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
 
-    let folder = [env!("CARGO_MANIFEST_DIR"), "tests", folder];
-    let folder = PathBuf::from_iter(folder);
+    let folder = PathBuf::from_iter([env!("CARGO_MANIFEST_DIR"), folder]);
     let _installing = INSTALLING.lock().await;
     if !folder.join("node_modules").join(package).is_dir() {
         let install = ["install", "--no-package-lock", "--ignore-scripts"];

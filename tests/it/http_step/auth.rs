@@ -201,7 +201,7 @@ async fn a_missing_identity_is_retried_and_explained() {
 async fn an_independent_server_accepts_the_secret_in_the_body_or_as_basic() {
     const SECRET: &str = "p+a/s:s w&o=r%d";
 
-    let folder = npm_project("oauth", "oidc-provider").await;
+    let folder = npm_project("tests/oauth", "oidc-provider").await;
     let mut node = Command::new("node");
     let mut server = Process::spawn(node.args(["server.mjs", SECRET]).current_dir(folder));
     let origin = server.wait_for("listening on ").await;

@@ -5,6 +5,7 @@ mod done;
 mod exchange;
 mod ids;
 mod mistakes;
+mod outcome_headers;
 mod real_apis;
 mod recipes;
 mod refusals;

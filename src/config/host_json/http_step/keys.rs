@@ -5,7 +5,8 @@ use crate::config::reader::Reader;
 use crate::config::source::document::Node;
 
 /// Pairs of keys of which a function has only one.
-const ALTERNATIVES: [[&str; 2]; 2] = [
+const ALTERNATIVES: [[&str; 2]; 3] = [
+    ["http", "process"],
     ["http.url", "http.urlFrom"],
     ["http.auth.managedIdentity", "http.auth.oauth2"],
 ];

@@ -34,6 +34,7 @@ const KEYS: &[&str] = &[
     "retryStatuses",
     "doneStatuses",
     "doneWhen",
+    "outcomeHeaders",
 ];
 
 /// What a step needs from the machine that runs it.

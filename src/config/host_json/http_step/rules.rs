@@ -1,8 +1,8 @@
-//! Reads `retryStatuses`, `doneStatuses` and `doneWhen`.
+//! Reads `retryStatuses`, `doneStatuses`, `doneWhen` and `outcomeHeaders`.
 
 use http::StatusCode;
 
-use crate::config::reader::values::{number, text};
+use crate::config::reader::values::{flag, number, text};
 use crate::config::reader::{Parsed, Reader};
 use crate::config::source::document::{Node, Value};
 use crate::step::http::{DoneWhen, ResponseRules};
@@ -15,7 +15,15 @@ pub(super) fn read(reader: &mut Reader<'_>, http: &Node) -> ResponseRules {
         retry_statuses: retry_statuses.unwrap_or_default(),
         done_statuses: done_statuses.unwrap_or_default(),
         done_when: done_when(reader, http.get("doneWhen")),
+        outcome_headers: (reader.value(http.get("outcomeHeaders"), flag)).unwrap_or(false),
     };
+    if let Some(url_from) = http.get("urlFrom").filter(|_| rules.outcome_headers) {
+        reader.errors.push(url_from.error(
+            "urlFrom cannot have outcomeHeaders, because any receiver could then snooze a message \
+             for days, and choose the kinds in your logs",
+            r#"set "outcomeHeaders": false for this function"#,
+        ));
+    }
     if let Some(node) = http.get("doneStatuses")
         && let Some(status) =
             (rules.done_statuses.iter()).find(|it| rules.retry_statuses.contains(it))

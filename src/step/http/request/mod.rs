@@ -13,8 +13,9 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 use url::Url;
 
 pub(crate) use self::header::HeaderTemplate;
+use super::response::CHECKPOINT;
 use super::template::{NOT_IN_HEADER, invalid};
-use super::{HttpTarget, RequestBody};
+use super::{HttpTarget, RequestBody, ResponseRules};
 use crate::envelope::{TraceParent, Values};
 use crate::redact::{Secrets, is_credential_name};
 use crate::step::{Failure, Job};
@@ -55,11 +56,10 @@ impl Request {
         }
         properties::add_headers(&mut headers, &target.property_headers, job.properties());
         if let Entry::Vacant(entry) = headers.entry(CONTENT_TYPE) {
-            let guess = || HeaderValue::from_static(content_type(&body));
             match target.body {
                 RequestBody::None => {}
                 RequestBody::Payload => {
-                    entry.insert(properties::content_type(job.properties()).unwrap_or_else(guess));
+                    entry.insert(payload_type(job));
                 }
                 RequestBody::Part(_) => {
                     entry.insert(HeaderValue::from_static(JSON));
@@ -70,19 +70,15 @@ impl Request {
         if body.is_empty() && target.method != Method::GET {
             headers.insert(CONTENT_LENGTH, 0.into());
         }
-        if let Some(traceparent) = job.traceparent() {
-            headers.entry(TRACEPARENT).or_insert(visible(traceparent));
-        }
-        let id = utf8_percent_encode(job.id(), NOT_IN_ID).to_string();
         if !target.signing_keys.is_empty() {
+            let id = encoded_id(job);
             let timestamp = now().millis() / 1000;
             let signature = signature::sign(&target.signing_keys, &id, timestamp, &body);
-            headers.insert(WEBHOOK_ID, visible(id.clone()));
+            headers.insert(WEBHOOK_ID, visible(id));
             headers.insert(WEBHOOK_TIMESTAMP, timestamp.into());
             headers.insert(WEBHOOK_SIGNATURE, visible(signature));
         }
-        headers.insert(IDEMPOTENCY_KEY, visible(id));
-        headers.insert(ATTEMPT, job.attempt().into());
+        add_job_headers(&mut headers, job, &target.rules);
         Ok(Self { url, headers, body })
     }
 
@@ -102,6 +98,32 @@ impl Request {
             }
         }
     }
+}
+
+/// Adds the headers that describe the attempt.
+pub(in crate::step) fn add_job_headers(headers: &mut HeaderMap, job: &Job, rules: &ResponseRules) {
+    if let Some(traceparent) = job.traceparent() {
+        headers.entry(TRACEPARENT).or_insert(visible(traceparent));
+    }
+    headers.insert(IDEMPOTENCY_KEY, visible(encoded_id(job)));
+    headers.insert(ATTEMPT, job.attempt().into());
+    if let Some(json) = (job.header.checkpoint.as_ref()).filter(|_| rules.outcome_headers) {
+        headers.insert(CHECKPOINT, base64(json));
+    }
+}
+
+/// Returns the `Content-Type` of the whole payload.
+pub(in crate::step) fn payload_type(job: &Job) -> HeaderValue {
+    properties::content_type(job.properties())
+        .unwrap_or_else(|| HeaderValue::from_static(content_type(&job.payload)))
+}
+
+pub(in crate::step) fn base64(bytes: impl AsRef<[u8]>) -> HeaderValue {
+    visible(BASE64_STANDARD.encode(bytes))
+}
+
+fn encoded_id(job: &Job) -> String {
+    utf8_percent_encode(job.id(), NOT_IN_ID).to_string()
 }
 
 /// Returns every part of the configuration that could be a secret.

@@ -23,7 +23,7 @@ const MAX_WHOLE: usize = 10 << 20;
 /// The memory for the responses that this process reads whole.
 static RESPONSES: LazyLock<Budget> = LazyLock::new(|| Budget::new(4 * MAX_WHOLE));
 
-pub(in crate::step::http) struct ResponseBody {
+pub(in crate::step) struct ResponseBody {
     pub(in crate::step::http) bytes: Bytes,
     is_truncated: bool,
 }
@@ -31,10 +31,7 @@ pub(in crate::step::http) struct ResponseBody {
 impl ResponseBody {
     /// Reads the start of the body. It never fails, because the status has already decided the
     /// outcome: a slow body must not turn a successful payment into a timeout.
-    pub(in crate::step::http) async fn read_start(
-        response: &mut Response,
-        time_left: Duration,
-    ) -> Self {
+    pub(super) async fn read_start(response: &mut Response, time_left: Duration) -> Self {
         let mut bytes = Vec::new();
         let fill = async {
             while let Some(chunk) = response.chunk().await.ok()? {
@@ -55,25 +52,21 @@ impl ResponseBody {
     }
 
     /// Reads the whole body for an output binding, which must never receive only a part of it.
-    pub(in crate::step::http) async fn read_for_output(
-        response: &mut Response,
-    ) -> Result<Self, Failure> {
+    pub(super) async fn read_for_output(response: &mut Response) -> Result<Self, Failure> {
         Self::read_whole(response).await?.ok_or_else(|| {
             let message = format!(
-                "the API accepted the request, but its response is over the limit of {MAX_WHOLE} \
-                 bytes for `$return`; remove the binding, or write the data in a Rust step"
+                "the step succeeded, but its response is over the limit of {MAX_WHOLE} bytes for \
+                 `$return`; remove the binding, or write the data in a step of your own"
             );
             Failure::permanent(INVALID_OUTPUT, message)
         })
     }
 
-    pub(in crate::step::http) async fn read_for_done_when(
-        response: &mut Response,
-    ) -> Result<Self, Failure> {
+    pub(super) async fn read_for_done_when(response: &mut Response) -> Result<Self, Failure> {
         Self::read_whole(response).await?.ok_or_else(|| {
             let message = format!(
                 "the API may have accepted the request, but its response is over the limit of \
-                 {MAX_WHOLE} bytes for doneWhen; remove the key, or check it in a Rust step"
+                 {MAX_WHOLE} bytes for doneWhen; remove the key, or check it in a step of your own"
             );
             Failure::permanent(REJECTED, message)
         })

@@ -15,7 +15,7 @@ pub(crate) struct DoneWhen(pub(crate) Vec<(JsonPointer, Scalar<'static>)>);
 
 impl DoneWhen {
     /// Checks a response. `describe` returns the response as text for an operator.
-    pub(in crate::step::http) fn check(
+    pub(super) fn check(
         &self,
         headers: &HeaderMap,
         body: &[u8],

@@ -21,15 +21,14 @@ const MAX_HEADER: usize = 250;
 
 /// The default knows nothing about the request, and masks only the secrets in URLs.
 #[derive(Default)]
-pub(in crate::step::http) struct ErrorFormatter {
+pub(in crate::step) struct ErrorFormatter {
     url: Option<Url>,
     /// Every part of the request that could be a secret.
     secrets: Secrets,
 }
 
 impl ErrorFormatter {
-    pub(in crate::step::http) fn new(url: Url, secrets: Secrets) -> Self {
-        let url = Some(url);
+    pub(in crate::step) fn new(url: Option<Url>, secrets: Secrets) -> Self {
         Self { url, secrets }
     }
 

@@ -67,12 +67,8 @@ struct Quota {
 
 impl Throttle {
     pub(super) fn read(headers: &HeaderMap, now: Time) -> Self {
-        let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
-        let requested = IN_MILLISECONDS
-            .iter()
-            .find_map(|name| number(header(name)?).map(|millis| seconds(millis / 1000.0)))
-            .or_else(|| parse_delay(header("retry-after")?, now));
-
+        let header = |name| text(headers, name);
+        let requested = requested_delay(headers, now);
         let named = QUOTAS.iter().map(|(remaining, resets)| Quota {
             remaining: header(remaining).and_then(number),
             reset: resets
@@ -96,6 +92,18 @@ impl Throttle {
             delay: requested.or(latest_reset).unwrap_or_default(),
         }
     }
+}
+
+/// Returns the delay in `Retry-After`, or in a more precise form of it.
+pub(super) fn requested_delay(headers: &HeaderMap, now: Time) -> Option<Duration> {
+    IN_MILLISECONDS
+        .iter()
+        .find_map(|name| number(text(headers, name)?).map(|millis| seconds(millis / 1000.0)))
+        .or_else(|| parse_delay(text(headers, "retry-after")?, now))
+}
+
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    Some(headers.get(name)?.to_str().ok()?.trim())
 }
 
 /// Parses the IETF draft's `RateLimit` field: `"burst";r=0;t=30, "daily";r=90`, or its earlier

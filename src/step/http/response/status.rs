@@ -3,7 +3,7 @@
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::DoneWhen;
+use super::ResponseRules;
 use super::error_message::ErrorFormatter;
 use super::retry_after::Throttle;
 use crate::step::{Cause, Failure, Job};
@@ -48,18 +48,10 @@ pub fn check_response(job: &Job, status: StatusCode, headers: &HeaderMap) -> Res
     Err(ResponseRules::default().failure(job, status, headers, message))
 }
 
-/// What a function's configuration changes about the classification.
-#[derive(Default)]
-pub(crate) struct ResponseRules {
-    pub(crate) retry_statuses: Vec<StatusCode>,
-    pub(crate) done_statuses: Vec<StatusCode>,
-    pub(crate) done_when: Option<DoneWhen>,
-}
-
 impl ResponseRules {
     /// Returns whether the status means that the work is done. A response that requests a retry,
     /// or rejects the token, says that it is not, so `doneStatuses` does not apply to it.
-    pub(in crate::step::http) fn accepts(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+    pub(super) fn accepts(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         status.is_success()
             || (self.done_statuses.contains(&status)
                 && !self.requests_retry(status, headers)
@@ -67,7 +59,7 @@ impl ResponseRules {
     }
 
     /// Returns the failure for a status that is not accepted.
-    pub(in crate::step::http) fn failure(
+    pub(super) fn failure(
         &self,
         job: &Job,
         status: StatusCode,
@@ -108,7 +100,7 @@ impl ResponseRules {
 }
 
 /// Returns whether the API says that the token is not valid, which some do with a 400 or a 403.
-pub(in crate::step::http) fn rejects_token(status: StatusCode, headers: &HeaderMap) -> bool {
+pub(super) fn rejects_token(status: StatusCode, headers: &HeaderMap) -> bool {
     let is_invalid = |challenge: &HeaderValue| {
         let text = String::from_utf8_lossy(challenge.as_bytes()).to_ascii_lowercase();
         text.replace(['"', ' '], "").contains("error=invalid_token")

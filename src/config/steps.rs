@@ -1,12 +1,14 @@
-//! Resolves a function's HTTP step with this machine's app settings and files.
+//! Resolves a function's `http` or `process` key with this machine's app settings and files.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::host_json::http_step::{self, Machine};
+use super::host_json::process_step;
 use super::reader::Reader;
 use super::{Config, ConfigErrors, QueueFunction};
 use crate::step::http::HttpTarget;
+use crate::step::process::Program;
 
 impl Config {
     /// Returns `None` if the function has no `http` key.
@@ -25,6 +27,18 @@ impl Config {
         let target = http_step::resolve(&mut reader, http, machine);
         let (errors, _) = reader.finish();
         errors.into_result(target)
+    }
+
+    /// Returns `None` if the function has no `process` key.
+    pub(crate) fn program(
+        &self,
+        function: &QueueFunction,
+    ) -> Result<Option<Program>, ConfigErrors> {
+        let mut reader = Reader::new(&self.settings, ConfigErrors::default());
+        let process = function.process.as_ref();
+        let program = process.and_then(|it| process_step::resolve(&mut reader, it, &self.root));
+        let (errors, _) = reader.finish();
+        errors.into_result(program)
     }
 
     /// Returns each `tls.caFile`, except one whose app setting this machine does not have.
