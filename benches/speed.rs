@@ -20,8 +20,10 @@ use axum::body::Bytes;
 use serde_json::json;
 use tokio::process::Command;
 
+use self::common::latency::{call_micros, start_millis};
 use self::common::server::{Load, RETRIES, SATURATED, STEADY, Server, api, median_cpu, message};
-use self::common::test_common::{App, serve};
+use self::common::test_common::languages::{install_typescript_library, python};
+use self::common::test_common::{App, client, serve};
 
 const NODE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/node");
 
@@ -49,6 +51,7 @@ async fn main() {
     // Its queue is deleted when it is dropped, and the Node handler would not create it again.
     let node = node.with("QUEUE", &queue);
     let script = format!("{NODE}/handler.mjs");
+    process_steps(&node, &script, &api).await;
     let servers = [
         Server::with_median_start(&node, &[&script]).await,
         Server::with_median_start(&app(), &[]).await,
@@ -68,8 +71,8 @@ async fn main() {
         );
     }
     let [servers @ .., _] = servers;
-    let start_millis = servers.each_ref().map(|it| it.start_millis);
-    print_row("Start-up time", "ms", start_millis);
+    let starts = servers.each_ref().map(|it| it.start_millis);
+    print_row("Start-up time", "ms", starts);
     print_row("Peak memory", "MB", servers.map(|it| it.memory("VmHWM")));
 
     let server = Server::start(&app(), &[]);
@@ -80,6 +83,47 @@ async fn main() {
     let late = server.memory("VmRSS");
     println!("\nMemory: {early:.1} MB after 10,000 invocations, {late:.1} MB after 100,000");
     println!("requeue work: {rate:.0} messages a second");
+}
+
+/// Prints what a `process` step costs in time, beside the Node handler and its `api`.
+async fn process_steps(node: &App, script: &str, api: &str) {
+    println!(
+        "| | Direct | Through the handler | Added | Runtime's start | First message done | Added |"
+    );
+    println!("|---|--:|--:|--:|--:|--:|--:|");
+    let row = async |title: &str, app: &App, args: &[&str], runtime: [&str; 2]| {
+        app.write(runtime[1], "");
+        let [runtime_start, first] = start_millis(app, args, runtime).await;
+        let server = Server::start(app, args);
+        let direct = || match std::fs::read_to_string(app.path("address")) {
+            Ok(address) => {
+                let (port, secret) = address.split_once(' ').unwrap();
+                let request = client().post(format!("http://127.0.0.1:{port}/ProcessQueue"));
+                request.header("requeue-secret", secret)
+            }
+            Err(_) => client().post(api),
+        };
+        let [direct, through] = call_micros(&server, direct).await;
+        println!(
+            "| {title} | {direct:.0} µs | {through:.0} µs | {:.0} µs | {runtime_start:.1} ms \
+             | {first:.1} ms | {:.1} ms |",
+            through - direct,
+            first - runtime_start
+        );
+    };
+    let (in_node, in_python) = (["node", "empty.mjs"], [python(), "empty.py"]);
+    row("Node handler", node, &[script], in_node).await;
+
+    let app = App::new(json!({})).starting(&["node", "steps.mjs"]);
+    app.write("steps.mjs", include_str!("typescript/idle.mjs"));
+    install_typescript_library(&app).await;
+    row("TypeScript step", &app, &[], in_node).await;
+    for (title, mode) in [("Python step", "plain"), ("Async Python step", "async")] {
+        let app = App::new(json!({})).starting(&[python(), "steps.py", mode]);
+        app.write("steps.py", include_str!("python/idle.py"));
+        row(title, &app, &[], in_python).await;
+    }
+    println!();
 }
 
 async fn echo(port: &str) {

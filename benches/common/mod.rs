@@ -1,6 +1,8 @@
 //! Code that the benchmarks share. They read `/proc`, so they run on Linux only.
 
 #[allow(dead_code)]
+pub(crate) mod latency;
+#[allow(dead_code)]
 pub(crate) mod server;
 #[path = "../../tests/it/common/mod.rs"]
 #[allow(dead_code, unused_imports)]

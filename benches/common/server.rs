@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use axum::body::Bytes;
 use axum::http::StatusCode;
+use reqwest::{Client, RequestBuilder};
 use tokio::process::Child;
 use tokio::task::JoinSet;
 
@@ -13,7 +14,7 @@ use super::megabytes;
 use super::test_common::{App, base64, captures, client};
 
 const CONNECTIONS: u32 = 16;
-const ROUNDS: usize = 5;
+pub(super) const ROUNDS: usize = 5;
 
 /// The invocations of one round.
 #[derive(Clone, Copy)]
@@ -78,6 +79,12 @@ pub(crate) fn message(succeeds: bool) -> String {
     format!(r#"{start:x<1022}"}}"#)
 }
 
+/// Returns the body of a recorded invocation that has a [`message`].
+pub(crate) fn recorded(succeeds: bool) -> String {
+    let body = captures("queue")[0]["body"].as_str().unwrap().to_owned();
+    body.replace("aGVsbG8=", &base64(message(succeeds)))
+}
+
 pub(crate) struct Server {
     child: Child,
     port: u16,
@@ -119,14 +126,28 @@ impl Server {
         app.queue.put("creates the queue").await;
         let mut starts = Vec::new();
         for _ in 0..15 {
-            let mut server = Self::start(app, args);
+            let server = Self::start(app, args);
             starts.push(server.start_millis);
-            server.child.kill().await.unwrap();
+            server.kill().await;
         }
         Self {
             start_millis: median(&mut starts),
             ..Self::start(app, args)
         }
+    }
+
+    pub(crate) fn invocation(&self, client: &Client, body: String) -> RequestBuilder {
+        client
+            .post(format!("http://127.0.0.1:{}/ProcessQueue", self.port))
+            .header(
+                "x-azure-functions-invocationid",
+                uuid::Uuid::nil().to_string(),
+            )
+            .body(body)
+    }
+
+    pub(crate) async fn kill(mut self) {
+        self.child.kill().await.unwrap();
     }
 
     /// Sends a recorded invocation many times, and returns the microseconds of CPU for each.
@@ -136,14 +157,7 @@ impl Server {
             (false, true) => "done",
             (false, false) => "retry",
         };
-        let recorded = captures("queue")[0]["body"].as_str().unwrap().to_owned();
-        let request = client()
-            .post(format!("http://127.0.0.1:{}/ProcessQueue", self.port))
-            .header(
-                "x-azure-functions-invocationid",
-                uuid::Uuid::nil().to_string(),
-            )
-            .body(recorded.replace("aGVsbG8=", &base64(message(load.succeeds))));
+        let request = self.invocation(&client(), recorded(load.succeeds));
         let invoke = |times: u32| {
             let request = request.try_clone().unwrap();
             async move {
