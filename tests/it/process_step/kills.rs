@@ -63,7 +63,8 @@ async fn nothing_is_lost_or_parked_and_no_process_is_left() {
         }
     })
     .await;
-    let app = python_app(json!({}), REPORTS).calling(&api);
+    // Each kill of the handler uses an attempt, so a delay that doubled would reach minutes.
+    let app = python_app(json!({"retry": {"factor": 1}}), REPORTS).calling(&api);
     app.set("extensions.queues.visibilityTimeout", "00:00:01");
     let mut host = Host::start(&app).await;
 
