@@ -59,6 +59,10 @@ impl Secrets {
     }
 
     fn insert(&mut self, text: &str, shortest: usize) {
+        // A program's output is masked one line at a time.
+        if text.contains('\n') {
+            text.lines().for_each(|line| self.add_guess(line.trim()));
+        }
         let decoded = percent_decode_str(text).decode_utf8_lossy();
         let forms = [text, &decoded].into_iter().flat_map(|plain| {
             [

@@ -48,8 +48,8 @@ pub(super) fn forward(
     thread::Builder::new().spawn(move || {
         let _running = running;
         let _ = match stream {
-            Stream::Output => copy(reader, io::stdout(), &secrets, on_flood),
-            Stream::Error => copy(reader, io::stderr(), &secrets, on_flood),
+            Stream::Output => copy(reader, io::stdout(), &secrets, Instant::now, on_flood),
+            Stream::Error => copy(reader, io::stderr(), &secrets, Instant::now, on_flood),
         };
     })?;
     Ok(writer)
@@ -59,33 +59,33 @@ fn copy(
     from: impl Read,
     mut to: impl Write,
     secrets: &Secrets,
+    now: impl Fn() -> Instant,
     mut on_flood: impl FnMut(),
 ) -> io::Result<()> {
     let mut from = BufReader::with_capacity(64 << 10, from);
-    let (mut window, mut bytes) = (Instant::now(), 0);
+    let (mut window, mut bytes) = (now(), 0);
     let mut line = Vec::new();
     let mut is_mid_line = false;
     loop {
+        let output = from.fill_buf()?;
+        let (length, Some(&last)) = (output.len(), output.last()) else {
+            return Ok(());
+        };
+        if now() - window >= WINDOW {
+            (window, bytes) = (now(), 0);
+        }
         // The program must never wait for its output, so the excess is still read.
-        while bytes >= MAX_BYTES && window.elapsed() < WINDOW {
+        if bytes >= MAX_BYTES {
             on_flood();
-            let excess = from.fill_buf()?;
-            let (length, Some(&last)) = (excess.len(), excess.last()) else {
-                return Ok(());
-            };
             is_mid_line = last != b'\n';
             from.consume(length);
             thread::sleep(Duration::from_millis(1));
+            continue;
         }
         line.clear();
         // Reading beyond what is logged lets a secret be masked before the cut can split it.
         let mut limited = from.by_ref().take(2 * MAX_LINE as u64);
-        if limited.read_until(b'\n', &mut line)? == 0 {
-            return Ok(());
-        }
-        if window.elapsed() >= WINDOW {
-            (window, bytes) = (Instant::now(), 0);
-        }
+        limited.read_until(b'\n', &mut line)?;
         bytes += line.len().max(MIN_LINE_COST);
         if !is_mid_line && !line.trim_ascii().is_empty() {
             // A closed log must not close the pipe, which would kill the program.
@@ -104,13 +104,17 @@ fn format_line(line: &[u8], secrets: &Secrets) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
+
     use super::*;
 
     fn copied(output: impl AsRef<[u8]>) -> (String, bool) {
         let mut secrets = Secrets::default();
         secrets.add("hunter2");
+        secrets.add("BEGIN\r\nMIIEvQIBADAN\r\n  BgkqhkiG9w0B\r\nEND");
         let (mut log, mut is_flood) = (Vec::new(), false);
-        copy(output.as_ref(), &mut log, &secrets, || is_flood = true).unwrap();
+        let (start, on_flood) = (Instant::now(), || is_flood = true);
+        copy(output.as_ref(), &mut log, &secrets, || start, on_flood).unwrap();
         (String::from_utf8(log).unwrap(), is_flood)
     }
 
@@ -123,6 +127,31 @@ mod tests {
                         step: \\u{1b}[2J\u{FFFD}\n\
                         step: <secret> http://api/?key=<secret>\n";
         assert_eq!(copied(output), (expected.to_owned(), false));
+    }
+
+    #[test]
+    fn each_line_of_a_secret_is_masked() {
+        let (log, _) = copied("BEGIN\nMIIEvQIBADAN\nBgkqhkiG9w0B\n");
+        assert_eq!(log, "step: BEGIN\nstep: <secret>\nstep: <secret>\n");
+    }
+
+    #[test]
+    fn what_comes_long_after_a_flood_is_logged() {
+        /// It has no output, and moves the clock on.
+        struct Silence<'a>(&'a Cell<Instant>);
+
+        impl Read for Silence<'_> {
+            fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+                self.0.set(self.0.get() + WINDOW);
+                Ok(0)
+            }
+        }
+
+        let (now, flood) = (Cell::new(Instant::now()), "y\n".repeat(20_000));
+        let output = (flood.as_bytes().chain(Silence(&now))).chain(&b"Traceback\n"[..]);
+        let mut log = Vec::new();
+        copy(output, &mut log, &Secrets::default(), || now.get(), || ()).unwrap();
+        assert!(log.ends_with(b"step: y\nstep: Traceback\n"));
     }
 
     #[test]
