@@ -92,7 +92,6 @@ async fn process_steps(node: &App, script: &str, api: &str) {
     );
     println!("|---|--:|--:|--:|--:|--:|--:|");
     let row = async |title: &str, app: &App, args: &[&str], runtime: [&str; 2]| {
-        app.write(runtime[1], "");
         let [runtime_start, first] = start_millis(app, args, runtime).await;
         let server = Server::start(app, args);
         let direct = || match std::fs::read_to_string(app.path("address")) {
@@ -111,16 +110,22 @@ async fn process_steps(node: &App, script: &str, api: &str) {
             first - runtime_start
         );
     };
-    let (in_node, in_python) = (["node", "empty.mjs"], [python(), "empty.py"]);
+    let (in_node, in_python) = (["node", "bare.mjs"], [python(), "bare.py"]);
+    node.write("bare.mjs", "");
     row("Node handler", node, &[script], in_node).await;
 
     let app = App::new(json!({})).starting(&["node", "steps.mjs"]);
     app.write("steps.mjs", include_str!("typescript/idle.mjs"));
+    app.write("bare.mjs", "");
     install_typescript_library(&app).await;
     row("TypeScript step", &app, &[], in_node).await;
-    for (title, mode) in [("Python step", "plain"), ("Async Python step", "async")] {
+    for (title, mode, bare) in [
+        ("Python step", "plain", ""),
+        ("Async Python step", "async", "import asyncio"),
+    ] {
         let app = App::new(json!({})).starting(&[python(), "steps.py", mode]);
         app.write("steps.py", include_str!("python/idle.py"));
+        app.write("bare.py", bare);
         row(title, &app, &[], in_python).await;
     }
     println!();

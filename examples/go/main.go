@@ -8,6 +8,7 @@ import (
 	"log"
 	"net/http"
 	"os"
+	"strings"
 )
 
 func main() {
@@ -26,7 +27,7 @@ func serve(w http.ResponseWriter, r *http.Request) {
 		fail(w, "retry", "incomplete", err.Error())
 	case r.Method == http.MethodGet && r.URL.Path == "/":
 		w.Header().Set("Requeue-Functions", "ProcessQueue")
-	case r.Method == http.MethodPost && r.URL.Path == "/ProcessQueue":
+	case r.Method == http.MethodPost && strings.EqualFold(r.URL.Path, "/ProcessQueue"):
 		charge(w, payload, r.Header.Get("Idempotency-Key"))
 	default:
 		w.WriteHeader(http.StatusNotFound)

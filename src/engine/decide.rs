@@ -293,7 +293,7 @@ impl Context<'_> {
         }
         self.record(&mut header, failure);
         match failure.cause() {
-            // This cannot loop, because the next run is alone.
+            // This cannot loop, because the next run is alone, and not beside a step that timed out.
             Cause::Crashed { .. } => self.requeue(header, MIN_DELAY, Requeued::Interrupted),
             _ => self.send_back(header, failure.min_delay(self.now), Requeued::NotStarted),
         }

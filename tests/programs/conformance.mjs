@@ -17,8 +17,10 @@ function step(job) {
   if (action === "throw") throw new CardDeclined(message);
   if (action === "snooze" && job.checkpoint === undefined) return new Snooze({ seconds, checkpoint });
   if (action === "hang") return hang(job);
+  if (action === "get stuck") return new Promise(() => {});
   if (action === "meet") return meet(job);
   if (action === "return a failure") return new Permanent(kind, message);
+  if (action === "throw a snooze") throw new Snooze({ seconds: 60 });
   if (action === "return a generator") return (function* () {})();
   if (action === "crash") process.exit(3);
   if (action === "block") Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
@@ -29,7 +31,6 @@ function step(job) {
 async function hang(job) {
   await once(job.signal, "abort");
   console.log("told of the timeout");
-  throw job.signal.reason;
 }
 
 async function meet(job) {

@@ -6,8 +6,10 @@ import os
 import sys
 import threading
 import time
+from contextlib import suppress
+from dataclasses import dataclass
 
-from requeue import App, Permanent, Retry, Snooze
+from requeue import App, Job, Permanent, Retry, Snooze
 
 twelve = threading.Barrier(12)
 arrived = []
@@ -17,20 +19,28 @@ class CardDeclined(Exception):
     pass
 
 
+@dataclass
+class OutOfStock(Permanent):
+    item: int
+
+
 def plain_step(job):
     command = read(job)
     if command.get("do") == "meet":
         twelve.wait()
-    while command.get("do") == "hang":
-        if job.timed_out:
-            print("told of the timeout")
-            raise TimeoutError
-        time.sleep(0.01)
+    if command.get("do") == "hang":
+        while not job.timed_out:
+            time.sleep(0.01)
+        return print("told of the timeout")
+    if command.get("do") == "get stuck":
+        threading.Event().wait()
     return obey(job, command)
 
 
 async def async_step(job):
     command = read(job)
+    if command.get("do") == "exit in a task":
+        await asyncio.gather(async_step(Job({"do": "exit"})))
     if command.get("do") == "meet":
         arrived.append(asyncio.Event())
         if len(arrived) == 12:
@@ -39,8 +49,11 @@ async def async_step(job):
     if command.get("do") == "hang":
         try:
             await asyncio.Event().wait()
-        finally:
-            print("told of the timeout")
+        except asyncio.CancelledError:
+            return print("told of the timeout")
+    while command.get("do") == "get stuck":
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
     return obey(job, command)
 
 
@@ -65,10 +78,14 @@ def obey(job, command):
             return Snooze(command.get("seconds", 0), command["checkpoint"])
         case "return a failure":
             return Permanent(kind, message)
+        case "throw a snooze":
+            raise Snooze(60)
         case "return a generator":
             return (it for it in "never run")
         case "exit":
             sys.exit(3)
+        case "park with own class":
+            raise OutOfStock(17)
         case "crash":
             os._exit(3)
         case "block":

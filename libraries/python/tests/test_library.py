@@ -8,13 +8,16 @@ import sys
 import time
 import unittest
 from base64 import b64encode
+from contextlib import suppress
 from datetime import timedelta
 
 from requeue import App, Job, PastFailure, Permanent, Retry, Snooze
 
 PROGRAM = """
+import signal, threading
 from requeue import App
 app = App()
+app.step("Stop")(lambda job: signal.pthread_kill(threading.get_ident(), signal.SIGTERM))
 app.step("Echo")(lambda job: print("ran") or [job.text(), *(str(it.at) for it in job.failures)])
 app.run()
 """
@@ -109,6 +112,12 @@ class Serving(unittest.TestCase):
             peer.shutdown(socket.SHUT_WR)
             self.assertEqual(peer.recv(99), b"")
         self.assertEqual(self.output(), b"")
+
+    def test_sigterm_ends_it_whichever_thread_gets_the_signal(self):
+        with suppress(ConnectionError):
+            self.request("POST", "/Stop")
+        self.addCleanup(self.program.kill)
+        self.assertEqual(self.program.wait(60), 0)
 
     def test_a_time_has_any_number_of_decimals(self):
         for fraction, shown in [("", "05+"), (".5", "05.500000+"), (".123456789", "05.123456+")]:

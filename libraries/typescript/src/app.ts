@@ -3,7 +3,7 @@
 import { type IncomingMessage, createServer } from "node:http";
 import { inspect, types } from "node:util";
 import type { Job } from "./job.js";
-import { Failure, Retry } from "./outcome.js";
+import { Failure, Retry, Snooze } from "./outcome.js";
 import { type Reply, forFailure, forFunctions, forResult, readJob } from "./protocol.js";
 import { inTrace } from "./trace.js";
 
@@ -14,6 +14,8 @@ export type Step = (job: Job) => unknown;
 export class App {
   /** The keys are in lower case, because the Functions host ignores the case of a function's name. */
   readonly #steps = new Map<string, { name: string; step: Step }>();
+  /** It has the running jobs, each with the time from which its step counts as stuck. */
+  readonly #running = new Map<Job, number>();
 
   /** Sets the step of the queue function `name`. */
   step(name: string, step: Step): this {
@@ -47,13 +49,30 @@ export class App {
   async #respond(request: IncomingMessage, secret: string): Promise<Reply> {
     if (!isSecret(request.headers["requeue-secret"]?.toString() ?? "", secret)) return { status: 401 };
     if (request.method === "GET" && request.url === "/") {
+      this.#requireNoneStuck();
       return forFunctions([...this.#steps.values()].map(({ name }) => name));
     }
     const body = await readBody(request);
     if (request.method !== "POST") return { status: 405 };
     const job = readJob(request, body);
     const { step } = this.#steps.get(job.function.toLowerCase()) ?? {};
-    return step ? inTrace(job.traceparent, () => call(step, job)) : { status: 404 };
+    if (!step) return { status: 404 };
+    this.#running.set(job, process.uptime() + (2 * job.timeLeftMs()) / 1000);
+    try {
+      return await inTrace(job.traceparent, () => call(step, job));
+    } finally {
+      this.#running.delete(job);
+    }
+  }
+
+  /** Has requeue replace the program if a step is stuck, since it can hold what later ones wait for. */
+  #requireNoneStuck(): void {
+    for (const [job, limit] of this.#running) {
+      if (process.uptime() > limit) {
+        console.error("the step is stuck after its timeout %s", subject(job));
+        throw new Error("stuck");
+      }
+    }
   }
 }
 
@@ -64,6 +83,7 @@ async function call(step: Step, job: Job): Promise<Reply> {
     if (isError(result)) throw result;
     return forResult(result);
   } catch (error) {
+    if (error instanceof Snooze) return forResult(error);
     return forFailure(error instanceof Failure ? error : unexpected(job, error));
   }
 }
@@ -73,9 +93,12 @@ function unexpected(job: Job, error: unknown): Retry {
   // The error itself is not printed, because an HTTP client's has the request and its credentials.
   const chain = causes(error);
   const trace = chain.map((it) => (isError(it) ? it.stack : text(it))).join("\ncaused by ");
-  const subject = `function=${job.function} id=${job.id} attempt=${job.attempt}`;
-  console.error("the step %s %s\n%s", isLate ? "timed out" : "failed", subject, trace);
-  return new Retry(isLate ? "timeout" : className(error), chain.map(text).join(": "));
+  console.error("the step %s %s\n%s", isLate ? "timed out" : "failed", subject(job), trace);
+  return new Retry(className(error), chain.map(text).join(": "));
+}
+
+function subject(job: Job): string {
+  return `function=${job.function} id=${job.id} attempt=${job.attempt}`;
 }
 
 /** Returns the error and its causes. `fetch` has only "fetch failed" as its own message. */

@@ -46,6 +46,10 @@ impl Printer {
                     HumanDuration(*delay)
                 )
             }
+            Verdict::Retry(_, failure) if failure.cause().is_inconclusive() => {
+                say!("The message would be returned to its queue, without using an attempt.")?;
+                self.failure(failure)
+            }
             Verdict::Retry(delay, failure) => {
                 // Jitter never shortens a delay that the API has requested.
                 let has_jitter = retry.jitter > 0.0 && *delay == retry.delay(1, 0.0);
@@ -63,6 +67,9 @@ impl Printer {
 
     fn failure(&self, failure: &Failure) -> io::Result<()> {
         self.line(&format!("Kind   {}", failure.kind()))?;
+        if failure.message().is_empty() {
+            return Ok(());
+        }
         let message = self.secrets.mask(failure.message());
         self.line(&format!("Error  {}", prefix(&message, MAX_MESSAGE)))
     }

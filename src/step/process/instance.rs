@@ -71,6 +71,7 @@ pub(super) struct Instance {
 pub(super) struct Calls {
     pub(super) begun: u64,
     pub(super) answered: u64,
+    timed_out: u64,
     running: usize,
 }
 
@@ -90,7 +91,7 @@ impl Process {
         let listening = timeout(limit, process.instance.listening(program));
         let fault = tokio::select! {
             biased;
-            exit = process.group.exit() => exit.map_or_else(Fault::NotStarted, Fault::ExitedEarly),
+            exit = process.group.exit() => exit.map_or_else(Fault::NotStarted, Fault::of_early_exit),
             listening = listening => match listening {
                 Ok(()) => return Ok(process),
                 Err(_elapsed) => Fault::NeverListened(limit),
@@ -265,8 +266,17 @@ impl Call<'_> {
         self.at_start.running == 1 && self.instance.calls().begun == self.at_start.begun
     }
 
+    /// Returns whether an earlier step has timed out in the instance, and so may still be running.
+    pub(super) fn follows_timeout(&self) -> bool {
+        self.at_start.timed_out > 0
+    }
+
     pub(super) fn answered(self) {
         self.instance.calls.lock().answered += 1;
+    }
+
+    pub(super) fn timed_out(self) {
+        self.instance.calls.lock().timed_out += 1;
     }
 }
 

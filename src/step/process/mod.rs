@@ -95,6 +95,8 @@ impl ProcessStep {
     async fn diagnose(&self, call: Call<'_>, job: &Job, why: NoResponse) -> Failure {
         let was_alone = call.is_alone();
         let end = call.instance.end_unless_answering().await;
+        // An earlier step that has timed out can be the cause. A run in a new process will tell.
+        let was_alone = was_alone && !(end.is_some() && call.follows_timeout());
         let crash = |kind, cause: &str| {
             let kind = if was_alone { kind } else { INTERRUPTED };
             Failure::retry(kind, cause).with_cause(Cause::Crashed { was_alone })
@@ -115,7 +117,10 @@ impl ProcessStep {
                 "the program closed the connection before it had responded",
             ),
             (NoResponse::TimedOut, Some(end)) => crash("timeout", end),
-            (NoResponse::TimedOut, None) => Failure::timed_out(self.timeout),
+            (NoResponse::TimedOut, None) => {
+                call.timed_out();
+                Failure::timed_out(self.timeout)
+            }
         }
     }
 }
@@ -139,7 +144,9 @@ impl Runner for ProcessStep {
         let call = instance.begin_call();
         // Dropping the exchange closes its connection, which tells the program that time is up.
         let exchange = timeout(job.time_left(), self.exchange(&instance, &job)).await;
-        match exchange.unwrap_or(Err(NoResponse::TimedOut)) {
+        // The timer can be late, and a response that comes before it may be the step giving up.
+        let in_time = exchange.ok().filter(|_| !job.time_left().is_zero());
+        match in_time.unwrap_or(Err(NoResponse::TimedOut)) {
             Ok(result) => {
                 call.answered();
                 result

@@ -52,8 +52,13 @@ pub(super) enum Fault {
         "could not be started: {0}; check that it is built for this machine, or starts with `#!`"
     )]
     NotStarted(io::Error),
-    #[error("ended before it listened ({0}); it must keep serving on 127.0.0.1:$PORT")]
-    ExitedEarly(ExitStatus),
+    #[error(
+        "ended before it listened, without an error; end it with `app.run()`, or make it keep \
+         serving on 127.0.0.1:$PORT"
+    )]
+    NeverServed,
+    #[error("ended before it listened ({0}); see what it has printed, on the lines with `step:`")]
+    FailedEarly(ExitStatus),
     #[error(
         "did not listen within {}; make it listen on 127.0.0.1:$PORT, or increase \
          process.startTimeout",
@@ -114,6 +119,14 @@ impl Program {
 }
 
 impl Fault {
+    pub(super) fn of_early_exit(status: ExitStatus) -> Self {
+        if status.success() {
+            Self::NeverServed
+        } else {
+            Self::FailedEarly(status)
+        }
+    }
+
     /// Explains why a file that exists did not start.
     pub(super) fn of_spawn(error: io::Error) -> Self {
         match error.kind() {

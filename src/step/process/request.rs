@@ -1,5 +1,7 @@
 //! The request for one attempt, which has all that a [`Job`] has.
 
+use std::time::Duration;
+
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -17,6 +19,10 @@ const TIME_LEFT: HeaderName = HeaderName::from_static("requeue-time-left-ms");
 const FAILURES: HeaderName = HeaderName::from_static("requeue-failures");
 const PROPERTIES: HeaderName = HeaderName::from_static("requeue-properties");
 
+/// A step that returns when its time is up has not succeeded. So that time must not be up before
+/// requeue's is, however the program rounds it.
+const TIMER_MARGIN: Duration = Duration::from_millis(5);
+
 /// The host allows only the other characters in a function's name, so those stay as they are.
 const NOT_IN_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
@@ -31,7 +37,8 @@ pub(super) fn for_job(instance: &Instance, job: &Job, rules: &ResponseRules) -> 
         "false"
     };
     headers.insert(LAST_ATTEMPT, HeaderValue::from_static(is_last));
-    let millis = u64::try_from(job.time_left().as_millis()).unwrap_or(u64::MAX);
+    let time_left = job.time_left().saturating_add(TIMER_MARGIN);
+    let millis = u64::try_from(time_left.as_millis()).unwrap_or(u64::MAX);
     headers.insert(TIME_LEFT, millis.into());
     if !job.failures().is_empty() {
         headers.insert(FAILURES, base64_json(job.failures()));

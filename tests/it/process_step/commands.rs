@@ -90,6 +90,14 @@ async fn work_shares_a_process_and_lets_a_step_finish_when_it_stops() {
 }
 
 #[tokio::test]
+async fn try_says_that_a_missing_step_uses_no_attempt() {
+    let app = python_app(json!({}), "app.step('charge')(print)");
+    let report = app.run(&["try", "--send", "x"]).await.failed();
+    assert_has(&report, "add a step for this function");
+    assert_has(report, "returned to its queue, without using an attempt");
+}
+
+#[tokio::test]
 async fn try_runs_the_step_only_when_asked_to() {
     let app = Language::TypeScript.app(json!({})).await;
     assert_has(

@@ -1,6 +1,6 @@
 //! Programs that crash or hang, and messages that make them.
 
-use futures::future::join;
+use futures::future::{join, join_all};
 use serde_json::json;
 
 use super::{Language, outcome, python_app, ready};
@@ -91,6 +91,36 @@ async fn a_process_that_has_stopped_answering_is_replaced() {
         replaced(Language::TypeScript),
     )
     .await;
+}
+
+/// Such a step can hold a lock or a connection for which all later ones wait.
+#[tokio::test]
+async fn a_process_with_a_step_that_never_ends_is_replaced() {
+    let replaced = async |language: Language| {
+        let app = language.app(json!({"timeout": "2s"})).await;
+        let mut handler = ready(&app).await;
+        let stuck = async || outcome(&handler, r#"{"do": "get stuck"}"#).await;
+        assert_has(stuck().await, "kind=timeout ");
+        assert_lacks(handler.process.err(), "requeue: step failed");
+        let is_replaced = async || stuck().await.contains("kind=interrupted ");
+        until("the process is replaced", is_replaced).await;
+        let cause = "step: the step is stuck after its timeout function=ProcessQueue id=m";
+        handler.process.wait_for(cause).await;
+    };
+    join_all(Language::LIBRARIES.map(replaced)).await;
+}
+
+#[tokio::test]
+async fn a_crash_is_not_blamed_on_a_message_if_an_earlier_step_may_still_run() {
+    let app = Language::Python.app(json!({"timeout": "2s"})).await;
+    let handler = ready(&app).await;
+    for (command, kind) in [
+        ("get stuck", "kind=timeout "),
+        ("crash", "kind=interrupted "),
+        ("crash", "kind=crash "),
+    ] {
+        assert_has(outcome(&handler, &json!({"do": command})).await, kind);
+    }
 }
 
 #[tokio::test]

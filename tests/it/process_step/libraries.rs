@@ -3,7 +3,7 @@
 use serde_json::json;
 use tokio::process::Command;
 
-use super::{Language, outcome, ready};
+use super::{Language, outcome, python_app, ready};
 use crate::common::languages::{in_repository, python, typescript};
 use crate::common::{assert_has, assert_lacks, run_successfully, until};
 
@@ -43,6 +43,11 @@ async fn a_step_that_has_not_done_its_work_is_not_done() {
         let handler = ready(&app).await;
         let returned = outcome(&handler, r#"{"do": "return a failure", "kind": "own"}"#).await;
         assert_has(returned, "kind=own reason=permanent");
+        let thrown = outcome(&handler, r#"{"do": "throw a snooze"}"#).await;
+        assert_has(
+            thrown,
+            "snoozed function=ProcessQueue id=m attempt=1 delay=1m ",
+        );
         let never_run = outcome(&handler, r#"{"do": "return a generator"}"#).await;
         assert_has(never_run, "kind=invalid_output reason=permanent");
         if language != Language::TypeScript {
@@ -50,9 +55,26 @@ async fn a_step_that_has_not_done_its_work_is_not_done() {
                 outcome(&handler, r#"{"do": "exit"}"#).await,
                 "kind=SystemExit delay",
             );
+            let own = outcome(&handler, r#"{"do": "park with own class"}"#).await;
+            assert_has(own, "kind=error reason=permanent");
+        }
+        if language == Language::AsyncPython {
+            let exited = outcome(&handler, r#"{"do": "exit in a task"}"#).await;
+            assert_has(exited, "kind=SystemExit delay");
         }
         assert_has(outcome(&handler, "next").await, "done ");
         assert_lacks(handler.process.err(), "requeue: step failed");
+    }
+}
+
+#[tokio::test]
+async fn a_step_that_returns_as_soon_as_its_time_is_up_is_not_done() {
+    let source =
+        "@app.step('ProcessQueue')\ndef step(job):\n    while not job.timed_out: time.sleep(0)";
+    let app = python_app(json!({"timeout": "200ms"}), source);
+    let handler = ready(&app).await;
+    for _ in 0..20 {
+        assert_lacks(outcome(&handler, "order").await, "done ");
     }
 }
 

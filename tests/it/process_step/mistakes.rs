@@ -62,7 +62,7 @@ async fn a_program_that_cannot_serve_gets_one_line_and_uses_no_attempt() {
         ),
         (
             script("#!/bin/sh\nexit 0", 0o755),
-            "ended before it listened (exit status: 0)",
+            "without an error; end it with `app.run()`",
         ),
         (never, "did not listen within 1s"),
     ];

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn, TypeVar
@@ -14,7 +15,7 @@ from typing import NoReturn, TypeVar
 from . import _protocol
 from ._http import Request, Response, serve
 from ._job import Job
-from ._outcome import Failure, Retry
+from ._outcome import Failure, Retry, Snooze
 
 Step = TypeVar("Step", bound=Callable[[Job], object])
 
@@ -24,6 +25,8 @@ class App:
 
     def __init__(self) -> None:
         self._steps: dict[str, tuple[str, Callable[[Job], object]]] = {}
+        # It has the running jobs, each with the time from which its step counts as stuck.
+        self._running: dict[Job, float] = {}
         self._wait_for_event_loop: Callable[[], None] = lambda: None
 
     def step(self, function: str) -> Callable[[Step], Step]:
@@ -61,6 +64,7 @@ class App:
     def _respond(self, request: Request) -> Response:
         if (request.method, request.path) == ("GET", "/"):
             # requeue replaces a program that does not answer this.
+            self._require_none_stuck()
             self._wait_for_event_loop()
             return _protocol.for_functions(name for name, _ in self._steps.values())
         if request.method != "POST":
@@ -68,13 +72,25 @@ class App:
         job = _protocol.read_job(request)
         if job.function.lower() not in self._steps:
             return Response(404, {})
+        self._running[job] = time.monotonic() + 2 * job.time_left()
         with _trace_context(job):
             try:
                 return _protocol.for_result(self._call(job))
+            except Snooze as snooze:
+                return _protocol.for_result(snooze)
             except Failure as failure:
                 return _protocol.for_failure(failure)
             except BaseException as error:
                 return _protocol.for_failure(_unexpected(job, error))
+            finally:
+                del self._running[job]
+
+    def _require_none_stuck(self) -> None:
+        """Hangs up if a step is stuck, since it can hold a lock that all later ones wait for."""
+        for job, limit in self._running.copy().items():
+            if time.monotonic() > limit:
+                _log(job, "is stuck after its timeout")
+                raise ConnectionAbortedError
 
     def _call(self, job: Job) -> object:
         _, step = self._steps[job.function.lower()]
@@ -91,16 +107,18 @@ class App:
 
 
 def _unexpected(job: Job, error: BaseException) -> Retry:
+    _log(job, "timed out" if job.timed_out else "failed", error)
+    return Retry(type(error).__name__, error)
+
+
+def _log(job: Job, event: str, error: BaseException | None = None) -> None:
     import logging
 
     logging.getLogger("requeue").error(
         "the step %s function=%s id=%s attempt=%d",
-        *("timed out" if job.timed_out else "failed", job.function, job.id, job.attempt),
+        *(event, job.function, job.id, job.attempt),
         exc_info=error,
     )
-    if job.timed_out:
-        return Retry("timeout", str(error) or "the step did not finish in time")
-    return Retry(type(error).__name__, error)
 
 
 @contextmanager

@@ -8,27 +8,30 @@ from __future__ import annotations
 import asyncio
 import threading
 from collections.abc import Awaitable
+from contextlib import suppress
 
 _loop = asyncio.new_event_loop()
-threading.Thread(target=_loop.run_forever, name="requeue", daemon=True).start()
+
+
+def _run_forever() -> None:
+    while True:
+        # A task that raises one of these keeps it as its result, but also stops the loop.
+        with suppress(SystemExit, KeyboardInterrupt):
+            _loop.run_forever()
+
+
+threading.Thread(target=_run_forever, name="requeue", daemon=True).start()
 
 
 def run(step: Awaitable[object], timeout: float) -> object:
     """Returns the step's result or its exception. It is cancelled after `timeout` seconds."""
 
-    async def guarded() -> object:
-        try:
-            return await step
-        # `SystemExit` would otherwise stop the loop, and every other step with it.
-        except BaseException as error:
-            return error
-
     async def limited() -> object:
-        task = asyncio.ensure_future(guarded())
+        task = asyncio.ensure_future(step)
         timer = _loop.call_later(timeout, task.cancel)
         await asyncio.wait([task])
         timer.cancel()
-        return asyncio.CancelledError() if task.cancelled() else task.result()
+        return asyncio.CancelledError() if task.cancelled() else task.exception() or task.result()
 
     return asyncio.run_coroutine_threadsafe(limited(), _loop).result()
 

@@ -37,8 +37,10 @@ class _Refused(Exception):
 
 def serve(port: int, secret: str, respond: Callable[[Request], Response]) -> NoReturn:
     with socket.create_server(("127.0.0.1", port), backlog=socket.SOMAXCONN) as listener:
+        # A signal that another thread gets is handled only when this one wakes up.
+        listener.settimeout(0.5)
         while True:
-            with suppress(ConnectionError):
+            with suppress(ConnectionError, TimeoutError):
                 arguments = (listener.accept()[0], secret, respond)
                 threading.Thread(target=_converse, args=arguments, daemon=True).start()
 
@@ -46,6 +48,7 @@ def serve(port: int, secret: str, respond: Callable[[Request], Response]) -> NoR
 def _converse(peer: socket.socket, secret: str, respond: Callable[[Request], Response]) -> None:
     # requeue closes the connection when a step times out.
     with suppress(OSError, EOFError), peer, peer.makefile("rb") as stream:
+        peer.settimeout(None)
         peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
             while True:

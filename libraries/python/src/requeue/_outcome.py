@@ -11,6 +11,10 @@ MAX_CHECKPOINT = 8 * 1024
 class Failure(Exception):
     """A failed attempt. Operators group and replay messages by `kind`, so put no data in it."""
 
+    # These are for a subclass that does not call `__init__`, such as a dataclass.
+    kind = "error"
+    message = ""
+
     def __init__(self, kind: str, message: object = "") -> None:
         super().__init__(kind, message)
         self.kind = kind
@@ -27,18 +31,21 @@ class Permanent(Failure):
 class Retry(Failure):
     """Uses an attempt, and counts toward the breaker. The next waits at least `after` seconds."""
 
+    after = timedelta()
+
     def __init__(self, kind: str, message: object = "", *, after: float | timedelta = 0) -> None:
         super().__init__(kind, message)
         self.after = _duration(after)
 
 
-class Snooze:
-    """Return it to run again after `delay` seconds. It uses no attempt, and opens no breaker.
+class Snooze(Exception):
+    """Return or raise it to run again after `delay` seconds, without a failure or a new attempt.
 
     A `checkpoint` of up to 8 KiB of JSON becomes `Job.checkpoint`. Without one, the last is kept.
     """
 
     def __init__(self, delay: float | timedelta, checkpoint: object = None) -> None:
+        super().__init__(delay, checkpoint)
         self.delay = _duration(delay)
         self.checkpoint = checkpoint
         size = len(to_json(checkpoint, "invalid_checkpoint"))
@@ -48,9 +55,6 @@ class Snooze:
                 f"the checkpoint is {size} bytes of JSON, and the limit is {MAX_CHECKPOINT}; "
                 "store the data elsewhere and save its key",
             )
-
-    def __repr__(self) -> str:
-        return f"Snooze({self.delay!r}, {self.checkpoint!r})"
 
 
 def to_bytes(value: object, kind: str) -> bytes:

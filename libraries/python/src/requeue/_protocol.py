@@ -56,7 +56,7 @@ def for_result(result: object) -> Response:
 
 def for_failure(failure: Failure) -> Response:
     headers = {"requeue-kind": quote(str(failure.kind), errors="replace")}
-    body = failure.message.encode(errors="replace")
+    body = str(failure.message).encode(errors="replace")
     if isinstance(failure, Permanent):
         return Response(422, {"requeue-outcome": "park", **headers}, body)
     if isinstance(failure, Retry):
