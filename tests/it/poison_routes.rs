@@ -134,10 +134,13 @@ async fn a_route_stops_at_its_time_limit_and_reports_it() {
     let handler = Handler::start(&app).await;
     let origin = handler.gateway(&app).await;
     let url = format!("{origin}/api/poison/ProcessQueue/replay");
-    assert_eq!(
-        post(url, r#"{"all": true}"#).await,
-        (200, json!({"replayed": 0, "unknown": 1, "complete": false}))
-    );
+    // On a busy machine, the time can be up before the route has reached the message.
+    until("the route stops while it sends the message", async || {
+        let (status, body) = post(url.clone(), r#"{"all": true}"#).await;
+        assert_eq!((status, &body["replayed"]), (200, &json!(0)));
+        body == json!({"replayed": 0, "unknown": 1, "complete": false})
+    })
+    .await;
     until("the message is visible again", async || {
         app.poison.peek().await.len() == 1
     })
