@@ -92,9 +92,9 @@ async fn nothing_is_lost_or_parked_and_no_process_is_left() {
     }
     app.drained().await;
 
-    assert_eq!(seen.lock().0.len(), sent);
     let (parked, log) = (app.parked().await, host.log());
     assert!(parked.is_empty(), "{parked:?}");
+    assert_eq!(seen.lock().0.len(), sent);
     let done: HashSet<_> = (log.lines().filter(|line| line.starts_with("done ")))
         .map(|line| line.split(' ').nth(2))
         .collect();

@@ -5,7 +5,7 @@ use tokio::process::Command;
 
 use super::{Language, outcome, python_app, ready};
 use crate::common::languages::{in_repository, python, typescript};
-use crate::common::{assert_has, assert_lacks, run_successfully, until};
+use crate::common::{assert_has, assert_lacks, core, run_successfully, until};
 
 #[tokio::test]
 async fn the_python_library_passes_its_own_tests() {
@@ -69,6 +69,7 @@ async fn a_step_that_has_not_done_its_work_is_not_done() {
 
 #[tokio::test]
 async fn a_step_that_returns_as_soon_as_its_time_is_up_is_not_done() {
+    let _core = core().await;
     let source =
         "@app.step('ProcessQueue')\ndef step(job):\n    while not job.timed_out: time.sleep(0)";
     let app = python_app(json!({"timeout": "200ms"}), source);
