@@ -200,7 +200,7 @@ impl Engine {
         let process = async {
             let event = match skip {
                 Some(event) => Ok(event),
-                None => self.run(&envelope, time_limit, &span).await,
+                None => self.run(&envelope, dequeue_count, time_limit, &span).await,
             };
             match (event, probe) {
                 (Ok(event), Some(probe)) => Box::pin(self.end_probe(probe, envelope, event)).await,

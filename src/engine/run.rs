@@ -25,6 +25,7 @@ impl Engine {
     pub(super) async fn run(
         &self,
         envelope: &Envelope,
+        dequeue_count: u32,
         time_limit: Duration,
         span: &ProcessSpan,
     ) -> Result<Event> {
@@ -35,8 +36,18 @@ impl Engine {
         let max_wait =
             time_limit.saturating_sub(policy.timeout + storage_margin(self.store.queues()));
         let time_left = || max_wait.saturating_sub(start.elapsed());
+        let entry = async {
+            self.step.ready(max_wait).await?;
+            // The host gives up after a few interrupted deliveries, and a long wait invites another.
+            // A copy has a new count.
+            let patience = match dequeue_count {
+                ..=1 => time_left(),
+                _ => Duration::ZERO,
+            };
+            self.step.enter(envelope.header.runs_alone, patience).await
+        };
         // This comes first, so that no turn, slot or probe is spent on a step that cannot run.
-        let _entry = match self.step.enter(envelope.header.runs_alone, max_wait).await {
+        let _entry = match entry.await {
             Ok(entry) => entry,
             Err(failure) => return Ok(Event::Ran(Err(failure))),
         };

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tokio::sync::SemaphorePermit;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
@@ -95,18 +95,13 @@ impl Step {
         self.0.ready(limit.min(READY_TIMEOUT)).await
     }
 
-    /// Waits until the step is ready, and then for other messages, for at most `limit` in all.
+    /// Waits for at most `limit` until other messages let this one run.
     pub(crate) async fn enter(
         &self,
         is_alone: bool,
         limit: Duration,
     ) -> Result<Entry<'_>, Failure> {
-        let start = Instant::now();
-        self.ready(limit).await?;
-        let entry = timeout(
-            limit.saturating_sub(start.elapsed()),
-            self.0.enter(is_alone),
-        );
+        let entry = timeout(limit, self.0.enter(is_alone));
         entry.await.map_err(|_elapsed| {
             Failure::not_ready("messages are running one at a time, after a crash of the program")
         })

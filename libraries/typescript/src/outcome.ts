@@ -27,7 +27,7 @@ export class Retry extends Failure {
   }
 }
 
-/** Return or throw it to run again after `seconds`, without a failure or a new attempt. */
+/** Return or throw it to run again after `seconds`. It uses no attempt, and opens no breaker. */
 export class Snooze {
   readonly seconds: number;
   /** Up to 8 KiB of JSON, which becomes `Job.checkpoint`. Without one, the last is kept. */

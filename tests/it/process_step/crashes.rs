@@ -124,6 +124,32 @@ async fn a_crash_is_not_blamed_on_a_message_if_an_earlier_step_may_still_run() {
 }
 
 #[tokio::test]
+async fn a_redelivered_message_does_not_wait_to_be_alone() {
+    let source = r#"
+@app.step("ProcessQueue")
+def step(job):
+    if job.text() == "crash":
+        os._exit(3)
+    print("running")
+    time.sleep(3600)
+"#;
+    let app = python_app(json!({"timeout": "200s"}), source);
+    let handler = ready(&app).await;
+    assert_has(outcome(&handler, "crash").await, "kind=crash ");
+    until("it is due", async || !app.queue.peek().await.is_empty()).await;
+    let copy = app.queue.peek_json().await[0].to_string();
+    let redeliver = async {
+        let is_running = async || handler.process.out().contains("step: running");
+        until("the other message runs", is_running).await;
+        handler.deliver("copy", 2, copy).await.1
+    };
+    tokio::select! {
+        line = redeliver => assert_has(line, "id=m attempt=3 kind=not_ready "),
+        line = outcome(&handler, "slow") => panic!("{line}"),
+    }
+}
+
+#[tokio::test]
 async fn messages_that_wait_for_themselves_do_not_stop_the_others() {
     let options = json!({"stateTable": "requeue", "breaker": {"failures": 5}});
     let app = Language::Python.app(options).await;

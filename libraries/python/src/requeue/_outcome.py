@@ -39,7 +39,7 @@ class Retry(Failure):
 
 
 class Snooze(Exception):
-    """Return or raise it to run again after `delay` seconds, without a failure or a new attempt.
+    """Return or raise it to run again after `delay` seconds. It uses no attempt.
 
     A `checkpoint` of up to 8 KiB of JSON becomes `Job.checkpoint`. Without one, the last is kept.
     """
