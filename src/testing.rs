@@ -37,7 +37,7 @@ use crate::check;
 use crate::config::{Config, Files, QueueFunction, Settings};
 use crate::engine::{Delivery, Disposition, Engine, EngineOptions, Report, Requeued, Source};
 use crate::envelope::{Properties, Reason};
-use crate::startup::{self, store_on};
+use crate::startup::{self, engine_options, store_on};
 use crate::step::{Failure, Job, Outcome, Outputs, Step};
 use crate::storage::memory::Memory;
 use crate::system::System;
@@ -124,7 +124,7 @@ impl Harness {
         let function = config.choose(Some(FUNCTION))?;
         let options = EngineOptions {
             output_bindings: None,
-            ..config.engine_options(function)
+            ..engine_options(&config, function)
         };
         Ok(Self::new(Step::new(step), options, &config, function))
     }
@@ -153,7 +153,7 @@ impl Harness {
     {
         let config = startup::load_config(root.as_ref())?;
         let function = config.choose(Some(function))?;
-        let options = config.engine_options(function);
+        let options = engine_options(&config, function);
         Ok(Self::new(Step::new(step), options, &config, function))
     }
 

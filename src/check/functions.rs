@@ -2,8 +2,6 @@
 
 use super::{Findings, Program, missing_step, registered_steps, require_poison_queue};
 use crate::config::{Config, OtherFunction, POISON_REPLAY, POISON_SWEEP};
-use crate::engine::storage_margin;
-use crate::time::HumanDuration;
 
 const RUN_CHECK_IN_CRATE: &str = "run `cargo run -- check` there to confirm";
 
@@ -64,24 +62,6 @@ pub(super) fn check_triggers(config: &Config, findings: &mut Findings) {
         if function.has_retry_block {
             reject_retry_block(name, findings);
         }
-        let timeout = function.policy.timeout;
-        let limit = config.host.function_timeout;
-        let margin = storage_margin(&function.queues);
-        if timeout < limit
-            && timeout + margin > limit
-            && !findings.errors.has_any_at("functionTimeout")
-        {
-            findings.error(
-                format!("host.json: requeue.functions.{name}.timeout"),
-                format!(
-                    "{} is too close to functionTimeout ({}), so the host could kill the \
-                     handler while it is storing a copy of the message",
-                    HumanDuration(timeout),
-                    HumanDuration(limit)
-                ),
-                format!("leave at least {} between them", HumanDuration(margin)),
-            );
-        }
     }
 }
 
@@ -92,24 +72,6 @@ pub(super) fn reject_retry_block(function: &str, findings: &mut Findings) {
          invocation",
         "remove it, and configure requeue's `retry` in host.json",
     );
-}
-
-pub(super) fn check_deadlines(config: &Config, findings: &mut Findings) {
-    for function in config.enabled() {
-        let retry = &function.policy.retry;
-        let (last, _) = retry.last_attempt(0.0);
-        if last < retry.max_attempts {
-            findings.note(
-                &function.name,
-                format!(
-                    "giveUpAfter ({}) can park a message after attempt {last} of {}",
-                    HumanDuration(retry.give_up_after),
-                    retry.max_attempts
-                ),
-                "increase it, or reduce maxAttempts or the delays",
-            );
-        }
-    }
 }
 
 pub(super) fn check_poison_functions(config: &Config, findings: &mut Findings) {

@@ -13,7 +13,7 @@ const MIN_SIGNING_KEY: usize = 24;
 
 /// An error is what cannot be intended, such as a token that would be sent empty.
 pub(super) fn check(config: &Config, function: &QueueFunction, findings: &mut Findings) {
-    if let (Some(http), Ok(Some(target))) = (&function.http, &config.http_target(function)) {
+    if let (Some(http), Ok(Some(target))) = (function.http(), &config.http_target(function)) {
         let mut errors = empty_credentials(&config.settings, http, target);
         add_foreign_syntax(&config.settings, http, &mut errors);
         errors.extend(short_signing_secret(http, target));

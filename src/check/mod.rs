@@ -10,6 +10,7 @@ mod functions;
 mod host_json;
 mod http_step;
 mod outputs;
+mod policy;
 mod required;
 mod routes;
 mod service_bus;
@@ -24,8 +25,13 @@ use crate::step::{Steps, UserCode};
 /// Reads the configuration, or returns every error for which no command may use it.
 pub(crate) fn load(files: &Files, environment: Settings) -> Result<Config, ConfigErrors> {
     let (config, mut errors) = Config::read(files, environment)?;
-    topology::check(&config, &mut errors);
+    reject_for_all(&config, &mut errors);
     errors.into_result(config)
+}
+
+fn reject_for_all(config: &Config, errors: &mut ConfigErrors) {
+    policy::reject_impossible(config, errors);
+    topology::check(config, errors);
 }
 
 /// The steps and router of the program that will serve the app, as far as they are known.
@@ -76,12 +82,13 @@ impl Findings {
 
     /// Adds the findings from the app's files, which are the same on every machine.
     pub(crate) fn add_files(&mut self, config: &Config, program: Program<'_>) {
-        topology::check(config, &mut self.errors);
+        reject_for_all(config, &mut self.errors);
         host_json::check(config, self);
         functions::check_steps(config, program, self);
         functions::check_triggers(config, self);
         functions::check_poison_functions(config, self);
-        functions::check_deadlines(config, self);
+        policy::check_margins(config, self);
+        policy::check_deadlines(config, self);
         service_bus::check_triggers(config, self);
         self.errors.collect(reject_for_host(config));
         self.add_host_problems(config, program);
@@ -131,7 +138,7 @@ pub(crate) fn trial_warnings(config: &Config, function: &QueueFunction) -> Vec<S
 /// Returns the warnings that `requeue work` logs at start-up.
 pub(crate) fn worker_warnings(config: &Config, program: Program<'_>) -> Vec<String> {
     let mut findings = Findings::default();
-    functions::check_deadlines(config, &mut findings);
+    policy::check_deadlines(config, &mut findings);
     functions::check_poison_triggers(config, &mut findings);
     outputs::check_without_host(config, &mut findings);
     service_bus::check_without_host(config, &mut findings);
@@ -142,7 +149,7 @@ pub(crate) fn worker_warnings(config: &Config, program: Program<'_>) -> Vec<Stri
 /// Returns the warnings that the custom handler logs at start-up.
 pub(crate) fn handler_warnings(config: &Config, program: Program<'_>) -> Vec<String> {
     let mut findings = Findings::default();
-    functions::check_deadlines(config, &mut findings);
+    policy::check_deadlines(config, &mut findings);
     findings.add_host_problems(config, program);
     settings::check_values(config, program, &mut findings);
     findings.into_lines()

@@ -3,6 +3,7 @@
 use super::connection::identity_errors;
 use super::{Findings, Program, http_step, network_errors};
 use crate::config::{Config, EXECUTABLE_OVERRIDE, LOCAL_SETTINGS, QueueFunction, TelemetryMode};
+use crate::step::process::find_executable;
 use crate::storage::azure::Service;
 
 /// Reports settings that are missing or invalid. Start-up rejects these without this check.
@@ -83,7 +84,7 @@ fn check_telemetry(config: &Config, findings: &mut Findings) {
 /// have been built yet, and `package` builds its own.
 pub(super) fn check_executable(config: &Config, findings: &mut Findings) {
     if let Some(path) = &config.host.local_executable
-        && !config.has_executable(path)
+        && find_executable(path, &config.root, config.settings.get("PATH")).is_none()
     {
         findings.note(
             "customHandler.description.defaultExecutablePath",

@@ -3,6 +3,9 @@
 //! [`source`] parses the files into a tree of nodes. [`host_json`], [`function_json`] and
 //! [`connection`] convert the nodes and settings into typed values, and a [`reader`] collects every
 //! [`ConfigError`] in the nodes.
+//!
+//! An error here is about what is written: an unknown key, an invalid value, or keys that exclude or
+//! require each other within a step or a trigger. [`crate::check`] judges whether the app can work.
 
 pub(crate) mod connection;
 mod error;
@@ -38,11 +41,10 @@ pub(crate) use self::source::document::Node;
 use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
 pub(crate) use self::source::settings::Settings;
-use crate::engine::{EngineOptions, Intake, OutputBinding};
+use crate::engine::{Intake, OutputBinding};
 use crate::messages::FunctionQueues;
 use crate::net::Network;
 use crate::policy::Policy;
-use crate::step::process::find_executable;
 use crate::storage::azure::Account;
 use crate::telemetry::TelemetryOptions;
 
@@ -63,7 +65,7 @@ pub(crate) struct Config {
     pub(crate) named_settings: BTreeSet<String>,
     pub(crate) settings: Settings,
     /// The app's folder.
-    root: PathBuf,
+    pub(crate) root: PathBuf,
     pub(crate) network: Network,
 }
 
@@ -80,17 +82,25 @@ pub(crate) struct QueueFunction {
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
     pub(crate) intake: Intake,
-    /// The `http` key. It is resolved on demand, so that only commands that run the step need its
-    /// app settings.
-    pub(crate) http: Option<Node>,
-    /// The `process` key, which is resolved in the same way. No function has both.
-    pub(crate) process: Option<Node>,
+    /// Its keys in host.json, merged with the defaults.
+    pub(crate) keys: Node,
 }
 
 impl QueueFunction {
+    /// Returns the `http` key. It is resolved on demand, so that only commands that run the step need
+    /// its app settings.
+    pub(crate) fn http(&self) -> Option<&Node> {
+        self.keys.get("http").filter(|it| it.is_object())
+    }
+
+    /// Returns the `process` key, which is resolved in the same way. No function has both.
+    pub(crate) fn process(&self) -> Option<&Node> {
+        self.keys.get("process").filter(|it| it.is_object())
+    }
+
     /// Returns whether host.json gives the function a step.
     pub(crate) fn has_configured_step(&self) -> bool {
-        self.http.is_some() || self.process.is_some()
+        self.http().is_some() || self.process().is_some()
     }
 
     /// Returns the output bindings that the function's step can write to.
@@ -175,7 +185,7 @@ impl Config {
             };
             let (http, service_bus_trigger) = match definition.trigger {
                 Trigger::Queue { queue, connection } => {
-                    let options = section.queue_function(&mut reader, name, queue, &host);
+                    let options = section.queue_function(&mut reader, name, queue);
                     queue_functions.push(QueueFunction {
                         name: name.clone(),
                         binding: definition.binding,
@@ -186,8 +196,7 @@ impl Config {
                         queues: options.queues,
                         policy: options.policy,
                         intake: Intake::new(options.id_from),
-                        http: options.http,
-                        process: options.process,
+                        keys: options.keys,
                     });
                     continue;
                 }
@@ -314,17 +323,6 @@ impl Config {
         error::list(self.queue_functions.iter().map(|function| &function.name))
     }
 
-    pub(crate) fn engine_options(&self, function: &QueueFunction) -> EngineOptions {
-        EngineOptions {
-            function: function.name.as_str().into(),
-            policy: function.policy.clone(),
-            intake: function.intake.clone(),
-            output_bindings: Some(function.output_bindings().collect()),
-            max_dequeue_count: self.host.max_dequeue_count,
-            function_timeout: self.host.function_timeout,
-        }
-    }
-
     /// Resolves a function's `connection` to a storage account.
     pub(crate) fn account(&self, function: &QueueFunction) -> Result<Account, ConfigError> {
         connection::resolve(&self.settings, &function.connection, &self.network)
@@ -337,11 +335,5 @@ impl Config {
         let options = (self.host.telemetry_mode == TelemetryMode::OpenTelemetry)
             .then(|| telemetry::read(&self.settings, &self.network, &mut errors));
         (options.flatten(), errors)
-    }
-
-    /// Returns whether a host on this machine would find `executable`: in the app's folder, or else
-    /// on the `PATH` if it is a bare name.
-    pub(crate) fn has_executable(&self, executable: &str) -> bool {
-        find_executable(executable, &self.root, self.settings.get("PATH")).is_some()
     }
 }

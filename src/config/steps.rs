@@ -16,7 +16,7 @@ impl Config {
         &self,
         function: &QueueFunction,
     ) -> Result<Option<HttpTarget>, ConfigErrors> {
-        let Some(http) = &function.http else {
+        let Some(http) = function.http() else {
             return Ok(None);
         };
         let machine = Machine {
@@ -35,7 +35,7 @@ impl Config {
         function: &QueueFunction,
     ) -> Result<Option<Program>, ConfigErrors> {
         let mut reader = Reader::new(&self.settings, ConfigErrors::default());
-        let process = function.process.as_ref();
+        let process = function.process();
         let program = process.and_then(|it| process_step::resolve(&mut reader, it, &self.root));
         let (errors, _) = reader.finish();
         errors.into_result(program)
@@ -46,7 +46,7 @@ impl Config {
         let mut reader = Reader::new(&self.settings, ConfigErrors::default());
         let functions = self.queue_functions.iter();
         functions
-            .filter_map(|it| http_step::tls::ca_file(&mut reader, it.http.as_ref()?.get("tls")?))
+            .filter_map(|it| http_step::tls::ca_file(&mut reader, it.http()?.get("tls")?))
             .collect()
     }
 }

@@ -1,4 +1,5 @@
-//! Turns any delivery into an envelope. Every message gets its id here.
+//! Turns any delivery into an envelope, and chooses a new message's id: the one in `idFrom`, or else
+//! the delivery's own.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 
 use super::*;
 use crate::config::{Files, Settings};
-use crate::startup::store_on;
+use crate::startup::{engine_options, store_on};
 use crate::step::{Failure, Job, Outcome, Runner, StepResult};
 use crate::storage::memory::Memory;
 
@@ -49,7 +49,7 @@ async fn a_step_that_is_not_ready_uses_no_attempt_and_opens_no_breaker() {
     let store = store_on(memory, &config, function, system.clone());
     let step = Arc::new(SlowStarter::default());
     let engine = Engine::new(
-        config.engine_options(function),
+        engine_options(&config, function),
         Step(step.clone()),
         store,
         system,

@@ -12,7 +12,7 @@ use super::unreliable::UnreliableStorage;
 use super::world::World;
 use crate::engine::Engine;
 use crate::operations::FunctionMessages;
-use crate::startup::store_on;
+use crate::startup::{engine_options, store_on};
 use crate::step::Step;
 
 pub(super) struct Instance {
@@ -77,7 +77,7 @@ impl Instance {
         let step = Step::new(move |job| api::step(Arc::clone(&shared), job));
         let function = &config.queue_functions[0];
         let store = store_on(storage, &config, function, system.clone());
-        let options = config.engine_options(function);
+        let options = engine_options(&config, function);
         let retires_at = match world.scenario.max_lifetime {
             Some(longest) => world.elapsed() + longest.mul_f64(world.rng.lock().f64()),
             None => Duration::MAX,

@@ -8,6 +8,7 @@ use super::watchdog::WakeUpLog;
 use super::world::World;
 use crate::envelope::Reason;
 use crate::operations::{FunctionMessages, Listed, ScanContext, Selector, Standing, View};
+use crate::startup::engine_options;
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -117,7 +118,7 @@ impl Ledger {
             }
             Ok(true)
         };
-        let options = world.config.engine_options(world.function());
+        let options = engine_options(&world.config, world.function());
         let poison = FunctionMessages::new(&options, world.reliable_store(), world.system.clone());
         let coverage = poison
             .inspect(

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use crate::auth::TokenCaches;
 use crate::check::{missing_step, require_poison_queue};
 use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction, account_from_environment};
+use crate::engine::EngineOptions;
 use crate::messages::{FunctionQueues, MessageStore};
 use crate::operations::FunctionMessages;
 use crate::step::Step;
@@ -95,7 +96,7 @@ impl<'a> Factory<'a> {
         &mut self,
         function: &QueueFunction,
     ) -> Result<FunctionMessages, ConfigError> {
-        let options = self.config.engine_options(function);
+        let options = engine_options(self.config, function);
         Ok(FunctionMessages::new(
             &options,
             self.store(function)?,
@@ -116,6 +117,17 @@ impl<'a> Factory<'a> {
             }
         }
         errors.into_result(all)
+    }
+}
+
+pub(crate) fn engine_options(config: &Config, function: &QueueFunction) -> EngineOptions {
+    EngineOptions {
+        function: function.name.as_str().into(),
+        policy: function.policy.clone(),
+        intake: function.intake.clone(),
+        output_bindings: Some(function.output_bindings().collect()),
+        max_dequeue_count: config.host.max_dequeue_count,
+        function_timeout: config.host.function_timeout,
     }
 }
 

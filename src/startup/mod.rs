@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use self::factory::{Factory, standalone_store, store_on};
+pub(crate) use self::factory::{Factory, engine_options, standalone_store, store_on};
 use crate::check;
 use crate::config::{Config, ConfigErrors, Files, Settings};
 use crate::engine::{Engine, Intake, payload_budget};
@@ -68,7 +68,7 @@ impl Components {
         let payloads = payload_budget();
         let mut engines = Vec::new();
         for function in config.enabled() {
-            let mut options = config.engine_options(function);
+            let mut options = engine_options(config, function);
             if runtime == Runtime::Worker {
                 options.output_bindings = None;
             }

@@ -106,7 +106,7 @@ impl Args {
         let without_rust_step = config
             .enabled()
             .filter(|it| code.steps.get(&it.name).is_none());
-        for process in without_rust_step.filter_map(|it| it.process.as_ref()) {
+        for process in without_rust_step.filter_map(|it| it.process()) {
             findings.errors.push(process.error(
                 "the package would not have this program, its files or its runtime",
                 "package with --skip-check, and copy them into the folder before you publish it",

@@ -17,7 +17,7 @@ use crate::config::{Config, QueueFunction};
 use crate::engine::{Engine, Trial, Verdict};
 use crate::envelope::{Properties, PropertyName, Reason};
 use crate::logging;
-use crate::startup::{Factory, store_on};
+use crate::startup::{Factory, engine_options, store_on};
 use crate::step::{self, Outputs, Step, Steps};
 use crate::storage::memory::Memory;
 use crate::system::System;
@@ -102,7 +102,7 @@ impl Args {
         function: &QueueFunction,
         printer: &Printer,
     ) -> Result<Option<Verdict>> {
-        let returns_body = config.engine_options(function).has_return_binding();
+        let returns_body = engine_options(config, function).has_return_binding();
         let http = Factory::new(config).http_step(function, returns_body)?;
         for note in check::trial_warnings(config, function) {
             output::note(&note);
@@ -159,7 +159,7 @@ fn engine(config: &Config, function: &QueueFunction, step: Step) -> Engine {
     let storage = Arc::new(Memory::default());
     let store = store_on(storage, config, function, System::default());
     Engine::new(
-        config.engine_options(function),
+        engine_options(config, function),
         step,
         store,
         System::default(),

@@ -8,12 +8,11 @@ use crate::config::reader::values::{count, duration, flag, number, positive_dura
 use crate::config::reader::{Parsed, Reader};
 use crate::config::service_bus::{Handover, Mode};
 use crate::config::source::document::{Node, Value};
-use crate::config::{ConfigError, HostOptions, POISON_REPLAY, POISON_SWEEP};
+use crate::config::{POISON_REPLAY, POISON_SWEEP};
 use crate::envelope::Field;
 use crate::messages::FunctionQueues;
 use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
 use crate::storage::{QueueName, TableName};
-use crate::time::HumanDuration;
 
 const FORWARD_TO: &str = "forwardTo";
 const RETRY_VIA: &str = Mode::RetryVia.key();
@@ -58,8 +57,7 @@ pub(crate) struct Options {
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
     pub(crate) id_from: Option<Field>,
-    pub(crate) http: Option<Node>,
-    pub(crate) process: Option<Node>,
+    pub(crate) keys: Node,
 }
 
 impl<'a> Section<'a> {
@@ -102,7 +100,6 @@ impl<'a> Section<'a> {
         reader: &mut Reader<'_>,
         name: &str,
         queue: QueueName,
-        host: &HostOptions,
     ) -> Options {
         let mut merged = Node {
             value: Value::Object(Vec::new()),
@@ -126,37 +123,7 @@ impl<'a> Section<'a> {
         reject_service_bus_keys(reader, own, "does not apply to a queue function");
         let options = Options::read(reader, &merged, queue);
         http_step::keys::check(reader, &merged, own);
-        process_step::require_command(reader, options.process.as_ref());
-        if merged.get("stateTable").is_none() {
-            for node in ["rateLimit", "rampUp"]
-                .iter()
-                .filter_map(|it| merged.get(it))
-            {
-                reader.errors.push(node.error(
-                    format!("this key needs a state table, and {name} has none"),
-                    r#"add "stateTable": "requeue" under requeue.defaults, or remove the key"#,
-                ));
-            }
-        }
-        // If functionTimeout is invalid, a default is in effect, and an error about that default
-        // would be misleading.
-        if options.policy.timeout >= host.function_timeout
-            && !reader.errors.has_any_at("functionTimeout")
-        {
-            let location = match merged.get("timeout") {
-                Some(node) => node.location.clone(),
-                None => format!("host.json: requeue.functions.{name}.timeout"),
-            };
-            let timeout = HumanDuration(options.policy.timeout);
-            let limit = HumanDuration(host.function_timeout);
-            let problem =
-                format!("the timeout ({timeout}) must be less than functionTimeout ({limit})");
-            reader.errors.push(ConfigError::new(
-                location,
-                problem,
-                "reduce it, or increase functionTimeout in host.json",
-            ));
-        }
+        process_step::require_command(reader, merged.get("process").filter(|it| it.is_object()));
         options
     }
 
@@ -237,13 +204,11 @@ fn handover(reader: &mut Reader<'_>, options: &Node) -> Option<Handover> {
 impl Options {
     fn read(reader: &mut Reader<'_>, node: &Node, source: QueueName) -> Self {
         reader.object(Some(node), KEYS);
-        let http = reader.any_object(node.get("http"));
-        if let Some(http) = http {
+        if let Some(http) = reader.any_object(node.get("http")) {
             // Its app settings are looked up when the step is needed.
             http_step::validate(reader, http);
         }
-        let process = reader.any_object(node.get("process"));
-        if let Some(process) = process {
+        if let Some(process) = reader.any_object(node.get("process")) {
             process_step::validate(reader, process);
         }
         reader.object(node.get("poison"), &["queue", "table"]);
@@ -283,8 +248,7 @@ impl Options {
             queues,
             policy,
             id_from: reader.value(node.get("idFrom"), str::parse),
-            http: http.cloned(),
-            process: process.cloned(),
+            keys: node.clone(),
         }
     }
 }

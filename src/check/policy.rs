@@ -1,0 +1,76 @@
+//! Checks that each function's policy can be followed in this app.
+
+use super::Findings;
+use crate::config::{Config, ConfigError, ConfigErrors, QueueFunction};
+use crate::engine::storage_margin;
+use crate::time::HumanDuration;
+
+/// Rejects a limit that requeue could not keep.
+pub(super) fn reject_impossible(config: &Config, errors: &mut ConfigErrors) {
+    for function in &config.queue_functions {
+        let (name, keys) = (&function.name, &function.keys);
+        if keys.get("stateTable").is_none() {
+            for node in ["rateLimit", "rampUp"].iter().filter_map(|it| keys.get(it)) {
+                errors.push(node.error(
+                    format!("this key needs a state table, and {name} has none"),
+                    r#"add "stateTable": "requeue" under requeue.defaults, or remove the key"#,
+                ));
+            }
+        }
+        let (timeout, limit) = (function.policy.timeout, config.host.function_timeout);
+        if timeout >= limit && knows_function_timeout(errors) {
+            let (timeout, limit) = (HumanDuration(timeout), HumanDuration(limit));
+            errors.push(ConfigError::new(
+                (keys.get("timeout")).map_or(timeout_key(function), |it| it.location.clone()),
+                format!("the timeout ({timeout}) must be less than functionTimeout ({limit})"),
+                "reduce it, or increase functionTimeout in host.json",
+            ));
+        }
+    }
+}
+
+pub(super) fn check_margins(config: &Config, findings: &mut Findings) {
+    for function in config.enabled() {
+        let (timeout, limit) = (function.policy.timeout, config.host.function_timeout);
+        let margin = storage_margin(&function.queues);
+        if timeout < limit && timeout + margin > limit && knows_function_timeout(&findings.errors) {
+            findings.error(
+                timeout_key(function),
+                format!(
+                    "{} is too close to functionTimeout ({}), so the host could kill the \
+                     handler while it is storing a copy of the message",
+                    HumanDuration(timeout),
+                    HumanDuration(limit)
+                ),
+                format!("leave at least {} between them", HumanDuration(margin)),
+            );
+        }
+    }
+}
+
+pub(super) fn check_deadlines(config: &Config, findings: &mut Findings) {
+    for function in config.enabled() {
+        let retry = &function.policy.retry;
+        let (last, _) = retry.last_attempt(0.0);
+        if last < retry.max_attempts {
+            findings.note(
+                &function.name,
+                format!(
+                    "giveUpAfter ({}) can park a message after attempt {last} of {}",
+                    HumanDuration(retry.give_up_after),
+                    retry.max_attempts
+                ),
+                "increase it, or reduce maxAttempts or the delays",
+            );
+        }
+    }
+}
+
+/// If functionTimeout is invalid, a default is in effect, and an error about that would mislead.
+fn knows_function_timeout(errors: &ConfigErrors) -> bool {
+    !errors.has_any_at("functionTimeout")
+}
+
+fn timeout_key(function: &QueueFunction) -> String {
+    format!("host.json: requeue.functions.{}.timeout", function.name)
+}
