@@ -3,7 +3,7 @@ import globals from "globals";
 import typescript from "typescript-eslint";
 
 export default [
-  { ignores: ["**/dist", ".ci/venv"] },
+  { ignores: ["**/dist", ".ci/conda", ".ci/venv"] },
   js.configs.recommended,
   ...typescript.configs.strict.map((config) => ({ ...config, files: ["**/*.{ts,mts}"] })),
   { files: ["**/*.mjs"], languageOptions: { globals: globals.node } },

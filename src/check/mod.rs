@@ -15,6 +15,7 @@ mod required;
 mod routes;
 mod service_bus;
 mod settings;
+mod template;
 mod topology;
 
 pub(crate) use self::connection::network_errors;
@@ -90,6 +91,7 @@ impl Findings {
         policy::check_margins(config, self);
         policy::check_deadlines(config, self);
         service_bus::check_triggers(config, self);
+        template::check(config, self);
         self.errors.collect(reject_for_host(config));
         self.add_host_problems(config, program);
     }

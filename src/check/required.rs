@@ -37,7 +37,7 @@ pub(crate) fn missing_step(function: &QueueFunction) -> ConfigError {
         format!(
             "set requeue.functions.{name}.http.url or .process.command in host.json, \
              or run a program that calls App::step(\"{name}\", …), as `cargo run` does in an app \
-             from `requeue init`"
+             from `requeue init --step rust`"
         ),
     )
 }

@@ -86,12 +86,17 @@ pub(super) fn check_executable(config: &Config, findings: &mut Findings) {
     if let Some(path) = &config.host.local_executable
         && find_executable(path, &config.root, config.settings.get("PATH")).is_none()
     {
+        let get_it = if config.root.join("Cargo.toml").is_file() {
+            "run `cargo build`"
+        } else {
+            "put requeue on PATH"
+        };
         findings.note(
             "customHandler.description.defaultExecutablePath",
             format!("the executable {path} is missing, so `func start` cannot run the app here"),
             format!(
-                "run `cargo build`, or put the executable's path in {LOCAL_SETTINGS}, as the value \
-                 of {EXECUTABLE_OVERRIDE}"
+                "{get_it}, or put the executable's path in {LOCAL_SETTINGS}, as the value of \
+                 {EXECUTABLE_OVERRIDE}"
             ),
         );
     }

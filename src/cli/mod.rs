@@ -1,10 +1,15 @@
 //! The command line.
 
+pub(crate) mod azurite;
+mod cache;
+mod cargo;
 mod check;
-pub(crate) mod demo;
+mod demo;
+mod dev;
 mod flow;
 mod init;
 mod input;
+mod language;
 mod messages;
 mod output;
 mod package;
@@ -37,7 +42,7 @@ use crate::{host, logging, step};
 #[command(
     name = "requeue",
     version,
-    after_help = "Examples:\n  requeue demo\n  requeue init my-app"
+    after_help = "Examples:\n  requeue demo\n  requeue init orders --step python"
 )]
 #[expect(clippy::doc_markdown, reason = "this is help text")]
 struct Cli {
@@ -53,9 +58,13 @@ enum Command {
     /// Watch messages back off, get parked and ride out an outage, on a local Storage emulator
     #[command(after_help = "Example:\n  requeue demo --console")]
     Demo(demo::Args),
-    /// Create a function app, with a Rust crate for its step
-    #[command(after_help = "Examples:\n  requeue init my-app\n  requeue init --service-bus my-app")]
+    /// Create a function app, whose step is in Python, Node or Rust, or is an HTTP call
+    #[command(after_help = "Examples:\n  requeue init orders --step python\n  \
+                      requeue init orders --step http --service-bus")]
     Init(init::Args),
+    /// Run the app on a local Storage emulator, with the console, and restart it when it changes
+    #[command(after_help = "Example:\n  requeue dev --port 7072")]
+    Dev(dev::Args),
     /// Check the configuration, the connections and the permissions
     #[command(after_help = "Example:\n  requeue check --offline")]
     Check(check::Args),
@@ -127,6 +136,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
     match command {
         Command::Demo(args) => args.run().await,
         Command::Init(args) => args.run(),
+        Command::Dev(args) => args.run(&root, &code).await,
         Command::Check(args) => args.run(&root, &code).await,
         Command::Plan(args) => args.run(&load_config(&root)?),
         Command::Try(args) => args.run(&load_config(&root)?, &code.steps).await,
@@ -137,7 +147,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
         Command::Resume(args) => args.resume(&load_for_operator(&root)?).await,
         Command::Waiting(args) => args.run(&load_for_operator(&root)?).await,
         Command::Poison(args) => args.run(&load_for_operator(&root)?).await,
-        Command::Package(args) => args.run(&root, &load_config(&root)?, &code),
+        Command::Package(args) => args.run(&root, &code).await,
         Command::Completions { shell } => {
             // clap_complete panics if it cannot write, so it writes to memory.
             let mut script = Vec::new();

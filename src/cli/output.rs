@@ -35,6 +35,13 @@ pub(super) fn note(text: &str) {
     let _ = writeln!(io::stderr(), "note: {text}");
 }
 
+pub(super) fn note_azurite_install(folder: &std::path::Path) {
+    let folder = folder.display();
+    note(&format!(
+        "installing Azurite with npm into {folder} (first run only)"
+    ));
+}
+
 /// Prints a value as one line of JSON.
 pub(super) fn json(value: &impl Serialize) -> io::Result<()> {
     write_json(io::stdout().lock(), value)

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use tokio::process::Command;
 use tokio_util::sync::CancellationToken;
 
 /// The exit code of a process that was ended by Ctrl-C.
@@ -39,4 +40,15 @@ pub(super) fn stop() -> io::Result<CancellationToken> {
         }
     });
     Ok(stop)
+}
+
+/// Keeps Ctrl-C from reaching a child, so that this process decides when the child ends.
+pub(super) fn shield_from_ctrl_c(command: &mut Command) -> &mut Command {
+    #[cfg(windows)]
+    {
+        const CREATE_NEW_PROCESS_GROUP: u32 = 0x200;
+        command.creation_flags(CREATE_NEW_PROCESS_GROUP)
+    }
+    #[cfg(unix)]
+    command.process_group(0)
 }

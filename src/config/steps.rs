@@ -6,11 +6,40 @@ use std::path::PathBuf;
 use super::host_json::http_step::{self, Machine};
 use super::host_json::process_step;
 use super::reader::Reader;
-use super::{Config, ConfigErrors, QueueFunction};
+use super::{Config, ConfigErrors, Node, QueueFunction};
 use crate::step::http::HttpTarget;
 use crate::step::process::Program;
 
+/// A `process.command` as host.json has it, without the value of any app setting.
+pub(crate) struct WrittenCommand<'a> {
+    pub(crate) function: &'a str,
+    pub(crate) executable: &'a str,
+    pub(crate) arguments: Vec<&'a str>,
+    pub(crate) node: &'a Node,
+}
+
+impl<'a> WrittenCommand<'a> {
+    pub(crate) fn words(&self) -> impl Iterator<Item = &'a str> {
+        [self.executable].into_iter().chain(self.arguments.clone())
+    }
+}
+
 impl Config {
+    /// Returns the command of each function that has one, even if this machine disables it.
+    pub(crate) fn commands(&self) -> impl Iterator<Item = WrittenCommand<'_>> {
+        self.queue_functions.iter().filter_map(|function| {
+            let node = function.process()?.get("command")?;
+            let items = Reader::new(&self.settings, ConfigErrors::default()).list(Some(node))?;
+            let mut words = items.into_iter().filter_map(|it| Some(it.text()?.trim()));
+            Some(WrittenCommand {
+                function: &function.name,
+                executable: words.next()?,
+                arguments: words.collect(),
+                node,
+            })
+        })
+    }
+
     /// Returns `None` if the function has no `http` key.
     pub(crate) fn http_target(
         &self,

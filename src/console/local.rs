@@ -11,6 +11,7 @@ use axum::http::{StatusCode, header};
 use axum::response::Response;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
@@ -23,7 +24,7 @@ pub(crate) struct Console {
 }
 
 struct ServerState {
-    routes: PoisonApi,
+    routes: watch::Receiver<PoisonApi>,
     address: SocketAddr,
     /// The access token. It is sent like a function key, so the same page works locally and in
     /// Azure.
@@ -33,6 +34,14 @@ struct ServerState {
 impl Console {
     /// Listens on 127.0.0.1. Port 0 selects any free port.
     pub(crate) async fn bind(routes: PoisonApi, port: u16) -> io::Result<Self> {
+        Self::following(watch::channel(routes).1, port).await
+    }
+
+    /// Like [`Self::bind`], for an app whose functions can change.
+    pub(crate) async fn following(
+        routes: watch::Receiver<PoisonApi>,
+        port: u16,
+    ) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
         let state = ServerState {
             routes,
@@ -63,7 +72,8 @@ async fn handle(
 ) -> Result<Response, HttpError> {
     authorize(&state, &request)?;
     let segments = segments(request.uri().path());
-    Ok(state.routes.respond(segments, request).await)
+    let routes = state.routes.borrow().clone();
+    Ok(routes.respond(segments, request).await)
 }
 
 /// Checks the request's `Host` header and its access token.

@@ -39,6 +39,7 @@ use crate::envelope::{self, Envelope, MAX_PAYLOAD, TraceParent};
 use crate::flow::{Backlog, Gate};
 use crate::messages::{FunctionQueues, MessageStore};
 use crate::policy::Policy;
+use crate::step::process::ProgramError;
 use crate::step::{RETURN, Step};
 use crate::storage::{Result, StorageError};
 use crate::system::System;
@@ -155,6 +156,11 @@ impl Engine {
     /// Starts the step. It is called once, before the first delivery.
     pub(crate) fn start(&self) {
         self.step.start();
+    }
+
+    /// Starts the step, and fails if it does not get ready.
+    pub(crate) async fn start_for_command(&self) -> std::result::Result<(), ProgramError> {
+        self.step.start_for_command().await
     }
 
     /// Processes a delivery. The caller may delete or complete the original message if, and only if,

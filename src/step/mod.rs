@@ -25,6 +25,7 @@ pub use self::http::check_response;
 pub use self::job::Job;
 pub use self::outcome::Outcome;
 pub(crate) use self::outcome::{INVALID_OUTPUT, Outputs, Progress, RETURN};
+use self::process::ProgramError;
 pub(crate) use self::registered::{Steps, UserCode};
 pub use self::state::with_state;
 use crate::logging::{LogValue, STEP_SPAN};
@@ -41,8 +42,13 @@ const READY_TIMEOUT: Duration = Duration::from_secs(5);
 /// One kind of step. Only one that owns something, such as a process, needs more than `run`.
 #[async_trait]
 pub(crate) trait Runner: Send + Sync {
-    /// Begins to get ready, without waiting for it. It is called once, before anything else.
+    /// Begins to get ready, without waiting for it. It is called once, before any message.
     fn start(&self) {}
+
+    /// Gets ready for a command whose user is waiting, and so gives up at the first failure.
+    async fn start_for_command(&self) -> Result<(), ProgramError> {
+        Ok(())
+    }
 
     /// Waits for up to `patience` until a message can run.
     async fn ready(&self, _patience: Duration) -> Result<(), Failure> {
@@ -88,6 +94,10 @@ impl Step {
 
     pub(crate) fn start(&self) {
         self.0.start();
+    }
+
+    pub(crate) async fn start_for_command(&self) -> Result<(), ProgramError> {
+        self.0.start_for_command().await
     }
 
     /// Waits briefly, and for at most `limit`, until a message can run.

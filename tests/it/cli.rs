@@ -1,10 +1,10 @@
-//! Tests `demo`, `init`, `plan`, and the conventions that every command follows.
+//! Tests `demo`, `plan`, and the conventions that every command follows.
 
 use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::common::{App, Process, assert_has, client, fetch, requeue, until};
+use crate::common::{App, Process, assert_has, client, fetch, requeue};
 
 fn demo(args: &[&str]) -> Process {
     crate::common::emulator();
@@ -68,21 +68,11 @@ async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
             demo.wait_for("order 104  attempt 1  succeeded").await;
         }
         demo.wait_for("order 101").await;
-        let parent = format!("PPid:\t{}\n", demo.id());
-        let processes = std::fs::read_dir("/proc")
-            .unwrap()
-            .map(|entry| entry.unwrap().path().join("status"));
-        let status = |path: &std::path::PathBuf| std::fs::read_to_string(path).unwrap_or_default();
-        let children: Vec<_> = processes
-            .filter(|path| status(path).contains(&parent))
-            .collect();
-        assert_eq!(children.len(), 1);
+        let azurite = demo.descendants();
+        assert_eq!(azurite.len(), 1);
         demo.signal(signal);
         assert_eq!(demo.exit().await.code(), code);
-        until("Azurite has ended", async || {
-            status(&children[0]).is_empty() || status(&children[0]).contains("zombie")
-        })
-        .await;
+        crate::common::until_ended(&azurite).await;
     }
 }
 
@@ -94,63 +84,6 @@ async fn the_demo_says_that_it_needs_node() {
         .with("PATH", "/nowhere")
         .with("REQUEUE_CACHE_DIR", cache.to_str().unwrap());
     assert_has(app.run(&["demo"]).await.failed(), "needs Node.js");
-}
-
-#[tokio::test]
-async fn init_writes_an_app_that_passes_check_and_overwrites_nothing() {
-    let mut app = App::new(json!({}));
-    app.settings.clear();
-    assert_has(app.run(&["init", "2nd app"]).await.ok(), "cd '2nd app'");
-    let report = app
-        .run(&["check", "--offline", "--app", "2nd app"])
-        .await
-        .ok();
-    assert!(
-        report.starts_with("ok     the configuration") && !report.contains("sampling"),
-        "{report}"
-    );
-    let manifest = std::fs::read_to_string(app.path("2nd app/Cargo.toml")).unwrap();
-    assert_has(&manifest, r#"name = "app-2nd-app""#);
-    assert_has(
-        &manifest,
-        &format!(
-            "requeue = {{ path = {} }}",
-            json!(env!("CARGO_MANIFEST_DIR"))
-        ),
-    );
-    let shipped: Value = serde_json::from_str(include_str!("../../host.json")).unwrap();
-    for key in ["extensions", "logging"] {
-        assert_eq!(app.read("2nd app/host.json")[key], shipped[key]);
-    }
-    assert_eq!(
-        app.read("2nd app/local.settings.json")["IsEncrypted"],
-        false
-    );
-
-    app.write("third/.gitignore", "mine");
-    assert_has(
-        app.run(&["init", "third"]).await.failed(),
-        "already has .gitignore, so nothing was written",
-    );
-    assert_eq!(std::fs::read_dir(app.path("third")).unwrap().count(), 1);
-    assert_has(
-        app.run(&["init", "fourth", "--source", "nowhere"])
-            .await
-            .failed(),
-        "nowhere has no Cargo.toml",
-    );
-    app.run(&[
-        "init",
-        "fourth",
-        "--source",
-        "git@example.com:a/requeue.git",
-    ])
-    .await
-    .ok();
-    assert_has(
-        std::fs::read_to_string(app.path("fourth/Cargo.toml")).unwrap(),
-        r#"git = "ssh://git@example.com/a/requeue.git""#,
-    );
 }
 
 #[tokio::test]

@@ -17,6 +17,8 @@ mod cli;
 mod common;
 mod conflicts;
 mod console;
+#[cfg(target_os = "linux")]
+mod dev;
 mod docs;
 mod flow;
 mod flow_faults;
@@ -25,6 +27,7 @@ mod forward;
 mod handler;
 mod http_step;
 mod identity;
+mod init;
 mod kills;
 mod launching;
 mod library;

@@ -7,11 +7,12 @@ use std::fs::File;
 
 use axum::http::StatusCode;
 use serde_json::json;
+use tokio::process::Command;
 
-use crate::common::{Api, App, Authority, Host, assert_has};
+use crate::common::{Api, App, Authority, Host, assert_has, requeue, run_successfully};
 
 /// Returns the ELF header of a static executable. `package` reads only the header.
-fn elf(machine: u16) -> Vec<u8> {
+pub(crate) fn elf(machine: u16) -> Vec<u8> {
     let mut header = b"\x7FELF\x02\x01\x01".to_vec();
     header.resize(16, 0);
     header.extend(
@@ -70,16 +71,6 @@ fn app_with_binary() -> App {
 }
 
 const PACKAGE: &[&str] = &["package", "--binary", "built"];
-
-/// Returns the files in a package's `ProcessQueue` folder.
-fn shipped(app: &App) -> Vec<String> {
-    let entries = std::fs::read_dir(app.path("dist/ProcessQueue")).unwrap();
-    let mut names: Vec<String> = entries
-        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-        .collect();
-    names.sort();
-    names
-}
 
 #[tokio::test]
 async fn it_ships_the_ca_file_but_never_a_private_key() {
@@ -147,7 +138,10 @@ async fn funcignore_applies_in_any_encoding_and_an_unreadable_one_is_an_error() 
     ] {
         app.write(".funcignore", saved);
         app.run(PACKAGE).await.ok();
-        assert_eq!(shipped(&app), ["function.json", "public.txt"]);
+        assert_eq!(
+            app.files("dist/ProcessQueue"),
+            ["function.json", "public.txt"]
+        );
     }
 }
 
@@ -182,7 +176,10 @@ async fn a_private_file_is_not_shipped_under_another_name() {
     .unwrap();
     let ran = app.run(PACKAGE).await;
     assert_has(ran.err, "left out ProcessQueue/settings.json");
-    assert_eq!(shipped(&app), ["function.json", "prices.csv"]);
+    assert_eq!(
+        app.files("dist/ProcessQueue"),
+        ["function.json", "prices.csv"]
+    );
 }
 
 #[tokio::test]
@@ -207,6 +204,7 @@ async fn the_zig_build_finds_python_by_its_windows_name() {
     use std::os::unix::fs::PermissionsExt;
 
     let app = App::new(json!({}));
+    app.write("Cargo.toml", "");
     for (tool, script) in [
         ("rustc", "case $4 in *gnu) echo /;; esac"),
         ("cargo-zigbuild", ""),
@@ -261,10 +259,27 @@ async fn it_rejects_a_binary_that_cannot_run_and_deletes_no_user_file() {
     assert!(app.path("dist/notes.txt").is_file() && !app.path("out").exists());
 }
 
+#[cfg(unix)]
 #[tokio::test]
-#[ignore = "needs the binary that scripts/installed.sh packages, in REQUEUE_PACKAGED"]
+async fn an_app_without_a_crate_gets_the_binary_that_was_installed_for_azure() {
+    let (installation, app) = (App::new(json!({})), App::from_init("http").await);
+    installation.write("share/requeue/requeue-linux-x64", elf(62));
+    std::fs::create_dir(installation.path("bin")).unwrap();
+    let binary = installation.path("bin/requeue");
+    // A file that this process had open for writing could not be executed for a moment.
+    run_successfully(Command::new("cp").arg(requeue()).arg(&binary)).await;
+    // `uv tool install` puts a link on PATH.
+    std::os::unix::fs::symlink(binary, app.path("link")).unwrap();
+    let link = app.path("link");
+    let app = app.with("PATH", "/nowhere").running(link);
+    app.run(&["package"]).await.ok();
+    assert_eq!(std::fs::read(app.path("dist/handler")).unwrap(), elf(62));
+}
+
+/// The host's environment has no `PATH`, and so no Python or Node.
+#[tokio::test]
+#[ignore = "needs a zip from scripts/installed.sh or scripts/packages.sh, in REQUEUE_PACKAGED"]
 async fn the_packaged_app_retries_a_message() {
-    let binary = std::path::PathBuf::from(std::env::var_os("REQUEUE_PACKAGED").unwrap());
     let is_down = Arc::new(AtomicBool::new(true));
     let api = Api::new(move |_| {
         if is_down.swap(false, Ordering::Relaxed) {
@@ -274,18 +289,10 @@ async fn the_packaged_app_retries_a_message() {
         }
     })
     .await;
-    let app = App::new(json!({}))
-        .running(binary.clone())
-        .with("API_URL", &api.url);
-    for file in [
-        "host.json",
-        "ProcessQueue/function.json",
-        "PoisonReplay/function.json",
-        "PoisonSweep/function.json",
-    ] {
-        app.write(file, std::fs::read(binary.with_file_name(file)).unwrap());
-    }
-    app.trigger("ProcessQueue", "queueName", app.queue.name.as_str());
+    let app = App::new(json!({})).with("API_URL", &api.url);
+    app.deploy(std::env::var("REQUEUE_PACKAGED").unwrap().as_ref());
+    let handler = app.path("handler");
+    let app = app.running(handler);
     let id = app.queue.put("hello").await;
     let host = Host::start(&app).await;
     host.wait_for(&format!(

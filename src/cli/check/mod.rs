@@ -94,7 +94,7 @@ fn print_report(results: &[CheckResult], notes: &[String]) -> io::Result<()> {
 /// Returns what this process knows about the program that will serve the app in `root`.
 pub(super) fn program<'a>(root: &Path, code: &'a UserCode) -> Program<'a> {
     // If this binary has no steps, the app's own crate may define some that it cannot see.
-    let may_be_other_binary = code.steps.is_empty() && root.join("Cargo.toml").is_file();
+    let may_be_other_binary = code.steps.is_empty() && super::cargo::has_crate(root);
     Program {
         may_be_other_binary,
         ..Program::from(code)

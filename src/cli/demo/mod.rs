@@ -1,7 +1,6 @@
 //! `requeue demo`, which runs the real engine, worker and HTTP step on Azurite.
 
 mod api;
-pub(crate) mod azurite;
 mod outage;
 mod playground;
 mod retries;
@@ -15,8 +14,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::api::{Api, Order};
-use self::azurite::Azurite;
-use super::output::{self, say};
+use super::azurite::Azurite;
+use super::output::{note_azurite_install, say};
 use super::signals;
 use crate::check;
 use crate::config::{Files, Settings};
@@ -52,14 +51,8 @@ impl Args {
     pub(super) async fn run(self) -> Result<()> {
         let stop = signals::stop()?;
         say!("Starting Azurite, a Storage emulator, and an unreliable payments API.")?;
-        let on_install = |install_dir: &std::path::Path| {
-            output::note(&format!(
-                "installing Azurite with npm into {} (first run only)",
-                install_dir.display()
-            ));
-        };
         let azurite = match stop
-            .run_until_cancelled(Azurite::start(&[], on_install))
+            .run_until_cancelled(Azurite::start(&[], note_azurite_install))
             .await
         {
             Some(started) => started?,

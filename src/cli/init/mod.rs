@@ -1,39 +1,31 @@
 //! The `requeue init` command.
 
+mod files;
+mod kind;
 mod source;
 
-use std::env::consts::EXE_SUFFIX;
+use std::env;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use self::source::CrateSource;
+use self::files::NewApp;
+use self::kind::Kind;
 use super::output::{say, shell_word};
 use crate::config::TRIGGER_ROLE;
-
-const IGNORED_BY_GIT: &str = "/target\n/dist\n/dist.zip\n\
-                              local.settings.json\n__azurite_*\n__*storage__\n";
-const IGNORED_BY_FUNC: &str = ".git*\n.vscode\nCargo.*\ndist\ndist.zip\n\
-                               local.settings.json\nsrc\ntarget\n__azurite_*\n__*storage__\n";
-
-/// The dependencies in Cargo.toml.template. The new package must not share a name with one.
-const DEPENDENCIES: [&str; 7] = [
-    "anyhow", "axum", "requeue", "reqwest", "serde", "tokio", "tracing",
-];
-
-/// The parts that `--service-bus` adds. The connection string is that of Microsoft's emulator.
-const SERVICE_BUS_FUNCTION: &str = ",\n      \"Orders\": { \"retryVia\": \"ProcessQueue\" }";
-const SERVICE_BUS_SETTING: &str = ",\n    \"ServiceBus\": \"Endpoint=sb://localhost;\
-    SharedAccessKeyName=RootManageSharedAccessKey;SharedAccessKey=SAS_KEY_VALUE;\
-    UseDevelopmentEmulator=true;\"";
+use crate::step::process::find_executable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The folder in which to create the app
     dir: PathBuf,
-    /// Where the crate gets requeue from [default: the source that this binary was built from]
+    /// The kind of step. Without it, a terminal is asked, and a script gets a Rust crate, with no
+    /// README or Azure template
+    #[arg(long, value_name = "KIND")]
+    step: Option<Kind>,
+    /// Where a Rust crate gets requeue from [default: the source that this binary was built from]
     #[arg(long, value_name = "PATH|GIT_URL")]
     source: Option<String>,
     /// Also add a Service Bus trigger, which runs the step and retries through the Storage queue
@@ -43,52 +35,52 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) fn run(self) -> Result<()> {
-        let source = match &self.source {
-            Some(source) => CrateSource::parse(source)?,
-            None => CrateSource::of_this_binary()?,
+        let can_ask = io::stdin().is_terminal() && io::stderr().is_terminal();
+        let chosen = match self.step {
+            None if can_ask && self.source.is_none() => Some(Kind::ask()?),
+            given => given,
         };
-        let files = files(
-            &crate_name(&self.dir)?,
-            &source,
-            EXE_SUFFIX,
-            self.service_bus,
-        );
-        let existing: Vec<&str> = files
-            .iter()
-            .map(|(name, _)| *name)
-            .filter(|name| self.dir.join(name).symlink_metadata().is_ok())
-            .collect();
+        let app = NewApp {
+            name: package_name(&self.dir)?,
+            kind: chosen.unwrap_or(Kind::Rust),
+            source: self.source.as_deref(),
+            has_service_bus: self.service_bus,
+        };
         ensure!(
-            existing.is_empty(),
-            "{} already has {}, so nothing was written; choose another folder",
-            self.dir.display(),
-            existing.join(", ")
+            app.kind == Kind::Rust || app.source.is_none(),
+            "--source is only for --step rust; remove it"
         );
-        for (name, text) in files {
-            let path = self.dir.join(name);
-            create(&path, &text).with_context(|| format!("could not write {}", path.display()))?;
+        let mut files = app.files(env::consts::EXE_SUFFIX)?;
+        if chosen.is_some() {
+            files.extend(app.readme_and_infrastructure());
         }
+        write(&self.dir, &files)?;
+        Ok(self.print_next_steps(app.kind, chosen.is_some())?)
+    }
+
+    fn print_next_steps(&self, kind: Kind, has_template: bool) -> io::Result<()> {
+        let temporary = temporary_path();
+        let requeue = temporary.as_deref().map_or("requeue".into(), shell_word);
         say!(
-            "Created a function app. Its step is in src/main.rs, and its retry policy is in
-host.json. The step posts each message to the URL in the environment variable API_URL, or else to
-http://127.0.0.1:8080/, and retries until that URL responds.
-
-  cd {}
-  cargo test                            # tests the step, and needs no Storage
-  npx azurite --inMemoryPersistence     # a Storage emulator; leave it running
-
-Then, in a second terminal in that folder, run it without the Functions host:
-
-  cargo run -- send hello
-  cargo run -- work
-
-or under the host, with Azure Functions Core Tools:
-
-  cargo build && func start
-
-Before you deploy: `cargo run -- check`, then `cargo run -- package`.",
+            "Created a function app. Its retry policy is in host.json.\n{}\n\n  cd {}\n  \
+             {requeue} dev\n\nThen, in a second terminal in that folder:\n\n  \
+             {requeue} send '{{\"cents\": 100}}'\n",
+            kind.about().replace('`', ""),
             shell_word(&self.dir)
         )?;
+        if has_template {
+            say!("README.md says how to test it, and `azd up` deploys it.")?;
+        } else {
+            say!(
+                "Test it with `cargo test`. Before you deploy: `cargo run -- check`, then `cargo run -- package`."
+            )?;
+        }
+        if temporary.is_some() {
+            say!(
+                "\nThe command `requeue` is not on your PATH, where the app expects it. To put it \
+                 there, install\nthe same package with `uv tool install` or `npm install --global`."
+            )?;
+        }
         if self.service_bus {
             say!(
                 "
@@ -103,66 +95,62 @@ role {TRIGGER_ROLE}. With less, Azure cannot scale the app by the backlog."
     }
 }
 
-fn create(path: &Path, text: &str) -> io::Result<()> {
+/// Writes all of the files, or none if one exists.
+fn write(dir: &Path, files: &[(String, Vec<u8>)]) -> Result<()> {
+    let existing: Vec<&str> = files
+        .iter()
+        .map(|(name, _)| name.as_str())
+        .filter(|name| dir.join(name).symlink_metadata().is_ok())
+        .collect();
+    ensure!(
+        existing.is_empty(),
+        "{} already has {}, so nothing was written; choose another folder",
+        dir.display(),
+        existing.join(", ")
+    );
+    for (name, bytes) in files {
+        let path = dir.join(name);
+        create(&path, bytes).with_context(|| format!("could not write {}", path.display()))?;
+    }
+    Ok(())
+}
+
+fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
     if let Some(folder) = path.parent() {
         fs::create_dir_all(folder)?;
     }
-    File::create_new(path)?.write_all(text.as_bytes())
+    File::create_new(path)?.write_all(bytes)
 }
 
-/// host.json names the Linux binary that is deployed, and a local setting names the one that
-/// `cargo build` writes. The host does not append `exe_suffix` itself.
-fn files(
-    name: &str,
-    source: &CrateSource,
-    exe_suffix: &str,
-    service_bus: bool,
-) -> Vec<(&'static str, String)> {
-    let manifest = include_str!("Cargo.toml.template")
-        .replace("{name}", name)
-        .replace("{source}", &source.to_string());
-    let (function, setting) = if service_bus {
-        (SERVICE_BUS_FUNCTION, SERVICE_BUS_SETTING)
-    } else {
-        ("", "")
+/// Returns this binary's path if the user's shell will not find `requeue`. `uvx` and `npx` put a
+/// folder of their cache on `PATH`, for one command only.
+fn temporary_path() -> Option<PathBuf> {
+    let is_cache = |folder: &PathBuf| {
+        let mut parts = folder.iter().map(|it| it.to_string_lossy());
+        parts.any(|it| {
+            it == "_npx" || it.starts_with("archive-v") || it.starts_with("environments-v")
+        })
     };
-    let mut files = vec![
-        (
-            "host.json",
-            include_str!("host.json.template").replace("{more}", function),
-        ),
-        (
-            "local.settings.json",
-            include_str!("local.settings.json.template")
-                .replace("{exe}", exe_suffix)
-                .replace("{more}", setting),
-        ),
-        (
-            "ProcessQueue/function.json",
-            include_str!("../../../ProcessQueue/function.json").to_owned(),
-        ),
-        (
-            "PoisonReplay/function.json",
-            include_str!("../../../PoisonReplay/function.json").to_owned(),
-        ),
-        (
-            "PoisonSweep/function.json",
-            include_str!("../../../PoisonSweep/function.json").to_owned(),
-        ),
-        (".funcignore", IGNORED_BY_FUNC.to_owned()),
-        (".gitignore", IGNORED_BY_GIT.to_owned()),
-        ("Cargo.toml", manifest),
-        ("src/main.rs", include_str!("main.rs.template").to_owned()),
-    ];
-    if service_bus {
-        let trigger = include_str!("service-bus-function.json.template");
-        files.push(("Orders/function.json", trigger.to_owned()));
-    }
-    files
+    let path = env::var_os("PATH").unwrap_or_default();
+    let is_installed = (env::split_paths(&path).filter(|it| !is_cache(it)))
+        .any(|folder| find_executable("requeue", &folder, None).is_some());
+    env::current_exe().ok().filter(|_| !is_installed)
 }
 
-/// Derives a valid package name from the folder's name.
-fn crate_name(dir: &Path) -> Result<String> {
+/// Derives a name that Cargo, npm and azd accept from the folder's name.
+fn package_name(dir: &Path) -> Result<String> {
+    /// The dependencies of a new app, which must not share a name with one.
+    const DEPENDENCIES: [&str; 8] = [
+        "anyhow",
+        "axum",
+        "requeue",
+        "requeue-functions",
+        "reqwest",
+        "serde",
+        "tokio",
+        "tracing",
+    ];
+
     let folder = std::path::absolute(dir)?
         .file_name()
         .unwrap_or_default()
@@ -180,29 +168,4 @@ fn crate_name(dir: &Path) -> Result<String> {
     } else {
         format!("app-{name}").trim_end_matches('-').to_owned()
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::Value;
-
-    use super::*;
-    use crate::config::EXECUTABLE_OVERRIDE;
-
-    #[test]
-    fn the_local_host_runs_what_cargo_builds_and_azure_does_not() {
-        for (suffix, local) in [
-            (".exe", "target/debug/handler.exe"),
-            ("", "target/debug/handler"),
-        ] {
-            let files = files("app", &CrateSource::Path(".".into()), suffix, true);
-            let [host, settings] =
-                [0, 1].map(|index| serde_json::from_str::<Value>(&files[index].1).unwrap());
-            assert_eq!(
-                host["customHandler"]["description"]["defaultExecutablePath"],
-                "handler"
-            );
-            assert_eq!(settings["Values"][EXECUTABLE_OVERRIDE], local);
-        }
-    }
 }

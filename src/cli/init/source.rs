@@ -29,6 +29,11 @@ impl CrateSource {
     }
 
     pub(super) fn of_this_binary() -> Result<Self> {
+        // The release workflow sets these, because its own folder is on no user's machine.
+        if let Some(url) = option_env!("REQUEUE_GIT_URL") {
+            let (url, rev) = (url.into(), option_env!("REQUEUE_GIT_REV").map(Into::into));
+            return Ok(Self::Git { url, rev });
+        }
         if let Some(source) = installed_from_git() {
             return Ok(source);
         }

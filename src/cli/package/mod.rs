@@ -1,20 +1,23 @@
 //! `requeue package`.
 
-mod build;
 mod bundle;
 mod elf;
 mod exclusions;
+mod handler;
+mod programs;
 
 use std::collections::BTreeSet;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use indicatif::DecimalBytes;
 
 use self::bundle::Bundle;
 use self::exclusions::Exclusions;
+use self::programs::Programs;
 use super::output::{note, say, shell_word};
-use crate::check::Findings;
-use crate::config::Config;
+use crate::check::{self, Findings};
+use crate::config::{Config, ConfigError, Files, Settings};
 use crate::net::tls::read_certificates;
 use crate::step::UserCode;
 use crate::text::readable;
@@ -27,91 +30,79 @@ pub(super) struct Args {
     /// Use this prebuilt Linux x86-64 binary instead of building one
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
-    /// Package the app even if the offline check finds errors in its files
+    /// Take a step's Python or Node for Linux x86-64 from this folder, which has `bin`, instead of
+    /// downloading it. Repeat it for an app that has both
+    #[arg(long, value_name = "DIR")]
+    runtime: Vec<PathBuf>,
+    /// Package the app even if it has errors in its files, or a command that the package lacks
     #[arg(long)]
     skip_check: bool,
 }
 
 impl Args {
-    pub(super) fn run(self, root: &Path, config: &Config, code: &UserCode) -> Result<()> {
-        if !self.skip_check {
-            self.check(root, config, code)?;
-        }
+    pub(super) async fn run(self, root: &Path, code: &UserCode) -> Result<()> {
+        let settings = Settings::from_environment().without_host_overrides();
+        let config = &check::load(&Files::open(root)?, settings)?;
         let executable = executable_path(config)?;
         let exclusions = Exclusions::read(root)?;
-        let out = self.out.unwrap_or_else(|| {
+        let out = self.out.clone().unwrap_or_else(|| {
             root.join("dist")
                 .components()
                 .filter(|part| *part != Component::CurDir)
                 .collect()
         });
         let mut bundle = Bundle::new(&out)?;
-        let binary = match self.binary {
-            Some(binary) => binary,
-            None => build::build(root, &executable)?,
-        };
-        let bytes = std::fs::read(&binary)
-            .with_context(|| format!("could not read {}", binary.display()))?;
-        let linking = elf::check(&bytes)
-            .with_context(|| format!("{} would not run on Azure Functions", binary.display()))?;
 
+        let programs = Programs::of(config, &code.steps);
         bundle.add_file(root, Path::new("host.json"))?;
-        for folder in &config.folders {
-            bundle.add_folder(root, folder, &exclusions)?;
+        for folder in config.folders.iter().map(Path::new) {
+            // It is needed even if it is ignored, or links to an excluded file.
+            bundle.add_file(root, &folder.join("function.json"))?;
+        }
+        if programs.is_empty() {
+            add_function_folders(&mut bundle, config, &exclusions)?;
+        } else {
+            programs.add_sources(&mut bundle, &exclusions)?;
+        }
+        if !self.skip_check {
+            self.check(config, code, programs.missing_from(&bundle))?;
         }
         for path in config.ca_files() {
             add_ca_file(&mut bundle, root, &path)?;
         }
-        bundle.add_executable(executable, bytes);
-        let zip = bundle.write()?;
+        ensure!(
+            !bundle.has(Path::new(&executable)),
+            "the app has a file or a folder called {executable}, which is the name of the handler \
+             in host.json's defaultExecutablePath; rename either, or list it in .funcignore"
+        );
+        programs.add_runtimes(&mut bundle, &self.runtime).await?;
 
+        let binary = match self.binary {
+            Some(binary) => binary,
+            None => handler::find_or_build(root, &executable).await?,
+        };
+        let bytes = bundle::read(&binary)?;
+        let linking = elf::check(&bytes)
+            .with_context(|| format!("{} would not run on Azure Functions", binary.display()))?;
+        bundle.add(Path::new(&executable), bytes);
+        let zip = bundle.write()?;
         say!(
-            "Wrote {} and {}. The binary {linking}.",
+            "Wrote {} and {} ({}). The binary {linking}.",
             out.display(),
-            zip.display()
+            zip.display(),
+            DecimalBytes(zip.metadata()?.len())
         )?;
-        say!("\nThe function app needs these app settings:\n")?;
-        let mut connections: BTreeSet<&str> = config
-            .enabled()
-            .map(|function| function.connection.as_str())
-            .collect();
-        connections.insert("AzureWebJobsStorage");
-        for name in connections {
-            say!("  {name} (or {name}__accountName, for an identity)")?;
-        }
-        let service_bus = config.service_bus_functions();
-        let service_bus: BTreeSet<_> = service_bus.map(|(_, it)| it.connection_advice()).collect();
-        for name in service_bus.iter().chain(&config.named_settings) {
-            say!("  {name}")?;
-        }
-        say!(
-            "\nFor Storage, an identity needs the roles Storage Blob Data Owner, Storage Queue Data \
-             Contributor\nand Storage Table Data Contributor. Outside Azure's public cloud, set \
-             __blobServiceUri,\n__queueServiceUri and __tableServiceUri in place of __accountName."
-        )?;
-        // The package has no local.settings.json, so `func` needs `--custom` to know the runtime.
-        Ok(say!(
-            "\nPublish it with:\n\n  cd {} && func azure functionapp publish <APP_NAME> --custom",
-            shell_word(&out)
-        )?)
+        print_next_steps(config, &out)
     }
 
     /// Runs the offline check without this machine's settings, which the app will not have in
-    /// Azure.
-    fn check(&self, root: &Path, config: &Config, code: &UserCode) -> Result<()> {
-        let mut program = super::check::program(root, code);
+    /// Azure. `missing` has the errors of the commands that could not run there.
+    fn check(&self, config: &Config, code: &UserCode, missing: Vec<ConfigError>) -> Result<()> {
+        let mut program = super::check::program(&config.root, code);
         program.may_be_other_binary |= self.binary.is_some() && code.steps.is_empty();
         let mut findings = Findings::default();
         findings.add_files(config, program);
-        let without_rust_step = config
-            .enabled()
-            .filter(|it| code.steps.get(&it.name).is_none());
-        for process in without_rust_step.filter_map(|it| it.process()) {
-            findings.errors.push(process.error(
-                "the package would not have this program, its files or its runtime",
-                "package with --skip-check, and copy them into the folder before you publish it",
-            ));
-        }
+        findings.errors.extend(missing);
         for text in &findings.notes {
             note(text);
         }
@@ -120,6 +111,47 @@ impl Args {
             .into_result(())
             .context("nothing was packaged (--skip-check overrides this)")
     }
+}
+
+fn print_next_steps(config: &Config, out: &Path) -> Result<()> {
+    say!("\nThe function app needs these app settings:\n")?;
+    let mut connections: BTreeSet<&str> = config
+        .enabled()
+        .map(|function| function.connection.as_str())
+        .collect();
+    connections.insert("AzureWebJobsStorage");
+    for name in connections {
+        say!("  {name} (or {name}__accountName, for an identity)")?;
+    }
+    let service_bus = config.service_bus_functions();
+    let service_bus: BTreeSet<_> = service_bus.map(|(_, it)| it.connection_advice()).collect();
+    for name in service_bus.iter().chain(&config.named_settings) {
+        say!("  {name}")?;
+    }
+    say!(
+        "\nFor Storage, an identity needs the roles Storage Blob Data Owner, Storage Queue Data \
+             Contributor\nand Storage Table Data Contributor. Outside Azure's public cloud, set \
+             __blobServiceUri,\n__queueServiceUri and __tableServiceUri in place of __accountName."
+    )?;
+    // The package has no local.settings.json, so `func` needs `--custom` to know the runtime.
+    Ok(say!(
+        "\nPublish it with:\n\n  cd {} && func azure functionapp publish <APP_NAME> --custom",
+        shell_word(out)
+    )?)
+}
+
+fn add_function_folders(
+    bundle: &mut Bundle,
+    config: &Config,
+    exclusions: &Exclusions,
+) -> Result<()> {
+    for folder in config.folders.iter().map(Path::new) {
+        bundle.add_tree(&config.root.join(folder), folder, |path, is_folder| {
+            Ok(path != Path::new("function.json")
+                && exclusions.allows(&folder.join(path), is_folder)?)
+        })?;
+    }
+    Ok(())
 }
 
 /// Adds a `tls.caFile`, without which the app would not start.

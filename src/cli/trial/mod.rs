@@ -18,7 +18,7 @@ use crate::engine::{Engine, Trial, Verdict};
 use crate::envelope::{Properties, PropertyName, Reason};
 use crate::logging;
 use crate::startup::{Factory, engine_options, store_on};
-use crate::step::{self, Outputs, Step, Steps};
+use crate::step::{self, Outputs, Runner, Step, Steps};
 use crate::storage::memory::Memory;
 use crate::system::System;
 

@@ -14,6 +14,9 @@ pub(crate) struct Settings {
     values: BTreeMap<String, (String, String)>,
     /// Whether local.settings.json is encrypted, so that only `func` can read it.
     pub(crate) encrypted: bool,
+    /// The names in local.settings.json.
+    pub(crate) local_names: Vec<String>,
+    ignores_overrides: bool,
 }
 
 /// Normalizes a setting's name. Names are case-insensitive, and `:` is equivalent to `__`.
@@ -38,6 +41,12 @@ impl Settings {
         std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
             .collect()
+    }
+
+    /// Keeps the settings from overriding host.json, which is then read as Azure will read it.
+    pub(crate) fn without_host_overrides(mut self) -> Self {
+        self.ignores_overrides = true;
+        self
     }
 
     /// Returns a setting's value, unless it is missing or empty.
@@ -131,6 +140,7 @@ impl Settings {
                 // name.
                 match &node.get("ConnectionString").unwrap_or(node).value {
                     Value::Text(value) | Value::Literal(value) => {
+                        self.local_names.push(format!("{prefix}{name}"));
                         self.add(format!("{prefix}{name}"), value.clone());
                     }
                     Value::Null => {}
@@ -149,7 +159,7 @@ impl Settings {
     /// Applies each `AzureFunctionsJobHost__a__b` setting as an override of a host.json key.
     pub(crate) fn apply_host_overrides(&self, host: &mut Node) {
         for (key, (name, value)) in &self.values {
-            if !key.starts_with(OVERRIDE_PREFIX) {
+            if self.ignores_overrides || !key.starts_with(OVERRIDE_PREFIX) {
                 continue;
             }
             let joined = name.replace(':', "__");

@@ -1,11 +1,12 @@
 //! A step in any language: a program that requeue starts, and calls over HTTP on loopback.
 //!
-//! A [`supervisor`] keeps one [`instance`] of the [`program`] running, in a process [`group`] that
-//! ends with requeue, and logs its [`output`]. Each message is a [`request`] to it, whose response
-//! is read as the HTTP step's is.
+//! A [`supervisor`] keeps one [`instance`] of the [`program`] that [`lookup`] finds running, in a
+//! process [`group`] that ends with requeue, and logs its [`output`]. Each message is a [`request`]
+//! to it, whose response is read as the HTTP step's is.
 
 mod group;
 mod instance;
+mod lookup;
 mod output;
 mod program;
 mod request;
@@ -21,7 +22,8 @@ use http::StatusCode;
 use tokio::time::timeout;
 
 use self::instance::{Call, Instance};
-pub(crate) use self::program::{Program, ProgramError, find_executable};
+pub(crate) use self::lookup::{LOADER, PACKAGED_RUNTIME, VENV_PROGRAMS, find_executable};
+pub(crate) use self::program::{Program, ProgramError};
 pub(crate) use self::supervisor::Processes;
 use self::supervisor::Supervisor;
 use super::http::ResponseRules;
@@ -61,12 +63,6 @@ impl ProcessStep {
 
     pub(crate) fn shares_process_with(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.supervisor, &other.supervisor)
-    }
-
-    /// Starts the program for a command such as `check`, and waits until it listens. All of its
-    /// output goes to standard error, so that it stays apart from the command's own.
-    pub(crate) async fn start_for_command(&self) -> Result<(), ProgramError> {
-        self.supervisor.start_for_command().await
     }
 
     /// Asks the program which functions it has steps for. It need not say.
@@ -129,6 +125,11 @@ impl ProcessStep {
 impl Runner for ProcessStep {
     fn start(&self) {
         self.supervisor.start();
+    }
+
+    /// All of the program's output goes to standard error, apart from the command's own.
+    async fn start_for_command(&self) -> Result<(), ProgramError> {
+        self.supervisor.start_for_command().await
     }
 
     async fn ready(&self, patience: Duration) -> Result<(), Failure> {

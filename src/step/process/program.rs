@@ -1,13 +1,14 @@
 //! A step's program: its command, and what can go wrong with it.
 
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::time::Duration;
-use std::{env, io};
 
 use parking_lot::Mutex;
 use tokio::process::Command;
 
+use super::lookup;
 use crate::redact::Secrets;
 use crate::time::HumanDuration;
 
@@ -88,17 +89,12 @@ impl Program {
     }
 
     pub(super) fn command(&self) -> Result<Command, Fault> {
-        let mut settings = self.settings.iter();
-        let path = settings.find(|(name, _)| name.eq_ignore_ascii_case("PATH"));
         let folder = std::path::absolute(self.folder.join(".")).map_err(Fault::NotStarted)?;
-        // With a whole path, no search can hand a file that is not a program to a shell, as
-        // `execvp` does.
-        let executable = find_executable(&self.executable, &folder, path.map(|(_, it)| &**it));
-        let mut command = Command::new(executable.ok_or_else(|| self.missing())?);
+        let found = lookup::command(&self.executable, &folder, &self.settings);
+        let mut command = found.ok_or_else(|| self.missing())?;
         command
             .args(&self.arguments)
             .current_dir(folder)
-            .envs(self.settings.iter().cloned())
             // A program that was a custom handler before must not take requeue's own port.
             .env_remove("FUNCTIONS_CUSTOMHANDLER_PORT");
         Ok(command)
@@ -135,30 +131,4 @@ impl Fault {
             _ => Self::NotStarted(error),
         }
     }
-}
-
-/// Looks for an executable as the Functions host does: in `folder`, and then on `path` if it is a
-/// bare name. If no such file is executable, it returns the first.
-pub(crate) fn find_executable(name: &str, folder: &Path, path: Option<&str>) -> Option<PathBuf> {
-    let on_path = path.filter(|_| !name.contains(['/', '\\'])).into_iter();
-    let folders = on_path.flat_map(env::split_paths).map(|it| folder.join(it));
-    let with_suffix = format!("{name}{}", env::consts::EXE_SUFFIX);
-    let files: Vec<PathBuf> = (std::iter::once(folder.to_owned()).chain(folders))
-        .flat_map(|folder| [folder.join(&with_suffix), folder.join(name)])
-        .filter(|file| file.is_file())
-        .collect();
-    let executable = files.iter().find(|file| is_executable(file));
-    executable.or(files.first()).cloned()
-}
-
-#[cfg(unix)]
-fn is_executable(file: &Path) -> bool {
-    use std::os::unix::fs::PermissionsExt;
-
-    (file.metadata()).is_ok_and(|it| it.permissions().mode() & 0o111 != 0)
-}
-
-#[cfg(not(unix))]
-fn is_executable(_: &Path) -> bool {
-    true
 }

@@ -13,7 +13,7 @@ use tokio::net::TcpListener;
 
 use super::*;
 use crate::auth::{Secret, TokenCaches};
-use crate::cli::demo::azurite::Azurite;
+use crate::cli::azurite::Azurite;
 use crate::net::Network;
 use crate::storage::memory::Memory;
 use crate::storage::{

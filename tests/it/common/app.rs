@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use super::languages::in_repository;
+use super::languages::{in_repository, python};
 use super::store::QueueCleanup;
 use super::{Api, Process, Proxy, Queue, emulator};
 
@@ -101,6 +101,30 @@ impl App {
         );
         app.set("extensions.queues.maxPollingInterval", "00:00:00.100");
         app
+    }
+
+    /// Creates an app with `init --step`, whose installers have no registry to call.
+    pub(crate) async fn from_init(step: &str) -> Self {
+        let mut app = Self::new(json!({}));
+        std::fs::remove_dir_all(app.path("")).unwrap();
+        std::fs::create_dir(app.path("")).unwrap();
+        app.run(&["init", ".", "--step", step]).await.ok();
+        app.trigger("ProcessQueue", "queueName", app.queue.name.as_str());
+        app.set("requeue.functions.ProcessQueue.retry.firstDelay", "1s");
+        app.set("extensions.queues.maxPollingInterval", "00:00:00.100");
+
+        let own = ["HOME", "REQUEUE_CACHE_DIR", "XDG_CACHE_HOME"];
+        (app.settings).extend(std::env::vars().filter(|(name, _)| own.contains(&name.as_str())));
+        app.settings.remove("TARGET_URL");
+        let python = Path::new(python()).parent().unwrap().display();
+        app.with(
+            "PATH",
+            &format!("{python}:{}", std::env::var("PATH").unwrap()),
+        )
+        .with("PIP_NO_INDEX", "1")
+        .with("UV_OFFLINE", "1")
+        .with("npm_config_offline", "true")
+        .with("npm_config_update_notifier", "false")
     }
 
     /// Creates the same app on a strict, busy account.
@@ -214,6 +238,33 @@ impl App {
         std::fs::write(self.path(file), bytes).unwrap();
     }
 
+    pub(crate) fn text(&self, file: &str) -> String {
+        std::fs::read_to_string(self.path(file)).unwrap()
+    }
+
+    /// Returns the path of every file in a folder of the app, in order.
+    pub(crate) fn files(&self, folder: &str) -> Vec<String> {
+        let folder = self.path(folder);
+        let entries = walkdir::WalkDir::new(&folder).sort_by_file_name();
+        let entries = entries.into_iter().map(Result::unwrap);
+        (entries.filter(|it| it.file_type().is_file()))
+            .map(|it| {
+                it.path()
+                    .strip_prefix(&folder)
+                    .unwrap()
+                    .display()
+                    .to_string()
+            })
+            .collect()
+    }
+
+    /// Replaces the app's files with those of a package, apart from its queue.
+    pub(crate) fn deploy(&self, zip: &Path) {
+        let mut zip = zip::ZipArchive::new(std::fs::File::open(zip).unwrap()).unwrap();
+        zip.extract(self.path("")).unwrap();
+        self.trigger("ProcessQueue", "queueName", self.queue.name.as_str());
+    }
+
     pub(crate) fn read(&self, file: &str) -> Value {
         serde_json::from_slice(&std::fs::read(self.path(file)).unwrap()).unwrap()
     }
@@ -251,7 +302,7 @@ impl App {
         shell
     }
 
-    fn isolated(&self, program: &Path) -> Command {
+    pub(crate) fn isolated(&self, program: &Path) -> Command {
         let mut command = Command::new(program);
         command
             .current_dir(self.folder.path())

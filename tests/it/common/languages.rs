@@ -1,11 +1,9 @@
 //! Python and Node, and the libraries for them.
 
+use std::path::PathBuf;
 use std::sync::LazyLock;
 
-use tokio::process::Command;
-use tokio::sync::OnceCell;
-
-use super::{App, npm_project, run_successfully};
+use super::{App, npm_project};
 
 pub(crate) fn in_repository(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
@@ -24,16 +22,21 @@ pub(crate) fn python() -> &'static str {
     &PATH
 }
 
-/// Returns the TypeScript compiler, once it has built the library.
-pub(crate) async fn typescript() -> &'static str {
-    static COMPILER: OnceCell<String> = OnceCell::const_new();
-    let build = async || {
-        let folder = npm_project("libraries/typescript", "typescript").await;
-        let compiler = folder.join("node_modules/.bin/tsc");
-        run_successfully(Command::new(&compiler).current_dir(folder)).await;
-        compiler.to_str().unwrap().to_owned()
+/// Returns the TypeScript compiler.
+pub(crate) async fn typescript() -> PathBuf {
+    let folder = npm_project("libraries/typescript", "typescript").await;
+    folder.join("node_modules/.bin/tsc")
+}
+
+/// Returns the folder that has the `bin` folder with the interpreter `python` or `node`.
+pub(crate) fn installation(interpreter: &str) -> String {
+    let (program, arguments) = match interpreter {
+        "python" => (python(), ["-c", "import sys; print(sys.base_prefix)"]),
+        _ => ("node", ["-p", "path.resolve(process.execPath, '../..')"]),
     };
-    COMPILER.get_or_init(build).await
+    let output = std::process::Command::new(program).args(arguments).output();
+    let printed = String::from_utf8(output.unwrap().stdout).unwrap();
+    printed.trim().to_owned()
 }
 
 /// Links the library and Node's types into the app's `node_modules`, as npm does for a folder.

@@ -2,9 +2,11 @@
 
 mod api;
 mod app;
-#[path = "../../../src/cli/demo/azurite.rs"]
+#[path = "../../../src/cli/azurite.rs"]
 #[allow(dead_code)]
 pub(crate) mod azurite;
+#[path = "../../../src/cli/cache.rs"]
+mod cache;
 #[cfg(feature = "opentelemetry")]
 mod collector;
 mod gateway;
@@ -15,6 +17,9 @@ mod pki;
 mod process;
 mod proxy;
 mod service_bus;
+#[path = "../../../src/cli/signals.rs"]
+#[allow(dead_code)]
+mod signals;
 mod store;
 mod strict;
 #[cfg(unix)]
@@ -37,6 +42,8 @@ pub(crate) use self::collector::Collector;
 pub(crate) use self::gateway::KEY;
 pub(crate) use self::host::{Handler, Host, invocation};
 pub(crate) use self::pki::Authority;
+#[cfg(target_os = "linux")]
+pub(crate) use self::process::until_ended;
 pub(crate) use self::process::{Process, find_tool, npm_project, run_successfully, skip};
 pub(crate) use self::proxy::{Proxy, Verdict};
 pub(crate) use self::service_bus::{BusMessage, Entity};

@@ -51,6 +51,22 @@ impl Process {
             / 1024
     }
 
+    /// Returns the ids of the processes that it has started, directly or not.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn descendants(&self) -> Vec<u32> {
+        let entries = std::fs::read_dir("/proc").unwrap().flatten();
+        let ids = entries.filter_map(|it| it.file_name().to_str()?.parse().ok());
+        let all: Vec<(u32, String)> = ids.map(|id| (id, status(id))).collect();
+        let (mut found, mut parents) = (Vec::new(), vec![self.id()]);
+        while let Some(parent) = parents.pop() {
+            let line = format!("PPid:\t{parent}\n");
+            let children = all.iter().filter(|it| it.1.contains(&line)).map(|it| it.0);
+            parents.extend(children.clone());
+            found.extend(children);
+        }
+        found
+    }
+
     pub(crate) fn out(&self) -> String {
         self.out.lock().clone()
     }
@@ -108,6 +124,20 @@ impl Process {
         .await;
         self.child.wait().await.unwrap()
     }
+}
+
+#[cfg(target_os = "linux")]
+fn status(id: u32) -> String {
+    std::fs::read_to_string(format!("/proc/{id}/status")).unwrap_or_default()
+}
+
+#[cfg(target_os = "linux")]
+pub(crate) async fn until_ended(ids: &[u32]) {
+    let has_ended = |id: &u32| status(*id).is_empty() || status(*id).contains("zombie");
+    until("the processes have ended", async || {
+        ids.iter().all(has_ended)
+    })
+    .await;
 }
 
 fn collect(stream: impl AsyncRead + Unpin + Send + 'static) -> Arc<Mutex<String>> {

@@ -1,4 +1,4 @@
-//! A `process` step under `check`, `try`, `work` and `package`.
+//! A `process` step under `check`, `try` and `work`.
 
 use serde_json::json;
 
@@ -99,7 +99,7 @@ async fn try_says_that_a_missing_step_uses_no_attempt() {
 
 #[tokio::test]
 async fn try_runs_the_step_only_when_asked_to() {
-    let app = Language::TypeScript.app(json!({})).await;
+    let app = Language::TypeScript.app(json!({}));
     assert_has(
         app.run(&["try", "x"]).await.failed(),
         "add --send to run it",
@@ -114,10 +114,4 @@ async fn try_runs_the_step_only_when_asked_to() {
         send(r#"{"do": "crash"}"#).await.failed(),
         "ended (exit status: 3)",
     );
-}
-
-#[tokio::test]
-async fn package_refuses_to_leave_the_program_behind() {
-    let refusal = two_functions().run(&["package"]).await.failed();
-    assert_has(refusal, "the package would not have this program");
 }

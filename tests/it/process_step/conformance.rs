@@ -34,10 +34,7 @@ async fn typescript() {
 
 async fn conforms(language: Language) {
     let options = json!({"timeout": "150s", "retry": {"maxAttempts": 2}});
-    let app = language
-        .app(options)
-        .await
-        .with("Bus", "Endpoint=sb://localhost");
+    let app = language.app(options).with("Bus", "Endpoint=sb://localhost");
     let result = json!({"name": "$return", "type": "blob", "direction": "out", "path": "a/b"});
     app.add_service_bus("Orders", "retryVia", json!({"queueName": "orders"}));
     for function in ["ProcessQueue", "Orders"] {
@@ -222,7 +219,7 @@ async fn a_later_run_has_its_history(app: &App) {
 }
 
 async fn a_step_times_out(language: Language) {
-    let app = language.app(json!({"timeout": "2s"})).await;
+    let app = language.app(json!({"timeout": "2s"}));
     let handler = ready(&app).await;
     let line = outcome(&handler, r#"{"do": "hang"}"#).await;
     assert_has(

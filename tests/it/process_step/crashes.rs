@@ -57,7 +57,7 @@ async fn only_the_message_that_kills_the_process_uses_its_attempts() {
 #[tokio::test]
 async fn a_crash_is_a_failure_and_the_next_message_finds_a_new_process() {
     for language in Language::LIBRARIES {
-        let app = language.app(json!({})).await;
+        let app = language.app(json!({}));
         let handler = ready(&app).await;
         let line = outcome(&handler, r#"{"do": "crash"}"#).await;
         assert_has(
@@ -72,7 +72,7 @@ async fn a_crash_is_a_failure_and_the_next_message_finds_a_new_process() {
 #[tokio::test]
 async fn a_process_that_has_stopped_answering_is_replaced() {
     let replaced = async |language: Language| {
-        let app = language.app(json!({"timeout": "2s"})).await;
+        let app = language.app(json!({"timeout": "2s"}));
         let mut handler = ready(&app).await;
         let line = outcome(&handler, r#"{"do": "block"}"#).await;
         assert_has(
@@ -97,7 +97,7 @@ async fn a_process_that_has_stopped_answering_is_replaced() {
 #[tokio::test]
 async fn a_process_with_a_step_that_never_ends_is_replaced() {
     let replaced = async |language: Language| {
-        let app = language.app(json!({"timeout": "2s"})).await;
+        let app = language.app(json!({"timeout": "2s"}));
         let mut handler = ready(&app).await;
         let stuck = async || outcome(&handler, r#"{"do": "get stuck"}"#).await;
         assert_has(stuck().await, "kind=timeout ");
@@ -112,7 +112,7 @@ async fn a_process_with_a_step_that_never_ends_is_replaced() {
 
 #[tokio::test]
 async fn a_crash_is_not_blamed_on_a_message_if_an_earlier_step_may_still_run() {
-    let app = Language::Python.app(json!({"timeout": "2s"})).await;
+    let app = Language::Python.app(json!({"timeout": "2s"}));
     let handler = ready(&app).await;
     for (command, kind) in [
         ("get stuck", "kind=timeout "),
@@ -152,7 +152,7 @@ def step(job):
 #[tokio::test]
 async fn messages_that_wait_for_themselves_do_not_stop_the_others() {
     let options = json!({"stateTable": "requeue", "breaker": {"failures": 5}});
-    let app = Language::Python.app(options).await;
+    let app = Language::Python.app(options);
     let handler = ready(&app).await;
     for id in 0..10 {
         let later = r#"{"do": "snooze", "seconds": 600, "checkpoint": 1}"#;

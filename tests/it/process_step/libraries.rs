@@ -1,11 +1,14 @@
 //! What the libraries do beyond a Rust step, and their own unit tests.
 
+use std::collections::BTreeMap;
+use std::path::Path;
+
 use serde_json::json;
 use tokio::process::Command;
 
 use super::{Language, outcome, python_app, ready};
 use crate::common::languages::{in_repository, python, typescript};
-use crate::common::{assert_has, assert_lacks, core, run_successfully, until};
+use crate::common::{App, assert_has, assert_lacks, core, run_successfully, until};
 
 #[tokio::test]
 async fn the_python_library_passes_its_own_tests() {
@@ -17,7 +20,6 @@ async fn the_python_library_passes_its_own_tests() {
 
 #[tokio::test]
 async fn the_typescript_library_passes_its_own_tests() {
-    typescript().await;
     let tests = in_repository("libraries/typescript/tests/library.test.mjs");
     run_successfully(Command::new("node").args(["--test", &tests])).await;
 }
@@ -25,7 +27,7 @@ async fn the_typescript_library_passes_its_own_tests() {
 #[tokio::test]
 async fn an_exception_is_logged_once_with_its_traceback_and_the_id() {
     for language in Language::LIBRARIES {
-        let app = language.app(json!({})).await;
+        let app = language.app(json!({}));
         let handler = ready(&app).await;
         outcome(&handler, r#"{"do": "throw", "message": "no funds"}"#).await;
         let log = || handler.process.out() + &handler.process.err();
@@ -39,7 +41,7 @@ async fn an_exception_is_logged_once_with_its_traceback_and_the_id() {
 #[tokio::test]
 async fn a_step_that_has_not_done_its_work_is_not_done() {
     for language in Language::LIBRARIES {
-        let app = language.app(json!({})).await;
+        let app = language.app(json!({}));
         let handler = ready(&app).await;
         let returned = outcome(&handler, r#"{"do": "return a failure", "kind": "own"}"#).await;
         assert_has(returned, "kind=own reason=permanent");
@@ -95,7 +97,7 @@ async fn a_steps_own_span_is_a_child_of_the_attempts() {
             continue;
         }
         let collector = Collector::start().await;
-        let app = (language.app(json!({})).await.with("OWN_SPANS", "1"))
+        let app = (language.app(json!({})).with("OWN_SPANS", "1"))
             .with("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url)
             .with("OTEL_EXPORTER_OTLP_PROTOCOL", "http/protobuf");
         app.set("telemetryMode", "OpenTelemetry");
@@ -113,4 +115,20 @@ async fn a_steps_own_span_is_a_child_of_the_attempts() {
         let parent = &results.peek_json().await[0]["output"];
         assert_eq!(*parent, format!("{trace:032x}-{span:016x}"), "{language:?}");
     }
+}
+
+/// The binary embeds the compiled library, which is therefore in the repository.
+#[tokio::test]
+async fn the_compiled_typescript_library_is_current() {
+    let (library, fresh) = (in_repository("libraries/typescript"), App::new(json!({})));
+    let mut compiler = Command::new(typescript().await);
+    compiler.args(["--project", &library, "--outDir"]);
+    run_successfully(compiler.arg(fresh.path("dist"))).await;
+    let read = |folder: &Path| {
+        let files = folder.join("dist").read_dir().unwrap().map(Result::unwrap);
+        let files = files.map(|it| (it.file_name(), std::fs::read(it.path()).unwrap()));
+        files.collect::<BTreeMap<_, _>>()
+    };
+    let is_current = read(&fresh.path("")) == read(Path::new(&library));
+    assert!(is_current, "run `npm run build` in {library}");
 }

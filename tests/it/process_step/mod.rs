@@ -8,10 +8,12 @@ mod examples;
 mod kills;
 mod libraries;
 mod mistakes;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod packages;
 
 use serde_json::Value;
 
-use crate::common::languages::{in_repository, python, typescript};
+use crate::common::languages::{in_repository, python};
 use crate::common::{App, Handler, example};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,17 +28,14 @@ impl Language {
     const LIBRARIES: [Self; 3] = [Self::Python, Self::AsyncPython, Self::TypeScript];
 
     /// Returns an app whose step is `tests/programs/conformance.*`.
-    async fn app(self, options: Value) -> App {
+    fn app(self, options: Value) -> App {
         let app = App::new(options);
         let program = |extension| in_repository(&format!("tests/programs/conformance.{extension}"));
         match self {
             Self::Rust => app.running(example("test-steps")).with("CONFORMANCE", "1"),
             Self::Python => app.starting(&[python(), &program("py")]),
             Self::AsyncPython => app.starting(&[python(), &program("py"), "async"]),
-            Self::TypeScript => {
-                typescript().await;
-                app.starting(&["node", &program("mjs")])
-            }
+            Self::TypeScript => app.starting(&["node", &program("mjs")]),
         }
     }
 }

@@ -1,15 +1,19 @@
 //! Installs and runs Azurite, Microsoft's Storage emulator.
 //!
-//! The integration tests include this file, so it must not depend on the rest of the crate.
+//! The integration tests include this file, with `cache` and `signals`, so it must not depend on
+//! the rest of the crate.
 
-use std::fs::{self, File, TryLockError};
-use std::path::{Path, PathBuf};
+use std::ffi::OsStr;
+use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::{Child, Command};
+use tokio::process::{Child, ChildStdin, Command};
+
+use super::cache;
+use super::signals::shield_from_ctrl_c;
 
 const VERSION: &str = "3.37.0";
 const ENTRY_POINT: &str = "node_modules/azurite/dist/src/azurite.js";
@@ -18,56 +22,83 @@ const NEEDS_NODE: &str =
 const START_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// A script that runs Azurite until standard input closes, which happens no matter how this process
-/// exits.
+/// exits. An Azurite that has a folder first saves its data, as it does on SIGTERM.
 ///
 /// The script disables garbage collection of queues, which a short-lived Azurite does not need.
 /// After a few thousand messages, one collection stalls every request for half a minute.
-const LAUNCHER: &str = "process.stdin.on('close', () => process.exit()).resume();\
+const LAUNCHER: &str = "process.stdout.on('error', () => {});\
+    process.stdin.resume().on('close', () => {\
+        const isSaving = process.argv.includes('--location') && process.emit('SIGTERM');\
+        setTimeout(process.exit, isSaving ? 20000 : 0).unref();\
+    });\
     require(process.argv[1] + '/../queue/utils/constants.js').DEFAULT_GC_INTERVAL_MS = 2 ** 31 - 1;\
     require(process.argv[1]);";
 
-/// An in-memory Azurite process on free ports of 127.0.0.1. The process is killed on drop.
+/// An Azurite process on 127.0.0.1, which ends on drop.
 pub(crate) struct Azurite {
     process: Child,
+    input: Option<ChildStdin>,
     pub(crate) blob: String,
     pub(crate) queue: String,
     pub(crate) table: String,
 }
 
 impl Azurite {
-    /// Starts Azurite with the additional `flags`. If it has to be installed first, `on_install` is
-    /// called with the installation folder.
+    /// Starts Azurite in memory and on free ports, with the additional `flags`. If it has to be
+    /// installed first, `on_install` is called with the installation folder.
     pub(crate) async fn start(flags: &[&str], on_install: impl FnOnce(&Path)) -> Result<Self> {
-        let install_dir = install(on_install).await?;
+        let flags = flags.iter().chain(&["--inMemoryPersistence"]);
+        Self::launch(flags, [0; 3], on_install).await
+    }
+
+    /// Starts Azurite with its data in `folder`, on the `ports` for blobs, queues and tables.
+    pub(crate) async fn start_in(
+        folder: &Path,
+        ports: [u16; 3],
+        on_install: impl FnOnce(&Path),
+    ) -> Result<Self> {
+        let folder = std::path::absolute(folder)?;
+        // The check would refuse a producer whose Azure SDK is newer than Azurite.
+        let flags = ["--skipApiVersionCheck", "--location"].map(OsStr::new);
+        Self::launch(flags.iter().chain([&folder.as_os_str()]), ports, on_install).await
+    }
+
+    async fn launch(
+        flags: impl Iterator<Item = impl AsRef<OsStr>>,
+        ports: [u16; 3],
+        on_install: impl FnOnce(&Path),
+    ) -> Result<Self> {
+        let name = format!("azurite-{VERSION}");
+        let install_dir = cache::folder(&name, ENTRY_POINT, async |staging, install_dir| {
+            on_install(install_dir);
+            install(staging).await
+        })
+        .await?;
         let mut node = Command::new("node");
         node.current_dir(&install_dir)
             .args(["-e", LAUNCHER, "--"])
             .arg(install_dir.join(ENTRY_POINT));
-        node.args(["--inMemoryPersistence", "--disableTelemetry", "--silent"])
-            .args(flags);
-        for service in ["blob", "queue", "table"] {
+        node.args(["--disableTelemetry", "--silent"]).args(flags);
+        for (service, port) in ["blob", "queue", "table"].into_iter().zip(ports) {
             node.args([
                 &format!("--{service}Host"),
                 "127.0.0.1",
                 &format!("--{service}Port"),
-                "0",
+                &port.to_string(),
             ]);
         }
-        // Use a separate process group, so that Ctrl-C does not kill Azurite while a worker is
-        // still finishing.
-        #[cfg(unix)]
-        node.process_group(0);
-        let spawned = node
+        // A worker that is still finishing needs Azurite.
+        let spawned = shield_from_ctrl_c(&mut node)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::null())
-            .kill_on_drop(true)
             .spawn();
         let mut process = spawned.with_context(|| format!("could not run node. {NEEDS_NODE}"))?;
 
         let stdout = process.stdout.take().context("node has no output")?;
         let mut lines = BufReader::new(stdout).lines();
         let mut azurite = Self {
+            input: process.stdin.take(),
             process,
             blob: String::new(),
             queue: String::new(),
@@ -108,45 +139,21 @@ impl Azurite {
         )
     }
 
-    /// Kills the process and waits for it to exit.
+    /// Waits until the process has exited.
+    pub(crate) async fn exit(&mut self) {
+        let _ = self.process.wait().await;
+    }
+
+    /// Ends the process, and waits for that.
     pub(crate) async fn stop(mut self) {
-        let _ = self.process.kill().await;
+        self.input = None;
+        self.exit().await;
     }
 }
 
-/// Installs Azurite if necessary, and returns its folder.
-async fn install(on_install: impl FnOnce(&Path)) -> Result<PathBuf> {
-    let cache = match std::env::var_os("REQUEUE_CACHE_DIR") {
-        Some(folder) => PathBuf::from(folder),
-        None => dirs::cache_dir()
-            .unwrap_or_else(std::env::temp_dir)
-            .join("requeue"),
-    };
-    let cache = std::path::absolute(cache)?;
-    let install_dir = cache.join(format!("azurite-{VERSION}"));
-    if install_dir.join(ENTRY_POINT).is_file() {
-        return Ok(install_dir);
-    }
-    let write_error = || {
-        format!(
-            "could not write to {}; set REQUEUE_CACHE_DIR to a writable folder",
-            cache.display()
-        )
-    };
-    let lock = fs::create_dir_all(&cache)
-        .and_then(|()| File::create(cache.join("lock")))
-        .with_context(write_error)?;
-    while let Err(TryLockError::WouldBlock) = lock.try_lock() {
-        tokio::time::sleep(Duration::from_millis(200)).await;
-    }
-    if install_dir.join(ENTRY_POINT).is_file() {
-        return Ok(install_dir);
-    }
-    on_install(&install_dir);
-    // Install into a temporary folder and then rename it, so that an interrupted installation is
-    // never used.
-    let staging = tempfile::tempdir_in(&cache).with_context(write_error)?;
-    fs::write(staging.path().join("package.json"), "{}")?;
+/// Installs Azurite in `folder`.
+async fn install(folder: &Path) -> Result<()> {
+    std::fs::write(folder.join("package.json"), "{}")?;
     let mut npm = Command::new(if cfg!(windows) { "npm.cmd" } else { "npm" });
     npm.args([
         "install",
@@ -157,7 +164,7 @@ async fn install(on_install: impl FnOnce(&Path)) -> Result<PathBuf> {
         &format!("azurite@{VERSION}"),
     ]);
     let output = npm
-        .current_dir(staging.path())
+        .current_dir(folder)
         .stdin(Stdio::null())
         .kill_on_drop(true)
         .output()
@@ -168,7 +175,5 @@ async fn install(on_install: impl FnOnce(&Path)) -> Result<PathBuf> {
         "npm could not install azurite@{VERSION}:\n{}",
         String::from_utf8_lossy(&output.stderr).trim()
     );
-    let _ = fs::remove_dir_all(&install_dir);
-    fs::rename(staging.path(), &install_dir).with_context(write_error)?;
-    Ok(install_dir)
+    Ok(())
 }

@@ -1,13 +1,18 @@
-//! Builds the app's crate for Azure's Linux workers.
+//! Finds or builds the handler's binary for Azure's Linux workers.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail, ensure};
-use serde::Deserialize;
+use anyhow::{Result, bail, ensure};
 
-use super::elf::Version;
+use super::elf::{self, Version};
+use crate::cli::cargo;
+use crate::cli::language::python;
 use crate::cli::output::note;
+
+/// Where the wheel and the npm package of another platform have the binary for Azure.
+const INSTALLED: &str = "share/requeue/requeue-linux-x64";
 
 const MUSL: &str = "x86_64-unknown-linux-musl";
 const GNU: &str = "x86_64-unknown-linux-gnu";
@@ -18,9 +23,6 @@ const MIN_STATIC_GLIBC: Version = Version(2, 34);
 
 /// The environment variable that selects the Python for cargo-zigbuild. Its default is `python3`.
 const ZIGBUILD_PYTHON: &str = "CARGO_ZIGBUILD_PYTHON_PATH";
-
-/// The names of Python's executable on Linux, macOS and Windows.
-const PYTHONS: [&str; 3] = ["python3", "python", "py"];
 
 /// The build tools that are available on this machine.
 struct Tools {
@@ -62,7 +64,7 @@ impl Tools {
         let configured_python = std::env::var(ZIGBUILD_PYTHON).ok();
         let python = configured_python
             .into_iter()
-            .chain(PYTHONS.map(String::from))
+            .chain(python::NAMES.map(String::from))
             .find(|python| has_zigbuild && runs(python, &["-m", "ziglang", "version"]));
         let is_native = cfg!(all(target_os = "linux", target_arch = "x86_64"));
         // The TLS library contains C code, so musl needs a C compiler as well as the Rust target.
@@ -100,38 +102,50 @@ impl Tools {
     }
 }
 
-/// Builds the crate in `root`, and returns the path of its binary.
-pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+/// Returns the binary that will serve the app in `root`: that of its crate, or else requeue's own.
+pub(super) async fn find_or_build(root: &Path, executable: &str) -> Result<PathBuf> {
+    if cargo::has_crate(root) {
+        return build(root, executable).await;
+    }
+    if let Some(binary) = prebuilt() {
+        return Ok(binary);
+    }
+    let source = Path::new(env!("CARGO_MANIFEST_DIR"));
+    ensure!(
+        cargo::has_crate(source),
+        "this installation of requeue has neither a binary for Azure nor its source; install the \
+         wheel or the npm package, or pass --binary FILE"
+    );
+    build(source, "requeue").await
+}
+
+/// Returns the binary that was installed with this one, or this one if it can run on Azure.
+fn prebuilt() -> Option<PathBuf> {
+    let this = std::env::current_exe().and_then(fs::canonicalize).ok()?;
+    // `pip install --user` on Windows puts programs one folder deeper than other installers do.
+    let prefixes = this.ancestors().skip(2).take(2);
+    let installed = prefixes
+        .map(|it| it.join(INSTALLED))
+        .find(|it| it.is_file());
+    let runs_on_azure = |it: &PathBuf| fs::read(it).is_ok_and(|it| elf::check(&it).is_ok());
+    installed.or_else(|| Some(this).filter(runs_on_azure))
+}
+
+async fn build(root: &Path, executable: &str) -> Result<PathBuf> {
     let tools = Tools::find(root);
     let build_method = tools.build_method()?;
-    cargo.envs(tools.python.map(|python| (ZIGBUILD_PYTHON, python)));
     let (subcommand, target, description) = match build_method {
         BuildMethod::Musl => ("build", MUSL.to_owned(), "for musl"),
         BuildMethod::Zig => (
             "zigbuild",
-            format!("{GNU}.{}", super::elf::MAX_GLIBC),
+            format!("{GNU}.{}", elf::MAX_GLIBC),
             "with cargo zigbuild",
         ),
         BuildMethod::Static => ("build", GNU.to_owned(), "with glibc linked in"),
     };
-    cargo.current_dir(root).args([
-        subcommand,
-        "--release",
-        "--bins",
-        "--target",
-        &target,
-        "--message-format=json-render-diagnostics",
-    ]);
-    if !root.join("Cargo.toml").is_file() {
-        // An app with only HTTP steps runs requeue itself.
-        let manifest = Path::new(env!("CARGO_MANIFEST_DIR")).join("Cargo.toml");
-        ensure!(
-            manifest.is_file(),
-            "the app has no Cargo.toml, and requeue's source was not found; pass --binary FILE"
-        );
-        cargo.arg("--manifest-path").arg(manifest);
-    }
+    let mut cargo = cargo::command(root, subcommand);
+    cargo.args(["--release", "--target", &target]);
+    cargo.envs(tools.python.map(|python| (ZIGBUILD_PYTHON, python)));
     if build_method == BuildMethod::Static {
         let flags = std::env::var("RUSTFLAGS").unwrap_or_default();
         cargo.env(
@@ -140,40 +154,7 @@ pub(super) fn build(root: &Path, executable: &str) -> Result<PathBuf> {
         );
     }
     note(&format!("building {description}"));
-    let built = cargo
-        .stderr(Stdio::inherit())
-        .output()
-        .context("could not run cargo; install Rust, or pass --binary FILE")?;
-    ensure!(
-        built.status.success(),
-        "the build failed; see cargo's output above"
-    );
-    find_binary(&String::from_utf8_lossy(&built.stdout), executable)
-}
-
-/// Finds the binary in cargo's JSON messages. If there are several, it returns the one named
-/// `executable`.
-fn find_binary(messages: &str, executable: &str) -> Result<PathBuf> {
-    #[derive(Deserialize)]
-    struct Artifact {
-        executable: PathBuf,
-    }
-
-    let built: Vec<PathBuf> = messages
-        .lines()
-        .filter_map(|line| serde_json::from_str(line).ok())
-        .map(|artifact: Artifact| artifact.executable)
-        .collect();
-    let is_match =
-        |path: &&PathBuf| built.len() == 1 || path.file_name() == Path::new(executable).file_name();
-    let found = built.iter().find(is_match).cloned();
-    found.with_context(|| {
-        format!(
-            "the crate has {} binaries, and none is called {executable}; rename one, or pass \
-             --binary FILE",
-            built.len()
-        )
-    })
+    cargo::build(&mut cargo, executable).await
 }
 
 #[cfg(test)]
