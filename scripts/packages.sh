@@ -41,7 +41,11 @@ develop() {
 }
 
 logs() {
-  timeout 120 sh -c 'until grep --quiet "$0" ../dev.log; do sleep 0.2; done' "$1"
+  local deadline=$((SECONDS + 120))
+  until grep --quiet "$1" ../dev.log; do
+    ((SECONDS < deadline)) || return 1
+    sleep 0.2
+  done
 }
 
 # Packages the app with the runtime $1, and has the tests' host deliver a message to the zip.
