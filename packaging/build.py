@@ -93,10 +93,15 @@ def copy(source: Path, target: Path) -> None:
 def pack_wheel(wheel: Path, azure_binary: Path | None, out: Path) -> None:
     # maturin refuses to put an entry point beside a binary.
     copy(HERE / "python" / "_command.py", wheel / "requeue" / "_command.py")
-    entry_points = next(wheel.glob("*.dist-info")) / "entry_points.txt"
-    entry_points.write_text(f"[console_scripts]\n{NAME} = requeue._command:main\n")
+    commands = [NAME]
     if azure_binary:
-        copy(azure_binary, next(wheel.glob("*.data")) / "data" / AZURE_BINARY)
+        # On Windows, installers copy a script elsewhere, where it would not find the other binary.
+        copy(binary_in(wheel), wheel / "requeue" / "bin" / binary_in(wheel).name)
+        copy(azure_binary, wheel / "requeue" / AZURE_BINARY)
+        shutil.rmtree(next(wheel.glob("*.data")))
+        commands.append("requeue")
+    lines = ["[console_scripts]", *(f"{it} = requeue._command:main" for it in commands)]
+    (next(wheel.glob("*.dist-info")) / "entry_points.txt").write_text("\n".join(lines))
     run("wheel", "pack", "--dest-dir", out, wheel)
 
 
@@ -165,9 +170,9 @@ def main() -> None:
         options = ["--release", *(PORTABLE_LINUX if current.os == "linux" else [])]
         wheel = compile_wheel(scratch / "wheel", arguments.maturin or options)
         _, version = wheel.name.split("-")
-        pack_wheel(wheel, azure_binary, out)
         pack_npm_library(scratch / "library", version, out)
         pack_npm_binary(scratch / "binary", version, binary_in(wheel), azure_binary, out)
+        pack_wheel(wheel, azure_binary, out)
     print(f"The packages are in {out}.")
 
 

@@ -14,6 +14,10 @@ options=()
 [[ ${1:-} != --quick ]] || options=(-- --strip -- -C target-feature=+crt-static)
 python3 "$checkout/packaging/build.py" --out packages "${options[@]}"
 
+# The packages of other platforms have a second binary. This one differs from the first by a byte.
+{ unzip -p packages/*.whl '*.data/scripts/requeue' && echo; } >azure-binary
+python3 "$checkout/packaging/build.py" --out other-packages --azure-binary azure-binary "${options[@]}"
+
 python=$(python3 -c "import sys; print(sys.executable)")
 : "${PYTHON_RUNTIME:=$(python3 -c "import sys; print(sys.base_prefix)")}"
 : "${NODE_RUNTIME:=$(node -p "path.resolve(process.execPath, '../..')")}"
@@ -91,12 +95,27 @@ from_npm() {
   deploy "$NODE_RUNTIME"
 }
 
+from_other_platform() {
+  mkdir other && cd other
+  "$python" -m venv wheel
+  wheel/bin/pip install --quiet --no-index ../other-packages/*.whl
+  npm install --global --offline --no-audit --no-fund --prefix npm ../other-packages/*.tgz
+  for tool in wheel npm; do
+    $tool/bin/requeue init $tool-app --step http >/dev/null
+    $tool/bin/requeue package --app $tool-app >/dev/null
+    cmp ../azure-binary $tool-app/dist/handler
+  done
+}
+
 from_wheel &
 wheel=$!
 from_npm &
+npm=$!
+from_other_platform &
 status=0
-wait $! || status=$?
-wait $wheel || status=$?
+for job in $! $wheel $npm; do
+  wait "$job" || status=$?
+done
 ((status == 0)) || exit $status
-du --apparent-size --si packages/* ./*/orders/dist.zip
+du --apparent-size --si packages/* ./*/orders/dist.zip other/wheel-app/dist.zip
 echo "Both packages went from an empty folder to a zip that retries a message."

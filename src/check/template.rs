@@ -3,20 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::Findings;
-use crate::config::{Config, LOCAL_SETTINGS};
+use crate::config::{Config, LOCAL_SETTINGS, is_deployed};
 use crate::text::{decode_lossy, printable};
 
 const TEMPLATE: &str = "infra/main.bicep";
-
-/// The settings that Azure provides, or that only mean something on this machine, by the start of
-/// their names in upper case.
-const NOT_DEPLOYED: [&str; 5] = [
-    "AZUREFUNCTIONSJOBHOST",
-    "AZUREWEBJOBS.",
-    "AZUREWEBJOBSSTORAGE",
-    "FUNCTIONS_",
-    "WEBSITE_",
-];
 
 pub(super) fn check(config: &Config, findings: &mut Findings) {
     let Ok(bytes) = std::fs::read(config.root.join(TEMPLATE)) else {
@@ -28,12 +18,7 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
     let queues = (config.queue_functions.iter()).map(|it| it.connection.as_str());
     let service_bus = (config.service_bus_functions()).map(|(_, it)| it.connection.as_str());
     let connections = (queues.chain(service_bus)).filter(|it| !template.has_connection(it));
-    let lacks = |name: &&str| {
-        let upper = name.to_ascii_uppercase();
-        !template.has(name)
-            && upper != "HOME"
-            && !NOT_DEPLOYED.iter().any(|it| upper.starts_with(it))
-    };
+    let lacks = |name: &&str| is_deployed(name) && !template.has(name);
     let named = config.named_settings.iter().map(String::as_str);
     let needed: BTreeSet<&str> = named.filter(lacks).chain(connections).collect();
     for name in &needed {
@@ -46,11 +31,8 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
         }
     }
 
-    // A step's own code can read any setting.
-    let has_code = (config.queue_functions.iter()).any(|it| it.http().is_none());
-    let local = config.settings.local_names.iter().map(String::as_str);
-    for name in local.filter(lacks) {
-        if has_code && template.is_from_init && !needed.contains(name) {
+    for name in config.settings_for_code().filter(lacks) {
+        if template.is_from_init {
             let problem = format!("{} is only in {LOCAL_SETTINGS}", printable(name));
             let fix = format!("if a step reads it, {}", how_to_add(name));
             findings.note(TEMPLATE, problem, fix);

@@ -40,7 +40,7 @@ pub(crate) use self::service_bus::{Mode, ServiceBusFunction, TRIGGER_ROLE};
 pub(crate) use self::source::document::Node;
 use self::source::files::Documents;
 pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
-pub(crate) use self::source::settings::Settings;
+pub(crate) use self::source::settings::{Settings, is_deployed};
 pub(crate) use self::steps::WrittenCommand;
 use crate::engine::{Intake, OutputBinding};
 use crate::messages::FunctionQueues;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::host_json::http_step::{self, Machine};
 use super::host_json::process_step;
 use super::reader::Reader;
-use super::{Config, ConfigErrors, Node, QueueFunction};
+use super::{Config, ConfigErrors, Node, QueueFunction, is_deployed};
 use crate::step::http::HttpTarget;
 use crate::step::process::Program;
 
@@ -19,7 +19,7 @@ pub(crate) struct WrittenCommand<'a> {
 }
 
 impl<'a> WrittenCommand<'a> {
-    pub(crate) fn words(&self) -> impl Iterator<Item = &'a str> {
+    pub(crate) fn words(&self) -> impl Iterator<Item = &'a str> + use<'a> {
         [self.executable].into_iter().chain(self.arguments.clone())
     }
 }
@@ -38,6 +38,20 @@ impl Config {
                 node,
             })
         })
+    }
+
+    /// Returns the settings in local.settings.json that only a step's own code can be reading.
+    pub(crate) fn settings_for_code(&self) -> impl Iterator<Item = &str> {
+        let has_code = self.queue_functions.iter().any(|it| it.http().is_none());
+        let queues = self.queue_functions.iter().map(|it| &it.connection);
+        let service_bus = self.service_bus_functions().map(|(_, it)| &it.connection);
+        let known: Vec<_> = (queues.chain(service_bus).chain(&self.named_settings)).collect();
+        let is_known = move |name: &str| {
+            let group = name.split("__").next().unwrap_or(name);
+            (known.iter()).any(|it| it.eq_ignore_ascii_case(name) || it.eq_ignore_ascii_case(group))
+        };
+        let names = self.settings.local_names.iter().map(String::as_str);
+        names.filter(move |it| has_code && is_deployed(it) && !is_known(it))
     }
 
     /// Returns `None` if the function has no `http` key.

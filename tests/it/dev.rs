@@ -78,6 +78,9 @@ async fn it_keeps_its_messages_and_leaves_no_process_however_it_ends() {
 #[tokio::test]
 async fn it_follows_changes_and_outlasts_mistakes() {
     let app = App::from_init("node").await;
+    app.write("generated.js", "same");
+    let generate = "(await import('fs')).writeFileSync('generated.js', 'same');\nnew App";
+    edit(&app, "main.mjs", "new App", generate);
     let mut dev = app.spawn(&["dev"]);
     dev.wait_for("Using the Storage emulator at").await;
     let console = dev.wait_for("The console is at ").await;
@@ -110,6 +113,7 @@ async fn it_follows_changes_and_outlasts_mistakes() {
     let (_, status) = fetch(client().get(console.replace("/?", "/functions?"))).await;
     assert_eq!(status["functions"][1]["name"], "Refunds");
     assert_lacks(dev.out(), "log.json");
+    assert_lacks(dev.out(), "generated.js");
     assert_lacks(dev.out(), "not_ready");
 }
 
@@ -117,7 +121,7 @@ async fn it_follows_changes_and_outlasts_mistakes() {
 async fn a_running_step_finishes_before_a_restart_but_not_after_a_second_signal() {
     let app = App::from_init("node").await;
     let wait = "console.log('began', order.cents);\n\
-                while (!process.getBuiltinModule('fs').existsSync(`go${order.cents}`)) \
+                while (!(await import('fs')).existsSync(`go${order.cents}`)) \
                 await new Promise((go) => setTimeout(go, 50));\nconsole.log(\"charging\"";
     edit(&app, "steps.mjs", "console.log(\"charging\"", wait);
     let mut dev = app.spawn(&["dev"]);
@@ -180,4 +184,20 @@ async fn it_says_why_it_has_no_emulator() {
         .failed();
     assert_has(&refusal, "`dev` would take real messages");
     assert_lacks(&refusal, "a2V5");
+}
+
+/// The console's port is taken, so that `dev` ends before it looks for an emulator on the usual ports.
+#[tokio::test]
+async fn a_fresh_clone_gets_its_local_settings() {
+    let mut app = App::from_init("node").await;
+    let settings = app.text("local.settings.json");
+    std::fs::remove_file(app.path("local.settings.json")).unwrap();
+    app.settings.remove("AzureWebJobsStorage");
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port().to_string();
+    assert_has(
+        app.run(&["dev", "--port", &port]).await.failed(),
+        "choose another --port",
+    );
+    assert_eq!(app.text("local.settings.json"), settings);
 }

@@ -132,7 +132,7 @@ async fn each_kind_of_app_has_only_its_own_files_and_passes_check() {
 async fn a_terminal_is_asked_for_the_step() {
     for (keys, file) in [
         ("perl\n Node\n", Some("steps.mjs")),
-        ("\n", Some("Cargo.toml")),
+        ("\nrust\n", Some("Cargo.toml")),
         ("\x04", None),
     ] {
         let app = App::new(json!({}));
@@ -225,6 +225,21 @@ async fn check_notes_a_local_setting_that_a_steps_code_may_read() {
     let report = app.run(&["check", "--offline"]).await.ok();
     assert_has(&report, "STRIPE_KEY is only in local.settings.json");
     assert_lacks(&report, "hunter2");
+    assert_has(
+        app.run(&["check"]).await.failed(),
+        "`requeue dev` installs them",
+    );
+
+    app.write(".built", crate::package::elf(62));
+    app.set(
+        "requeue.functions.ProcessQueue.process.command",
+        ["java"].as_slice(),
+    );
+    let listed = app
+        .run(&["package", "--binary", ".built", "--skip-check"])
+        .await
+        .ok();
+    assert_has(listed, "  STRIPE_KEY (if a step's code reads it)");
 }
 
 #[test]

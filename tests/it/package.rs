@@ -73,6 +73,21 @@ fn app_with_binary() -> App {
 const PACKAGE: &[&str] = &["package", "--binary", "built"];
 
 #[tokio::test]
+async fn the_handler_replaces_this_machines_in_a_functions_folder() {
+    let app = app_with_binary();
+    app.set(
+        "customHandler.description.defaultExecutablePath",
+        "ProcessQueue/handler",
+    );
+    app.write("ProcessQueue/handler", elf(183));
+    app.run(PACKAGE).await.ok();
+    assert_eq!(
+        std::fs::read(app.path("dist/ProcessQueue/handler")).unwrap(),
+        elf(62)
+    );
+}
+
+#[tokio::test]
 async fn it_ships_the_ca_file_but_never_a_private_key() {
     let (app, authority) = (app_with_binary(), Authority::new());
     let set_ca_file = |path| app.set("requeue.defaults.http.tls.caFile", path);

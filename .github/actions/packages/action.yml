@@ -28,7 +28,9 @@ runs:
     - name: Package a new app with the wheel
       shell: bash
       run: |
-        python -m pip install target/packages/*.whl
+        python -m pip install uv
+        export UV_TOOL_BIN_DIR="$PWD/target/bin" PATH="$PWD/target/bin:$PATH"
+        uv tool install target/packages/*.whl
         requeue-functions init "$RUNNER_TEMP/orders" --step python
         requeue package --app "$RUNNER_TEMP/orders"
     - uses: actions/upload-artifact@v4

@@ -8,6 +8,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use super::language::Language;
 use super::output::say;
 use crate::check::{Findings, Program};
 use crate::config::{Config, Files, Settings};
@@ -66,6 +67,15 @@ impl Args {
                 online::check(config, &code.steps),
                 programs::check(config, &code.steps)
             );
+            let mut languages = config
+                .commands()
+                .filter_map(|it| Language::of(it.executable));
+            if programs.iter().any(CheckResult::is_failure)
+                && languages.any(|it| it.awaits_installation(root))
+            {
+                let hint = "the step's dependencies may be missing; `requeue dev` installs them";
+                findings.notes.push(hint.to_owned());
+            }
             results.extend(services.into_iter().chain(programs));
         }
 

@@ -38,7 +38,10 @@ pub(super) async fn start(config: &Config) -> Result<Option<Azurite>> {
     let can_start =
         queue.scheme() == "http" && matches!(queue.host_str(), Some("127.0.0.1" | "localhost"));
     if !can_start || is_running(&account).await {
-        say!("Using the Storage emulator at {queue}, which `dev` does not start or stop.")?;
+        say!(
+            "Using the Storage emulator at {queue}, which is already running. Other apps on it \
+ can take the messages of a queue with the same name."
+        )?;
         return Ok(None);
     }
 

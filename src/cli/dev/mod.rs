@@ -18,8 +18,8 @@ use tokio_util::sync::CancellationToken;
 use self::watch::Watch;
 use self::worker::Worker;
 use super::language::Language;
-use super::output::say;
-use super::{cargo, signals};
+use super::output::{note, say};
+use super::{cargo, init, signals};
 use crate::config::Config;
 use crate::console::Console;
 use crate::console::routes::PoisonApi;
@@ -39,6 +39,9 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self, root: &Path, code: &UserCode) -> Result<()> {
+        if init::restore_local_settings(root)? {
+            note("wrote local.settings.json, with a connection to the Storage emulator");
+        }
         let config = load_config(root)?;
         emulator::require(&config)?;
         if self.worker {
@@ -102,8 +105,9 @@ async fn keep_running(
                 Ok(worker) => worker.exit().await,
                 Err(error) => drop(writeln!(io::stderr(), "error: {error:#}")),
             }
-            let _ =
-                say!("The functions are not running, and messages wait. Save a file to try again.");
+            let _ = say!(
+                "The functions are not running, and messages wait. Change a file to try again."
+            );
             pending().await
         };
         let changed = tokio::select! {
@@ -128,7 +132,7 @@ async fn keep_running(
 async fn start(root: &Path, watch: &mut Watch, routes: &Sender<PoisonApi>) -> Result<Worker> {
     let config = load_config(root)?;
     emulator::require(&config)?;
-    watch.add_commands(&config);
+    watch.add_named(&config);
     routes.send_replace(self::routes(&config)?);
 
     let languages = config

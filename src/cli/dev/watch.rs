@@ -3,7 +3,9 @@
 //! It polls, because that can skip `node_modules`, and works in a folder that a container or WSL has
 //! mounted, where notifications do not.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -19,104 +21,119 @@ const INTERVAL: Duration = Duration::from_millis(250);
 const EXTENSIONS: [&str; 10] = [
     "py", "js", "mjs", "cjs", "ts", "mts", "cts", "rs", "go", "sh",
 ];
-const NAMES: [&str; 7] = [
+const NAMES: [&str; 6] = [
     "host.json",
     "function.json",
     LOCAL_SETTINGS,
     ".env",
     "Cargo.toml",
     node::MANIFEST,
-    python::REQUIREMENTS,
 ];
 
-/// A file's time of modification and its size, if it exists.
-type Version = Option<(SystemTime, u64)>;
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Version {
+    modified: SystemTime,
+    size: u64,
+    /// Only this counts as a change, because a step can write the same code at each start.
+    contents: u64,
+}
+
+type Files = BTreeMap<PathBuf, Version>;
 
 pub(super) struct Watch {
     root: PathBuf,
-    sources: BTreeMap<PathBuf, Version>,
-    /// The programs that the commands name, which can have any extension.
-    programs: BTreeMap<PathBuf, Version>,
+    /// The files that the configuration names, which can have any extension.
+    named: BTreeSet<PathBuf>,
+    files: Files,
 }
 
 impl Watch {
     pub(super) fn new(config: &Config) -> Self {
-        Self {
-            sources: sources(&config.root),
+        let mut watch = Self {
             root: config.root.clone(),
-            programs: BTreeMap::new(),
-        }
+            named: BTreeSet::new(),
+            files: Files::new(),
+        };
+        watch.poll();
+        watch
     }
 
-    /// Also watches each command's program, and its first argument that is not an option.
-    pub(super) fn add_commands(&mut self, config: &Config) {
-        for command in config.commands() {
+    /// Also watches each command's program or script, and Python's requirements.
+    pub(super) fn add_named(&mut self, config: &Config) {
+        let programs = config.commands().flat_map(|command| {
             let is_compiled = command.executable.contains(['/', '\\']);
             let words = command.words().filter(|it| !it.starts_with('-'));
-            for word in words.take(if is_compiled { 1 } else { 2 }) {
-                let path = self.root.join(word);
-                self.programs.insert(path.clone(), version(&path));
+            words.take(if is_compiled { 1 } else { 2 })
+        });
+        let programs = programs.map(|it| config.root.join(it));
+        for path in programs.chain(python::requirement_files(&self.root)) {
+            if let Some(version) = self.version(&path) {
+                self.files.entry(path.clone()).or_insert(version);
             }
+            self.named.insert(path);
         }
     }
 
-    /// Waits for a change, and until the files are still again. It returns the first that changed.
+    /// Waits until a file has changed and all are still again, and returns its name.
     pub(super) async fn change(&mut self) -> PathBuf {
-        let mut first: Option<PathBuf> = None;
+        let before = self.files.clone();
         loop {
             sleep(INTERVAL).await;
-            match (self.poll(), &first) {
-                (None, Some(first)) => return self.relative(first),
-                (changed, None) => first = changed,
-                (Some(_), Some(_)) => {}
+            if self.poll() {
+                continue;
+            }
+            let contents = |files: &Files, path: &PathBuf| files.get(path).map(|it| it.contents);
+            let mut paths = self.files.keys().chain(before.keys());
+            if let Some(path) = paths.find(|it| contents(&before, it) != contents(&self.files, it))
+            {
+                return path.strip_prefix(&self.root).unwrap_or(path).to_owned();
             }
         }
     }
 
-    fn poll(&mut self) -> Option<PathBuf> {
-        let programs = self.programs.keys().map(|it| (it.clone(), version(it)));
-        let programs = programs.collect();
-        let source = update(&mut self.sources, sources(&self.root));
-        update(&mut self.programs, programs).or(source)
+    /// Returns whether a file has been written, added or removed since the last call.
+    fn poll(&mut self) -> bool {
+        let entries = WalkDir::new(&self.root).follow_links(true).into_iter();
+        let sources = entries
+            .filter_entry(is_source)
+            .flatten()
+            .map(DirEntry::into_path);
+        let paths = sources.chain(self.named.iter().cloned());
+        let files = paths
+            .filter_map(|path| self.version(&path).map(|it| (path, it)))
+            .collect();
+        std::mem::replace(&mut self.files, files) != self.files
     }
 
-    fn relative(&self, path: &Path) -> PathBuf {
-        path.strip_prefix(&self.root).unwrap_or(path).to_owned()
+    fn version(&self, file: &Path) -> Option<Version> {
+        let metadata = file.metadata().ok().filter(fs::Metadata::is_file)?;
+        let (modified, size) = (metadata.modified().ok()?, metadata.len());
+        let known = self
+            .files
+            .get(file)
+            .filter(|it| (it.modified, it.size) == (modified, size));
+        known.copied().or_else(|| {
+            let mut hasher = DefaultHasher::new();
+            fs::read(file).ok()?.hash(&mut hasher);
+            let contents = hasher.finish();
+            Some(Version {
+                modified,
+                size,
+                contents,
+            })
+        })
     }
 }
 
-/// Replaces `old`, and returns a file that was changed, added or removed.
-fn update(
-    old: &mut BTreeMap<PathBuf, Version>,
-    new: BTreeMap<PathBuf, Version>,
-) -> Option<PathBuf> {
-    let mut paths = new.keys().chain(old.keys());
-    let changed = paths.find(|it| old.get(*it) != new.get(*it)).cloned();
-    *old = new;
-    changed
-}
-
-fn sources(root: &Path) -> BTreeMap<PathBuf, Version> {
-    let is_watched = |entry: &DirEntry| {
-        let name = entry.file_name().to_string_lossy();
-        let extension = name.rsplit_once('.').unwrap_or_default().1;
-        if entry.depth() == 0 || NAMES.contains(&&*name) {
-            true
-        } else if name.starts_with('.') {
-            false
-        } else if entry.file_type().is_dir() {
-            !is_generated(entry.path())
-        } else {
-            EXTENSIONS.contains(&extension)
-        }
-    };
-    let entries = WalkDir::new(root).follow_links(true).into_iter();
-    (entries.filter_entry(is_watched).flatten())
-        .filter_map(|it| Some((it.path().to_owned(), Some(version(it.path())?))))
-        .collect()
-}
-
-fn version(file: &Path) -> Version {
-    let metadata = file.metadata().ok().filter(std::fs::Metadata::is_file)?;
-    Some((metadata.modified().ok()?, metadata.len()))
+fn is_source(entry: &DirEntry) -> bool {
+    let name = entry.file_name().to_string_lossy();
+    if entry.depth() == 0 || NAMES.contains(&&*name) {
+        true
+    } else if name.starts_with('.') {
+        false
+    } else if entry.file_type().is_dir() {
+        !is_generated(entry.path())
+    } else {
+        EXTENSIONS.contains(&name.rsplit_once('.').unwrap_or_default().1)
+    }
 }

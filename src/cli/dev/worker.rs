@@ -49,7 +49,7 @@ impl Worker {
 
     pub(super) async fn stop(mut self) {
         let _ = self.input.write_all(b"\n").await;
-        if timeout(Duration::from_secs(2), self.exit()).await.is_err() {
+        if timeout(Duration::from_secs(1), self.exit()).await.is_err() {
             note("waiting for the running steps; Ctrl-C twice stops immediately");
             self.exit().await;
         }
@@ -58,12 +58,21 @@ impl Worker {
 
 /// The worker's side.
 pub(super) async fn serve(config: &Config, code: &UserCode) -> Result<()> {
+    let abort = CancellationToken::new();
     let stop = CancellationToken::new();
-    let trigger = stop.clone();
+    let (on_line, on_end) = (stop.clone(), abort.clone());
     std::thread::spawn(move || {
-        (io::stdin().lines().map_while(Result::ok)).for_each(|_| trigger.cancel());
+        (io::stdin().lines().map_while(Result::ok)).for_each(|_| on_line.cancel());
+        // On Windows, a step's program ends only when it is dropped, so exiting is the last resort.
+        on_end.cancel();
+        std::thread::sleep(Duration::from_secs(2));
         std::process::exit(1)
     });
+    let result = abort.run_until_cancelled(run(config, code, &stop)).await;
+    result.unwrap_or(Ok(()))
+}
+
+async fn run(config: &Config, code: &UserCode, stop: &CancellationToken) -> Result<()> {
     let components = work::prepare(config, code)?;
     // A program that cannot start says why once, and the messages stay on their queue meanwhile.
     for engine in &components.engines {
@@ -72,5 +81,5 @@ pub(super) async fn serve(config: &Config, code: &UserCode) -> Result<()> {
             None => return Ok(()),
         }
     }
-    work::poll(components, config, LEASE, &stop).await
+    work::poll(components, config, LEASE, stop).await
 }

@@ -77,20 +77,12 @@ impl NewApp<'_> {
             )
     }
 
-    /// host.json names the Linux binary that is deployed, and a local setting names the one that
-    /// runs here. The host does not append `exe_suffix` itself.
     fn local_settings(&self, exe_suffix: &str) -> String {
-        let executable = match self.kind {
-            Kind::Rust => "target/debug/handler",
-            _ => "requeue",
-        };
         let more = [
             only_if(self.kind == Kind::Http, TARGET_URL_SETTING),
             only_if(self.has_service_bus, SERVICE_BUS_SETTING),
         ];
-        include_str!("templates/local.settings.json.template")
-            .replace("{executable}", &[executable, exe_suffix].concat())
-            .replace("{more}", &more.concat())
+        local_settings(self.kind == Kind::Rust, exe_suffix, &more.concat())
     }
 
     fn step(&self) -> Result<Vec<File>> {
@@ -164,6 +156,19 @@ impl NewApp<'_> {
             .replace(&parameter("TARGET_URL"), &parameters)
             .replace(&entry("TARGET_URL"), &entries)
     }
+}
+
+/// host.json names the Linux binary that is deployed, and a local setting names the one that runs
+/// here. The host does not append `exe_suffix` itself.
+pub(super) fn local_settings(has_crate: bool, exe_suffix: &str, more: &str) -> String {
+    let executable = if has_crate {
+        "target/debug/handler"
+    } else {
+        "requeue"
+    };
+    include_str!("templates/local.settings.json.template")
+        .replace("{executable}", &[executable, exe_suffix].concat())
+        .replace("{more}", more)
 }
 
 fn only_if(condition: bool, text: &str) -> &str {

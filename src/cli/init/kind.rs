@@ -9,7 +9,8 @@ use clap::ValueEnum;
 pub(super) enum Kind {
     /// A Python function
     Python,
-    /// A JavaScript function
+    /// A JavaScript function, which you can turn into TypeScript
+    #[value(aliases = ["javascript", "typescript"])]
     Node,
     /// A call to an API, without code
     Http,
@@ -30,12 +31,9 @@ impl Kind {
             writeln!(terminal, "  {:8}{help}", value.get_name())?;
         }
         loop {
-            write!(terminal, "\nType python, node, http or rust [rust]: ")?;
+            write!(terminal, "\nType python, node, http or rust: ")?;
             let answer = (io::stdin().lines().next())
                 .context("there was no answer, so nothing was written; pass --step")??;
-            if answer.trim().is_empty() {
-                return Ok(Self::Rust);
-            }
             if let Ok(kind) = Self::from_str(answer.trim(), true) {
                 return Ok(kind);
             }

@@ -13,8 +13,9 @@ use anyhow::{Context, Result, ensure};
 
 use self::files::NewApp;
 use self::kind::Kind;
+use super::cargo;
 use super::output::{say, shell_word};
-use crate::config::TRIGGER_ROLE;
+use crate::config::{LOCAL_SETTINGS, Settings, TRIGGER_ROLE};
 use crate::step::process::find_executable;
 
 #[derive(clap::Args)]
@@ -93,6 +94,21 @@ role {TRIGGER_ROLE}. With less, Azure cannot scale the app by the backlog."
         }
         Ok(())
     }
+}
+
+/// Gives a fresh clone of an app the local.settings.json that git has ignored, unless the
+/// environment has a connection. Returns whether it did.
+pub(super) fn restore_local_settings(root: &Path) -> Result<bool> {
+    let is_connection = |name: &str| name.to_ascii_lowercase().starts_with("azurewebjobsstorage");
+    let is_connected = Settings::from_environment()
+        .iter()
+        .any(|it| is_connection(&it.0));
+    if is_connected || !root.join("host.json").is_file() || root.join(LOCAL_SETTINGS).exists() {
+        return Ok(false);
+    }
+    let text = files::local_settings(cargo::has_crate(root), env::consts::EXE_SUFFIX, "");
+    write(root, &[(LOCAL_SETTINGS.to_owned(), text.into())])?;
+    Ok(true)
 }
 
 /// Writes all of the files, or none if one exists.

@@ -13,6 +13,7 @@ use sha2::{Digest, Sha256};
 use tokio::process::Command;
 
 use crate::redact;
+use crate::step::process::PACKAGED_RUNTIME;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -31,6 +32,15 @@ impl Language {
             "python" | "python3" => Some(Self::Python(None)),
             _ => python::Version::of_name(executable).map(|it| Self::Python(Some(it))),
         }
+    }
+
+    /// Returns whether the app in `root` lists dependencies, and has no folder for them yet.
+    pub(super) fn awaits_installation(self, root: &Path) -> bool {
+        let (list, folder) = match self {
+            Self::Python(_) => (python::REQUIREMENTS, ".venv"),
+            Self::Node => (node::MANIFEST, "node_modules"),
+        };
+        root.join(list).is_file() && !root.join(folder).exists()
     }
 
     /// Installs the dependencies of the app in `root` for this machine, unless that has been done.
@@ -62,12 +72,14 @@ use library_files;
 /// Returns whether a folder has what a tool has installed or built, rather than the app's source.
 pub(super) fn is_generated(folder: &Path) -> bool {
     let name = folder.file_name().unwrap_or_default();
-    // These mark a virtual environment, a conda environment, Cargo's output, and a package.
-    let markers = ["pyvenv.cfg", "conda-meta", "CACHEDIR.TAG", "host.json"];
-    ["node_modules", "__pycache__"]
-        .map(OsStr::new)
-        .contains(&name)
-        || markers.iter().any(|it| folder.join(it).exists())
+    let has = |file: &str| folder.join(file).exists();
+    let zip = folder.with_file_name(format!("{}.zip", name.display()));
+    let is_package = has("host.json") && (has(PACKAGED_RUNTIME) || zip.exists());
+    // These mark a virtual environment, a conda environment and Cargo's output.
+    let is_marked = ["pyvenv.cfg", "conda-meta", "CACHEDIR.TAG"]
+        .into_iter()
+        .any(has);
+    name == "node_modules" || name == "__pycache__" || is_package || is_marked
 }
 
 /// Records which dependency files an installation is of.

@@ -13,6 +13,7 @@ use tokio::process::Command;
 
 use super::{Library, Receipt, VERSION, library_files, run, tool};
 use crate::cli::output::note;
+use crate::text::decode_lossy;
 
 pub(in crate::cli) const MANIFEST: &str = "package.json";
 const LOCK: &str = "package-lock.json";
@@ -88,6 +89,8 @@ pub(in crate::cli) async fn install_for_linux(copy: &Path, node: &Path) -> Resul
     install.args([
         if has_lock { "ci" } else { "install" },
         "--omit=dev",
+        // This replaces any `include` in an .npmrc, which would win over `omit`.
+        "--include=prod",
         "--ignore-scripts",
     ]);
     (run(install.args(["--os=linux", "--cpu=x64", "--libc=glibc"])).await).context(
@@ -95,7 +98,28 @@ pub(in crate::cli) async fn install_for_linux(copy: &Path, node: &Path) -> Resul
          each `file:` dependency is in the app's folder",
     )?;
 
-    let with_scripts = packages_with_scripts(copy)?;
+    let packages = installed_packages(copy)?;
+    for (folder, package) in &packages {
+        ensure!(
+            !folder.starts_with("../"),
+            "the dependency {} is outside the app's folder; move it there, or `npm pack` it into \
+             vendor",
+            folder.rsplit('/').next().unwrap_or_default()
+        );
+        ensure!(
+            !package.dev,
+            "npm installed the development dependency {folder}; remove the setting for that from \
+             .npmrc or the environment"
+        );
+    }
+    let has_script = |(folder, it): &(String, Package)| {
+        !it.optional && (it.has_install_script || copy.join(folder).join("binding.gyp").is_file())
+    };
+    let with_scripts: Vec<String> = packages
+        .into_iter()
+        .filter(has_script)
+        .map(|it| it.0)
+        .collect();
     if with_scripts.is_empty() {
         return Ok(());
     }
@@ -111,28 +135,36 @@ pub(in crate::cli) async fn install_for_linux(copy: &Path, node: &Path) -> Resul
     (run(&mut rebuild).await).context("an install script of a dependency failed")
 }
 
-/// Returns the folder of each package that has an install script, and that the app cannot do without.
-fn packages_with_scripts(copy: &Path) -> Result<Vec<String>> {
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Package {
+    dev: bool,
+    optional: bool,
+    has_install_script: bool,
+}
+
+/// Returns what npm has installed, by each package's folder.
+fn installed_packages(copy: &Path) -> Result<BTreeMap<String, Package>> {
     #[derive(Deserialize)]
     struct Installed {
         packages: BTreeMap<String, Package>,
     }
 
-    #[derive(Default, Deserialize)]
-    #[serde(default, rename_all = "camelCase")]
-    struct Package {
-        has_install_script: bool,
-        optional: bool,
+    match fs::read(copy.join("node_modules/.package-lock.json")) {
+        Ok(bytes) => Ok(serde_json::from_slice::<Installed>(&bytes)?.packages),
+        Err(_) => Ok(BTreeMap::new()),
+    }
+}
+
+/// Returns whether the folder has a package.json that lists a production dependency.
+pub(in crate::cli) fn has_dependencies(folder: &Path) -> bool {
+    #[derive(Deserialize)]
+    struct Manifest {
+        dependencies: BTreeMap<String, String>,
     }
 
-    let Ok(bytes) = fs::read(copy.join("node_modules/.package-lock.json")) else {
-        return Ok(Vec::new());
-    };
-    let Installed { packages } = serde_json::from_slice(&bytes)?;
-    let packages = packages.into_iter().filter(|(folder, it)| {
-        !it.optional && (it.has_install_script || copy.join(folder).join("binding.gyp").is_file())
-    });
-    Ok(packages.map(|(folder, _)| folder).collect())
+    let text = decode_lossy(&fs::read(folder.join(MANIFEST)).unwrap_or_default());
+    serde_json::from_str(&text).is_ok_and(|it: Manifest| !it.dependencies.is_empty())
 }
 
 /// On another platform, an install script would compile or download code for the wrong one.

@@ -1,5 +1,6 @@
 //! Python's library and dependencies, which uv installs if it is there, and otherwise pip.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::{self, Write as _};
 use std::io::{Cursor, Write};
@@ -41,12 +42,11 @@ impl Version {
 
     /// Reads the app's `.python-version`, as uv and pyenv do.
     pub(in crate::cli) fn of_app(root: &Path) -> Result<Option<Self>> {
-        let Ok(bytes) = fs::read(root.join(".python-version")) else {
+        let file = root.join(".python-version");
+        if !file.is_file() {
             return Ok(None);
-        };
-        let text = decode_lossy(&bytes);
-        let mut lines = text.split(['\n', '\r']).map(str::trim);
-        let line = lines.find(|it| !it.is_empty() && !it.starts_with('#'));
+        }
+        let line = lines(&file).into_iter().next();
         let minor = line.and_then(|it| it.strip_prefix("3.")?.split('.').next()?.parse().ok());
         let minor =
             minor.context(".python-version has no version of Python 3; write one, such as 3.13")?;
@@ -90,9 +90,42 @@ pub(in crate::cli) fn library() -> Result<Library> {
     })
 }
 
+/// Returns `requirements.txt`, and the files that it includes, directly or not.
+pub(in crate::cli) fn requirement_files(root: &Path) -> BTreeSet<PathBuf> {
+    const INCLUDES: [&str; 4] = ["--requirement", "--constraint", "-r", "-c"];
+
+    let (mut found, mut unread) = (BTreeSet::new(), vec![root.join(REQUIREMENTS)]);
+    while let Some(file) = unread.pop() {
+        // A file can include itself under another name.
+        let real = file.canonicalize().ok();
+        if found
+            .iter()
+            .any(|it: &PathBuf| real.is_some() && it.canonicalize().ok() == real)
+        {
+            continue;
+        }
+        found.insert(file.clone());
+        for line in lines(&file) {
+            let rest = INCLUDES.iter().find_map(|it| line.strip_prefix(it));
+            let name = rest.and_then(|it| it.trim_start_matches('=').split_whitespace().next());
+            unread.extend(name.map(|it| file.with_file_name(it)));
+        }
+    }
+    found
+}
+
+/// Returns a file's lines, without blank ones and comments.
+fn lines(file: &Path) -> Vec<String> {
+    let text = decode_lossy(&fs::read(file).unwrap_or_default());
+    let lines = text.split(['\n', '\r']).map(str::trim);
+    (lines.filter(|it| !it.is_empty() && !it.starts_with('#')))
+        .map(str::to_owned)
+        .collect()
+}
+
 /// Installs the requirements in `.venv`, which it creates if necessary.
 pub(super) async fn install_here(root: &Path, version: Option<Version>) -> Result<()> {
-    let receipt = Receipt::new(&root.join(".venv"), [root.join(REQUIREMENTS)]);
+    let receipt = Receipt::new(&root.join(".venv"), requirement_files(root));
     if !root.join(REQUIREMENTS).is_file() || receipt.is_current() {
         return Ok(());
     }
@@ -135,19 +168,16 @@ async fn create_venv_with_pip(root: &Path, version: Option<Version>) -> Result<(
 
 /// Fails unless `requirements.txt` lists what a package can carry.
 pub(in crate::cli) fn check_requirements(root: &Path) -> Result<()> {
-    let bytes = fs::read(root.join(REQUIREMENTS)).with_context(|| {
-        format!(
-            "a Python step needs {REQUIREMENTS}, even if it is empty; list the step's dependencies \
-             there, or run `uv export --no-dev --no-emit-project -o {REQUIREMENTS}`"
-        )
-    })?;
-    let is_editable = |line: &str| {
-        ["-e", "--editable"]
-            .iter()
-            .any(|it| line.trim().starts_with(it))
-    };
     ensure!(
-        !decode_lossy(&bytes).split(['\n', '\r']).any(is_editable),
+        root.join(REQUIREMENTS).is_file(),
+        "a Python step needs {REQUIREMENTS}, even if it is empty; list the step's dependencies \
+         there, or run `uv export --no-dev --no-emit-project -o {REQUIREMENTS}`"
+    );
+    let mut lines = requirement_files(root)
+        .into_iter()
+        .flat_map(|it| lines(&it));
+    ensure!(
+        !lines.any(|it| it.starts_with("-e") || it.starts_with("--editable")),
         "{REQUIREMENTS} has an editable requirement, which only points at a folder of this machine; \
          remove its `-e`"
     );

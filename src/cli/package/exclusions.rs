@@ -118,5 +118,5 @@ pub(super) fn read_patterns(root: &Path, name: &str) -> Result<Gitignore> {
 
 fn is_private(name: &std::ffi::OsStr) -> bool {
     let name = name.to_string_lossy();
-    name.starts_with('.') || name.to_ascii_lowercase().starts_with("local.settings.")
+    name.starts_with('.') || name.to_ascii_lowercase().starts_with("local.settings")
 }

@@ -11,7 +11,8 @@ use crate::cli::cargo;
 use crate::cli::language::python;
 use crate::cli::output::note;
 
-/// Where the wheel and the npm package of another platform have the binary for Azure.
+/// Where the wheel and the npm package of another platform have the binary for Azure, beside the
+/// folder of their own.
 const INSTALLED: &str = "share/requeue/requeue-linux-x64";
 
 const MUSL: &str = "x86_64-unknown-linux-musl";
@@ -122,13 +123,9 @@ pub(super) async fn find_or_build(root: &Path, executable: &str) -> Result<PathB
 /// Returns the binary that was installed with this one, or this one if it can run on Azure.
 fn prebuilt() -> Option<PathBuf> {
     let this = std::env::current_exe().and_then(fs::canonicalize).ok()?;
-    // `pip install --user` on Windows puts programs one folder deeper than other installers do.
-    let prefixes = this.ancestors().skip(2).take(2);
-    let installed = prefixes
-        .map(|it| it.join(INSTALLED))
-        .find(|it| it.is_file());
+    let installed = this.parent()?.parent()?.join(INSTALLED);
     let runs_on_azure = |it: &PathBuf| fs::read(it).is_ok_and(|it| elf::check(&it).is_ok());
-    installed.or_else(|| Some(this).filter(runs_on_azure))
+    [installed, this].into_iter().find(runs_on_azure)
 }
 
 async fn build(root: &Path, executable: &str) -> Result<PathBuf> {

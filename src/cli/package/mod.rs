@@ -20,7 +20,9 @@ use crate::check::{self, Findings};
 use crate::config::{Config, ConfigError, Files, Settings};
 use crate::net::tls::read_certificates;
 use crate::step::UserCode;
-use crate::text::readable;
+use crate::text::{printable, readable};
+
+const REFUSAL: &str = "nothing was packaged (--skip-check overrides this)";
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -70,12 +72,17 @@ impl Args {
         for path in config.ca_files() {
             add_ca_file(&mut bundle, root, &path)?;
         }
+        // In a function's folder, a file of that name is the handler for this machine.
+        let is_replaced = executable.contains('/') && bundle.get(Path::new(&executable)).is_some();
         ensure!(
-            !bundle.has(Path::new(&executable)),
+            is_replaced || !bundle.has(Path::new(&executable)),
             "the app has a file or a folder called {executable}, which is the name of the handler \
              in host.json's defaultExecutablePath; rename either, or list it in .funcignore"
         );
         programs.add_runtimes(&mut bundle, &self.runtime).await?;
+        if !self.skip_check {
+            (programs.require_modules(&bundle).await).context(REFUSAL)?;
+        }
 
         let binary = match self.binary {
             Some(binary) => binary,
@@ -106,10 +113,7 @@ impl Args {
         for text in &findings.notes {
             note(text);
         }
-        findings
-            .errors
-            .into_result(())
-            .context("nothing was packaged (--skip-check overrides this)")
+        findings.errors.into_result(()).context(REFUSAL)
     }
 }
 
@@ -127,6 +131,9 @@ fn print_next_steps(config: &Config, out: &Path) -> Result<()> {
     let service_bus: BTreeSet<_> = service_bus.map(|(_, it)| it.connection_advice()).collect();
     for name in service_bus.iter().chain(&config.named_settings) {
         say!("  {name}")?;
+    }
+    for name in config.settings_for_code() {
+        say!("  {} (if a step's code reads it)", printable(name))?;
     }
     say!(
         "\nFor Storage, an identity needs the roles Storage Blob Data Owner, Storage Queue Data \

@@ -24,6 +24,21 @@ fn normalize(name: &str) -> String {
     name.to_ascii_lowercase().replace(':', "__")
 }
 
+/// Returns whether a deployment has to provide a setting. Azure provides the others, or they only
+/// mean something on this machine.
+pub(crate) fn is_deployed(name: &str) -> bool {
+    const PREFIXES: [&str; 5] = [
+        OVERRIDE_PREFIX,
+        "azurewebjobs.",
+        "azurewebjobsstorage",
+        "functions_",
+        "website_",
+    ];
+
+    let name = normalize(name);
+    name != "home" && !PREFIXES.iter().any(|it| name.starts_with(it))
+}
+
 /// Returns the name of the service if `text` contains a Key Vault or App Configuration reference.
 pub(crate) fn unresolved_reference(text: &str) -> Option<&'static str> {
     let text = text.to_ascii_lowercase();

@@ -18,20 +18,25 @@ pub(crate) const VENV_PROGRAMS: &str = if cfg!(windows) {
 /// The dynamic loader of Linux on x86-64.
 pub(crate) const LOADER: &str = "/lib64/ld-linux-x86-64.so.2";
 
+const SYSTEM_CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
+
 /// Returns a command for the executable `name`, in the app whose absolute path is `folder`. The
 /// app's own runtime and virtual environment come before `PATH`, also for what the command starts.
-pub(super) fn command(name: &str, folder: &Path, settings: &[(String, String)]) -> Option<Command> {
+pub(crate) fn find_command(
+    name: &str,
+    folder: &Path,
+    settings: &[(String, String)],
+) -> Option<Command> {
+    let setting = |name: &str| settings.iter().find(|it| it.0.eq_ignore_ascii_case(name));
     let search_path = |variable: &str, own: &[PathBuf]| {
-        let setting = (settings.iter()).find(|(it, _)| it.eq_ignore_ascii_case(variable));
-        let rest = setting.into_iter().flat_map(|(_, it)| env::split_paths(it));
+        let rest = (setting(variable).into_iter()).flat_map(|it| env::split_paths(&it.1));
         let own = own.iter().filter(|it| it.is_dir()).cloned();
         own.chain(rest).collect::<Vec<_>>()
     };
     let runtime = folder.join(PACKAGED_RUNTIME);
     let path = search_path("PATH", &[runtime.join("bin"), folder.join(VENV_PROGRAMS)]);
 
-    let packaged = Some(runtime.join("bin").join(name))
-        .filter(|it| it.is_file() && it.starts_with(&runtime) && is_bare(name));
+    let packaged = Some(runtime.join("bin").join(name)).filter(|it| is_bare(name) && it.is_file());
     // With a whole path, no search can hand a file that is not a program to a shell, as `execvp`
     // does.
     let mut command = match &packaged {
@@ -45,19 +50,22 @@ pub(super) fn command(name: &str, folder: &Path, settings: &[(String, String)]) 
         None => Command::new(find_in(name, folder, path.clone())?),
     };
     command.envs(settings.iter().cloned());
-    // A runtime can have been built to look for its libraries where it was first installed.
-    let libraries = packaged.map(|_| {
-        (
-            "LD_LIBRARY_PATH",
-            search_path("LD_LIBRARY_PATH", &[runtime.join("lib")]),
-        )
-    });
-    for (variable, folders) in libraries.into_iter().chain([("PATH", path)]) {
-        if let Some(value) = env::join_paths(folders).ok().filter(|it| !it.is_empty()) {
-            command.env(variable, value);
+    set_folders(&mut command, "PATH", path);
+    // A runtime can have been built to look for these where it was first installed.
+    if packaged.is_some() {
+        let libraries = search_path("LD_LIBRARY_PATH", &[runtime.join("lib")]);
+        set_folders(&mut command, "LD_LIBRARY_PATH", libraries);
+        if setting("SSL_CERT_FILE").is_none() && Path::new(SYSTEM_CERTIFICATES).is_file() {
+            command.env("SSL_CERT_FILE", SYSTEM_CERTIFICATES);
         }
     }
     Some(command)
+}
+
+fn set_folders(command: &mut Command, variable: &str, folders: Vec<PathBuf>) {
+    if let Some(value) = env::join_paths(folders).ok().filter(|it| !it.is_empty()) {
+        command.env(variable, value);
+    }
 }
 
 /// Looks for an executable as the Functions host does: in `folder`, and then on `path` if it is a

@@ -22,7 +22,9 @@ use http::StatusCode;
 use tokio::time::timeout;
 
 use self::instance::{Call, Instance};
-pub(crate) use self::lookup::{LOADER, PACKAGED_RUNTIME, VENV_PROGRAMS, find_executable};
+pub(crate) use self::lookup::{
+    LOADER, PACKAGED_RUNTIME, VENV_PROGRAMS, find_command, find_executable,
+};
 pub(crate) use self::program::{Program, ProgramError};
 pub(crate) use self::supervisor::Processes;
 use self::supervisor::Supervisor;

@@ -90,7 +90,7 @@ impl Program {
 
     pub(super) fn command(&self) -> Result<Command, Fault> {
         let folder = std::path::absolute(self.folder.join(".")).map_err(Fault::NotStarted)?;
-        let found = lookup::command(&self.executable, &folder, &self.settings);
+        let found = lookup::find_command(&self.executable, &folder, &self.settings);
         let mut command = found.ok_or_else(|| self.missing())?;
         command
             .args(&self.arguments)

@@ -154,7 +154,7 @@ impl Client {
             && let Some(url) = &self.url
         {
             let hint = if is_emulator && message.contains("refused") {
-                "; is Azurite running? `npx azurite` starts it"
+                "; is Azurite running? `requeue dev` or `npx azurite` starts it"
             } else {
                 ""
             };

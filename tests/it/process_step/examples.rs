@@ -46,7 +46,8 @@ async fn the_readmes_python_step_works() {
 #[tokio::test]
 async fn the_typescript_step_compiles_and_works() {
     let page = "docs/guides/process-step.md";
-    let app = app_with("typescript/steps.mts", page, &["node", "steps.mjs"]);
+    let app = app_with("typescript/steps.mts", page, &["node", "main.mjs"]);
+    app.write("main.mjs", include_str!("../../../examples/node/main.mjs"));
     install_typescript_library(&app).await;
     let mut compiler = Command::new(typescript().await);
     compiler.args([

@@ -57,11 +57,15 @@ async fn retries_a_message(deployed: &App) {
 async fn a_python_package_runs_alone_even_without_its_executable_bit() {
     let app = app("python").await;
     let check = "    import json, ssl, sys\n    assert job.attempt > 1\n    \
-                 assert 'requeue-runtime' in json.__file__ and 'requeue-runtime' in sys.prefix\n    print(";
+                 assert 'requeue-runtime' in json.__file__ and 'requeue-runtime' in sys.prefix\n    \
+                 assert ssl.get_default_verify_paths().cafile == '/etc/ssl/certs/ca-certificates.crt'\n    print(";
     app.write(
         "steps.py",
         app.text("steps.py").replace("    print(", check),
     );
+    // `package` has none of the app's settings, which must not look like a fault.
+    let needs_setting = "import os\nos.environ['TARGET_URL']\n";
+    app.write("steps.py", needs_setting.to_owned() + &app.text("steps.py"));
     app.write(".venv/lib/pytest.py", "");
     let deployed = deploy(&app, "python").await;
 
@@ -96,6 +100,7 @@ async fn a_node_package_runs_alone_and_has_only_production_dependencies() {
     }
     manifest["scripts"] = json!({"prepare": "exit 1", "postinstall": "exit 1"});
     app.write("package.json", manifest.to_string());
+    app.write(".npmrc", "include=dev");
     app.write("node_modules/stale/index.js", "");
     let check = "if (job.attempt < (await import('addon')).least) throw new Error();\n\
                  if (!process.execPath.includes('requeue-runtime')) throw new Error();\nconsole.log(";
@@ -114,6 +119,7 @@ async fn a_node_package_runs_alone_and_has_only_production_dependencies() {
 #[tokio::test]
 async fn a_package_has_the_programs_files_and_no_secret() {
     let app = compiled_app().await;
+    set_command(&app, &["./build/steps", "src/steps.js"]);
     let key = Authority::new().client_pem();
     for (file, text) in [
         (".gitignore", "/build\nprivate.yml\ngenerated.js\n"),
@@ -122,6 +128,13 @@ async fn a_package_has_the_programs_files_and_no_secret() {
         ("generated.js", ""),
         ("src/prices.csv", ""),
         ("private.yml", ""),
+        ("src/host.json", ""),
+        ("src/.gitignore", "/token.txt"),
+        ("src/token.txt", ""),
+        ("src/steps.js", ""),
+        ("src/private.yml", ""),
+        ("local.settings - Copy.json", ""),
+        ("infra/main.parameters.prod.json", ""),
         (".env", ""),
         (".azure/dev/.env", ""),
         ("Prod.ENV", ""),
@@ -159,7 +172,9 @@ async fn a_package_has_the_programs_files_and_no_secret() {
             "handler",
             "host.json",
             "package.json",
-            "src/prices.csv"
+            "src/host.json",
+            "src/prices.csv",
+            "src/steps.js"
         ]
     );
     let mode = app
@@ -181,8 +196,9 @@ async fn a_command_that_would_not_be_there_is_refused() {
     app.write("script", "#!/usr/bin/env ruby\n");
     app.write("windows.sh", "#!/bin/sh\r\n");
     app.write(".venv/bin/python", elf(62));
-    app.write("test_only.py", "");
-    app.write(".funcignore", "test_*");
+    app.write("wrapper.sh", "#!/bin/sh\n# node\nexec python3 steps.py");
+    app.write("step/main.mjs", "");
+    app.write("step/package.json", app.text("package.json"));
     for (command, problem) in [
         (&["java", "-jar", "steps.jar"][..], "would not have java"),
         (&["npm", "start"], "would not have npm"),
@@ -199,9 +215,10 @@ async fn a_command_that_would_not_be_there_is_refused() {
         (&["./script"], "names an interpreter that is not there"),
         (&["./windows.sh"], "its lines end with CRLF"),
         (&["python", "-u", "typo.py"], "would not have typo.py"),
+        (&["./wrapper.sh"], "it runs python3, and only"),
         (
-            &["python", "-m", "test_only"],
-            "would not have test_only.py",
+            &["node", "step/main.mjs"],
+            "would not have the dependencies in step/package.json",
         ),
         (&["node", "../main.mjs"], "would not have ../main.mjs"),
         (
@@ -250,7 +267,8 @@ async fn an_unusable_runtime_or_dependency_file_is_named() {
 
     app.write("requirements.txt", "no-such-package\n");
     assert_has(package(&installation("python")).await, "no-such-package");
-    app.write("requirements.txt", "-e .\n");
+    app.write("requirements.txt", "-r more/base.txt\n");
+    app.write("more/base.txt", "--requirement=../requirements.txt\n-e .\n");
     assert_has(package(".arm").await, "has an editable requirement");
     std::fs::remove_file(app.path("requirements.txt")).unwrap();
     assert_has(
@@ -258,6 +276,77 @@ async fn an_unusable_runtime_or_dependency_file_is_named() {
         "a Python step needs requirements.txt",
     );
     assert!(!app.path("dist").exists());
+}
+
+#[tokio::test]
+async fn a_program_whose_import_fails_in_the_package_is_refused() {
+    for (language, file, import, error) in [
+        (
+            "python",
+            "steps.py",
+            "import only_here",
+            "No module named 'only_here'",
+        ),
+        (
+            "node",
+            "steps.mjs",
+            "import 'only-here';",
+            "Cannot find package 'only-here'",
+        ),
+    ] {
+        let app = app(language).await;
+        app.write(".elsewhere/only_here.py", "");
+        app.write("node_modules/only-here/index.js", "");
+        app.write(file, format!("{import}\n{}", app.text(file)));
+        let elsewhere = app.path(".elsewhere").display().to_string();
+        let runtime = installation(language);
+        let arguments = [&PACKAGE[..], &["--runtime", &runtime]].concat();
+        let app = app.with("PYTHONPATH", &elsewhere);
+        assert_has(app.run(&arguments).await.failed(), error);
+        assert!(!app.path("dist").exists());
+    }
+}
+
+/// The fake runtimes are small, and never run.
+#[tokio::test]
+async fn a_module_that_would_not_be_there_is_refused() {
+    let app = app("node").await;
+    for file in ["bin/node", "bin/python3.12", "lib/python3.12/os.py"] {
+        app.write(&format!(".fake/{file}"), elf(62));
+    }
+    app.write("requirements.txt", "");
+    app.write("steps/__main__.py", "");
+    let package = async || {
+        app.run(&[&PACKAGE[..], &["--runtime", ".fake"]].concat())
+            .await
+    };
+    for (command, missing) in [
+        (
+            &["node", "--import", "tsx/esm", "main.mjs"][..],
+            Some("tsx"),
+        ),
+        (&["node", "node_modules/@a/b/cli.js"], Some("@a/b")),
+        (&["node", "--require=requeue-functions", "main.mjs"], None),
+        (&["python", "-m", "uvicorn", "steps:app"], Some("uvicorn")),
+        (&["python", "-m", "steps"], None),
+        (&["python", "-m", "os"], None),
+    ] {
+        set_command(&app, command);
+        match missing {
+            Some(name) => assert_has(package().await.failed(), &format!("the module {name};")),
+            None => assert_has(package().await.ok(), "Wrote"),
+        }
+    }
+
+    let outside = App::new(json!({}));
+    outside.write("package.json", r#"{"name": "shared", "version": "1.0.0"}"#);
+    let dependencies = json!({"shared": format!("file:{}", outside.path("").display())});
+    app.write(
+        "package.json",
+        json!({"dependencies": dependencies}).to_string(),
+    );
+    set_command(&app, &["node", "main.mjs"]);
+    assert_has(package().await.failed(), "is outside the app's folder");
 }
 
 /// The proxy is a closed port, so that the test fails instead of downloading anything.

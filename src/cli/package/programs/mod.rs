@@ -1,8 +1,9 @@
 //! What a package needs for its `process` steps: the app's [`sources`], a [`runtime`] with the
-//! dependencies for each language, and [`commands`] that can run with nothing else.
+//! dependencies for each language, and [`commands`] and [`imports`] that need nothing else.
 
 mod commands;
 mod download;
+mod imports;
 mod runtime;
 mod sources;
 
@@ -65,6 +66,25 @@ impl<'a> Programs<'a> {
     pub(super) fn missing_from(&self, bundle: &Bundle) -> Vec<ConfigError> {
         let check = |it| commands::check(it, &self.config.root, bundle).err();
         self.commands.iter().filter_map(check).collect()
+    }
+
+    /// Fails if a program lacks a module, once the runtimes have been added.
+    pub(super) async fn require_modules(&self, bundle: &Bundle) -> Result<()> {
+        let mut commands: Vec<_> = self.commands.iter().collect();
+        commands.retain(|it| Language::of(it.executable).is_some());
+        commands.sort_by(|a, b| a.words().cmp(b.words()));
+        commands.dedup_by(|a, b| a.words().eq(b.words()));
+        for command in &commands {
+            commands::check_modules(command, bundle)?;
+        }
+        if cfg!(all(target_os = "linux", target_arch = "x86_64")) && !commands.is_empty() {
+            let copy = tempfile::tempdir()?;
+            bundle.copy_to(copy.path())?;
+            for command in commands {
+                imports::check(command, copy.path()).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Adds each language's runtime and dependencies. `folders` are those of `--runtime`.

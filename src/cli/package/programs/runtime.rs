@@ -167,7 +167,8 @@ fn find_python(
         let version = wanted.map_or("3.N".to_owned(), |it| it.to_string());
         format!(
             "no --runtime folder has bin/python{version} and lib/python{version}/os.py; name a \
-             whole Python 3.10 or later for Linux x86-64, and not a virtual environment"
+             whole Python for Linux x86-64, and not a virtual environment. It has to be 3.10 or \
+             later, and the version in the command or in .python-version, if they have one"
         )
     })?;
     Ok((folder.clone(), version))

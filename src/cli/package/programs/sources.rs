@@ -1,9 +1,10 @@
 //! Chooses the app's own files. Any of them can be part of a program, so a package has all except
 //! those that are generated, only serve to install or deploy, or may be secret.
 
-use std::path::{Component, Path};
+use std::collections::hash_map::{Entry, HashMap};
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use memchr::memmem;
 
@@ -17,7 +18,7 @@ use crate::config::WrittenCommand;
 const NEVER_RUN: [&str; 14] = [
     "/azure.yaml",
     "/infra/*.bicep*",
-    "/infra/*.parameters.json",
+    "/infra/*.parameters*.json",
     "__azurite_*",
     "__*storage__",
     "AzuriteConfig",
@@ -51,12 +52,11 @@ pub(super) fn add(
     commands: &[WrittenCommand<'_>],
 ) -> Result<()> {
     let (never_run, secret) = (patterns(&NEVER_RUN)?, patterns(&SECRET)?);
-    let ignored_by_git = read_patterns(root, ".gitignore")?;
+    let mut git = GitIgnores::of_app(root)?;
     // A compiler's output is ignored by git, and is what a command runs.
-    let is_program = |path: &Path| {
-        let words = commands.iter().flat_map(WrittenCommand::words);
-        let top = |path| Path::components(path).find(|it| *it != Component::CurDir);
-        words.map(Path::new).any(|word| top(word) == top(path))
+    let has_program = |path: &Path| {
+        let mut words = commands.iter().flat_map(WrittenCommand::words);
+        words.any(|it| Path::new(it.trim_start_matches("./")).starts_with(path))
     };
 
     bundle.add_tree(root, Path::new(""), |path, is_folder| {
@@ -71,7 +71,7 @@ pub(super) fn add(
             return Ok(false);
         } else if matches(&secret) || (!is_folder && has_private_key(&bundle::read(&file)?)) {
             "looks like a secret"
-        } else if matches(&ignored_by_git) && !is_program(path) {
+        } else if git.ignores(path, is_folder)? && !has_program(path) {
             "is in .gitignore, and so may be a secret"
         } else {
             return Ok(true);
@@ -82,6 +82,49 @@ pub(super) fn add(
         ));
         Ok(false)
     })
+}
+
+/// The `.gitignore` files that apply to the app, which are read when they are first needed.
+struct GitIgnores {
+    root: PathBuf,
+    /// The repository's folder, or the app's if it is in none.
+    top: PathBuf,
+    by_folder: HashMap<PathBuf, Gitignore>,
+}
+
+impl GitIgnores {
+    fn of_app(root: &Path) -> Result<Self> {
+        let root = root.canonicalize()?;
+        let top = root.ancestors().find(|it| it.join(".git").exists());
+        Ok(Self {
+            top: top.unwrap_or(&root).to_owned(),
+            root,
+            by_folder: HashMap::new(),
+        })
+    }
+
+    /// The nearest file that has a pattern for the path decides.
+    fn ignores(&mut self, path: &Path, is_folder: bool) -> Result<bool> {
+        let path = self.root.join(path);
+        for folder in path
+            .ancestors()
+            .skip(1)
+            .take_while(|it| it.starts_with(&self.top))
+        {
+            let patterns = match self.by_folder.entry(folder.to_owned()) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(
+                    read_patterns(folder, ".gitignore")
+                        .with_context(|| format!("in {}", folder.display()))?,
+                ),
+            };
+            let matched = patterns.matched(path.strip_prefix(folder)?, is_folder);
+            if !matched.is_none() {
+                return Ok(matched.is_ignore());
+            }
+        }
+        Ok(false)
+    }
 }
 
 fn patterns(lines: &[&str]) -> Result<Gitignore> {
