@@ -58,7 +58,7 @@ deploy() {
   fi
 
   cd "$checkout"
-  REQUEUE_PACKAGED="$app/dist.zip" cargo test --test it -- --include-ignored \
+  REQUEUE_PACKAGED="$app/unzipped/handler" REQUEUE_ZIP="$app/dist.zip" cargo test --test it -- --include-ignored \
     the_packaged_app_retries_a_message every_source_of_tokens
 }
 

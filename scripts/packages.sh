@@ -55,7 +55,7 @@ logs() {
 # Packages the app with the runtime $1, and has the tests' host deliver a message to the zip.
 deploy() {
   requeue package --runtime "$1"
-  REQUEUE_PACKAGED=$PWD/dist.zip PATH=$whole_path env --unset CARGO --chdir "$checkout" \
+  REQUEUE_ZIP=$PWD/dist.zip PATH=$whole_path env --unset CARGO --chdir "$checkout" \
     cargo test --quiet --test it -- --ignored the_packaged_app_retries_a_message
 }
 

@@ -293,7 +293,7 @@ async fn an_app_without_a_crate_gets_the_binary_that_was_installed_for_azure() {
 
 /// The host's environment has no `PATH`, and so no Python or Node.
 #[tokio::test]
-#[ignore = "needs a zip from scripts/installed.sh or scripts/packages.sh, in REQUEUE_PACKAGED"]
+#[ignore = "needs a zip from scripts/installed.sh or scripts/packages.sh, in REQUEUE_ZIP"]
 async fn the_packaged_app_retries_a_message() {
     let is_down = Arc::new(AtomicBool::new(true));
     let api = Api::new(move |_| {
@@ -305,7 +305,7 @@ async fn the_packaged_app_retries_a_message() {
     })
     .await;
     let app = App::new(json!({})).with("API_URL", &api.url);
-    app.deploy(std::env::var("REQUEUE_PACKAGED").unwrap().as_ref());
+    app.deploy(std::env::var("REQUEUE_ZIP").unwrap().as_ref());
     let handler = app.path("handler");
     let app = app.running(handler);
     let id = app.queue.put("hello").await;

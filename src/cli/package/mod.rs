@@ -137,8 +137,8 @@ fn print_next_steps(config: &Config, out: &Path) -> Result<()> {
     }
     say!(
         "\nFor Storage, an identity needs the roles Storage Blob Data Owner, Storage Queue Data \
-             Contributor\nand Storage Table Data Contributor. Outside Azure's public cloud, set \
-             __blobServiceUri,\n__queueServiceUri and __tableServiceUri in place of __accountName."
+         Contributor\nand Storage Table Data Contributor. Outside Azure's public cloud, set \
+         __blobServiceUri,\n__queueServiceUri and __tableServiceUri in place of __accountName."
     )?;
     // The package has no local.settings.json, so `func` needs `--custom` to know the runtime.
     Ok(say!(
