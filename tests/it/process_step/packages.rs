@@ -78,6 +78,10 @@ async fn a_python_package_runs_alone_even_without_its_executable_bit() {
     files.retain(|it| !it.starts_with("requeue-runtime/") && !it.ends_with("/function.json"));
     assert_eq!(files, ["handler", "host.json", "steps.py"]);
     retries_a_message(&deployed).await;
+
+    // On the same queue, the last poll of the first host could hide the next message.
+    let deployed = App::new(json!({}));
+    deployed.deploy(&app.path("dist.zip"));
     let python = deployed.path("requeue-runtime/bin/python");
     std::fs::set_permissions(python, Permissions::from_mode(0o644)).unwrap();
     retries_a_message(&deployed).await;
