@@ -2,7 +2,9 @@
 
 use super::connection::identity_errors;
 use super::{Findings, Program, http_step, network_errors};
-use crate::config::{Config, EXECUTABLE_OVERRIDE, LOCAL_SETTINGS, QueueFunction, TelemetryMode};
+use crate::config::{
+    Config, EXECUTABLE_OVERRIDE, LOCAL_SETTINGS, QueueFunction, TelemetryMode, has_crate,
+};
 use crate::step::process::find_executable;
 use crate::storage::azure::Service;
 
@@ -86,7 +88,7 @@ pub(super) fn check_executable(config: &Config, findings: &mut Findings) {
     if let Some(path) = &config.host.local_executable
         && find_executable(path, &config.root, config.settings.get("PATH")).is_none()
     {
-        let get_it = if config.root.join("Cargo.toml").is_file() {
+        let get_it = if has_crate(&config.root) {
             "run `cargo build`"
         } else {
             "put requeue on PATH"

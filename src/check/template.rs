@@ -15,9 +15,9 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
     let text = decode_lossy(&bytes);
     let template = Template::parse(&text);
 
-    let queues = (config.queue_functions.iter()).map(|it| it.connection.as_str());
-    let service_bus = (config.service_bus_functions()).map(|(_, it)| it.connection.as_str());
-    let connections = (queues.chain(service_bus)).filter(|it| !template.has_connection(it));
+    let connections = config
+        .connections()
+        .filter(|it| !template.has_connection(it));
     let lacks = |name: &&str| is_deployed(name) && !template.has(name);
     let named = config.named_settings.iter().map(String::as_str);
     let needed: BTreeSet<&str> = named.filter(lacks).chain(connections).collect();
@@ -31,8 +31,8 @@ pub(super) fn check(config: &Config, findings: &mut Findings) {
         }
     }
 
-    for name in config.settings_for_code().filter(lacks) {
-        if template.is_from_init {
+    if template.is_from_init {
+        for name in config.settings_for_code().filter(lacks) {
             let problem = format!("{} is only in {LOCAL_SETTINGS}", printable(name));
             let fix = format!("if a step reads it, {}", how_to_add(name));
             findings.note(TEMPLATE, problem, fix);

@@ -1,7 +1,7 @@
 //! Installs and runs Azurite, Microsoft's Storage emulator.
 //!
-//! The integration tests include this file, with `cache` and `signals`, so it must not depend on
-//! the rest of the crate.
+//! The integration tests include this file, with `cache`, `signals` and `tool`, so it must not
+//! depend on the rest of the crate.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -14,6 +14,7 @@ use tokio::process::{Child, ChildStdin, Command};
 
 use super::cache;
 use super::signals::shield_from_ctrl_c;
+use super::tool::npm;
 
 const VERSION: &str = "3.37.0";
 const ENTRY_POINT: &str = "node_modules/azurite/dist/src/azurite.js";
@@ -154,21 +155,9 @@ impl Azurite {
 /// Installs Azurite in `folder`.
 async fn install(folder: &Path) -> Result<()> {
     std::fs::write(folder.join("package.json"), "{}")?;
-    let mut npm = Command::new(if cfg!(windows) { "npm.cmd" } else { "npm" });
-    npm.args([
-        "install",
-        "--ignore-scripts",
-        "--no-audit",
-        "--no-fund",
-        "--loglevel=error",
-        &format!("azurite@{VERSION}"),
-    ]);
-    let output = npm
-        .current_dir(folder)
-        .stdin(Stdio::null())
-        .kill_on_drop(true)
-        .output()
-        .await;
+    let mut npm = npm(folder);
+    npm.args(["install", "--ignore-scripts", &format!("azurite@{VERSION}")]);
+    let output = npm.output().await;
     let output = output.with_context(|| format!("could not run npm. {NEEDS_NODE}"))?;
     ensure!(
         output.status.success(),

@@ -7,11 +7,6 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use tokio::process::Command;
 
-/// Returns whether the app has a crate, whose binary serves it in place of requeue's own.
-pub(super) fn has_crate(root: &Path) -> bool {
-    root.join("Cargo.toml").is_file()
-}
-
 /// Returns a command that builds the binaries of the crate in `root`.
 pub(super) fn command(root: &Path, subcommand: &str) -> Command {
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));

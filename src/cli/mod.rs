@@ -17,6 +17,7 @@ mod plan;
 mod send;
 mod signals;
 mod status;
+mod tool;
 mod trial;
 mod work;
 

@@ -39,7 +39,7 @@ pub(crate) use self::reader::foreign_syntax;
 pub(crate) use self::service_bus::{Mode, ServiceBusFunction, TRIGGER_ROLE};
 pub(crate) use self::source::document::Node;
 use self::source::files::Documents;
-pub(crate) use self::source::files::{Files, LOCAL_SETTINGS};
+pub(crate) use self::source::files::{Files, LOCAL_SETTINGS, has_crate};
 pub(crate) use self::source::settings::{Settings, is_deployed};
 pub(crate) use self::steps::WrittenCommand;
 use crate::engine::{Intake, OutputBinding};
@@ -307,6 +307,13 @@ impl Config {
     pub(crate) fn target_of(&self, name: &str) -> Option<&str> {
         let service_bus = self.other_function(name)?.service_bus.as_ref()?;
         Some(&service_bus.handover.target)
+    }
+
+    /// Returns the `connection` of each queue function and each Service Bus function.
+    pub(crate) fn connections(&self) -> impl Iterator<Item = &str> {
+        let queues = self.queue_functions.iter().map(|it| &it.connection);
+        let service_bus = self.service_bus_functions().map(|(_, it)| &it.connection);
+        queues.chain(service_bus).map(String::as_str)
     }
 
     pub(crate) fn enabled(&self) -> impl Iterator<Item = &QueueFunction> {

@@ -43,9 +43,8 @@ impl Config {
     /// Returns the settings in local.settings.json that only a step's own code can be reading.
     pub(crate) fn settings_for_code(&self) -> impl Iterator<Item = &str> {
         let has_code = self.queue_functions.iter().any(|it| it.http().is_none());
-        let queues = self.queue_functions.iter().map(|it| &it.connection);
-        let service_bus = self.service_bus_functions().map(|(_, it)| &it.connection);
-        let known: Vec<_> = (queues.chain(service_bus).chain(&self.named_settings)).collect();
+        let referenced = self.named_settings.iter().map(String::as_str);
+        let known: Vec<&str> = self.connections().chain(referenced).collect();
         let is_known = move |name: &str| {
             let group = name.split("__").next().unwrap_or(name);
             (known.iter()).any(|it| it.eq_ignore_ascii_case(name) || it.eq_ignore_ascii_case(group))

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use super::language::Language;
 use super::output::say;
 use crate::check::{Findings, Program};
-use crate::config::{Config, Files, Settings};
+use crate::config::{Config, Files, Settings, has_crate};
 use crate::step::UserCode;
 use crate::text::counted;
 
@@ -67,9 +67,7 @@ impl Args {
                 online::check(config, &code.steps),
                 programs::check(config, &code.steps)
             );
-            let mut languages = config
-                .commands()
-                .filter_map(|it| Language::of(it.executable));
+            let mut languages = Language::all_in(config).into_iter();
             if programs.iter().any(CheckResult::is_failure)
                 && languages.any(|it| it.awaits_installation(root))
             {
@@ -104,7 +102,7 @@ fn print_report(results: &[CheckResult], notes: &[String]) -> io::Result<()> {
 /// Returns what this process knows about the program that will serve the app in `root`.
 pub(super) fn program<'a>(root: &Path, code: &'a UserCode) -> Program<'a> {
     // If this binary has no steps, the app's own crate may define some that it cannot see.
-    let may_be_other_binary = code.steps.is_empty() && super::cargo::has_crate(root);
+    let may_be_other_binary = code.steps.is_empty() && has_crate(root);
     Program {
         may_be_other_binary,
         ..Program::from(code)

@@ -40,7 +40,7 @@ pub(super) async fn start(config: &Config) -> Result<Option<Azurite>> {
     if !can_start || is_running(&account).await {
         say!(
             "Using the Storage emulator at {queue}, which is already running. Other apps on it \
- can take the messages of a queue with the same name."
+             can take the messages of a queue with the same name."
         )?;
         return Ok(None);
     }

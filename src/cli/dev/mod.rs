@@ -5,7 +5,6 @@ mod emulator;
 mod watch;
 mod worker;
 
-use std::collections::BTreeSet;
 use std::future::pending;
 use std::io::{self, Write};
 use std::path::Path;
@@ -20,7 +19,7 @@ use self::worker::Worker;
 use super::language::Language;
 use super::output::{note, say};
 use super::{cargo, init, signals};
-use crate::config::Config;
+use crate::config::{Config, has_crate};
 use crate::console::Console;
 use crate::console::routes::PoisonApi;
 use crate::startup::{Factory, load_config};
@@ -135,13 +134,10 @@ async fn start(root: &Path, watch: &mut Watch, routes: &Sender<PoisonApi>) -> Re
     watch.add_named(&config);
     routes.send_replace(self::routes(&config)?);
 
-    let languages = config
-        .commands()
-        .filter_map(|it| Language::of(it.executable));
-    for language in languages.collect::<BTreeSet<_>>() {
+    for language in Language::all_in(&config) {
         language.install_here(root).await?;
     }
-    let program = if cargo::has_crate(root) {
+    let program = if has_crate(root) {
         let name = config.host_file.executable.as_deref().unwrap_or_default();
         cargo::build(&mut cargo::command(root, "build"), name).await?
     } else {

@@ -13,9 +13,8 @@ use anyhow::{Context, Result, ensure};
 
 use self::files::NewApp;
 use self::kind::Kind;
-use super::cargo;
 use super::output::{say, shell_word};
-use crate::config::{LOCAL_SETTINGS, Settings, TRIGGER_ROLE};
+use crate::config::{LOCAL_SETTINGS, Settings, TRIGGER_ROLE, has_crate};
 use crate::step::process::find_executable;
 
 #[derive(clap::Args)]
@@ -106,7 +105,7 @@ pub(super) fn restore_local_settings(root: &Path) -> Result<bool> {
     if is_connected || !root.join("host.json").is_file() || root.join(LOCAL_SETTINGS).exists() {
         return Ok(false);
     }
-    let text = files::local_settings(cargo::has_crate(root), env::consts::EXE_SUFFIX, "");
+    let text = files::local_settings(has_crate(root), env::consts::EXE_SUFFIX, "");
     write(root, &[(LOCAL_SETTINGS.to_owned(), text.into())])?;
     Ok(true)
 }

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::config::has_crate;
+
 /// The source that this binary was built from.
 const BUILT_FROM: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -44,11 +46,7 @@ impl CrateSource {
     }
 
     fn folder(path: &Path) -> Result<Self> {
-        ensure!(
-            path.join("Cargo.toml").is_file(),
-            "{} has no Cargo.toml",
-            path.display()
-        );
+        ensure!(has_crate(path), "{} has no Cargo.toml", path.display());
         Ok(Self::Path(std::path::absolute(path)?))
     }
 }

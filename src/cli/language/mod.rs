@@ -3,19 +3,22 @@
 pub(super) mod node;
 pub(super) mod python;
 
-use std::ffi::OsStr;
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 use tokio::process::Command;
 
+use crate::config::Config;
 use crate::redact;
 use crate::step::process::PACKAGED_RUNTIME;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Whether this machine can run what is built for Azure.
+pub(super) const IS_LINUX_X64: bool = cfg!(all(target_os = "linux", target_arch = "x86_64"));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Language {
@@ -32,6 +35,12 @@ impl Language {
             "python" | "python3" => Some(Self::Python(None)),
             _ => python::Version::of_name(executable).map(|it| Self::Python(Some(it))),
         }
+    }
+
+    /// Returns the languages of the app's commands.
+    pub(super) fn all_in(config: &Config) -> BTreeSet<Self> {
+        let commands = config.commands();
+        commands.filter_map(|it| Self::of(it.executable)).collect()
     }
 
     /// Returns whether the app in `root` lists dependencies, and has no folder for them yet.
@@ -108,15 +117,6 @@ impl Receipt {
     fn save(&self) {
         let _ = fs::write(&self.path, &self.hash);
     }
-}
-
-fn tool(program: impl AsRef<OsStr>, folder: &Path) -> Command {
-    let mut command = Command::new(program);
-    command
-        .current_dir(folder)
-        .stdin(Stdio::null())
-        .kill_on_drop(true);
-    command
 }
 
 async fn succeeds(command: &mut Command) -> bool {

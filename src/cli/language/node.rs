@@ -9,10 +9,10 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde::Deserialize;
 use serde_json::json;
-use tokio::process::Command;
 
-use super::{Library, Receipt, VERSION, library_files, run, tool};
+use super::{IS_LINUX_X64, Library, Receipt, VERSION, library_files, run};
 use crate::cli::output::note;
+use crate::cli::tool::npm;
 use crate::text::decode_lossy;
 
 pub(in crate::cli) const MANIFEST: &str = "package.json";
@@ -123,7 +123,7 @@ pub(in crate::cli) async fn install_for_linux(copy: &Path, node: &Path) -> Resul
     if with_scripts.is_empty() {
         return Ok(());
     }
-    if !cfg!(all(target_os = "linux", target_arch = "x86_64")) {
+    if !IS_LINUX_X64 {
         return require_prebuilt(copy, &with_scripts);
     }
     // Compiled code has to match the package's Node, so that one runs npm and the scripts.
@@ -181,12 +181,6 @@ fn require_prebuilt(copy: &Path, folders: &[String]) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-fn npm(folder: &Path) -> Command {
-    let mut npm = tool(if cfg!(windows) { "npm.cmd" } else { "npm" }, folder);
-    npm.args(["--no-audit", "--no-fund", "--loglevel=error"]);
-    npm
 }
 
 #[cfg(test)]

@@ -15,8 +15,9 @@ use tokio::process::Command;
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
-use super::{Library, Receipt, VERSION, library_files, run, succeeds, tool};
+use super::{Library, Receipt, VERSION, library_files, run, succeeds};
 use crate::cli::output::note;
+use crate::cli::tool::tool;
 use crate::step::process::VENV_PROGRAMS;
 use crate::text::decode_lossy;
 
@@ -95,13 +96,10 @@ pub(in crate::cli) fn requirement_files(root: &Path) -> BTreeSet<PathBuf> {
     const INCLUDES: [&str; 4] = ["--requirement", "--constraint", "-r", "-c"];
 
     let (mut found, mut unread) = (BTreeSet::new(), vec![root.join(REQUIREMENTS)]);
+    // A file can include itself under another name.
+    let mut seen = BTreeSet::new();
     while let Some(file) = unread.pop() {
-        // A file can include itself under another name.
-        let real = file.canonicalize().ok();
-        if found
-            .iter()
-            .any(|it: &PathBuf| real.is_some() && it.canonicalize().ok() == real)
-        {
+        if file.canonicalize().is_ok_and(|real| !seen.insert(real)) {
             continue;
         }
         found.insert(file.clone());

@@ -8,8 +8,9 @@ use anyhow::{Result, bail, ensure};
 
 use super::elf::{self, Version};
 use crate::cli::cargo;
-use crate::cli::language::python;
+use crate::cli::language::{IS_LINUX_X64, python};
 use crate::cli::output::note;
+use crate::config::has_crate;
 
 /// Where the wheel and the npm package of another platform have the binary for Azure, beside the
 /// folder of their own.
@@ -67,10 +68,9 @@ impl Tools {
             .into_iter()
             .chain(python::NAMES.map(String::from))
             .find(|python| has_zigbuild && runs(python, &["-m", "ziglang", "version"]));
-        let is_native = cfg!(all(target_os = "linux", target_arch = "x86_64"));
         // The TLS library contains C code, so musl needs a C compiler as well as the Rust target.
         let has_musl_gcc = || {
-            (is_native && runs("musl-gcc", &["--version"]))
+            (IS_LINUX_X64 && runs("musl-gcc", &["--version"]))
                 || runs("x86_64-linux-musl-gcc", &["--version"])
         };
         Self {
@@ -78,7 +78,7 @@ impl Tools {
             zigbuild: has_zigbuild && (python.is_some() || runs("zig", &["version"])),
             python,
             native_glibc: output("getconf", &["GNU_LIBC_VERSION"])
-                .filter(|_| is_native)
+                .filter(|_| IS_LINUX_X64)
                 .and_then(|text| Version::parse(text.strip_prefix("glibc ")?)),
         }
     }
@@ -105,7 +105,7 @@ impl Tools {
 
 /// Returns the binary that will serve the app in `root`: that of its crate, or else requeue's own.
 pub(super) async fn find_or_build(root: &Path, executable: &str) -> Result<PathBuf> {
-    if cargo::has_crate(root) {
+    if has_crate(root) {
         return build(root, executable).await;
     }
     if let Some(binary) = prebuilt() {
@@ -113,7 +113,7 @@ pub(super) async fn find_or_build(root: &Path, executable: &str) -> Result<PathB
     }
     let source = Path::new(env!("CARGO_MANIFEST_DIR"));
     ensure!(
-        cargo::has_crate(source),
+        has_crate(source),
         "this installation of requeue has neither a binary for Azure nor its source; install the \
          wheel or the npm package, or pass --binary FILE"
     );

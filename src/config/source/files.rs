@@ -44,6 +44,11 @@ impl File {
     }
 }
 
+/// Returns whether the folder has a crate. An app's serves it in place of requeue's own binary.
+pub(crate) fn has_crate(folder: &Path) -> bool {
+    folder.join("Cargo.toml").is_file()
+}
+
 fn not_an_app(root: &Path, problem: &str) -> ConfigError {
     let path = std::path::absolute(root).unwrap_or_else(|_| root.to_owned());
     ConfigError::new(

@@ -25,6 +25,8 @@ mod strict;
 #[cfg(unix)]
 mod terminal;
 mod tokens;
+#[path = "../../../src/cli/tool.rs"]
+mod tool;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};

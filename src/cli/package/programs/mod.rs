@@ -15,7 +15,7 @@ use anyhow::{Result, ensure};
 use super::bundle::Bundle;
 use super::elf::{MAX_GLIBC, Needs};
 use super::exclusions::Exclusions;
-use crate::cli::language::Language;
+use crate::cli::language::{IS_LINUX_X64, Language};
 use crate::cli::output::note;
 use crate::config::{Config, ConfigError, WrittenCommand};
 use crate::step::Steps;
@@ -77,7 +77,7 @@ impl<'a> Programs<'a> {
         for command in &commands {
             commands::check_modules(command, bundle)?;
         }
-        if cfg!(all(target_os = "linux", target_arch = "x86_64")) && !commands.is_empty() {
+        if IS_LINUX_X64 && !commands.is_empty() {
             let copy = tempfile::tempdir()?;
             bundle.copy_to(copy.path())?;
             for command in commands {
