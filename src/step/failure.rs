@@ -50,8 +50,8 @@ pub struct Failure {
 pub(crate) enum Cause {
     /// The API may be down. Unless it `refused` the request, it may also have begun to process it.
     Unavailable { refused: bool },
-    /// The API refused the request because of a rate limit or a quota.
-    Throttled,
+    /// A rate limit or a quota is used up. `refused` means the same as for `Unavailable`.
+    Throttled { refused: bool },
     /// This message failed, and others need not.
     Message { is_permanent: bool },
     /// The step's process exited or stopped answering. Unless this message `was_alone` in it,
@@ -65,7 +65,7 @@ impl Cause {
     pub(crate) fn suggests_outage(self) -> bool {
         matches!(
             self,
-            Self::Unavailable { .. } | Self::Throttled | Self::Crashed { was_alone: true }
+            Self::Unavailable { .. } | Self::Throttled { .. } | Self::Crashed { was_alone: true }
         )
     }
 
@@ -78,7 +78,10 @@ impl Cause {
     pub(crate) fn leaves_doubt(self) -> bool {
         matches!(
             self,
-            Self::Unavailable { refused: false } | Self::Message { .. } | Self::Crashed { .. }
+            Self::Unavailable { refused: false }
+                | Self::Throttled { refused: false }
+                | Self::Message { .. }
+                | Self::Crashed { .. }
         )
     }
 }
@@ -121,6 +124,21 @@ impl Failure {
     #[must_use]
     pub fn permanent(kind: impl Into<String>, message: impl fmt::Display) -> Self {
         Self::retry(kind, message).with_cause(Cause::Message { is_permanent: true })
+    }
+
+    /// Creates the failure of a call that the API refused because of a rate limit or a quota.
+    ///
+    /// With `adaptiveRate`, it uses no attempt, does not count toward the breaker, and slows the
+    /// function down. Otherwise, it is retried like any other.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use requeue::Failure;
+    /// let failure = Failure::throttled("quota", "too many orders").after(Duration::from_secs(2));
+    /// ```
+    #[must_use]
+    pub fn throttled(kind: impl Into<String>, message: impl fmt::Display) -> Self {
+        Self::retry(kind, message).with_cause(Cause::Throttled { refused: true })
     }
 
     /// Creates a retryable failure for a request that got no response, as the HTTP step does. Its
@@ -240,6 +258,10 @@ impl Failure {
 
     pub(crate) fn cause(&self) -> Cause {
         self.cause
+    }
+
+    pub(crate) fn is_throttled(&self) -> bool {
+        matches!(self.cause, Cause::Throttled { .. })
     }
 
     /// An HTTP client's error quotes its URL, which often contains a key.

@@ -1,6 +1,6 @@
 // The step of `conformance.rs`, with some commands that only a process can obey.
 import { once } from "node:events";
-import { App, Permanent, Retry, Snooze } from "../../libraries/typescript/dist/index.js";
+import { App, Permanent, Retry, Snooze, Throttled } from "../../libraries/typescript/dist/index.js";
 
 class CardDeclined extends Error {}
 
@@ -14,6 +14,7 @@ function step(job) {
   if (action === "nothing") return undefined;
   if (action === "park") throw new Permanent(kind, message);
   if (action === "retry" && job.attempt === 1) throw new Retry(kind, message, { afterSeconds: seconds });
+  if (action === "throttle") throw new Throttled(kind, message, { afterSeconds: seconds });
   if (action === "throw") throw new CardDeclined(message);
   if (action === "snooze" && job.checkpoint === undefined) return new Snooze({ seconds, checkpoint });
   if (action === "hang") return hang(job);

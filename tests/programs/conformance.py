@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from requeue import App, Job, Permanent, Retry, Snooze
+from requeue import App, Job, Permanent, Retry, Snooze, Throttled
 
 twelve = threading.Barrier(12)
 arrived = []
@@ -72,6 +72,8 @@ def obey(job, command):
             raise Permanent(kind, message)
         case "retry" if job.attempt == 1:
             raise Retry(kind, message, after=command.get("seconds", 0))
+        case "throttle":
+            raise Throttled(kind, message, after=command["seconds"])
         case "throw":
             raise CardDeclined(message)
         case "snooze" if job.checkpoint is None:

@@ -37,6 +37,7 @@ pub(crate) async fn step(job: Job) -> Result<Outcome, Failure> {
         "retry" if job.attempt() == 1 => {
             return Err(Failure::retry(command.kind, command.message).after(delay));
         }
+        "throttle" => return Err(Failure::throttled(command.kind, command.message).after(delay)),
         "throw" => return Err(std::io::Error::other(command.message).into()),
         "snooze" if checkpoint.is_none() => {
             return Outcome::snooze_with(delay, &command.checkpoint);

@@ -8,4 +8,4 @@
  */
 export { App, type Step } from "./app.js";
 export { Job, type JobOptions, type PastFailure, type Properties } from "./job.js";
-export { Failure, Permanent, Retry, Snooze } from "./outcome.js";
+export { Failure, Permanent, Retry, Snooze, Throttled } from "./outcome.js";

@@ -8,7 +8,7 @@
  * @packageDocumentation
  */
 Object.defineProperty(exports, "__esModule", { value: true });
-exports.Snooze = exports.Retry = exports.Permanent = exports.Failure = exports.Job = exports.App = void 0;
+exports.Throttled = exports.Snooze = exports.Retry = exports.Permanent = exports.Failure = exports.Job = exports.App = void 0;
 var app_js_1 = require("./app.js");
 Object.defineProperty(exports, "App", { enumerable: true, get: function () { return app_js_1.App; } });
 var job_js_1 = require("./job.js");
@@ -18,3 +18,4 @@ Object.defineProperty(exports, "Failure", { enumerable: true, get: function () {
 Object.defineProperty(exports, "Permanent", { enumerable: true, get: function () { return outcome_js_1.Permanent; } });
 Object.defineProperty(exports, "Retry", { enumerable: true, get: function () { return outcome_js_1.Retry; } });
 Object.defineProperty(exports, "Snooze", { enumerable: true, get: function () { return outcome_js_1.Snooze; } });
+Object.defineProperty(exports, "Throttled", { enumerable: true, get: function () { return outcome_js_1.Throttled; } });

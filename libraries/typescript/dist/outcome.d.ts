@@ -16,6 +16,12 @@ export declare class Retry extends Failure {
         cause?: unknown;
     });
 }
+/**
+ * The API refused the call because of a rate limit or a quota. With `adaptiveRate`, it uses no
+ * attempt and slows the function down. Otherwise, it is a `Retry`.
+ */
+export declare class Throttled extends Retry {
+}
 /** Return or throw it to run again after `seconds`. It uses no attempt, and opens no breaker. */
 export declare class Snooze {
     readonly seconds: number;

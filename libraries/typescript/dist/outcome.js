@@ -1,7 +1,7 @@
 "use strict";
 // The ways in which a step ends, other than with a result.
 Object.defineProperty(exports, "__esModule", { value: true });
-exports.Snooze = exports.Retry = exports.Permanent = exports.Failure = void 0;
+exports.Snooze = exports.Throttled = exports.Retry = exports.Permanent = exports.Failure = void 0;
 exports.toBytes = toBytes;
 exports.toJson = toJson;
 exports.orPermanent = orPermanent;
@@ -29,6 +29,13 @@ class Retry extends Failure {
     }
 }
 exports.Retry = Retry;
+/**
+ * The API refused the call because of a rate limit or a quota. With `adaptiveRate`, it uses no
+ * attempt and slows the function down. Otherwise, it is a `Retry`.
+ */
+class Throttled extends Retry {
+}
+exports.Throttled = Throttled;
 /** Return or throw it to run again after `seconds`. It uses no attempt, and opens no breaker. */
 class Snooze {
     seconds;

@@ -41,11 +41,16 @@ function forResult(result) {
     return { status: 503, headers };
 }
 function forFailure(failure) {
-    const [status, outcome] = failure instanceof outcome_js_1.Permanent ? [422, "park"] : [503, "retry"];
+    const [status, outcome] = outcomeOf(failure);
     const headers = { "requeue-outcome": outcome, "requeue-kind": percentEncode(failure.kind) };
     if (failure instanceof outcome_js_1.Retry)
         headers["retry-after-ms"] = failure.afterSeconds * 1000;
     return { status, headers, body: failure.message };
+}
+function outcomeOf(failure) {
+    if (failure instanceof outcome_js_1.Permanent)
+        return [422, "park"];
+    return failure instanceof outcome_js_1.Throttled ? [429, "throttled"] : [503, "retry"];
 }
 /** Plain JavaScript can pass any kind. The round trip replaces a lone surrogate, which would throw. */
 function percentEncode(text) {

@@ -27,6 +27,12 @@ export class Retry extends Failure {
   }
 }
 
+/**
+ * The API refused the call because of a rate limit or a quota. With `adaptiveRate`, it uses no
+ * attempt and slows the function down. Otherwise, it is a `Retry`.
+ */
+export class Throttled extends Retry {}
+
 /** Return or throw it to run again after `seconds`. It uses no attempt, and opens no breaker. */
 export class Snooze {
   readonly seconds: number;

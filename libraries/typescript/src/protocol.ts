@@ -2,7 +2,7 @@
 
 import type { IncomingMessage } from "node:http";
 import { Job, type PastFailure, type Properties } from "./job.js";
-import { type Failure, Permanent, Retry, Snooze, toBytes, toJson } from "./outcome.js";
+import { type Failure, Permanent, Retry, Snooze, Throttled, toBytes, toJson } from "./outcome.js";
 
 export interface Reply {
   status: number;
@@ -45,10 +45,15 @@ export function forResult(result: unknown): Reply {
 }
 
 export function forFailure(failure: Failure): Reply {
-  const [status, outcome] = failure instanceof Permanent ? [422, "park"] : [503, "retry"];
+  const [status, outcome] = outcomeOf(failure);
   const headers: Reply["headers"] = { "requeue-outcome": outcome, "requeue-kind": percentEncode(failure.kind) };
   if (failure instanceof Retry) headers["retry-after-ms"] = failure.afterSeconds * 1000;
   return { status, headers, body: failure.message };
+}
+
+function outcomeOf(failure: Failure): [status: number, outcome: string] {
+  if (failure instanceof Permanent) return [422, "park"];
+  return failure instanceof Throttled ? [429, "throttled"] : [503, "retry"];
 }
 
 /** Plain JavaScript can pass any kind. The round trip replaces a lone surrogate, which would throw. */

@@ -52,7 +52,7 @@ async fn run(gate: &Gate, id: &str, result: StepResult) {
 
 async fn open_until_probe(gate: &Gate) {
     run(gate, "a", Err(down())).await;
-    run(gate, "b", Err(down().with_cause(Cause::Throttled))).await;
+    run(gate, "b", Err(Failure::throttled("busy", ""))).await;
     advance(9 * SECOND).await;
     assert!(acquire(gate).await.is_none());
     advance(SECOND).await;

@@ -6,6 +6,16 @@ A step gets a `Job`. It returns a result, nothing or a `Snooze`, or it raises an
 
 from ._app import App
 from ._job import Job, PastFailure, Properties
-from ._outcome import Failure, Permanent, Retry, Snooze
+from ._outcome import Failure, Permanent, Retry, Snooze, Throttled
 
-__all__ = ["App", "Failure", "Job", "PastFailure", "Permanent", "Properties", "Retry", "Snooze"]
+__all__ = [
+    "App",
+    "Failure",
+    "Job",
+    "PastFailure",
+    "Permanent",
+    "Properties",
+    "Retry",
+    "Snooze",
+    "Throttled",
+]

@@ -38,6 +38,13 @@ class Retry(Failure):
         self.after = _duration(after)
 
 
+class Throttled(Retry):
+    """The API refused the call because of a rate limit or a quota.
+
+    With `adaptiveRate`, it uses no attempt and slows the function down. Otherwise, it is a `Retry`.
+    """
+
+
 class Snooze(Exception):
     """Return or raise it to run again after `delay` seconds. It uses no attempt.
 

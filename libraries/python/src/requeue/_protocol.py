@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 
 from ._http import Request, Response
 from ._job import Job, PastFailure, Properties
-from ._outcome import Failure, Permanent, Retry, Snooze, to_bytes, to_json
+from ._outcome import Failure, Permanent, Retry, Snooze, Throttled, to_bytes, to_json
 
 
 def read_job(request: Request) -> Job:
@@ -61,6 +61,8 @@ def for_failure(failure: Failure) -> Response:
         return Response(422, {"requeue-outcome": "park", **headers}, body)
     if isinstance(failure, Retry):
         headers |= _retry_after(failure.after)
+    if isinstance(failure, Throttled):
+        return Response(429, {"requeue-outcome": "throttled", **headers}, body)
     return Response(503, {"requeue-outcome": "retry", **headers}, body)
 
 

@@ -28,7 +28,7 @@ impl DoneWhen {
             "doneWhen needs {needed}, and the response is {}",
             describe()
         );
-        Err(Failure::retry(REJECTED, message).after(Throttle::read(headers, now()).delay))
+        Err(Throttle::read(headers, now()).failure(REJECTED, message))
     }
 
     fn first_unmet(&self, body: &[u8]) -> Option<String> {

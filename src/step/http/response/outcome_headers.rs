@@ -34,6 +34,7 @@ pub(super) fn read(
     let delay = requested_delay(headers, now());
     match &*outcome.to_ascii_lowercase() {
         b"retry" => Err(Failure::retry(kind, message()).after(delay.unwrap_or_default())),
+        b"throttled" => Err(Failure::throttled(kind, message()).after(delay.unwrap_or_default())),
         b"park" => Err(Failure::permanent(kind, message())),
         b"snooze" => {
             let problem = "a snooze needs a delay; send Retry-After with a number of seconds";
@@ -49,7 +50,7 @@ pub(super) fn read(
         }
         _ => Err(invalid_response(
             job,
-            "Requeue-Outcome is not valid; send retry, park or snooze, or leave it out for a success",
+            "Requeue-Outcome is not valid; send retry, throttled, park or snooze, or leave it out for a success",
         )
         .with_detail(errors.redact(&String::from_utf8_lossy(&outcome)))),
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::HeaderMap;
 use jiff::fmt::rfc2822::DateTimeParser;
 
+use crate::step::{Cause, Failure};
 use crate::time::{Time, parse_duration};
 
 /// Azure's headers for a delay in milliseconds. They are more precise than `Retry-After`.
@@ -56,6 +57,7 @@ const UNIX_MILLISECONDS: std::ops::Range<f64> = 1e12..1e15;
 pub(super) struct Throttle {
     /// Whether the response requests a retry, or reports that a quota is used up.
     pub(super) is_declared: bool,
+    pub(super) is_quota_spent: bool,
     pub(super) delay: Duration,
 }
 
@@ -85,12 +87,24 @@ impl Throttle {
             .filter(|quota| quota.remaining.is_none_or(|remaining| remaining < 1.0))
             .collect();
         let latest_reset = quotas.iter().filter_map(|quota| quota.reset).max();
+        let is_quota_spent = quotas.iter().any(|quota| quota.remaining.is_some());
         Self {
             is_declared: requested.is_some()
                 || headers.contains_key("retry-after")
-                || quotas.iter().any(|quota| quota.remaining.is_some()),
+                || is_quota_spent,
+            is_quota_spent,
             delay: requested.or(latest_reset).unwrap_or_default(),
         }
+    }
+
+    /// Returns the retryable failure for this response. It is throttled if a quota is spent.
+    pub(super) fn failure(&self, kind: impl Into<String>, message: String) -> Failure {
+        let failure = Failure::retry(kind, message).after(self.delay);
+        if !self.is_quota_spent {
+            return failure;
+        }
+        let refused = !failure.cause().leaves_doubt();
+        failure.with_cause(Cause::Throttled { refused })
     }
 }
 

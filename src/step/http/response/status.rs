@@ -36,7 +36,9 @@ use crate::time::now;
 /// | 409, if `job` shows that the API might still be processing an earlier attempt | Retryable |
 /// | Any other | Permanent |
 ///
-/// A 409 concerns one message, so it never counts toward the circuit breaker.
+/// A 429, a retryable 403, and any retryable failure that reports that no quota remains are
+/// [throttled](Failure::throttled). Any other 409 concerns one message, so it never counts toward the
+/// circuit breaker.
 ///
 /// A retry waits at least as long as `Retry-After` or the API's rate limit headers request. To
 /// store the response's body for the operator too, use [`Failure::with_detail`].
@@ -75,16 +77,16 @@ impl ResponseRules {
             return Failure::permanent(kind, message);
         }
         let throttle = Throttle::read(headers, now());
-        let failure = Failure::retry(kind, message).after(throttle.delay);
-        let cause = match status.as_u16() {
-            409 => Cause::Message {
-                is_permanent: false,
-            },
-            429 => Cause::Throttled,
-            403 if throttle.is_declared => Cause::Throttled,
-            _ => failure.cause(),
-        };
-        failure.with_cause(cause)
+        match status.as_u16() {
+            409 if !throttle.is_quota_spent => {
+                throttle.failure(kind, message).with_cause(Cause::Message {
+                    is_permanent: false,
+                })
+            }
+            429 => Failure::throttled(kind, message).after(throttle.delay),
+            403 if throttle.is_declared => Failure::throttled(kind, message).after(throttle.delay),
+            _ => throttle.failure(kind, message),
+        }
     }
 
     /// Returns whether the response itself says that a later request could succeed.
