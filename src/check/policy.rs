@@ -10,7 +10,13 @@ pub(super) fn reject_impossible(config: &Config, errors: &mut ConfigErrors) {
     for function in &config.queue_functions {
         let (name, keys) = (&function.name, &function.keys);
         if keys.get("stateTable").is_none() {
-            for node in ["rateLimit", "rampUp"].iter().filter_map(|it| keys.get(it)) {
+            let adaptive = keys
+                .get("adaptiveRate")
+                .filter(|_| function.policy.adaptive_rate);
+            for node in [keys.get("rateLimit"), adaptive, keys.get("rampUp")]
+                .into_iter()
+                .flatten()
+            {
                 errors.push(node.error(
                     format!("this key needs a state table, and {name} has none"),
                     r#"add "stateTable": "requeue" under requeue.defaults, or remove the key"#,

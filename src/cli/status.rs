@@ -100,11 +100,14 @@ fn to_row(status: &FunctionStatus) -> [String; 6] {
         Some(counts) => [counts.retrying, counts.held].map(|it| it.to_string()),
         None => ["?", "?"].map(Into::into),
     };
-    let state = match &status.state {
+    let mut state = match &status.state {
         _ if status.state_table.is_none() => "running, no state table".to_owned(),
         Some(state) => describe(state),
         None => "unknown".to_owned(),
     };
+    if let Some(rate) = status.learned_rate {
+        state = format!("{state}; learned rate {rate}/s");
+    }
     [
         status.name.clone(),
         status.queued.to_string(),
@@ -119,6 +122,10 @@ pub(super) fn describe(state: &FunctionState) -> String {
     let since = |&time: &Time| {
         let age = Duration::from_secs(now().since(time).as_secs());
         format!("since {} ({})", format_time(time), HumanDuration(age))
+    };
+    let probing = |name, at, kind, &next_probe_at: &Time| {
+        let next = time_until(next_probe_at);
+        format!("{name} {}: {kind}, next probe {next}", since(at))
     };
     match state {
         FunctionState::Running => "running".to_owned(),
@@ -138,10 +145,12 @@ pub(super) fn describe(state: &FunctionState) -> String {
             since: at,
             kind,
             next_probe_at,
-        } => {
-            let next = time_until(*next_probe_at);
-            format!("breaker open {}: {kind}, next probe {next}", since(at))
-        }
+        } => probing("breaker open", at, kind, next_probe_at),
+        FunctionState::Throttled {
+            since: at,
+            kind,
+            next_probe_at,
+        } => probing("throttled", at, kind, next_probe_at),
         FunctionState::RampingUp { since: at } => format!("ramping up {}", since(at)),
     }
 }

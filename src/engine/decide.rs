@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::envelope::{BlobFault, Header, Parked, PastFailure, Reason, SNOOZED};
-use crate::flow::Rejection;
+use crate::flow::{Blame, Rejection};
 use crate::policy::Retry;
 use crate::step::{Cause, Failure, INTERRUPTED, Outcome, Outputs, Progress, StepResult};
 use crate::storage::QueueName;
@@ -20,6 +20,8 @@ pub(super) enum Event {
     Ran(StepResult),
     /// The step ran as the breaker's probe, and failed as it would in an outage.
     ProbeFailed(Failure),
+    /// The API throttled the call, and the function has `adaptiveRate`.
+    Throttled(Failure, Blame),
     /// The attempt number is above `maxAttempts`.
     AttemptsExhausted { redelivered: bool },
     /// The message is not due until this time.
@@ -63,11 +65,12 @@ pub(super) enum Decision {
     },
 }
 
-/// Why a message is held. Neither reason uses an attempt.
+/// Why a message is held. None of these uses an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Held {
     Rejected(Rejection),
     FailedProbe,
+    Throttled,
 }
 
 impl Held {
@@ -75,7 +78,7 @@ impl Held {
     pub(super) fn kind(self, header: &Header) -> &str {
         match self {
             Self::Rejected(rejection) => rejection.kind(),
-            Self::FailedProbe => header.kind(),
+            Self::FailedProbe | Self::Throttled => header.kind(),
         }
     }
 }
@@ -88,6 +91,7 @@ pub(crate) enum Requeued {
     /// The gate did not let the step run.
     Return(Rejection),
     FailedProbe,
+    Throttled,
     /// The step was not ready, or is not deployed as it should be.
     NotStarted,
     /// The step's process crashed while it ran this message and others.
@@ -104,9 +108,11 @@ impl Requeued {
     /// Returns the `kind` to log for the copy that has this header.
     pub(super) fn kind(self, header: &Header) -> Option<&str> {
         match self {
-            Self::Retry | Self::FailedProbe | Self::NotStarted | Self::Interrupted => {
-                Some(header.kind())
-            }
+            Self::Retry
+            | Self::FailedProbe
+            | Self::Throttled
+            | Self::NotStarted
+            | Self::Interrupted => Some(header.kind()),
             Self::Return(rejection) => Some(rejection.kind()),
             Self::LastDelivery => Some("last_delivery"),
             Self::UnknownDeliveryCount => Some("unknown_delivery_count"),
@@ -119,6 +125,7 @@ impl Requeued {
 #[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
     pub(super) retry: &'a Retry,
+    pub(super) adaptive_rate: bool,
     pub(super) queue: &'a QueueName,
     pub(super) now: Time,
     /// A random number in `[0, 1)`, for jitter.
@@ -201,7 +208,18 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
         Event::ProbeFailed(failure) => {
             context.record(&mut header, failure);
             header.probes = header.probes.saturating_add(1);
-            context.after_failed_probe(header, failure.min_delay(now))
+            context.hold_after(header, failure, Held::FailedProbe, Requeued::FailedProbe)
+        }
+        Event::Throttled(failure, blame) => {
+            context.record(&mut header, failure);
+            header.throttles = (header.throttles).saturating_add((*blame != Blame::Api).into());
+            // At the front of the backlog, it would take turn after turn from the others.
+            let can_hold = context.can_hold && *blame != Blame::Message;
+            let context = Context {
+                can_hold,
+                ..context
+            };
+            context.hold_after(header, failure, Held::Throttled, Requeued::Throttled)
         }
         Event::Rejected(rejection) if context.can_hold && rejection.is_app_wide() => {
             let why = Held::Rejected(*rejection);
@@ -314,23 +332,43 @@ impl Context<'_> {
         self.requeue(header, delay, Requeued::Retry)
     }
 
-    fn after_failed_probe(self, header: Header, min_delay: Duration) -> Decision {
+    /// Lets a message wait after a failure that uses no attempt.
+    fn hold_after(
+        self,
+        mut header: Header,
+        failure: &Failure,
+        held: Held,
+        why: Requeued,
+    ) -> Decision {
+        let mut delay = failure.min_delay(self.now);
         if !self.can_hold {
-            self.send_back(header, min_delay, Requeued::FailedProbe)
-        } else if min_delay.is_zero() {
-            let why = Held::FailedProbe;
-            Decision::Hold { header, why }
-        } else {
-            // A held message can be released at any time, so this one first waits on the queue.
-            self.requeue(header, min_delay, Requeued::FailedProbe)
+            delay = delay.max(self.count_return(&mut header));
+        } else if delay.is_zero() {
+            return Decision::Hold { header, why: held };
         }
+        if self.adaptive_rate && failure.is_throttled() {
+            // Throttling parks no message before its deadline, however long a delay it asks for.
+            let age = header
+                .first_attempt_at
+                .map_or(Duration::ZERO, |it| self.age(it));
+            let time_left =
+                Duration::from_secs(self.retry.give_up_after.saturating_sub(age).as_secs());
+            delay = (delay.min(self.retry.longest_delay()).min(time_left)).max(MIN_DELAY);
+        }
+        // A held message can be released at any time, so this one first waits on the queue.
+        self.requeue(header, delay, why)
     }
 
-    /// Requeues the message without using an attempt. The delay grows with each return.
+    /// Requeues the message without using an attempt.
     fn send_back(self, mut header: Header, min_delay: Duration, why: Requeued) -> Decision {
+        let delay = self.count_return(&mut header).max(min_delay);
+        self.requeue(header, delay, why)
+    }
+
+    /// Returns the delay of one more return, which grows with each.
+    fn count_return(self, header: &mut Header) -> Duration {
         header.returns = header.returns.saturating_add(1);
-        let delay = self.retry.delay(header.returns, self.random);
-        self.requeue(header, delay.max(min_delay).max(MIN_DELAY), why)
+        self.retry.delay(header.returns, self.random).max(MIN_DELAY)
     }
 
     /// Returns the time that counts toward `giveUpAfter`.
@@ -355,6 +393,7 @@ impl Context<'_> {
                 Requeued::Snooze => (Some(SNOOZED), attempt),
                 Requeued::Return(rejection) => (Some(rejection.kind()), attempt.saturating_sub(1)),
                 Requeued::FailedProbe
+                | Requeued::Throttled
                 | Requeued::NotStarted
                 | Requeued::Interrupted
                 | Requeued::Hop

@@ -38,7 +38,7 @@ use crate::budget::Budget;
 use crate::envelope::{self, Envelope, MAX_PAYLOAD, TraceParent};
 use crate::flow::{Backlog, Gate};
 use crate::messages::{FunctionQueues, MessageStore};
-use crate::policy::Policy;
+use crate::policy::{Policy, Rate};
 use crate::step::process::ProgramError;
 use crate::step::{RETURN, Step};
 use crate::storage::{Result, StorageError};
@@ -234,7 +234,11 @@ impl Engine {
     }
 
     fn end_span(&self, span: ProcessSpan, report: &Report) {
-        span.end(report.outcome(), &self.system);
+        let mut outcome = report.outcome();
+        if self.options.policy.adaptive_rate && self.telemetry.is_on() {
+            outcome.learned_rate = Some(self.gate.learned_rate().map_or(0.0, Rate::per_second));
+        }
+        span.end(outcome, &self.system);
     }
 }
 

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use super::Requeued;
 use super::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
 use crate::envelope::{BlobFault, Header, Reason};
-use crate::flow::Rejection;
+use crate::flow::{Blame, Rejection};
 use crate::policy::{Backoff, Retry};
 use crate::step::{Cause, Failure, Outcome};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
@@ -68,6 +68,14 @@ fn event() -> impl Strategy<Value = Event> {
         }),
         Just(Event::Rejected(Rejection::BreakerOpen)),
         requested().prop_map(|delay| Event::ProbeFailed(Failure::retry("down", "").after(delay))),
+        (
+            requested(),
+            prop::sample::select(&[Blame::Api, Blame::Unknown, Blame::Message][..])
+        )
+            .prop_map(|(delay, blame)| Event::Throttled(
+                Failure::throttled("busy", "").after(delay),
+                blame
+            )),
         Just(Event::BlobFault(BlobFault::Gone)),
         Just(Event::Redelivered),
     ]
@@ -81,6 +89,7 @@ fn decision(retry: &Retry, header: Header, event: &Event, now: Time, random: f64
             now,
             random,
             can_hold: false,
+            adaptive_rate: false,
             paused_for: Duration::ZERO,
         },
         header,

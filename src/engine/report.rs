@@ -71,6 +71,7 @@ impl Disposition {
                 Requeued::Snooze => "snoozed",
                 Requeued::Return(_)
                 | Requeued::FailedProbe
+                | Requeued::Throttled
                 | Requeued::NotStarted
                 | Requeued::Interrupted
                 | Requeued::LastDelivery
@@ -124,6 +125,7 @@ impl Report {
             reason,
             is_done: disposition == Disposition::Done,
             is_error: is_retry || reason.is_some() || disposition.is_failed_probe(),
+            learned_rate: None,
         }
     }
 

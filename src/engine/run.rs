@@ -10,7 +10,7 @@ use super::decide::Event;
 use super::{Engine, EngineOptions, outputs, storage_margin, with_storage_timeout};
 use crate::budget::Reservation;
 use crate::envelope::{Envelope, MAX_PAYLOAD, Properties};
-use crate::flow::{Permit, Rejection};
+use crate::flow::{Permit, Recorded, Rejection};
 use crate::messages::Loaded;
 use crate::step::{Job, Outcome, Progress, StepResult};
 use crate::storage::Result;
@@ -75,13 +75,10 @@ impl Engine {
         let header = envelope.header.clone();
         let job = Job::new(Arc::clone(function), header, payload, properties, policy);
         let result = self.step.run(job, policy.timeout, span).await;
-        let is_probe = permit.is_probe();
-        permit.record(&result).await;
-        Ok(match result {
-            Err(failure) if is_probe && failure.cause().suggests_outage() => {
-                Event::ProbeFailed(failure)
-            }
-            result => Event::Ran(self.check_outputs(result)),
+        Ok(match (permit.record(&result).await, result) {
+            (Recorded::FailedProbe, Err(failure)) => Event::ProbeFailed(failure),
+            (Recorded::Throttled(blame), Err(failure)) => Event::Throttled(failure, blame),
+            (_, result) => Event::Ran(self.check_outputs(result)),
         })
     }
 

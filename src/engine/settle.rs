@@ -102,6 +102,7 @@ impl Engine {
     async fn decide(&self, header: &Header, event: &Event, can_hold: bool, now: Time) -> Decision {
         let mut context = Context {
             retry: &self.options.policy.retry,
+            adaptive_rate: self.options.policy.adaptive_rate,
             queue: &self.store.queues().source,
             now,
             random: self.system.fraction(),

@@ -21,6 +21,8 @@ pub(crate) enum Verdict {
     /// The delay is the longest that jitter allows.
     Retry(Duration, Failure),
     Snooze(Duration),
+    /// The function has `adaptiveRate`, so no attempt would be used.
+    Throttled(Failure),
     /// There is no failure if a snooze would end after `giveUpAfter`.
     Park(Reason, Option<Failure>),
 }
@@ -56,8 +58,15 @@ impl<'a> Trial<'a> {
         engine.step.stop().await;
         let result = engine.check_outputs(result);
         let failure = result.as_ref().err().cloned();
+        if let Some(failure) = failure
+            .clone()
+            .filter(|it| policy.adaptive_rate && it.is_throttled())
+        {
+            return Verdict::Throttled(failure);
+        }
         let context = Context {
             retry: &policy.retry,
+            adaptive_rate: policy.adaptive_rate,
             queue: &engine.store.queues().source,
             now: engine.system.now(),
             random: 0.0,

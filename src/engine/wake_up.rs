@@ -12,7 +12,7 @@ use super::expiry::Expiry;
 use super::report::WakeUpSummary;
 use super::{Disposition, Engine, Report, with_storage_timeout};
 use crate::envelope::{Header, WakeUp};
-use crate::flow::{Backlog, Rejection, Start, Take, Task, Work};
+use crate::flow::{Backlog, Start, Take, Task, Work};
 use crate::logging::LogValue;
 use crate::messages::{HeldKey, StateTable};
 use crate::policy::Policy;
@@ -88,6 +88,7 @@ impl Engine {
         }
         let policy = Policy {
             breaker: None,
+            adaptive_rate: false,
             ..self.options.policy.clone()
         };
         let table = StateTable::new(self.store.clone(), wake_up.table.clone());
@@ -126,7 +127,7 @@ impl Run<'_> {
         }
         let kind = match task.work {
             Work::Paused => None,
-            Work::AwaitProbe | Work::Probe { .. } => Some(Rejection::BreakerOpen.kind()),
+            Work::AwaitProbe | Work::Probe { .. } => Some(self.backlog.kind_while_open()),
             Work::Release(_) => Some(HELD),
         };
         if let Some(kind) = kind

@@ -93,6 +93,13 @@ pub(crate) struct Header {
         skip_serializing_if = "is_default"
     )]
     pub(crate) probes: u32,
+    /// How often the message was throttled, other than as one of many.
+    #[serde(
+        default,
+        deserialize_with = "read::saturating",
+        skip_serializing_if = "is_default"
+    )]
+    pub(crate) throttles: u32,
     /// Whether the API might still be processing an earlier run. It is stored only if the history
     /// implies otherwise.
     #[serde(skip)]

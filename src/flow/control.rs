@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::state::{Pause, SharedState, State};
+use super::state::{PastOpenings, Pause, SharedState, State};
 use crate::messages::{MessageStore, StateTable};
+use crate::policy::{Policy, Rate};
 use crate::storage::Result;
 use crate::system::System;
 use crate::time::{Time, parse_duration};
@@ -40,6 +41,12 @@ pub(crate) enum FunctionState {
         kind: String,
         next_probe_at: Time,
     },
+    /// The API throttles every call, or has asked for a delay.
+    Throttled {
+        since: Time,
+        kind: String,
+        next_probe_at: Time,
+    },
     RampingUp {
         since: Time,
     },
@@ -62,6 +69,11 @@ impl Control {
     pub(crate) async fn state(&self) -> Result<FunctionState> {
         let state = self.state.read_strictly().await?;
         Ok(FunctionState::new(&state, self.state.now()))
+    }
+
+    /// Returns the learned rate in the state that was last read.
+    pub(crate) fn learned_rate(&self, policy: &Policy) -> Option<Rate> {
+        self.state.cached().learned_rate(policy, self.state.now())
     }
 
     /// Returns how long the function has been paused for since `time`.
@@ -97,12 +109,16 @@ impl Control {
         Ok(state)
     }
 
-    /// Ends a pause and closes the breaker.
+    /// Ends a pause, closes the breaker, and forgets its earlier openings and the learned rate.
     pub(crate) async fn resume(&self) -> Result<FunctionState> {
         self.state.repair().await?;
         let is_anything_held = self.table.oldest().await?.is_some();
         let resume = |state: &mut State, now: Time| {
-            if state.end_pause(now) || state.breaker.is_some() {
+            let was_limited = std::mem::take(&mut state.learning)
+                .rate(None, now)
+                .is_some();
+            state.past_openings = PastOpenings::default();
+            if state.end_pause(now) || state.breaker.is_some() || was_limited {
                 state.close_breaker();
                 state.wake_up = None;
                 state.ramp = None;
@@ -143,10 +159,19 @@ impl FunctionState {
         if let Some(Pause { since, until }) = state.pause_at(now) {
             Self::Paused { since, until }
         } else if let Some(open) = &state.breaker {
-            Self::BreakerOpen {
-                since: open.since,
-                kind: open.kind.clone(),
-                next_probe_at: open.next_probe_at,
+            let (since, kind, next_probe_at) = (open.since, open.kind.clone(), open.next_probe_at);
+            if open.throttled {
+                Self::Throttled {
+                    since,
+                    kind,
+                    next_probe_at,
+                }
+            } else {
+                Self::BreakerOpen {
+                    since,
+                    kind,
+                    next_probe_at,
+                }
             }
         } else if let Some(ramp) = state.ramp {
             Self::RampingUp { since: ramp.since }

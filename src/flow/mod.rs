@@ -7,15 +7,17 @@
 //! queue ◀───────────────────────────────────────────────────────┘
 //! ```
 //!
-//! Instances agree through one row, which is in [`state`]. Operators use [`Control`]. Without a
-//! state table, that row is in the memory of each process, and nothing is held.
+//! Instances agree through one row, which is in [`state`]. The rate is `rateLimit`, or comes from
+//! [`learned_rate`]. Operators use [`Control`]. Without a state table, that row is in the memory of
+//! each process, and nothing is held.
 
 mod backlog;
 mod control;
 mod gate;
+mod learned_rate;
 mod state;
 mod timer;
 
 pub(crate) use self::backlog::{Backlog, Start, Take, Task, Work};
 pub(crate) use self::control::{Control, FunctionState, parse_pause};
-pub(crate) use self::gate::{Gate, Permit, Rejection};
+pub(crate) use self::gate::{Blame, Gate, Permit, Recorded, Rejection};

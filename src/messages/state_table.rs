@@ -37,7 +37,7 @@ impl HeldKey {
     }
 
     /// Returns the number of probes that the message has failed, plus one if it has failed an
-    /// attempt.
+    /// attempt or may be throttled for reasons of its own.
     pub(crate) fn probes(&self) -> u32 {
         let probes = self.0.rsplit('-').next().and_then(|it| it.parse().ok());
         probes.unwrap_or(0)
@@ -94,7 +94,9 @@ impl StateTable {
             "{}-{}-{}",
             key_prefix(header.first_attempt_at.unwrap_or_default()),
             store.system.uuid(),
-            header.probes.saturating_add((header.attempt > 1).into())
+            header
+                .probes
+                .saturating_add((header.attempt > 1 || header.throttles > 0).into())
         );
         Ok(Row::new(key, text))
     }

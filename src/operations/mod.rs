@@ -20,7 +20,6 @@ mod status;
 mod waiting;
 
 use std::io;
-use std::time::Duration;
 
 pub(crate) use self::changed::Changed;
 use self::changed::{Done, Ended};
@@ -38,6 +37,7 @@ pub(crate) use self::status::{FunctionStatus, Statuses};
 use crate::engine::{EngineOptions, Intake};
 use crate::flow::Control;
 use crate::messages::MessageStore;
+use crate::policy::Policy;
 use crate::storage::StorageError;
 use crate::system::System;
 
@@ -63,7 +63,7 @@ pub(crate) struct FunctionMessages {
     pub(crate) function: String,
     store: MessageStore,
     intake: Intake,
-    give_up_after: Duration,
+    policy: Policy,
     system: System,
     /// `None` if the function has no state table.
     control: Option<Control>,
@@ -76,7 +76,7 @@ impl FunctionMessages {
         Self {
             function: options.function.to_string(),
             intake: options.intake.clone(),
-            give_up_after: options.policy.retry.give_up_after,
+            policy: options.policy.clone(),
             control: Control::new(&options.function, &store, &system),
             store,
             system,

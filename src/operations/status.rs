@@ -42,6 +42,8 @@ pub(crate) struct FunctionStatus {
     /// rest.
     #[serde(flatten)]
     pub(crate) state: Option<FunctionState>,
+    /// In calls a second.
+    pub(crate) learned_rate: Option<f64>,
     #[serde(flatten)]
     pub(crate) waiting: Option<WaitingCounts>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -129,6 +131,8 @@ impl FunctionMessages {
         }
         counts.retain(|(_, count)| count.is_lower_bound);
         let queues = self.store.queues();
+        let control = self.control.as_ref().filter(|_| state.is_ok());
+        let learned_rate = control.and_then(|it| it.learned_rate(&self.policy));
         Ok(FunctionStatus {
             name: self.function.clone(),
             queue: queues.source.clone(),
@@ -138,6 +142,7 @@ impl FunctionMessages {
             queued: on_queue.saturating_sub(wake_ups),
             parked,
             state_error: (state.as_ref().err().or(waiting.as_ref().err())).map(ToString::to_string),
+            learned_rate: learned_rate.map(|rate| rate.rounded().per_second()),
             state: state.ok(),
             waiting: waiting.ok(),
             lower_bounds: counts.into_iter().map(|(name, _)| name).collect(),

@@ -1,9 +1,11 @@
 //! A function's rules for running and retrying. [`Retry::delay`] computes the delay before a retry.
 
+mod breaker;
 mod rate;
 
 use std::time::Duration;
 
+pub(crate) use self::breaker::BreakerPolicy;
 pub(crate) use self::rate::{RampUp, Rate};
 use crate::time::ceil_seconds;
 
@@ -16,14 +18,16 @@ pub(crate) struct Policy {
     pub(crate) max_concurrency: Option<u16>,
     /// The most runs of the step for the whole app. It requires a state table.
     pub(crate) rate_limit: Option<Rate>,
+    /// Whether a rate is learned from throttled calls. It requires a state table.
+    pub(crate) adaptive_rate: bool,
     pub(crate) ramp_up: RampUp,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct BreakerPolicy {
-    /// The number of consecutive retryable failures that open the circuit breaker.
-    pub(crate) failures: u32,
-    pub(crate) open_for: Duration,
+impl Policy {
+    /// Returns the rules for probes. A throttled function needs them even if it has no breaker.
+    pub(crate) fn probing(&self) -> BreakerPolicy {
+        self.breaker.unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -58,6 +58,12 @@ impl Rate {
         }
     }
 
+    /// Rounds to three significant digits, for a reader.
+    pub(crate) fn rounded(self) -> Self {
+        let count = format!("{:.2e}", self.count).parse().unwrap_or(self.count);
+        Self { count, ..self }
+    }
+
     pub(crate) fn min(self, other: Self) -> Self {
         if other.per_second() <= self.per_second() {
             other
@@ -141,6 +147,12 @@ impl RampUp {
     pub(crate) fn rate(&self, elapsed: Duration) -> Rate {
         let doublings = elapsed.div_duration_f64(self.double_every).floor();
         self.from.times(doublings.exp2()).min(Self::MAX)
+    }
+
+    /// Returns the first point of the ramp at which its rate is at least `rate`.
+    pub(crate) fn time_to_reach(&self, rate: Rate) -> Duration {
+        let factor = rate.min(Self::MAX).per_second() / self.from.per_second();
+        super::scale(self.double_every, factor.log2().ceil().max(0.0))
     }
 
     /// Returns the time from a message at the point `elapsed` of the ramp to the next message. On a

@@ -40,19 +40,15 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
         }
         _ => {}
     }
-    if call(&world, job.bytes()).await {
-        Ok(Outcome::done())
-    } else {
-        Err(Failure::retry("http_503", "down"))
-    }
+    call(&world, job.bytes()).await.map(|()| Outcome::done())
 }
 
-/// Calls the API, and returns whether it accepted the message.
-pub(super) async fn call(world: &World, payload: &[u8]) -> bool {
+pub(super) async fn call(world: &World, payload: &[u8]) -> Result<(), Failure> {
     world.count("calls to the API", 1);
     let serial = serial(payload).unwrap();
     let at = world.elapsed();
-    let succeeded = !world.is_during(&world.scenario.outages) && !(world.scenario.is_bad)(serial);
+    let response = respond(world, serial);
+    let succeeded = response.is_ok();
     world.ledger.lock().calls.push(ApiCall {
         at,
         serial,
@@ -60,5 +56,24 @@ pub(super) async fn call(world: &World, payload: &[u8]) -> bool {
     });
     sleep(LATENCY).await;
     world.ledger.lock().messages[serial].successes += u64::from(succeeded);
-    succeeded
+    response
+}
+
+fn respond(world: &World, serial: usize) -> Result<(), Failure> {
+    let scenario = &world.scenario;
+    let is_unlucky = scenario.failure_rate > 0.0 && world.rng.lock().f64() < scenario.failure_rate;
+    let is_outage = world.is_during(&scenario.outages);
+    let refusal = match (scenario.outage_throttles, &scenario.limit) {
+        (Some(delay), _) if is_outage => Some(delay),
+        _ if is_outage || is_unlucky || (scenario.is_bad)(serial) => {
+            return Err(Failure::retry("http_503", "down"));
+        }
+        _ if (scenario.is_throttled)(serial) => Some(Duration::ZERO),
+        (_, Some(limit)) => world.limiter.lock().refuse(limit, world.elapsed()),
+        (_, None) => None,
+    };
+    world.count("throttled calls", refusal.is_some().into());
+    refusal.map_or(Ok(()), |delay| {
+        Err(Failure::throttled("http_429", "slow down").after(delay))
+    })
 }

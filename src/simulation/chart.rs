@@ -1,9 +1,13 @@
-//! Draws `docs/images/outage.svg`: the calls to an API before and after it returns, for each
-//! set-up.
+//! Draws the charts in `docs/images/`.
+
+use std::time::Duration;
 
 use plotters::prelude::*;
 
+use super::limiter::{Algorithm, HiddenLimit};
 use super::outages::{Outage, SetUp};
+use super::scenario::{ADAPTIVE, Action, Scenario, spread};
+use super::world::run_cleanly;
 
 const OUTAGE_SECONDS: u64 = 600;
 const MINUTES: f64 = 24.0;
@@ -82,14 +86,77 @@ fn draw_panel(area: &DrawingArea<SVGBackend<'_>, plotters::coord::Shift>, set_up
     }
 }
 
+/// The calls to an API before and after it returns, for each set-up.
 #[test]
 #[ignore = "writes a chart for the docs; run it with --profile quick"]
-fn draw() {
+fn outage() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/images/outage.svg");
     let canvas = SVGBackend::new(path, (820, 510)).into_drawing_area();
     canvas.fill(&WHITE).unwrap();
     for (area, set_up) in canvas.split_evenly((3, 1)).iter().zip(SetUp::ALL) {
         draw_panel(area, set_up);
     }
+    canvas.present().unwrap();
+}
+
+#[test]
+#[ignore = "writes a chart for the docs; run it with --profile quick"]
+fn learned_rate() {
+    const SECONDS: u32 = 900;
+    let limit = HiddenLimit {
+        algorithm: Algorithm::FixedWindow(1),
+        sends_retry_after: false,
+        rates: vec![(0, 50.0), (300, 25.0), (540, 50.0)],
+    };
+    let read = |second: u32| (Duration::from_secs(second.into()), Action::ReadStatus);
+    let run = run_cleanly(Scenario {
+        limit: Some(limit.clone()),
+        script: (0..SECONDS).map(read).collect(),
+        ends_at: Some(Duration::from_secs(SECONDS.into())),
+        ..Scenario::new(ADAPTIVE, spread(50 * SECONDS, 0..0))
+    });
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/images/learned-rate.svg");
+    let canvas = SVGBackend::new(path, (820, 320)).into_drawing_area();
+    canvas.fill(&WHITE).unwrap();
+    let (sent, refused) = (run.calls.len(), run.calls.len() - run.successes());
+    let caption = format!("50 instances with a backlog: {refused} of {sent} calls refused");
+    let mut chart = ChartBuilder::on(&canvas)
+        .caption(caption, ("sans-serif", 18))
+        .margin(8)
+        .x_label_area_size(40)
+        .y_label_area_size(56)
+        .build_cartesian_2d(0.0..minutes(SECONDS.into()), 0.0..75.0)
+        .unwrap();
+    let whole = |value: &f64| format!("{value:.0}");
+    (chart.configure_mesh().disable_mesh())
+        .label_style(("sans-serif", 14))
+        .x_desc("minutes")
+        .y_desc("calls a second")
+        .x_label_formatter(&whole)
+        .y_label_formatter(&whole)
+        .draw()
+        .unwrap();
+    let hidden = (0..SECONDS).map(|second| Some(limit.rate_at(second.into())));
+    for (name, rates, color) in [
+        ("the API's hidden limit", hidden.collect(), FAILED),
+        ("the learned rate", run.learned_rates, DELIVERED),
+    ] {
+        let points = (0..)
+            .zip(rates)
+            .filter_map(|(at, rate)| Some((minutes(at), rate?)));
+        let style = color.stroke_width(2);
+        let line = PathElement::new(points.collect::<Vec<_>>(), style);
+        let legend = move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style);
+        chart
+            .draw_series([line])
+            .unwrap()
+            .label(name)
+            .legend(legend);
+    }
+    (chart.configure_series_labels())
+        .position(SeriesLabelPosition::LowerRight)
+        .label_font(("sans-serif", 14))
+        .draw()
+        .unwrap();
     canvas.present().unwrap();
 }

@@ -1,60 +1,12 @@
 //! Tests each rule of flow control on many instances, without random faults.
 
-use std::ops::Range;
 use std::time::Duration;
 
-use super::scenario::{Action, Scenario, period, spread};
-use super::world::{Run, run_cleanly};
-
-const BREAKER: &str = "{stateTable: 'requeue', breaker: {failures: 5, openFor: '30s'}}";
-const TABLE: &str = "{stateTable: 'requeue'}";
+use super::scenario::{Action, BREAKER, Scenario, TABLE, period, spread};
+use super::world::run_cleanly;
 
 fn at(seconds: u64, action: Action) -> (Duration, Action) {
     (Duration::from_secs(seconds), action)
-}
-
-impl Run {
-    fn delivered(&self) -> u64 {
-        self.stats.get("messages that ended delivered")
-    }
-
-    fn calls_in(&self, seconds: Range<u64>) -> usize {
-        self.calls_for(0..usize::MAX, seconds)
-    }
-
-    fn calls_for(&self, serials: Range<usize>, seconds: Range<u64>) -> usize {
-        let period = period(seconds);
-        let calls = self.calls.iter().filter(|it| period.contains(&it.at));
-        calls.filter(|it| serials.contains(&it.serial)).count()
-    }
-
-    /// Returns the second in which the message was delivered.
-    fn delivered_at(&self, serial: usize) -> u64 {
-        let mut calls = self.calls.iter();
-        let call = calls.find(|it| it.succeeded && it.serial == serial);
-        call.unwrap().at.as_secs()
-    }
-
-    fn last_call_at(&self) -> u64 {
-        self.calls.last().unwrap().at.as_secs()
-    }
-
-    /// Returns the fewest and the most calls in any 10 s. The fewest leaves out the first 5 s, in
-    /// which the idle host is slow to poll, and the time after the last call.
-    fn calls_per_window(&self) -> (usize, usize) {
-        let window = Duration::from_secs(10);
-        let last = self.calls.last().unwrap().at;
-        let (mut fewest, mut most) = (usize::MAX, 0);
-        for (index, call) in self.calls.iter().enumerate() {
-            let count = self.calls[index..].partition_point(|it| it.at < call.at + window);
-            most = most.max(count);
-            if call.at.as_secs() >= 5 && call.at + window <= last {
-                // The emptiest window starts just after a call.
-                fewest = fewest.min(count - 1);
-            }
-        }
-        (fewest, most)
-    }
 }
 
 #[test]
@@ -405,14 +357,24 @@ fn removing_a_setting_releases_the_held_messages() {
 
 #[test]
 fn clearing_the_queue_strands_nothing() {
+    let scenario = |script| Scenario {
+        instances: 3,
+        outages: vec![period(0..600)],
+        script,
+        ..Scenario::new(BREAKER, spread(300, 0..10))
+    };
+    // Between two probes, the wake-up is the only message on the queue.
+    let calls = run_cleanly(scenario(Vec::new())).calls;
+    let cleared_at = calls
+        .iter()
+        .map(|it| it.at.as_secs())
+        .find(|&at| at > 300)
+        .unwrap()
+        + 10;
     for repair in [Action::Sweep, Action::Resume] {
-        let run = run_cleanly(Scenario {
-            instances: 3,
-            outages: vec![period(0..600)],
-            script: vec![at(305, Action::ClearQueue), at(3600, repair)],
-            ..Scenario::new(BREAKER, spread(300, 0..10))
-        });
-        assert_eq!(run.calls_in(305..3600), 0);
+        let script = vec![at(cleared_at, Action::ClearQueue), at(3600, repair)];
+        let run = run_cleanly(scenario(script));
+        assert_eq!(run.calls_in(cleared_at..3600), 0);
         assert!(run.last_call_at() < 3660);
         assert_eq!(run.delivered(), 300);
     }

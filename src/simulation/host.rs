@@ -89,7 +89,7 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
     } else if world.scenario.options.is_some() {
         invoke(world, message, &bytes).await
     } else {
-        api::call(world, &bytes).await
+        api::call(world, &bytes).await.is_ok()
     };
     // The host crashes before it acts on the response.
     if world.inject_fault("duplicate deliveries") {

@@ -55,7 +55,9 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
         }
         (Disposition::Requeued { why, .. }, _) => {
             world.count("hops", u64::from(why == Requeued::Hop));
+            world.count("retries", u64::from(why == Requeued::Retry));
         }
+        (Disposition::Parked(_), _) => world.count("parks", 1),
         _ => {}
     }
     world.count("failed probes", disposition.is_failed_probe().into());

@@ -15,6 +15,7 @@ pub(super) struct Ledger {
     /// Indexed by serial number.
     pub(super) messages: Vec<Record>,
     pub(super) calls: Vec<ApiCall>,
+    pub(super) learned_rates: Vec<Option<f64>>,
     pub(super) wake_ups: WakeUpLog,
     /// The latest second in which held rows were read, claimed or deleted, and their number.
     pub(super) held_entities: (u64, u64),

@@ -4,14 +4,20 @@
 mod api;
 mod chart;
 mod flow_control;
+mod half_up;
+mod hidden_limits;
 mod host;
 mod instance;
 mod invocation;
 mod ledger;
+mod limiter;
+mod log;
+mod measures;
 mod operator;
 mod outages;
 mod producer;
 mod scenario;
+mod throttling;
 mod unreliable;
 mod waiting;
 mod watchdog;
@@ -28,6 +34,26 @@ fn env_number(variable: &str) -> Option<u64> {
         text.parse()
             .unwrap_or_else(|_| panic!("{variable} is not a number"))
     })
+}
+
+/// Applies `work` to each input, on every core, and returns the results in order.
+fn in_parallel<I: Send, T: Send>(
+    inputs: impl Iterator<Item = I> + Send,
+    work: impl Fn(I) -> T + Sync,
+) -> Vec<T> {
+    let inputs = parking_lot::Mutex::new(inputs.enumerate());
+    let results = parking_lot::Mutex::new(std::collections::BTreeMap::new());
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            scope.spawn(|| {
+                for (index, input) in std::iter::from_fn(|| inputs.lock().next()) {
+                    let result = work(input);
+                    results.lock().insert(index, result);
+                }
+            });
+        }
+    });
+    results.into_inner().into_values().collect()
 }
 
 /// Runs the worlds with these seeds, and adds up their statistics.
@@ -98,6 +124,7 @@ fn the_guarantees_hold() {
             "holds",
             "held messages that expired",
             "failed probes",
+            "throttled calls",
             "duplicated wake-ups",
             "delayed wake-ups",
             "wake-ups that the host gave up on",

@@ -186,6 +186,12 @@ async fn perform(world: &Arc<World>, action: Action) {
                 tokio::join!(operator(), operator());
             }
             Action::ClearQueue => world.memory.clear(&world.function().queues.source),
+            Action::ReadStatus => {
+                let control = poison.control()?;
+                control.state().await?;
+                let rate = control.learned_rate(&world.function().policy);
+                (world.ledger.lock().learned_rates).push(rate.map(Rate::per_second));
+            }
             Action::Deploy(options) => world.deploy(options),
         }
         Ok::<_, operations::Error>(())

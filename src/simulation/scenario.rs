@@ -3,7 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::limiter::{Algorithm, HiddenLimit};
 use super::world::DAY;
+
+pub(super) const TABLE: &str = "{stateTable: 'requeue'}";
+pub(super) const BREAKER: &str = "{stateTable: 'requeue', breaker: {failures: 5, openFor: '30s'}}";
+pub(super) const ADAPTIVE: &str = "{stateTable: 'requeue', breaker: {}, adaptiveRate: true}";
 
 /// Every time is measured from the start of the run.
 pub(super) struct Scenario {
@@ -23,6 +28,13 @@ pub(super) struct Scenario {
     pub(super) queues: String,
     /// The periods when the API is unavailable.
     pub(super) outages: Vec<Range<Duration>>,
+    /// If set, the API instead throttles every call in those periods, with this `Retry-After`.
+    pub(super) outage_throttles: Option<Duration>,
+    /// The part of its calls that the API fails at random.
+    pub(super) failure_rate: f64,
+    pub(super) limit: Option<HiddenLimit>,
+    /// Whether the API always throttles the message with this serial number.
+    pub(super) is_throttled: fn(usize) -> bool,
     /// The periods when Table Storage alone is unavailable.
     pub(super) table_outages: Vec<Range<Duration>>,
     /// How much longer than other Storage calls a call to a table takes.
@@ -31,6 +43,8 @@ pub(super) struct Scenario {
     pub(super) script: Vec<(Duration, Action)>,
     /// If `None`, messages are small and plain, and operators do only what the script says.
     pub(super) faults: Option<Faults>,
+    /// If set, the run ends at this time, with its messages unfinished and without an audit.
+    pub(super) ends_at: Option<Duration>,
 }
 
 pub(super) struct Faults {
@@ -47,6 +61,8 @@ pub(super) enum Action {
     /// Two operators at once each retry or cancel waiting messages.
     RetryAndCancel,
     ClearQueue,
+    /// Adds the learned rate to the run's result.
+    ReadStatus,
     /// Replaces every instance with one that has these keys.
     Deploy(&'static str),
 }
@@ -64,10 +80,15 @@ impl Scenario {
             options: Some(options.to_owned()),
             queues: "visibilityTimeout: '30s', maxDequeueCount: 10".to_owned(),
             outages: Vec::new(),
+            outage_throttles: None,
+            failure_rate: 0.0,
+            limit: None,
+            is_throttled: |_| false,
             table_outages: Vec::new(),
             table_delay: Duration::ZERO,
             script: Vec::new(),
             faults: None,
+            ends_at: None,
         }
     }
 
@@ -102,6 +123,7 @@ impl Scenario {
             options += "stateTable: 'requeue',";
             options += pick(&["", "rateLimit: '1/s',", "rateLimit: '200/h',"]);
             options += pick(&["", "rampUp: {from: '1/m', doubleEvery: '1m'},"]);
+            options += pick(&["", "adaptiveRate: true,"]);
         }
         let queues = [
             pick(&["messageEncoding: 'base64',", "messageEncoding: 'none',"]),
@@ -115,6 +137,13 @@ impl Scenario {
         let burst = rng.choice([1, 25]).unwrap();
         let send_times = (0..messages).map(|serial| DAY / messages * (serial - serial % burst));
         let instances = rng.choice([3, 20]).unwrap();
+        let outage_throttles = rng.choice([None, None, Some(Duration::ZERO), Some(DAY / 100)]);
+        let limit = HiddenLimit {
+            algorithm: Algorithm::FixedWindow(10),
+            sends_retry_after: rng.bool(),
+            rates: vec![(0, 0.5)],
+        };
+        let limit = rng.bool().then_some(limit);
         let mut random_outages = |count, max_length: Duration| {
             let outage = |_| {
                 let start = DAY.mul_f64(rng.f64());
@@ -129,6 +158,8 @@ impl Scenario {
             max_skew: Duration::from_secs(600),
             queues: queues.concat(),
             outages: random_outages(2, DAY),
+            outage_throttles: outage_throttles.flatten(),
+            limit,
             table_outages: random_outages(2, DAY / 24),
             faults: Some(Faults {
                 rate: 0.01,

@@ -297,7 +297,12 @@ impl TableStorage for UnreliableStorage {
             self.count_entities(partition, page.0.len());
             Ok(page)
         };
-        self.call_table(call_kind(partition, None), query).await
+        // A probe that closes the breaker reads the keys of the held messages.
+        let kind = match select {
+            Select::Keys(_) => CallKind::FlowControl,
+            Select::Rows(_) => call_kind(partition, None),
+        };
+        self.call_table(kind, query).await
     }
 
     async fn write(&self, partition: &Partition, write: Write<'_>) -> Result<Option<Version>> {

@@ -65,7 +65,8 @@ pub(super) async fn watch(world: Arc<World>) {
         let is_waiting_by_design = keys.is_empty()
             || match control.state().await.unwrap() {
                 FunctionState::Paused { .. } => true,
-                FunctionState::BreakerOpen { next_probe_at, .. } => {
+                FunctionState::BreakerOpen { next_probe_at, .. }
+                | FunctionState::Throttled { next_probe_at, .. } => {
                     world.system.now() < next_probe_at
                 }
                 FunctionState::Running | FunctionState::RampingUp { .. } => false,

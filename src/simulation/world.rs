@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::instance::Instance;
 use super::ledger::{ApiCall, Ledger};
+use super::limiter::Limiter;
 use super::scenario::Scenario;
-use super::{host, operator, producer, watchdog};
+use super::{host, log, operator, producer, watchdog};
 use crate::config::{Config, Files, QueueFunction, Settings};
 use crate::messages::{MessageStore, PartitionHandle};
 use crate::startup::store_on;
@@ -61,6 +62,7 @@ pub(super) struct World {
     pub(super) system: System,
     pub(super) rng: Mutex<fastrand::Rng>,
     pub(super) ledger: Mutex<Ledger>,
+    pub(super) limiter: Mutex<Limiter>,
     /// Notifies the host that the queue has changed.
     pub(super) wake: Notify,
     pub(super) instances: Mutex<Vec<Option<Arc<Instance>>>>,
@@ -77,6 +79,8 @@ pub(super) struct Run {
     pub(super) stats: Stats,
     /// Every call to the API, in order.
     pub(super) calls: Vec<ApiCall>,
+    /// The learned rate at each `Action::ReadStatus`.
+    pub(super) learned_rates: Vec<Option<f64>>,
     pub(super) violations: Vec<String>,
 }
 
@@ -98,38 +102,49 @@ pub(super) fn run(scenario: Scenario) -> Run {
     runtime.block_on(async {
         let world = World::new(scenario);
         let _host = AbortOnDropHandle::new(tokio::spawn(host::poll(Arc::clone(&world))));
-        let watchdog = AbortOnDropHandle::new(tokio::spawn(watchdog::watch(Arc::clone(&world))));
-        let sweeps =
-            AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(&world))));
-        tokio::join!(
-            producer::produce(&world),
-            operator::run_operators(&world),
-            operator::manage_waiting(&world),
-            operator::pause_at_random(&world),
-            operator::follow_script(&world),
-        );
-        while world.queued().await + world.held().await > 0
-            && world.elapsed() < 1000 * DAY
-            && world.violations.lock().is_empty()
-        {
-            sleep(DAY).await;
+        let _log = log::count_lines(&world);
+        let play = Box::pin(play(&world));
+        match world.scenario.ends_at {
+            Some(end) => drop(timeout(end, play).await),
+            None => play.await,
         }
-        drop(watchdog);
-        // Wait until every message that can expire has expired.
-        sleep(8 * DAY).await;
-        // A sweep makes messages invisible to the audit. If one is interrupted here, its visibility
-        // timeouts expire within a day.
-        drop(sweeps);
-        sleep(DAY).await;
-        Ledger::audit(&world).await;
         // Break the reference cycle between the world and its instances.
         world.instances.lock().clear();
+        let ledger = std::mem::take(&mut *world.ledger.lock());
         Run {
             stats: std::mem::take(&mut *world.stats.lock()),
-            calls: std::mem::take(&mut world.ledger.lock().calls),
+            calls: ledger.calls,
+            learned_rates: ledger.learned_rates,
             violations: std::mem::take(&mut *world.violations.lock()),
         }
     })
+}
+
+/// Sends the messages, waits until none is left, and audits the result.
+async fn play(world: &Arc<World>) {
+    let watchdog = AbortOnDropHandle::new(tokio::spawn(watchdog::watch(Arc::clone(world))));
+    let sweeps = AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(world))));
+    tokio::join!(
+        producer::produce(world),
+        operator::run_operators(world),
+        operator::manage_waiting(world),
+        operator::pause_at_random(world),
+        operator::follow_script(world),
+    );
+    while world.queued().await + world.held().await > 0
+        && world.elapsed() < 1000 * DAY
+        && world.violations.lock().is_empty()
+    {
+        sleep(DAY).await;
+    }
+    drop(watchdog);
+    // Wait until every message that can expire has expired.
+    sleep(8 * DAY).await;
+    // A sweep makes messages invisible to the audit. If one is interrupted here, its visibility
+    // timeouts expire within a day.
+    drop(sweeps);
+    sleep(DAY).await;
+    Ledger::audit(world).await;
 }
 
 async fn count_rows(partition: &PartitionHandle<'_>) -> usize {
@@ -162,6 +177,7 @@ impl World {
             instances: Mutex::new(vec![None; scenario.instances]),
             invocations: Mutex::new(vec![0; scenario.instances]),
             ledger: Mutex::default(),
+            limiter: Mutex::default(),
             wake: Notify::new(),
             stats: Mutex::default(),
             violations: Mutex::default(),

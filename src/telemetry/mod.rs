@@ -66,4 +66,6 @@ pub(crate) struct Outcome<'a> {
     pub(crate) reason: Option<Reason>,
     pub(crate) is_done: bool,
     pub(crate) is_error: bool,
+    /// With `adaptiveRate`, the learned rate in calls a second, or 0 if there is none.
+    pub(crate) learned_rate: Option<f64>,
 }

@@ -17,6 +17,17 @@ try {
     /^The breaker has been open for \d+ s: http_503\. 2 messages are held\. 3 messages are retrying\. Next probe in (5\d|60) min \d+ s\.$/,
   );
   await waitForRows(5);
+
+  // A learned rate is shown beside any state.
+  await page.route("**/functions", async (route) => {
+    const json = await (await route.fetch()).json();
+    Object.assign(json.functions[0], { state: "throttled", learnedRate: 14.2 });
+    await route.fulfill({ json });
+  });
+  await sentence(/^The API has throttled every call for .* The learned rate is 14\.2 calls a second\. Next probe in /);
+  await page.unrouteAll({ behavior: "wait" });
+  await sentence("The breaker has been open");
+
   assert.match(await row("wrong payment").innerText(), /retry in (5\d|60) min \d+ s\s+1 attempt/);
   assert.match(await row("held one").innerText(), /Has not failed[^]*held until release\s+0 attempts/);
   assert.doesNotMatch(await page.locator("main").innerText(), /no_failure/);

@@ -258,7 +258,7 @@ async fn the_plan_has_the_concurrency_and_what_delays_a_probe() {
         assert_has(&plan, "at most 8 steps at once");
         assert_has(
             &plan,
-            "probes every 30s, or as late as the API's Retry-After asks, up to 1h",
+            "probes at growing intervals of up to 30s, or as late as the API's Retry-After asks, up to 1h",
         );
         assert_has(
             app.run(&["plan", "--json"]).await.ok(),

@@ -109,15 +109,16 @@ async fn an_outage_can_be_handled_in_a_browser() {
         return;
     };
     let api = Api::new(|call| match (call.attempt, call.id.starts_with("held")) {
-        (1, false) => (StatusCode::SERVICE_UNAVAILABLE, "the bank is down"),
-        _ => (StatusCode::OK, ""),
+        (1, false) => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            [("retry-after", "3600")],
+            "the bank is down",
+        ),
+        _ => (StatusCode::OK, [("retry-after", "0")], ""),
     })
     .await;
     let app = App::new(slow_retries()).calling(&api);
-    app.set(
-        "requeue.defaults.breaker",
-        json!({"failures": 3, "openFor": "1h"}),
-    );
+    app.set("requeue.defaults.breaker", json!({"failures": 3}));
     let host = Host::start(&app).await;
     for (id, payload) in [
         ("wrong", "wrong payment"),

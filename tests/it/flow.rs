@@ -87,7 +87,7 @@ async fn five_instances_ride_out_an_outage_with_kills() {
         (&status["state"], &status["kind"]),
         (&json!("breakerOpen"), &json!("http_503"))
     );
-    let alert = "requeue: breaker opened function=ProcessQueue kind=http_503 for=2s";
+    let alert = "requeue: breaker opened function=ProcessQueue kind=http_503 for=1s";
     assert_eq!(fleet.log().matches(alert).count(), 1);
 
     let calls_before_probes = api.count();

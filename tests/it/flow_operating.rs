@@ -17,6 +17,16 @@ async fn a_bad_setting_is_refused_with_its_key_and_a_fix() {
             "rateLimit",
             r#"add "stateTable""#,
         ),
+        (
+            json!({"adaptiveRate": true}),
+            "adaptiveRate",
+            r#"add "stateTable""#,
+        ),
+        (
+            table(json!({"adaptiveRate": "5/s"})),
+            "adaptiveRate",
+            "true or false",
+        ),
         (json!({"stateTable": false}), "stateTable", "or null"),
         (json!({"rampUp": {}}), "rampUp", r#"add "stateTable""#),
         (
@@ -64,9 +74,11 @@ async fn a_bad_setting_is_refused_with_its_key_and_a_fix() {
 #[tokio::test]
 async fn plan_explains_the_settings() {
     let app = App::new(json!({"stateTable": "requeue", "breaker": {}, "rateLimit": "600/m"}));
+    app.set("requeue.defaults.adaptiveRate", true);
     let text = app.run(&["plan"]).await.ok();
     for part in [
-        "sees 5 messages fail in a row. One message then probes every 30s",
+        "sees 5 messages fail in a row. One message then probes at growing intervals of up to 30s",
+        "slows down to a rate that it learns",
         "at up to 600/m",
         "released at 5/s, doubling every 10s, up to 600/m. That takes 16m45s for 10000 messages",
     ] {
@@ -74,6 +86,7 @@ async fn plan_explains_the_settings() {
     }
     let plan: Value = serde_json::from_str(&app.run(&["plan", "--json"]).await.ok()).unwrap();
     assert_eq!(plan["functions"][0]["rateLimitPerSecond"], 10.0);
+    assert_eq!(plan["functions"][0]["adaptiveRate"], true);
 
     let local = App::new(json!({"breaker": {}})).run(&["plan"]).await.ok();
     assert_has(local, "Each process has its own breaker");
@@ -226,9 +239,9 @@ async fn the_routes_pause_and_resume() {
 
 #[tokio::test]
 async fn status_says_why_the_breaker_is_open_and_keeps_watching_through_an_error() {
-    let api = Api::new(|_| StatusCode::SERVICE_UNAVAILABLE).await;
+    let api = Api::new(|_| (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "3600")])).await;
     let proxy = Proxy::new().await;
-    let breaker = json!({"failures": 2, "openFor": "1h"});
+    let breaker = json!({"failures": 2});
     let options =
         json!({"stateTable": "requeue", "breaker": breaker, "retry": {"firstDelay": "1h"}});
     let app = App::new(options).calling(&api).through(&proxy);

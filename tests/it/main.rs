@@ -56,6 +56,7 @@ mod state_table;
 mod steps;
 #[cfg(feature = "opentelemetry")]
 mod telemetry;
+mod throttling;
 mod waiting;
 mod waiting_faults;
 mod work;

@@ -52,7 +52,7 @@ async fn the_breaker_spares_the_api_and_the_attempts() {
     assert_eq!(delivered + app.poison.count().await, 200);
     host.handler
         .process
-        .wait_for("breaker opened function=ProcessQueue for=3s")
+        .wait_for("breaker opened function=ProcessQueue for=1s")
         .await;
     host.handler
         .process

@@ -89,7 +89,7 @@ async fn an_invalid_request_changes_nothing() {
             "poisonQueue": app.poison.name,
             "queued": 0,
             "parked": 1,
-            "state": "running",
+            "state": "running", "learnedRate": null,
             "retrying": 0, "held": 0,
         });
         assert_eq!(

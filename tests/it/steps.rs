@@ -186,7 +186,7 @@ async fn a_probe_that_panics_or_times_out_leaves_the_breaker_free() {
         }
         Ok(())
     };
-    let life = Harness::with_options(step, "{breaker: {failures: 1}}")
+    let life = Harness::with_options(step, "{breaker: {failures: 1}, retry: {maxDelay: '1s'}}")
         .unwrap()
         .deliver("x")
         .await
@@ -200,6 +200,20 @@ async fn a_probe_that_panics_or_times_out_leaves_the_breaker_free() {
     );
     assert!(life.delays().len() > 3, "it was never returned");
     assert_eq!(life.attempts(), 2, "a failed probe used an attempt");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_throttled_step_uses_attempts_only_without_adaptive_rate() {
+    let step = async |job: Job| match job.failures().len() {
+        0..3 => Err(Failure::throttled("quota", "")),
+        _ => Ok(()),
+    };
+    for (adaptive_rate, attempts) in [(true, 1), (false, 4)] {
+        let options = format!("{{stateTable: 'requeue', adaptiveRate: {adaptive_rate}}}");
+        let mut harness = Harness::with_options(step, &options).unwrap();
+        let life = harness.deliver("x").await.unwrap();
+        assert_eq!((life.end(), life.attempts()), (End::Done, attempts));
+    }
 }
 
 #[tokio::test]

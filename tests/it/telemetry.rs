@@ -371,6 +371,27 @@ async fn work_exports_to_application_insights_too_and_flushes_when_it_stops() {
 }
 
 #[tokio::test]
+async fn the_learned_rate_is_a_metric() {
+    let collector = Collector::start().await;
+    let api = Api::new(|_| (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")])).await;
+    let options = json!({"stateTable": "requeue", "adaptiveRate": true});
+    let app = traced(options, &collector.url).calling(&api);
+    let handler = Handler::start(&app).await;
+    // The second message brings the first cut.
+    for (id, rates) in [("a", 0.0..=0.0), ("b", 1.0..=4.0)] {
+        handler.deliver(id, 1, "x").await;
+        until("the rate is exported", async || {
+            let Some(Data::Gauge(gauge)) = collector.metric("requeue.learned_rate") else {
+                return false;
+            };
+            let value = gauge.data_points[0].value;
+            matches!(value, Some(number_data_point::Value::AsDouble(it)) if rates.contains(&it))
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
 async fn a_dead_or_hanging_collector_changes_no_outcome_and_is_logged_once() {
     let hanging = serve(Router::new().fallback(std::future::pending::<()>)).await;
     let case = async |origin: String| {

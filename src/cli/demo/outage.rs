@@ -1,5 +1,6 @@
 //! The demo's second part: an outage, in which messages are held and then released on a ramp.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -11,10 +12,13 @@ use crate::engine::{Disposition, Held};
 
 const ORDER_COUNT: usize = 61;
 
+/// They take longer than `openFor`, so the outage is no blip, and the ramp starts from its beginning.
+const FAILED_PROBES: usize = 3;
+
 pub(super) async fn play(stage: &mut Stage) -> Result<()> {
     say!(
         "\nNow the API goes down, and {ORDER_COUNT} orders arrive. The breaker opens after 5 \
-         failures, and probes every 4s.\n"
+         failures, and probes ever less often.\n"
     )?;
     stage.api.set_down(true);
     stage
@@ -38,26 +42,33 @@ struct Narrator {
 }
 
 impl Narrator {
-    /// Follows the deliveries until a probe succeeds. The API returns after the first has failed.
+    /// Follows the deliveries until a probe succeeds.
     async fn follow_outage(&mut self, stage: &mut Stage) -> Result<()> {
-        let mut held = 0;
+        let mut held = HashSet::new();
+        let mut failed_probes = 0;
         loop {
-            match stage.next_report().await?.disposition? {
+            let report = stage.next_report().await?;
+            let disposition = report.disposition?;
+            if matches!(disposition, Disposition::Held(_)) && held.insert(report.id) {
+                match held.len() {
+                    1 => self.say("the breaker is open, and the API gets no more orders")?,
+                    ORDER_COUNT => {
+                        self.say(&format!("{ORDER_COUNT} orders are held in the state table"))?;
+                    }
+                    _ => {}
+                }
+            }
+            match disposition {
                 Disposition::Done => return self.say("the probe succeeds, and the breaker closes"),
                 Disposition::Requeued { .. } => self.failed_calls += 1,
-                Disposition::Held(Held::Rejected(_)) => {
-                    held += 1;
-                    if held == 1 {
-                        self.say("the breaker is open, and the API gets no more orders")?;
-                    } else if held == ORDER_COUNT {
-                        self.say(&format!("{held} orders are held in the state table"))?;
-                    }
-                }
                 Disposition::Held(Held::FailedProbe) => {
                     self.failed_calls += 1;
+                    failed_probes += 1;
                     self.say("one order probes the API and fails, without using an attempt")?;
-                    stage.api.set_down(false);
-                    self.say("the API is back")?;
+                    if failed_probes == FAILED_PROBES {
+                        stage.api.set_down(false);
+                        self.say("the API is back")?;
+                    }
                 }
                 _ => {}
             }

@@ -1,5 +1,6 @@
 //! What `demo --console` adds: an outage that lasts until the user presses Resume.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,27 +25,25 @@ pub(super) async fn prepare(stage: &mut Stage) -> Result<()> {
     for number in OVER_QUOTA {
         for order in [number, number + 100] {
             stage.send([Order::new(order)]).await?;
-            next_outcome(stage).await?;
+            skip_outcome(stage).await?;
         }
     }
     stage.api.set_down(true);
     let orders = (501..).map(Order::new).take(OUTAGE_ORDERS);
     stage.send(orders).await?;
-    let mut held = 0;
-    while held < OUTAGE_ORDERS {
-        let outcome = next_outcome(stage).await?;
-        held += usize::from(matches!(outcome, Disposition::Held(_)) && !outcome.is_failed_probe());
+    let mut held = HashSet::new();
+    while held.len() < OUTAGE_ORDERS {
+        let report = stage.next_report().await?;
+        if let Disposition::Held(_) = report.disposition? {
+            held.insert(report.id);
+        }
     }
     Ok(())
 }
 
-async fn next_outcome(stage: &mut Stage) -> Result<Disposition> {
-    loop {
-        match stage.next_report().await?.disposition? {
-            Disposition::WakeUp(_) => {}
-            outcome => return Ok(outcome),
-        }
-    }
+async fn skip_outcome(stage: &mut Stage) -> Result<()> {
+    while let Disposition::WakeUp(_) = stage.next_report().await?.disposition? {}
+    Ok(())
 }
 
 /// Prints each delivery, and ends the outage when the user has closed the breaker.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::config::QueueFunction;
+use crate::envelope::is_default;
 use crate::policy::{BreakerPolicy, Policy, RampUp, Rate};
 use crate::storage::TableName;
 use crate::text::counted;
@@ -22,6 +23,8 @@ pub(super) struct FlowControl<'a> {
     breaker: Option<Breaker>,
     #[serde(skip_serializing_if = "Option::is_none")]
     rate_limit_per_second: Option<f64>,
+    #[serde(skip_serializing_if = "is_default")]
+    adaptive_rate: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     max_concurrency: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -65,6 +68,7 @@ impl<'a> FlowControl<'a> {
                 open_for_seconds: breaker.open_for.as_secs_f64(),
             }),
             rate_limit_per_second: policy.rate_limit.map(Rate::per_second),
+            adaptive_rate: policy.adaptive_rate,
             ramp_up: state_table.map(|_| Ramp {
                 from_per_second: policy.ramp_up.from.per_second(),
                 double_every_seconds: policy.ramp_up.double_every.as_secs_f64(),
@@ -78,7 +82,10 @@ impl<'a> FlowControl<'a> {
 /// Returns when the open breaker lets a message through, as the end of a sentence.
 fn probe_times(breaker: BreakerPolicy, policy: &Policy) -> String {
     let (open_for, longest) = (breaker.open_for, policy.retry.longest_delay());
-    let every = format!("probes every {}", HumanDuration(open_for));
+    let every = format!(
+        "probes at growing intervals of up to {}",
+        HumanDuration(open_for)
+    );
     if longest <= open_for {
         return every;
     }
@@ -114,6 +121,13 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
         sentences.push(format!(
             "The whole app runs the step at up to {limit}, evenly spaced and including retries."
         ));
+    }
+    if policy.adaptive_rate {
+        sentences.push(
+            "A throttled call, such as a 429, uses no attempt. The whole app then slows down to a \
+             rate that it learns (adaptiveRate)."
+                .to_owned(),
+        );
     }
     sentences.push(format!(
         "After an outage or a pause, held messages are released at {}, up to {}. \

@@ -46,6 +46,10 @@ impl Printer {
                     HumanDuration(*delay)
                 )
             }
+            Verdict::Throttled(failure) => {
+                say!("The message would wait without using an attempt, because it was throttled.")?;
+                self.failure(failure)
+            }
             Verdict::Retry(_, failure) if failure.cause().is_inconclusive() => {
                 say!("The message would be returned to its queue, without using an attempt.")?;
                 self.failure(failure)

@@ -29,6 +29,7 @@ const KEYS: &[&str] = &[
     "maxConcurrency",
     "stateTable",
     "rateLimit",
+    "adaptiveRate",
     "rampUp",
     "resultQueue",
     "poison",
@@ -229,19 +230,13 @@ impl Options {
                 .value(node.get("timeout"), positive_duration)
                 .unwrap_or(Duration::from_secs(30)),
             retry: retry(reader, node.get("retry")),
-            breaker: reader
-                .object(node.get("breaker"), &["failures", "openFor"])
-                .map(|breaker| BreakerPolicy {
-                    failures: reader.value(breaker.get("failures"), count).unwrap_or(5),
-                    open_for: reader
-                        .value(breaker.get("openFor"), positive_duration)
-                        .unwrap_or(Duration::from_secs(30)),
-                }),
+            breaker: breaker(reader, node.get("breaker")),
             max_concurrency: reader.value(
                 node.get("maxConcurrency"),
                 number(1.., "a whole number from 1 to 65535"),
             ),
             rate_limit: reader.value(node.get("rateLimit"), str::parse),
+            adaptive_rate: reader.value(node.get("adaptiveRate"), flag) == Some(true),
             ramp_up: ramp_up(reader, node.get("rampUp")),
         };
         Self {
@@ -259,6 +254,19 @@ fn state_table(text: &str) -> Parsed<TableName> {
         return Err(r#"a table name such as "requeue", or null for no state table"#);
     }
     text.parse()
+}
+
+fn breaker(reader: &mut Reader<'_>, node: Option<&Node>) -> Option<BreakerPolicy> {
+    let node = reader.object(node, &["failures", "openFor"])?;
+    let default = BreakerPolicy::default();
+    Some(BreakerPolicy {
+        failures: reader
+            .value(node.get("failures"), count)
+            .unwrap_or(default.failures),
+        open_for: reader
+            .value(node.get("openFor"), positive_duration)
+            .unwrap_or(default.open_for),
+    })
 }
 
 fn ramp_up(reader: &mut Reader<'_>, node: Option<&Node>) -> RampUp {

@@ -17,6 +17,7 @@ const STATE_NAMES = {
   pausing: "pausing",
   paused: "paused",
   breakerOpen: "breaker open",
+  throttled: "throttled",
   rampingUp: "ramping up",
   unknown: "state unknown",
 };
@@ -42,7 +43,7 @@ function shownState({ state: functionState, since = "" }) {
   return functionState === "paused" && isNew ? "pausing" : functionState;
 }
 
-const isHolding = () => ["paused", "breakerOpen"].includes(currentStatus()?.state ?? "");
+const isHolding = () => ["paused", "breakerOpen", "throttled"].includes(currentStatus()?.state ?? "");
 
 /**
  * Returns a count, with a plus if it is a lower bound.
@@ -77,16 +78,21 @@ function countSentence(status, key) {
 }
 
 /** @param {FunctionStatus} status */
+function rateSentence({ learnedRate }) {
+  if (!learnedRate || areStatusesStale) return "";
+  return `The learned rate is ${learnedRate.toLocaleString()} ${learnedRate === 1 ? "call" : "calls"} a second.`;
+}
+
+/** @param {FunctionStatus} status */
 function stateSentences(status) {
   const { since, until, kind, nextProbeAt = "" } = status;
-  const counts = [countSentence(status, "held"), countSentence(status, "retrying")];
+  const counts = [countSentence(status, "held"), countSentence(status, "retrying"), rateSentence(status)];
+  const nextProbe = () => `Next probe ${timeUntil(nextProbeAt, "is due")}.`;
   switch (shownState(status)) {
     case "breakerOpen":
-      return [
-        `The breaker has been open for ${timeSince(since)}: ${kind}.`,
-        ...counts,
-        `Next probe ${timeUntil(nextProbeAt, "is due")}.`,
-      ];
+      return [`The breaker has been open for ${timeSince(since)}: ${kind}.`, ...counts, nextProbe()];
+    case "throttled":
+      return [`The API has throttled every call for ${timeSince(since)}: ${kind}.`, ...counts, nextProbe()];
     case "pausing":
       return ["The function is pausing. Calls can still start for up to 5 s.", ...counts];
     case "paused":
@@ -109,6 +115,9 @@ function stateNote({ state: functionState, stateTable, stateError, queue, queued
   const onQueue = `The queue ${queue} has about ${counted(queued)}, including retries.`;
   if (functionState === "breakerOpen") {
     return `The breaker closes by itself when a probe succeeds. Resume closes it now. ${onQueue}`;
+  }
+  if (functionState === "throttled") {
+    return `Calls start again by themselves when a probe succeeds. Resume starts them now. ${onQueue}`;
   }
   if (functionState === "paused") return `Calls that had already started can finish. ${onQueue}`;
   if (stateTable) return stateError ?? onQueue;

@@ -19,18 +19,21 @@ use tokio::time::timeout;
 
 pub(crate) use self::plan::{Start, Task, Work};
 pub(crate) use self::take::Take;
+use super::Rejection;
 use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
 use super::timer::Timer;
 use crate::envelope::{Envelope, ReleasedAs, WakeUp};
 use crate::logging::{self, LogValue};
 use crate::messages::StateTable;
-use crate::policy::Policy;
-use crate::storage::{Result, StorageError};
+use crate::policy::{Policy, Rate};
+use crate::storage::{Cursor, Result, Select, StorageError};
 use crate::system::System;
 use crate::time::Time;
 
-/// The delay of a wake-up that is sent only in case no other one sees a held message.
+/// The delay of a wake-up that is sent only in case no other one sees a held message, and its
+/// longest delay while the breaker is open.
 const FALLBACK_DELAY: Duration = Duration::from_secs(5);
+const OPEN_FALLBACK_DELAY: Duration = Duration::from_secs(30);
 
 /// The delay of a wake-up that starts a release. Within it, a process sends no other.
 const MIN_DELAY: Duration = Duration::from_secs(1);
@@ -76,10 +79,6 @@ impl Backlog {
         &self.state
     }
 
-    pub(super) fn policy(&self) -> &Policy {
-        &self.policy
-    }
-
     /// Returns how long the function has been paused for since `time`, as far as is known.
     pub(crate) async fn paused_since(&self, time: Time) -> Duration {
         self.state.current().await;
@@ -102,6 +101,34 @@ impl Backlog {
             self.ensure_wake_up().await.ok()
         };
         matches!(timeout(2 * TABLE_TIMEOUT, writes).await, Ok(Some(())))
+    }
+
+    /// Estimates the rate at which messages have been held since `start`, from the oldest of them.
+    pub(super) async fn pace_since(&self, start: Time) -> Option<Rate> {
+        if self.state.is_failing() {
+            return None;
+        }
+        let page = self.table.keys(Select::MAX_KEYS, Cursor::FIRST);
+        let (keys, _) = self.state.within_timeout(page).await.ok()?;
+        let end = match keys.last() {
+            Some(last) if keys.len() == Select::MAX_KEYS => last.first_attempt_at(),
+            _ => self.state.now(),
+        };
+        let count = f64::from(u32::try_from(keys.len()).ok()?);
+        Some(Rate::of_second(
+            count / end.since(start).as_secs_f64().max(1.0),
+        ))
+    }
+
+    /// Returns the `kind` of a message that expires while the breaker is open.
+    pub(crate) fn kind_while_open(&self) -> &'static str {
+        let open = self
+            .state
+            .cached()
+            .breaker
+            .as_ref()
+            .map(Rejection::because_of);
+        open.unwrap_or(Rejection::BreakerOpen).kind()
     }
 
     /// Makes `wake_up` the active one, unless it is surplus.
@@ -161,8 +188,7 @@ impl Backlog {
     /// queue was cleared. If this fails, a later message or the sweep tries again.
     pub(super) async fn replace_lost_wake_up(&self, state: &State) {
         let now = self.state.now();
-        let is_breaker_removed = state.breaker.is_some() && self.policy.breaker.is_none();
-        if (state.is_wake_up_overdue(now) || is_breaker_removed)
+        if (state.is_wake_up_overdue(now) || state.has_former_breaker(&self.policy))
             && state.pause_at(now).is_none()
             && !self.state.is_failing()
         {
@@ -170,7 +196,7 @@ impl Backlog {
         }
     }
 
-    /// Makes sure that a wake-up will arrive after this call has started.
+    /// Makes sure that a wake-up will arrive after this call has started, and not much too late.
     ///
     /// It does so even if the cached state has a pause that needs none, because `resume` may
     /// already have ended that pause and found nothing held.
@@ -178,8 +204,9 @@ impl Backlog {
         let system = self.state.system();
         let start = Timer::start(system, Duration::ZERO);
         let mut pending = self.pending_wake_up.lock().await;
-        if !pending.is_some_and(|timer| timer.outlasts(start)) {
-            let delay = self.first_delay();
+        let delay = self.first_delay();
+        let too_late = Timer::start(system, delay + FALLBACK_DELAY);
+        if !pending.is_some_and(|timer| timer.outlasts(start) && !timer.outlasts(too_late)) {
             let timer = Timer::start(system, delay);
             self.table.send_wake_up(delay).await?;
             *pending = Some(timer);
@@ -193,7 +220,12 @@ impl Backlog {
         let now = self.state.now();
         if let Some(open) = state.breaker.as_ref() {
             let until_probe = plan::wake_up_for(open.next_probe_at, now).since(now);
-            until_probe.max(MIN_DELAY)
+            // Every process would otherwise send one for each of the first, short gaps.
+            let least = match state.live_wake_up(now) {
+                Some(_) => self.policy.probing().open_for.min(OPEN_FALLBACK_DELAY),
+                None => Duration::ZERO,
+            };
+            until_probe.max(least).max(MIN_DELAY)
         } else if state.pause_at(now).is_some() || state.live_wake_up(now).is_some() {
             FALLBACK_DELAY
         } else {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::probe::Order;
 use crate::envelope::WakeUp;
 use crate::flow::gate::BACKLOG_SHARE;
-use crate::flow::state::{ActiveWakeUp, Pause, Ramp, State};
-use crate::policy::{Policy, RampUp, Rate};
+use crate::flow::state::{ActiveWakeUp, OpenBreaker, Pause, Ramp, State};
+use crate::policy::{BreakerPolicy, Policy, RampUp, Rate};
 use crate::time::Time;
 
 /// How far ahead a wake-up puts messages on the queue, invisible until they are due. It covers the
@@ -112,35 +112,34 @@ fn plan_unpaused(
     if state.end_pause(now) {
         state.start_ramp(now);
     }
-    match (&state.breaker, policy.breaker) {
-        (Some(open), Some(breaker)) => {
-            let at = open.next_probe_at.max(now);
-            return if open.is_probing(now) {
-                let soonest = now.plus(breaker.open_for);
-                (Work::AwaitProbe, wake_up_for(soonest, now))
-            } else if at.since(now) > HORIZON {
-                (Work::AwaitProbe, wake_up_for(at, now))
-            } else {
-                let order = Order::after(open.failed_probes);
-                let next_at = wake_up_for(at.plus(breaker.open_for), now);
-                (
-                    Work::Probe { at, order },
-                    next_at.max(at.plus(MIN_INTERVAL)),
-                )
-            };
-        }
-        // The breaker has been removed from the configuration.
-        (Some(_), None) => {
-            state.close_breaker();
-            state.start_ramp(now);
-        }
-        (None, _) => {}
-    }
-    if state.ramp.is_none() && policy.rate_limit.is_none() {
+    if state.has_former_breaker(policy) {
+        state.close_breaker();
         state.start_ramp(now);
+    }
+    if let Some(open) = &state.breaker {
+        return plan_probe(open, policy.probing(), now);
+    }
+    if state.ramp.is_none() && state.rate_limit(policy, now).is_none() {
+        // A learned rate can be forgotten during a release, which then keeps its pace.
+        let forgotten = state.learned_rate(policy, now.minus(2 * HORIZON));
+        let point = forgotten.map(|rate| policy.ramp_up.time_to_reach(rate));
+        state.start_ramp_at(point.unwrap_or_default(), now);
     }
     let (times, next) = schedule_releases(state, policy, HORIZON + overhead, now);
     (Work::Release(times), wake_up_for(next.minus(overhead), now))
+}
+
+fn plan_probe(open: &OpenBreaker, policy: BreakerPolicy, now: Time) -> (Work, Time) {
+    let (at, gap) = (open.next_probe_at.max(now), open.next_gap(policy));
+    if open.is_probing(now) {
+        (Work::AwaitProbe, wake_up_for(now.plus(gap), now))
+    } else if at.since(now) > HORIZON {
+        (Work::AwaitProbe, wake_up_for(at, now))
+    } else {
+        let order = Order::after(open.failed_probes);
+        let next_at = wake_up_for(at.plus(gap), now).max(at.plus(MIN_INTERVAL));
+        (Work::Probe { at, order }, next_at)
+    }
 }
 
 /// Returns the time of each release within `horizon`, and the time of the one after those.
@@ -150,11 +149,12 @@ fn schedule_releases(
     horizon: Duration,
     now: Time,
 ) -> (Vec<Time>, Time) {
-    let max_rate = policy.rate_limit.map_or(RampUp::MAX, |limit| {
+    let limit = state.rate_limit(policy, now);
+    let max_rate = limit.map_or(RampUp::MAX, |limit| {
         backlog_rate(state, limit, now).min(RampUp::MAX)
     });
     // A message that arrives when every turn is taken would only be held again.
-    let earliest = match policy.rate_limit {
+    let earliest = match limit {
         Some(limit) => now.max(state.turns.last_at.plus(limit.interval()).minus(LEAD)),
         None => now,
     };
@@ -195,5 +195,35 @@ impl Ramp {
         self.released = self.released.saturating_add(1);
         let micros = self.elapsed().saturating_add(by).as_micros();
         self.elapsed_micros = micros.try_into().unwrap_or(u64::MAX);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{Files, Settings};
+
+    #[test]
+    fn a_release_keeps_its_pace_when_the_learned_rate_is_forgotten() {
+        let files = Files::single(
+            "F",
+            "orders",
+            "",
+            "{stateTable: 'state', adaptiveRate: true}",
+        );
+        let config = crate::check::load(&files, Settings::default()).unwrap();
+        let stored = include_str!("../../../tests/fixtures/flow-v1/state-throttled.json");
+        // The rate of 12.5 a second is forgotten at 09:02:07.
+        let released = ["09:02:05", "09:02:09", "09:03:00"].map(|time| {
+            let mut state: State = serde_json::from_str(stored).unwrap();
+            state.breaker = None;
+            let now = format!("2026-12-31T{time}Z").parse().unwrap();
+            let policy = &config.queue_functions[0].policy;
+            match plan_unpaused(&mut state, policy, Duration::ZERO, now) {
+                (Work::Release(times), _) => times.len(),
+                other => panic!("{other:?}"),
+            }
+        });
+        assert!(matches!(released, [25..=50, 80, 20]), "{released:?}");
     }
 }

@@ -1,13 +1,18 @@
 //! The gate, which decides whether a step may run now.
 //!
 //! The engine calls [`Gate::acquire`] before each step and [`Permit::record`] after it, and knows
-//! nothing else about `maxConcurrency`, pauses, the circuit breaker or the rate limit.
+//! nothing else about `maxConcurrency`, pauses, the circuit breaker or the rate.
 
 mod breaker;
+mod permit;
+mod probe;
 mod rate_limit;
+mod rejection;
+mod scope;
 mod streak;
 #[cfg(test)]
 mod tests;
+mod throttling;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,18 +20,32 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use self::breaker::{Breaker, BreakerPermit};
+use self::breaker::Breaker;
+pub(crate) use self::permit::{Permit, Recorded};
 pub(super) use self::rate_limit::BACKLOG_SHARE;
 use self::rate_limit::RateLimiter;
+pub(crate) use self::rejection::Rejection;
+use self::scope::Scope;
+pub(crate) use self::throttling::Blame;
+use self::throttling::Throttling;
 use super::Backlog;
+use super::learned_rate::Call;
 use super::state::{SharedState, State};
 use crate::envelope::Header;
 use crate::messages::StateRow;
-use crate::policy::Policy;
-use crate::step::{Cause, Failure, StepResult};
+use crate::policy::{Policy, Rate};
 use crate::system::System;
 
 const PLACES_PER_SLOT: usize = 3;
+
+/// A cut of the learned rate makes a message's turn void. It can then ask for one more.
+const MAX_TURNS: usize = 2;
+
+/// The oldest state that a call relies on under a learned rate, so that a cut takes effect at once.
+const MAX_AGE_OF_RATE: Duration = Duration::from_millis(100);
+
+/// The oldest state that a message is held for, if the breaker can close at any moment.
+const MAX_AGE_OF_PROBE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Gate {
     /// One permit for each step that may run at the same time.
@@ -35,36 +54,11 @@ pub(crate) struct Gate {
     /// so that no slot stands idle meanwhile. Turns that wait for slots could later run in a burst,
     /// which this limits.
     places: Semaphore,
-    /// The row in the state table, which all instances share, or else one in this process's memory.
-    state: Arc<SharedState>,
-    /// `None` without a state table.
-    backlog: Option<Arc<Backlog>>,
+    scope: Scope,
     breaker: Option<Breaker>,
-    rate_limiter: Option<RateLimiter>,
-}
-
-/// A permit to run the step once. It must be passed to [`Self::record`] or [`Self::cancel`]. If it
-/// is dropped instead, the next probe waits until this one's lease has expired.
-#[must_use]
-pub(crate) struct Permit<'a> {
-    breaker: Option<BreakerPermit<'a>>,
-    _slot: SemaphorePermit<'a>,
-    _place: SemaphorePermit<'a>,
-}
-
-/// Why the gate did not let a step run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rejection {
-    Paused,
-    BreakerOpen,
-    /// The rate limit had no turn soon enough.
-    OverRate,
-    /// `maxConcurrency` steps were running, and none finished in time.
-    NoSlot,
-    /// Other large payloads were in memory, and none was finished in time.
-    NoMemory,
-    /// The worker is shutting down.
-    Stopping,
+    rate_limiter: RateLimiter,
+    /// `None` without `adaptiveRate`.
+    throttling: Option<Throttling>,
 }
 
 impl Gate {
@@ -86,11 +80,22 @@ impl Gate {
                     .saturating_mul(PLACES_PER_SLOT)
                     .min(Semaphore::MAX_PERMITS),
             ),
-            breaker: Breaker::new(Arc::clone(&state), backlog.clone(), policy),
-            rate_limiter: policy.rate_limit.map(RateLimiter::new),
-            state,
-            backlog,
+            breaker: policy.breaker.map(Breaker::new),
+            rate_limiter: RateLimiter::default(),
+            throttling: policy.adaptive_rate.then(Throttling::default),
+            scope: Scope {
+                policy: policy.clone(),
+                state,
+                backlog,
+            },
         }
+    }
+
+    /// Returns the learned rate, as this process last saw it.
+    pub(crate) fn learned_rate(&self) -> Option<Rate> {
+        let Scope { policy, state, .. } = &self.scope;
+        self.throttling.as_ref()?;
+        state.cached().learned_rate(policy, state.now())
     }
 
     /// Waits for a turn under the rate limit and for a free slot, and then makes the other checks.
@@ -105,18 +110,32 @@ impl Gate {
         let start = Instant::now();
         let time_left = || max_wait.saturating_sub(start.elapsed());
         let place = wait_for(&self.places, time_left()).await?;
-        self.wait_for_turn(header, time_left()).await?;
-        let slot = wait_for(&self.slots, time_left()).await?;
-        let state = self.checked_state(header).await?;
-        let breaker = match &self.breaker {
-            Some(breaker) => Some(breaker.acquire(&state, header).await?),
-            None => None,
-        };
-        Ok(Permit {
-            breaker,
-            _slot: slot,
-            _place: place,
-        })
+        let (policy, shared) = (&self.scope.policy, &self.scope.state);
+        for _ in 0..MAX_TURNS {
+            let turn = self.wait_for_turn(header, time_left()).await?;
+            let slot = wait_for(&self.slots, time_left()).await?;
+            let state = self.checked_state(header).await?;
+            let call = state.learning.call(shared.now());
+            if turn.is_some_and(|turn| call.has_cut_since(turn)) {
+                continue;
+            }
+            let (generation, probe) = match &state.breaker {
+                Some(open) if !state.has_former_breaker(policy) => {
+                    Box::pin(self.scope.lease_probe(open)).await?
+                }
+                _ => (state.generation, None),
+            };
+            return Ok(Permit {
+                gate: self,
+                header,
+                generation,
+                call,
+                probe,
+                _slot: slot,
+                _place: place,
+            });
+        }
+        Err(Rejection::OverRate)
     }
 
     /// Rejects all waiting and future calls to [`Self::acquire`].
@@ -125,37 +144,59 @@ impl Gate {
         self.slots.close();
     }
 
-    /// A message that may not run anyway takes no turn.
-    async fn wait_for_turn(&self, header: &Header, spare_time: Duration) -> Result<(), Rejection> {
-        let (Some(rate_limiter), Some(backlog)) = (&self.rate_limiter, &self.backlog) else {
-            return Ok(());
-        };
-        self.checked_state(header).await?;
-        let turn = rate_limiter.turn(backlog, header, spare_time).await?;
+    /// Returns when the turn was given, if a cut can make it void. A message that may not run anyway
+    /// takes no turn.
+    async fn wait_for_turn(
+        &self,
+        header: &Header,
+        spare_time: Duration,
+    ) -> Result<Option<Call>, Rejection> {
+        let (policy, shared) = (&self.scope.policy, &self.scope.state);
+        if policy.rate_limit.is_none() && !policy.adaptive_rate {
+            return Ok(None);
+        }
+        let state = self.checked_state(header).await?;
+        if state.rate_limit(policy, shared.now()).is_none() {
+            return Ok(Some(state.learning.call(shared.now())));
+        }
+        let turn = (self.rate_limiter.turn(&self.scope, header, spare_time)).await?;
         // If the cache has to be renewed, that is done in time for the turn.
-        sleep_until(turn.checked_sub(2 * self.state.latency()).unwrap_or(turn)).await;
-        self.state.current().await;
-        sleep_until(turn).await;
-        Ok(())
+        sleep_until(turn.at.checked_sub(2 * shared.latency()).unwrap_or(turn.at)).await;
+        match self.learned_rate() {
+            Some(_) => shared.recent(MAX_AGE_OF_RATE).await,
+            None => shared.current().await,
+        };
+        sleep_until(turn.at).await;
+        Ok(Some(turn.call))
     }
 
     /// Returns the state, if it lets the message run.
     async fn checked_state(&self, header: &Header) -> Result<Arc<State>, Rejection> {
-        let mut state = self.state.current().await;
+        let Scope {
+            policy,
+            state: shared,
+            backlog,
+        } = &self.scope;
+        let mut state = shared.current().await;
         // The cache can be older than the change that released this message.
         if header.released_as.is_some() && (state.pause.is_some() || state.breaker.is_some()) {
-            state = self.state.latest().await;
+            state = shared.latest().await;
+        } else if probe::can_close_soon(&state, shared.now()) {
+            state = shared.recent(MAX_AGE_OF_PROBE).await;
         }
-        if let Some(backlog) = &self.backlog {
+        if let Some(backlog) = backlog {
             backlog.replace_lost_wake_up(&state).await;
         }
-        let now = self.state.now();
-        if state.pause_at(now).is_some() {
-            Err(Rejection::Paused)
-        } else if self.breaker.is_some() && !breaker::may_pass(&state, header, now) {
-            Err(Rejection::BreakerOpen)
-        } else {
-            Ok(state)
+        let now = shared.now();
+        match &state.breaker {
+            _ if state.pause_at(now).is_some() => Err(Rejection::Paused),
+            Some(open)
+                if !state.has_former_breaker(policy)
+                    && !probe::may_try(&state, open, header, now) =>
+            {
+                Err(Rejection::because_of(open))
+            }
+            _ => Ok(state),
         }
     }
 }
@@ -165,44 +206,4 @@ async fn wait_for(permits: &Semaphore, limit: Duration) -> Result<SemaphorePermi
         .await
         .map_err(|_elapsed| Rejection::NoSlot)?
         .map_err(|_closed| Rejection::Stopping)
-}
-
-impl Permit<'_> {
-    /// Returns whether this run tests the API while the breaker is open.
-    pub(crate) fn is_probe(&self) -> bool {
-        self.breaker.as_ref().is_some_and(BreakerPermit::is_probe)
-    }
-
-    /// Records the result of the step, and then releases the slot.
-    pub(crate) async fn record(self, result: &StepResult) {
-        if let Some(permit) = self.breaker {
-            permit.record(result.as_ref().err()).await;
-        }
-    }
-
-    /// Gives the permit back, because the step could not run.
-    pub(crate) async fn cancel(self) {
-        let failure = Failure::retry("cancelled", "").with_cause(Cause::NotStarted);
-        self.record(&Err(failure)).await;
-    }
-}
-
-impl Rejection {
-    /// Returns the `kind` that is logged, and that the message is parked with at `giveUpAfter`.
-    pub(crate) fn kind(self) -> &'static str {
-        match self {
-            Self::Paused => "paused",
-            Self::BreakerOpen => "breaker_open",
-            Self::OverRate => "rate_limit",
-            Self::NoSlot => "max_concurrency",
-            Self::NoMemory => "memory",
-            Self::Stopping => "stopping",
-        }
-    }
-
-    /// Returns whether the cause applies to the whole app, if the app has a state table. Otherwise,
-    /// another instance may be able to run the message.
-    pub(crate) fn is_app_wide(self) -> bool {
-        matches!(self, Self::Paused | Self::BreakerOpen | Self::OverRate)
-    }
 }

@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::Rejection;
+use super::{Rejection, Scope};
 use crate::envelope::Header;
-use crate::flow::Backlog;
+use crate::flow::learned_rate::{Call, Observation};
 use crate::flow::state::{SharedState, State};
 use crate::policy::{Policy, Rate};
 use crate::time::Time;
@@ -40,8 +40,8 @@ const RENEWAL_LEAD: u32 = 2;
 /// idle process wastes few.
 const SPARES_PER_MESSAGE: usize = 4;
 
+#[derive(Default)]
 pub(super) struct RateLimiter {
-    limit: Rate,
     demand: Mutex<Demand>,
     /// Held by the invocation that is reserving turns for the others.
     reserving: tokio::sync::Mutex<()>,
@@ -59,12 +59,14 @@ struct Waiter {
     is_new: bool,
     deadline: Instant,
     /// Dropped without a value if there is no turn.
-    turn: oneshot::Sender<Instant>,
+    turn: oneshot::Sender<Turn>,
 }
 
 #[derive(Clone, Copy)]
-struct Turn {
-    at: Instant,
+pub(super) struct Turn {
+    pub(super) at: Instant,
+    /// A later cut of the learned rate makes the turn void.
+    pub(super) call: Call,
     /// Whether it is part of the share of new messages.
     is_for_new: bool,
 }
@@ -77,23 +79,15 @@ struct Batch {
 }
 
 impl RateLimiter {
-    pub(super) fn new(limit: Rate) -> Self {
-        Self {
-            limit,
-            demand: Mutex::default(),
-            reserving: tokio::sync::Mutex::default(),
-        }
-    }
-
     /// Returns the time at which a message may run. If the table is slow, that can be later than
     /// [`MAX_WAIT`], by up to `spare_time`.
     pub(super) async fn turn(
         &self,
-        backlog: &Backlog,
+        scope: &Scope,
         header: &Header,
         spare_time: Duration,
-    ) -> Result<Instant, Rejection> {
-        let shared = backlog.state();
+    ) -> Result<Turn, Rejection> {
+        let shared = &scope.state;
         let is_new = header.released_as.is_none();
         let extra_wait = spare_time.min(EXTRA_WAIT * shared.latency());
         let (sender, mut receiver) = oneshot::channel();
@@ -112,7 +106,7 @@ impl RateLimiter {
             biased;
             turn = &mut receiver => turn.ok(),
             _reserving = self.reserving.lock() => {
-                self.reserve_batch(shared, backlog.policy(), extra_wait).await;
+                self.reserve_batch(shared, &scope.policy, extra_wait).await;
                 receiver.try_recv().ok()
             }
         };
@@ -133,15 +127,16 @@ impl RateLimiter {
         // If the write was slower than expected, the batch starts late, but keeps its spacing.
         let first = turns.iter().flatten().next();
         let lateness = first.map_or(Duration::ZERO, |turn| turn.at.elapsed());
-        for (waiter, turn) in demand.waiting.drain(..turns.len()).zip(turns) {
-            if let Some(turn) = turn {
-                let _ = waiter.turn.send(turn.at + lateness);
-            }
-        }
-        demand.spares.extend(spares.into_iter().map(|turn| Turn {
+        let delayed = |turn: Turn| Turn {
             at: turn.at + lateness,
             ..turn
-        }));
+        };
+        for (waiter, turn) in demand.waiting.drain(..turns.len()).zip(turns) {
+            if let Some(turn) = turn {
+                let _ = waiter.turn.send(delayed(turn));
+            }
+        }
+        demand.spares.extend(spares.into_iter().map(delayed));
         // Those that began to wait during the write get the first spares.
         for waiter in std::mem::take(&mut demand.waiting) {
             match demand.take_spare(waiter.is_new, Duration::ZERO) {
@@ -154,14 +149,24 @@ impl RateLimiter {
     /// Takes turns from `state`. None is sooner than the write can end, which is after `latency`.
     fn reserve(&self, state: &mut State, policy: &Policy, latency: Duration, now: Time) -> Batch {
         let start = Instant::now() + latency;
-        let share = self.new_share(state, policy, now).map(|rate| Share {
-            rate,
-            max_burst: MAX_BURST + SPARES_AHEAD * latency,
-        });
+        let call = state.learning.call(now);
         let mut take = |is_for_new: bool, max_wait| {
-            let share = share.filter(|_| is_for_new);
-            let at = start + take_turn(state, self.limit, share, max_wait, now.plus(latency))?;
-            Some(Turn { at, is_for_new })
+            let mut wait = Duration::ZERO;
+            // The learned rate can have been forgotten since the message asked.
+            if let Some(limit) = state.rate_limit(policy, now) {
+                let share = new_share(state, limit, policy, now).map(|rate| Share {
+                    rate,
+                    max_burst: MAX_BURST + SPARES_AHEAD * latency,
+                });
+                let share = share.filter(|_| is_for_new);
+                wait = take_turn(state, limit, share, max_wait, now.plus(latency))?;
+                state.learn(Observation::Turn(state.turns.last_at), policy, now);
+            }
+            Some(Turn {
+                at: start + wait,
+                call,
+                is_for_new,
+            })
         };
         let mut demand = self.demand.lock();
         demand.waiting.retain(|waiter| !waiter.turn.is_closed());
@@ -176,22 +181,21 @@ impl RateLimiter {
             .collect();
         Batch { turns, spares }
     }
+}
 
-    /// Returns the rate that is left for new messages, or `None` if nothing is held.
-    fn new_share(&self, state: &State, policy: &Policy, now: Time) -> Option<Rate> {
-        state.live_wake_up(now)?;
-        let mut reserved = self.limit.times(BACKLOG_SHARE);
-        if let Some(ramp) = state.ramp {
-            reserved = reserved.min(policy.ramp_up.rate(ramp.elapsed()));
-        }
-        let left = self.limit.per_second() - reserved.per_second();
-        Some(Rate::of_second(left))
+/// Returns the part of `limit` that is left for new messages, or `None` if nothing is held.
+fn new_share(state: &State, limit: Rate, policy: &Policy, now: Time) -> Option<Rate> {
+    state.live_wake_up(now)?;
+    let mut reserved = limit.times(BACKLOG_SHARE);
+    if let Some(ramp) = state.ramp {
+        reserved = reserved.min(policy.ramp_up.rate(ramp.elapsed()));
     }
+    Some(Rate::of_second(limit.per_second() - reserved.per_second()))
 }
 
 impl Demand {
     /// Returns `None` if there is no spare, or if the caller is the one to reserve the next ones.
-    fn take_spare(&mut self, is_new: bool, latency: Duration) -> Option<Instant> {
+    fn take_spare(&mut self, is_new: bool, latency: Duration) -> Option<Turn> {
         let now = Instant::now();
         let passed = self.spares.partition_point(|turn| turn.at < now);
         self.spares.drain(..passed);
@@ -201,7 +205,7 @@ impl Demand {
         }
         let index = self.spares.iter().position(|it| it.is_for_new || !is_new)?;
         self.served.push(is_new);
-        self.spares.remove(index).map(|turn| turn.at)
+        self.spares.remove(index)
     }
 }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use crate::envelope::Header;
 use crate::flow::state::State;
+use crate::policy::BreakerPolicy;
 use crate::time::Time;
 
 /// The number of messages, for the whole app, that a failing ramp releases before the breaker can
@@ -19,15 +20,22 @@ const ALLOWANCES: [u64; 3] = [0, 100, 500];
 /// How long after a ramp has ended the failed ramps before it still count.
 const MEMORY: Duration = Duration::from_secs(600);
 
+/// Failures that last this many times `openFor` are an outage, however many blips came before. They
+/// then need at most the second number of times `failures`.
+const LONG_STREAK: u32 = 2;
+const LONG_STREAK_TOLERANCE: u32 = 4;
+
 pub(super) struct Streak {
-    /// `breaker.failures`.
-    threshold: usize,
+    policy: BreakerPolicy,
     /// The state's generation that the other fields belong to.
     generation: u64,
     /// The messages that have failed in a row.
     ids: HashSet<String>,
+    /// When the first of them failed.
+    since: Time,
     /// The number of released messages that succeeded, minus the number that failed.
     released_balance: i64,
+    has_succeeded: bool,
 }
 
 /// The decision to open the breaker.
@@ -35,15 +43,19 @@ pub(super) struct Streak {
 pub(super) struct Trip {
     /// The new value of [`State::failed_ramps`].
     pub(super) failed_ramps: u32,
+    /// Whether the API seems to accept only the probes, so that a quick one would not help.
+    pub(super) fails_all_but_probes: bool,
 }
 
 impl Streak {
-    pub(super) fn new(failures: u32) -> Self {
+    pub(super) fn new(policy: BreakerPolicy) -> Self {
         Self {
-            threshold: failures as usize,
+            policy,
+            since: Time::default(),
             generation: 0,
             ids: HashSet::new(),
             released_balance: 0,
+            has_succeeded: false,
         }
     }
 
@@ -59,10 +71,12 @@ impl Streak {
             self.generation = state.generation;
             self.ids.clear();
             self.released_balance = 0;
+            self.has_succeeded = false;
         }
         let is_released = header.released_as.is_some();
         if !is_failure {
             self.ids.clear();
+            self.has_succeeded = true;
             self.released_balance += i64::from(is_released);
             return None;
         }
@@ -73,10 +87,14 @@ impl Streak {
             return None;
         }
         self.released_balance -= i64::from(is_released);
-        if self.ids.len() < self.threshold {
+        if self.ids.is_empty() {
+            self.since = now;
+        }
+        let threshold = self.threshold(state, now);
+        if self.ids.len() < threshold {
             self.ids.insert(header.id.clone());
         }
-        if self.ids.len() < self.threshold {
+        if self.ids.len() < threshold {
             return None;
         }
         let is_recent = is_ramping
@@ -85,13 +103,31 @@ impl Streak {
                 .is_some_and(|end| now < end.plus(MEMORY));
         let failed_ramps = if is_recent { state.failed_ramps } else { 0 };
         if !is_ramping || self.released_balance >= 0 {
-            return Some(Trip { failed_ramps });
+            return Some(Trip {
+                failed_ramps,
+                fails_all_but_probes: false,
+            });
         }
         let allowance = ALLOWANCES[(failed_ramps as usize).min(ALLOWANCES.len() - 1)];
         let released = state.ramp.map_or(0, |ramp| ramp.released);
         (released >= allowance).then_some(Trip {
             failed_ramps: failed_ramps.saturating_add(1),
+            fails_all_but_probes: !self.has_succeeded && failed_ramps > 0,
         })
+    }
+
+    /// Returns how many messages must fail in a row.
+    fn threshold(&self, state: &State, now: Time) -> usize {
+        let most = if state.is_ramping(now) && !self.has_succeeded {
+            // An API that accepts only the probes is not half up.
+            1
+        } else if now.since(self.since) >= self.policy.open_for.saturating_mul(LONG_STREAK) {
+            LONG_STREAK_TOLERANCE
+        } else {
+            u32::MAX
+        };
+        let tolerance = state.past_openings.tolerance(now).min(most);
+        self.policy.failures.saturating_mul(tolerance) as usize
     }
 }
 
@@ -112,7 +148,7 @@ mod tests {
         state.failed_ramps = failed_ramps;
         let now = Time::default();
         state.start_ramp(now);
-        let mut streak = Streak::new(5);
+        let mut streak = Streak::new(BreakerPolicy::default());
         for _ in 0..successes {
             streak.record(&state, &released("fine"), false, now);
         }

@@ -5,13 +5,13 @@ use tokio::time::advance;
 use super::*;
 use crate::config::{Files, Settings};
 use crate::startup::store_on;
-use crate::step::Outcome;
+use crate::step::{Cause, Failure, Outcome, StepResult};
 use crate::storage::memory::Memory;
 use crate::time::Time;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Returns a gate without a state table and one with. Each opens after two failures, for 10 s.
+/// Returns a gate without a state table and one with. Each opens after two failures.
 fn gates() -> [Gate; 2] {
     ["", "stateTable: 'state'"].map(|table| {
         let options = format!(
@@ -53,9 +53,9 @@ async fn run(gate: &Gate, id: &str, result: StepResult) {
 async fn open_until_probe(gate: &Gate) {
     run(gate, "a", Err(down())).await;
     run(gate, "b", Err(Failure::throttled("busy", ""))).await;
-    advance(9 * SECOND).await;
+    advance(SECOND * 3 / 4).await;
     assert!(acquire(gate).await.is_none());
-    advance(SECOND).await;
+    advance(SECOND / 4).await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -83,7 +83,7 @@ async fn one_message_probes_at_a_time_until_one_succeeds() {
         assert!(acquire(gate).await.is_none());
         advance(600 * SECOND).await;
         let probe = acquire(gate).await.unwrap();
-        assert!(probe.is_probe() && acquire(gate).await.is_none());
+        assert!(probe.probe.is_some() && acquire(gate).await.is_none());
         probe.record(&Ok(Outcome::done())).await;
         assert!(acquire(gate).await.zip(acquire(gate).await).is_some());
     }
@@ -107,6 +107,6 @@ async fn a_call_from_before_the_outage_does_not_close_it() {
         let slow_call = acquire(gate).await.unwrap();
         open_until_probe(gate).await;
         slow_call.record(&Ok(Outcome::done())).await;
-        assert!(acquire(gate).await.unwrap().is_probe());
+        assert!(acquire(gate).await.unwrap().probe.is_some());
     }
 }

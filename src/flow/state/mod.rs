@@ -2,6 +2,7 @@
 //!
 //! Every time in it is on Storage's clock. [`SharedState`] reads, caches and updates it.
 
+mod breaker;
 mod clock;
 mod health;
 mod latency;
@@ -13,11 +14,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+pub(super) use self::breaker::{CLOCK_TOLERANCE, OpenBreaker, PastOpenings, ProbeLease};
 pub(super) use self::health::Access;
 use self::pauses::PastPauses;
 pub(super) use self::pauses::Pause;
 pub(super) use self::shared::{SharedState, TABLE_TIMEOUT};
-use crate::envelope::{UnknownFields, WithUnknown};
+use super::learned_rate::{Learning, Observation, Verdict};
+use crate::envelope::{UnknownFields, WithUnknown, is_default};
+use crate::policy::{Policy, Rate};
 use crate::time::Time;
 
 /// How late a wake-up can be before it is presumed lost. It covers polling, and the work of the
@@ -41,6 +45,8 @@ pub(super) struct State {
     /// `None` while the breaker is closed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) breaker: Option<OpenBreaker>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) past_openings: PastOpenings,
     /// How often the breaker has closed again. It identifies calls that began before an outage.
     pub(super) generation: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,6 +60,8 @@ pub(super) struct State {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) last_release_at: Option<Time>,
     pub(super) turns: Turns,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) learning: Learning,
     /// `None` unless messages are held, or were when the last wake-up looked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) wake_up: Option<ActiveWakeUp>,
@@ -81,26 +89,6 @@ enum Unreadable {
          keep the held messages"
     )]
     Malformed(serde_json::Error),
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct OpenBreaker {
-    /// Identifies the one invocation that opened it, which writes the alert.
-    pub(super) opened_by: Uuid,
-    pub(super) since: Time,
-    /// The kind of the latest failure.
-    pub(super) kind: String,
-    pub(super) next_probe_at: Time,
-    pub(super) failed_probes: u32,
-    pub(super) probe: Option<ProbeLease>,
-}
-
-/// The right to run the only probe. It expires, because its holder can be killed.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct ProbeLease {
-    pub(super) id: Uuid,
-    pub(super) until: Time,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -137,12 +125,6 @@ pub(super) struct ActiveWakeUp {
 impl ActiveWakeUp {
     pub(super) fn presumed_lost_at(&self) -> Time {
         self.next_at.plus(WAKE_UP_GRACE)
-    }
-}
-
-impl OpenBreaker {
-    pub(super) fn is_probing(&self, now: Time) -> bool {
-        self.probe.is_some_and(|lease| now < lease.until)
     }
 }
 
@@ -218,15 +200,41 @@ impl State {
         }
     }
 
-    pub(super) fn close_breaker(&mut self) {
-        self.breaker = None;
-        self.generation = self.generation.wrapping_add(1);
+    pub(super) fn learned_rate(&self, policy: &Policy, now: Time) -> Option<Rate> {
+        let rate = self.learning.rate(policy.rate_limit, now);
+        rate.filter(|_| policy.adaptive_rate)
+    }
+
+    /// Returns the rate that applies now: the learned one, or else `rateLimit`.
+    pub(super) fn rate_limit(&self, policy: &Policy, now: Time) -> Option<Rate> {
+        self.learned_rate(policy, now).or(policy.rate_limit)
+    }
+
+    pub(super) fn learn(
+        &mut self,
+        observation: Observation,
+        policy: &Policy,
+        now: Time,
+    ) -> Verdict {
+        let verdict;
+        (self.learning, verdict) = self.learning.observe(observation, policy.rate_limit, now);
+        if let Verdict::Cut(resume_at) = verdict {
+            // The learned rate takes over from the ramp.
+            self.ramp = None;
+            self.turns.last_at = resume_at;
+        }
+        verdict
     }
 
     pub(super) fn start_ramp(&mut self, now: Time) {
+        self.start_ramp_at(Duration::ZERO, now);
+    }
+
+    /// Starts a ramp at the point `elapsed`.
+    pub(super) fn start_ramp_at(&mut self, elapsed: Duration, now: Time) {
         self.ramp = Some(Ramp {
             since: now,
-            elapsed_micros: 0,
+            elapsed_micros: elapsed.as_micros().try_into().unwrap_or(u64::MAX),
             released: 0,
         });
         self.last_release_at = None;
@@ -254,6 +262,16 @@ mod tests {
         let [since, now] = ["09:30", "23:00"].map(|it| format!("2026-12-25T{it}:00Z").parse());
         let paused = state.paused_since(since.unwrap(), now.unwrap());
         assert_eq!(paused, Duration::from_secs(1800 + 600));
+    }
+
+    #[test]
+    fn a_stored_state_keeps_its_learned_rate_and_past_openings() {
+        let stored = include_str!("../../../tests/fixtures/flow-v1/state-throttled.json");
+        let state = State::parse(stored).unwrap();
+        assert_eq!(serde_json::to_string(&state).unwrap(), stored.trim());
+        let now = "2026-12-31T09:00:10Z".parse().unwrap();
+        assert_eq!(state.learning.rate(None, now), Some(Rate::of_second(12.5)));
+        assert!(state.past_openings.tolerance(now) == 16 && state.breaker.unwrap().throttled);
     }
 
     #[test]

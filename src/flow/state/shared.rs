@@ -22,6 +22,9 @@ use crate::time::{HumanDuration, Time};
 /// How long a state is cached, in addition to the time that a read and a write take.
 const MAX_AGE: Duration = Duration::from_secs(5);
 
+/// How many of the table's calls a recent state can be old, so that reads leave time for writes.
+const AGE_IN_LATENCIES: u32 = 4;
+
 /// How long a table that is usually fast can be silent before a message carries on without it.
 pub(in crate::flow) const TABLE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -117,6 +120,16 @@ impl SharedState {
         self.cached()
     }
 
+    /// Like [`Self::current`], for a state that is `max_age` old at most if the table is fast.
+    pub(in crate::flow) async fn recent(&self, max_age: Duration) -> Arc<State> {
+        let max_age = max_age + AGE_IN_LATENCIES * self.latency();
+        let is_recent = |(started, _): (Instant, Instant)| started.elapsed() <= max_age;
+        if !self.cache.lock().confirmed.is_some_and(is_recent) {
+            self.refresh_unless(is_recent).await;
+        }
+        self.current().await
+    }
+
     /// Returns the state as it is now, or the last one if the table is unreachable.
     pub(in crate::flow) async fn latest(&self) -> Arc<State> {
         let now = Instant::now();
@@ -149,7 +162,8 @@ impl SharedState {
         extra_patience: Duration,
         mut change: impl FnMut(&mut State, Time) -> T,
     ) -> Option<T> {
-        let update = self.update_row(Mode::Cached { extra_patience }, &mut change);
+        // This future is large, and most deliveries do not need it.
+        let update = Box::pin(self.update_row(Mode::Cached { extra_patience }, &mut change));
         if let Some(result) = self.unless_unreachable(Access::Write, update).await {
             return result;
         }
@@ -263,7 +277,7 @@ impl SharedState {
             {
                 return Ok(());
             }
-            self.read().await
+            Box::pin(self.read()).await
         };
         self.unless_unreachable(Access::Read, refresh).await;
     }

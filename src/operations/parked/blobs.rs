@@ -77,7 +77,7 @@ impl FunctionMessages {
         let now = self.system.now();
         // This is how long a copy can stay on the queue, not counting pauses. One that was sent under
         // an earlier, longer `giveUpAfter` is delivered within the longest visibility timeout.
-        let life = self.give_up_after.max(MAX_VISIBILITY_TIMEOUT);
+        let life = self.policy.retry.give_up_after.max(MAX_VISIBILITY_TIMEOUT);
         let mut done = now.minus(life).minus(MARGIN);
         // Paused time does not count toward a copy's life, and going back can take in more pauses.
         while let Some(control) = &self.control {

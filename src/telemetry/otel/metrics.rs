@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use opentelemetry::KeyValue;
-use opentelemetry::metrics::{Counter, Histogram, Meter};
+use opentelemetry::metrics::{Counter, Gauge, Histogram, Meter};
 use parking_lot::Mutex;
 
 use crate::telemetry::Outcome;
@@ -32,6 +32,7 @@ pub(super) struct Metrics {
     process_duration: Histogram<f64>,
     completion_duration: Histogram<f64>,
     outcomes: Counter<u64>,
+    learned_rate: Gauge<f64>,
     kinds: Mutex<HashSet<Arc<str>>>,
 }
 
@@ -61,6 +62,11 @@ impl Metrics {
                 .with_unit("{delivery}")
                 .with_description("The number of deliveries, by how they ended.")
                 .build(),
+            learned_rate: meter
+                .f64_gauge("requeue.learned_rate")
+                .with_unit("{call}/s")
+                .with_description("The rate that was learned from throttled calls, or 0 for none.")
+                .build(),
             kinds: Mutex::default(),
         }
     }
@@ -71,6 +77,9 @@ impl Metrics {
         outcome: Outcome<'_>,
         duration: Duration,
     ) {
+        if let Some(rate) = outcome.learned_rate {
+            self.learned_rate.record(rate, function);
+        }
         let kind = outcome.kind.map(|kind| self.capped(kind));
         let error_type = kind.clone().filter(|_| outcome.is_error);
         let mut attributes = function.to_vec();

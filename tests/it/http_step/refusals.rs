@@ -90,6 +90,9 @@ async fn a_bad_destination() {
     let hosts = |hosts: Value| json!({"urlFrom": "/url", "allowedHosts": hosts});
     let with_breaker = json!({"http": hosts(json!(["*"])), "breaker": {}});
     assert_refused(with_breaker, "http.urlFrom", r#""breaker": null"#).await;
+    let adaptive =
+        json!({"http": hosts(json!(["*"])), "stateTable": "requeue", "adaptiveRate": true});
+    assert_refused(adaptive, "http.urlFrom", r#""adaptiveRate": false"#).await;
     assert_all_refused([
         (
             json!({"urlFrom": "/url"}),

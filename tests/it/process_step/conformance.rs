@@ -49,6 +49,7 @@ async fn conforms(language: Language) {
     drop(handler);
     a_later_run_has_its_history(&app).await;
     a_step_times_out(language).await;
+    throttling_uses_no_attempt(language).await;
 }
 
 async fn result_of(handler: &Handler, id: &str, payload: &[u8]) -> Option<Vec<u8>> {
@@ -159,6 +160,15 @@ async fn delays_are_obeyed(app: &App, handler: &Handler) {
         "snoozed function=ProcessQueue id=m attempt=1 delay=1m30s ",
     );
     app.queue.clear().await;
+}
+
+async fn throttling_uses_no_attempt(language: Language) {
+    let app = language.app(json!({"stateTable": "requeue", "adaptiveRate": true}));
+    let throttle = r#"{"do": "throttle", "kind": "quota", "seconds": 600}"#;
+    assert_has(
+        outcome(&ready(&app).await, throttle).await,
+        "returned function=ProcessQueue id=m attempt=1 kind=quota delay=10m ",
+    );
 }
 
 /// Each of them waits for the other eleven.

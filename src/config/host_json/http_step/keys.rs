@@ -2,6 +2,7 @@
 //! these rules apply to the two after they are merged.
 
 use crate::config::reader::Reader;
+use crate::config::reader::values::flag;
 use crate::config::source::document::Node;
 
 /// Pairs of keys of which a function has only one.
@@ -41,6 +42,12 @@ pub(crate) fn check(reader: &mut Reader<'_>, merged: &Node, own: Option<&Node>) 
             reader.errors.push(url_from.error(
                 "urlFrom cannot have a breaker, because one dead receiver would stop them all",
                 r#"set "breaker": null for this function"#,
+            ));
+        }
+        if reader.value(merged.get("adaptiveRate"), flag) == Some(true) {
+            reader.errors.push(url_from.error(
+                "urlFrom cannot have adaptiveRate, because one busy receiver would slow them all",
+                r#"set "adaptiveRate": false for this function"#,
             ));
         }
     } else {

@@ -1,0 +1,32 @@
+//! Counts the lines that the instances log.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tracing::field::Field;
+use tracing::subscriber::DefaultGuard;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::Layer;
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::prelude::*;
+
+use super::world::World;
+
+struct Counter(Arc<World>);
+
+/// Counts this thread's alerts and openings of the breaker, until the guard is dropped.
+pub(super) fn count_lines(world: &Arc<World>) -> DefaultGuard {
+    let counter = Counter(Arc::clone(world));
+    tracing::subscriber::set_default(tracing_subscriber::registry().with(counter))
+}
+
+impl<S: Subscriber> Layer<S> for Counter {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let Self(world) = self;
+        world.count("alerts", (*event.metadata().level() == Level::ERROR).into());
+        event.record(&mut |_: &Field, line: &dyn fmt::Debug| {
+            let is_opening = format!("{line:?}").starts_with("breaker opened");
+            world.count("openings of the breaker", is_opening.into());
+        });
+    }
+}
