@@ -191,7 +191,7 @@ fn the_learned_rate_meets_its_targets() {
 fn the_learned_rate_follows_a_limit_that_changes() {
     let api = Api {
         algorithm: Algorithm::SlidingWindow(10),
-        sends_retry_after: true,
+        sends_retry_after: false,
         per_second: 2,
     };
     let cells = measure(api, 3).join(" ");
