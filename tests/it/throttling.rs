@@ -122,8 +122,8 @@ async fn three_processes_learn_the_limit_of_nginx() {
 #[ignore = "prints figures for the docs, and takes ten minutes"]
 async fn how_well_three_processes_learn_the_limit_of_nginx() {
     const SETTLED: std::ops::Range<f64> = 60.0..180.0;
-    for (burst, messages) in [(15, 2900), (3, 2900), (0, 2000)] {
-        let calls = deliver_through_nginx(messages, burst).await.unwrap();
+    for burst in [15, 3, 0] {
+        let calls = deliver_through_nginx(2900, burst).await.unwrap();
         assert!(calls.last().unwrap().0 > SETTLED.end);
         let count = |refused| {
             let matching = calls
