@@ -119,7 +119,7 @@ async fn three_processes_learn_the_limit_of_nginx() {
 }
 
 #[tokio::test]
-#[ignore = "prints figures for the docs, and takes ten minutes"]
+#[ignore = "prints figures for the docs, and takes eleven minutes"]
 async fn how_well_three_processes_learn_the_limit_of_nginx() {
     const SETTLED: std::ops::Range<f64> = 60.0..180.0;
     for burst in [15, 3, 0] {
