@@ -245,8 +245,8 @@ impl Harness {
                 Some(report) => report,
                 None => self.process_next().await?,
             };
-            // If a wake-up has parked the message, that report is the one that matters.
-            report = report.parked.pop().unwrap_or(report);
+            // If a wake-up has run or parked the message, that report is the one that matters.
+            report = report.held.pop().unwrap_or(report);
             let disposition = report.disposition?;
             if disposition.is_failed_probe() {
                 failures.extend(report.kind.clone());

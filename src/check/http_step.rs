@@ -5,7 +5,7 @@ use http::header::{AUTHORIZATION, HeaderValue};
 use super::Findings;
 use crate::config::{Config, ConfigError, Node, QueueFunction, Settings, foreign_syntax};
 use crate::redact::is_credential_name;
-use crate::step::http::{Destination, HttpTarget};
+use crate::step::http::{Destination, HttpTarget, SigningSecret};
 use crate::text::counted;
 
 /// The fewest bytes in a signing key that Standard Webhooks allows.
@@ -44,6 +44,7 @@ fn notes(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
             r#"add a placeholder such as {/order/id}, or set "sendBody" to true or false"#,
         ));
     }
+    notes.extend(unusable_signing_secrets(http, target));
     if let Destination::FromMessage { allowed, .. } = &target.destination {
         let credentials = headers.iter().filter(|(name, node)| {
             is_credential_name(name) && node.text().is_some_and(|it| !it.contains("{/"))
@@ -99,8 +100,37 @@ fn add_foreign_syntax(settings: &Settings, node: &Node, errors: &mut Vec<ConfigE
     }
 }
 
+/// Returns a note for each receiver's secret that is invalid, or one if there is no such secret.
+fn unusable_signing_secrets(http: &Node, target: &HttpTarget) -> Vec<ConfigError> {
+    let mut notes = Vec::new();
+    for secret in &target.signing_secrets {
+        let (SigningSecret::Named { settings, .. }, Some(node)) =
+            (secret, http.get("signingSecret"))
+        else {
+            continue;
+        };
+        if settings.is_empty() {
+            notes.push(node.error(
+                "no app setting has this prefix, so every attempt will fail with the kind `auth`",
+                "add one for each receiver, in exactly the letter case of the name and the message",
+            ));
+        }
+        for (name, _) in settings.iter().filter(|(_, keys)| keys.is_none()) {
+            notes.push(node.error(
+                format!("the app setting {name} is not a valid secret"),
+                "write `whsec_` followed by the key in base64",
+            ));
+        }
+    }
+    notes
+}
+
 fn short_signing_secret(http: &Node, target: &HttpTarget) -> Option<ConfigError> {
-    let shortest = target.signing_keys.iter().map(Vec::len).min()?;
+    let keys = target
+        .signing_secrets
+        .iter()
+        .flat_map(SigningSecret::all_keys);
+    let shortest = keys.map(Vec::len).min()?;
     let node = http
         .get("signingSecret")
         .filter(|_| shortest < MIN_SIGNING_KEY)?;

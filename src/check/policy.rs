@@ -12,11 +12,10 @@ pub(super) fn reject_impossible(config: &Config, errors: &mut ConfigErrors) {
         if keys.get("stateTable").is_none() {
             let adaptive = keys
                 .get("adaptiveRate")
-                .filter(|_| function.policy.adaptive_rate);
-            for node in [keys.get("rateLimit"), adaptive, keys.get("rampUp")]
-                .into_iter()
-                .flatten()
-            {
+                .filter(|_| function.policy.limits.adaptive_rate);
+            let others =
+                ["rateLimit", "concurrencyLimit", "perKey", "rampUp"].map(|it| keys.get(it));
+            for node in others.into_iter().chain([adaptive]).flatten() {
                 errors.push(node.error(
                     format!("this key needs a state table, and {name} has none"),
                     r#"add "stateTable": "requeue" under requeue.defaults, or remove the key"#,

@@ -7,18 +7,28 @@ use anyhow::Result;
 use super::output::{self, format_time, say};
 use super::status;
 use crate::config::Config;
-use crate::flow::{FunctionState, parse_pause};
+use crate::envelope::Key;
+use crate::flow::{ScopeState, parse_pause};
 use crate::operations::FunctionMessages;
 use crate::startup::Factory;
 
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(super) struct FunctionArgs {
     /// The queue function, if the app has several
     #[arg(long, short)]
     function: Option<String>,
     /// Print the same JSON as the HTTP route
     #[arg(long)]
-    json: bool,
+    pub(super) json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Only this key, as `requeue keys` shows it [default: the function]
+    #[arg(long, allow_negative_numbers = true)]
+    key: Option<Key>,
+    #[command(flatten)]
+    target: FunctionArgs,
 }
 
 #[derive(clap::Args)]
@@ -30,26 +40,31 @@ pub(super) struct PauseArgs {
     common: Args,
 }
 
-impl Args {
-    pub(super) async fn resume(self, config: &Config) -> Result<()> {
-        let function = self.choose(config)?;
-        let state = function.control()?.resume().await?;
-        self.print_change(&function, &state)
-    }
-
-    fn choose(&self, config: &Config) -> Result<FunctionMessages> {
+impl FunctionArgs {
+    pub(super) fn choose(&self, config: &Config) -> Result<FunctionMessages> {
         let function = config.choose(self.function.as_deref())?;
         Ok(Factory::with_long_timeouts(config).messages(function)?)
     }
+}
 
-    fn print_change(&self, function: &FunctionMessages, state: &FunctionState) -> Result<()> {
-        if self.json {
+impl Args {
+    pub(super) async fn resume(self, config: &Config) -> Result<()> {
+        let function = self.target.choose(config)?;
+        let state = function.resume(self.key.as_ref()).await?;
+        self.print_change(&function, &state)
+    }
+
+    fn print_change(&self, function: &FunctionMessages, state: &ScopeState) -> Result<()> {
+        if self.target.json {
             return Ok(output::json(state)?);
         }
-        let name = &function.function;
+        let name = match &self.key {
+            Some(key) => format!("The key {key} of {}", function.function),
+            None => function.function.clone(),
+        };
         let state = match state {
-            FunctionState::Paused { until: None, .. } => "paused until it is resumed".to_owned(),
-            FunctionState::Paused {
+            ScopeState::Paused { until: None, .. } => "paused until it is resumed".to_owned(),
+            ScopeState::Paused {
                 until: Some(until), ..
             } => format!("paused until {}", format_time(*until)),
             other => status::describe(other),
@@ -62,8 +77,9 @@ impl Args {
 
 impl PauseArgs {
     pub(super) async fn run(self, config: &Config) -> Result<()> {
-        let function = self.common.choose(config)?;
-        let state = function.control()?.pause(self.duration).await?;
+        let Args { key, target } = &self.common;
+        let function = target.choose(config)?;
+        let state = function.pause(key.as_ref(), self.duration).await?;
         self.common.print_change(&function, &state)
     }
 }

@@ -9,6 +9,7 @@ mod dev;
 mod flow;
 mod init;
 mod input;
+mod keys;
 mod language;
 mod messages;
 mod output;
@@ -86,11 +87,16 @@ enum Command {
     /// Show each function's state, and how many messages are queued, retrying, held and parked
     #[command(after_help = "Example:\n  requeue status --watch")]
     Status(status::Args),
-    /// Stop running a function's step on every instance, and hold its messages
-    #[command(after_help = "Examples:\n  requeue pause\n  requeue pause --for 2h")]
+    /// Show the keys that are stopped or hold messages, worst first
+    #[command(after_help = "Example:\n  requeue keys --json")]
+    Keys(flow::FunctionArgs),
+    /// Stop running the step for a function or one key on every instance, and hold its messages
+    #[command(after_help = "Examples:\n  requeue pause\n  requeue pause --key acme --for 2h")]
     Pause(flow::PauseArgs),
     /// End a pause, close the circuit breaker, and release the held messages
-    #[command(after_help = "Example:\n  requeue resume --function ProcessQueue")]
+    #[command(
+        after_help = "Examples:\n  requeue resume --function ProcessQueue\n  requeue resume --key acme"
+    )]
     Resume(flow::Args),
     /// Inspect, retry and cancel the messages that are waiting for a retry or are held
     #[command(after_help = "Examples:\n  requeue waiting groups\n  \
@@ -144,6 +150,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
         Command::Work(args) => args.run(&load_config(&root)?, &code).await,
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
         Command::Status(args) => args.run(&load_for_operator(&root)?).await,
+        Command::Keys(args) => keys::run(&args, &load_for_operator(&root)?).await,
         Command::Pause(args) => args.run(&load_for_operator(&root)?).await,
         Command::Resume(args) => args.resume(&load_for_operator(&root)?).await,
         Command::Waiting(args) => args.run(&load_for_operator(&root)?).await,

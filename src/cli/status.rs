@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use super::output::{self, format_time, say, time_until};
 use super::signals;
 use crate::config::Config;
-use crate::flow::FunctionState;
+use crate::flow::ScopeState;
 use crate::operations::{FunctionMessages, FunctionStatus, Statuses};
 use crate::startup::Factory;
 use crate::time::{HumanDuration, Time, now};
@@ -100,25 +100,29 @@ fn to_row(status: &FunctionStatus) -> [String; 6] {
         Some(counts) => [counts.retrying, counts.held].map(|it| it.to_string()),
         None => ["?", "?"].map(Into::into),
     };
-    let mut state = match &status.state {
+    let state = match &status.state {
         _ if status.state_table.is_none() => "running, no state table".to_owned(),
         Some(state) => describe(state),
         None => "unknown".to_owned(),
     };
-    if let Some(rate) = status.learned_rate {
-        state = format!("{state}; learned rate {rate}/s");
-    }
     [
         status.name.clone(),
         status.queued.to_string(),
         retrying,
         held,
         status.parked.to_string(),
-        state,
+        with_learned_rate(state, status.learned_rate),
     ]
 }
 
-pub(super) fn describe(state: &FunctionState) -> String {
+pub(super) fn with_learned_rate(state: String, rate: Option<f64>) -> String {
+    match rate {
+        Some(rate) => format!("{state}; learned rate {rate}/s"),
+        None => state,
+    }
+}
+
+pub(super) fn describe(state: &ScopeState) -> String {
     let since = |&time: &Time| {
         let age = Duration::from_secs(now().since(time).as_secs());
         format!("since {} ({})", format_time(time), HumanDuration(age))
@@ -128,8 +132,8 @@ pub(super) fn describe(state: &FunctionState) -> String {
         format!("{name} {}: {kind}, next probe {next}", since(at))
     };
     match state {
-        FunctionState::Running => "running".to_owned(),
-        FunctionState::Paused { since: at, until } => {
+        ScopeState::Running => "running".to_owned(),
+        ScopeState::Paused { since: at, until } => {
             let end = until.map_or("until `requeue resume`".to_owned(), |until| {
                 format!("resumes {}", time_until(until))
             });
@@ -141,16 +145,16 @@ pub(super) fn describe(state: &FunctionState) -> String {
             };
             format!("paused {}, {end}{caveat}", since(at))
         }
-        FunctionState::BreakerOpen {
+        ScopeState::BreakerOpen {
             since: at,
             kind,
             next_probe_at,
         } => probing("breaker open", at, kind, next_probe_at),
-        FunctionState::Throttled {
+        ScopeState::Throttled {
             since: at,
             kind,
             next_probe_at,
         } => probing("throttled", at, kind, next_probe_at),
-        FunctionState::RampingUp { since: at } => format!("ramping up {}", since(at)),
+        ScopeState::RampingUp { since: at } => format!("ramping up {}", since(at)),
     }
 }

@@ -196,7 +196,7 @@ impl Config {
                         has_retry_block: definition.has_retry_block,
                         queues: options.queues,
                         policy: options.policy,
-                        intake: Intake::new(options.id_from),
+                        intake: options.intake,
                         keys: options.keys,
                     });
                     continue;

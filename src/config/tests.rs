@@ -63,7 +63,7 @@ fn every_key_has_its_documented_default() {
     assert_eq!(policy.retry.give_up_after.as_secs(), 604_800);
     assert_eq!(queues.poison.as_ref().unwrap().to_string(), "aaa-poison");
     assert_eq!(connection, "AzureWebJobsStorage");
-    assert!(policy.breaker.is_none());
+    assert!(policy.limits.breaker.is_none());
     assert!(policy.max_concurrency.is_none());
     assert!(queues.result.is_none());
 }
@@ -91,8 +91,8 @@ fn defaults_merge_key_by_key_and_settings_override() {
     };
     assert_eq!(delays(a), [2, 6, 18]);
     assert_eq!(delays(b), [60, 120, 120]);
-    assert!(a.policy.breaker.is_none());
-    assert!(b.policy.breaker.is_some());
+    assert!(a.policy.limits.breaker.is_none());
+    assert!(b.policy.limits.breaker.is_some());
     assert_eq!(config.host.encoding, Encoding::None);
 
     let config = load(
@@ -218,8 +218,8 @@ fn http_settings_are_resolved_on_demand_and_never_shown() {
         panic!("the URL is not the configured one");
     };
     assert_eq!(
-        (url.sample().as_str(), found.signing_keys),
-        ("https://a/100%25", vec![vec![0; 3]])
+        (url.sample().as_str(), found.signing_secrets[0].all_keys()),
+        ("https://a/100%25", vec![&vec![0; 3]])
     );
 }
 

@@ -14,6 +14,7 @@ use crate::operations::{
     Error, Pace, Replay, Selector, View, parse_reason, parse_state, parse_time,
 };
 
+use crate::envelope::Key;
 use crate::flow::parse_pause;
 use crate::policy::Rate;
 use crate::text::{has_thousands_separator, parse_number};
@@ -72,6 +73,7 @@ impl Parameters {
                 View::Waiting => self.scalar("state", parse_state)?,
             },
             kind: self.take("kind", parse_text)?,
+            key: self.key()?,
             contains: self.take("contains", parse_text)?,
             search: self.take("search", parse_text)?.map(Into::into),
             since: self.scalar("since", parse_time)?,
@@ -79,6 +81,19 @@ impl Parameters {
             limit: self.scalar("limit", parse_limit)?,
             cursor: self.scalar("cursor", str::parse)?,
             all: self.flag("all")?.unwrap_or(false),
+        })
+    }
+
+    /// Reads a key. The one that lists show as `null` is that, or the empty string in a query.
+    pub(super) fn key(&mut self) -> Result<Option<Key>, Error> {
+        self.take("key", |value| {
+            let text = match value {
+                Value::Null => String::new(),
+                Value::String(text) => text,
+                Value::Number(number) if !number.is_f64() => number.to_string(),
+                _ => return Err("write it as a string, as the list of keys has it".to_owned()),
+            };
+            Key::new(&text).map_err(|error| error.to_string())
         })
     }
 

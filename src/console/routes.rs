@@ -148,6 +148,7 @@ enum Operation {
     Discard,
     Retry,
     Cancel,
+    Keys,
     Pause,
     Resume,
 }
@@ -163,6 +164,7 @@ impl Operation {
             "waiting/groups" => Self::Groups(View::Waiting),
             "waiting/retry" => Self::Retry,
             "waiting/park" => Self::Cancel,
+            "keys" => Self::Keys,
             "pause" => Self::Pause,
             "resume" => Self::Resume,
             _ => return None,
@@ -177,7 +179,7 @@ impl Operation {
             Self::Groups(_) | Self::Replay | Self::Discard | Self::Retry | Self::Cancel => {
                 MAX_PAYLOAD
             }
-            Self::Pause | Self::Resume => 0,
+            Self::Keys | Self::Pause | Self::Resume => 0,
         }
     }
 
@@ -231,21 +233,29 @@ impl Operation {
                 parameters.finish()?;
                 Json(poison.cancel(&selector, dry_run, context).await?).into_response()
             }
-            Self::Pause => {
-                let duration = parameters.pause_duration()?;
+            Self::Keys => {
                 parameters.finish()?;
-                Json(poison.control()?.pause(duration).await?).into_response()
+                Json(poison.keys().await?).into_response()
+            }
+            Self::Pause => {
+                let (key, duration) = (parameters.key()?, parameters.pause_duration()?);
+                parameters.finish()?;
+                Json(poison.pause(key.as_ref(), duration).await?).into_response()
             }
             Self::Resume => {
+                let key = parameters.key()?;
                 parameters.finish()?;
-                Json(poison.control()?.resume().await?).into_response()
+                Json(poison.resume(key.as_ref()).await?).into_response()
             }
         })
     }
 }
 
 async fn read_parameters(request: Request, operation: Operation) -> Result<Parameters, HttpError> {
-    let is_write = !matches!(operation, Operation::Messages(_) | Operation::Groups(_));
+    let is_write = !matches!(
+        operation,
+        Operation::Messages(_) | Operation::Groups(_) | Operation::Keys
+    );
     let method = if is_write { Method::POST } else { Method::GET };
     require_method(&request, &method)?;
     let query = request.uri().query().unwrap_or_default().to_owned();
@@ -277,9 +287,9 @@ fn require_method(request: &Request, method: &Method) -> Result<(), HttpError> {
 }
 
 fn route_not_found() -> HttpError {
-    let routes = "GET / and /functions; under /{function}, GET /messages, /groups, /waiting and \
-                  /waiting/groups, and POST /replay, /discard, /waiting/retry, /waiting/park, \
-                  /pause and /resume";
+    let routes = "GET / and /functions; under /{function}, GET /messages, /groups, /waiting, \
+                  /waiting/groups and /keys, and POST /replay, /discard, /waiting/retry, \
+                  /waiting/park, /pause and /resume";
     HttpError::new(
         StatusCode::NOT_FOUND,
         format!("there is no such route; the routes are: {routes}"),

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use crate::envelope::{BlobFault, Header, Parked, PastFailure, Reason, SNOOZED};
-use crate::flow::{Blame, Rejection};
+use crate::envelope::{BlobFault, Header, Parked, PastFailure, Reason, ReleasedAs, SNOOZED};
+use crate::flow::{Blame, Level, Rejection, Stop};
 use crate::policy::Retry;
 use crate::step::{Cause, Failure, INTERRUPTED, Outcome, Outputs, Progress, StepResult};
 use crate::storage::QueueName;
@@ -18,10 +18,10 @@ const MIN_DELAY: Duration = Duration::from_secs(1);
 pub(super) enum Event {
     /// The step has a result.
     Ran(StepResult),
-    /// The step ran as the breaker's probe, and failed as it would in an outage.
-    ProbeFailed(Failure),
-    /// The API throttled the call, and the function has `adaptiveRate`.
-    Throttled(Failure, Blame),
+    /// The step ran as this scope's probe, and failed as it would in an outage.
+    ProbeFailed(Failure, Level),
+    /// The API throttled the call, and this scope has `adaptiveRate`.
+    Throttled(Failure, Level, Blame),
     /// The attempt number is above `maxAttempts`.
     AttemptsExhausted { redelivered: bool },
     /// The message is not due until this time.
@@ -29,7 +29,7 @@ pub(super) enum Event {
     /// The host would move the message to the poison queue if this delivery failed too.
     LastDelivery,
     /// The gate did not let the step run.
-    Rejected(Rejection),
+    Rejected(Stop),
     /// An operator cancelled the message, and was interrupted before it left the queue.
     Cancelled,
     /// The envelope cannot be read.
@@ -42,6 +42,18 @@ pub(super) enum Event {
     UnknownDeliveryCount,
     /// Service Bus has dead-lettered the message, for this cause.
     DeadLettered(Failure),
+}
+
+impl Event {
+    /// Returns the scope that holds the message, if the decision is to hold it.
+    pub(super) fn holder(&self) -> Level {
+        match self {
+            Self::ProbeFailed(_, by)
+            | Self::Throttled(_, by, _)
+            | Self::Rejected(Stop { by, .. }) => *by,
+            _ => Level::Function,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -132,7 +144,7 @@ pub(super) struct Context<'a> {
     pub(super) random: f64,
     /// Whether there is a state table in which the message can be held.
     pub(super) can_hold: bool,
-    /// How long the function has been paused for since the message's first delivery.
+    /// How long the function and the key have been paused for since the message's first delivery.
     pub(super) paused_for: Duration,
 }
 
@@ -184,10 +196,17 @@ pub(super) fn is_last_delivery(dequeue_count: u32, max_dequeue_count: u32) -> bo
 pub(super) fn decide(context: Context<'_>, mut header: Header, event: &Event) -> Decision {
     // A probe can be cancelled while its step runs. It then keeps its result, but does not wait again.
     let is_cancelled = std::mem::take(&mut header.cancelled);
-    header.released_as = None;
+    // A key's probe that is held on its way is a poor choice for the function's probe.
+    let released_as = header.released_as.take();
+    let released_as =
+        released_as.filter(|it| *it == ReleasedAs::KeyProbe && matches!(event, Event::Rejected(_)));
     match decide_by_event(context, header, event) {
         Decision::Requeue { header, .. } | Decision::Hold { header, .. } if is_cancelled => {
             decide_by_event(context, header, &Event::Cancelled)
+        }
+        Decision::Hold { mut header, why } => {
+            header.released_as = released_as;
+            Decision::Hold { header, why }
         }
         decision => decision,
     }
@@ -205,12 +224,12 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
             context.requeue(header, MIN_DELAY.max(*delay), Requeued::Snooze)
         }
         Event::Ran(Err(failure)) => context.after_failure(header, failure),
-        Event::ProbeFailed(failure) => {
+        Event::ProbeFailed(failure, _) => {
             context.record(&mut header, failure);
             header.probes = header.probes.saturating_add(1);
             context.hold_after(header, failure, Held::FailedProbe, Requeued::FailedProbe)
         }
-        Event::Throttled(failure, blame) => {
+        Event::Throttled(failure, _, blame) => {
             context.record(&mut header, failure);
             header.throttles = (header.throttles).saturating_add((*blame != Blame::Api).into());
             // At the front of the backlog, it would take turn after turn from the others.
@@ -221,12 +240,12 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
             };
             context.hold_after(header, failure, Held::Throttled, Requeued::Throttled)
         }
-        Event::Rejected(rejection) if context.can_hold && rejection.is_app_wide() => {
-            let why = Held::Rejected(*rejection);
+        Event::Rejected(stop) if context.can_hold && stop.why.is_app_wide() => {
+            let why = Held::Rejected(stop.why);
             Decision::Hold { header, why }
         }
-        Event::Rejected(rejection) => {
-            context.send_back(header, Duration::ZERO, Requeued::Return(*rejection))
+        Event::Rejected(stop) => {
+            context.send_back(header, Duration::ZERO, Requeued::Return(stop.why))
         }
         Event::Early(due) => context.requeue(header, due.since(now), Requeued::Hop),
         Event::LastDelivery => Decision::Requeue {

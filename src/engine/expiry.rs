@@ -1,11 +1,13 @@
 //! Parks the held messages that are past `giveUpAfter`.
 
+use std::collections::BTreeMap;
+
 use parking_lot::Mutex;
 
 use super::{Engine, Report, park_waiting, with_storage_timeout};
 use crate::envelope::Reason;
 use crate::flow::{Backlog, Take};
-use crate::messages::{HeldKey, HeldMessage};
+use crate::messages::{HeldKey, HeldMessage, Lane};
 use crate::storage::Result;
 
 pub(super) struct Expiry<'a> {
@@ -13,6 +15,8 @@ pub(super) struct Expiry<'a> {
     backlog: &'a Backlog,
     /// The kind that the messages are parked with.
     kind: &'a str,
+    /// The keys of the function's lanes, whose own pauses do not count either.
+    keys: Mutex<BTreeMap<Lane, Backlog>>,
     reports: Mutex<Vec<Report>>,
 }
 
@@ -22,6 +26,7 @@ impl<'a> Expiry<'a> {
             engine,
             backlog,
             kind,
+            keys: Mutex::default(),
             reports: Mutex::default(),
         }
     }
@@ -30,23 +35,39 @@ impl<'a> Expiry<'a> {
     pub(super) fn into_reports(self) -> Vec<Report> {
         self.reports.into_inner()
     }
-}
 
-impl Take for Expiry<'_> {
-    fn wants(&self, key: &HeldKey) -> bool {
+    /// Returns whether a row has expired, as far as is known without reading it.
+    pub(super) fn has_expired(&self, key: &HeldKey) -> bool {
         let Engine {
             system, options, ..
         } = self.engine;
         let since = key.first_attempt_at();
-        let age = system.now().since(since);
-        let paused = self.backlog.cached_paused_since(since);
-        age.saturating_sub(paused) > options.policy.retry.give_up_after
+        let keys = self.keys.lock();
+        let paused = (keys.get(&key.lane()).unwrap_or(self.backlog)).cached_paused_since(since);
+        system.now().since(since).saturating_sub(paused) > options.policy.retry.give_up_after
+    }
+}
+
+impl Take for Expiry<'_> {
+    async fn room(&self, first: &HeldMessage) -> usize {
+        if let (lane @ Lane::Function(_), Some(key)) =
+            (first.key.lane(), &first.envelope.header.key)
+        {
+            let backlog = self.backlog.of_key(key);
+            backlog.paused_since(first.key.first_attempt_at()).await;
+            self.keys.lock().insert(lane, backlog);
+        }
+        usize::MAX
+    }
+
+    fn wants(&self, message: &HeldMessage) -> bool {
+        self.has_expired(&message.key)
     }
 
     /// Parks a message, unless an operator is cancelling it, and only then deletes its row.
     async fn take(&self, _: usize, message: HeldMessage) -> Result<()> {
         let (engine, table) = (self.engine, self.backlog.table());
-        if !with_storage_timeout(table.claim_to_take(&message)).await? {
+        if !with_storage_timeout(table.claim_to_take(&message, self.backlog.now())).await? {
             return Ok(());
         }
         let HeldMessage {

@@ -1,5 +1,5 @@
-//! Turns any delivery into an envelope, and chooses a new message's id: the one in `idFrom`, or else
-//! the delivery's own.
+//! Turns any delivery into an envelope, finds its key, and chooses a new message's id: the one in
+//! `idFrom`, or else the delivery's own.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,8 +8,9 @@ use bytes::Bytes;
 
 use super::decide::Event;
 use crate::envelope::{
-    self, Envelope, Field, MessageKind, Properties, Stored, TraceParent, Values, WakeUp,
+    self, Envelope, Field, Key, MessageKind, Properties, Stored, TraceParent, Values, WakeUp,
 };
+use crate::net::parse_url;
 use crate::redact;
 use crate::step::Failure;
 use crate::time::Time;
@@ -55,11 +56,68 @@ pub(crate) enum Contents {
 #[derive(Clone, Default)]
 pub(crate) struct Intake {
     pub(super) id_from: Option<Field>,
+    pub(crate) key_from: Option<KeySource>,
+}
+
+/// Where a message's key comes from.
+#[derive(Clone, Debug)]
+pub(crate) enum KeySource {
+    /// The value at `keyFrom`.
+    Value(Field),
+    /// The host and port of the URL at `urlFrom`.
+    Receiver(Field),
+}
+
+impl KeySource {
+    pub(crate) fn field(&self) -> &Field {
+        let (Self::Value(field) | Self::Receiver(field)) = self;
+        field
+    }
+
+    fn read(&self, values: &Values<'_>) -> Key {
+        let receiver = || {
+            let url = parse_url(&values.text(self.field()).ok()?)?;
+            // A name with a final dot is the same receiver.
+            let host = url.host_str()?.trim_end_matches('.');
+            Key::new(&format!("{host}:{}", url.port_or_known_default()?)).ok()
+        };
+        match self {
+            Self::Value(field) => values.key(field),
+            Self::Receiver(_) => receiver().unwrap_or_default(),
+        }
+    }
 }
 
 impl Intake {
-    pub(crate) fn new(id_from: Option<Field>) -> Self {
-        Self { id_from }
+    pub(crate) fn new(id_from: Option<Field>, key_from: Option<KeySource>) -> Self {
+        Self { id_from, key_from }
+    }
+
+    pub(crate) fn has_keys(&self) -> bool {
+        self.key_from.is_some()
+    }
+
+    /// Returns `None` unless the function has keys.
+    pub(super) fn key(&self, payload: &Bytes, properties: Option<&Properties>) -> Option<Key> {
+        Some(
+            self.key_from
+                .as_ref()?
+                .read(&Values::new(payload, properties)),
+        )
+    }
+
+    /// Gives a key to an envelope that has none, unless that needs one of its blobs.
+    pub(crate) fn add_key(&self, envelope: &mut Envelope) {
+        let (None, Some(source)) = (&envelope.header.key, &self.key_from) else {
+            return;
+        };
+        let properties = envelope.properties.as_ref().map(Stored::inline);
+        envelope.header.key = match (source.field().is_property(), properties) {
+            _ if envelope.header.wraps_original() => None,
+            (true, Some(None)) => None,
+            (true, properties) => self.key(&Bytes::new(), properties.flatten().map(|it| &**it)),
+            (false, _) => (envelope.payload.inline()).and_then(|payload| self.key(payload, None)),
+        };
     }
 
     /// Reads a delivery. A message with `properties` is from Service Bus, and so is a payload even if
@@ -79,7 +137,10 @@ impl Intake {
             MessageKind::Plain => {
                 Contents::New(self.wrap(|| message_id, bytes.clone(), properties))
             }
-            MessageKind::Envelope(envelope) => Contents::Stored(*envelope),
+            MessageKind::Envelope(mut envelope) => {
+                self.add_key(&mut envelope);
+                Contents::Stored(*envelope)
+            }
             MessageKind::WakeUp(wake_up) => Contents::WakeUp(wake_up),
             MessageKind::Unreadable(it) => {
                 Contents::Unreadable(it.wrap(bytes.clone(), message_id, now))
@@ -96,10 +157,12 @@ impl Intake {
     ) -> Envelope {
         let find = |field| Values::new(&payload, properties.as_deref()).id(field);
         let id = self.id_from.as_ref().and_then(find);
-        Envelope {
+        let mut envelope = Envelope {
             properties: properties.map(Stored::Inline),
             ..Envelope::new(id.unwrap_or_else(|| default_id().into()), payload)
-        }
+        };
+        self.add_key(&mut envelope);
+        envelope
     }
 }
 

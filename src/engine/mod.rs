@@ -5,6 +5,7 @@
 
 mod decide;
 mod expiry;
+mod held;
 mod intake;
 mod outputs;
 mod park;
@@ -16,6 +17,7 @@ mod requeue;
 mod restore;
 mod result;
 mod run;
+mod runner;
 mod settle;
 #[cfg(test)]
 mod tests;
@@ -29,7 +31,7 @@ use tokio::time::timeout;
 
 use self::decide::{Event, on_delivery, reason_to_skip};
 pub(crate) use self::decide::{Held, Requeued};
-pub(crate) use self::intake::{Contents, Delivery, Intake, Source};
+pub(crate) use self::intake::{Contents, Delivery, Intake, KeySource, Source};
 pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::park::park_waiting;
 pub(crate) use self::report::{Disposition, Report};
@@ -206,7 +208,10 @@ impl Engine {
         let process = async {
             let event = match skip {
                 Some(event) => Ok(event),
-                None => self.run(&envelope, dequeue_count, time_limit, &span).await,
+                None => {
+                    self.run(&mut envelope, dequeue_count, time_limit, &span)
+                        .await
+                }
             };
             match (event, probe) {
                 (Ok(event), Some(probe)) => Box::pin(self.end_probe(probe, envelope, event)).await,
@@ -235,7 +240,7 @@ impl Engine {
 
     fn end_span(&self, span: ProcessSpan, report: &Report) {
         let mut outcome = report.outcome();
-        if self.options.policy.adaptive_rate && self.telemetry.is_on() {
+        if self.options.policy.limits.adaptive_rate && self.telemetry.is_on() {
             outcome.learned_rate = Some(self.gate.learned_rate().map_or(0.0, Rate::per_second));
         }
         span.end(outcome, &self.system);

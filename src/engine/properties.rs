@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use super::Requeued;
 use super::decide::{Context, Decision, Event, decide, on_delivery, reason_to_skip};
 use crate::envelope::{BlobFault, Header, Reason};
-use crate::flow::{Blame, Rejection};
+use crate::flow::{Blame, Level, Rejection};
 use crate::policy::{Backoff, Retry};
 use crate::step::{Cause, Failure, Outcome};
 use crate::storage::MAX_VISIBILITY_TIMEOUT;
@@ -66,14 +66,18 @@ fn event() -> impl Strategy<Value = Event> {
                 Failure::retry("crash", "").with_cause(Cause::Crashed { was_alone })
             ))
         }),
-        Just(Event::Rejected(Rejection::BreakerOpen)),
-        requested().prop_map(|delay| Event::ProbeFailed(Failure::retry("down", "").after(delay))),
+        Just(Event::Rejected(Rejection::BreakerOpen.at(Level::Function))),
+        requested().prop_map(|delay| Event::ProbeFailed(
+            Failure::retry("down", "").after(delay),
+            Level::Function
+        )),
         (
             requested(),
             prop::sample::select(&[Blame::Api, Blame::Unknown, Blame::Message][..])
         )
             .prop_map(|(delay, blame)| Event::Throttled(
                 Failure::throttled("busy", "").after(delay),
+                Level::Key,
                 blame
             )),
         Just(Event::BlobFault(BlobFault::Gone)),
@@ -155,7 +159,7 @@ proptest! {
                     let least = if cause.is_inconclusive() { SECOND } else { backoff };
                     prop_assert!(delay >= least);
                 }
-                if let Event::ProbeFailed(failure) = &event {
+                if let Event::ProbeFailed(failure, _) = &event {
                     prop_assert_eq!(why, Requeued::FailedProbe);
                     prop_assert!(delay >= failure.min_delay(now));
                 }
@@ -275,7 +279,7 @@ fn returns_grow_as_retries_do_and_use_no_attempt() {
         } = decision(
             &retry,
             header,
-            &Event::Rejected(Rejection::NoSlot),
+            &Event::Rejected(Rejection::NoSlot.at(Level::Function)),
             Time::default(),
             0.0,
         )

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{Held, Requeued};
-use crate::envelope::{Header, Reason};
+use crate::envelope::{Header, Key, KeyField, Reason};
 use crate::logging::{LogLine, LogValue};
 use crate::step::Outputs;
 use crate::storage::StorageError;
@@ -18,6 +18,7 @@ const FAILED: &str = "failed";
 #[derive(Clone, Debug)]
 pub(crate) struct Report {
     pub(crate) id: String,
+    pub(crate) key: Option<Key>,
     pub(crate) attempt: u32,
     /// The kind of this delivery's failure, or the kind that the message was parked with.
     pub(crate) kind: Option<String>,
@@ -25,8 +26,8 @@ pub(crate) struct Report {
     pub(crate) disposition: Result<Disposition, StorageError>,
     /// The values for the output bindings. It is empty unless the message is done.
     pub(crate) outputs: Outputs,
-    /// The reports of the held messages that a wake-up has parked.
-    pub(crate) parked: Vec<Report>,
+    /// The reports of the held messages that a wake-up has run or parked.
+    pub(crate) held: Vec<Report>,
 }
 
 /// What the engine did with a message.
@@ -94,11 +95,12 @@ impl Report {
     ) -> Self {
         Self {
             id: header.id.clone(),
+            key: header.key.clone(),
             attempt: header.attempt,
             kind: kind.map(str::to_owned),
             disposition,
             outputs: Outputs::default(),
-            parked: Vec::new(),
+            held: Vec::new(),
         }
     }
 
@@ -131,7 +133,7 @@ impl Report {
 
     /// Returns the log lines. They have no payload, and no failure message, which could quote one.
     pub(crate) fn lines(&self, function: &str, invocation: &str) -> impl Iterator<Item = LogLine> {
-        let reports = self.parked.iter().chain([self]);
+        let reports = self.held.iter().chain([self]);
         reports.map(move |report| report.line(function, invocation))
     }
 
@@ -165,6 +167,7 @@ impl fmt::Display for ReportLine<'_> {
         if !matches!(report.disposition, Ok(Disposition::WakeUp(_))) {
             write!(f, " id={} attempt={}", LogValue(&report.id), report.attempt)?;
         }
+        KeyField(report.key.as_ref()).fmt(f)?;
         if let Some(kind) = &report.kind {
             write!(f, " kind={}", LogValue(kind))?;
         }

@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::Instant;
 
 use super::decide::Event;
 use super::{Engine, EngineOptions, outputs, storage_margin, with_storage_timeout};
 use crate::budget::Reservation;
 use crate::envelope::{Envelope, MAX_PAYLOAD, Properties};
-use crate::flow::{Permit, Recorded, Rejection};
+use crate::flow::{Level, Patience, Permit, Recorded, Rejection, Stop};
 use crate::messages::Loaded;
-use crate::step::{Job, Outcome, Progress, StepResult};
+use crate::step::{Entry, Job, Outcome, Progress, StepResult};
 use crate::storage::Result;
 use crate::telemetry::ProcessSpan;
 
@@ -20,87 +19,164 @@ use crate::telemetry::ProcessSpan;
 /// because the function may have been paused, or the breaker may have opened.
 const MAX_PERMIT_AGE: Duration = Duration::from_secs(1);
 
+/// All that a message needs in order to run.
+pub(super) struct Admitted<'a> {
+    permit: Permit<'a>,
+    memory: Reservation,
+    entry: Entry<'a>,
+}
+
+impl Admitted<'_> {
+    pub(super) async fn cancel(self) {
+        self.permit.cancel().await;
+    }
+}
+
 impl Engine {
+    /// Returns how long a message can wait, in an invocation that must end within `time_limit`.
+    pub(super) fn max_wait(&self, time_limit: Duration) -> Duration {
+        time_limit.saturating_sub(self.options.policy.timeout + storage_margin(self.store.queues()))
+    }
+
     /// Returns what happened. The invocation must end within `time_limit`.
     pub(super) async fn run(
         &self,
-        envelope: &Envelope,
+        envelope: &mut Envelope,
         dequeue_count: u32,
         time_limit: Duration,
         span: &ProcessSpan,
     ) -> Result<Event> {
-        let EngineOptions {
-            function, policy, ..
-        } = &self.options;
-        let start = Instant::now();
-        let max_wait =
-            time_limit.saturating_sub(policy.timeout + storage_margin(self.store.queues()));
-        let time_left = || max_wait.saturating_sub(start.elapsed());
+        let patience = Patience::new(self.max_wait(time_limit));
+        if let Some(obstacle) = self.find_key(envelope, patience).await? {
+            return Ok(obstacle);
+        }
+        // The host gives up after a few interrupted deliveries, and a long wait for the step's process
+        // invites another. A copy has a new count.
+        let for_entry = match dequeue_count {
+            ..=1 => patience,
+            _ => Patience::new(Duration::ZERO),
+        };
+        match self.admit(envelope, patience, for_entry).await {
+            Ok(admitted) => self.run_admitted(admitted, envelope, patience, span).await,
+            Err(event) => Ok(event),
+        }
+    }
+
+    /// Gives a message its key, if that is still missing because it is in a blob. Returns what
+    /// prevented that, if anything did.
+    pub(super) async fn find_key(
+        &self,
+        envelope: &mut Envelope,
+        patience: Patience<'_>,
+    ) -> Result<Option<Event>> {
+        self.intake().add_key(envelope);
+        if envelope.header.key.is_some() || !self.intake().has_keys() {
+            return Ok(None);
+        }
+        let most = most_memory(envelope);
+        let Some(_memory) = self.payloads.reserve(most, patience.time_left()).await else {
+            return Ok(Some(Event::Rejected(NO_MEMORY)));
+        };
+        Ok(
+            match Box::pin(with_storage_timeout(self.load(envelope))).await? {
+                Ok((payload, properties)) => {
+                    envelope.header.key = self.intake().key(&payload, properties.as_deref());
+                    None
+                }
+                Err(fault) => Some(Event::BlobFault(fault)),
+            },
+        )
+    }
+
+    /// Waits for the step, for the gate's permit, and for the memory that the payload can need.
+    pub(super) async fn admit<'a>(
+        &'a self,
+        envelope: &'a Envelope,
+        patience: Patience<'_>,
+        for_entry: Patience<'_>,
+    ) -> Result<Admitted<'a>, Event> {
+        let header = &envelope.header;
         let entry = async {
-            self.step.ready(max_wait).await?;
-            // The host gives up after a few interrupted deliveries, and a long wait invites another.
-            // A copy has a new count.
-            let patience = match dequeue_count {
-                ..=1 => time_left(),
-                _ => Duration::ZERO,
-            };
-            self.step.enter(envelope.header.runs_alone, patience).await
+            self.step.ready(patience.time_left()).await?;
+            self.step
+                .enter(header.runs_alone, for_entry.time_left())
+                .await
         };
         // This comes first, so that no turn, slot or probe is spent on a step that cannot run.
-        let _entry = match entry.await {
-            Ok(entry) => entry,
-            Err(failure) => return Ok(Event::Ran(Err(failure))),
+        let entry = entry.await.map_err(|failure| Event::Ran(Err(failure)))?;
+        let acquire = || async {
+            self.gate
+                .acquire(header, patience)
+                .await
+                .map_err(Event::Rejected)
         };
-        let (permit, memory) = match self.admit(envelope, time_left).await {
-            Ok(admitted) => admitted,
-            Err(rejection) => return Ok(Event::Rejected(rejection)),
+        let reserve = |patience: Patience<'_>| {
+            self.payloads
+                .reserve(most_memory(envelope), patience.time_left())
         };
-        let (payload, properties) = match with_storage_timeout(self.load(envelope)).await {
-            Ok(Ok(parts)) => parts,
-            Ok(Err(fault)) => {
-                permit.cancel().await;
-                return Ok(Event::BlobFault(fault));
-            }
-            Err(error) => {
-                permit.cancel().await;
-                return Err(error);
-            }
-        };
-        let _memory = memory.shrink_to(payload.len());
-        // The step's process can have ended while this message waited.
-        if let Err(failure) = self.step.ready(time_left()).await {
+        let mut permit = acquire().await?;
+        let memory = if let Some(memory) = reserve(patience.at_most(MAX_PERMIT_AGE)).await {
+            memory
+        } else {
             permit.cancel().await;
-            return Ok(Event::Ran(Err(failure)));
-        }
-        let header = envelope.header.clone();
-        let job = Job::new(Arc::clone(function), header, payload, properties, policy);
-        let result = self.step.run(job, policy.timeout, span).await;
-        Ok(match (permit.record(&result).await, result) {
-            (Recorded::FailedProbe, Err(failure)) => Event::ProbeFailed(failure),
-            (Recorded::Throttled(blame), Err(failure)) => Event::Throttled(failure, blame),
-            (_, result) => Event::Ran(self.check_outputs(result)),
+            let memory = reserve(patience).await.ok_or(Event::Rejected(NO_MEMORY))?;
+            permit = Box::pin(acquire()).await?;
+            memory
+        };
+        Ok(Admitted {
+            permit,
+            memory,
+            entry,
         })
     }
 
-    /// Waits for the gate's permit, and for the memory that the payload can need.
-    async fn admit<'a>(
-        &'a self,
-        Envelope {
-            header, payload, ..
-        }: &'a Envelope,
-        time_left: impl Fn() -> Duration,
-    ) -> Result<(Permit<'a>, Reservation), Rejection> {
-        // A blob's size is known only when it has been read.
-        let most = payload.blob().map_or(0, |_| MAX_PAYLOAD);
-        let permit = self.gate.acquire(header, time_left()).await?;
-        let patience = time_left().min(MAX_PERMIT_AGE);
-        if let Some(memory) = self.payloads.reserve(most, patience).await {
-            return Ok((permit, memory));
-        }
-        permit.cancel().await;
-        let memory = self.payloads.reserve(most, time_left()).await;
-        let memory = memory.ok_or(Rejection::NoMemory)?;
-        Ok((self.gate.acquire(header, time_left()).await?, memory))
+    pub(super) async fn run_admitted(
+        &self,
+        admitted: Admitted<'_>,
+        envelope: &Envelope,
+        patience: Patience<'_>,
+        span: &ProcessSpan,
+    ) -> Result<Event> {
+        let Admitted {
+            mut permit,
+            memory,
+            entry: _entry,
+        } = admitted;
+        let EngineOptions {
+            function, policy, ..
+        } = &self.options;
+        let prepare = async {
+            let loaded = with_storage_timeout(self.load(envelope))
+                .await
+                .map_err(Err)?;
+            let (payload, properties) = loaded.map_err(|fault| Ok(Event::BlobFault(fault)))?;
+            let memory = memory.shrink_to(payload.len());
+            // The step's process can have ended while this message waited.
+            let ready = self.step.ready(patience.time_left()).await;
+            ready.map_err(|failure| Ok(Event::Ran(Err(failure))))?;
+            permit
+                .confirm()
+                .await
+                .map_err(|stop| Ok(Event::Rejected(stop)))?;
+            let header = envelope.header.clone();
+            Ok((
+                Job::new(Arc::clone(function), header, payload, properties, policy),
+                memory,
+            ))
+        };
+        let (job, _memory) = match prepare.await {
+            Ok(prepared) => prepared,
+            Err(not_run) => {
+                Box::pin(permit.cancel()).await;
+                return not_run;
+            }
+        };
+        let result = self.step.run(job, policy.timeout, span).await;
+        Ok(match (permit.record(&result).await, result) {
+            (Recorded::FailedProbe(by), Err(failure)) => Event::ProbeFailed(failure, by),
+            (Recorded::Throttled(by, blame), Err(failure)) => Event::Throttled(failure, by, blame),
+            (_, result) => Event::Ran(self.check_outputs(result)),
+        })
     }
 
     /// Returns the payload and the properties, reading their blobs if they have any.
@@ -122,4 +198,14 @@ impl Engine {
         }
         result
     }
+}
+
+const NO_MEMORY: Stop = Stop {
+    why: Rejection::NoMemory,
+    by: Level::Function,
+};
+
+/// A blob's size is known only when it has been read.
+fn most_memory(envelope: &Envelope) -> usize {
+    envelope.payload.blob().map_or(0, |_| MAX_PAYLOAD)
 }

@@ -9,8 +9,8 @@ use super::park::park;
 use super::{
     Disposition, Engine, OutputBinding, Report, STORAGE_TIMEOUT, result, with_storage_timeout,
 };
-use crate::envelope::{BlobFault, Envelope, Header, Reason};
-use crate::flow::Backlog;
+use crate::envelope::{BlobFault, Envelope, Header, Key, Reason};
+use crate::flow::{Backlog, Level};
 use crate::logging::{self, LogValue};
 use crate::step::Outputs;
 use crate::storage::Result;
@@ -19,7 +19,11 @@ use crate::time::Time;
 impl Engine {
     /// Decides what happens to the message, and makes the Storage calls for it.
     pub(super) async fn settle(&self, envelope: Envelope, event: Event) -> Report {
-        let mut backlog = self.backlog.as_deref();
+        let key = envelope.header.key.as_ref();
+        let holder = self
+            .gate
+            .backlog(key.filter(|_| event.holder() == Level::Key));
+        let mut backlog = holder.as_deref();
         loop {
             match self.try_settle(&envelope, &event, backlog).await {
                 Some(report) => return report,
@@ -102,7 +106,7 @@ impl Engine {
     async fn decide(&self, header: &Header, event: &Event, can_hold: bool, now: Time) -> Decision {
         let mut context = Context {
             retry: &self.options.policy.retry,
-            adaptive_rate: self.options.policy.adaptive_rate,
+            adaptive_rate: (self.options.policy).learns_rate(header.key.as_ref().map(Key::as_str)),
             queue: &self.store.queues().source,
             now,
             random: self.system.fraction(),
@@ -115,7 +119,10 @@ impl Engine {
             reason: Reason::Deadline,
             ..
         } = decision
-            && let Some((backlog, since)) = self.backlog.as_ref().zip(header.first_attempt_at)
+            && let Some((backlog, since)) = self
+                .gate
+                .backlog(header.key.as_ref())
+                .zip(header.first_attempt_at)
         {
             context.paused_for = Box::pin(backlog.paused_since(since)).await;
             return decide(context, header.clone(), event);

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::decide::{Context, Decision, Event, decide, on_delivery};
-use crate::envelope::{Envelope, Field, Properties, Reason, Unusable, Values};
+use crate::envelope::{Envelope, Field, Key, Properties, Reason, Unusable, Values};
 use crate::step::{Failure, Job, Outputs};
 
 /// A new message that is on no queue.
@@ -46,6 +46,12 @@ impl<'a> Trial<'a> {
         (values.id(field).is_none()).then(|| (field, values.text(field).err()))
     }
 
+    /// Returns the message's key and the field that it comes from, if the function has keys.
+    pub(crate) fn key(&self) -> Option<(&Key, &Field)> {
+        let source = self.engine.intake().key_from.as_ref()?;
+        Some((self.job.header.key.as_ref()?, source.field()))
+    }
+
     /// Runs the step. No breaker, rate limit or pause applies, because their state is in Storage.
     pub(crate) async fn run(self) -> Verdict {
         let Self { engine, job } = self;
@@ -58,15 +64,16 @@ impl<'a> Trial<'a> {
         engine.step.stop().await;
         let result = engine.check_outputs(result);
         let failure = result.as_ref().err().cloned();
+        let adaptive_rate = policy.learns_rate(header.key.as_ref().map(Key::as_str));
         if let Some(failure) = failure
             .clone()
-            .filter(|it| policy.adaptive_rate && it.is_throttled())
+            .filter(|it| adaptive_rate && it.is_throttled())
         {
             return Verdict::Throttled(failure);
         }
         let context = Context {
             retry: &policy.retry,
-            adaptive_rate: policy.adaptive_rate,
+            adaptive_rate,
             queue: &engine.store.queues().source,
             now: engine.system.now(),
             random: 0.0,

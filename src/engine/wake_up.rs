@@ -1,5 +1,5 @@
 //! Processes a wake-up: parks the held messages that have expired, releases the probe or the next
-//! part of the backlog, and sends the next wake-up.
+//! part of the backlog, and sends the next wake-up. It may then [run](super::runner) messages itself.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -10,18 +10,18 @@ use tokio::time::Instant;
 use super::decide::is_last_delivery;
 use super::expiry::Expiry;
 use super::report::WakeUpSummary;
+use super::runner::{Ended, MAX_RUN_TIME, Runner};
 use super::{Disposition, Engine, Report, with_storage_timeout};
 use crate::envelope::{Header, WakeUp};
-use crate::flow::{Backlog, Start, Take, Task, Work};
+use crate::flow::{Backlog, Pace, Start, Task, Work};
 use crate::logging::LogValue;
 use crate::messages::{HeldKey, StateTable};
-use crate::policy::Policy;
+use crate::policy::{Limits, Policy};
 use crate::storage::Result;
 
-/// The times after which a wake-up starts to park and to release no more messages, and leaves the
-/// rest to its successor. They are separate, so that a slow poison store cannot stop the release.
+/// The time after which a wake-up starts to park no more messages, and leaves the rest to its
+/// successor. The release has a time of its own, so that a slow poison store cannot stop it.
 const PARKING_TIME: Duration = Duration::from_secs(3);
-const RELEASE_TIME: Duration = Duration::from_secs(5);
 
 /// The most messages that one wake-up parks. It keeps a log line for each.
 const MAX_PARKED: usize = 1000;
@@ -43,8 +43,10 @@ struct Run<'a> {
     backlog: &'a Backlog,
     wake_up: &'a WakeUp,
     summary: WakeUpSummary,
-    /// The reports of the held messages that were parked.
-    parked: Vec<Report>,
+    /// The reports of the held messages that were parked or run.
+    reports: Vec<Report>,
+    /// Set if it is to run messages, once its successor has been sent.
+    runs_at: Option<Pace>,
 }
 
 impl Engine {
@@ -55,7 +57,8 @@ impl Engine {
             backlog: &backlog,
             wake_up: &wake_up,
             summary: WakeUpSummary::default(),
-            parked: Vec::new(),
+            reports: Vec::new(),
+            runs_at: None,
         };
         // A copy of this wake-up has the same id, so it stays the active one if this one was.
         let next = if is_last_delivery(dequeue_count, self.options.max_dequeue_count) {
@@ -71,35 +74,55 @@ impl Engine {
             run.summary.next = Some(delay);
             sent = with_storage_timeout(self.store.send_wake_up(&next, delay)).await;
         }
+        if let (Ok(()), Some(pace)) = (&sent, run.runs_at) {
+            run.run_messages(pace).await;
+        }
         let disposition = sent.map(|()| Disposition::WakeUp(run.summary));
+        let header = Header {
+            key: wake_up.key.clone(),
+            ..Header::new(wake_up.id)
+        };
         Report {
-            parked: run.parked,
-            ..Report::new(&Header::new(wake_up.id), None, disposition)
+            held: run.reports,
+            ..Report::new(&header, None, disposition)
         }
     }
 
     /// Returns the backlog in the wake-up's table. That is not the function's own if `stateTable`
     /// has been changed or removed. Nothing probes for such a backlog, so it is simply released.
     fn backlog_of(&self, wake_up: &WakeUp) -> Arc<Backlog> {
-        if let Some(backlog) = &self.backlog
+        if let Some(backlog) = self.gate.backlog(wake_up.key.as_ref())
             && *backlog.table().name() == wake_up.table
         {
-            return Arc::clone(backlog);
+            return backlog;
         }
         let policy = Policy {
-            breaker: None,
-            adaptive_rate: false,
+            limits: Limits {
+                rate_limit: self.options.policy.limits.rate_limit,
+                ..Limits::default()
+            },
+            per_key: Arc::default(),
             ..self.options.policy.clone()
         };
         let table = StateTable::new(self.store.clone(), wake_up.table.clone());
         let function = Arc::clone(&self.options.function);
-        Arc::new(Backlog::new(function, table, policy, &self.system))
+        let backlog = Backlog::new(function, table, policy, &self.system);
+        Arc::new(match &wake_up.key {
+            Some(key) => backlog.of_key(key),
+            None => backlog,
+        })
     }
 }
 
 impl Run<'_> {
     /// Returns the wake-up to send next and its delay, if there is to be one.
     async fn work(&mut self) -> Result<Option<(WakeUp, Duration)>> {
+        if let Some(after) = &self.wake_up.prunes_after {
+            if self.is_for_own_table() && self.wake_up.key.is_none() {
+                with_storage_timeout(self.backlog.prune_keys(after)).await?;
+            }
+            return Ok(None);
+        }
         let task = match with_storage_timeout(self.start()).await? {
             Start::Active(task) => task,
             Start::Surplus => return Ok(None),
@@ -111,10 +134,19 @@ impl Run<'_> {
             failures: 0,
             ..self.wake_up.clone()
         };
-        let Some(oldest) = with_storage_timeout(self.backlog.table().oldest()).await? else {
+        // A wake-up that runs messages finds their lanes itself, and must not be kept from it.
+        let has_keys = self.engine.intake().has_keys();
+        let heads = match task.work {
+            Work::Run(pace) if with_storage_timeout(self.backlog.table().holds_any()).await? => {
+                self.runs_at = Some(pace);
+                return Ok(Some((successor, self.backlog.time_until_next(&task))));
+            }
+            _ => with_storage_timeout(self.backlog.heads(has_keys)).await?,
+        };
+        if heads.is_empty() {
             let has_stopped = with_storage_timeout(self.backlog.stop(self.wake_up)).await?;
             return Ok((!has_stopped).then_some((successor, Duration::ZERO)));
-        };
+        }
         if !self.is_for_own_table() {
             let function = LogValue(self.engine.function());
             let table = &self.wake_up.table;
@@ -128,14 +160,14 @@ impl Run<'_> {
         let kind = match task.work {
             Work::Paused => None,
             Work::AwaitProbe | Work::Probe { .. } => Some(self.backlog.kind_while_open()),
-            Work::Release(_) => Some(HELD),
+            Work::Release(_) | Work::Run(_) => Some(HELD),
         };
         if let Some(kind) = kind
-            && self.park_expired(&oldest, kind).await?
+            && self.park_expired(&heads, kind).await?
         {
             return Ok(Some((successor, Duration::ZERO)));
         }
-        with_storage_timeout(self.release(&task, &mut successor)).await?;
+        with_storage_timeout(self.release(&heads, &task, &mut successor)).await?;
         Ok(Some((successor, self.backlog.time_until_next(&task))))
     }
 
@@ -163,49 +195,91 @@ impl Run<'_> {
         // Any producer can write a wake-up, so one that names another table must not add a row to
         // it unless that table has held messages from this queue.
         if !self.is_for_own_table()
-            && self.backlog.table().oldest().await?.is_none()
+            && !self.backlog.table().holds_any().await?
             && self.backlog.stop(self.wake_up).await?
         {
             return Ok(Start::Surplus);
         }
-        self.backlog.start(self.wake_up).await
+        self.backlog.start(self.wake_up, self.can_run()).await
     }
 
-    async fn release(&mut self, task: &Task, successor: &mut WakeUp) -> Result<()> {
+    /// Returns whether the wake-up could run messages itself, and that would help. The host writes
+    /// outputs only for the message that it has delivered.
+    fn can_run(&self) -> bool {
+        let Self { engine, .. } = self;
+        self.is_for_own_table()
+            && self.wake_up.key.is_none()
+            && (self.backlog.has_slots() || engine.intake().has_keys())
+            && engine.output_bindings().is_empty()
+            && engine.max_wait(engine.options.function_timeout) >= 2 * MAX_RUN_TIME
+    }
+
+    async fn run_messages(&mut self, pace: Pace) {
+        let (engine, backlog) = (self.engine, self.backlog);
+        let runner = Runner::new(engine, backlog, self.wake_up, pace);
+        let park = async {
+            let heads = with_storage_timeout(backlog.heads(engine.intake().has_keys())).await?;
+            self.park_expired(&heads, HELD).await
+        };
+        let (ended, parked) = tokio::join!(runner.run(), park);
+        let Ended {
+            reports,
+            released,
+            error,
+        } = ended;
+        self.reports.extend(reports);
+        self.summary.released = released;
+        if let Some(error) = error.or(parked.err()) {
+            backlog.report_failure(&error);
+        }
+    }
+
+    async fn release(
+        &mut self,
+        heads: &[HeldKey],
+        task: &Task,
+        successor: &mut WakeUp,
+    ) -> Result<()> {
         let Self {
             backlog, summary, ..
         } = self;
         match &task.work {
             Work::Probe { at, order } => {
-                let probe = backlog.release_probe(*at, *order, &mut successor.newest_from);
+                let probe = backlog.release_probe(heads, *at, *order, &mut successor.newest_from);
                 summary.released = probe.await?.into();
             }
             Work::Release(times) => {
-                let deadline = Instant::now() + RELEASE_TIME;
+                let gate = backlog.has_slots().then_some(&self.engine.gate);
                 let released = AtomicUsize::new(0);
-                let result = backlog.release(times, deadline, &released).await;
+                let result = backlog.release(heads, times, gate, &released).await;
                 summary.released = released.into_inner();
                 result?;
             }
-            Work::Paused | Work::AwaitProbe => {}
+            Work::Paused | Work::AwaitProbe | Work::Run(_) => {}
         }
         Ok(())
     }
 
     /// Parks the messages that are past `giveUpAfter`. Returns whether it left some to a successor.
-    async fn park_expired(&mut self, oldest: &HeldKey, kind: &str) -> Result<bool> {
+    async fn park_expired(&mut self, heads: &[HeldKey], kind: &str) -> Result<bool> {
         let expiry = Expiry::new(self.engine, self.backlog, kind);
-        if !expiry.wants(oldest) {
+        let expired = heads.iter().filter(|head| expiry.has_expired(head));
+        let expired: Vec<_> = expired.cloned().collect();
+        if expired.is_empty() {
             return Ok(false);
         }
         let deadline = Instant::now() + PARKING_TIME;
         let finished = self
             .backlog
-            .take_oldest(MAX_PARKED, deadline, &expiry)
+            .take_oldest(&expired, MAX_PARKED, deadline, &expiry)
             .await;
-        self.parked = expiry.into_reports();
+        self.reports = expiry.into_reports();
         // A fault in the poison store must not block the release of the other messages.
-        if self.parked.iter().any(|report| report.disposition.is_err()) {
+        if self
+            .reports
+            .iter()
+            .any(|report| report.disposition.is_err())
+        {
             return Ok(false);
         }
         Ok(!finished?)

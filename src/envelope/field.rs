@@ -8,7 +8,7 @@ use std::str::FromStr;
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
-use super::{Properties, PropertyName, is_valid_id};
+use super::{Key, Properties, PropertyName, is_valid_id};
 use crate::text::json_pointer::{self, ENCODE_ONCE, JsonPointer, Scalar};
 
 /// The first name in a pointer to a property.
@@ -35,6 +35,12 @@ impl FromStr for Field {
             _ => None,
         };
         Ok(Self { pointer, property })
+    }
+}
+
+impl Field {
+    pub(crate) fn is_property(&self) -> bool {
+        self.property.is_some()
     }
 }
 
@@ -92,6 +98,14 @@ impl<'a> Values<'a> {
                 Some(id.into())
             }
             _ => None,
+        }
+    }
+
+    /// Returns a string or a number as a key. Anything else has the key `null`.
+    pub(crate) fn key(&self, field: &Field) -> Key {
+        match self.scalar(field) {
+            Ok(Scalar::Text(text) | Scalar::Number(text)) => Key::new(&text).unwrap_or_default(),
+            _ => Key::default(),
         }
     }
 

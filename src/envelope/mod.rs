@@ -3,6 +3,7 @@
 mod field;
 mod fingerprint;
 mod history;
+mod key;
 mod properties;
 mod read;
 mod stored;
@@ -24,6 +25,7 @@ pub(crate) use self::field::{Field, Unusable, Values};
 pub(crate) use self::fingerprint::Fingerprint;
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE, is_refusal};
+pub(crate) use self::key::{Key, KeyField, KeyHash};
 pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};
 pub use self::properties::{Properties, PropertyValue};
 pub(crate) use self::read::{
@@ -68,6 +70,13 @@ pub(crate) struct Header {
     /// The attempt that this copy is for, starting at 1.
     #[serde(deserialize_with = "read::saturating")]
     pub(crate) attempt: u32,
+    /// `None` until the message is delivered to a function that has keys.
+    #[serde(
+        default,
+        deserialize_with = "read::lenient",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub(crate) key: Option<Key>,
     /// The time of the first delivery, from which `giveUpAfter` is measured.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) first_attempt_at: Option<Time>,
@@ -149,11 +158,24 @@ pub(crate) struct Header {
 
 /// The purpose for which a held message goes back on its queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "camelCase")]
 pub(crate) enum ReleasedAs {
     Probe,
+    KeyProbe,
+    KeyBacklog,
     #[serde(other)]
     Backlog,
+}
+
+impl ReleasedAs {
+    pub(crate) fn is_probe(self) -> bool {
+        matches!(self, Self::Probe | Self::KeyProbe)
+    }
+
+    /// Returns whether the message's key has released it, and not its function.
+    pub(crate) fn is_by_key(self) -> bool {
+        matches!(self, Self::KeyProbe | Self::KeyBacklog)
+    }
 }
 
 /// Why, when and from where a message was parked.
@@ -260,9 +282,11 @@ impl Header {
         }
     }
 
-    /// Restarts the retry schedule. Only the id, the history, the trace and unknown fields are kept.
+    /// Restarts the retry schedule. Only the id, the key, the history, the trace and unknown fields
+    /// are kept.
     pub(crate) fn replayed(self) -> Self {
         Self {
+            key: self.key,
             history: self.history,
             replays: self.replays.saturating_add(1),
             traceparent: self.traceparent,

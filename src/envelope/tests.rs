@@ -346,7 +346,7 @@ fn assert_largest_header_fits(filler: &str) {
         due_at: Some(Time::from_millis(1)),
         cancelled: true,
         traceparent: TraceParent::parse(&format!("00-{0}{0}-{0}-01", "1".repeat(16))),
-        released_as: Some(ReleasedAs::Backlog),
+        released_as: Some(ReleasedAs::KeyBacklog),
         unknown: read(with_unknown_size(MAX_UNKNOWN).as_bytes())
             .header
             .unknown,
@@ -364,7 +364,10 @@ fn assert_largest_header_fits(filler: &str) {
         properties: Some(Stored::Inline(properties.into())),
         payload: Payload::Blob("b".repeat(256).try_into().unwrap()),
     };
+    let mut with_key = envelope.clone();
+    with_key.header.key = Key::new(&controls).ok();
     for encoding in [Encoding::Base64, Encoding::None] {
+        assert!(with_key.to_text(encoding).is_some());
         assert_eq!(
             read(
                 &encoding

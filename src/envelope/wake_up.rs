@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::top_level_keys;
+use super::{Key, top_level_keys};
 use crate::storage::{Encoding, TableName};
 use crate::time::Time;
 
@@ -15,6 +15,16 @@ pub(crate) struct WakeUp {
     pub(crate) id: Uuid,
     /// The table with the held messages. It stays known here if `stateTable` is removed.
     pub(crate) table: TableName,
+    /// The key whose own held messages it is for. Without one, it is for the function's.
+    #[serde(
+        default,
+        deserialize_with = "super::read::lenient",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub(crate) key: Option<Key>,
+    /// If set, it releases nothing, and instead deletes the rows of idle keys after this row key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) prunes_after: Option<String>,
     /// The wake-up that sent this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) after: Option<Uuid>,
@@ -43,6 +53,8 @@ impl WakeUp {
         Self {
             id,
             table,
+            key: None,
+            prunes_after: None,
             after: None,
             newest_from: None,
             failures: 0,

@@ -62,7 +62,12 @@ impl Envelope {
         });
         let fit = |field| fit(&self.header, &field, properties, encoding);
         match &self.payload {
-            Payload::Blob(name) => fit(PayloadField::Blob(name)),
+            // If every other field is as large as it can be, the next delivery finds the key again.
+            Payload::Blob(name) => fit(PayloadField::Blob(name)).or_else(|| {
+                let mut without_key = self.clone();
+                without_key.header.key.take()?;
+                without_key.to_text(encoding)
+            }),
             Payload::Inline(bytes) if bytes.len() > encoding.capacity() => None,
             Payload::Inline(bytes) => {
                 if let Ok(text) = str::from_utf8(bytes)

@@ -2,12 +2,14 @@
 
 mod blobs;
 mod claims;
+mod lane;
 mod locations;
 mod partition;
 mod probes;
 mod queue;
 mod retry_index;
 mod row;
+mod slot_rows;
 mod state_row;
 mod state_table;
 
@@ -15,6 +17,7 @@ use std::time::Duration;
 
 pub(crate) use self::blobs::Loaded;
 pub(crate) use self::claims::{CLAIM_TIME, RowClaims};
+pub(crate) use self::lane::{HeldKey, Lane};
 pub(crate) use self::locations::FunctionQueues;
 pub(crate) use self::partition::{Count, PartitionHandle};
 pub(crate) use self::probes::{ProbeKey, Probes};
@@ -22,10 +25,13 @@ pub(crate) use self::queue::QueueHandle;
 pub(crate) use self::retry_index::{IndexedRetry, RetryIndex};
 use self::row::{Claim, QueuedCopy, key_prefix};
 pub(crate) use self::row::{ENVELOPE_PROPERTIES, Row};
-pub(crate) use self::state_row::StateRow;
-pub(crate) use self::state_table::{HeldKey, HeldMessage, StateTable};
+pub(crate) use self::slot_rows::{SlotRow, SlotRows};
+pub(crate) use self::state_row::{KeyRow, StateRow};
+pub(crate) use self::state_table::{HeldMessage, StateTable};
 use crate::envelope::{Envelope, WakeUp};
-use crate::storage::{Encoding, Partition, QueueName, Result, Storage, StorageError, TableName};
+use crate::storage::{
+    Encoding, Partition, QueueName, Receipt, Result, Storage, StorageError, TableName,
+};
 use crate::system::System;
 use crate::time::{Time, ceil_seconds};
 
@@ -134,8 +140,19 @@ impl MessageStore {
         envelope: &Envelope,
         visibility_timeout: Duration,
     ) -> Result<()> {
+        let sent = self.enqueue_with_receipt(envelope, visibility_timeout);
+        sent.await.map(drop)
+    }
+
+    /// Like [`Self::enqueue`], and returns the receipt that deletes the copy, if Storage gave one.
+    pub(crate) async fn enqueue_with_receipt(
+        &self,
+        envelope: &Envelope,
+        visibility_timeout: Duration,
+    ) -> Result<Option<Receipt>> {
         let (_, text) = self.encode(envelope, self.encoding).await?;
-        self.source_queue().send(&text, visibility_timeout).await
+        let queue = &self.queues.source;
+        (self.storage.queues.send(queue, &text, visibility_timeout)).await
     }
 
     /// Writes a parked envelope to the poison table, or else to the poison queue.

@@ -28,7 +28,7 @@ impl ProbeKey {
     /// Returns `None` unless the envelope is that of a probe which has a row.
     pub(crate) fn of(envelope: &Envelope) -> Option<Self> {
         let header = &envelope.header;
-        let is_probe = header.released_as == Some(ReleasedAs::Probe);
+        let is_probe = header.released_as.is_some_and(ReleasedAs::is_probe);
         Some(Self::new(envelope, header.due_at.filter(|_| is_probe)?))
     }
 
@@ -53,9 +53,14 @@ impl<'a> Probes<'a> {
     }
 
     /// Marks an envelope as the probe that is due at `due_at`, and adds its row.
-    pub(crate) async fn insert(&self, envelope: &mut Envelope, due_at: Time) -> Result<ProbeKey> {
+    pub(crate) async fn insert(
+        &self,
+        envelope: &mut Envelope,
+        released_as: ReleasedAs,
+        due_at: Time,
+    ) -> Result<ProbeKey> {
         let Self { store, .. } = self;
-        envelope.header.released_as = Some(ReleasedAs::Probe);
+        envelope.header.released_as = Some(released_as);
         envelope.header.due_at = Some(due_at);
         // The key must be that of the envelope as it will be on the queue.
         *envelope = store.encode(envelope, store.encoding).await?.0.into_owned();

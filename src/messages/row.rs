@@ -35,8 +35,8 @@ pub(crate) struct QueuedCopy {
 /// Settles which of two processes takes a message out of a table, and to where.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Claim {
-    /// The message may already be on its queue.
-    Release,
+    /// A release began at this time on Storage's clock, so the message may already be on its queue.
+    Release(Time),
     /// An operator cancelled the message at this time, so it must never run.
     Cancel(Time),
     /// The operation `by` began to replay or discard the parked message at the time `at`.
@@ -110,7 +110,10 @@ impl QueuedCopy {
 impl Claim {
     fn read(entity: &Entity) -> Option<Self> {
         Some(match entity.get("Claim")? {
-            "release" => Self::Release,
+            "release" => {
+                let at = entity.get("ClaimedAt").and_then(|it| it.parse().ok());
+                Self::Release(at.unwrap_or(Time::from_millis(0)))
+            }
             "cancel" => Self::Cancel(entity.get("CancelledAt")?.parse().ok()?),
             "operation" => Self::Operation {
                 by: entity.get("ClaimedBy")?.parse().ok()?,
@@ -124,7 +127,7 @@ impl Claim {
     pub(super) fn to_entity(self, key: &str) -> Entity {
         let entity = Entity::new(key);
         match self {
-            Self::Release => entity.with("Claim", "release"),
+            Self::Release(at) => entity.with("Claim", "release").with("ClaimedAt", &at),
             Self::Cancel(at) => entity.with("Claim", "cancel").with("CancelledAt", &at),
             Self::Operation { by, at } => entity
                 .with("Claim", "operation")

@@ -1,18 +1,43 @@
-//! The row that has the state of a function's flow control. Its names are a stored format.
+//! The row that has the state of a function's flow control, or of a key's. Its names are a stored format.
 
 use std::fmt;
 use std::sync::Arc;
 
+use crate::envelope::Key;
 use crate::storage::memory::Memory;
 use crate::storage::{ETag, Entity, Partition, Result, StorageError, TableStorage, Version, Write};
 use crate::system::System;
+use crate::text::ascii_json;
 
 const KEY: &str = "state";
 const PROPERTY: &str = "State";
 
+/// The property with a key's JSON, because not every character survives as plain text.
+const KEY_PROPERTY: &str = "Key";
+
 pub(crate) struct StateRow {
     pub(super) storage: Arc<dyn TableStorage>,
     pub(super) partition: Partition,
+    pub(super) key: Option<Key>,
+}
+
+/// A key's row, as a query has found it.
+pub(crate) struct KeyRow {
+    pub(crate) key: Key,
+    pub(crate) text: String,
+    pub(crate) etag: ETag,
+}
+
+impl KeyRow {
+    /// Returns `None` for a row that requeue has not written.
+    pub(super) fn parse(entity: Entity) -> Option<Self> {
+        let key: Key = serde_json::from_str(entity.get(KEY_PROPERTY)?).ok()?;
+        (key.hash().to_string() == entity.key).then_some(Self {
+            key,
+            text: entity.get(PROPERTY).unwrap_or_default().to_owned(),
+            etag: entity.etag?,
+        })
+    }
 }
 
 impl StateRow {
@@ -21,7 +46,12 @@ impl StateRow {
         Self {
             storage: Arc::new(Memory::new(system)),
             partition: Partition::default(),
+            key: None,
         }
+    }
+
+    pub(crate) fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
     }
 
     pub(crate) fn table(&self) -> &str {
@@ -29,7 +59,7 @@ impl StateRow {
     }
 
     pub(crate) async fn read(&self) -> Result<Option<(String, Version)>> {
-        let found = self.storage.get(&self.partition, KEY).await?;
+        let found = self.storage.get(&self.partition, &self.row_key()).await?;
         let text = |it: &Entity| it.get(PROPERTY).unwrap_or_default().to_owned();
         (found.map(|(it, version)| Ok((text(&it), self.with_etag(version)?)))).transpose()
     }
@@ -37,10 +67,23 @@ impl StateRow {
     /// Replaces the version `etag`, or adds the row if there is none. Returns `None` if another write
     /// came first.
     pub(crate) async fn write(&self, text: &str, etag: Option<&ETag>) -> Result<Option<Version>> {
-        let entity = &Entity::new(KEY).with(PROPERTY, text);
-        let write = etag.map_or(Write::Insert(entity), |etag| Write::Replace(entity, etag));
+        let mut entity = Entity::new(self.row_key()).with(PROPERTY, text);
+        if let Some(key) = &self.key {
+            entity = entity.with(KEY_PROPERTY, &ascii_json(key));
+        }
+        let write = etag.map_or(Write::Insert(&entity), |etag| Write::Replace(&entity, etag));
         let written = self.storage.write(&self.partition, write).await?;
         written.map(|version| self.with_etag(version)).transpose()
+    }
+
+    /// Deletes the version `etag`. Returns `false` if another write came first.
+    pub(crate) async fn delete(&self, etag: &ETag) -> Result<bool> {
+        let deletion = Write::Delete(&self.row_key(), Some(etag));
+        Ok((self.storage.write(&self.partition, deletion).await?).is_some())
+    }
+
+    fn row_key(&self) -> String {
+        (self.key.as_ref()).map_or_else(|| KEY.to_owned(), |key| key.hash().to_string())
     }
 
     fn with_etag(&self, version: Version) -> Result<Version> {
@@ -51,11 +94,10 @@ impl StateRow {
 
 impl fmt::Display for StateRow {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "the row {} in table {}",
-            self.partition.key(),
-            self.table()
-        )
+        write!(f, "the row {}", self.partition.key())?;
+        if self.key.is_some() {
+            write!(f, "/{}", self.row_key())?;
+        }
+        write!(f, " in table {}", self.table())
     }
 }

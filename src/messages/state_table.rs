@@ -1,47 +1,27 @@
-//! One function's rows in a state table: its state row, and its held messages.
+//! The rows of a function, or of one of its keys, in a state table.
 
 use std::time::Duration;
 
 use serde_json::json;
 
-use super::{Claim, MessageStore, PartitionHandle, Probes, Row, StateRow, key_prefix};
-use crate::envelope::{self, Envelope, MessageKind, Parked, Reason, WakeUp};
+use super::{
+    Claim, HeldKey, KeyRow, Lane, MessageStore, PartitionHandle, Probes, Row, SlotRows, StateRow,
+};
+use crate::envelope::{
+    self, Envelope, Header, Key, MessageKind, Parked, Reason, ReleasedAs, WakeUp,
+};
 use crate::storage::{Cursor, ETag, Encoding, Page, Partition, Result, Select, TableName};
 use crate::time::Time;
+
+/// How long a row is left to the release that has claimed it.
+const RELEASE_TIME: Duration = Duration::from_secs(8);
 
 #[derive(Clone)]
 pub(crate) struct StateTable {
     store: MessageStore,
     name: TableName,
-}
-
-/// The row key of a held message: `<first delivery>-<UUID>-<probes>`. This is a stored format.
-///
-/// Rows sort oldest first, and a query for keys alone finds expired messages and the next probe.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct HeldKey(String);
-
-impl HeldKey {
-    /// Returns the position of the first message whose first delivery was at `time` or later.
-    pub(crate) fn cursor_at(time: Time) -> Cursor {
-        Cursor::at(&key_prefix(time))
-    }
-
-    pub(crate) fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    pub(crate) fn first_attempt_at(&self) -> Time {
-        let millis = self.0.split('-').next().and_then(|it| it.parse().ok());
-        Time::from_millis(millis.unwrap_or(0))
-    }
-
-    /// Returns the number of probes that the message has failed, plus one if it has failed an
-    /// attempt or may be throttled for reasons of its own.
-    pub(crate) fn probes(&self) -> u32 {
-        let probes = self.0.rsplit('-').next().and_then(|it| it.parse().ok());
-        probes.unwrap_or(0)
-    }
+    /// The key whose state, slots and own held messages these are. `None` is the function.
+    key: Option<Key>,
 }
 
 #[derive(Clone)]
@@ -55,7 +35,19 @@ pub(crate) struct HeldMessage {
 
 impl StateTable {
     pub(crate) fn new(store: MessageStore, name: TableName) -> Self {
-        Self { store, name }
+        let key = None;
+        Self { store, name, key }
+    }
+
+    pub(crate) fn of_key(&self, key: Key) -> Self {
+        Self {
+            key: Some(key),
+            ..self.clone()
+        }
+    }
+
+    pub(crate) fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
     }
 
     pub(crate) fn store(&self) -> &MessageStore {
@@ -66,39 +58,86 @@ impl StateTable {
         &self.name
     }
 
-    /// Sends a wake-up for this table that has no predecessor.
+    /// Sends a wake-up for this scope that has no predecessor.
     pub(crate) async fn send_wake_up(&self, delay: Duration) -> Result<()> {
-        let wake_up = WakeUp::new(self.store.system.uuid(), self.name.clone());
+        let wake_up = WakeUp {
+            key: self.key.clone(),
+            ..WakeUp::new(self.store.system.uuid(), self.name.clone())
+        };
+        self.store.send_wake_up(&wake_up, delay).await
+    }
+
+    /// Sends a wake-up that deletes the rows of idle keys after the row key `after`.
+    pub(crate) async fn send_pruning(&self, after: String, delay: Duration) -> Result<()> {
+        let wake_up = WakeUp {
+            prunes_after: Some(after),
+            ..WakeUp::new(self.store.system.uuid(), self.name.clone())
+        };
         self.store.send_wake_up(&wake_up, delay).await
     }
 
     pub(crate) fn state_row(&self) -> StateRow {
         StateRow {
             storage: self.store.storage.tables.clone(),
-            partition: Partition::new(&self.name, &self.store.queues.source, Some("state")),
+            partition: self.partition(if self.key.is_some() { "keys" } else { "state" }),
+            key: self.key.clone(),
         }
+    }
+
+    pub(crate) fn slot_rows(&self) -> SlotRows {
+        SlotRows {
+            storage: self.store.storage.tables.clone(),
+            partition: self.partition("slots"),
+            key: self.key.as_ref().map(Key::hash),
+        }
+    }
+
+    /// Returns a page of the state rows of the function's keys. It can be empty, and still not be
+    /// the last.
+    pub(crate) async fn key_rows(&self, from: &Cursor) -> Result<Page<KeyRow>> {
+        let (tables, select) = (&self.store.storage.tables, Select::Rows(Select::MAX_KEYS));
+        let (entities, next) = tables.query(&self.partition("keys"), select, from).await?;
+        Ok((
+            entities.into_iter().filter_map(KeyRow::parse).collect(),
+            next,
+        ))
+    }
+
+    fn partition(&self, kind: &'static str) -> Partition {
+        Partition::new(&self.name, &self.store.queues.source, Some(kind))
+    }
+
+    /// Returns the lane in which this scope holds a message.
+    pub(crate) fn lane_for(&self, header: &Header) -> Lane {
+        match (&self.key, &header.key) {
+            (Some(key), _) => Lane::Key(key.hash()),
+            (None, Some(key)) => Lane::Function(key.hash()),
+            (None, None) => Lane::Unkeyed,
+        }
+    }
+
+    /// Returns the rows of all of this scope's lanes.
+    pub(crate) fn lanes(&self) -> Cursor {
+        (self.key.as_ref()).map_or_else(Lane::all_of_function, |key| Lane::Key(key.hash()).rows())
     }
 
     /// Returns a new row with the whole envelope, for [`Self::hold`].
     ///
     /// The key is never reused. A message can be held again before its release has deleted the
     /// previous row, and that deletion must not remove the new one.
-    pub(crate) async fn new_row(&self, envelope: &Envelope) -> Result<Row> {
+    pub(crate) async fn new_row(&self, mut envelope: Envelope) -> Result<Row> {
         let Self { store, .. } = self;
+        let before = envelope.header.clone();
+        envelope.header.released_as = Some(match self.key {
+            Some(_) => ReleasedAs::KeyBacklog,
+            None => ReleasedAs::Backlog,
+        });
         // A payload that would not fit on the queue moves to a blob now. The release then needs
         // only the queue, so a fault in Blob Storage cannot block the messages behind this one.
-        let (envelope, _) = store.encode(envelope, store.encoding).await?;
+        let (envelope, _) = store.encode(&envelope, store.encoding).await?;
         let (_, text) = store.encode(&envelope, Encoding::None).await?;
-        let header = &envelope.header;
-        let key = format!(
-            "{}-{}-{}",
-            key_prefix(header.first_attempt_at.unwrap_or_default()),
-            store.system.uuid(),
-            header
-                .probes
-                .saturating_add((header.attempt > 1 || header.throttles > 0).into())
-        );
-        Ok(Row::new(key, text))
+        let key = HeldKey::new(self.lane_for(&before), &before, store.system.uuid());
+        Ok(Row::new(key.0, text))
     }
 
     pub(crate) async fn hold(&self, row: &Row) -> Result<()> {
@@ -114,8 +153,13 @@ impl StateTable {
     /// someone else is taking it out of the table.
     ///
     /// If a cancellation was interrupted, the copy is marked as cancelled, and is parked on arrival.
-    pub(crate) async fn release(&self, message: &HeldMessage, delay: Duration) -> Result<bool> {
-        let may_release = self.claim_to_take(message).await?;
+    pub(crate) async fn release(
+        &self,
+        message: &HeldMessage,
+        delay: Duration,
+        now: Time,
+    ) -> Result<bool> {
+        let may_release = self.claim_to_take(message, now).await?;
         if may_release {
             self.store.enqueue(&message.envelope, delay).await?;
             self.remove(&message.key).await?;
@@ -124,14 +168,22 @@ impl StateTable {
     }
 
     /// Returns whether requeue itself may release or park a held message. It leaves one to an
-    /// operator who is cancelling it.
-    pub(crate) async fn claim_to_take(&self, message: &HeldMessage) -> Result<bool> {
+    /// operator who is cancelling it, and to a release that is under way. `now` is Storage's time.
+    pub(crate) fn can_take(&self, message: &HeldMessage, now: Time) -> bool {
         match message.claim {
-            None => self.claim(message, Claim::Release).await,
-            Some(Claim::Release) => Ok(true),
-            Some(Claim::Cancel(at) | Claim::Operation { at, .. }) => {
-                Ok(self.store.is_abandoned(at))
-            }
+            None => true,
+            Some(Claim::Release(at)) => now.since(at).max(at.since(now)) > RELEASE_TIME,
+            Some(Claim::Cancel(at) | Claim::Operation { at, .. }) => self.store.is_abandoned(at),
+        }
+    }
+
+    /// Returns whether the caller is the one to release or park a held message.
+    pub(crate) async fn claim_to_take(&self, message: &HeldMessage, now: Time) -> Result<bool> {
+        match message.claim {
+            _ if !self.can_take(message, now) => Ok(false),
+            // The claim is what marks the message as cancelled, so it stays.
+            Some(Claim::Cancel(_)) => Ok(true),
+            _ => self.claim(message, Claim::Release(now)).await,
         }
     }
 
@@ -140,7 +192,7 @@ impl StateTable {
     pub(crate) fn can_cancel(&self, message: &HeldMessage) -> bool {
         match message.claim {
             None => true,
-            Some(Claim::Release) => false,
+            Some(Claim::Release(_)) => false,
             Some(Claim::Cancel(at) | Claim::Operation { at, .. }) => self.store.is_abandoned(at),
         }
     }
@@ -173,9 +225,29 @@ impl StateTable {
         Ok((rows.into_iter().map(|row| HeldKey(row.key)).collect(), next))
     }
 
-    pub(crate) async fn oldest(&self) -> Result<Option<HeldKey>> {
-        let (mut keys, _) = self.keys(1, Cursor::FIRST).await?;
+    /// Returns the first row in a range, which is the oldest of its lane.
+    pub(crate) async fn first(&self, range: Cursor) -> Result<Option<HeldKey>> {
+        let (mut keys, _) = self.keys(1, range).await?;
         Ok(keys.pop())
+    }
+
+    pub(crate) async fn holds_any(&self) -> Result<bool> {
+        Ok(self.first(self.lanes()).await?.is_some())
+    }
+
+    /// Returns the first rows of the next few lanes in a range, and the rest of the range.
+    ///
+    /// It reads `size` row keys, and skips the rest of the last lane that it meets. It then adapts
+    /// `size`, so that short lanes need few queries, and few rows of long ones are read.
+    pub(crate) async fn heads(&self, range: Cursor, size: &mut usize) -> Result<Page<HeldKey>> {
+        let (mut keys, next) = self.keys(*size, range).await?;
+        let rest = next.zip(keys.last()).map(|(next, last)| {
+            let end = last.lane().end().max(last.0.clone());
+            next.skipping_to(&end)
+        });
+        keys.dedup_by_key(|key| key.lane());
+        *size = (2 * keys.len()).clamp(2, Select::MAX_KEYS);
+        Ok((keys, rest))
     }
 
     pub(crate) fn held(&self) -> PartitionHandle<'_> {

@@ -7,7 +7,9 @@ use serde::Serialize;
 use super::Reference;
 use super::reference::Place;
 use crate::engine::{Contents, Intake};
-use crate::envelope::{self, Envelope, Header, MessageKind, Parked, PastFailure, Reason, WakeUp};
+use crate::envelope::{
+    self, Envelope, Header, Key, MessageKind, Parked, PastFailure, Reason, WakeUp,
+};
 use crate::messages::{FunctionQueues, HeldMessage, IndexedRetry};
 use crate::storage::{Encoding, QueueMessage, QueueName};
 use crate::time::Time;
@@ -193,6 +195,10 @@ impl Entry {
 
     pub(crate) fn id(&self) -> &str {
         &self.envelope.header.id
+    }
+
+    pub(crate) fn key(&self) -> Option<&Key> {
+        self.envelope.header.key.as_ref()
     }
 
     pub(crate) fn kind(&self) -> &str {

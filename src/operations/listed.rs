@@ -167,6 +167,9 @@ impl Serialize for Listed {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("id", entry.id())?;
         map.serialize_entry("ref", &entry.reference)?;
+        if let Some(key) = entry.key() {
+            map.serialize_entry("key", key)?;
+        }
         let time_key = match &entry.standing {
             Standing::Parked(reason) => map.serialize_entry("reason", reason).map(|()| "parkedAt"),
             Standing::Waiting(state) => map.serialize_entry("state", state).map(|()| "since"),

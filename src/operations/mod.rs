@@ -77,7 +77,7 @@ impl FunctionMessages {
             function: options.function.to_string(),
             intake: options.intake.clone(),
             policy: options.policy.clone(),
-            control: Control::new(&options.function, &store, &system),
+            control: Control::new(&options.function, &options.policy, &store, &system),
             store,
             system,
             scan_lock: tokio::sync::Mutex::default(),

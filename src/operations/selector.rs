@@ -5,7 +5,7 @@ use std::fmt;
 
 use super::search::Search;
 use super::{Entry, Error, MessageBody, Position, Reference, Standing, Waiting};
-use crate::envelope::Reason;
+use crate::envelope::{Key, Reason};
 use crate::messages::MessageStore;
 use crate::time::{Time, now};
 
@@ -43,6 +43,7 @@ pub(crate) struct Selector {
     /// A parked message's reason, or a waiting message's state.
     pub(crate) standing: Option<Standing>,
     pub(crate) kind: Option<String>,
+    pub(crate) key: Option<Key>,
     /// Text whose exact bytes the payload must contain.
     pub(crate) contains: Option<String>,
     /// Text that a person would find in the payload, or the id.
@@ -75,6 +76,7 @@ impl Selector {
         self.refs.is_some()
             || self.standing.is_some()
             || self.kind.is_some()
+            || self.key.is_some()
             || self.since.or(self.until).is_some()
             || self.limit.is_some()
             || self.cursor.is_some()
@@ -98,6 +100,7 @@ impl Selector {
             refs,
             standing,
             kind,
+            key,
             contains,
             search,
             since,
@@ -110,6 +113,7 @@ impl Selector {
             || refs.is_some()
             || standing.is_some()
             || kind.is_some()
+            || key.is_some()
             || contains.is_some()
             || search.is_some()
             || since.is_some()
@@ -118,8 +122,8 @@ impl Selector {
             return Ok(());
         }
         Err(Error::Invalid(format!(
-            "no selector: pass ids, {}, kind, contains, search, since, until or refs, or pass `all` \
-             to select every message",
+            "no selector: pass ids, {}, kind, key, contains, search, since, until or refs, or pass \
+             `all` to select every message",
             view.standing_key()
         )))
     }
@@ -129,6 +133,7 @@ impl Selector {
             && (self.refs.as_ref()).is_none_or(|refs| refs.contains(&entry.reference))
             && self.standing.is_none_or(|it| it == entry.standing)
             && self.kind.as_ref().is_none_or(|kind| kind == entry.kind())
+            && self.key.as_ref().is_none_or(|key| Some(key) == entry.key())
             && self.since.is_none_or(|since| entry.since >= since)
             && self.until.is_none_or(|until| entry.since <= until);
         let search = self.search.as_ref().filter(|it| !it.is(entry.id()));

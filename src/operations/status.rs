@@ -7,8 +7,8 @@ use serde::{Serialize, Serializer};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Error, FunctionMessages, View};
-use crate::envelope::{self, MessageKind};
-use crate::flow::{Control, FunctionState};
+use crate::envelope::{self, Key, MessageKind};
+use crate::flow::{Control, KeyList, ScopeState};
 use crate::messages::Count;
 use crate::storage::{Cursor, QueueName, Result, StorageError, TableName};
 use crate::time::HumanDuration;
@@ -35,13 +35,15 @@ pub(crate) struct FunctionStatus {
     poison_table: Option<TableName>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) state_table: Option<TableName>,
+    #[serde(skip_serializing_if = "envelope::is_default")]
+    pub(crate) has_keys: bool,
     pub(crate) queued: usize,
     #[serde(serialize_with = "value")]
     pub(crate) parked: Count,
     /// The state and these counts are each `None` if they could not be read, which must not hide the
     /// rest.
     #[serde(flatten)]
-    pub(crate) state: Option<FunctionState>,
+    pub(crate) state: Option<ScopeState>,
     /// In calls a second.
     pub(crate) learned_rate: Option<f64>,
     #[serde(flatten)]
@@ -84,6 +86,48 @@ impl FunctionMessages {
     pub(crate) fn control(&self) -> Result<&Control, Error> {
         (self.control.as_ref())
             .ok_or_else(|| self.needs_state_table("it cannot be paused or resumed"))
+    }
+
+    /// Pauses a key, or else the function, for `duration` or until it is resumed.
+    pub(crate) async fn pause(
+        &self,
+        key: Option<&Key>,
+        duration: Option<Duration>,
+    ) -> Result<ScopeState, Error> {
+        let control = self.control()?;
+        Ok(match key {
+            Some(_) if !self.intake.has_keys() => return Err(self.needs_keys()),
+            Some(key) => control.of_key(key).pause(duration).await?,
+            None => control.pause(duration).await?,
+        })
+    }
+
+    /// Resumes a key, or else the function. A key can still be paused after `keyFrom` was removed.
+    pub(crate) async fn resume(&self, key: Option<&Key>) -> Result<ScopeState, Error> {
+        let control = self.control()?;
+        Ok(match key {
+            Some(key) => control.of_key(key).resume().await?,
+            None => control.resume().await?,
+        })
+    }
+
+    /// Returns the keys that are stopped or hold messages.
+    pub(crate) async fn keys(&self) -> Result<KeyList, Error> {
+        let control = self.control.as_ref();
+        let control = control.ok_or_else(|| self.needs_state_table("its keys have no state"))?;
+        Ok(control.keys(TABLE_TIME).await?)
+    }
+
+    pub(crate) fn has_keys(&self) -> bool {
+        self.intake.has_keys()
+    }
+
+    pub(crate) fn needs_keys(&self) -> Error {
+        Error::Invalid(format!(
+            "{} has no keys; add a pointer such as \"keyFrom\": \"/tenant\" for it in host.json, \
+             and deploy it",
+            self.function
+        ))
     }
 
     pub(super) fn needs_state_table(&self, consequence: &str) -> Error {
@@ -132,13 +176,18 @@ impl FunctionMessages {
         counts.retain(|(_, count)| count.is_lower_bound);
         let queues = self.store.queues();
         let control = self.control.as_ref().filter(|_| state.is_ok());
-        let learned_rate = control.and_then(|it| it.learned_rate(&self.policy));
+        let learned_rate = control.and_then(Control::learned_rate);
+        if let Some(control) = control.filter(|_| on_queue > wake_ups) {
+            let for_keys = timeout_at(deadline, control.count_wake_ups_for_keys()).await;
+            wake_ups += for_keys.ok().and_then(Result::ok).unwrap_or(0);
+        }
         Ok(FunctionStatus {
             name: self.function.clone(),
             queue: queues.source.clone(),
             poison_queue: queues.poison.clone(),
             poison_table: queues.poison_table.clone(),
             state_table: queues.state_table.clone(),
+            has_keys: self.has_keys(),
             queued: on_queue.saturating_sub(wake_ups),
             parked,
             state_error: (state.as_ref().err().or(waiting.as_ref().err())).map(ToString::to_string),
@@ -149,9 +198,9 @@ impl FunctionMessages {
         })
     }
 
-    async fn state(&self, deadline: Instant) -> Result<FunctionState> {
+    async fn state(&self, deadline: Instant) -> Result<ScopeState> {
         let Some(control) = &self.control else {
-            return Ok(FunctionState::default());
+            return Ok(ScopeState::default());
         };
         timeout_at(deadline, control.state()).await.map_err(|_| {
             let cause = format!("no response in {}", HumanDuration(TABLE_TIME));

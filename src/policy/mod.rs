@@ -1,11 +1,14 @@
 //! A function's rules for running and retrying. [`Retry::delay`] computes the delay before a retry.
 
 mod breaker;
+mod limits;
 mod rate;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::breaker::BreakerPolicy;
+pub(crate) use self::limits::{Limits, PerKey};
 pub(crate) use self::rate::{RampUp, Rate};
 use crate::time::ceil_seconds;
 
@@ -14,19 +17,39 @@ pub(crate) struct Policy {
     /// The time limit for one attempt.
     pub(crate) timeout: Duration,
     pub(crate) retry: Retry,
-    pub(crate) breaker: Option<BreakerPolicy>,
     pub(crate) max_concurrency: Option<u16>,
-    /// The most runs of the step for the whole app. It requires a state table.
-    pub(crate) rate_limit: Option<Rate>,
-    /// Whether a rate is learned from throttled calls. It requires a state table.
-    pub(crate) adaptive_rate: bool,
     pub(crate) ramp_up: RampUp,
+    pub(crate) limits: Limits,
+    pub(crate) per_key: Arc<PerKey>,
 }
 
 impl Policy {
-    /// Returns the rules for probes. A throttled function needs them even if it has no breaker.
+    /// Returns the rules for probes. A throttled scope needs them even if it has no breaker.
     pub(crate) fn probing(&self) -> BreakerPolicy {
-        self.breaker.unwrap_or_default()
+        self.limits.breaker.unwrap_or_default()
+    }
+
+    /// Returns the rules for one key, which are the function's with the key's own limits.
+    pub(crate) fn of_key(&self, key: &str) -> Self {
+        Self {
+            limits: self.per_key.of(key),
+            per_key: Arc::default(),
+            ..self.clone()
+        }
+    }
+
+    /// Returns whether the function or the key learns a rate from a message's throttled calls.
+    pub(crate) fn learns_rate(&self, key: Option<&str>) -> bool {
+        self.limits.adaptive_rate || key.is_some_and(|key| self.per_key.of(key).adaptive_rate)
+    }
+
+    /// Returns the function's limits, and those that any key can have.
+    pub(crate) fn all_limits(&self) -> impl Iterator<Item = &Limits> {
+        self.per_key.all().chain([&self.limits])
+    }
+
+    pub(crate) fn has_concurrency_limit(&self) -> bool {
+        self.all_limits().any(|it| it.concurrency_limit.is_some())
     }
 }
 

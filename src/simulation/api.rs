@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::concurrency::start_call;
 use super::ledger::{ApiCall, serial};
 use super::world::{DAY, World};
 use crate::step::{Failure, Job, Outcome};
@@ -25,6 +26,7 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
         std::panic::resume_unwind(Box::new("a bug"));
     }
     if world.inject_fault("hangs") {
+        start_call(&world, serial, DAY);
         sleep(DAY).await;
     }
     let snoozes: u8 = job.checkpoint()?.unwrap_or(0);
@@ -48,13 +50,15 @@ pub(super) async fn call(world: &World, payload: &[u8]) -> Result<(), Failure> {
     let serial = serial(payload).unwrap();
     let at = world.elapsed();
     let response = respond(world, serial);
-    let succeeded = response.is_ok();
+    let call_time = (world.scenario.call_time)(serial, at);
+    start_call(world, serial, call_time);
+    let succeeded = response.is_ok() && call_time < world.function().policy.timeout;
     world.ledger.lock().calls.push(ApiCall {
         at,
         serial,
         succeeded,
     });
-    sleep(LATENCY).await;
+    sleep(call_time.min(DAY)).await;
     world.ledger.lock().messages[serial].successes += u64::from(succeeded);
     response
 }
@@ -69,8 +73,10 @@ fn respond(world: &World, serial: usize) -> Result<(), Failure> {
             return Err(Failure::retry("http_503", "down"));
         }
         _ if (scenario.is_throttled)(serial) => Some(Duration::ZERO),
-        (_, Some(limit)) => world.limiter.lock().refuse(limit, world.elapsed()),
-        (_, None) => None,
+        (_, Some(limit)) if (scenario.is_limited)(serial) => {
+            world.limiter.lock().refuse(limit, world.elapsed())
+        }
+        _ => None,
     };
     world.count("throttled calls", refusal.is_some().into());
     refusal.map_or(Ok(()), |delay| {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use plotters::prelude::*;
 
+use super::key_targets::{percentile, quiet_waits, with_keys};
 use super::limiter::{Algorithm, HiddenLimit};
 use super::outages::{Outage, SetUp};
 use super::scenario::{ADAPTIVE, Action, Scenario, spread};
@@ -96,6 +97,56 @@ fn outage() {
     for (area, set_up) in canvas.split_evenly((3, 1)).iter().zip(SetUp::ALL) {
         draw_panel(area, set_up);
     }
+    canvas.present().unwrap();
+}
+
+#[test]
+#[ignore = "writes a chart for the docs; run it with --profile quick"]
+fn quiet_keys() {
+    const SECONDS: u64 = 320;
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/images/keys.svg");
+    let canvas = SVGBackend::new(path, (820, 340)).into_drawing_area();
+    canvas.fill(&WHITE).unwrap();
+    let caption = "100 quiet customers beside one with a backlog of 15,000, at 4 calls at once";
+    let mut chart = ChartBuilder::on(&canvas)
+        .caption(caption, ("sans-serif", 18))
+        .margin(8)
+        .x_label_area_size(40)
+        .y_label_area_size(64)
+        .build_cartesian_2d(0.0..number(SECONDS), (0.1..2000.0).log_scale())
+        .unwrap();
+    (chart.configure_mesh().disable_mesh())
+        .label_style(("sans-serif", 14))
+        .x_desc("second in which a quiet customer sent the message")
+        .y_desc("seconds until its call")
+        .x_label_formatter(&|value| format!("{value:.0}"))
+        .y_label_formatter(&|value| format!("{value}"))
+        .draw()
+        .unwrap();
+    for (name, options, color) in [
+        (
+            "without keys",
+            "{stateTable: 'requeue', concurrencyLimit: 4}".to_owned(),
+            FAILED,
+        ),
+        ("with keyFrom", with_keys("concurrencyLimit: 4"), DELIVERED),
+    ] {
+        let waits = quiet_waits(&options, false, SECONDS);
+        let median = percentile(waits.iter().map(|it| it.1), 50).as_secs_f64();
+        let dot = move |at| Circle::new(at, 2, color.filled());
+        let points = waits
+            .iter()
+            .step_by(3)
+            .map(|(at, wait)| dot((at.as_secs_f64(), wait.as_secs_f64())));
+        (chart.draw_series(points).unwrap())
+            .label(format!("{name}: {median:.1} s at the median"))
+            .legend(move |(x, y)| Circle::new((x + 10, y), 4, color.filled()));
+    }
+    (chart.configure_series_labels())
+        .position(SeriesLabelPosition::MiddleRight)
+        .label_font(("sans-serif", 14))
+        .draw()
+        .unwrap();
     canvas.present().unwrap();
 }
 

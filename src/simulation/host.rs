@@ -13,8 +13,8 @@ use super::ledger::serial;
 use super::unreliable::{CALLS, Calls};
 use super::world::{DAY, World};
 use super::{api, invocation};
-use crate::engine::{Delivery, Source};
-use crate::envelope::{self, MessageKind};
+use crate::engine::{Delivery, Disposition, Source};
+use crate::envelope::{self, MessageKind, Reason};
 use crate::storage::{QueueMessage, QueueStorage, Receipt};
 
 const BATCH_SIZE: u8 = 16;
@@ -166,7 +166,17 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         MessageKind::Envelope(envelope) => envelope.header.attempt,
         MessageKind::WakeUp(_) => {
             world.count("wake-ups", 1);
-            world.count("held messages that expired", report.parked.len() as u64);
+            for held in &report.held {
+                let has_expired =
+                    matches!(held.disposition, Ok(Disposition::Parked(Reason::Deadline)));
+                world.count("held messages that expired", has_expired.into());
+                world.count("messages that a wake-up ran", (!has_expired).into());
+            }
+            world.check(
+                6,
+                start.elapsed() < world.config.host.function_timeout,
+                || format!("a wake-up took {:?}", start.elapsed()),
+            );
             return report.disposition.is_ok();
         }
         _ => 1,
@@ -175,6 +185,12 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
     world.check(4, report.attempt == expected, || {
         format!("{report:?} should be attempt {expected}")
     });
+    if matches!(report.disposition, Ok(Disposition::Held(_))) && serial(bytes).is_some() {
+        world.record_maximum(
+            "longest hold of a new message, in ms",
+            start.elapsed().as_millis().try_into().unwrap(),
+        );
+    }
     invocation::check(world, &report, &calls.lock(), start.elapsed());
     report.disposition.is_ok()
 }

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::api;
 use super::unreliable::UnreliableStorage;
 use super::world::World;
-use crate::engine::Engine;
+use crate::engine::{Engine, OutputBinding, OutputKind};
 use crate::operations::FunctionMessages;
 use crate::startup::{engine_options, store_on};
 use crate::step::Step;
@@ -77,7 +77,13 @@ impl Instance {
         let step = Step::new(move |job| api::step(Arc::clone(&shared), job));
         let function = &config.queue_functions[0];
         let store = store_on(storage, &config, function, system.clone());
-        let options = engine_options(&config, function);
+        let mut options = engine_options(&config, function);
+        let output = OutputBinding {
+            name: "out".into(),
+            kind: OutputKind::Queue,
+        };
+        options.output_bindings =
+            Some(Vec::from_iter(world.scenario.has_outputs.then_some(output)));
         let retires_at = match world.scenario.max_lifetime {
             Some(longest) => world.elapsed() + longest.mul_f64(world.rng.lock().f64()),
             None => Duration::MAX,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::api;
 use super::unreliable::Calls;
+use super::watchdog;
 use super::world::World;
 use crate::engine::{Disposition, Report, Requeued, storage_margin};
 use crate::envelope::BlobFault;
@@ -48,7 +49,9 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
         (Disposition::Held(_), Some((key, written_at))) => {
             let log = &mut world.ledger.lock().wake_ups;
             log.held_keys.insert(key.clone());
-            world.check(7, log.latest_due >= *written_at, || {
+            let owner = watchdog::owner(key.lane());
+            world.count("holds by a key", owner.is_some().into());
+            world.check(7, log.latest_due.get(&owner) >= Some(written_at), || {
                 format!("no wake-up arrives after {report:?}")
             });
             world.count("holds", 1);

@@ -1,9 +1,11 @@
 //! Records every message that was sent, and what happened to it.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::concurrency::Running;
 use super::watchdog::WakeUpLog;
 use super::world::World;
 use crate::envelope::Reason;
@@ -19,7 +21,12 @@ pub(super) struct Ledger {
     pub(super) wake_ups: WakeUpLog,
     /// The latest second in which held rows were read, claimed or deleted, and their number.
     pub(super) held_entities: (u64, u64),
+    pub(super) load: Load,
+    pub(super) running: Running,
 }
+
+/// The entities that were read or written in each partition in each second, if the run has an end.
+pub(super) type Load = BTreeMap<String, BTreeMap<u64, u64>>;
 
 #[derive(Debug, PartialEq)]
 pub(super) struct ApiCall {
@@ -38,8 +45,9 @@ pub(super) struct Record {
     parked: bool,
 }
 
-/// Parses the serial number that every payload starts with.
+/// Parses the serial number that every payload starts with, inside its JSON if it has a key.
 pub(super) fn serial(payload: &[u8]) -> Option<usize> {
+    let payload = payload.strip_prefix(br#"{"n":""#).unwrap_or(payload);
     let digits = payload.split(|&byte| byte == b'|').next()?;
     str::from_utf8(digits).ok()?.parse().ok()
 }
@@ -101,6 +109,8 @@ impl Ledger {
             format!("{left} messages are still on the queue")
         });
         world.count("index rows left", world.indexed().await as u64);
+        world.count("slot rows left", world.rows("slots").await as u64);
+        world.count("key rows left", world.rows("keys").await as u64);
         let visit = |Listed { entry, body, .. }: Listed| {
             world.check(5, entry.expires_at.is_none(), || {
                 format!("{} will expire", entry.id())
@@ -110,6 +120,14 @@ impl Ledger {
                 .bytes()
                 .and_then(|payload| ledger.verify(world, entry.id(), payload))
             {
+                let key = world.scenario.key_of.map(|key_of| key_of(serial));
+                world.check(
+                    2,
+                    entry
+                        .key()
+                        .is_none_or(|it| Some(it.as_str()) == key.as_deref()),
+                    || format!("{} has lost its key {key:?}", entry.id()),
+                );
                 let record = &mut ledger.messages[serial];
                 record.parked = true;
                 if entry.standing == Standing::Parked(Reason::Cancelled) {

@@ -43,6 +43,21 @@ impl Run {
         call.unwrap().at.as_secs()
     }
 
+    /// Returns the time from the sending of each of these messages to its first call.
+    pub(super) fn waits(&self, serials: Range<usize>, sent: &[Duration]) -> Vec<Duration> {
+        let mut waits = vec![Duration::MAX; sent.len()];
+        for call in self
+            .calls
+            .iter()
+            .rev()
+            .filter(|it| serials.contains(&it.serial))
+        {
+            let index = call.serial - serials.start;
+            waits[index] = call.at.saturating_sub(sent[index]);
+        }
+        waits
+    }
+
     pub(super) fn last_call_at(&self) -> u64 {
         self.calls.last().unwrap().at.as_secs()
     }

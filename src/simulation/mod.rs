@@ -1,14 +1,17 @@
 //! A deterministic simulation that runs the real engine on many instances, with in-memory storage
-//! and virtual time. It injects every kind of fault, and checks the seven guarantees.
+//! and virtual time. It injects every kind of fault, and checks the eight guarantees.
 
 mod api;
 mod chart;
+mod concurrency;
 mod flow_control;
 mod half_up;
 mod hidden_limits;
 mod host;
 mod instance;
 mod invocation;
+mod key_targets;
+mod keys;
 mod ledger;
 mod limiter;
 mod log;
@@ -36,70 +39,66 @@ fn env_number(variable: &str) -> Option<u64> {
     })
 }
 
-/// Applies `work` to each input, on every core, and returns the results in order.
+/// Applies `work` to each input, on every core, and returns the results in order. After a panic, no
+/// more work starts.
 fn in_parallel<I: Send, T: Send>(
     inputs: impl Iterator<Item = I> + Send,
     work: impl Fn(I) -> T + Sync,
 ) -> Vec<T> {
-    let inputs = parking_lot::Mutex::new(inputs.enumerate());
+    let inputs = parking_lot::Mutex::new(Some(inputs.enumerate()));
     let results = parking_lot::Mutex::new(std::collections::BTreeMap::new());
+    let share = || {
+        for (index, input) in std::iter::from_fn(|| inputs.lock().as_mut()?.next()) {
+            let result = work(input);
+            results.lock().insert(index, result);
+        }
+    };
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().unwrap().get() {
             scope.spawn(|| {
-                for (index, input) in std::iter::from_fn(|| inputs.lock().next()) {
-                    let result = work(input);
-                    results.lock().insert(index, result);
-                }
+                let ended = std::panic::catch_unwind(std::panic::AssertUnwindSafe(share));
+                *inputs.lock() = None;
+                ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
             });
         }
     });
     results.into_inner().into_values().collect()
 }
 
-/// Runs the worlds with these seeds, and adds up their statistics.
-fn run_worlds(seeds: impl Iterator<Item = u64>) -> Stats {
-    let mut total = Stats::default();
-    for seed in seeds {
+/// Runs the worlds that `generate` makes, and adds up their statistics. Also returns their number.
+///
+/// `REQUEUE_SIM_MESSAGES` sets the size of the run, and `REQUEUE_SIM_SEED` repeats one world.
+fn run_worlds(messages: u64, generate: fn(u64, u32) -> Scenario) -> (Stats, usize) {
+    let messages = env_number("REQUEUE_SIM_MESSAGES").unwrap_or(messages);
+    let worlds = messages.div_ceil(MESSAGES_PER_WORLD.into());
+    let seeds = env_number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
+    let runs = in_parallel(seeds, |seed| {
         let Run {
             stats, violations, ..
-        } = world::run(Scenario::random(seed, MESSAGES_PER_WORLD));
+        } = world::run(generate(seed, MESSAGES_PER_WORLD));
         assert!(
             violations.is_empty(),
             "repeat with REQUEUE_SIM_SEED={seed}\n{}",
             violations[..violations.len().min(5)].join("\n")
         );
-        total.merge(&stats);
+        stats
+    });
+    let mut total = Stats::default();
+    for stats in &runs {
+        total.merge(stats);
     }
-    total
+    println!("{total}");
+    (total, runs.len())
 }
 
-/// `REQUEUE_SIM_MESSAGES` sets the size of the run, and `REQUEUE_SIM_SEED` repeats one world.
 #[test]
 fn the_guarantees_hold() {
-    let worlds = env_number("REQUEUE_SIM_MESSAGES")
-        .unwrap_or(8_000)
-        .div_ceil(MESSAGES_PER_WORLD.into());
-    let seeds = env_number("REQUEUE_SIM_SEED").map_or(0..worlds, |seed| seed..seed + 1);
-    // The threads take the seeds in turn. After a failure, none starts another world.
-    let remaining = parking_lot::Mutex::new(seeds.clone());
-    let run_share = || {
-        let stats = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            run_worlds(std::iter::from_fn(|| remaining.lock().next()))
-        }));
-        *remaining.lock() = 0..0;
-        stats.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    };
-    let mut total = Stats::default();
-    std::thread::scope(|scope| {
-        let threads = std::thread::available_parallelism().unwrap().get();
-        let shares: Vec<_> = (0..threads).map(|_| scope.spawn(run_share)).collect();
-        for share in shares {
-            total.merge(&share.join().unwrap());
-        }
-    });
-    println!("{total}");
-    assert_eq!(total.get("index rows left"), 0);
-    if seeds.count() >= 16 {
+    let (total, worlds) = run_worlds(8_000, Scenario::random);
+    assert_eq!(
+        total.get("index rows left") + total.get("slot rows left"),
+        0
+    );
+    if worlds >= 16 {
         for event in [
             "kills before a Storage call",
             "kills after a Storage call",
@@ -121,7 +120,11 @@ fn the_guarantees_hold() {
             "skipped cancellations",
             "interrupted retries and cancellations",
             "pauses",
+            "pauses of a key",
             "holds",
+            "holds by a key",
+            "messages that a wake-up ran",
+            "calls that took the last slot",
             "held messages that expired",
             "failed probes",
             "throttled calls",

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::instance::Instance;
-use super::scenario::Action;
+use super::scenario::{Action, KEYS};
 use super::world::{DAY, FAULT_PERIOD, World};
-use crate::envelope::BlobFault;
+use crate::envelope::{BlobFault, Key};
 use crate::operations::{
     self, Discard, Pace, Replay, ScanContext, Selector, Standing, View, Waiting,
 };
@@ -157,6 +157,29 @@ pub(super) async fn pause_at_random(world: &Arc<World>) {
     perform(world, Action::Resume).await;
 }
 
+/// Does the same for one key after another.
+pub(super) async fn pause_keys_at_random(world: &Arc<World>) {
+    if world.scenario.faults.is_none() || world.scenario.key_of.is_none() {
+        return;
+    }
+    let random_time = |longest: Duration| longest.mul_f64(world.rng.lock().f64());
+    while world.elapsed() < FAULT_PERIOD {
+        sleep(random_time(DAY / 4)).await;
+        let key = world.rng.lock().choice(KEYS).unwrap();
+        let is_open_ended = world.rng.lock().bool();
+        let duration = (!is_open_ended).then(|| random_time(DAY / 24));
+        perform(world, Action::PauseKey(key, duration)).await;
+        world.count("pauses of a key", 1);
+        sleep(random_time(DAY / 12)).await;
+        if is_open_ended {
+            perform(world, Action::ResumeKey(key)).await;
+        }
+    }
+    for key in KEYS {
+        perform(world, Action::ResumeKey(key)).await;
+    }
+}
+
 pub(super) async fn follow_script(world: &Arc<World>) {
     for &(at, action) in &world.scenario.script {
         sleep(at.saturating_sub(world.elapsed())).await;
@@ -178,8 +201,12 @@ async fn perform(world: &Arc<World>, action: Action) {
     let losses = world.ledger.lock().wake_ups.losses();
     let operation = async {
         match action {
-            Action::Pause(duration) => drop(poison.control()?.pause(duration).await?),
-            Action::Resume => drop(poison.control()?.resume().await?),
+            Action::Pause(duration) => drop(poison.pause(None, duration).await?),
+            Action::Resume => drop(poison.resume(None).await?),
+            Action::PauseKey(key, duration) => {
+                drop(poison.pause(Key::new(key).ok().as_ref(), duration).await?);
+            }
+            Action::ResumeKey(key) => drop(poison.resume(Key::new(key).ok().as_ref()).await?),
             Action::Sweep => drop(poison.sweep(&ScanContext::default()).await?),
             Action::RetryAndCancel => {
                 let operator = || Box::pin(retry_or_cancel(world));
@@ -189,19 +216,23 @@ async fn perform(world: &Arc<World>, action: Action) {
             Action::ReadStatus => {
                 let control = poison.control()?;
                 control.state().await?;
-                let rate = control.learned_rate(&world.function().policy);
+                let rate = control.learned_rate();
                 (world.ledger.lock().learned_rates).push(rate.map(Rate::per_second));
             }
             Action::Deploy(options) => world.deploy(options),
         }
         Ok::<_, operations::Error>(())
     };
-    let succeeded = matches!(instance.run(operation).await, Some(Ok(())));
+    let succeeded = matches!(instance.run(Box::pin(operation)).await, Some(Ok(())));
     let wake_ups = &mut world.ledger.lock().wake_ups;
     match (action, succeeded) {
         (Action::Sweep | Action::Resume, true) => wake_ups.record_replaced(losses),
         // The operator has seen an error, and should have run the command again.
-        (Action::Pause(_) | Action::Resume, false) | (Action::ClearQueue, _) => {
+        (
+            Action::Pause(_) | Action::Resume | Action::PauseKey(..) | Action::ResumeKey(_),
+            false,
+        )
+        | (Action::ClearQueue, _) => {
             wake_ups.record_loss();
         }
         _ => {}

@@ -43,6 +43,10 @@ fn payload(world: &World, serial: usize) -> Bytes {
         2 => 100_000,
         _ => rng.usize(..200),
     };
+    if let Some(key_of) = world.scenario.key_of {
+        let key = serde_json::json!(key_of(serial));
+        return format!(r#"{{"n":"{serial}|{}","key":{key}}}"#, "x".repeat(size)).into();
+    }
     let is_binary = encoding == Encoding::Base64 && rng.bool();
     bytes.resize_with(size.max(bytes.len()), || {
         if is_binary {

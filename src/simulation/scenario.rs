@@ -3,12 +3,16 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::api::LATENCY;
 use super::limiter::{Algorithm, HiddenLimit};
 use super::world::DAY;
 
 pub(super) const TABLE: &str = "{stateTable: 'requeue'}";
 pub(super) const BREAKER: &str = "{stateTable: 'requeue', breaker: {failures: 5, openFor: '30s'}}";
 pub(super) const ADAPTIVE: &str = "{stateTable: 'requeue', breaker: {}, adaptiveRate: true}";
+
+/// The keys of the random worlds. The first is `null`.
+pub(super) const KEYS: [&str; 6] = ["", "busy", "17", "null", "a'b\"/\\#?%", "é\n\0 "];
 
 /// Every time is measured from the start of the run.
 pub(super) struct Scenario {
@@ -17,6 +21,10 @@ pub(super) struct Scenario {
     pub(super) send_times: Vec<Duration>,
     /// Whether the message with this serial number always fails, even while the API is up.
     pub(super) is_bad: fn(usize) -> bool,
+    /// The message's key, which is then at `/key` in a JSON payload.
+    pub(super) key_of: Option<fn(usize) -> String>,
+    /// How long the API takes for a message at some time.
+    pub(super) call_time: fn(usize, Duration) -> Duration,
     pub(super) instances: usize,
     /// The longest that an instance runs before a new one replaces it.
     pub(super) max_lifetime: Option<Duration>,
@@ -33,6 +41,8 @@ pub(super) struct Scenario {
     /// The part of its calls that the API fails at random.
     pub(super) failure_rate: f64,
     pub(super) limit: Option<HiddenLimit>,
+    /// Whether that limit applies to the message with this serial number.
+    pub(super) is_limited: fn(usize) -> bool,
     /// Whether the API always throttles the message with this serial number.
     pub(super) is_throttled: fn(usize) -> bool,
     /// The periods when Table Storage alone is unavailable.
@@ -41,6 +51,8 @@ pub(super) struct Scenario {
     pub(super) table_delay: Duration,
     /// What an operator does, and when.
     pub(super) script: Vec<(Duration, Action)>,
+    /// Whether the function has an output binding.
+    pub(super) has_outputs: bool,
     /// If `None`, messages are small and plain, and operators do only what the script says.
     pub(super) faults: Option<Faults>,
     /// If set, the run ends at this time, with its messages unfinished and without an audit.
@@ -57,6 +69,8 @@ pub(super) struct Faults {
 pub(super) enum Action {
     Pause(Option<Duration>),
     Resume,
+    PauseKey(&'static str, Option<Duration>),
+    ResumeKey(&'static str),
     Sweep,
     /// Two operators at once each retry or cancel waiting messages.
     RetryAndCancel,
@@ -74,6 +88,9 @@ impl Scenario {
             seed: 1,
             send_times,
             is_bad: |_| false,
+            key_of: None,
+            call_time: |_, _| LATENCY,
+            has_outputs: false,
             instances: 50,
             max_lifetime: Some(Duration::from_secs(600)),
             max_skew: Duration::ZERO,
@@ -83,6 +100,7 @@ impl Scenario {
             outage_throttles: None,
             failure_rate: 0.0,
             limit: None,
+            is_limited: |_| true,
             is_throttled: |_| false,
             table_outages: Vec::new(),
             table_delay: Duration::ZERO,
@@ -124,6 +142,24 @@ impl Scenario {
             options += pick(&["", "rateLimit: '1/s',", "rateLimit: '200/h',"]);
             options += pick(&["", "rampUp: {from: '1/m', doubleEvery: '1m'},"]);
             options += pick(&["", "adaptiveRate: true,"]);
+            options += pick(&["", "", "concurrencyLimit: 1,", "concurrencyLimit: 3,"]);
+        }
+        let has_keys = has_state_table && seed.is_multiple_of(2);
+        if has_keys {
+            let per_key = [
+                pick(&["", "concurrencyLimit: 1,", "concurrencyLimit: 2,"]),
+                pick(&["", "", "rateLimit: '1/s',", "rateLimit: '100/h',"]),
+                pick(&["", "breaker: {failures: 2, openFor: '10m'},"]),
+                pick(&["", "adaptiveRate: true,"]),
+                pick(&[
+                    "",
+                    "overrides: {busy: {concurrencyLimit: 3, rateLimit: null}},",
+                ]),
+            ];
+            options = format!(
+                "{options} keyFrom: '/key', perKey: {{{}}},",
+                per_key.concat()
+            );
         }
         let queues = [
             pick(&["messageEncoding: 'base64',", "messageEncoding: 'none',"]),
@@ -153,6 +189,8 @@ impl Scenario {
         };
         Self {
             seed,
+            key_of: has_keys.then_some(random_key),
+            has_outputs: seed.is_multiple_of(5),
             instances,
             max_lifetime: Some(DAY / 4),
             max_skew: Duration::from_secs(600),
@@ -168,6 +206,11 @@ impl Scenario {
             ..Self::new(&format!("{{{options}}}"), send_times.collect())
         }
     }
+}
+
+/// Half of the messages have one key.
+pub(super) fn random_key(serial: usize) -> String {
+    KEYS.get(serial % 11).unwrap_or(&KEYS[1]).to_string()
 }
 
 /// Returns `count` times that are evenly spread over a range of seconds.

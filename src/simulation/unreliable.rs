@@ -12,7 +12,8 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::world::World;
-use crate::envelope::{self, MessageKind};
+use crate::envelope::{self, Key, MessageKind, WakeUp};
+use crate::messages::HeldKey;
 use crate::storage::{
     BlobCursor, BlobMark, BlobName, BlobStorage, Cursor, Entity, MarkedBlobs, Page, Partition,
     QueueMessage, QueueName, QueueStorage, Receipt, Result, Select, StorageError, TableStorage,
@@ -32,7 +33,7 @@ pub(super) struct Calls {
     pub(super) stored: usize,
     pub(super) results: usize,
     /// The key of the row in which the message was held, and the time of that write.
-    pub(super) held: Option<(String, Duration)>,
+    pub(super) held: Option<(HeldKey, Duration)>,
 }
 
 tokio::task_local! {
@@ -47,9 +48,9 @@ fn record(change: impl FnOnce(&mut Calls)) {
 enum CallKind {
     Copy,
     Hold,
-    /// A call for the state row, or one that sends a wake-up.
+    /// A call for a state row, or one that sends a wake-up.
     FlowControl,
-    /// A call for the index of retries, or for the row of a probe.
+    /// A call for the index of retries, or for the row of a probe or a slot.
     Index,
     Result,
     BlobWrite,
@@ -129,6 +130,7 @@ impl UnreliableStorage {
 
     async fn send_wake_up(
         &self,
+        wake_up: &WakeUp,
         queue: &QueueName,
         text: &str,
         delay: Duration,
@@ -144,23 +146,36 @@ impl UnreliableStorage {
                 Duration::ZERO
             };
             let receipt = world.memory.send(queue, text, delay + late).await?;
-            let log = &mut world.ledger.lock().wake_ups;
-            log.latest_due = log.latest_due.max(world.elapsed() + delay);
+            if wake_up.prunes_after.is_none() {
+                let log = &mut world.ledger.lock().wake_ups;
+                let due = log
+                    .latest_due
+                    .entry(wake_up.key.as_ref().map(Key::hash))
+                    .or_default();
+                *due = (*due).max(world.elapsed() + delay);
+            }
             Ok(receipt)
         };
         self.call(CallKind::FlowControl, send).await
     }
 
-    /// Keeps track of the load that wake-ups put on the partition of held messages.
-    fn count_entities(&self, partition: &Partition, count: usize) {
-        if is_held(partition) {
-            let second = self.world.elapsed().as_secs();
-            let (latest, total) = &mut self.world.ledger.lock().held_entities;
+    /// Keeps track of the load on each partition, and of the part that wake-ups put on the one with
+    /// the held messages.
+    fn count_entities(&self, partition: &Partition, count: usize, is_hold: bool) {
+        let Self { world, .. } = self;
+        let (second, count) = (world.elapsed().as_secs(), count as u64);
+        let ledger = &mut *world.ledger.lock();
+        if world.scenario.ends_at.is_some() {
+            let load = ledger.load.entry(partition.key().to_owned()).or_default();
+            *load.entry(second).or_default() += count;
+        }
+        if is_held(partition) && !is_hold {
+            let (latest, total) = &mut ledger.held_entities;
             if std::mem::replace(latest, second) != second {
                 *total = 0;
             }
-            *total += count as u64;
-            (self.world).record_maximum("held entities in a second", *total);
+            *total += count;
+            world.record_maximum("held entities in a second", *total);
         }
     }
 
@@ -187,9 +202,9 @@ impl QueueStorage for UnreliableStorage {
     ) -> Result<Option<Receipt>> {
         if text.len() < 500
             && let Some(bytes) = self.world.config.host.encoding.decode(text)
-            && matches!(envelope::parse(&bytes), MessageKind::WakeUp(_))
+            && let MessageKind::WakeUp(wake_up) = envelope::parse(&bytes)
         {
-            return self.send_wake_up(queue, text, delay).await;
+            return self.send_wake_up(&wake_up, queue, text, delay).await;
         }
         let is_result = self.world.function().queues.result.as_ref() == Some(queue);
         let call = if is_result {
@@ -276,6 +291,7 @@ impl TableStorage for UnreliableStorage {
     async fn get(&self, partition: &Partition, key: &str) -> Result<Option<(Entity, Version)>> {
         let kind = call_kind(partition, None);
         (self.world).count("state reads", (kind == CallKind::FlowControl).into());
+        self.count_entities(partition, 1, false);
         let read = self.world.memory.get(partition, key);
         self.call_table(kind, read).await
     }
@@ -294,7 +310,7 @@ impl TableStorage for UnreliableStorage {
         };
         let query = async {
             let page = self.world.memory.query(partition, select, from).await?;
-            self.count_entities(partition, page.0.len());
+            self.count_entities(partition, page.0.len(), false);
             Ok(page)
         };
         // A probe that closes the breaker reads the keys of the held messages.
@@ -310,6 +326,7 @@ impl TableStorage for UnreliableStorage {
         let kind = call_kind(partition, Some(write));
         let is_state = kind == CallKind::FlowControl;
         world.count("state writes", is_state.into());
+        let row = HeldKey(write.key().to_owned());
         let call = async {
             if is_state
                 && let Some((
@@ -326,20 +343,22 @@ impl TableStorage for UnreliableStorage {
                 .await?;
             }
             if kind == CallKind::Hold {
-                record(|calls| calls.held = Some((write.key().to_owned(), world.elapsed())));
-            } else {
-                self.count_entities(partition, 1);
+                record(|calls| calls.held = Some((row.clone(), world.elapsed())));
             }
+            self.count_entities(partition, 1, kind == CallKind::Hold);
             let written = world.memory.write(partition, write).await?;
             let race = match write {
                 _ if is_state => "lost ETag races",
                 Write::Merge(..) => "lost claims",
+                Write::Insert(_) | Write::Replace(..) if partition.key() == "orders.slots" => {
+                    "lost slots"
+                }
                 Write::Delete(..) if written.is_some() && is_held(partition) => {
                     world
                         .ledger
                         .lock()
                         .wake_ups
-                        .record_progress(world.elapsed());
+                        .record_progress(row.lane(), world.elapsed());
                     return Ok(written);
                 }
                 _ => return Ok(written),
@@ -363,8 +382,8 @@ fn is_held(partition: &Partition) -> bool {
 
 fn call_kind(partition: &Partition, write: Option<Write<'_>>) -> CallKind {
     match (partition.key().rsplit('.').next(), write) {
-        (Some("state"), _) => CallKind::FlowControl,
-        (Some("retrying" | "probing"), _) => CallKind::Index,
+        (Some("state" | "keys"), _) => CallKind::FlowControl,
+        (Some("retrying" | "probing" | "slots"), _) => CallKind::Index,
         (Some("held"), Some(Write::Insert(_))) => CallKind::Hold,
         (_, Some(Write::Insert(_))) => CallKind::Copy,
         _ => CallKind::Other,

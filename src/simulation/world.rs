@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::instance::Instance;
-use super::ledger::{ApiCall, Ledger};
+use super::ledger::{ApiCall, Ledger, Load};
 use super::limiter::Limiter;
 use super::scenario::Scenario;
 use super::{host, log, operator, producer, watchdog};
@@ -20,7 +20,7 @@ use crate::config::{Config, Files, QueueFunction, Settings};
 use crate::messages::{MessageStore, PartitionHandle};
 use crate::startup::store_on;
 use crate::storage::memory::Memory;
-use crate::storage::{Cursor, QueueStorage};
+use crate::storage::{Cursor, Partition, QueueStorage, Select, TableStorage};
 use crate::system::System;
 use crate::time::Time;
 
@@ -81,6 +81,7 @@ pub(super) struct Run {
     pub(super) calls: Vec<ApiCall>,
     /// The learned rate at each `Action::ReadStatus`.
     pub(super) learned_rates: Vec<Option<f64>>,
+    pub(super) load: Load,
     pub(super) violations: Vec<String>,
 }
 
@@ -114,6 +115,7 @@ pub(super) fn run(scenario: Scenario) -> Run {
         Run {
             stats: std::mem::take(&mut *world.stats.lock()),
             calls: ledger.calls,
+            load: ledger.load,
             learned_rates: ledger.learned_rates,
             violations: std::mem::take(&mut *world.violations.lock()),
         }
@@ -129,6 +131,7 @@ async fn play(world: &Arc<World>) {
         operator::run_operators(world),
         operator::manage_waiting(world),
         operator::pause_at_random(world),
+        operator::pause_keys_at_random(world),
         operator::follow_script(world),
     );
     while world.queued().await + world.held().await > 0
@@ -212,6 +215,19 @@ impl World {
             Some(index) => count_rows(index.rows()).await,
             None => 0,
         }
+    }
+
+    /// Counts the rows of one kind in the state table.
+    pub(super) async fn rows(&self, kind: &'static str) -> usize {
+        let queues = &self.function().queues;
+        let Some(table) = &queues.state_table else {
+            return 0;
+        };
+        let partition = Partition::new(table, &queues.source, Some(kind));
+        let page = (self.memory)
+            .query(&partition, Select::Keys(Select::MAX_KEYS), &Cursor::FIRST)
+            .await;
+        page.unwrap().0.len()
     }
 
     pub(super) fn function(&self) -> &QueueFunction {

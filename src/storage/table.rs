@@ -1,7 +1,7 @@
 //! Table Storage: entities with text properties, in partitions that are ordered by key.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 
 use async_trait::async_trait;
 
@@ -122,6 +122,26 @@ impl Cursor {
     pub(crate) fn before(self, key: &str) -> Self {
         let end = Some(key.to_owned());
         Self { end, ..self }
+    }
+
+    pub(crate) fn contains(&self, key: &str) -> bool {
+        let end = self
+            .end
+            .as_deref()
+            .map_or(Bound::Unbounded, Bound::Excluded);
+        RangeBounds::<str>::contains(&(self.start.as_ref().map(String::as_str), end), key)
+    }
+
+    /// Starts the query after `key`, unless it already starts later.
+    pub(crate) fn skipping_to(self, key: &str) -> Self {
+        match &self.start {
+            Bound::Included(start) | Bound::Excluded(start) if key < start.as_str() => self,
+            _ => Self {
+                start: Bound::Excluded(key.to_owned()),
+                continuation: None,
+                ..self
+            },
+        }
     }
 
     /// Skips the entities whose `property` starts with `common` and does not go on with `rest`. Both

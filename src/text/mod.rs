@@ -153,8 +153,13 @@ pub(crate) fn escape_json(json: &str, escape: impl Fn(char) -> bool) -> String {
 
 /// Returns the size of a value as JSON in which every character outside ASCII is escaped.
 pub(crate) fn ascii_json_size(value: &impl serde::Serialize) -> usize {
+    ascii_json(value).len()
+}
+
+/// Returns a value's JSON, with an escape for each character that is not printable ASCII.
+pub(crate) fn ascii_json(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).unwrap_or_default();
-    escape_json(&json, |c| !c.is_ascii()).len()
+    escape_json(&json, |c| c > '~')
 }
 
 /// Formats an error and its causes on one line.

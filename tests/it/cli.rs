@@ -42,7 +42,7 @@ async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
             let page = format!("http://{}", demo.wait_for("  http://").await);
             let url = |route: &str| page.replace("/?", &format!("/{route}?"));
             let post = |route: &str, body: &'static str| {
-                let request = client().post(url(&format!("ProcessQueue/{route}")));
+                let request = client().post(url(route));
                 fetch(
                     request
                         .header("content-type", "application/json")
@@ -59,10 +59,19 @@ async fn the_demo_stays_up_with_its_console_and_leaves_no_process() {
             // One of the 40 can be on the queue, as the probe.
             assert!(status["held"].as_u64() >= Some(39), "{status}");
 
-            post("resume", "{}").await;
+            let (_, keys) = fetch(client().get(url("SendWebhooks/keys"))).await;
+            let worst = &keys["keys"][0];
+            assert_eq!(
+                (&worst["key"], &worst["state"]),
+                (&json!("northwind"), &json!("breakerOpen"))
+            );
+            post("SendWebhooks/resume", r#"{"key": "northwind"}"#).await;
+            demo.wait_for("The receiver of northwind is back.").await;
+
+            post("ProcessQueue/resume", "{}").await;
             demo.wait_for("The API is back.").await;
             assert_eq!(
-                post("replay", r#"{"all": true}"#).await.1,
+                post("ProcessQueue/replay", r#"{"all": true}"#).await.1,
                 json!({"replayed": 2, "complete": true})
             );
             demo.wait_for("order 104  attempt 1  succeeded").await;

@@ -10,6 +10,7 @@ use crate::common::{
     Api, App, BusMessage, Call, Handler, Host, KEY, Proxy, Queue, Verdict, assert_has, client,
     core, fetch, find_tool, noise, npm_project, parked, payload, run_successfully,
 };
+use crate::keys::{self, order};
 use crate::poison_faults::stores;
 use crate::waiting::{failing_api, slow_retries};
 
@@ -285,6 +286,30 @@ async fn two_operators_do_not_mislead_each_other_in_a_browser() {
     }
     browser.run("operators.test.mjs", &app, &host.handler).await;
     assert_eq!((api.count(), app.parked().await.len()), (20, 10));
+}
+
+#[tokio::test]
+async fn keys_can_be_handled_in_a_browser() {
+    const MARKUP: &str = "<img src=x>&a=#'\"";
+
+    let Some(browser) = Browser::find().await else {
+        return;
+    };
+    let api = Api::new(|call| match call.id.as_str() {
+        "first" => (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "3600")]),
+        _ => (StatusCode::OK, [("retry-after", "0")]),
+    })
+    .await;
+    let app = keys::app(json!({"breaker": {"failures": 1}})).calling(&api);
+    app.run(&["pause", "--key", "null"]).await.ok();
+    let host = Host::start(&app).await;
+    for id in ["first", "a", "b", "c"] {
+        host.handler.deliver(id, 1, order(MARKUP)).await;
+    }
+    host.handler.deliver("none", 1, "{}").await;
+    browser.run("keys.test.mjs", &app, &host.handler).await;
+    assert_eq!(api.wait_for(4).await.len(), 4);
+    assert_eq!(app.parked().await[0]["id"], "none");
 }
 
 struct Browser {

@@ -95,7 +95,7 @@ async fn every_key_is_documented() {
     let http = json!({"zzz": 1, "auth": auth, "tls": unknown});
     let app = App::new(
         json!({"zzz": 1, "http": http, "retry": unknown, "breaker": unknown, "rampUp": unknown,
-               "poison": unknown}),
+               "poison": unknown, "perKey": unknown}),
     );
     app.add_function("Other");
     app.set("requeue.functions.Other.process", unknown);
@@ -105,8 +105,8 @@ async fn every_key_is_documented() {
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 61);
-    let objects = "http process retry breaker rampUp poison auth managedIdentity oauth2 tls";
+    assert_eq!(keys.len(), 69);
+    let objects = "http process retry breaker rampUp poison perKey auth managedIdentity oauth2 tls";
     for key in keys
         .iter()
         .filter(|key| !objects.split(' ').any(|object| object == **key))

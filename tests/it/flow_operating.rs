@@ -186,9 +186,19 @@ async fn the_routes_pause_and_resume() {
 
     for (operation, content_type, body, cause) in [
         ("pause", json, r#"{"for": "soon"}"#, "`for` is invalid"),
-        ("pause", json, r#"{"fro": "2h"}"#, "this route accepts: for"),
+        (
+            "pause",
+            json,
+            r#"{"fro": "2h"}"#,
+            "this route accepts: key, for",
+        ),
         ("pause", "text/plain", "{}", "application/json"),
-        ("resume", json, r#"{"for": "2h"}"#, "has no parameters"),
+        (
+            "resume",
+            json,
+            r#"{"for": "2h"}"#,
+            "this route accepts: key",
+        ),
     ] {
         let (code, response) = post(operation, content_type, body).await;
         assert_eq!(code, 400);

@@ -18,6 +18,7 @@ mod common;
 mod conflicts;
 mod console;
 #[cfg(target_os = "linux")]
+mod customers;
 mod dev;
 mod docs;
 mod flow;
@@ -28,6 +29,7 @@ mod handler;
 mod http_step;
 mod identity;
 mod init;
+mod keys;
 mod kills;
 mod launching;
 mod library;

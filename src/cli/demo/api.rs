@@ -10,10 +10,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::routing::post;
 use axum::{Json, Router};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
+
+use super::customers::{DOWN, Event};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Order {
@@ -63,6 +66,7 @@ pub(super) struct Api {
     orders: Mutex<HashMap<String, u32>>,
     is_down: AtomicBool,
     recovered: AtomicBool,
+    receiver_recovered: AtomicBool,
 }
 
 impl Api {
@@ -70,7 +74,10 @@ impl Api {
         let api = Arc::<Self>::default();
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
-        let router = Router::new().fallback(charge).with_state(Arc::clone(&api));
+        let router = Router::new()
+            .route("/webhooks", post(receive))
+            .fallback(charge)
+            .with_state(Arc::clone(&api));
         tokio::spawn(axum::serve(listener, router).into_future());
         Ok((api, address))
     }
@@ -87,9 +94,22 @@ impl Api {
         self.is_down.store(is_down, Ordering::Relaxed);
     }
 
-    /// Makes every later request succeed.
+    /// Makes every later charge succeed.
     pub(super) fn recover(&self) {
         self.recovered.store(true, Ordering::Relaxed);
+    }
+
+    pub(super) fn recover_receiver(&self) {
+        self.receiver_recovered.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Stands for every customer's receiver of webhooks.
+async fn receive(State(api): State<Arc<Api>>, Json(event): Json<Event>) -> StatusCode {
+    if event.customer == DOWN && !api.receiver_recovered.load(Ordering::Relaxed) {
+        StatusCode::BAD_GATEWAY
+    } else {
+        StatusCode::OK
     }
 }
 

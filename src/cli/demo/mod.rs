@@ -1,6 +1,7 @@
 //! `requeue demo`, which runs the real engine, worker and HTTP step on Azurite.
 
 mod api;
+mod customers;
 mod outage;
 mod playground;
 mod retries;
@@ -9,27 +10,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use serde::Serialize;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::api::{Api, Order};
+use self::api::Api;
 use super::azurite::Azurite;
 use super::output::{note_azurite_install, say};
 use super::signals;
 use crate::check;
-use crate::config::{Files, Settings};
+use crate::config::{Config, Files};
 use crate::console::Console;
 use crate::console::routes::PoisonApi;
 use crate::engine::Report;
 use crate::messages::MessageStore;
-use crate::startup::{Components, Runtime};
+use crate::operations::FunctionMessages;
+use crate::startup::{Components, Factory, Runtime};
 use crate::step::Steps;
 use crate::worker::Worker;
 
 const HOST_JSON: &str = "extensions: {queues: {maxPollingInterval: '100ms'}},";
 const FUNCTION_OPTIONS: &str = "{
-    http: {url: '%API%'},
+    http: {url: '%API%/charges'},
     retry: {maxAttempts: 4, firstDelay: '1s', factor: 2, jitter: 0},
     maxConcurrency: 2,
     stateTable: 'requeue',
@@ -58,7 +61,9 @@ impl Args {
             Some(started) => started?,
             None => return Ok(()),
         };
-        let result = stop.run_until_cancelled(self.run_scenario(&azurite)).await;
+        let result = stop
+            .run_until_cancelled(Box::pin(self.run_scenario(&azurite)))
+            .await;
         azurite.stop().await;
         result.unwrap_or(Ok(()))
     }
@@ -67,37 +72,12 @@ impl Args {
         let (api, address) = Api::start().await?;
         let settings = [
             ("AzureWebJobsStorage", azurite.connection_string()),
-            ("API", format!("http://{address}/charges")),
+            ("API", format!("http://{address}")),
         ];
-        let config = check::load(
-            &Files::single("ProcessQueue", "orders", HOST_JSON, FUNCTION_OPTIONS),
-            Settings::from_iter(settings),
-        )?;
-        let Components {
-            mut engines,
-            messages,
-            ..
-        } = Components::build(&config, &Steps::default(), Runtime::Worker)?;
-        let engine = engines.pop().context("the demo has no function")?;
-        let routes = PoisonApi::new(messages, Duration::MAX);
-
-        let store = engine.store().clone();
-        let (sender, reports) = unbounded_channel();
-        let observer = Box::new(move |report: &Report| drop(sender.send(report.clone())));
-        let worker = Worker {
-            engine,
-            host: config.host,
-            lease: TIMEOUT,
-            observer,
-        };
-        let _worker = AbortOnDropHandle::new(tokio::spawn(worker.run(CancellationToken::new())));
-        let mut stage = Stage {
-            api,
-            store,
-            reports,
-        };
+        let start = |name, queue, options| Stage::start(name, queue, options, &settings, &api);
+        let mut stage = start("ProcessQueue", "orders", FUNCTION_OPTIONS)?;
         let play = async {
-            retries::play(&mut stage, &routes).await?;
+            retries::play(&mut stage).await?;
             outage::play(&mut stage).await
         };
         tokio::time::timeout(TIMEOUT, play)
@@ -109,31 +89,72 @@ impl Args {
                 "\nTo handle an outage yourself in a browser, run the demo with --console."
             )?);
         }
-        tokio::time::timeout(TIMEOUT, playground::prepare(&mut stage))
-            .await
-            .context("the outage did not start")??;
+        let mut webhooks = start(customers::FUNCTION, "webhooks", customers::OPTIONS)?;
+        let prepare = async {
+            playground::prepare(&mut stage).await?;
+            customers::prepare(&webhooks).await
+        };
+        (tokio::time::timeout(TIMEOUT, prepare).await).context("the outage did not start")??;
+        let functions = [&stage, &webhooks].map(|it| Factory::new(&it.config).all_messages());
+        let functions = functions.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let routes = PoisonApi::new(functions.into_iter().flatten().collect(), Duration::MAX);
         let console = Console::bind(routes, 0).await?;
         say!(
-            "Retry, cancel or replay the orders, and pause or resume the function, at\n\n  {}\n\n\
-             The API comes back when you press Resume. Press Ctrl-C to end the demo.\n",
+            "Retry, cancel or replay the orders, and pause or resume a function or a customer, at\n\n  \
+             {}\n\nThe API comes back when you press Resume, and so does the receiver when you resume \
+             its key under Keys.\nPress Ctrl-C to end the demo.\n",
             console.url()
         )?;
         tokio::select! {
             served = console.serve(CancellationToken::new()) => Ok(served?),
             followed = playground::follow(&mut stage) => followed,
+            followed = customers::follow(&mut webhooks) => followed,
         }
     }
 }
 
-/// What all parts of the demo use.
+/// One function of the demo, with its worker.
 struct Stage {
     api: Arc<Api>,
+    config: Config,
     store: MessageStore,
+    messages: FunctionMessages,
     reports: UnboundedReceiver<Report>,
+    _worker: AbortOnDropHandle<()>,
 }
 
 impl Stage {
-    async fn send(&self, orders: impl IntoIterator<Item = Order>) -> Result<()> {
+    fn start(
+        name: &str,
+        queue: &str,
+        options: &str,
+        settings: &[(&str, String)],
+        api: &Arc<Api>,
+    ) -> Result<Self> {
+        let files = Files::single(name, queue, HOST_JSON, options);
+        let config = check::load(&files, settings.iter().cloned().collect())?;
+        let mut components = Components::build(&config, &Steps::default(), Runtime::Worker)?;
+        let function = components.engines.pop().zip(components.messages.pop());
+        let (engine, messages) = function.context("the demo has no function")?;
+        let store = engine.store().clone();
+        let (sender, reports) = unbounded_channel();
+        let worker = Worker {
+            engine,
+            host: config.host.clone(),
+            lease: TIMEOUT,
+            observer: Box::new(move |report: &Report| drop(sender.send(report.clone()))),
+        };
+        Ok(Self {
+            api: Arc::clone(api),
+            config,
+            store,
+            messages,
+            reports,
+            _worker: AbortOnDropHandle::new(tokio::spawn(worker.run(CancellationToken::new()))),
+        })
+    }
+
+    async fn send(&self, orders: impl IntoIterator<Item = impl Serialize>) -> Result<()> {
         for order in orders {
             let text = self.store.encoding().encode(&serde_json::to_vec(&order)?)?;
             self.store

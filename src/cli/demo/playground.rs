@@ -4,14 +4,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::api::{OVER_QUOTA, Order};
 use super::{Stage, retries};
 use crate::cli::output::say;
 use crate::engine::Disposition;
-use crate::flow::{Control, FunctionState};
-use crate::system::System;
+use crate::startup::Factory;
 
 const OUTAGE_ORDERS: usize = 40;
 
@@ -48,13 +47,11 @@ async fn skip_outcome(stage: &mut Stage) -> Result<()> {
 
 /// Prints each delivery, and ends the outage when the user has closed the breaker.
 pub(super) async fn follow(stage: &mut Stage) -> Result<()> {
-    let control = Control::new("demo", &stage.store, &System::default())
-        .context("the demo has no state table")?;
+    let function = Factory::new(&stage.config).messages(stage.config.choose(None)?)?;
+    let control = function.control()?;
     let api = Arc::clone(&stage.api);
     let recover = async {
-        while let FunctionState::BreakerOpen { .. } | FunctionState::Paused { .. } =
-            control.state().await?
-        {
+        while control.state().await?.is_stopped() {
             tokio::time::sleep(POLLING_INTERVAL).await;
         }
         api.recover();

@@ -5,22 +5,21 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::Stage;
-use super::api::{Api, ORDERS};
+use super::api::ORDERS;
 use crate::cli::output::{self, say};
-use crate::console::routes::PoisonApi;
 use crate::engine::{Disposition, Report};
 use crate::envelope::Reason;
 use crate::operations::{ScanContext, Selector, View};
 use crate::time::HumanDuration;
 
-pub(super) async fn play(stage: &mut Stage, routes: &PoisonApi) -> Result<()> {
+pub(super) async fn play(stage: &mut Stage) -> Result<()> {
     say!(
         "Sending {} orders. Each gets 4 attempts, with a delay that starts at 1s and doubles.\n",
         ORDERS.len()
     )?;
     stage.send(ORDERS).await?;
     follow(stage, ORDERS.len()).await?;
-    print_summary(routes, &stage.api).await
+    print_summary(stage).await
 }
 
 /// Prints each delivery, until `remaining` messages have succeeded or been parked.
@@ -67,32 +66,30 @@ pub(super) async fn follow(stage: &mut Stage, mut remaining: usize) -> Result<()
 }
 
 /// Reads the parked messages back from Storage and prints them.
-async fn print_summary(routes: &PoisonApi, api: &Api) -> Result<()> {
-    for poison in routes.functions.iter() {
-        let parked = poison
-            .list(
-                View::Parked,
-                &Selector::default(),
-                false,
-                &ScanContext::default(),
-            )
-            .await?
-            .messages;
-        say!(
-            "\n{} succeeded, and {} are parked on the queue orders-poison, with the reason:\n",
-            ORDERS.len() - parked.len(),
-            parked.len()
-        )?;
-        let entries = parked.iter().map(|message| &message.entry);
-        let rows = entries.map(|entry| {
-            [
-                api.name(entry.id()),
-                entry.standing.to_string(),
-                entry.attempts().to_string(),
-                entry.error().to_owned(),
-            ]
-        });
-        output::table(["MESSAGE", "REASON", ">ATTEMPTS", "LAST ERROR"], rows)?;
-    }
+async fn print_summary(Stage { api, messages, .. }: &Stage) -> Result<()> {
+    let parked = messages
+        .list(
+            View::Parked,
+            &Selector::default(),
+            false,
+            &ScanContext::default(),
+        )
+        .await?
+        .messages;
+    say!(
+        "\n{} succeeded, and {} are parked on the queue orders-poison, with the reason:\n",
+        ORDERS.len() - parked.len(),
+        parked.len()
+    )?;
+    let entries = parked.iter().map(|message| &message.entry);
+    let rows = entries.map(|entry| {
+        [
+            api.name(entry.id()),
+            entry.standing.to_string(),
+            entry.attempts().to_string(),
+            entry.error().to_owned(),
+        ]
+    });
+    output::table(["MESSAGE", "REASON", ">ATTEMPTS", "LAST ERROR"], rows)?;
     Ok(())
 }

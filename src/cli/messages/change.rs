@@ -34,7 +34,7 @@ impl Session {
         let selector = Selector::from(change.selection);
         ensure!(
             selector.require_filter_or_all(self.view).is_ok(),
-            "no selector: pass --ids, --{}, --kind, --contains, --search, --since, --until or \
+            "no selector: pass --ids, --{}, --kind, --key, --contains, --search, --since, --until or \
              --refs, or pass --all to select every message",
             self.view.standing_key()
         );

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 
+use crate::envelope::Key;
 use crate::operations::{
     Pace, Position, Reference, Selector, Standing, parse_reason, parse_state, parse_time,
 };
@@ -61,6 +62,9 @@ pub(super) struct Selection<F: StandingFlag> {
     /// Select by failure kind, as shown by `groups`
     #[arg(long, value_parser = NonEmpty::new())]
     kind: Option<String>,
+    /// Select by key, as shown by `list` and `requeue keys`
+    #[arg(long, allow_negative_numbers = true)]
+    key: Option<Key>,
     /// Select messages whose payload contains exactly this text
     #[arg(long, value_name = "TEXT", value_parser = NonEmpty::new())]
     contains: Option<String>,
@@ -94,6 +98,7 @@ impl<F: StandingFlag> From<Selection<F>> for Selector {
             refs,
             standing,
             kind,
+            key,
             contains,
             search,
             since,
@@ -109,6 +114,7 @@ impl<F: StandingFlag> From<Selection<F>> for Selector {
             refs: refs.map(FromIterator::from_iter),
             standing: standing.value(),
             kind,
+            key,
             contains,
             search: search.map(Into::into),
             since,

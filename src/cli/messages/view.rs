@@ -20,6 +20,7 @@ pub(super) fn list(view: View, listing: &Listing) -> io::Result<()> {
         return no_matches(view);
     }
     let any_expires = messages.iter().any(|it| it.entry.expires_at.is_some());
+    let any_has_key = messages.iter().any(|it| it.entry.key().is_some());
     let ids: BTreeSet<_> = messages.iter().map(|it| it.entry.id()).collect();
     let is_any_id_shared = ids.len() < messages.len();
     let headings = [
@@ -32,6 +33,7 @@ pub(super) fn list(view: View, listing: &Listing) -> io::Result<()> {
         "KIND",
         ">ATTEMPTS",
         "PAYLOAD",
+        if any_has_key { "KEY" } else { "" },
         if any_expires { "EXPIRES" } else { "" },
         if is_any_id_shared { "REF" } else { "" },
     ];
@@ -46,6 +48,7 @@ pub(super) fn list(view: View, listing: &Listing) -> io::Result<()> {
             entry.kind().to_owned(),
             entry.attempts().to_string(),
             payload_text(body).map_or_else(|| placeholder(body), |text| excerpt(&text, 24)),
+            entry.key().map(ToString::to_string).unwrap_or_default(),
             entry.expires_at.map(format_time).unwrap_or_default(),
             if is_any_id_shared {
                 entry.reference.to_string()
@@ -96,6 +99,9 @@ pub(super) fn message(
 ) -> io::Result<()> {
     say!("Id        {}", printable(entry.id()))?;
     say!("Ref       {}", entry.reference)?;
+    if let Some(key) = entry.key() {
+        say!("Key       {key}")?;
+    }
     let since = format_time(entry.since);
     let kind = match entry.kind() {
         NO_FAILURE => "it has not failed".into(),

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::keys::Keys;
 use crate::config::QueueFunction;
 use crate::envelope::is_default;
-use crate::policy::{BreakerPolicy, Policy, RampUp, Rate};
+use crate::policy::{BreakerPolicy, Limits, Policy, RampUp, Rate};
 use crate::storage::TableName;
 use crate::text::counted;
 use crate::time::{HumanDuration, ceil_seconds};
@@ -19,6 +20,21 @@ const EXAMPLE_BACKLOG: u32 = 10_000;
 pub(super) struct FlowControl<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     state_table: Option<&'a TableName>,
+    #[serde(flatten)]
+    limits: ShownLimits,
+    #[serde(flatten)]
+    keys: Option<Keys<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_concurrency: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ramp_up: Option<Ramp>,
+    #[serde(skip)]
+    pub(super) explanation: Vec<String>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct ShownLimits {
     #[serde(skip_serializing_if = "Option::is_none")]
     breaker: Option<Breaker>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -26,11 +42,21 @@ pub(super) struct FlowControl<'a> {
     #[serde(skip_serializing_if = "is_default")]
     adaptive_rate: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    max_concurrency: Option<u16>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    ramp_up: Option<Ramp>,
-    #[serde(skip)]
-    pub(super) explanation: Vec<String>,
+    concurrency_limit: Option<u16>,
+}
+
+impl From<Limits> for ShownLimits {
+    fn from(limits: Limits) -> Self {
+        Self {
+            breaker: limits.breaker.map(|breaker| Breaker {
+                failures: breaker.failures,
+                open_for_seconds: breaker.open_for.as_secs_f64(),
+            }),
+            rate_limit_per_second: limits.rate_limit.map(Rate::per_second),
+            adaptive_rate: limits.adaptive_rate,
+            concurrency_limit: limits.concurrency_limit,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -53,7 +79,7 @@ impl<'a> FlowControl<'a> {
         let state_table = function.queues.state_table.as_ref();
         let mut explanation = match state_table {
             Some(table) => explain_shared(table, policy),
-            None => Vec::from_iter(policy.breaker.map(|it| explain_local(it, policy))),
+            None => Vec::from_iter(policy.limits.breaker.map(|it| explain_local(it, policy))),
         };
         explanation.extend(policy.max_concurrency.map(|most| {
             format!(
@@ -61,14 +87,18 @@ impl<'a> FlowControl<'a> {
                 counted(most.into(), "step")
             )
         }));
+        let keys = Keys::new(function);
+        explanation.extend(keys.iter().flat_map(|it| it.explanation.clone()));
+        if policy.has_concurrency_limit() && function.output_bindings().next().is_some() {
+            explanation.push(
+                "Because of its output bindings, a free slot waits for a trip through the queue."
+                    .to_owned(),
+            );
+        }
         Self {
             state_table,
-            breaker: policy.breaker.map(|breaker| Breaker {
-                failures: breaker.failures,
-                open_for_seconds: breaker.open_for.as_secs_f64(),
-            }),
-            rate_limit_per_second: policy.rate_limit.map(Rate::per_second),
-            adaptive_rate: policy.adaptive_rate,
+            limits: policy.limits.into(),
+            keys,
             ramp_up: state_table.map(|_| Ramp {
                 from_per_second: policy.ramp_up.from.per_second(),
                 double_every_seconds: policy.ramp_up.double_every.as_secs_f64(),
@@ -109,7 +139,7 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
         "All instances share their state in the table {table}, which also holds the messages \
          that may not run."
     )];
-    if let Some(breaker) = policy.breaker {
+    if let Some(breaker) = policy.limits.breaker {
         sentences.push(format!(
             "The breaker opens for the whole app when one instance sees {} fail in a row. \
              One message then {}.",
@@ -117,12 +147,19 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
             probe_times(breaker, policy)
         ));
     }
-    if let Some(limit) = policy.rate_limit {
+    if let Some(limit) = policy.limits.rate_limit {
         sentences.push(format!(
             "The whole app runs the step at up to {limit}, evenly spaced and including retries."
         ));
     }
-    if policy.adaptive_rate {
+    if let Some(most) = policy.limits.concurrency_limit {
+        sentences.push(format!(
+            "The whole app runs at most {} at once (concurrencyLimit), and none while the table \
+             cannot be reached.",
+            counted(most.into(), "step")
+        ));
+    }
+    if policy.limits.adaptive_rate {
         sentences.push(
             "A throttled call, such as a 429, uses no attempt. The whole app then slows down to a \
              rate that it learns (adaptiveRate)."
@@ -144,7 +181,7 @@ fn explain_shared(table: &TableName, policy: &Policy) -> Vec<String> {
 }
 
 fn max_release_rate(policy: &Policy) -> Rate {
-    RampUp::MAX.min(policy.rate_limit.unwrap_or(RampUp::MAX))
+    RampUp::MAX.min(policy.limits.rate_limit.unwrap_or(RampUp::MAX))
 }
 
 /// Returns the time that the example backlog takes to release, if no new messages arrive.

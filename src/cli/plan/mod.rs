@@ -1,6 +1,7 @@
 //! The `requeue plan` command, which prints each function's retry schedule and flow control.
 
 mod flow_control;
+mod keys;
 mod service_bus;
 
 use std::time::Duration;

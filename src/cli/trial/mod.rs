@@ -11,11 +11,12 @@ use anyhow::{Result, ensure};
 use tokio::sync::mpsc;
 
 use self::printer::Printer;
-use super::{input, output};
+use super::input;
+use super::output::{self, say};
 use crate::check;
 use crate::config::{Config, QueueFunction};
 use crate::engine::{Engine, Trial, Verdict};
-use crate::envelope::{Properties, PropertyName, Reason};
+use crate::envelope::{Properties, PropertyName};
 use crate::logging;
 use crate::startup::{Factory, engine_options, store_on};
 use crate::step::{self, Outputs, Runner, Step, Steps};
@@ -113,7 +114,8 @@ impl Args {
         let trial = self.trial(&engine)?;
         match http.preview(&trial.job) {
             Ok(request) => printer.transcript(&request)?,
-            Err(failure) => return Ok(Some(Verdict::Park(Reason::Permanent, Some(failure)))),
+            // The step fails in the same way, before it sends anything.
+            Err(_) => return Ok(Some(trial.run().await)),
         }
         if !self.send {
             output::note("nothing was sent; add --send to send it");
@@ -149,6 +151,14 @@ impl Args {
                 "idFrom finds no usable value at {field}, so a duplicate of this message would \
                  have another id{cause}"
             ));
+        }
+        match trial.key() {
+            Some((key, field)) if key.is_null() => output::note(&format!(
+                "the key is null, because there is no usable value at {field}; all such messages \
+                 share one key and its limits"
+            )),
+            Some((key, _)) => say!("Key    {key}\n")?,
+            None => {}
         }
         Ok(trial)
     }

@@ -2,6 +2,7 @@
 
 pub(super) mod http_step;
 pub(super) mod launch;
+mod limits;
 pub(super) mod options;
 pub(super) mod process_step;
 pub(super) mod requeue;

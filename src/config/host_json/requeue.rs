@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::{http_step, process_step};
+use super::{http_step, limits, process_step};
 use crate::config::error::suggest;
 use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
 use crate::config::reader::{Parsed, Reader};
 use crate::config::service_bus::{Handover, Mode};
 use crate::config::source::document::{Node, Value};
 use crate::config::{POISON_REPLAY, POISON_SWEEP};
-use crate::envelope::Field;
+use crate::engine::Intake;
 use crate::messages::FunctionQueues;
-use crate::policy::{Backoff, BreakerPolicy, Policy, RampUp, Retry};
+use crate::policy::{Backoff, Policy, RampUp, Retry};
 use crate::storage::{QueueName, TableName};
 
 const FORWARD_TO: &str = "forwardTo";
@@ -30,6 +30,9 @@ const KEYS: &[&str] = &[
     "stateTable",
     "rateLimit",
     "adaptiveRate",
+    "concurrencyLimit",
+    "keyFrom",
+    "perKey",
     "rampUp",
     "resultQueue",
     "poison",
@@ -57,7 +60,7 @@ pub(crate) struct Section<'a> {
 pub(crate) struct Options {
     pub(crate) queues: FunctionQueues,
     pub(crate) policy: Policy,
-    pub(crate) id_from: Option<Field>,
+    pub(crate) intake: Intake,
     pub(crate) keys: Node,
 }
 
@@ -123,6 +126,7 @@ impl<'a> Section<'a> {
         }
         reject_service_bus_keys(reader, own, "does not apply to a queue function");
         let options = Options::read(reader, &merged, queue);
+        limits::check(reader, &options);
         http_step::keys::check(reader, &merged, own);
         process_step::require_command(reader, merged.get("process").filter(|it| it.is_object()));
         options
@@ -230,19 +234,21 @@ impl Options {
                 .value(node.get("timeout"), positive_duration)
                 .unwrap_or(Duration::from_secs(30)),
             retry: retry(reader, node.get("retry")),
-            breaker: breaker(reader, node.get("breaker")),
             max_concurrency: reader.value(
                 node.get("maxConcurrency"),
                 number(1.., "a whole number from 1 to 65535"),
             ),
-            rate_limit: reader.value(node.get("rateLimit"), str::parse),
-            adaptive_rate: reader.value(node.get("adaptiveRate"), flag) == Some(true),
+            limits: limits::read(reader, node),
+            per_key: limits::per_key(reader, node.get("perKey")).into(),
             ramp_up: ramp_up(reader, node.get("rampUp")),
         };
         Self {
             queues,
             policy,
-            id_from: reader.value(node.get("idFrom"), str::parse),
+            intake: Intake::new(
+                reader.value(node.get("idFrom"), str::parse),
+                limits::key_source(reader, node),
+            ),
             keys: node.clone(),
         }
     }
@@ -254,19 +260,6 @@ fn state_table(text: &str) -> Parsed<TableName> {
         return Err(r#"a table name such as "requeue", or null for no state table"#);
     }
     text.parse()
-}
-
-fn breaker(reader: &mut Reader<'_>, node: Option<&Node>) -> Option<BreakerPolicy> {
-    let node = reader.object(node, &["failures", "openFor"])?;
-    let default = BreakerPolicy::default();
-    Some(BreakerPolicy {
-        failures: reader
-            .value(node.get("failures"), count)
-            .unwrap_or(default.failures),
-        open_for: reader
-            .value(node.get("openFor"), positive_duration)
-            .unwrap_or(default.open_for),
-    })
 }
 
 fn ramp_up(reader: &mut Reader<'_>, node: Option<&Node>) -> RampUp {

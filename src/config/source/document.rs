@@ -35,6 +35,11 @@ impl Node {
         }
     }
 
+    /// Returns the entries that are not null.
+    pub(crate) fn present_entries(&self) -> impl Iterator<Item = &(String, Self)> {
+        (self.entries().iter()).filter(|(_, node)| !matches!(node.value, Value::Null))
+    }
+
     /// Returns the value of `key`, unless it is missing or null.
     pub(crate) fn get(&self, key: &str) -> Option<&Self> {
         let (_, node) = self

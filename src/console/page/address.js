@@ -2,8 +2,9 @@
 "use strict";
 
 function writeAddress() {
-  const { name, view, cause, search } = state;
-  history.replaceState(null, "", `#${toQuery({ function: name, view, ...cause, search })}`);
+  const { name, showsKeys, key, cause, search } = state;
+  const view = showsKeys ? "keys" : state.view;
+  history.replaceState(null, "", `#${toQuery({ function: name, view, key, ...cause, search })}`);
 }
 
 /** @returns {(Scope & Filter) | undefined} Nothing, unless the URL names one of the functions. */
@@ -14,5 +15,6 @@ function readAddress() {
   if (!status) return undefined;
   const view = VIEWS.find((it) => it === values.view) ?? firstView(status);
   const cause = kind ? { kind, reason, state: values.state } : undefined;
-  return { name: status.name, view, cause, search };
+  const showsKeys = values.view === "keys" && hasKeys(status);
+  return { name: status.name, view, showsKeys, key: values.key === "" ? null : values.key, cause, search };
 }

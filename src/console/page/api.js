@@ -15,12 +15,18 @@
  * @property {string} [poisonTable]
  * @property {string} [stateTable]
  * @property {string} [stateError]
+ * @property {boolean} [hasKeys]
  * @property {"running" | "paused" | "breakerOpen" | "throttled" | "rampingUp"} [state]
  * @property {number | null} [learnedRate]
  * @property {string} [since]
  * @property {string} [until]
  * @property {string} [kind]
  * @property {string} [nextProbeAt]
+ */
+/** @typedef {string | null} Key The messages without a usable value share the key `null`. */
+/**
+ * @typedef {Pick<FunctionStatus, "learnedRate" | "since" | "until" | "kind" | "nextProbeAt">} Details
+ * @typedef {Details & {key: Key, state: NonNullable<FunctionStatus["state"]>, held: number}} KeyStatus
  */
 /** @typedef {{reason?: string, state?: string, kind: string}} Cause */
 /** @typedef {Cause & {count: number}} Group */
@@ -41,6 +47,7 @@
  * @property {string} [reason]
  * @property {string} [state]
  * @property {string} [kind]
+ * @property {Key} [key]
  * @property {string} [search]
  */
 /**
@@ -84,6 +91,7 @@
  * @typedef {object} Message
  * @property {string} id Several messages can have one.
  * @property {string} ref
+ * @property {Key} [key] Set if the function has keys.
  * @property {string} [reason] Set if the message is parked.
  * @property {string} [state] Set if the message is waiting.
  * @property {string} kind
@@ -149,10 +157,10 @@ async function call(path, { body, timeout = TIMEOUT } = {}) {
   throw new Error(`The server returned status ${response.status}.`);
 }
 
-/** @param {object} values Those that are undefined or empty are left out. */
+/** @param {object} values Those that are undefined or empty are left out, and null becomes empty. */
 function toQuery(values) {
   const given = Object.entries(values).filter(([, value]) => value !== undefined && value !== "");
-  return new URLSearchParams(given.map(([key, value]) => [key, String(value)]));
+  return new URLSearchParams(given.map(([key, value]) => [key, String(value ?? "")]));
 }
 
 /** Each view's routes, under a function. */
@@ -176,10 +184,17 @@ const api = {
   /**
    * @param {string} name
    * @param {View} view
+   * @param {Key} [key]
    */
-  groups: (name, view) =>
+  groups: (name, view, key) =>
     /** @type {Promise<GroupsResult>} */ (
-      call(`${encodeURIComponent(name)}/${ROUTES[view].groups}?timeline=true`)
+      call(`${encodeURIComponent(name)}/${ROUTES[view].groups}?${toQuery({ timeline: true, key })}`)
+    ),
+
+  /** @param {string} name */
+  keys: (name) =>
+    /** @type {Promise<{keys: KeyStatus[], complete: boolean}>} */ (
+      call(`${encodeURIComponent(name)}/keys`)
     ),
 
   /**

@@ -50,6 +50,7 @@ function renderSummary(message) {
       : `Waiting since ${formatTime(message.since ?? "")}`,
     describeCause(message),
   ];
+  if (message.key !== undefined) facts.push(`key ${keyLabel(message.key)}`);
   if (message.replays) facts.push(`replayed ${counted(message.replays, "time")}`);
   if (message.expiresAt) facts.push(`expires ${formatTime(message.expiresAt)} unless it is swept`);
   setText("detail-id", message.id);

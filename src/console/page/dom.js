@@ -41,13 +41,19 @@ const input = (id) => /** @type {HTMLInputElement} */ (byId(id));
 const dialog = (id) => /** @type {HTMLDialogElement} */ (byId(id));
 
 /**
+ * @param {Element | null} element
+ * @param {string} text
+ */
+function setTextOf(element, text) {
+  // Replacing text with the same text would clear a selection in it.
+  if (element && element.textContent !== visible(text)) element.textContent = visible(text);
+}
+
+/**
  * @param {string} id
  * @param {string} text
  */
-function setText(id, text) {
-  // Replacing text with the same text would clear a selection in it.
-  if (byId(id).textContent !== visible(text)) byId(id).textContent = visible(text);
-}
+const setText = (id, text) => setTextOf(byId(id), text);
 
 /**
  * Shows the result of what the user did last, in place of any earlier one.

@@ -9,7 +9,7 @@ const isSameCause = (a, b) => a.kind === b?.kind && a.reason === b.reason && a.s
 
 /** @param {Scope} scope */
 function drawGroups(scope) {
-  const list = byId("groups");
+  const [list, { key }] = [byId("groups"), state];
   const focused = [...list.querySelectorAll("button")].findIndex(
     (button) => button === document.activeElement,
   );
@@ -26,9 +26,10 @@ function drawGroups(scope) {
       const onclick = () => {
         const description = joinSentences([
           `Every message that is ${standing}, ${describeKind(cause.kind)}.`,
+          key !== undefined && `Only those with the key “${keyLabel(key)}”.`,
           state.search && `This ignores the search for “${state.search}”.`,
         ]);
-        confirmChange(verb, { ...scope, selector: cause, description });
+        confirmChange(verb, { ...scope, selector: { ...cause, key }, description });
       };
       const name = joinSentences([label, "all", cause.state, describeKind(cause.kind)]);
       return createElement("button", { className, onclick, ariaLabel: name }, `${label}…`);
@@ -64,7 +65,7 @@ function drawGroups(scope) {
 /** @param {Scope} scope */
 function drawMessages(scope) {
   const rows = state.messages.map((message) => {
-    const { id, ref, kind, attempts, parkedAt, expiresAt, history } = message;
+    const { id, ref, key, kind, attempts, parkedAt, expiresAt, history } = message;
     const checkbox = createElement("input", {
       type: "checkbox",
       checked: state.selected.has(ref),
@@ -81,7 +82,11 @@ function drawMessages(scope) {
     const open = createElement(
       "button",
       { className: "plain grow", onclick: () => openDetail(scope, message) },
-      span("", span("clip mono", preview(message)), span("clip muted", id)),
+      span(
+        "",
+        span("clip mono", preview(message)),
+        span("clip muted", key === undefined ? id : `${keyLabel(key)} · ${id}`),
+      ),
       span(
         "",
         span("clip", kindLabel(kind)),

@@ -11,7 +11,8 @@ const lastLoads = new Map();
 /** @param {boolean} isBusy */
 function drawBusy(isBusy) {
   document.body.ariaBusy = String(isBusy);
-  byId("loading").hidden = !isBusy || !byId("content").hidden || !byId("empty").hidden;
+  const isShown = ["content", "empty", "keys"].some((id) => !byId(id).hidden);
+  byId("loading").hidden = !isBusy || isShown;
   setText("refresh", isBusy ? "Loading…" : "Refresh");
 }
 
@@ -45,7 +46,8 @@ const hasView = (view = state.view) => view === "parked" || Boolean(currentStatu
  * @param {IfLatest} ifLatest
  */
 async function loadView(ifLatest) {
-  const { name, view } = state;
+  if (state.showsKeys) return ifLatest(loadKeys());
+  const { name, view, key } = state;
   const empty = hasView() ? view : "no-table";
   for (const part of [...VIEWS, "no-table"]) byId(`empty-${part}`).hidden = part !== empty;
   if (!hasView()) {
@@ -55,7 +57,7 @@ async function loadView(ifLatest) {
   let { loaded } = state;
   if (!loaded || state.groups.length === 0) {
     loaded = { status: currentStatus(), at: serverNow() };
-    const result = await ifLatest(api.groups(name, view));
+    const result = await ifLatest(api.groups(name, view, key));
     state.groups = result.groups;
     if (!result.groups.some((group) => isSameCause(group, state.cause))) state.cause = undefined;
     writeAddress();
@@ -91,8 +93,8 @@ const filterKey = () => JSON.stringify([state.cause, state.search]);
 
 /** @param {{limit: number, cursor?: string}} page */
 function listMessages(page) {
-  const { name, view, cause, search } = state;
-  return api.messages(name, view, { ...cause, search, ...page, blobs: false });
+  const { name, view, key, cause, search } = state;
+  return api.messages(name, view, { ...cause, key, search, ...page, blobs: false });
 }
 
 /**
@@ -107,7 +109,7 @@ function withFirst(first, listing) {
 
 /**
  * Lists what a new search finds. If it is the id of a message that the list cannot have, because of
- * the view or the cause, it goes to that message.
+ * the view, the key or the cause, it goes to that message.
  * @param {IfLatest} ifLatest
  */
 async function loadSearch(ifLatest) {
@@ -115,7 +117,8 @@ async function loadSearch(ifLatest) {
   const { name, view: current, cause, search, messages } = state;
   // The route would read a comma as the end of an id.
   if (!search || search.includes(",") || messages.some(({ id }) => id === search)) return;
-  for (const view of VIEWS.filter((it) => hasView(it) && (it !== current || cause))) {
+  const isFiltered = cause || state.key !== undefined;
+  for (const view of VIEWS.filter((it) => hasView(it) && (it !== current || isFiltered))) {
     const query = { ids: [search], limit: 1, blobs: false };
     if ((await ifLatest(api.messages(name, view, query))).messages.length > 0) {
       select({ name, view, search });

@@ -5,12 +5,16 @@
 const VIEWS = ["waiting", "parked"];
 
 /** @typedef {{name: string, view: View}} Scope A function, and one of its two sets of messages. */
-/** @typedef {{cause?: Cause, search?: string}} Filter */
+/** @typedef {{cause?: Cause, search?: string, key?: Key, showsKeys?: boolean}} Filter */
 
 const state = {
   name: "",
   /** @type {View} */
   view: "parked",
+  /** Whether the list of keys stands in place of the view. */
+  showsKeys: false,
+  /** @type {Key | undefined} Both views then have only this key's messages. */
+  key: undefined,
   /** @type {Cause | undefined} */
   cause: undefined,
   search: "",
@@ -52,11 +56,14 @@ function firstScope() {
  * Takes everything of the previous function or view off the page at once.
  * @param {Scope & Filter} scope
  */
-function select({ name, view, cause, search = "" }) {
+function select({ name, view, showsKeys = false, key, cause, search = "" }) {
   Object.assign(state, { name, view, loaded: undefined, messages: [], selected: new Set() });
-  setFilter({ cause, search });
+  setFilter({ showsKeys, key, cause, search });
   byId("content").hidden = byId("empty").hidden = true;
-  byId("loading").hidden = false;
+  byId("loading").hidden = byId("search-form").hidden = showsKeys;
+  byId("keys").hidden = !showsKeys;
+  clearKeys();
+  drawKeyFilter();
   setText("partial", "");
   drawFunctions();
   drawState();
@@ -97,7 +104,7 @@ function refresh(names) {
 /** Loads the first waiting messages when they appear. An empty view has nothing to disturb. */
 function fillEmptyWaitingView() {
   const { retrying, held } = currentStatus() ?? {};
-  const isEmpty = state.view === "waiting" && !byId("empty").hidden;
+  const isEmpty = state.view === "waiting" && state.key === undefined && !byId("empty").hidden;
   if (isEmpty && (retrying || held) && document.body.ariaBusy !== "true") load(loadView);
 }
 
@@ -117,7 +124,9 @@ byId("refresh").onclick = () => {
 onVanishingClick("outdated", () => refresh([state.name]));
 onVanishingClick("clear", () => applyFilter({ cause: undefined, search: "" }));
 onVanishingClick("show-more", () => load(loadMore));
-for (const view of VIEWS) byId(`view-${view}`).onclick = () => show({ name: state.name, view });
+for (const view of VIEWS) {
+  byId(`view-${view}`).onclick = () => show({ name: state.name, view, key: state.key });
+}
 byId("search-form").onsubmit = (event) => {
   event.preventDefault();
   applyFilter({ search: input("search").value.trim() });
@@ -132,4 +141,5 @@ window.onbeforeunload = (event) => {
 };
 startConfirmations();
 startStatus();
+startKeys();
 refresh([]);

@@ -43,6 +43,9 @@ function shownState({ state: functionState, since = "" }) {
   return functionState === "paused" && isNew ? "pausing" : functionState;
 }
 
+/** @param {FunctionStatus} status */
+const hasKeys = (status) => Boolean(status.hasKeys && status.stateTable);
+
 const isHolding = () => ["paused", "breakerOpen", "throttled"].includes(currentStatus()?.state ?? "");
 
 /**
@@ -77,7 +80,7 @@ function countSentence(status, key) {
   return isLowerBound ? `At least ${sentence}` : sentence;
 }
 
-/** @param {FunctionStatus} status */
+/** @param {Details} status */
 function rateSentence({ learnedRate }) {
   if (!learnedRate || areStatusesStale) return "";
   return `The learned rate is ${learnedRate.toLocaleString()} ${learnedRate === 1 ? "call" : "calls"} a second.`;
@@ -139,8 +142,10 @@ function drawState() {
   setText("pause", status.state === "paused" ? "Change the pause…" : "Pause…");
   input("resume").disabled = ["running", "rampingUp"].includes(shownState(status));
   byId("resume").className = status.state === "paused" ? "primary" : "";
+  byId("view-keys").hidden = !hasKeys(status);
+  byId("view-keys").ariaPressed = String(state.showsKeys);
   for (const view of VIEWS) {
-    byId(`view-${view}`).ariaPressed = String(view === state.view);
+    byId(`view-${view}`).ariaPressed = String(view === state.view && !state.showsKeys);
     setText(`count-${view}`, viewCount(status, view));
   }
   byId("outdated").classList.toggle("invisible", !isListOutdated(status));
@@ -179,10 +184,8 @@ function drawFunctions() {
     // Functions that take turns can be a while out of date.
     const readAt = new Date(statusRequests.get(status)?.at ?? 0);
     if (statuses.length > POLL_SIZE) facts.push(`as of ${readAt.toTimeString().slice(0, 8)}`);
-    [status.name, facts.join(" · ")].forEach((text, part) => {
-      const element = /** @type {Element} */ (tab.children[part]);
-      if (element.textContent !== text) element.textContent = text;
-    });
+    setTextOf(tab.firstElementChild, status.name);
+    setTextOf(tab.lastElementChild, facts.join(" · "));
     tab.ariaCurrent = String(status.name === state.name);
     tab.onclick = () => show({ name: status.name, view: firstView(status) });
   });
@@ -233,7 +236,8 @@ async function poll() {
   const due = [...statuses].sort((a, b) => turn(a) - turn(b)).slice(0, POLL_SIZE);
   try {
     await loadStatuses(due.map(({ name }) => name), POLL_TIMEOUT);
-    fillEmptyWaitingView();
+    if (state.showsKeys) await loadKeys();
+    else fillEmptyWaitingView();
   } catch (error) {
     setText("stale", `The state and counts are out of date. ${errorMessage(error)}`);
   }
@@ -244,33 +248,42 @@ async function poll() {
  * The headline shows the result. A banner would stay after someone else has changed the state.
  * @param {string} name
  * @param {"pause" | "resume"} route
- * @param {{for?: string}} body
+ * @param {{for?: string, key?: Key}} body
  */
 async function changeState(name, route, body) {
   notify("");
   await api.post(name, route, body).catch((error) => {
     const outcome = error instanceof Refusal ? "failed" : "may have failed";
-    notify(`The ${route} of ${name} ${outcome}: ${errorMessage(error)}`, "bad");
+    notify(`The ${route} of ${scopeName(name, body.key)} ${outcome}: ${errorMessage(error)}`, "bad");
   });
   // If this fails, the headline says that the state is unknown.
   await loadStatuses([name], POLL_TIMEOUT).catch(() => {});
-  rescueFocus("pause");
+  if (state.showsKeys) await load(loadView);
+  rescueFocus(body.key === undefined ? "pause" : "view-keys");
 }
 
-function openPauseDialog() {
+/**
+ * @param {string} name
+ * @param {Key} [key]
+ */
+const scopeName = (name, key) => (key === undefined ? name : `the key “${keyLabel(key)}”`);
+
+/** @param {Key} [key] Without one, the whole function is paused. */
+function openPauseDialog(key) {
   const { name } = state;
-  const isPaused = currentStatus()?.state === "paused";
-  setText("pause-title", isPaused ? `Change the pause of ${name}?` : `Pause ${name}?`);
+  const status = key === undefined ? currentStatus() : listedKeys.find((it) => it.key === key);
+  const verb = status?.state === "paused" ? "Change the pause of" : "Pause";
+  setText("pause-title", `${verb} ${scopeName(name, key)}?`);
   byId("pause-form").onsubmit = (event) => {
     event.preventDefault();
     dialog("pause-dialog").close();
-    changeState(name, "pause", { for: input("pause-for").value || undefined });
+    changeState(name, "pause", { key, for: input("pause-for").value || undefined });
   };
   dialog("pause-dialog").showModal();
 }
 
 function startStatus() {
-  byId("pause").onclick = openPauseDialog;
+  byId("pause").onclick = () => openPauseDialog();
   byId("pause-cancel").onclick = () => dialog("pause-dialog").close();
   byId("resume").onclick = () => changeState(state.name, "resume", {});
   document.onvisibilitychange = poll;
@@ -278,6 +291,7 @@ function startStatus() {
   setInterval(() => {
     drawFunctions();
     drawState();
+    drawKeys();
     drawCountdowns();
   }, 1000);
 }

@@ -1,15 +1,16 @@
-//! The held messages of one function, and the wake-ups that bring them back.
+//! The held messages of one function or one key, and the wake-ups that bring them back.
 //!
 //! Nothing is stranded, because of three rules:
 //!
 //! 1. Whoever holds a message makes sure that a wake-up arrives after that write.
 //! 2. A wake-up ends without doing anything only if the state row names another one as active, or
-//!    if the function is paused until `resume`, which sends one.
+//!    if its scope is paused until `resume`, which sends one.
 //! 3. The active wake-up sends a successor. To end instead, it first removes itself from the state
 //!    row, and then checks once more that nothing is held.
 
 mod plan;
 mod probe;
+mod round;
 mod take;
 
 use std::sync::Arc;
@@ -17,16 +18,18 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-pub(crate) use self::plan::{Start, Task, Work};
+use self::plan::Circumstances;
+pub(crate) use self::plan::{Pace, RUN_PERIOD, Start, Task, Work};
+pub(super) use self::round::Heads;
 pub(crate) use self::take::Take;
 use super::Rejection;
 use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
 use super::timer::Timer;
-use crate::envelope::{Envelope, ReleasedAs, WakeUp};
+use crate::envelope::{Envelope, Key, WakeUp};
 use crate::logging::{self, LogValue};
-use crate::messages::StateTable;
+use crate::messages::{HeldKey, StateTable};
 use crate::policy::{Policy, Rate};
-use crate::storage::{Cursor, Result, Select, StorageError};
+use crate::storage::{Result, Select, StorageError};
 use crate::system::System;
 use crate::time::Time;
 
@@ -47,7 +50,8 @@ pub(crate) struct Backlog {
     policy: Policy,
     /// Runs for as long as the last wake-up that this process sent is certainly still invisible.
     pending_wake_up: tokio::sync::Mutex<Option<Timer>>,
-    quiet: parking_lot::Mutex<Option<Timer>>,
+    /// A function shares this with its keys, whose wake-ups fail for the same causes.
+    quiet: Arc<parking_lot::Mutex<Option<Timer>>>,
 }
 
 impl Backlog {
@@ -62,8 +66,28 @@ impl Backlog {
             table,
             policy,
             pending_wake_up: tokio::sync::Mutex::default(),
-            quiet: parking_lot::Mutex::default(),
+            quiet: Arc::default(),
         }
+    }
+
+    /// Returns the backlog that one of this function's keys has for itself.
+    pub(crate) fn of_key(&self, key: &Key) -> Self {
+        Self {
+            state: Arc::new(self.state.of_key(&self.table, key)),
+            table: self.table.of_key(key.clone()),
+            policy: self.policy.of_key(key.as_str()),
+            pending_wake_up: tokio::sync::Mutex::default(),
+            quiet: Arc::clone(&self.quiet),
+        }
+    }
+
+    pub(super) fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Returns the time on Storage's clock.
+    pub(crate) fn now(&self) -> Time {
+        self.state.now()
     }
 
     pub(crate) fn table(&self) -> &StateTable {
@@ -72,14 +96,15 @@ impl Backlog {
 
     /// Returns whether the table has failed so recently that it should not be called.
     pub(crate) fn is_unreachable(&self) -> bool {
-        self.state.is_backing_off()
+        self.state.link().is_backing_off()
     }
 
     pub(super) fn state(&self) -> &Arc<SharedState> {
         &self.state
     }
 
-    /// Returns how long the function has been paused for since `time`, as far as is known.
+    /// Returns how long the scope has been paused for since `time`, as far as is known. For a key,
+    /// that includes its function's pauses.
     pub(crate) async fn paused_since(&self, time: Time) -> Duration {
         self.state.current().await;
         self.cached_paused_since(time)
@@ -87,17 +112,22 @@ impl Backlog {
 
     /// Like [`Self::paused_since`], for a caller that has just read the state.
     pub(crate) fn cached_paused_since(&self, time: Time) -> Duration {
-        self.state.cached().paused_since(time, self.state.now())
+        let scopes = self.state.parent().into_iter().chain([&*self.state]);
+        scopes
+            .map(|it| it.cached().paused_since(time, self.now()))
+            .sum()
     }
 
     /// Writes a message to the table, and returns whether it is safely held. If not, the caller
     /// must store it elsewhere.
-    pub(crate) async fn hold(&self, mut envelope: Envelope) -> bool {
-        envelope.header.released_as = Some(ReleasedAs::Backlog);
+    pub(crate) async fn hold(&self, envelope: Envelope) -> bool {
         let writes = async {
-            let row = self.table().new_row(&envelope).await.ok()?;
-            let insert = self.state.within_timeout(self.table().hold(&row));
-            self.state.unless_unreachable(Access::Write, insert).await?;
+            let row = self.table().new_row(envelope).await.ok()?;
+            (self
+                .state
+                .link()
+                .call(Access::Write, self.table().hold(&row)))
+            .await?;
             self.ensure_wake_up().await.ok()
         };
         matches!(timeout(2 * TABLE_TIMEOUT, writes).await, Ok(Some(())))
@@ -105,13 +135,13 @@ impl Backlog {
 
     /// Estimates the rate at which messages have been held since `start`, from the oldest of them.
     pub(super) async fn pace_since(&self, start: Time) -> Option<Rate> {
-        if self.state.is_failing() {
+        if self.state.link().is_failing() {
             return None;
         }
-        let page = self.table.keys(Select::MAX_KEYS, Cursor::FIRST);
-        let (keys, _) = self.state.within_timeout(page).await.ok()?;
-        let end = match keys.last() {
-            Some(last) if keys.len() == Select::MAX_KEYS => last.first_attempt_at(),
+        let page = self.table.keys(Select::MAX_KEYS, self.table.lanes());
+        let (keys, _) = self.state.link().within_timeout(page).await.ok()?;
+        let end = match keys.iter().map(HeldKey::first_attempt_at).max() {
+            Some(latest) if keys.len() == Select::MAX_KEYS => latest,
             _ => self.state.now(),
         };
         let count = f64::from(u32::try_from(keys.len()).ok()?);
@@ -131,12 +161,37 @@ impl Backlog {
         open.unwrap_or(Rejection::BreakerOpen).kind()
     }
 
-    /// Makes `wake_up` the active one, unless it is surplus.
-    pub(crate) async fn start(&self, wake_up: &WakeUp) -> Result<Start> {
+    /// Makes `wake_up` the active one, unless it is surplus. If it `can_run` messages itself, it may
+    /// be told to.
+    pub(crate) async fn start(&self, wake_up: &WakeUp, can_run: bool) -> Result<Start> {
+        if let Some(function) = self.state.parent() {
+            function.current().await;
+        }
         let start = |state: &mut State, now| {
-            plan::start(state, wake_up, &self.policy, self.state.latency(), now)
+            let given = Circumstances {
+                policy: &self.policy,
+                latency: self.latency(),
+                has_slots: self.has_slots(),
+                can_run,
+            };
+            plan::start(state, wake_up, given, now)
         };
         self.state.update_strictly(start).await
+    }
+
+    /// Returns whether this is a function that holds the messages which wait for a slot.
+    pub(crate) fn has_slots(&self) -> bool {
+        self.table.key().is_none() && self.policy.has_concurrency_limit()
+    }
+
+    pub(crate) fn latency(&self) -> Duration {
+        self.state.latency()
+    }
+
+    /// Returns whether `wake_up` was still the active one up to `max_age` ago.
+    pub(crate) async fn is_active(&self, wake_up: &WakeUp, max_age: Duration) -> bool {
+        let state = self.state.recent(max_age).await;
+        state.wake_up.is_some_and(|it| it.id == wake_up.id) && !self.is_unreachable()
     }
 
     /// Ends the active wake-up's responsibility, after it has found nothing held. Returns whether
@@ -149,7 +204,7 @@ impl Backlog {
             }
         };
         self.state.update_strictly(stop).await?;
-        Ok(self.table().oldest().await?.is_none())
+        Ok(!self.table().holds_any().await?)
     }
 
     /// Returns the time from now until the task's successor is due.
@@ -160,8 +215,8 @@ impl Backlog {
     /// Logs a wake-up's failure. It is an alert, unless there has just been one for the same cause.
     pub(crate) fn report_failure(&self, error: &StorageError) {
         let line = format!(
-            "wake-up failed function={} error={}",
-            LogValue(self.state.function()),
+            "wake-up failed {} error={}",
+            self.state,
             LogValue(&error.to_string())
         );
         let system = self.state.system();
@@ -169,7 +224,7 @@ impl Backlog {
             .quiet
             .lock()
             .replace(Timer::start(system, QUIET_PERIOD));
-        if self.state.is_failing() || previous.is_some_and(|it| it.is_running(system)) {
+        if self.state.link().is_failing() || previous.is_some_and(|it| it.is_running(system)) {
             tracing::warn!("{line}");
         } else {
             logging::alert(&line);
@@ -179,7 +234,7 @@ impl Backlog {
     /// Sends a wake-up now, because the planned one would be needlessly late. If this fails, the
     /// planned one still arrives.
     pub(super) async fn wake_up_early(&self) {
-        if !self.state.is_failing() {
+        if !self.state.link().is_failing() {
             let _ = timeout(TABLE_TIMEOUT, self.table.send_wake_up(Duration::ZERO)).await;
         }
     }
@@ -190,7 +245,7 @@ impl Backlog {
         let now = self.state.now();
         if (state.is_wake_up_overdue(now) || state.has_former_breaker(&self.policy))
             && state.pause_at(now).is_none()
-            && !self.state.is_failing()
+            && !self.state.link().is_failing()
         {
             let _ = timeout(TABLE_TIMEOUT, self.ensure_wake_up()).await;
         }

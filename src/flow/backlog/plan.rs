@@ -25,6 +25,10 @@ const CALLS_IN_SEQUENCE: u32 = 6;
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
 
+/// The time from a wake-up that runs messages to its successor. Slots stand idle for a moment while
+/// one takes over from the other.
+pub(crate) const RUN_PERIOD: Duration = Duration::from_secs(10);
+
 /// How long a wake-up is presumed to be still at work, if a copy of it arrives.
 const WORK_TIME: Duration = Duration::from_secs(9);
 
@@ -57,14 +61,35 @@ pub(crate) enum Work {
     },
     /// Release one message for each of these times.
     Release(Vec<Time>),
+    /// Run the messages itself, as the gate allows, until its successor takes over.
+    Run(Pace),
 }
 
-/// Makes `wake_up` the active one, unless it is surplus. `latency` is that of the table.
+/// What limits a wake-up that runs messages, other than slots.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Pace {
+    /// The point on the ramp, if there is one.
+    pub(crate) ramp: Option<Duration>,
+    pub(crate) limit: Option<Rate>,
+}
+
+/// What a plan depends on, other than the state.
+#[derive(Clone, Copy)]
+pub(super) struct Circumstances<'a> {
+    pub(super) policy: &'a Policy,
+    /// The time that a call to the table takes.
+    pub(super) latency: Duration,
+    /// Whether some of the messages may be waiting for a slot.
+    pub(super) has_slots: bool,
+    /// Whether the wake-up could run messages itself.
+    pub(super) can_run: bool,
+}
+
+/// Makes `wake_up` the active one, unless it is surplus.
 pub(super) fn start(
     state: &mut State,
     wake_up: &WakeUp,
-    policy: &Policy,
-    latency: Duration,
+    given: Circumstances<'_>,
     now: Time,
 ) -> Start {
     if let Some(active) = state.live_wake_up(now) {
@@ -85,7 +110,7 @@ pub(super) fn start(
             if wake_up.failures > 0 && state.ramp.is_some() {
                 state.start_ramp(now);
             }
-            plan_unpaused(state, policy, CALLS_IN_SEQUENCE * latency, now)
+            plan_unpaused(state, given, now)
         }
     };
     let next_at = next_at.clamp(now.plus(MIN_INTERVAL), now.plus(MAX_INTERVAL));
@@ -103,12 +128,8 @@ pub(super) fn wake_up_for(due: Time, now: Time) -> Time {
     due.minus(LEAD).min(now.plus(MAX_INTERVAL))
 }
 
-fn plan_unpaused(
-    state: &mut State,
-    policy: &Policy,
-    overhead: Duration,
-    now: Time,
-) -> (Work, Time) {
+fn plan_unpaused(state: &mut State, given: Circumstances<'_>, now: Time) -> (Work, Time) {
+    let (policy, overhead) = (given.policy, CALLS_IN_SEQUENCE * given.latency);
     if state.end_pause(now) {
         state.start_ramp(now);
     }
@@ -119,13 +140,28 @@ fn plan_unpaused(
     if let Some(open) = &state.breaker {
         return plan_probe(open, policy.probing(), now);
     }
-    if state.ramp.is_none() && state.rate_limit(policy, now).is_none() {
+    let limit = state.rate_limit(policy, now);
+    // Under a slow rate, the wake-up would mostly be waiting, and that is billed.
+    if given.can_run && limit.map_or(given.has_slots, |it| it.interval() <= MIN_INTERVAL) {
+        let ramp = state.ramp.map(Ramp::elapsed);
+        if ramp.is_some() {
+            schedule_releases(state, policy, RUN_PERIOD, now);
+        }
+        return (Work::Run(Pace { ramp, limit }), now.plus(RUN_PERIOD));
+    }
+    if state.ramp.is_none() && limit.is_none() && !given.has_slots {
         // A learned rate can be forgotten during a release, which then keeps its pace.
         let forgotten = state.learned_rate(policy, now.minus(2 * HORIZON));
         let point = forgotten.map(|rate| policy.ramp_up.time_to_reach(rate));
         state.start_ramp_at(point.unwrap_or_default(), now);
     }
-    let (times, next) = schedule_releases(state, policy, HORIZON + overhead, now);
+    // Nobody knows which slots will be free later.
+    let horizon = if given.has_slots {
+        MIN_INTERVAL
+    } else {
+        HORIZON + overhead
+    };
+    let (times, next) = schedule_releases(state, policy, horizon, now);
     (Work::Release(times), wake_up_for(next.minus(overhead), now))
 }
 
@@ -218,8 +254,13 @@ mod tests {
             let mut state: State = serde_json::from_str(stored).unwrap();
             state.breaker = None;
             let now = format!("2026-12-31T{time}Z").parse().unwrap();
-            let policy = &config.queue_functions[0].policy;
-            match plan_unpaused(&mut state, policy, Duration::ZERO, now) {
+            let given = Circumstances {
+                policy: &config.queue_functions[0].policy,
+                latency: Duration::ZERO,
+                has_slots: false,
+                can_run: false,
+            };
+            match plan_unpaused(&mut state, given, now) {
                 (Work::Release(times), _) => times.len(),
                 other => panic!("{other:?}"),
             }

@@ -4,7 +4,8 @@
 //! attempt, and the host redelivers the right message if it fails to write an output.
 
 use super::Backlog;
-use crate::messages::HeldKey;
+use crate::envelope::ReleasedAs;
+use crate::messages::{HeldKey, Lane};
 use crate::storage::{Cursor, Result, Select};
 use crate::system::System;
 use crate::time::{Time, ceil_seconds};
@@ -46,34 +47,44 @@ impl Order {
 impl Backlog {
     /// Puts the probe on the queue, due at `at`. Returns whether there was a message to release.
     ///
+    /// It comes from the next of the lanes in `heads` whose oldest message has been probed least.
     /// `newest_from` carries the position of the newest messages from one wake-up to the next,
     /// because a table can be read only in ascending order.
     pub(crate) async fn release_probe(
         &self,
+        heads: &[HeldKey],
         at: Time,
         order: Order,
         newest_from: &mut Option<Time>,
     ) -> Result<bool> {
         let table = self.table();
+        let Some(lane) = heads.iter().min_by_key(|it| it.probes()).map(HeldKey::lane) else {
+            return Ok(false);
+        };
+        self.end_turn(lane).await;
         let mut keys = Vec::new();
         if order == Order::Newest {
-            keys = self.newest_keys(*newest_from).await?;
+            keys = self.newest_keys(lane, *newest_from).await?;
             *newest_from = keys.first().map(HeldKey::first_attempt_at);
         }
         if keys.is_empty() {
-            (keys, _) = table.keys(Select::MAX_KEYS, Cursor::FIRST).await?;
+            (keys, _) = table.keys(Select::MAX_KEYS, lane.rows()).await?;
         }
         let Some(key) = order.choose(keys, self.state.system()) else {
             return Ok(false);
         };
-        let (mut page, _) = table.messages(1, Cursor::at(key.as_str())).await?;
+        let from = Cursor::at(key.as_str()).before(&lane.end());
+        let (mut page, _) = table.messages(1, from).await?;
         let Some(mut message) = page.pop() else {
             return Ok(false);
         };
         let probes = table.probes();
-        let key = probes.insert(&mut message.envelope, at).await?;
+        let released_as = (table.key()).map_or(ReleasedAs::Probe, |_| ReleasedAs::KeyProbe);
+        let key = probes
+            .insert(&mut message.envelope, released_as, at)
+            .await?;
         let delay = ceil_seconds(at.since(self.state.now()));
-        let released = table.release(&message, delay).await;
+        let released = table.release(&message, delay, self.now()).await;
         if !matches!(released, Ok(true)) {
             // The message is still listed as held, or belongs to whoever claimed it.
             let _ = probes.remove(&key).await;
@@ -82,9 +93,9 @@ impl Backlog {
     }
 
     /// Returns up to a page of the last keys, reading on from the time `from`.
-    async fn newest_keys(&self, from: Option<Time>) -> Result<Vec<HeldKey>> {
+    async fn newest_keys(&self, lane: Lane, from: Option<Time>) -> Result<Vec<HeldKey>> {
         let mut keys = Vec::new();
-        let mut next = Some(from.map_or(Cursor::FIRST, HeldKey::cursor_at));
+        let mut next = Some(from.map_or_else(|| lane.rows(), |time| lane.rows_since(time)));
         for _ in 0..MAX_PAGES {
             let Some(cursor) = next else { break };
             let page;

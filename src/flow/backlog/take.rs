@@ -1,4 +1,4 @@
-//! Takes the oldest held messages out of the table, to release or to park them.
+//! Takes the oldest held messages of some lanes out of the table, to release or to park them.
 //!
 //! A kill duplicates each message that is stored elsewhere but still has its row. So only as many
 //! are under way at once as it takes to keep pace.
@@ -10,15 +10,22 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::OptionFuture;
 use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
 use super::Backlog;
-use crate::messages::{HeldKey, HeldMessage};
-use crate::storage::{Cursor, Result, Select};
+use super::round::Pages;
+use crate::flow::Gate;
+use crate::messages::{HeldKey, HeldMessage, Lane};
+use crate::storage::{Result, Select};
 use crate::time::Time;
 
 /// The time in which a wake-up aims to take its messages. Azure bills for a second in any case.
 const TARGET_TIME: Duration = Duration::from_secs(1);
+
+/// The time after which a wake-up starts to release no more messages, and leaves the rest to its
+/// successor.
+const RELEASE_TIME: Duration = Duration::from_secs(5);
 
 /// Taking a message is three calls in a row: its claim, its copy and the deletion of its row.
 const CALLS_PER_MESSAGE: u32 = 3;
@@ -32,8 +39,11 @@ const MAX_AT_ONCE: u32 = 256;
 
 /// What a wake-up does with the oldest messages.
 pub(crate) trait Take: Sync {
-    /// Returns whether to take this message. The first one that is not wanted ends the work.
-    fn wants(&self, _: &HeldKey) -> bool {
+    /// Returns the most messages to take from the lane that starts with this one.
+    fn room(&self, first: &HeldMessage) -> impl Future<Output = usize> + Send;
+
+    /// Returns whether to take this message. The first one that is not wanted ends its lane.
+    fn wants(&self, _: &HeldMessage) -> bool {
         true
     }
 
@@ -42,18 +52,19 @@ pub(crate) trait Take: Sync {
 }
 
 impl Backlog {
-    /// Takes up to `count` messages, and starts on none after `deadline` or after an error. Returns
-    /// whether it took all that were wanted.
+    /// Takes up to `count` messages from the lanes that start with `heads`, and starts on none after
+    /// `deadline` or after an error. Returns whether it took all that were wanted.
     pub(crate) async fn take_oldest(
         &self,
+        heads: &[HeldKey],
         count: usize,
         deadline: Instant,
         action: &impl Take,
     ) -> Result<bool> {
         let at_once = at_once(count, self.state.latency());
         let page_size = at_once.max(Select::MAX_ROWS);
-        let query = |left: usize, from| Box::pin(self.table().messages(left.min(page_size), from));
-        let mut next_page = Some(query(count, Cursor::FIRST));
+        let query = |left: usize, pages| Box::pin(Pages::next(pages, left.min(page_size)));
+        let mut next_page = Some(query(count, Pages::new(self.table(), heads, action)));
         let mut page = VecDeque::new();
         let mut running = FuturesUnordered::new();
         let (mut started, mut next_start) = (0, Instant::now());
@@ -84,10 +95,9 @@ impl Backlog {
                     next_page = None;
                     match read {
                         Ok((messages, next)) => {
-                            let length = messages.len();
-                            page.extend(messages.into_iter().take_while(|it| action.wants(&it.key)));
-                            let left = count.saturating_sub(started + length);
-                            next_page = next.filter(|_| page.len() == length).map(|it| query(left, it));
+                            page.extend(messages);
+                            let left = count.saturating_sub(started + page.len());
+                            next_page = next.map(|pages| query(left, pages));
                         }
                         Err(error) => result = Err(error),
                     }
@@ -97,19 +107,31 @@ impl Backlog {
     }
 
     /// Puts the oldest messages back on the queue, one for each of `times`, and adds their number to
-    /// `released`.
+    /// `released`. If there is a `gate`, it releases only as many as that has free slots for.
     pub(crate) async fn release(
         &self,
+        heads: &[HeldKey],
         times: &[Time],
-        deadline: Instant,
+        gate: Option<&Gate>,
         released: &AtomicUsize,
     ) -> Result<()> {
+        let deadline = Instant::now() + RELEASE_TIME;
+        let mut count = times.len();
+        if let Some(gate) = gate.filter(|_| count > 0) {
+            count = count.min(gate.free_slots(None).await);
+        }
         let release = Release {
             backlog: self,
             times,
+            gate,
             released,
+            last: Mutex::default(),
         };
-        (self.take_oldest(times.len(), deadline, &release).await).map(drop)
+        self.take_oldest(heads, count, deadline, &release).await?;
+        if let Some((_, lane)) = release.last.into_inner() {
+            self.end_turn(lane).await;
+        }
+        Ok(())
     }
 }
 
@@ -124,15 +146,27 @@ fn at_once(count: usize, latency: Duration) -> usize {
 struct Release<'a> {
     backlog: &'a Backlog,
     times: &'a [Time],
+    gate: Option<&'a Gate>,
     released: &'a AtomicUsize,
+    /// The position and the lane of the last message.
+    last: Mutex<Option<(usize, Lane)>>,
 }
 
 impl Take for Release<'_> {
+    async fn room(&self, first: &HeldMessage) -> usize {
+        match self.gate.zip(first.envelope.header.key.as_ref()) {
+            Some((gate, key)) => gate.free_slots(Some(key)).await,
+            None => usize::MAX,
+        }
+    }
+
     async fn take(&self, index: usize, message: HeldMessage) -> Result<()> {
         let Self { backlog, .. } = self;
-        let due_in = self.times[index].since(backlog.state.now());
-        let delay = Duration::from_secs(due_in.as_secs());
-        let is_released = backlog.table().release(&message, delay).await?;
+        let now = backlog.now();
+        let delay = Duration::from_secs(self.times[index].since(now).as_secs());
+        let is_released = backlog.table().release(&message, delay, now).await?;
+        let mut last = self.last.lock();
+        *last = (*last).max(Some((index, message.key.lane())));
         self.released
             .fetch_add(is_released.into(), Ordering::Relaxed);
         Ok(())

@@ -1,37 +1,41 @@
 //! The gate, which decides whether a step may run now.
 //!
 //! The engine calls [`Gate::acquire`] before each step and [`Permit::record`] after it, and knows
-//! nothing else about `maxConcurrency`, pauses, the circuit breaker or the rate.
+//! nothing else about `maxConcurrency`, pauses, slots, the circuit breaker or the rate.
+//!
+//! A message has a [`pass`] through each of its [`scope`]s: its key if it has one, and its function.
 
 mod breaker;
+mod pass;
+mod patience;
 mod permit;
 mod probe;
 mod rate_limit;
 mod rejection;
 mod scope;
-mod streak;
+mod slots;
 #[cfg(test)]
 mod tests;
 mod throttling;
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
+use lru::LruCache;
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::{Instant, sleep_until, timeout};
 
-use self::breaker::Breaker;
+use self::pass::Pass;
+pub(crate) use self::patience::{Line, Patience};
 pub(crate) use self::permit::{Permit, Recorded};
 pub(super) use self::rate_limit::BACKLOG_SHARE;
-use self::rate_limit::RateLimiter;
-pub(crate) use self::rejection::Rejection;
+pub(crate) use self::rejection::{Rejection, Stop};
+pub(crate) use self::scope::Level;
 use self::scope::Scope;
 pub(crate) use self::throttling::Blame;
-use self::throttling::Throttling;
 use super::Backlog;
-use super::learned_rate::Call;
-use super::state::{SharedState, State};
-use crate::envelope::Header;
+use super::state::SharedState;
+use crate::envelope::{Header, Key};
 use crate::messages::StateRow;
 use crate::policy::{Policy, Rate};
 use crate::system::System;
@@ -41,24 +45,18 @@ const PLACES_PER_SLOT: usize = 3;
 /// A cut of the learned rate makes a message's turn void. It can then ask for one more.
 const MAX_TURNS: usize = 2;
 
-/// The oldest state that a call relies on under a learned rate, so that a cut takes effect at once.
-const MAX_AGE_OF_RATE: Duration = Duration::from_millis(100);
-
-/// The oldest state that a message is held for, if the breaker can close at any moment.
-const MAX_AGE_OF_PROBE: Duration = Duration::from_millis(500);
+/// The most keys that a process keeps in memory. All that matters about a key is in the table.
+const MAX_CACHED_KEYS: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
 
 pub(crate) struct Gate {
-    /// One permit for each step that may run at the same time.
+    /// One permit for each step that may run in this process at the same time.
     slots: Semaphore,
     /// One permit for each message that runs or has a turn. A message gets its turn before its slot,
     /// so that no slot stands idle meanwhile. Turns that wait for slots could later run in a burst,
     /// which this limits.
     places: Semaphore,
-    scope: Scope,
-    breaker: Option<Breaker>,
-    rate_limiter: RateLimiter,
-    /// `None` without `adaptiveRate`.
-    throttling: Option<Throttling>,
+    function: Arc<Scope>,
+    keys: Mutex<LruCache<Key, Arc<Scope>>>,
 }
 
 impl Gate {
@@ -71,8 +69,11 @@ impl Gate {
         let slots = policy
             .max_concurrency
             .map_or(Semaphore::MAX_PERMITS, usize::from);
-        let own = || SharedState::new(function.into(), StateRow::in_memory(system.clone()), system);
-        let state = (backlog.as_ref()).map_or_else(|| own().into(), |it| Arc::clone(it.state()));
+        let in_memory = || {
+            let row = StateRow::in_memory(system.clone());
+            let state = SharedState::new(function.into(), row, system);
+            Scope::new(policy.clone(), state.into(), None)
+        };
         Self {
             slots: Semaphore::new(slots),
             places: Semaphore::new(
@@ -80,62 +81,59 @@ impl Gate {
                     .saturating_mul(PLACES_PER_SLOT)
                     .min(Semaphore::MAX_PERMITS),
             ),
-            breaker: policy.breaker.map(Breaker::new),
-            rate_limiter: RateLimiter::default(),
-            throttling: policy.adaptive_rate.then(Throttling::default),
-            scope: Scope {
-                policy: policy.clone(),
-                state,
-                backlog,
-            },
+            function: backlog.map_or_else(in_memory, Scope::of).into(),
+            keys: Mutex::new(LruCache::sparse(MAX_CACHED_KEYS)),
         }
     }
 
-    /// Returns the learned rate, as this process last saw it.
+    /// Returns the function's learned rate, as this process last saw it.
     pub(crate) fn learned_rate(&self) -> Option<Rate> {
-        let Scope { policy, state, .. } = &self.scope;
-        self.throttling.as_ref()?;
-        state.cached().learned_rate(policy, state.now())
+        self.function.learned_rate()
     }
 
-    /// Waits for a turn under the rate limit and for a free slot, and then makes the other checks.
-    /// Beyond the usual wait for a turn, it waits for up to `max_wait` in all.
-    ///
-    /// In this order, a message that had to wait sees the results of the steps that ran before it.
+    /// Returns the backlog of a key, or else of the function. There is none without a state table.
+    pub(crate) fn backlog(&self, key: Option<&Key>) -> Option<Arc<Backlog>> {
+        self.scope(key)?.backlog.clone()
+    }
+
+    /// Returns how many more steps the `concurrencyLimit` of a key, or else of the function, allows.
+    pub(crate) async fn free_slots(&self, key: Option<&Key>) -> usize {
+        match self.scope(key).as_ref().and_then(|it| it.slots.as_ref()) {
+            Some(slots) => slots.count_free().await,
+            None => usize::MAX,
+        }
+    }
+
+    /// Returns whether `maxConcurrency` steps are running in this process.
+    pub(crate) fn is_full(&self) -> bool {
+        self.slots.available_permits() == 0
+    }
+
+    /// Waits until both scopes and this process allow the step. Beyond the usual wait for a turn, it
+    /// waits only as long as its `patience` lasts. A message that is stopped keeps nothing.
     pub(crate) async fn acquire<'a>(
         &'a self,
         header: &'a Header,
-        max_wait: Duration,
-    ) -> Result<Permit<'a>, Rejection> {
-        let start = Instant::now();
-        let time_left = || max_wait.saturating_sub(start.elapsed());
-        let place = wait_for(&self.places, time_left()).await?;
-        let (policy, shared) = (&self.scope.policy, &self.scope.state);
-        for _ in 0..MAX_TURNS {
-            let turn = self.wait_for_turn(header, time_left()).await?;
-            let slot = wait_for(&self.slots, time_left()).await?;
-            let state = self.checked_state(header).await?;
-            let call = state.learning.call(shared.now());
-            if turn.is_some_and(|turn| call.has_cut_since(turn)) {
-                continue;
-            }
-            let (generation, probe) = match &state.breaker {
-                Some(open) if !state.has_former_breaker(policy) => {
-                    Box::pin(self.scope.lease_probe(open)).await?
-                }
-                _ => (state.generation, None),
-            };
-            return Ok(Permit {
-                gate: self,
-                header,
-                generation,
-                call,
-                probe,
-                _slot: slot,
-                _place: place,
-            });
+        patience: Patience<'_>,
+    ) -> Result<Permit<'a>, Stop> {
+        let key = header.key.as_ref().and_then(|key| self.scope(Some(key)));
+        if let Some(key) = &key {
+            Box::pin(self.check_key(key, header)).await?;
         }
-        Err(Rejection::OverRate)
+        let mut permit = Permit {
+            header,
+            key: key.map(Pass::new),
+            function: Pass::new(Arc::clone(&self.function)),
+            slot: None,
+            place: None,
+        };
+        match self.fill(&mut permit, patience).await {
+            Ok(()) => Ok(permit),
+            Err(stop) => {
+                Box::pin(permit.cancel()).await;
+                Err(stop)
+            }
+        }
     }
 
     /// Rejects all waiting and future calls to [`Self::acquire`].
@@ -144,66 +142,89 @@ impl Gate {
         self.slots.close();
     }
 
-    /// Returns when the turn was given, if a cut can make it void. A message that may not run anyway
-    /// takes no turn.
-    async fn wait_for_turn(
-        &self,
-        header: &Header,
-        spare_time: Duration,
-    ) -> Result<Option<Call>, Rejection> {
-        let (policy, shared) = (&self.scope.policy, &self.scope.state);
-        if policy.rate_limit.is_none() && !policy.adaptive_rate {
-            return Ok(None);
-        }
-        let state = self.checked_state(header).await?;
-        if state.rate_limit(policy, shared.now()).is_none() {
-            return Ok(Some(state.learning.call(shared.now())));
-        }
-        let turn = (self.rate_limiter.turn(&self.scope, header, spare_time)).await?;
-        // If the cache has to be renewed, that is done in time for the turn.
-        sleep_until(turn.at.checked_sub(2 * shared.latency()).unwrap_or(turn.at)).await;
-        match self.learned_rate() {
-            Some(_) => shared.recent(MAX_AGE_OF_RATE).await,
-            None => shared.current().await,
-        };
-        sleep_until(turn.at).await;
-        Ok(Some(turn.call))
+    pub(crate) fn is_closed(&self) -> bool {
+        self.slots.is_closed()
     }
 
-    /// Returns the state, if it lets the message run.
-    async fn checked_state(&self, header: &Header) -> Result<Arc<State>, Rejection> {
-        let Scope {
-            policy,
-            state: shared,
-            backlog,
-        } = &self.scope;
-        let mut state = shared.current().await;
-        // The cache can be older than the change that released this message.
-        if header.released_as.is_some() && (state.pause.is_some() || state.breaker.is_some()) {
-            state = shared.latest().await;
-        } else if probe::can_close_soon(&state, shared.now()) {
-            state = shared.recent(MAX_AGE_OF_PROBE).await;
+    fn scope(&self, key: Option<&Key>) -> Option<Arc<Scope>> {
+        let Some(key) = key else {
+            return Some(Arc::clone(&self.function));
+        };
+        let function = self.function.backlog.as_ref()?;
+        let new = || Scope::of(function.of_key(key).into()).into();
+        Some(Arc::clone(self.keys.lock().get_or_insert_ref(key, new)))
+    }
+
+    /// Stops a message that has a key before it waits for anything, if it cannot run anyway.
+    async fn check_key(&self, key: &Scope, header: &Header) -> Result<(), Stop> {
+        for scope in [key, &self.function] {
+            (scope.checked_state(header).await).map_err(|why| why.at(scope.level()))?;
         }
-        if let Some(backlog) = backlog {
-            backlog.replace_lost_wake_up(&state).await;
-        }
-        let now = shared.now();
-        match &state.breaker {
-            _ if state.pause_at(now).is_some() => Err(Rejection::Paused),
-            Some(open)
-                if !state.has_former_breaker(policy)
-                    && !probe::may_try(&state, open, header, now) =>
+        match &self.function.backlog {
+            Some(backlog)
+                if !self.function.has_released(header) && backlog.has_earlier(header).await =>
             {
-                Err(Rejection::because_of(open))
+                Err(Rejection::BehindOthers.at(Level::Function))
             }
-            _ => Ok(state),
+            _ => Ok(()),
         }
+    }
+
+    /// The key comes first, so that a message which waits for its key has nothing that other keys
+    /// need. The checks come last, so that it sees the results of the steps that ran before it.
+    async fn fill<'a>(
+        &'a self,
+        permit: &mut Permit<'a>,
+        patience: Patience<'_>,
+    ) -> Result<(), Stop> {
+        let header = permit.header;
+        if patience.line.is_none() {
+            permit.place = Some(wait_for(&self.places, patience).await?);
+        }
+        for _ in 0..MAX_TURNS {
+            if let Some(key) = &mut permit.key {
+                Box::pin(key.queue_up(header, patience)).await?;
+            }
+            let front = match patience.line {
+                Some(line) => Some(wait_for(&line.front, patience).await?),
+                None => None,
+            };
+            // A slot of the whole app must not stand idle while this process is busy.
+            if permit.function.scope.slots.is_some() && permit.slot.is_none() {
+                permit.slot = Some(wait_for(&self.slots, patience).await?);
+            }
+            permit.function.queue_up(header, patience).await?;
+            if permit.slot.is_none() {
+                permit.slot = Some(wait_for(&self.slots, patience).await?);
+            }
+            drop(front);
+            if let Some(key) = &mut permit.key {
+                Box::pin(key.take_turn(header, patience)).await?;
+            }
+            let mut states = Vec::new();
+            for pass in permit.passes() {
+                states.push(pass.check(header).await?);
+            }
+            let Some(states) = states.into_iter().collect::<Option<Vec<_>>>() else {
+                permit.slot = None;
+                continue;
+            };
+            for (pass, state) in permit.passes().zip(states) {
+                pass.lease_probe(&state).await?;
+            }
+            return Ok(());
+        }
+        Err(Rejection::OverRate.at(Level::Function))
     }
 }
 
-async fn wait_for(permits: &Semaphore, limit: Duration) -> Result<SemaphorePermit<'_>, Rejection> {
-    timeout(limit, permits.acquire())
-        .await
-        .map_err(|_elapsed| Rejection::NoSlot)?
-        .map_err(|_closed| Rejection::Stopping)
+async fn wait_for<'a>(
+    permits: &'a Semaphore,
+    patience: Patience<'_>,
+) -> Result<SemaphorePermit<'a>, Stop> {
+    match patience.wait_for(permits.acquire()).await {
+        Some(Ok(permit)) => Ok(permit),
+        Some(Err(_closed)) => Err(Rejection::Stopping.at(Level::Function)),
+        None => Err(Rejection::NoSlot.at(Level::Function)),
+    }
 }

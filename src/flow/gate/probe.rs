@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use uuid::Uuid;
 
-use super::{Rejection, Scope};
+use super::{Level, Rejection, Scope};
 use crate::envelope::{Header, MAX_KIND, ReleasedAs};
 use crate::flow::learned_rate::Observation;
 use crate::flow::state::{CLOCK_TOLERANCE, OpenBreaker, ProbeLease, Ramp, State};
@@ -47,19 +47,28 @@ pub(super) fn can_close_soon(state: &State, now: Time) -> bool {
     state.pause_at(now).is_none() && state.breaker.as_ref().is_some_and(is_near)
 }
 
-/// Returns whether this message may try to become the probe.
-pub(super) fn may_try(state: &State, open: &OpenBreaker, header: &Header, now: Time) -> bool {
-    let is_due = if header.released_as == Some(ReleasedAs::Probe) {
-        open.next_probe_at <= now.plus(CLOCK_TOLERANCE)
-    } else {
-        // While messages are held, a wake-up chooses the probe.
-        let is_quick = open.failed_probes < QUICK_PROBES && header.history.is_empty();
-        open.next_probe_at <= now && (is_quick || state.live_wake_up(now).is_none())
-    };
-    is_due && !open.is_probing(now)
-}
-
 impl Scope {
+    /// Returns whether this message may try to become the probe.
+    pub(super) fn may_probe(
+        &self,
+        state: &State,
+        open: &OpenBreaker,
+        header: &Header,
+        now: Time,
+    ) -> bool {
+        // A key's probe can be held by the function on its way, and is then released like any other.
+        let is_chosen = (header.released_as)
+            .is_some_and(|it| it == ReleasedAs::Probe || self.level() == Level::Key);
+        let is_due = if is_chosen {
+            open.next_probe_at <= now.plus(CLOCK_TOLERANCE)
+        } else {
+            // While messages are held, a wake-up chooses the probe.
+            let is_quick = open.failed_probes < QUICK_PROBES && header.history.is_empty();
+            open.next_probe_at <= now && (is_quick || state.live_wake_up(now).is_none())
+        };
+        is_due && !open.is_probing(now)
+    }
+
     /// Tries to win the lease on the probe. Returns the state's generation, and the id of the lease
     /// unless the breaker has closed meanwhile.
     pub(super) async fn lease_probe(
@@ -129,8 +138,7 @@ impl Scope {
                 self.log_opening(&open, true);
             }
             if matches!(finding, Finding::Over) {
-                let (what, function) = (open.ended(), LogValue(self.state.function()));
-                tracing::info!("{what} function={function}");
+                tracing::info!("{} {}", open.ended(), self.state);
             }
             // The next wake-up has work to do now, instead of at its planned time.
             if let (Some(backlog), Finding::Over | Finding::Nothing) = (&self.backlog, finding) {
@@ -146,9 +154,9 @@ impl Scope {
         };
         match failure.cause() {
             _ if self.is_throttling(failure) => Finding::Continues(failure),
-            cause if cause.suggests_outage() => match self.policy.breaker {
+            cause if cause.suggests_outage() => match self.policy.limits.breaker {
                 Some(_) => Finding::Continues(failure),
-                // Only throttling stops a function that has no breaker.
+                // Only throttling stops a scope that has no breaker.
                 None => Finding::Over,
             },
             // A conflict comes from an API that is up. A permanent failure may not have come from it.
@@ -190,14 +198,14 @@ impl Scope {
     }
 
     pub(super) fn log_opening(&self, open: &OpenBreaker, is_alert: bool) {
-        let (function, kind) = (LogValue(self.state.function()), LogValue(&open.kind));
+        let (scope, kind) = (&self.state, LogValue(&open.kind));
         let gap = HumanDuration(ceil_seconds(open.next_probe_at.since(self.state.now())));
         let what = open.began();
         // Without a table, every process opens its own breaker, and each would raise an alert.
         if is_alert && self.backlog.is_some() {
-            logging::alert(&format!("{what} function={function} kind={kind} for={gap}"));
+            logging::alert(&format!("{what} {scope} kind={kind} for={gap}"));
         } else {
-            tracing::warn!("{what} function={function} for={gap} kind={kind}");
+            tracing::warn!("{what} {scope} for={gap} kind={kind}");
         }
     }
 }

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
-use super::{Rejection, Scope};
+use super::{Level, Rejection, Scope};
 use crate::envelope::Header;
 use crate::flow::learned_rate::{Call, Observation};
 use crate::flow::state::{SharedState, State};
@@ -22,6 +22,10 @@ use crate::time::Time;
 
 /// The longest that an invocation waits for its turn, if the table is fast.
 const MAX_WAIT: Duration = Duration::from_secs(5);
+
+/// The same for a new message under its key's rate. A longer wait would let one key's burst fill the
+/// host's slots, and holding the message takes about as long.
+const MAX_WAIT_FOR_KEY: Duration = Duration::from_millis(100);
 
 /// The part of the rate that is kept for held messages. It is above a half, so that they still get
 /// half if their release is uneven.
@@ -67,6 +71,8 @@ pub(super) struct Turn {
     pub(super) at: Instant,
     /// A later cut of the learned rate makes the turn void.
     pub(super) call: Call,
+    /// The time that the state has for it.
+    reserved: Time,
     /// Whether it is part of the share of new messages.
     is_for_new: bool,
 }
@@ -88,8 +94,12 @@ impl RateLimiter {
         spare_time: Duration,
     ) -> Result<Turn, Rejection> {
         let shared = &scope.state;
-        let is_new = header.released_as.is_none();
+        let is_new = !scope.has_released(header);
         let extra_wait = spare_time.min(EXTRA_WAIT * shared.latency());
+        let max_wait = match scope.level() {
+            Level::Key if is_new => MAX_WAIT_FOR_KEY + shared.latency(),
+            _ => MAX_WAIT + extra_wait,
+        };
         let (sender, mut receiver) = oneshot::channel();
         {
             let mut demand = self.demand.lock();
@@ -98,7 +108,7 @@ impl RateLimiter {
             }
             demand.waiting.push(Waiter {
                 is_new,
-                deadline: Instant::now() + MAX_WAIT + extra_wait,
+                deadline: Instant::now() + max_wait,
                 turn: sender,
             });
         }
@@ -154,17 +164,20 @@ impl RateLimiter {
             let mut wait = Duration::ZERO;
             // The learned rate can have been forgotten since the message asked.
             if let Some(limit) = state.rate_limit(policy, now) {
-                let share = new_share(state, limit, policy, now).map(|rate| Share {
+                let share = is_for_new.then(|| new_share(state, limit, policy, now));
+                let share = share.flatten().map(|rate| Share {
                     rate,
                     max_burst: MAX_BURST + SPARES_AHEAD * latency,
                 });
-                let share = share.filter(|_| is_for_new);
                 wait = take_turn(state, limit, share, max_wait, now.plus(latency))?;
-                state.learn(Observation::Turn(state.turns.last_at), policy, now);
+                if policy.limits.adaptive_rate {
+                    state.learn(Observation::Turn(state.turns.last_at), policy, now);
+                }
             }
             Some(Turn {
                 at: start + wait,
                 call,
+                reserved: state.turns.last_at,
                 is_for_new,
             })
         };
@@ -180,6 +193,33 @@ impl RateLimiter {
             .filter_map(|is_new| take(is_new, (SPARES_AHEAD - 1) * latency))
             .collect();
         Batch { turns, spares }
+    }
+}
+
+impl Scope {
+    /// Waits until a turn could be taken at once, and does not take it.
+    pub(super) async fn wait_until_turn_is_free(&self) -> Result<(), Rejection> {
+        let (state, now) = (self.state.latest().await, self.state.now());
+        let interval = state.rate_limit(&self.policy, now).map(Rate::interval);
+        let wait = (state.turns.last_at.plus(interval.unwrap_or_default())).since(now);
+        if wait > MAX_WAIT {
+            return Err(Rejection::OverRate);
+        }
+        sleep(wait).await;
+        Ok(())
+    }
+
+    /// Makes an unused turn free again, unless a later one has been reserved. On a slow rate, a key
+    /// could otherwise lose every turn to its function's limits.
+    pub(super) async fn return_turn(&self, turn: Turn) {
+        let give_back = |state: &mut State, now| {
+            if let Some(limit) = state.rate_limit(&self.policy, now)
+                && state.turns.last_at == turn.reserved
+            {
+                state.turns.last_at = turn.reserved.minus(limit.interval());
+            }
+        };
+        self.state.update(give_back).await;
     }
 }
 

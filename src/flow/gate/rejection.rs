@@ -1,6 +1,14 @@
 //! Why the gate did not let a step run.
 
+use super::Level;
 use crate::flow::state::OpenBreaker;
+
+/// A rejection, and the scope that is to hold the message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stop {
+    pub(crate) why: Rejection,
+    pub(crate) by: Level,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Rejection {
@@ -10,6 +18,12 @@ pub(crate) enum Rejection {
     Throttled,
     /// The rate limit had no turn soon enough.
     OverRate,
+    /// All slots under a `concurrencyLimit` were taken.
+    ConcurrencyLimit,
+    /// The function holds earlier messages with the same key.
+    BehindOthers,
+    /// The state table could not be reached, and a `concurrencyLimit` depends on it.
+    NoTable,
     /// `maxConcurrency` steps were running, and none finished in time.
     NoSlot,
     /// Other large payloads were in memory, and none was finished in time.
@@ -27,6 +41,16 @@ impl Rejection {
         }
     }
 
+    /// Names the scope that has stopped the message. If that was a key's slot, the function holds
+    /// it, because only the function's wake-ups run messages as soon as a slot is free.
+    pub(crate) fn at(self, level: Level) -> Stop {
+        let by = match self {
+            Self::ConcurrencyLimit => Level::Function,
+            _ => level,
+        };
+        Stop { why: self, by }
+    }
+
     /// Returns the `kind` that is logged, and that the message is parked with at `giveUpAfter`.
     pub(crate) fn kind(self) -> &'static str {
         match self {
@@ -34,6 +58,9 @@ impl Rejection {
             Self::BreakerOpen => "breaker_open",
             Self::Throttled => "throttled",
             Self::OverRate => "rate_limit",
+            Self::ConcurrencyLimit => "concurrency_limit",
+            Self::BehindOthers => "behind_others",
+            Self::NoTable => "state_table",
             Self::NoSlot => "max_concurrency",
             Self::NoMemory => "memory",
             Self::Stopping => "stopping",
@@ -43,9 +70,9 @@ impl Rejection {
     /// Returns whether the cause applies to the whole app, if the app has a state table. Otherwise,
     /// another instance may be able to run the message.
     pub(crate) fn is_app_wide(self) -> bool {
-        matches!(
+        !matches!(
             self,
-            Self::Paused | Self::BreakerOpen | Self::Throttled | Self::OverRate
+            Self::NoTable | Self::NoSlot | Self::NoMemory | Self::Stopping
         )
     }
 }

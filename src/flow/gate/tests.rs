@@ -1,6 +1,8 @@
 //! Tests the breaker through the gate. Its rules are the same wherever its state is.
 
-use tokio::time::advance;
+use std::time::Duration;
+
+use tokio::time::{Instant, advance};
 
 use super::*;
 use crate::config::{Files, Settings};
@@ -41,12 +43,12 @@ fn down() -> Failure {
 
 async fn acquire(gate: &Gate) -> Option<Permit<'_>> {
     let header = Box::leak(Box::new(Header::new("other")));
-    gate.acquire(header, SECOND).await.ok()
+    gate.acquire(header, Patience::new(SECOND)).await.ok()
 }
 
 async fn run(gate: &Gate, id: &str, result: StepResult) {
     let header = Header::new(id);
-    let permit = gate.acquire(&header, SECOND).await.unwrap();
+    let permit = gate.acquire(&header, Patience::new(SECOND)).await.unwrap();
     permit.record(&result).await;
 }
 
@@ -83,10 +85,28 @@ async fn one_message_probes_at_a_time_until_one_succeeds() {
         assert!(acquire(gate).await.is_none());
         advance(600 * SECOND).await;
         let probe = acquire(gate).await.unwrap();
-        assert!(probe.probe.is_some() && acquire(gate).await.is_none());
+        assert!(probe.function.probe.is_some() && acquire(gate).await.is_none());
         probe.record(&Ok(Outcome::done())).await;
         assert!(acquire(gate).await.zip(acquire(gate).await).is_some());
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_the_latest_keys_stay_in_memory() {
+    let [_, gate] = &gates();
+    for number in 0..3 * MAX_CACHED_KEYS.get() {
+        let header = Header {
+            key: Key::new(&number.to_string()).ok(),
+            ..Header::new("id")
+        };
+        let permit = gate.acquire(&header, Patience::new(SECOND)).await.unwrap();
+        permit.record(&Ok(Outcome::done())).await;
+    }
+    // Each key's state refers to the function's, as do the function's scope and its backlog.
+    assert_eq!(
+        Arc::strong_count(&gate.function.state),
+        MAX_CACHED_KEYS.get() + 2
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -107,6 +127,6 @@ async fn a_call_from_before_the_outage_does_not_close_it() {
         let slow_call = acquire(gate).await.unwrap();
         open_until_probe(gate).await;
         slow_call.record(&Ok(Outcome::done())).await;
-        assert!(acquire(gate).await.unwrap().probe.is_some());
+        assert!(acquire(gate).await.unwrap().function.probe.is_some());
     }
 }

@@ -3,13 +3,12 @@
 //! A success is only counted in memory, unless it is the first after a throttled call.
 
 use parking_lot::Mutex;
-use sha2::{Digest, Sha256};
 
 use super::Scope;
+use super::breaker::short_hash;
 use crate::envelope::Header;
 use crate::flow::learned_rate::{Call, Observation, Refusal, Successes, Verdict};
 use crate::flow::state::{OpenBreaker, State};
-use crate::logging::LogValue;
 use crate::step::Failure;
 use crate::time::Time;
 
@@ -52,7 +51,7 @@ impl Throttling {
         let delay = scope.requested_delay(failure);
         let refusal = Observation::Refused(Refusal {
             call,
-            message: hash(&header.id),
+            message: short_hash(&header.id),
             is_repeat,
             delay,
             successes: std::mem::take(&mut *self.successes.lock()),
@@ -79,8 +78,7 @@ impl Throttling {
         if let Some(open) = stop {
             scope.log_opening(&open, false);
         } else if let (Verdict::Cut(_), Some(rate)) = (verdict, rate) {
-            let function = LogValue(shared.function());
-            tracing::info!("rate cut function={function} rate={}", rate.rounded());
+            tracing::info!("rate cut {shared} rate={}", rate.rounded());
         }
         match verdict {
             Verdict::Ignored => Blame::Message,
@@ -88,9 +86,4 @@ impl Throttling {
             _ => Blame::Unknown,
         }
     }
-}
-
-fn hash(id: &str) -> u32 {
-    let first_bytes = Sha256::digest(id).first_chunk().copied();
-    u32::from_be_bytes(first_bytes.unwrap_or_default())
 }

@@ -128,6 +128,10 @@ impl Learning {
         Some(ceiling.map_or(rate, |ceiling| rate.min(ceiling)))
     }
 
+    pub(super) fn forget_at(self) -> Time {
+        self.forget_at
+    }
+
     /// Describes a call that is allowed now.
     pub(super) fn call(self, now: Time) -> Call {
         let cuts = self.at(now).cuts;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Ramp, State};
+use super::{Ramp, State, Streak};
 use crate::envelope::{MAX_KIND, is_default};
 use crate::policy::{BreakerPolicy, Policy};
 use crate::text::prefix;
@@ -122,6 +122,10 @@ impl PastOpenings {
         TOLERANCE.saturating_pow(short).min(MAX_TOLERANCE)
     }
 
+    pub(super) fn latest_at(self) -> Option<Time> {
+        self.closed_at.max(self.alerted_at)
+    }
+
     fn is_recent(self, now: Time) -> bool {
         self.closed_at.is_some_and(|at| now < at.plus(MEMORY))
     }
@@ -180,14 +184,20 @@ impl State {
     pub(in crate::flow) fn has_former_breaker(&self, policy: &Policy) -> bool {
         self.breaker.as_ref().is_some_and(|open| {
             if open.throttled {
-                !policy.adaptive_rate
+                !policy.limits.adaptive_rate
             } else {
-                policy.breaker.is_none()
+                policy.limits.breaker.is_none()
             }
         })
     }
 
+    /// Returns the opening, if it stops messages under this policy.
+    pub(in crate::flow) fn opening(&self, policy: &Policy) -> Option<&OpenBreaker> {
+        (self.breaker.as_ref()).filter(|_| !self.has_former_breaker(policy))
+    }
+
     pub(in crate::flow) fn open_breaker(&mut self, open: OpenBreaker) {
+        self.streak = Streak::default();
         let ramp = self.ramp.take();
         self.breaker = Some(OpenBreaker { ramp, ..open });
     }

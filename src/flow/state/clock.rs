@@ -1,6 +1,6 @@
 //! An estimate of Storage's clock, so that instances agree on the time even if their clocks do not.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use crate::system::System;
 use crate::time::Time;
@@ -12,6 +12,7 @@ pub(super) struct StorageClock {
     local: System,
     /// The milliseconds by which Storage's clock is ahead of the local one.
     offset: AtomicI64,
+    is_set: AtomicBool,
 }
 
 impl StorageClock {
@@ -19,7 +20,13 @@ impl StorageClock {
         Self {
             local,
             offset: AtomicI64::new(0),
+            is_set: AtomicBool::new(false),
         }
+    }
+
+    /// Returns whether a row has been read or written, so that the estimate is as good as it gets.
+    pub(super) fn is_set(&self) -> bool {
+        self.is_set.load(Ordering::Acquire)
     }
 
     pub(super) fn now(&self) -> Time {
@@ -32,11 +39,14 @@ impl StorageClock {
     ///
     /// The offset changes by the least amount that agrees with the response. An accurate clock is
     /// therefore left alone, and any other is within a second after one response.
-    pub(super) fn observe(&self, date: Time, sent_at: Time) {
-        let least = date.millis() - self.local.now().millis();
-        let most = date.millis() + RESOLUTION - sent_at.millis();
-        self.offset.fetch_min(most, Ordering::Relaxed);
-        self.offset.fetch_max(least, Ordering::Relaxed);
+    pub(super) fn observe(&self, date: Option<Time>, sent_at: Time) {
+        if let Some(date) = date {
+            let least = date.millis() - self.local.now().millis();
+            let most = date.millis() + RESOLUTION - sent_at.millis();
+            self.offset.fetch_min(most, Ordering::Relaxed);
+            self.offset.fetch_max(least, Ordering::Relaxed);
+        }
+        self.is_set.store(true, Ordering::Release);
     }
 }
 
@@ -54,7 +64,7 @@ mod tests {
         ] {
             let clock =
                 StorageClock::new(System::default().with_clock(move || Time::from_millis(local)));
-            clock.observe(date, Time::from_millis(local - 10));
+            clock.observe(Some(date), Time::from_millis(local - 10));
             assert_eq!(clock.now().millis(), corrected);
         }
     }

@@ -11,23 +11,19 @@ const MAX: Duration = Duration::from_millis(2500);
 #[derive(Default)]
 pub(super) struct Latency {
     estimate: Duration,
-    /// When the latest answer came, and how long it took.
-    latest: Option<(Instant, Duration)>,
+    /// How long the latest answer took.
+    latest: Option<Duration>,
 }
 
 impl Latency {
     /// Records an answer that has just come. A single slow one does not raise the estimate.
     pub(super) fn record(&mut self, sent_at: Instant) {
         let took = sent_at.elapsed();
-        let previous = self.latest.replace((Instant::now(), took));
-        self.estimate = previous.map_or(took, |(_, it)| it.min(took)).min(MAX);
+        let previous = self.latest.replace(took);
+        self.estimate = previous.map_or(took, |it| it.min(took)).min(MAX);
     }
 
     pub(super) fn estimate(&self) -> Duration {
         self.estimate
-    }
-
-    pub(super) fn answered_at(&self) -> Option<Instant> {
-        self.latest.map(|(at, _)| at)
     }
 }

@@ -1,13 +1,18 @@
-//! The state that all instances share for one queue. Version 1 is a stored format.
+//! The state that all instances share for one scope: a function, or one of its keys.
+//! Version 1 is a stored format.
 //!
 //! Every time in it is on Storage's clock. [`SharedState`] reads, caches and updates it.
 
 mod breaker;
 mod clock;
 mod health;
+mod key;
 mod latency;
+mod link;
+mod marks;
 mod pauses;
 mod shared;
+mod streak;
 
 use std::time::Duration;
 
@@ -16,11 +21,15 @@ use uuid::Uuid;
 
 pub(super) use self::breaker::{CLOCK_TOLERANCE, OpenBreaker, PastOpenings, ProbeLease};
 pub(super) use self::health::Access;
+pub(super) use self::link::TABLE_TIMEOUT;
+use self::marks::Marks;
+pub(super) use self::marks::Survivors;
 use self::pauses::PastPauses;
 pub(super) use self::pauses::Pause;
-pub(super) use self::shared::{SharedState, TABLE_TIMEOUT};
+pub(super) use self::shared::SharedState;
+pub(super) use self::streak::{Run, Streak, Trip};
 use super::learned_rate::{Learning, Observation, Verdict};
-use crate::envelope::{UnknownFields, WithUnknown, is_default};
+use crate::envelope::{KeyHash, UnknownFields, WithUnknown, is_default};
 use crate::policy::{Policy, Rate};
 use crate::time::Time;
 
@@ -65,6 +74,14 @@ pub(super) struct State {
     /// `None` unless messages are held, or were when the last wake-up looked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) wake_up: Option<ActiveWakeUp>,
+    /// Only in a key's row. Each process counts a function's failures for itself.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) streak: Streak,
+    /// These two are only in a function's row. The first is the key that has had the latest turn.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) last_served: Option<KeyHash>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) keys: Marks,
     #[serde(flatten, skip_deserializing)]
     unknown: UnknownFields,
 }
@@ -81,7 +98,7 @@ impl Default for FormatVersion {
 
 /// Why a state row cannot be read.
 #[derive(Debug, thiserror::Error)]
-enum Unreadable {
+pub(super) enum Unreadable {
     #[error("its version, {0}, needs a newer requeue")]
     LaterVersion(u64),
     #[error(
@@ -160,7 +177,7 @@ impl State {
         true
     }
 
-    /// Returns how long the function has been paused for since `time`.
+    /// Returns how long the scope has been paused for since `time`.
     pub(super) fn paused_since(&self, time: Time, now: Time) -> Duration {
         let current = self.pause.map(|it| it.up_to(now).paused_since(time));
         (self.past_pauses.paused_since(time)).saturating_add(current.unwrap_or_default())
@@ -201,13 +218,13 @@ impl State {
     }
 
     pub(super) fn learned_rate(&self, policy: &Policy, now: Time) -> Option<Rate> {
-        let rate = self.learning.rate(policy.rate_limit, now);
-        rate.filter(|_| policy.adaptive_rate)
+        let rate = self.learning.rate(policy.limits.rate_limit, now);
+        rate.filter(|_| policy.limits.adaptive_rate)
     }
 
     /// Returns the rate that applies now: the learned one, or else `rateLimit`.
     pub(super) fn rate_limit(&self, policy: &Policy, now: Time) -> Option<Rate> {
-        self.learned_rate(policy, now).or(policy.rate_limit)
+        self.learned_rate(policy, now).or(policy.limits.rate_limit)
     }
 
     pub(super) fn learn(
@@ -217,7 +234,9 @@ impl State {
         now: Time,
     ) -> Verdict {
         let verdict;
-        (self.learning, verdict) = self.learning.observe(observation, policy.rate_limit, now);
+        (self.learning, verdict) =
+            self.learning
+                .observe(observation, policy.limits.rate_limit, now);
         if let Verdict::Cut(resume_at) = verdict {
             // The learned rate takes over from the ramp.
             self.ramp = None;
@@ -272,6 +291,18 @@ mod tests {
         let now = "2026-12-31T09:00:10Z".parse().unwrap();
         assert_eq!(state.learning.rate(None, now), Some(Rate::of_second(12.5)));
         assert!(state.past_openings.tolerance(now) == 16 && state.breaker.unwrap().throttled);
+    }
+
+    #[test]
+    fn the_stored_states_of_keys_are_written_again_unchanged() {
+        let rows = include_str!("../../../tests/fixtures/flow-v1/key-rows.json");
+        let rows: serde_json::Value = serde_json::from_str(rows).unwrap();
+        for row in [&rows["state"][0], &rows["keys"][0], &rows["keys"][1]] {
+            let stored = row["State"].as_str().unwrap();
+            let state = State::parse(stored).unwrap();
+            assert_eq!(state.unknown, UnknownFields::default());
+            assert_eq!(serde_json::to_string(&state).unwrap(), stored);
+        }
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! A function's pauses, whose time does not count toward `giveUpAfter`.
+//! A function's or a key's pauses, whose time does not count toward `giveUpAfter`.
 
 use std::time::Duration;
 
@@ -51,6 +51,10 @@ impl Period {
 impl PastPauses {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(super) fn ended_at(&self) -> Option<Time> {
+        self.0.last().map(|period| period.until)
     }
 
     /// Adds a pause. If there are too many, the two neighbors that span the least time are joined,

@@ -1,5 +1,6 @@
-//! One process's view of the state row: a cache, and updates with optimistic concurrency.
+//! One process's view of a state row: a cache, and updates with optimistic concurrency.
 
+use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,25 +9,23 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use uuid::Uuid;
 
-use super::clock::StorageClock;
-use super::health::{Access, Health};
-use super::latency::Latency;
+use super::health::Access;
+use super::key::Parent;
+use super::link::{Link, TABLE_TIMEOUT};
 use super::{Pause, State, Unreadable};
+use crate::envelope::{Key, KeyField};
 use crate::flow::timer::Timer;
 use crate::logging::{self, LogValue};
-use crate::messages::StateRow;
+use crate::messages::{StateRow, StateTable};
 use crate::storage::{ETag, Result, StorageError, Version};
 use crate::system::System;
-use crate::time::{HumanDuration, Time};
+use crate::time::Time;
 
 /// How long a state is cached, in addition to the time that a read and a write take.
-const MAX_AGE: Duration = Duration::from_secs(5);
+pub(super) const MAX_AGE: Duration = Duration::from_secs(5);
 
 /// How many of the table's calls a recent state can be old, so that reads leave time for writes.
 const AGE_IN_LATENCIES: u32 = 4;
-
-/// How long a table that is usually fast can be silent before a message carries on without it.
-pub(in crate::flow) const TABLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long an update keeps trying while other instances win the race for the row.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -41,13 +40,11 @@ const STRICT_MAX_BACKOFF: Duration = Duration::from_millis(10);
 const OUTAGE_WAIT: Duration = Duration::from_secs(1);
 
 pub(in crate::flow) struct SharedState {
-    function: Arc<str>,
+    link: Arc<Link>,
     row: StateRow,
-    system: System,
-    clock: StorageClock,
+    /// `None` for a function.
+    parent: Option<Parent>,
     cache: Mutex<Cache>,
-    health: Health,
-    latency: Mutex<Latency>,
     /// Held during each read and write, so that a process never races with itself.
     calls: tokio::sync::Mutex<()>,
 }
@@ -60,6 +57,8 @@ struct Cache {
     /// When the call that last confirmed the state started and ended.
     confirmed: Option<(Instant, Instant)>,
     fresh: Option<Timer>,
+    /// When the table last answered a call for this row.
+    answered_at: Option<Instant>,
 }
 
 /// Whether an update has to be based on the table, or may start from the cache.
@@ -71,29 +70,63 @@ enum Mode {
 
 impl SharedState {
     pub(in crate::flow) fn new(function: Arc<str>, row: StateRow, system: &System) -> Self {
+        Self::with(Link::new(function, row.table(), system).into(), row, None)
+    }
+
+    /// Returns the state of one of this function's keys. `table` is the function's.
+    pub(in crate::flow) fn of_key(self: &Arc<Self>, table: &StateTable, key: &Key) -> Self {
+        let parent = Parent {
+            state: Arc::clone(self),
+            table: table.clone(),
+            hash: key.hash(),
+        };
+        let row = table.of_key(key.clone()).state_row();
+        Self::with(Arc::clone(&self.link), row, Some(parent))
+    }
+
+    fn with(link: Arc<Link>, row: StateRow, parent: Option<Parent>) -> Self {
         Self {
-            health: Health::new(Arc::clone(&function), system.clone()),
-            function,
-            clock: StorageClock::new(system.clone()),
+            link,
             row,
-            system: system.clone(),
+            parent,
             cache: Mutex::default(),
-            latency: Mutex::default(),
             calls: tokio::sync::Mutex::default(),
         }
     }
 
-    pub(in crate::flow) fn function(&self) -> &str {
-        &self.function
+    pub(in crate::flow) fn link(&self) -> &Link {
+        &self.link
+    }
+
+    /// Returns the function's state, if this is a key's.
+    pub(in crate::flow) fn parent(&self) -> Option<&Self> {
+        self.parent.as_ref().map(|parent| &*parent.state)
     }
 
     pub(in crate::flow) fn system(&self) -> &System {
-        &self.system
+        &self.link.system
     }
 
     /// Returns the time on Storage's clock.
     pub(in crate::flow) fn now(&self) -> Time {
-        self.clock.now()
+        self.link.clock.now()
+    }
+
+    /// Makes sure that [`Self::now`] does not depend on this machine's clock. Only a row's responses
+    /// show Storage's time, so this can create the function's row.
+    pub(in crate::flow) async fn set_clock(&self) -> Option<()> {
+        let function = self.parent().unwrap_or(self);
+        let calls = async {
+            let _calls = function.calls.lock().await;
+            if !self.link.clock.is_set() && !function.write(function.new_state(), None).await? {
+                function.read().await?;
+            }
+            Ok(())
+        };
+        if !self.link.clock.is_set() {
+            (function.unless_unreachable(Access::Write, Box::pin(calls))).await?;
+        }
+        self.link.clock.is_set().then_some(())
     }
 
     /// Returns the last state that this process saw, however old it is.
@@ -103,21 +136,31 @@ impl SharedState {
 
     /// Returns how long a call to the table takes.
     pub(in crate::flow) fn latency(&self) -> Duration {
-        self.latency.lock().estimate()
+        self.link.latency.lock().estimate()
     }
 
     /// Returns a state that is about [`MAX_AGE`] old at most, or the last one if the table is down.
     ///
     /// Just before the cache expires, one caller renews it, so that the others need not wait.
     pub(in crate::flow) async fn current(&self) -> Arc<State> {
+        if let Some(parent) = &self.parent {
+            parent.state.renew().await;
+            if !parent.has_mark() && self.cache.lock().etag.is_none() {
+                return self.cached();
+            }
+        }
+        self.renew().await;
+        self.cached()
+    }
+
+    async fn renew(&self) {
         let fresh = self.cache.lock().fresh;
-        let lasts = |time| fresh.is_some_and(|it| it.outlasts(Timer::start(&self.system, time)));
+        let lasts = |time| fresh.is_some_and(|it| it.outlasts(Timer::start(self.system(), time)));
         let is_due = !lasts(2 * self.latency()) && self.calls.try_lock().is_ok();
         if is_due || !lasts(Duration::ZERO) {
             let now = Instant::now();
             self.refresh_unless(|(_, ended)| ended >= now).await;
         }
-        self.cached()
     }
 
     /// Like [`Self::current`], for a state that is `max_age` old at most if the table is fast.
@@ -184,10 +227,11 @@ impl SharedState {
     pub(in crate::flow) async fn repair(&self) -> Result<()> {
         let _calls = self.calls.lock().await;
         let call = self.start_call();
-        if let Some((text, version)) = self.row.read().await?
+        if self.parent.is_none()
+            && let Some((text, version)) = self.row.read().await?
             && let Err(Unreadable::Malformed(_)) = State::parse(&text)
         {
-            self.observe_date(call, &version);
+            self.link.clock.observe(version.date, call.sent_at);
             let pause = Some(Pause {
                 since: self.now(),
                 until: None,
@@ -203,67 +247,36 @@ impl SharedState {
 
     /// Runs `calls`, unless the table has just failed, for as long as the table keeps answering.
     /// The first failure of an outage is logged as an alert.
-    pub(in crate::flow) async fn unless_unreachable<T>(
+    async fn unless_unreachable<T>(
         &self,
         access: Access,
         calls: impl Future<Output = Result<T>>,
     ) -> Option<T> {
-        if self.health.is_backing_off(access) {
+        if self.link.health.is_backing_off(access) {
             return None;
         }
         let mut calls = pin!(calls);
         let mut silent_since = Instant::now();
         let error = loop {
-            match timeout_at(silent_since + self.timeout(), &mut calls).await {
+            match timeout_at(silent_since + self.link.timeout(), &mut calls).await {
                 Ok(Ok(value)) => return Some(value),
                 Ok(Err(error)) => break error,
                 Err(_) => {}
             }
-            let answered_at = self.latency.lock().answered_at();
+            let answered_at = self.cache.lock().answered_at;
             let Some(later) = answered_at.filter(|&at| at > silent_since) else {
-                break self.no_response();
+                break self.link.no_response();
             };
             silent_since = later;
         };
-        self.health.record_failure(access, &error);
+        self.link.health.record_failure(access, &error);
         None
-    }
-
-    /// Limits a call that is not for the state row, whose answers say nothing about it.
-    pub(in crate::flow) async fn within_timeout<T>(
-        &self,
-        call: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
-        let result = timeout(self.timeout(), call).await;
-        result.unwrap_or_else(|_| Err(self.no_response()))
-    }
-
-    /// The first write to a table takes three calls, because it creates the table.
-    fn timeout(&self) -> Duration {
-        TABLE_TIMEOUT + 2 * self.latency()
-    }
-
-    fn no_response(&self) -> StorageError {
-        let waited = HumanDuration(Duration::from_secs(self.timeout().as_secs()));
-        StorageError::new(
-            format!("reach table {}", self.row.table()),
-            format!("no response in {waited}"),
-        )
-    }
-
-    /// Returns whether the table has failed, and has not worked since.
-    pub(in crate::flow) fn is_failing(&self) -> bool {
-        self.health.is_failing()
-    }
-
-    pub(in crate::flow) fn is_backing_off(&self) -> bool {
-        self.health.is_backing_off(Access::Write)
     }
 
     /// Reads the state, unless another task's call, whose start and end are passed to `suffices`,
     /// has done so in the meantime.
     async fn refresh_unless(&self, suffices: impl Fn((Instant, Instant)) -> bool) {
-        let max_wait = if self.is_failing() {
+        let max_wait = if self.link.is_failing() {
             OUTAGE_WAIT
         } else {
             TABLE_TIMEOUT
@@ -272,7 +285,7 @@ impl SharedState {
             let Ok(_calls) = timeout(max_wait, self.calls.lock()).await else {
                 return Ok(());
             };
-            if self.health.is_backing_off(Access::Read)
+            if self.link.health.is_backing_off(Access::Read)
                 || self.cache.lock().confirmed.is_some_and(&suffices)
             {
                 return Ok(());
@@ -282,7 +295,34 @@ impl SharedState {
         self.unless_unreachable(Access::Read, refresh).await;
     }
 
+    /// Changes the row, and then tells the function's row about a key's.
     async fn update_row<T>(
+        &self,
+        mode: Mode,
+        change: &mut impl FnMut(&mut State, Time) -> T,
+    ) -> Result<Option<T>> {
+        let Some(parent) = &self.parent else {
+            return self.race(mode, change).await;
+        };
+        let mut states = None;
+        let mut change = |state: &mut State, now| {
+            let before = state.clone();
+            let result = change(state, now);
+            // A command that is repeated after an error changes nothing, but still owes the mark.
+            let is_owed = mode == Mode::Strict && state.needs_mark() && !parent.has_mark();
+            if *state != before || is_owed {
+                states = Some((before, state.clone()));
+            }
+            result
+        };
+        let result = self.race(mode, &mut change).await?;
+        if let Some((before, after)) = &states {
+            parent.announce(before, after).await?;
+        }
+        Ok(result)
+    }
+
+    async fn race<T>(
         &self,
         mode: Mode,
         change: &mut impl FnMut(&mut State, Time) -> T,
@@ -316,37 +356,42 @@ impl SharedState {
                 return Ok(Some(result));
             }
             let etag = self.cache.lock().etag.clone();
-            if etag.is_none() {
+            if etag.is_none() && !(self.parent.is_some() && self.link.clock.is_set()) {
                 // No response has had Storage's time yet, so the row is first created without any.
                 must_read = !self.write(self.new_state(), None).await?;
                 continue;
             }
-            let write_id = self.system.uuid();
+            let write_id = self.system().uuid();
             if self.write(State { write_id, ..state }, etag).await? {
                 return Ok(Some(result));
             }
             drop(calls);
             (must_read, rejected) = (true, Some((write_id, result)));
             backoff = max_backoff.min(2 * backoff);
-            sleep(backoff.mul_f64(self.system.fraction())).await;
+            sleep(backoff.mul_f64(self.system().fraction())).await;
         }
     }
 
     async fn read(&self) -> Result<()> {
         let call = self.start_call();
         let (text, version) = self.row.read().await?.unzip();
-        self.latency.lock().record(call.started);
+        self.record_answer(call);
         let cached_etag = self.cache.lock().etag.clone();
         // If the row is unchanged, any changes that were made only to this copy are kept.
         let is_unchanged = cached_etag.as_ref() == version.as_ref().and_then(|it| it.etag.as_ref());
         let state = match text {
             _ if is_unchanged => None,
             Some(text) => {
-                Some(State::parse(&text).map_err(|it| self.error("read", &it.to_string()))?)
+                let parsed = match self.parent {
+                    Some(_) => State::parse_for_key(&text),
+                    None => State::parse(&text),
+                };
+                Some(parsed.map_err(|it| self.error("read", &it.to_string()))?)
             }
             None => Some(State::default()),
         };
         if cached_etag.is_some()
+            && self.parent.is_none()
             && let Some(state) = &state
             && (version.is_none() || state.row_id != self.cached().row_id)
         {
@@ -362,7 +407,7 @@ impl SharedState {
             .map_err(|error| self.error("write", &error.to_string()))?;
         let call = self.start_call();
         let version = self.row.write(&text, etag.as_ref()).await?;
-        self.latency.lock().record(call.started);
+        self.record_answer(call);
         let is_written = version.is_some();
         if is_written {
             self.confirm(call, Access::Write, Some(state), version);
@@ -371,13 +416,12 @@ impl SharedState {
     }
 
     fn new_state(&self) -> State {
-        State::new(self.system.uuid())
+        State::new(self.system().uuid())
     }
 
     fn alert_row_lost(&self) {
         logging::alert(&format!(
-            "state row lost function={} table={} error={}",
-            LogValue(&self.function),
+            "state row lost {self} table={} error={}",
             self.row.table(),
             LogValue(
                 "the row was deleted or replaced, which ends any pause and closes the breaker; if \
@@ -386,24 +430,23 @@ impl SharedState {
         ));
     }
 
-    fn observe_date(&self, call: Call, version: &Version) {
-        if let Some(date) = version.date {
-            self.clock.observe(date, call.sent_at);
-        }
+    fn record_answer(&self, call: Call) {
+        self.link.latency.lock().record(call.started);
+        self.cache.lock().answered_at = Some(Instant::now());
     }
 
     fn start_call(&self) -> Call {
         Call {
             started: Instant::now(),
-            sent_at: self.system.now(),
-            fresh: Timer::start(&self.system, MAX_AGE + 2 * self.latency()),
+            sent_at: self.system().now(),
+            fresh: Timer::start(self.system(), MAX_AGE + 2 * self.latency()),
         }
     }
 
     /// Caches the result of a successful call.
     fn confirm(&self, call: Call, access: Access, state: Option<State>, version: Option<Version>) {
         if let Some(version) = &version {
-            self.observe_date(call, version);
+            self.link.clock.observe(version.date, call.sent_at);
         }
         let mut cache = self.cache.lock();
         if let Some(state) = state {
@@ -412,11 +455,19 @@ impl SharedState {
         cache.etag = version.and_then(|it| it.etag);
         cache.confirmed = Some((call.started, Instant::now()));
         cache.fresh = Some(call.fresh);
-        self.health.record_success(access);
+        self.link.health.record_success(access);
     }
 
     fn error(&self, verb: &str, cause: &str) -> StorageError {
         StorageError::new(format!("{verb} {}", self.row), cause)
+    }
+}
+
+/// Writes the fields that name the scope in a log line.
+impl fmt::Display for SharedState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (function, key) = (LogValue(&self.link.function), KeyField(self.row.key()));
+        write!(f, "function={function}{key}")
     }
 }
 

@@ -11,6 +11,7 @@ pub(crate) use self::replay::Replay;
 use crate::operations::reference::Place;
 use crate::operations::scan::{QueueScan, Run, ScanEnd, Summary, TableScan, parse_parked};
 use crate::operations::{Error, FunctionMessages};
+use crate::storage::Cursor;
 
 impl FunctionMessages {
     /// Applies the action to the selected parked messages. If the store is a table, it first sweeps
@@ -55,7 +56,8 @@ impl FunctionMessages {
             let source = partition.queue();
             let after = selector.cursor.as_ref().map(|it| it.0.as_str());
             let parse = |row| parse_parked(row, source, &self.intake);
-            let scan = TableScan::new(partition, Place::Table, after, selector, parse);
+            let range = after.map_or(Cursor::FIRST, Cursor::after);
+            let scan = TableScan::new(partition, Place::Table, range, selector, parse);
             reached_end &= run.scan(scan.with_claims(store), summary).await? == ScanEnd::Completed;
         }
         if supports_cursor && !reached_end {

@@ -181,6 +181,7 @@ impl Action for ReplayAction<'_> {
             return Ok(Verdict::Keep);
         }
         let mut header = entry.envelope.header.clone().replayed();
+        header.key.take_if(|_| self.options.payload.is_some());
         // The payload can move into or out of a blob before the message is parked again.
         let mut keys = vec![self.message_key(entry)];
         if let ReplayCopy::Payload(bytes, _) = &copy {

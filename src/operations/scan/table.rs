@@ -31,21 +31,20 @@ enum Rest {
 }
 
 impl<'a, F: Fn(Row) -> Option<Scanned<'a>>> TableScan<'a, F> {
-    /// Returns a scan of the rows whose keys come `after` the given one, and that may be selected.
+    /// Returns a scan of the rows in `range` that may be selected.
     pub(crate) fn new(
         partition: PartitionHandle<'a>,
         place: Place,
-        after: Option<&str>,
+        range: Cursor,
         selector: &Selector,
         parse: F,
     ) -> Self {
         let rest = if let Some(refs) = &selector.refs {
             let keys = refs.iter().filter(|it| it.place == place).map(|it| &it.key);
-            let keys = keys.filter(|key| Some(key.as_str()) > after);
+            let keys = keys.filter(|key| range.contains(key));
             Rest::Keys(keys.cloned().collect())
         } else {
-            let start = after.map_or(Cursor::FIRST, Cursor::after);
-            Rest::From(Some(narrow(start, selector)))
+            Rest::From(Some(narrow(range, selector)))
         };
         Self {
             partition,

@@ -10,8 +10,10 @@ mod retry;
 
 use super::reference::Place;
 use super::scan::{Run, ScanEnd, Scanned, Source, Summary, TableScan};
-use super::{Entry, Error, FunctionMessages, Position, Standing};
-use crate::messages::{IndexedRetry, RetryIndex, Row, StateTable};
+use super::{Entry, Error, FunctionMessages, Position, Selector, Standing};
+use crate::envelope::Key;
+use crate::messages::{IndexedRetry, Lane, RetryIndex, Row, StateTable};
+use crate::storage::Cursor;
 
 impl FunctionMessages {
     /// Applies the action to the selected retries, and then to the selected held messages.
@@ -24,19 +26,24 @@ impl FunctionMessages {
         let (table, index) = self.waiting_stores()?;
         let start = selector.cursor.as_ref().map(split_position).transpose()?;
         let probes = table.probes();
-        let probes_after = probes.listed_after();
-        for (place, partition, listed_after) in [
-            (Place::Retrying, index.rows().clone(), None),
-            (Place::Held, table.held(), None),
-            (Place::Probing, probes.rows().clone(), Some(&*probes_after)),
-        ] {
+        let mut ranges = vec![(Place::Retrying, index.rows().clone(), Cursor::FIRST)];
+        ranges.extend(held_ranges(selector).map(|range| (Place::Held, table.held(), range)));
+        let listed = Cursor::after(&probes.listed_after());
+        ranges.push((Place::Probing, probes.rows().clone(), listed));
+        for (place, partition, mut range) in ranges {
             let is_selected = (selector.standing).is_none_or(|it| it == Standing::waiting(place));
             if !is_selected || start.is_some_and(|(first, _)| place < first) {
                 continue;
             }
-            let after = start.and_then(|(first, key)| (first == place).then_some(key));
-            let parse = |row| parse(&table, place, row);
-            let scan = TableScan::new(partition, place, after.max(listed_after), selector, parse);
+            if let Some((_, key)) = start.filter(|&(first, _)| first == place) {
+                range = range.skipping_to(key);
+            }
+            let parse = |row| {
+                let mut scanned = parse(&table, place, row)?;
+                self.intake.add_key(&mut scanned.entry.envelope);
+                Some(scanned)
+            };
+            let scan = TableScan::new(partition, place, range, selector, parse);
             if run.scan(scan, summary).await? == ScanEnd::StoppedEarly {
                 summary.coverage.next_cursor = summary.position.take();
                 break;
@@ -49,6 +56,14 @@ impl FunctionMessages {
         let stores = self.store.state_table().zip(self.store.retry_index());
         stores.ok_or_else(|| self.needs_state_table("its waiting messages are not recorded"))
     }
+}
+
+/// Returns the held rows that can be selected, in order.
+fn held_ranges(selector: &Selector) -> impl Iterator<Item = Cursor> {
+    let lanes = (selector.key.as_ref().map(Key::hash))
+        .map(|key| [Lane::Unkeyed, Lane::Function(key), Lane::Key(key)]);
+    let ranges = lanes.map_or_else(|| vec![Cursor::FIRST], |it| it.map(Lane::rows).into());
+    ranges.into_iter()
 }
 
 fn parse<'a>(table: &StateTable, place: Place, row: Row) -> Option<Scanned<'a>> {

@@ -1,6 +1,7 @@
 //! Deletes the rows of retries and of probes that have outlived their messages.
 //!
-//! A delivery deletes its own row, so these are left by a failed call or a cleared queue.
+//! A delivery deletes its own row, so these are left by a failed call or a cleared queue. The rows of
+//! idle keys and of abandoned slots go too.
 
 use futures::future::try_join_all;
 
@@ -37,7 +38,11 @@ impl FunctionMessages {
             })
             .await?;
         }
-        table.probes().prune().await
+        table.probes().prune().await?;
+        match &self.control {
+            Some(control) => Box::pin(control.prune()).await,
+            None => Ok(()),
+        }
     }
 }
 

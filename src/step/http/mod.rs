@@ -19,8 +19,8 @@ use tokio::time::timeout;
 
 use self::destination::Connections;
 pub(crate) use self::destination::{AllowedHosts, Destination, UrlTemplate};
-pub(crate) use self::request::HeaderTemplate;
 use self::request::Request;
+pub(crate) use self::request::{HeaderTemplate, SigningSecret};
 use self::response::ErrorFormatter;
 pub use self::response::check_response;
 pub(crate) use self::response::{DoneWhen, ResponseRules};
@@ -32,7 +32,7 @@ use crate::envelope::{Field, PropertyName};
 use crate::net::Network;
 use crate::redact::Secrets;
 
-/// The kind of the failure to get a token.
+/// The kind of the failure to get a token or a signing secret.
 const AUTH: &str = "auth";
 
 /// The step's configuration. It does not implement `Debug`, because any field may hold a secret.
@@ -43,7 +43,7 @@ pub(crate) struct HttpTarget {
     /// The headers whose values are a Service Bus message's properties.
     pub(crate) property_headers: Vec<(HeaderName, PropertyName)>,
     pub(crate) body: RequestBody,
-    pub(crate) signing_keys: Vec<Vec<u8>>,
+    pub(crate) signing_secrets: Vec<SigningSecret>,
     pub(crate) auth: Option<TokenRequest>,
     pub(crate) rules: ResponseRules,
     pub(crate) network: Network,

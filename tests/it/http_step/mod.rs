@@ -10,6 +10,7 @@ mod real_apis;
 mod recipes;
 mod refusals;
 mod secrets;
+mod signing;
 mod tls;
 mod trial;
 mod values;

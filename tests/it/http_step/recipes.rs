@@ -68,9 +68,12 @@ async fn signed_webhooks_to_registered_addresses() {
 
     let api = Api::new(|_| StatusCode::SERVICE_UNAVAILABLE).await;
     let (app, mut message) = recipe("Send signed webhooks to registered addresses");
-    let app = app.with("WEBHOOK_SECRET", SECRET);
+    let app = app.with("WEBHOOK_SECRET_shop7", SECRET);
     let previewed = app.run(&["try", &message.to_string()]).await.ok();
-    assert_has(previewed, "POST https://hooks.example.com/<secret>\n");
+    assert_has(
+        previewed,
+        "Key    hooks.example.com:443\n\nPOST https://hooks.example.com/<secret>\n",
+    );
 
     // The receiver is on loopback, which the recipe refuses until it is listed.
     message["url"] = api.url.as_str().into();
@@ -81,14 +84,17 @@ async fn signed_webhooks_to_registered_addresses() {
 
     app.queue.put(message.to_string()).await;
     let host = Host::start(&app).await;
+    let key = api.origin().trim_start_matches("http://");
     for (attempt, delay) in (1..).zip(["5m", "30m", "2h", "4h", "16h"]) {
-        let line = format!("attempt={attempt} kind=http_503 delay={delay} ");
+        let line = format!("attempt={attempt} key={key} kind=http_503 delay={delay} ");
         host.wait_for(&line).await;
         app.retrying(1).await;
         assert_eq!(app.waiting(&["retry", "--all"]).await["retried"], 1);
     }
-    host.wait_for("attempt=6 kind=http_503 reason=exhausted")
-        .await;
+    host.wait_for(&format!(
+        "attempt=6 key={key} kind=http_503 reason=exhausted"
+    ))
+    .await;
 
     assert_eq!(api.count(), 6);
     for call in api.calls() {

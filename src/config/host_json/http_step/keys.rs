@@ -38,16 +38,16 @@ pub(crate) fn check(reader: &mut Reader<'_>, merged: &Node, own: Option<&Node>) 
     if let Some(url_from) = http.get("urlFrom") {
         let fix = r#"urlFrom needs a list such as ["*.example.com"], or ["*"] for any public host"#;
         reader.required(http, "allowedHosts", fix);
-        if merged.get("breaker").is_some() {
+        if merged.get("breaker").is_some() && merged.at("perKey.breaker").is_none() {
             reader.errors.push(url_from.error(
-                "urlFrom cannot have a breaker, because one dead receiver would stop them all",
-                r#"set "breaker": null for this function"#,
+                "urlFrom cannot have only one breaker, because one dead receiver would stop them all",
+                r#"add "perKey": {"breaker": {}} for a breaker for each receiver, or set "breaker": null for this function"#,
             ));
         }
         if reader.value(merged.get("adaptiveRate"), flag) == Some(true) {
             reader.errors.push(url_from.error(
                 "urlFrom cannot have adaptiveRate, because one busy receiver would slow them all",
-                r#"set "adaptiveRate": false for this function"#,
+                r#"set "adaptiveRate": false for this function, and true in its perKey"#,
             ));
         }
     } else {

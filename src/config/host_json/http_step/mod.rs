@@ -5,12 +5,11 @@ mod destination;
 mod headers;
 pub(crate) mod keys;
 mod rules;
+mod signing;
 pub(crate) mod tls;
 
 use std::path::Path;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use http::Method;
 
 use crate::config::reader::values::flag;
@@ -67,7 +66,7 @@ fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> O
     let property_headers = headers::read_properties(reader, http.get("propertyHeaders"));
     let headers = headers::read(reader, http.get("headers"));
     let body = body(reader, http, &method);
-    let signing_keys = signing_keys(reader, http.get("signingSecret"));
+    let signing_secrets = signing::read(reader, http.get("signingSecret"));
     let auth = auth::read(reader, http.get("auth"));
     let tls = tls::read(reader, http.get("tls"));
     let rules = rules::read(reader, http);
@@ -81,7 +80,7 @@ fn read(reader: &mut Reader<'_>, http: &Node, machine: Option<Machine<'_>>) -> O
         headers,
         property_headers,
         body,
-        signing_keys,
+        signing_secrets,
         auth,
         rules,
         network,
@@ -113,19 +112,4 @@ fn method(text: &str) -> Parsed<Method> {
         .into_iter()
         .find(|method| method.as_str().eq_ignore_ascii_case(text))
         .ok_or("POST, PUT, PATCH, DELETE or GET")
-}
-
-fn signing_keys(reader: &mut Reader<'_>, node: Option<&Node>) -> Vec<Vec<u8>> {
-    let secrets = reader.one_or_more(node, "add a secret, or remove signingSecret");
-    (secrets.into_iter().flatten())
-        .filter_map(|secret| reader.secret(Some(secret), signing_key))
-        .collect()
-}
-
-fn signing_key(secret: &str) -> Parsed<Vec<u8>> {
-    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret);
-    match BASE64_STANDARD.decode(encoded) {
-        Ok(key) if !key.is_empty() => Ok(key),
-        _ => Err("`whsec_` followed by the key in base64"),
-    }
 }

@@ -13,6 +13,7 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 use url::Url;
 
 pub(crate) use self::header::HeaderTemplate;
+pub(crate) use self::signature::SigningSecret;
 use super::response::CHECKPOINT;
 use super::template::{NOT_IN_HEADER, invalid};
 use super::{HttpTarget, RequestBody, ResponseRules};
@@ -70,10 +71,14 @@ impl Request {
         if body.is_empty() && target.method != Method::GET {
             headers.insert(CONTENT_LENGTH, 0.into());
         }
-        if !target.signing_keys.is_empty() {
+        if !target.signing_secrets.is_empty() {
+            let mut keys = Vec::new();
+            for secret in &target.signing_secrets {
+                keys.extend(secret.keys_for(&values)?);
+            }
             let id = encoded_id(job);
             let timestamp = now().millis() / 1000;
-            let signature = signature::sign(&target.signing_keys, &id, timestamp, &body);
+            let signature = signature::sign(&keys, &id, timestamp, &body);
             headers.insert(WEBHOOK_ID, visible(id));
             headers.insert(WEBHOOK_TIMESTAMP, timestamp.into());
             headers.insert(WEBHOOK_SIGNATURE, visible(signature));
@@ -88,6 +93,11 @@ impl Request {
         (target.destination).add_message_secrets(&self.url, &values, secrets);
         for header in &target.headers {
             header.add_secret_values(&values, secrets);
+        }
+        for secret in &target.signing_secrets {
+            for key in secret.keys_for(&values).unwrap_or_default() {
+                secrets.add(&BASE64_STANDARD.encode(key));
+            }
         }
         let from_properties = target.property_headers.iter().map(|(name, _)| name);
         let credentials = from_properties.filter(|name| is_credential_name(name.as_str()));
@@ -132,9 +142,6 @@ pub(super) fn fixed_secrets(target: &HttpTarget) -> Secrets {
     target.destination.add_fixed_secrets(&mut secrets);
     for header in &target.headers {
         header.add_fixed_secrets(&mut secrets);
-    }
-    for key in &target.signing_keys {
-        secrets.add(&BASE64_STANDARD.encode(key));
     }
     for secret in target.auth.iter().flat_map(|it| it.grant.secrets()) {
         secrets.add(secret.expose());

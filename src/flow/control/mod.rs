@@ -1,11 +1,16 @@
-//! What an operator can do: see a function's state, pause it and resume it.
+//! What an operator can do: see the state of a function or a key, pause it and resume it.
+
+mod keys;
 
 use std::time::Duration;
 
 use serde::Serialize;
 
-use super::state::{PastOpenings, Pause, SharedState, State};
-use crate::messages::{MessageStore, StateTable};
+pub(crate) use self::keys::KeyList;
+use super::Backlog;
+use super::state::{PastOpenings, Pause, State, Streak};
+use crate::envelope::Key;
+use crate::messages::MessageStore;
 use crate::policy::{Policy, Rate};
 use crate::storage::Result;
 use crate::system::System;
@@ -14,20 +19,19 @@ use crate::time::{Time, parse_duration};
 /// More than the difference between two estimates of Storage's clock.
 const CLOCK_MARGIN: Duration = Duration::from_secs(3);
 
-/// The flow control of one function that has a state table.
+/// The flow control of one function that has a state table, or of one of its keys.
 pub(crate) struct Control {
-    table: StateTable,
-    state: SharedState,
+    backlog: Backlog,
 }
 
-/// What a function is doing. It is serialized as the field `state`, beside the variant's fields.
+/// What a function or a key is doing. It is serialized as the field `state`, beside the variant's fields.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[serde(
     tag = "state",
     rename_all = "camelCase",
     rename_all_fields = "camelCase"
 )]
-pub(crate) enum FunctionState {
+pub(crate) enum ScopeState {
     #[default]
     Running,
     Paused {
@@ -60,38 +64,56 @@ pub(crate) fn parse_pause(text: &str) -> Result<Duration, String> {
 
 impl Control {
     /// Returns `None` if the function has no state table.
-    pub(crate) fn new(function: &str, store: &MessageStore, system: &System) -> Option<Self> {
-        let table = store.state_table()?;
-        let state = SharedState::new(function.into(), table.state_row(), system);
-        Some(Self { table, state })
+    pub(crate) fn new(
+        function: &str,
+        policy: &Policy,
+        store: &MessageStore,
+        system: &System,
+    ) -> Option<Self> {
+        let backlog = Backlog::new(
+            function.into(),
+            store.state_table()?,
+            policy.clone(),
+            system,
+        );
+        Some(Self { backlog })
     }
 
-    pub(crate) async fn state(&self) -> Result<FunctionState> {
-        let state = self.state.read_strictly().await?;
-        Ok(FunctionState::new(&state, self.state.now()))
+    /// Returns the flow control of one of this function's keys.
+    pub(crate) fn of_key(&self, key: &Key) -> Self {
+        let backlog = self.backlog.of_key(key);
+        Self { backlog }
+    }
+
+    pub(crate) async fn state(&self) -> Result<ScopeState> {
+        let state = self.backlog.state().read_strictly().await?;
+        Ok(ScopeState::new(&state, self.backlog.now()))
     }
 
     /// Returns the learned rate in the state that was last read.
-    pub(crate) fn learned_rate(&self, policy: &Policy) -> Option<Rate> {
-        self.state.cached().learned_rate(policy, self.state.now())
+    pub(crate) fn learned_rate(&self) -> Option<Rate> {
+        self.backlog
+            .state()
+            .cached()
+            .learned_rate(self.backlog.policy(), self.backlog.now())
     }
 
     /// Returns how long the function has been paused for since `time`.
     pub(crate) async fn paused_since(&self, time: Time) -> Result<Duration> {
-        let state = self.state.read_strictly().await?;
-        Ok(state.paused_since(time, self.state.now()))
+        let state = self.backlog.state().read_strictly().await?;
+        Ok(state.paused_since(time, self.backlog.now()))
     }
 
     /// Returns whether a wake-up should be on the queue, going by the state that was last read.
     pub(crate) fn expects_wake_up(&self, is_anything_held: bool) -> bool {
-        let state = self.state.cached();
-        state.live_wake_up(self.state.now()).is_some()
+        let state = self.backlog.state().cached();
+        state.live_wake_up(self.backlog.now()).is_some()
             || (is_anything_held && !state.is_paused_until_resumed())
     }
 
-    /// Pauses the function for `duration`, or until it is resumed. This replaces any earlier pause.
-    pub(crate) async fn pause(&self, duration: Option<Duration>) -> Result<FunctionState> {
-        self.state.repair().await?;
+    /// Pauses the scope for `duration`, or until it is resumed. This replaces any earlier pause.
+    pub(crate) async fn pause(&self, duration: Option<Duration>) -> Result<ScopeState> {
+        self.backlog.state().repair().await?;
         let pause = |state: &mut State, now: Time| {
             if state.pause_at(now).is_none() {
                 state.end_pause(now);
@@ -101,23 +123,23 @@ impl Control {
                 until: duration.map(|duration| now.plus(duration)),
             });
             state.wake_up = None;
-            FunctionState::new(state, now)
+            ScopeState::new(state, now)
         };
-        let state = self.state.update_strictly(pause).await?;
+        let state = self.backlog.state().update_strictly(pause).await?;
         // The pause that this one replaced may have had no end, and so no wake-up.
-        self.wake_up_if_held().await?;
+        self.wake_up_scope().await?;
         Ok(state)
     }
 
     /// Ends a pause, closes the breaker, and forgets its earlier openings and the learned rate.
-    pub(crate) async fn resume(&self) -> Result<FunctionState> {
-        self.state.repair().await?;
-        let is_anything_held = self.table.oldest().await?.is_some();
+    pub(crate) async fn resume(&self) -> Result<ScopeState> {
+        self.backlog.state().repair().await?;
+        let is_anything_held = self.backlog.table().holds_any().await?;
         let resume = |state: &mut State, now: Time| {
             let was_limited = std::mem::take(&mut state.learning)
                 .rate(None, now)
                 .is_some();
-            state.past_openings = PastOpenings::default();
+            (state.past_openings, state.streak) = (PastOpenings::default(), Streak::default());
             if state.end_pause(now) || state.breaker.is_some() || was_limited {
                 state.close_breaker();
                 state.wake_up = None;
@@ -127,34 +149,47 @@ impl Control {
                     state.start_ramp(now);
                 }
             }
-            FunctionState::new(state, now)
+            ScopeState::new(state, now)
         };
-        let state = self.state.update_strictly(resume).await?;
+        let state = self.backlog.state().update_strictly(resume).await?;
         self.wake_up_if_held().await?;
         Ok(state)
     }
 
-    /// Sends a wake-up if anything is held, unless the function is paused until `resume`.
+    /// Makes sure that every held message has a wake-up. For a function, that includes its keys'.
+    pub(crate) async fn wake_up_if_held(&self) -> Result<()> {
+        self.wake_up_scope().await?;
+        match self.backlog.table().key() {
+            None => Box::pin(self.wake_up_keys()).await,
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Sends a wake-up if this scope holds anything, unless it is paused until `resume`.
     ///
     /// If the state row names an active wake-up, this one arrives when that one is presumed lost.
     /// It then takes over if the queue has been cleared, and is surplus otherwise.
-    pub(crate) async fn wake_up_if_held(&self) -> Result<()> {
-        if self.table.oldest().await?.is_none() {
+    async fn wake_up_scope(&self) -> Result<()> {
+        if !self.backlog.table().holds_any().await? {
             return Ok(());
         }
-        let state = self.state.read_strictly().await?;
+        let state = self.backlog.state().read_strictly().await?;
         if state.is_paused_until_resumed() {
             return Ok(());
         }
-        let now = self.state.now();
+        let now = self.backlog.now();
         let due = state
             .wake_up
             .map_or(now, |it| it.presumed_lost_at().plus(CLOCK_MARGIN));
-        self.table.send_wake_up(due.since(now)).await
+        self.backlog.table().send_wake_up(due.since(now)).await
     }
 }
 
-impl FunctionState {
+impl ScopeState {
+    pub(crate) fn is_stopped(&self) -> bool {
+        !matches!(self, Self::Running | Self::RampingUp { .. })
+    }
+
     fn new(state: &State, now: Time) -> Self {
         if let Some(Pause { since, until }) = state.pause_at(now) {
             Self::Paused { since, until }
