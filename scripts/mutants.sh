@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Shows that the simulation can fail. It puts one bug at a time into a copy of the engine, and expects
-# the simulation to report a broken guarantee.
+# the simulation to report a broken guarantee. With an argument, it tries only the bugs whose names match.
 set -euo pipefail
+only=${1:-.}
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
@@ -15,12 +16,15 @@ export REQUEUE_SIM_MESSAGES=100000
 
 # Arguments: the bug, the guarantees that it can break, the file, and a sed script.
 mutate() {
+  [[ $1 =~ $only ]] || return 0
   sed -i "$4" "$3"
   if cmp -s "$3" "$checkout/$3"; then
     echo "STALE   $1: $3 no longer has the text to change"
     exit 1
   fi
-  if (cargo test --lib the_guarantees_hold 2>&1 || true) | grep -q "guarantee [$2] is broken"; then
+  local test=the_guarantees_hold
+  [[ $2 == 8 ]] && test=a_concurrency_limit_is_never_exceeded
+  if (cargo test --lib "$test" 2>&1 || true) | grep -q "guarantee [$2] is broken"; then
     echo "caught  $1"
   else
     echo "MISSED  $1"
@@ -43,7 +47,16 @@ mutate "deleting a blob before the replayed copy is stored" 15 src/operations/pa
 mutate "deleting a held row before its release is stored" 1 src/messages/state_table.rs \
   's/self.store.enqueue(&message.envelope, delay).await?;/self.remove(\&message.key).await?; &/'
 mutate "a hold with no wake-up" 7 src/flow/backlog/mod.rs 's/self.ensure_wake_up().await.ok()/Some(())/'
-mutate "a probe that never gives up its turn" 7 src/flow/state/mod.rs \
+mutate "a probe that never gives up its turn" 7 src/flow/state/breaker.rs \
   's/self.probe.is_some_and(|lease| now < lease.until)/self.probe.is_some()/'
 mutate "deleting a cancelled message that could not be parked" 1 src/operations/waiting/cancel.rs \
   's/if is_stored {/if true {/'
+mutate "keys: a key whose wake-up is lost" 7 src/flow/backlog/mod.rs \
+  's/self.table.send_wake_up(delay).await?;/StateTable::new(self.table.store().clone(), self.table.name().clone()).send_wake_up(delay).await?;/'
+mutate "keys: running a held message with no hidden copy" 1 src/engine/held.rs \
+  's/(self.store.enqueue_with_receipt(&copy, hidden_for).await).map(Some)/Ok(Some(None))/'
+mutate "slots: a lease that is never freed" 7 src/flow/gate/slots.rs 's/slot.until < state.now() || //'
+mutate "slots: a lease that is shorter than the timeout" 8 src/flow/gate/slots.rs \
+  's/self.timeout.saturating_add(MARGIN)/MARGIN/'
+mutate "slots: a lease on the local clock" 8 src/flow/gate/slots.rs 's/let until = self.state.now()/let until = self.state.system().now()/'
+mutate "slots: running without the table" 8 src/flow/gate/pass.rs 's/^        lease.map(Some)$/lease.map(Some).or_else(|why| (why == Rejection::NoTable).then_some(None).ok_or(why))/'

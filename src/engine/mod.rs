@@ -5,7 +5,6 @@
 
 mod decide;
 mod expiry;
-mod held;
 mod intake;
 mod outputs;
 mod park;

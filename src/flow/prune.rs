@@ -22,6 +22,13 @@ const FOLLOW_UP: Duration = Duration::from_mins(15);
 
 const DELETIONS_AT_ONCE: usize = 8;
 
+/// A row that stays.
+struct Kept {
+    /// Its key, if that needs a mark.
+    mark: Option<KeyHash>,
+    idle_at: Option<Time>,
+}
+
 impl Backlog {
     /// Prunes the rows after the row key `after`, and sends the wake-up for any that remain.
     pub(crate) async fn prune_keys(&self, after: &str) -> Result<()> {
@@ -37,8 +44,10 @@ impl Backlog {
             last = rows.last().map(|it| it.key.hash()).or(last);
             let prunings = stream::iter(rows).map(|row| self.prune_key(row));
             let kept: Vec<_> = (prunings.buffer_unordered(DELETIONS_AT_ONCE).try_collect()).await?;
-            for (hash, idle_at) in kept.into_iter().flatten() {
-                survivors.add(hash);
+            for Kept { mark, idle_at } in kept.into_iter().flatten() {
+                if let Some(hash) = mark {
+                    survivors.add(hash);
+                }
                 needs_follow_up |= idle_at.is_some_and(|at| at.since(shared.now()) < FOLLOW_UP);
             }
         }
@@ -54,13 +63,14 @@ impl Backlog {
         Ok(())
     }
 
-    /// Returns `None` if the row is gone, and otherwise its key and when it will be idle.
-    async fn prune_key(&self, row: KeyRow) -> Result<Option<(KeyHash, Option<Time>)>> {
+    /// Returns `None` if the row is gone.
+    async fn prune_key(&self, row: KeyRow) -> Result<Option<Kept>> {
         let (now, hash) = (self.state().now(), row.key.hash());
         let policy = self.policy().of_key(row.key.as_str());
         let table = self.table().of_key(row.key);
         let Ok(state) = State::parse_for_key(&row.text) else {
-            return Ok(Some((hash, None)));
+            let (mark, idle_at) = (Some(hash), None);
+            return Ok(Some(Kept { mark, idle_at }));
         };
         let idle_at = state.idle_at(&policy);
         if idle_at.is_some_and(|at| at < now) && table.state_row().delete(&row.etag).await? {
@@ -70,6 +80,7 @@ impl Backlog {
         if state.wake_up.is_some() && state.is_wake_up_overdue(now) {
             table.send_wake_up(Duration::ZERO).await?;
         }
-        Ok(Some((hash, idle_at)))
+        let mark = state.needs_mark().then_some(hash);
+        Ok(Some(Kept { mark, idle_at }))
     }
 }

@@ -33,6 +33,12 @@ pub(crate) struct HeldMessage {
     pub(super) etag: Option<ETag>,
 }
 
+impl HeldMessage {
+    pub(crate) fn is_claimed(&self) -> bool {
+        self.claim.is_some()
+    }
+}
+
 impl StateTable {
     pub(crate) fn new(store: MessageStore, name: TableName) -> Self {
         let key = None;

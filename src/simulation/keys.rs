@@ -120,6 +120,71 @@ fn many_failing_keys_open_the_functions_breaker_and_dead_ones_do_not_keep_it_ope
 }
 
 #[test]
+fn a_paused_key_does_not_swallow_the_functions_probes() {
+    let run = run_cleanly(Scenario {
+        instances: 1,
+        // The other key's few messages have all failed, and the paused one's are mostly untried.
+        key_of: Some(|serial| u8::from(serial < 10).to_string()),
+        outages: vec![period(0..300)],
+        script: vec![at(
+            100,
+            Action::PauseKey("0", Some(Duration::from_secs(7200))),
+        )],
+        ..Scenario::new(
+            &with_keys("breaker: {}"),
+            [spread(10, 0..0), spread(500, 10..20)].concat(),
+        )
+    });
+    assert!((0..10).all(|serial| run.delivered_at(serial) < 360));
+}
+
+#[test]
+fn a_paused_key_stays_so_on_an_instance_that_cannot_read_its_row() {
+    let run = run_cleanly(Scenario {
+        instances: 1,
+        max_lifetime: None,
+        key_of: Some(|serial| u8::from(serial == 0).to_string()),
+        table_outages: vec![period(20..3000)],
+        script: vec![
+            at(0, Action::PauseKey("0", None)),
+            at(3600, Action::ResumeKey("0")),
+        ],
+        ..Scenario::new(
+            &with_keys(""),
+            [spread(1, 10..11), spread(20, 30..40)].concat(),
+        )
+    });
+    assert_eq!((run.calls_in(20..3600), run.delivered()), (0, 21));
+}
+
+#[test]
+fn a_brief_table_error_leaves_no_slot_taken() {
+    let run = run_cleanly(Scenario {
+        call_time: |_, _| Duration::from_secs(2),
+        table_outages: vec![Duration::from_millis(30_300)..Duration::from_millis(30_700)],
+        ..two_keys("concurrencyLimit: 1, timeout: '3m'", spread(50, 0..1))
+    });
+    assert!(run.stats.get("errors in a table outage") > 0);
+    assert!(run.last_call_at() < 150, "{}", run.last_call_at());
+}
+
+#[test]
+fn a_slow_ramp_is_kept_under_a_concurrency_limit() {
+    let run = run_cleanly(Scenario {
+        script: vec![at(0, Action::Pause(None)), at(60, Action::Resume)],
+        ..two_keys(
+            "concurrencyLimit: 4, rampUp: {from: '1/m', doubleEvery: '10m'}",
+            spread(50, 10..20),
+        )
+    });
+    assert!(
+        (9..=11).contains(&run.calls_in(60..660)),
+        "{}",
+        run.calls_in(60..660)
+    );
+}
+
+#[test]
 fn a_key_keeps_its_own_rate_and_its_excess_is_held_at_once() {
     let limits = "perKey: {rateLimit: '5/s', overrides: {'1': {rateLimit: '20/s'}}}";
     let run = run_cleanly(two_keys(limits, spread(2400, 0..10)));

@@ -54,6 +54,8 @@ pub(crate) enum Cause {
     Throttled { refused: bool },
     /// This message failed, and others need not.
     Message { is_permanent: bool },
+    /// This message lacks something, so the API was not called. It still uses an attempt.
+    NotSent,
     /// The step's process exited or stopped answering. Unless this message `was_alone` in it,
     /// another may be to blame.
     Crashed { was_alone: bool },

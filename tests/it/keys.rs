@@ -235,6 +235,29 @@ async fn the_slot_of_a_killed_process_is_free_after_its_lease() {
 }
 
 #[tokio::test]
+async fn a_held_message_whose_run_was_interrupted_is_delivered_so_that_attempts_count() {
+    let api = Api::healthy().await;
+    let app = app(json!({"concurrencyLimit": 1})).calling(&api);
+    app.set("requeue.defaults.retry.giveUpAfter", "36500d");
+    app.run(&["pause"]).await.ok();
+    let stored: Value =
+        serde_json::from_str(include_str!("../fixtures/flow-v1/key-rows.json")).unwrap();
+    app.queue.put_row("held", stored["held"][0].clone()).await;
+    app.run(&["resume"]).await.ok();
+    let host = Host::start(&app).await;
+    host.wait_for("done function").await;
+    host.wait_for("woke function").await;
+    let log = host.log();
+    let done = log.lines().find(|it| it.starts_with("done")).unwrap();
+    let invocation = done.rsplit(' ').next().unwrap();
+    assert_eq!(
+        log.lines().filter(|it| it.ends_with(invocation)).count(),
+        1,
+        "{log}"
+    );
+}
+
+#[tokio::test]
 async fn stored_rows_and_wake_ups_of_keys_open_and_idle_ones_are_swept() {
     let api = Api::healthy().await;
     let app = app(json!({"breaker": {}, "concurrencyLimit": 1})).calling(&api);

@@ -30,12 +30,14 @@ pub(super) fn per_key(reader: &mut Reader<'_>, node: Option<&Node>) -> PerKey {
         default: read(reader, node),
         ..PerKey::default()
     };
+    let mut default = node.clone();
+    default.set(&[OVERRIDES], Node::default());
     let overrides = reader.any_object(node.get(OVERRIDES));
     for (name, own) in overrides.into_iter().flat_map(Node::present_entries) {
         let Some(own) = reader.object(Some(own), &LIMITS) else {
             continue;
         };
-        let mut merged = node.clone();
+        let mut merged = default.clone();
         merged.merge(own);
         let limits = read(reader, &merged);
         match name.parse::<Key>() {

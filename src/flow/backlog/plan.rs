@@ -142,8 +142,12 @@ fn plan_unpaused(state: &mut State, given: Circumstances<'_>, now: Time) -> (Wor
     }
     let limit = state.rate_limit(policy, now);
     // Under a slow rate, the wake-up would mostly be waiting, and that is billed.
-    if given.can_run && limit.map_or(given.has_slots, |it| it.interval() <= MIN_INTERVAL) {
-        let ramp = state.ramp.map(Ramp::elapsed);
+    let ramp = state.ramp.map(Ramp::elapsed);
+    let mut rates = limit
+        .into_iter()
+        .chain(ramp.map(|at| policy.ramp_up.rate(at)));
+    let is_slow = rates.any(|it| it.interval() > MIN_INTERVAL);
+    if given.can_run && (given.has_slots || limit.is_some()) && !is_slow {
         if ramp.is_some() {
             schedule_releases(state, policy, RUN_PERIOD, now);
         }

@@ -3,6 +3,10 @@
 //! The probe runs as an ordinary delivery, and not inside the wake-up. A crash then counts as an
 //! attempt, and the host redelivers the right message if it fails to write an output.
 
+use std::time::Duration;
+
+use tokio::time::Instant;
+
 use super::Backlog;
 use crate::envelope::ReleasedAs;
 use crate::messages::{HeldKey, Lane};
@@ -13,6 +17,9 @@ use crate::time::{Time, ceil_seconds};
 /// The most pages of keys that one wake-up reads in search of the newest messages. The next search
 /// continues where it stopped.
 const MAX_PAGES: usize = 10;
+
+/// How long one wake-up reads the states of keys, in search of one that can probe.
+const MAX_SEARCH_TIME: Duration = Duration::from_secs(2);
 
 /// How to choose among the messages that have been probed least.
 ///
@@ -47,7 +54,6 @@ impl Order {
 impl Backlog {
     /// Puts the probe on the queue, due at `at`. Returns whether there was a message to release.
     ///
-    /// It comes from the next of the lanes in `heads` whose oldest message has been probed least.
     /// `newest_from` carries the position of the newest messages from one wake-up to the next,
     /// because a table can be read only in ascending order.
     pub(crate) async fn release_probe(
@@ -58,7 +64,7 @@ impl Backlog {
         newest_from: &mut Option<Time>,
     ) -> Result<bool> {
         let table = self.table();
-        let Some(lane) = heads.iter().min_by_key(|it| it.probes()).map(HeldKey::lane) else {
+        let Some(lane) = self.choose_lane(heads).await? else {
             return Ok(false);
         };
         self.end_turn(lane).await;
@@ -90,6 +96,32 @@ impl Backlog {
             let _ = probes.remove(&key).await;
         }
         released
+    }
+
+    /// Returns the next of the lanes whose oldest message has been probed least. A key that is stopped
+    /// itself would only hold the probe, so it comes last.
+    async fn choose_lane(&self, heads: &[HeldKey]) -> Result<Option<Lane>> {
+        let mut heads: Vec<_> = heads.iter().collect();
+        heads.sort_by_key(|head| head.probes());
+        let (state, start) = (self.state.cached(), Instant::now());
+        for lane in heads.iter().map(|head| head.lane()) {
+            if !matches!(lane, Lane::Function(key) if state.keys.has(key)) {
+                return Ok(Some(lane));
+            }
+            if start.elapsed() < MAX_SEARCH_TIME && !self.is_key_stopped(lane).await? {
+                return Ok(Some(lane));
+            }
+        }
+        Ok(heads.first().map(|head| head.lane()))
+    }
+
+    async fn is_key_stopped(&self, lane: Lane) -> Result<bool> {
+        let (mut first, _) = self.table().messages(1, lane.rows()).await?;
+        let Some(key) = first.pop().and_then(|it| it.envelope.header.key) else {
+            return Ok(false);
+        };
+        let state = self.of_key(&key).state.read_strictly().await?;
+        Ok(state.pause_at(self.now()).is_some() || state.breaker.is_some())
     }
 
     /// Returns up to a page of the last keys, reading on from the time `from`.

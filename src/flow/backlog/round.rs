@@ -67,9 +67,10 @@ impl Backlog {
     }
 
     /// Returns the oldest row of each lane whose turn is near, in order. It is empty only if nothing
-    /// is held. Unless the function `has_keys`, other lanes wait for the messages without one.
+    /// is held. A function that has never had keys needs only one query.
     pub(crate) async fn heads(&self, has_keys: bool) -> Result<Vec<HeldKey>> {
-        if !has_keys || self.table.key().is_some() {
+        let has_had_keys = has_keys || self.state.cached().last_served.is_some();
+        if !has_had_keys || self.table.key().is_some() {
             match self.table.first(self.table.lanes()).await? {
                 Some(first) if matches!(first.lane(), Lane::Function(_)) => {}
                 only => return Ok(Vec::from_iter(only)),

@@ -114,6 +114,7 @@ impl Control {
     /// Pauses the scope for `duration`, or until it is resumed. This replaces any earlier pause.
     pub(crate) async fn pause(&self, duration: Option<Duration>) -> Result<ScopeState> {
         self.backlog.state().repair().await?;
+        self.backlog.state().mark_in_advance().await?;
         let pause = |state: &mut State, now: Time| {
             if state.pause_at(now).is_none() {
                 state.end_pause(now);

@@ -11,7 +11,7 @@ use super::{Level, Scope};
 use crate::envelope::Header;
 use crate::flow::state::{OpenBreaker, Run, State, Streak, Trip};
 use crate::policy::BreakerPolicy;
-use crate::step::Failure;
+use crate::step::{Cause, Failure};
 use crate::time::Time;
 
 pub(super) struct Breaker {
@@ -43,7 +43,8 @@ impl Breaker {
     ) {
         let shared = &scope.state;
         let (cached, now) = (shared.cached(), shared.now());
-        if generation != cached.generation || failure.is_some_and(|it| it.cause().is_inconclusive())
+        let says_nothing = |cause: Cause| cause.is_inconclusive() || cause == Cause::NotSent;
+        if generation != cached.generation || failure.map(Failure::cause).is_some_and(says_nothing)
         {
             return;
         }

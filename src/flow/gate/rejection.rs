@@ -22,7 +22,7 @@ pub(crate) enum Rejection {
     ConcurrencyLimit,
     /// The function holds earlier messages with the same key.
     BehindOthers,
-    /// The state table could not be reached, and a `concurrencyLimit` depends on it.
+    /// The state table could not be reached, for a slot or for a key's unknown state.
     NoTable,
     /// `maxConcurrency` steps were running, and none finished in time.
     NoSlot,
@@ -45,7 +45,7 @@ impl Rejection {
     /// it, because only the function's wake-ups run messages as soon as a slot is free.
     pub(crate) fn at(self, level: Level) -> Stop {
         let by = match self {
-            Self::ConcurrencyLimit => Level::Function,
+            Self::ConcurrencyLimit | Self::NoTable => Level::Function,
             _ => level,
         };
         Stop { why: self, by }

@@ -86,6 +86,9 @@ impl Scope {
     pub(super) async fn checked_state(&self, header: &Header) -> Result<Arc<State>, Rejection> {
         let shared = &self.state;
         let mut state = shared.current().await;
+        if shared.is_unknown() {
+            return Err(Rejection::NoTable);
+        }
         // The cache can be older than the change that released this message.
         if self.has_released(header) && (state.pause.is_some() || state.breaker.is_some()) {
             state = shared.latest().await;

@@ -157,8 +157,12 @@ impl Slots {
     /// Passes a slot on, or deletes its row. If that fails, the lease expires.
     pub(super) async fn free(&self, lease: Lease) {
         if let Some(lease) = self.offer(lease).await {
-            let deletion = self.rows.free(&lease.row);
-            self.state.link().call(Access::Write, deletion).await;
+            // Another call's failure is no reason to leave a slot taken for the whole timeout.
+            let delete = || self.state.link().within_timeout(self.rows.free(&lease.row));
+            let start = Instant::now();
+            if delete().await.is_err() && start.elapsed() < MEMORY {
+                let _ = delete().await;
+            }
             self.local.lock().is_full = false;
         }
     }

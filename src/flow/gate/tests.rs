@@ -70,6 +70,7 @@ async fn only_different_messages_that_fail_in_a_row_open_it() {
         run(gate, "c", Err(down())).await;
         run(gate, "c", Err(down())).await;
         run(gate, "d", Err(down().with_cause(Cause::NotStarted))).await;
+        run(gate, "d", Err(down().with_cause(Cause::NotSent))).await;
         run(gate, "e", Err(down())).await;
         assert!(acquire(gate).await.is_none());
     }
@@ -81,6 +82,7 @@ async fn one_message_probes_at_a_time_until_one_succeeds() {
         open_until_probe(gate).await;
         acquire(gate).await.unwrap().cancel().await;
         run(gate, "c", Err(Failure::permanent("bad", ""))).await;
+        run(gate, "d", Err(down().with_cause(Cause::NotSent))).await;
         drop(acquire(gate).await.unwrap());
         assert!(acquire(gate).await.is_none());
         advance(600 * SECOND).await;

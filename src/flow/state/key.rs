@@ -37,13 +37,19 @@ impl Parent {
         self.state.cached().keys.has(self.hash)
     }
 
+    pub(super) async fn mark(&self) -> Result<()> {
+        (self
+            .state
+            .update_strictly(|state, _| state.keys.set(self.hash)))
+        .await
+    }
+
     /// Follows a write to the key's row. `before` is the state that the write has replaced.
     pub(super) fn announce(&self, before: &State, after: &State) -> BoxFuture<'_, Result<()>> {
         let needs_mark = after.needs_mark() && !(before.needs_mark() && self.has_mark());
         Box::pin(async move {
             if needs_mark {
-                let mark = |state: &mut State, _| state.keys.set(self.hash);
-                self.state.update_strictly(mark).await?;
+                self.mark().await?;
             }
             // The sweep prunes too, so a failure only keeps a row for longer.
             let _ = self.state.request_pruning(&self.table).await;

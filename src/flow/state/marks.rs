@@ -38,7 +38,7 @@ pub(in crate::flow) struct Marks {
 #[serde(try_from = "String", into = "String")]
 struct Bitmap(BTreeSet<usize>);
 
-/// What a pruning has found in a range of rows.
+/// The marks that the rows which a pruning has left need.
 #[derive(Default)]
 pub(in crate::flow) struct Survivors(Bitmap);
 
@@ -57,7 +57,9 @@ impl Marks {
         self.pruned_by = (!self.marked.0.is_empty()).then_some(id);
     }
 
-    /// Removes the marks that the pruning `id` has found no row for, unless another has begun since.
+    /// Sets the marks that a killed writer has left out, and removes those that the pruning `id` has
+    /// found no need for, unless another has begun since.
+    ///
     /// It has seen every row between the two keys, where `None` is an end of the table.
     pub(in crate::flow) fn end_pruning(
         &mut self,
@@ -65,6 +67,7 @@ impl Marks {
         [after, before]: [Option<KeyHash>; 2],
         Survivors(found): &Survivors,
     ) {
+        self.marked.0.extend(&found.0);
         if self.pruned_by.take_if(|it| *it == id).is_none() {
             return;
         }
@@ -135,6 +138,9 @@ mod tests {
         let stored: Marks = serde_json::from_value(serde_json::json!(marks)).unwrap();
         let left: Vec<_> = keys.into_iter().filter(|&key| stored.has(key)).collect();
         assert_eq!(left, [outside, start, found, set_again, new]);
-        assert!(!stored.has(gone));
+
+        survivors.add(gone);
+        marks.end_pruning(first, [None, None], &survivors);
+        assert!(marks.has(gone));
     }
 }

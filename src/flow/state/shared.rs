@@ -223,7 +223,20 @@ impl SharedState {
         result.ok_or_else(|| self.error("update", "other instances kept changing it; try again"))
     }
 
-    /// Replaces a malformed row with one that is paused, because it may have had a pause.
+    /// Marks a key before its row is written too, so that a kill in between cannot hide the change.
+    pub(in crate::flow) async fn mark_in_advance(&self) -> Result<()> {
+        match &self.parent {
+            Some(parent) => parent.mark().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Returns whether this is a key that may be paused, and whose row could not be read.
+    pub(in crate::flow) fn is_unknown(&self) -> bool {
+        self.parent.as_ref().is_some_and(Parent::has_mark) && self.cache.lock().confirmed.is_none()
+    }
+
+    /// Replaces a function's malformed row with one that is paused, because it may have had a pause.
     pub(in crate::flow) async fn repair(&self) -> Result<()> {
         let _calls = self.calls.lock().await;
         let call = self.start_call();

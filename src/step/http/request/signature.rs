@@ -60,9 +60,7 @@ impl SigningSecret {
         };
         let message = format!("the app setting {} {problem}", prefix(&name, MAX_SHOWN));
         // One receiver's missing secret says nothing about the others.
-        Err(Failure::retry(AUTH, message).with_cause(Cause::Message {
-            is_permanent: false,
-        }))
+        Err(Failure::retry(AUTH, message).with_cause(Cause::NotSent))
     }
 }
 

@@ -6,9 +6,9 @@
 
 use std::time::Duration;
 
-use super::decide::{Event, on_delivery, reason_to_skip};
-use super::run::Admitted;
-use super::{Engine, Report, storage_margin, with_storage_timeout};
+use crate::engine::decide::{Event, on_delivery, reason_to_skip};
+use crate::engine::run::Admitted;
+use crate::engine::{Engine, Report, storage_margin, with_storage_timeout};
 use crate::envelope::{Envelope, PastFailure};
 use crate::flow::{Backlog, Level, Patience, Rejection, Stop};
 use crate::logging::LogValue;
@@ -22,7 +22,7 @@ pub(super) enum Next<'a> {
     Run(Box<Admitted<'a>>),
     /// It has to wait elsewhere: with its key, or in the lane of a key that it does not have yet.
     Move(Stop),
-    /// It must not run, and its delivery will see to that.
+    /// It must not run here, and its delivery will see to the rest.
     Release,
 }
 
@@ -30,11 +30,14 @@ impl Engine {
     /// Returns the reason if the message stays where it is, which is `None` if its step is not ready.
     pub(super) async fn admit_held<'a>(
         &'a self,
-        envelope: &'a Envelope,
+        message: &'a HeldMessage,
         patience: Patience<'_>,
     ) -> Result<Next<'a>, Option<Rejection>> {
-        let header = &envelope.header;
-        if header.parked.is_some()
+        let (envelope, header) = (&message.envelope, &message.envelope.header);
+        // If its step has killed the last wake-up before the row was deleted, only a delivery counts
+        // the attempts.
+        if message.is_claimed()
+            || header.parked.is_some()
             || reason_to_skip(header, &self.options.policy.retry, 1, 1).is_some()
         {
             return Ok(Next::Release);
