@@ -6,6 +6,7 @@
 
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
+use uuid::Uuid;
 
 use super::{Level, Scope};
 use crate::envelope::Header;
@@ -62,7 +63,9 @@ impl Breaker {
         };
         match failure {
             Some(failure) => {
-                Box::pin(self.open(scope, failure, generation, count)).await;
+                let may_open = in_process.is_none_or(|trip| trip.is_some());
+                let opened_by = may_open.then(|| shared.system().uuid());
+                Box::pin(self.open(scope, failure, generation, opened_by, count)).await;
                 self.unreported_success.lock().take_if(|at| *at < now);
             }
             None if in_process.is_some() => {}
@@ -92,19 +95,18 @@ impl Breaker {
         scope: &Scope,
         failure: &Failure,
         generation: u64,
+        opened_by: Option<Uuid>,
         count: impl Fn(&mut State, Time) -> Option<Trip>,
     ) {
         let requested = scope.requested_delay(failure);
-        let mut opened_by = None;
         // If this invocation has opened the breaker, returns it and whether it is worth an alert.
         let open = |state: &mut State, now: Time| {
             if state.generation != generation {
                 return None;
             }
-            match (count(state, now), &mut state.breaker) {
+            match (count(state, now).zip(opened_by), &mut state.breaker) {
                 (_, Some(open)) => open.postpone(requested, now),
-                (Some(trip), None) => {
-                    let id = *opened_by.get_or_insert_with(|| scope.state.system().uuid());
+                (Some((trip, id)), None) => {
                     let mut open = OpenBreaker::new(id, failure.kind(), now);
                     let mut least = requested;
                     if trip.fails_all_but_probes {
