@@ -53,7 +53,7 @@ mutate "deleting a cancelled message that could not be parked" 1 src/operations/
   's/if is_stored {/if true {/'
 mutate "keys: a key whose wake-up is lost" 7 src/flow/backlog/mod.rs \
   's/self.table.send_wake_up(delay).await?;/StateTable::new(self.table.store().clone(), self.table.name().clone()).send_wake_up(delay).await?;/'
-mutate "keys: running a held message with no hidden copy" 1 src/engine/held.rs \
+mutate "keys: running a held message with no hidden copy" 1 src/engine/runner/message.rs \
   's/(self.store.enqueue_with_receipt(&copy, hidden_for).await).map(Some)/Ok(Some(None))/'
 mutate "slots: a lease that is never freed" 7 src/flow/gate/slots.rs 's/slot.until < state.now() || //'
 mutate "slots: a lease that is shorter than the timeout" 8 src/flow/gate/slots.rs \

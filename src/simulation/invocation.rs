@@ -21,6 +21,9 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
     } else if function.queues.state_table.is_some() {
         // It can also wait for its turn, and for other invocations' calls to the table.
         step_time + storage_margin(&function.queues)
+    } else if calls.has_read_blob {
+        // In a burst of large payloads, it can also wait for memory while others are being read.
+        step_time + calls.time + Duration::from_millis(100)
     } else {
         step_time + calls.time
     };

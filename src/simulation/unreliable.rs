@@ -32,6 +32,7 @@ pub(super) struct Calls {
     /// The number of message copies that Storage has confirmed.
     pub(super) stored: usize,
     pub(super) results: usize,
+    pub(super) has_read_blob: bool,
     /// The key of the row in which the message was held, and the time of that write.
     pub(super) held: Option<(HeldKey, Duration)>,
 }
@@ -261,6 +262,7 @@ impl BlobStorage for UnreliableStorage {
     }
 
     async fn get_blob(&self, name: &BlobName) -> Result<Option<Bytes>> {
+        record(|calls| calls.has_read_blob = true);
         self.call(CallKind::Blob, self.world.memory.get_blob(name))
             .await
     }

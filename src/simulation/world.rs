@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::instance::Instance;
@@ -71,6 +72,7 @@ pub(super) struct World {
     start: Instant,
     stats: Mutex<Stats>,
     violations: Mutex<Vec<String>>,
+    is_broken: CancellationToken,
 }
 
 /// The result of a run.
@@ -107,6 +109,10 @@ pub(super) fn run(scenario: Scenario) -> Run {
         let play = Box::pin(play(&world));
         match world.scenario.ends_at {
             Some(end) => drop(timeout(end, play).await),
+            // Once messages are stuck, the rest of a random world can take very long.
+            None if world.scenario.faults.is_some() => {
+                drop(world.is_broken.run_until_cancelled(play).await)
+            }
             None => play.await,
         }
         // Break the reference cycle between the world and its instances.
@@ -184,6 +190,7 @@ impl World {
             wake: Notify::new(),
             stats: Mutex::default(),
             violations: Mutex::default(),
+            is_broken: CancellationToken::new(),
             scenario,
             system,
             start,
@@ -275,6 +282,7 @@ impl World {
         if !holds {
             let violation = format!("guarantee {guarantee} is broken: {}", details());
             self.violations.lock().push(violation);
+            self.is_broken.cancel();
         }
     }
 }

@@ -183,7 +183,7 @@ async fn what_keys_change() {
 
 #[cfg(target_os = "linux")]
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "prints figures for the docs; run it with --profile quick"]
+#[ignore = "prints figures for the docs"]
 async fn memory_does_not_grow_with_the_keys() {
     use futures::StreamExt;
 
@@ -208,7 +208,7 @@ async fn memory_does_not_grow_with_the_keys() {
             .for_each_concurrent(16, deliver)
             .await;
         peaks.push(handler.process.peak_memory());
-        println!("{} keys: {:?}", keys.end, peaks.last());
+        println!("{} keys: {} MiB", keys.end, handler.process.peak_memory());
     }
     assert!(10 * peaks[3] < 11 * peaks[1]);
 }
