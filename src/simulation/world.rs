@@ -111,7 +111,7 @@ pub(super) fn run(scenario: Scenario) -> Run {
             Some(end) => drop(timeout(end, play).await),
             // Once messages are stuck, the rest of a random world can take very long.
             None if world.scenario.faults.is_some() => {
-                drop(world.is_broken.run_until_cancelled(play).await)
+                world.is_broken.run_until_cancelled(play).await;
             }
             None => play.await,
         }
