@@ -59,4 +59,5 @@ mutate "slots: a lease that is never freed" 7 src/flow/gate/slots.rs 's/slot.unt
 mutate "slots: a lease that is shorter than the timeout" 8 src/flow/gate/slots.rs \
   's/self.timeout.saturating_add(MARGIN)/MARGIN/'
 mutate "slots: a lease on the local clock" 8 src/flow/gate/slots.rs 's/let until = self.state.now()/let until = self.state.system().now()/'
-mutate "slots: running without the table" 8 src/flow/gate/pass.rs 's/^        lease.map(Some)$/lease.map(Some).or_else(|why| (why == Rejection::NoTable).then_some(None).ok_or(why))/'
+mutate "slots: running without the table" 8 src/flow/gate/pass.rs \
+  's/self.lease = Some(taken.map_err(|why| why.at(level))?);/self.lease = if matches!(taken, Err(Rejection::NoTable)) { None } else { Some(taken.map_err(|why| why.at(level))?) };/'

@@ -44,6 +44,11 @@ impl Time {
         Duration::from_millis(u64::try_from(self.millis() - earlier.millis()).unwrap_or(0))
     }
 
+    /// Returns the time between the two, whichever is first.
+    pub(crate) fn abs_diff(self, other: Self) -> Duration {
+        self.since(other).max(other.since(self))
+    }
+
     /// Rounds down to a multiple of `unit`.
     pub(crate) fn floor(self, unit: Duration) -> Self {
         Self::from_millis(self.millis() - self.millis() % millis(unit).max(1))

@@ -85,7 +85,6 @@ impl MessageStore {
     /// Returns whether the work for a claim should have ended by now. The clock that it was made by
     /// may be ahead or behind.
     pub(super) fn is_abandoned(&self, claimed_at: Time) -> bool {
-        let now = self.system.now();
-        now.since(claimed_at).max(claimed_at.since(now)) > CLAIM_TIME
+        self.system.now().abs_diff(claimed_at) > CLAIM_TIME
     }
 }

@@ -178,7 +178,7 @@ impl StateTable {
     pub(crate) fn can_take(&self, message: &HeldMessage, now: Time) -> bool {
         match message.claim {
             None => true,
-            Some(Claim::Release(at)) => now.since(at).max(at.since(now)) > RELEASE_TIME,
+            Some(Claim::Release(at)) => now.abs_diff(at) > RELEASE_TIME,
             Some(Claim::Cancel(at) | Claim::Operation { at, .. }) => self.store.is_abandoned(at),
         }
     }
@@ -235,6 +235,12 @@ impl StateTable {
     pub(crate) async fn first(&self, range: Cursor) -> Result<Option<HeldKey>> {
         let (mut keys, _) = self.keys(1, range).await?;
         Ok(keys.pop())
+    }
+
+    /// Returns the key of a lane's messages, of which a row key has only the hash.
+    pub(crate) async fn key_of(&self, lane: Lane) -> Result<Option<Key>> {
+        let (mut first, _) = self.messages(1, lane.rows()).await?;
+        Ok(first.pop().and_then(|it| it.envelope.header.key))
     }
 
     pub(crate) async fn holds_any(&self) -> Result<bool> {

@@ -116,8 +116,7 @@ impl Backlog {
     }
 
     async fn is_key_stopped(&self, lane: Lane) -> Result<bool> {
-        let (mut first, _) = self.table().messages(1, lane.rows()).await?;
-        let Some(key) = first.pop().and_then(|it| it.envelope.header.key) else {
+        let Some(key) = self.table().key_of(lane).await? else {
             return Ok(false);
         };
         let state = self.of_key(&key).state.read_strictly().await?;

@@ -104,10 +104,8 @@ impl Backlog {
         }
         let oldest = self.table.first(self.table.lane_for(header).rows());
         let oldest = self.state.link().call(Access::Read, oldest).await.flatten();
-        oldest.is_some_and(|it| {
-            let (since, now) = (it.first_attempt_at(), self.state.system().now());
-            now.since(since).max(since.since(now)) > CAUGHT_UP
-        })
+        let now = self.state.system().now();
+        oldest.is_some_and(|it| now.abs_diff(it.first_attempt_at()) > CAUGHT_UP)
     }
 }
 

@@ -195,8 +195,7 @@ impl Control {
     /// Returns `None` if the key is known only by messages that have since been released.
     async fn name(&self, mut found: Found) -> Result<Option<KeyStatus>> {
         if let (None, Some(lane)) = (&found.key, found.lane) {
-            let (mut first, _) = self.backlog.table().messages(1, lane.rows()).await?;
-            found.key = first.pop().and_then(|it| it.envelope.header.key);
+            found.key = self.backlog.table().key_of(lane).await?;
         }
         Ok(found.key.map(|key| KeyStatus {
             key,

@@ -7,7 +7,7 @@ use tokio::time::sleep_until;
 use uuid::Uuid;
 
 use super::rate_limit::Turn;
-use super::slots::Lease;
+use super::slots::{Lease, Slots};
 use super::{Level, Patience, Recorded, Rejection, Scope, Stop};
 use crate::envelope::Header;
 use crate::flow::learned_rate::Call;
@@ -55,9 +55,9 @@ impl Pass {
         patience: Patience<'_>,
     ) -> Result<(), Stop> {
         let level = self.scope.level();
-        if self.scope.slots.is_some() && self.lease.is_none() {
-            let taken = Box::pin(self.take_slot(header, patience)).await;
-            self.lease = taken.map_err(|why| why.at(level))?;
+        if let (Some(slots), None) = (&self.scope.slots, &self.lease) {
+            let taken = Box::pin(self.take_slot(slots, header, patience)).await;
+            self.lease = Some(taken.map_err(|why| why.at(level))?);
         }
         // A held message can wait long for its function. If it kept one of its key's rare turns
         // meanwhile, the next wake-up would find none.
@@ -159,15 +159,13 @@ impl Pass {
 
     async fn take_slot(
         &self,
+        slots: &Slots,
         header: &Header,
         patience: Patience<'_>,
-    ) -> Result<Option<Lease>, Rejection> {
+    ) -> Result<Lease, Rejection> {
         let Self { scope, .. } = self;
-        let Some(slots) = &scope.slots else {
-            return Ok(None);
-        };
         scope.checked_state(header).await?;
-        let lease = match (patience.line, scope.level()) {
+        match (patience.line, scope.level()) {
             (Some(_), Level::Function) => slots.wait(patience).await,
             (Some(_), Level::Key) => slots.wait(patience.at_most(HELD_KEY_SLOT_WAIT)).await,
             (None, _) => match slots.take().await {
@@ -178,8 +176,7 @@ impl Pass {
                 }
                 taken => taken,
             },
-        };
-        lease.map(Some)
+        }
     }
 
     async fn wait_for_turn(
