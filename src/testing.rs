@@ -227,6 +227,7 @@ impl Harness {
             source: Source::ServiceBus {
                 properties: Arc::new(properties),
                 delivery_count: Some(1),
+                is_in_session: false,
                 time_limit: Duration::MAX,
             },
             invocation: None,
@@ -252,7 +253,7 @@ impl Harness {
                 failures.extend(report.kind.clone());
             }
             let end = match disposition {
-                Disposition::Done => End::Done,
+                Disposition::Done | Disposition::Duplicate => End::Done,
                 Disposition::Parked(reason) => End::Parked(reason),
                 Disposition::Requeued { why, delay } => {
                     if why == Requeued::Retry {

@@ -13,8 +13,15 @@ pub(super) fn reject_impossible(config: &Config, errors: &mut ConfigErrors) {
             let adaptive = keys
                 .get("adaptiveRate")
                 .filter(|_| function.policy.limits.adaptive_rate);
-            let others =
-                ["rateLimit", "concurrencyLimit", "perKey", "rampUp"].map(|it| keys.get(it));
+            let others = [
+                "rateLimit",
+                "concurrencyLimit",
+                "perKey",
+                "rampUp",
+                "duplicateDetection",
+                "history",
+            ]
+            .map(|it| keys.get(it));
             for node in others.into_iter().chain([adaptive]).flatten() {
                 errors.push(node.error(
                     format!("this key needs a state table, and {name} has none"),
@@ -22,6 +29,8 @@ pub(super) fn reject_impossible(config: &Config, errors: &mut ConfigErrors) {
                 ));
             }
         }
+        reject_incomplete(function, errors);
+        reject_outputs(function, errors);
         let (timeout, limit) = (function.policy.timeout, config.host.function_timeout);
         if timeout >= limit && knows_function_timeout(errors) {
             let (timeout, limit) = (HumanDuration(timeout), HumanDuration(limit));
@@ -31,6 +40,63 @@ pub(super) fn reject_impossible(config: &Config, errors: &mut ConfigErrors) {
                 "reduce it, or increase functionTimeout in host.json",
             ));
         }
+    }
+}
+
+/// Rejects a key that lacks another.
+fn reject_incomplete(
+    QueueFunction { keys, intake, .. }: &QueueFunction,
+    errors: &mut ConfigErrors,
+) {
+    let lacks = |key| keys.at(key).is_none();
+    let mut reject = |key, problem: &str, fix: &str| {
+        errors.extend(keys.get(key).map(|node| node.error(problem, fix)));
+    };
+    if !intake.has_keys() && lacks("keyFrom") && lacks("http.urlFrom") {
+        reject(
+            "perKey",
+            "perKey needs keyFrom, which says whose a message is",
+            r#"add a pointer such as "keyFrom": "/tenant", or set "perKey": null for this function"#,
+        );
+    }
+    if lacks("history") && lacks("duplicateDetection") {
+        reject(
+            "historyIndex",
+            "there is no history to index",
+            r#"add "history": "7d", or remove this key"#,
+        );
+    }
+    if intake.has_shared_ids && lacks("idFrom") {
+        reject(
+            "duplicateDetection",
+            "a trigger of this function is in string mode, in which two equal messages can get one \
+             id, and the second would be dropped",
+            r#"add a pointer such as "idFrom": "/eventId", or add "dataType": "binary" to the trigger"#,
+        );
+    }
+}
+
+/// Rejects a promise that depends on knowing when a message is done.
+fn reject_outputs(function: &QueueFunction, errors: &mut ConfigErrors) {
+    let Some(binding) = function.output_bindings().next() else {
+        return;
+    };
+    let ordered = function
+        .policy
+        .order
+        .and(function.keys.at("perKey.ordered"));
+    for node in ordered
+        .into_iter()
+        .chain(function.keys.get("duplicateDetection"))
+    {
+        errors.push(node.error(
+            format!(
+                "{} has the output binding `{}`, and requeue never learns whether the host wrote \
+                 it, so a message could count as done without its output",
+                function.name, binding.name
+            ),
+            "remove the binding, and use resultQueue or write the data in the step",
+        ));
     }
 }
 

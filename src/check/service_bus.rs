@@ -14,6 +14,7 @@ pub(super) fn check_safety(config: &Config, findings: &mut Findings) {
         let Some(target) = config.queue_function(&handover.target) else {
             continue;
         };
+        check_sessions(function, service_bus, target, findings);
         if target.disabled {
             let (name, target) = (&function.name, &target.name);
             findings.error(
@@ -32,6 +33,27 @@ pub(super) fn check_safety(config: &Config, findings: &mut Findings) {
             check_lock(function, service_bus, target, findings);
             check_outputs(function, target, findings);
         }
+    }
+}
+
+fn check_sessions(
+    function: &OtherFunction,
+    service_bus: &ServiceBusFunction,
+    target: &QueueFunction,
+    findings: &mut Findings,
+) {
+    if let Some(node) = &service_bus.sessions
+        && !service_bus.handover.allows_reordering
+        && target.policy.order.is_none()
+    {
+        findings.errors.push(node.error(
+            "a session's later messages would overtake one that waits for a retry",
+            format!(
+                "set requeue.functions.{}.perKey.ordered to true in host.json, or if their order \
+                 does not matter, set requeue.functions.{}.allowReordering to true",
+                target.name, function.name
+            ),
+        ));
     }
 }
 

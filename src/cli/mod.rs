@@ -6,6 +6,7 @@ mod cargo;
 mod check;
 mod demo;
 mod dev;
+mod find;
 mod flow;
 mod init;
 mod input;
@@ -90,6 +91,9 @@ enum Command {
     /// Show the keys that are stopped or hold messages, worst first
     #[command(after_help = "Example:\n  requeue keys --json")]
     Keys(flow::FunctionArgs),
+    /// Show what has happened to a message, by its id or its indexed value
+    #[command(after_help = "Examples:\n  requeue find evt_1042\n  requeue find order-17 --json")]
+    Find(find::Args),
     /// Stop running the step for a function or one key on every instance, and hold its messages
     #[command(after_help = "Examples:\n  requeue pause\n  requeue pause --key acme --for 2h")]
     Pause(flow::PauseArgs),
@@ -151,6 +155,7 @@ async fn run(cli: Cli, code: UserCode) -> Result<()> {
         Command::Send(args) => args.run(&load_for_operator(&root)?).await,
         Command::Status(args) => args.run(&load_for_operator(&root)?).await,
         Command::Keys(args) => keys::run(&args, &load_for_operator(&root)?).await,
+        Command::Find(args) => args.run(&load_for_operator(&root)?).await,
         Command::Pause(args) => args.run(&load_for_operator(&root)?).await,
         Command::Resume(args) => args.resume(&load_for_operator(&root)?).await,
         Command::Waiting(args) => args.run(&load_for_operator(&root)?).await,

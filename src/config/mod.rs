@@ -223,6 +223,9 @@ impl Config {
                 forward_to,
             });
         }
+        for function in &mut queue_functions {
+            service_bus::adapt_intake(function, &other_functions);
+        }
         let (errors, named_settings) = reader.finish();
         let network = network::read(&settings, files.root.as_deref());
         let config = Self {

@@ -9,7 +9,9 @@ use super::function_json::{connection_name, enum_value};
 use super::reader::values::{duration, flag};
 use super::reader::{Parsed, Reader};
 use super::source::document::Node;
-use super::{ConfigError, Settings};
+use super::{ConfigError, OtherFunction, QueueFunction, Settings};
+use crate::engine::KeySource;
+use crate::envelope::Field;
 
 /// The role that an identity needs for a trigger. Data Receiver can run it, but cannot read the
 /// length of the backlog, by which the platform scales.
@@ -39,6 +41,8 @@ pub(crate) struct ServiceBusFunction {
     pub(crate) connection: String,
     /// How long the host renews a message's lock. It is [`Duration::MAX`] if there is no limit.
     pub(crate) lock_renewal: Duration,
+    /// The trigger's `isSessionsEnabled`, if it is true.
+    pub(crate) sessions: Option<Node>,
     /// The settings with which the handler must not serve the trigger. They do not affect commands.
     pub(crate) unsafe_settings: Vec<ConfigError>,
 }
@@ -49,7 +53,7 @@ pub(crate) struct Handover {
     pub(crate) mode: Mode,
     /// The queue function that takes the messages.
     pub(crate) target: String,
-    pub(super) allows_reordering: bool,
+    pub(crate) allows_reordering: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +131,10 @@ impl ServiceBusFunction {
             lock_renewal: reader
                 .value(extension_option(host, LOCK_RENEWAL), lock_renewal)
                 .unwrap_or(DEFAULT_LOCK_RENEWAL),
-            unsafe_settings: unsafe_settings(reader, name, &handover, trigger, host),
+            sessions: (trigger.get("isSessionsEnabled"))
+                .filter(|&node| reader.value(Some(node), flag) == Some(true))
+                .cloned(),
+            unsafe_settings: unsafe_settings(reader, name, trigger, host),
             handover,
         }
     }
@@ -161,6 +168,27 @@ impl ServiceBusFunction {
     }
 }
 
+/// Completes a queue function's rules for new messages with what follows from the triggers that
+/// deliver to it.
+pub(super) fn adapt_intake(function: &mut QueueFunction, others: &[OtherFunction]) {
+    let intake = &mut function.intake;
+    intake.has_shared_ids = !function.binding.binary;
+    for other in others.iter().filter(|it| it.runs_step()) {
+        let feeds =
+            |it: &&ServiceBusFunction| it.handover.target.eq_ignore_ascii_case(&function.name);
+        let Some(service_bus) = other.service_bus.as_ref().filter(feeds) else {
+            continue;
+        };
+        intake.has_shared_ids |= !other.binding.binary;
+        if service_bus.sessions.is_some()
+            && function.policy.order.is_some()
+            && function.keys.get("keyFrom").is_none()
+        {
+            intake.key_from = Field::session_id().map(KeySource::Value);
+        }
+    }
+}
+
 fn extension_option<'n>(host: &'n Node, keys: &[&str]) -> Option<&'n Node> {
     let options = host.at("extensions.serviceBus")?;
     keys.iter().find_map(|key| options.at(key))
@@ -178,7 +206,6 @@ fn lock_renewal(text: &str) -> Parsed<Duration> {
 fn unsafe_settings(
     reader: &mut Reader<'_>,
     name: &str,
-    handover: &Handover,
     trigger: &Node,
     host: &Node,
 ) -> Vec<ConfigError> {
@@ -199,17 +226,6 @@ fn unsafe_settings(
                  would be delivered again and again"
             ),
             r#"remove this key, or set "autoCompleteMessages": true on the trigger"#,
-        ));
-    }
-    if let Some(node) = if_set_to(true, trigger.get("isSessionsEnabled"))
-        && !handover.allows_reordering
-    {
-        errors.push(node.error(
-            "a session's later messages would overtake one that waits for a retry",
-            format!(
-                "if their order does not matter, set requeue.functions.{name}.allowReordering to \
-                 true in host.json"
-            ),
         ));
     }
     if let Some(node) = trigger.get("cardinality")

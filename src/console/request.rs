@@ -84,6 +84,11 @@ impl Parameters {
         })
     }
 
+    pub(super) fn id(&mut self) -> Result<String, Error> {
+        let fix = "`id` is missing; pass a message's id, or its value at historyIndex";
+        (self.take("id", parse_text)?).ok_or_else(|| Error::Invalid(fix.to_owned()))
+    }
+
     /// Reads a key. The one that lists show as `null` is that, or the empty string in a query.
     pub(super) fn key(&mut self) -> Result<Option<Key>, Error> {
         self.take("key", |value| {

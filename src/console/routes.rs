@@ -149,6 +149,7 @@ enum Operation {
     Retry,
     Cancel,
     Keys,
+    Find,
     Pause,
     Resume,
 }
@@ -165,6 +166,7 @@ impl Operation {
             "waiting/retry" => Self::Retry,
             "waiting/park" => Self::Cancel,
             "keys" => Self::Keys,
+            "find" => Self::Find,
             "pause" => Self::Pause,
             "resume" => Self::Resume,
             _ => return None,
@@ -176,9 +178,12 @@ impl Operation {
         match self {
             Self::Messages(_) => MAX_RESPONSE_BYTES,
             // A scan reads one blob at a time.
-            Self::Groups(_) | Self::Replay | Self::Discard | Self::Retry | Self::Cancel => {
-                MAX_PAYLOAD
-            }
+            Self::Groups(_)
+            | Self::Find
+            | Self::Replay
+            | Self::Discard
+            | Self::Retry
+            | Self::Cancel => MAX_PAYLOAD,
             Self::Keys | Self::Pause | Self::Resume => 0,
         }
     }
@@ -237,6 +242,11 @@ impl Operation {
                 parameters.finish()?;
                 Json(poison.keys().await?).into_response()
             }
+            Self::Find => {
+                let id = parameters.id();
+                parameters.finish()?;
+                Json(poison.find(&id?, context).await?).into_response()
+            }
             Self::Pause => {
                 let (key, duration) = (parameters.key()?, parameters.pause_duration()?);
                 parameters.finish()?;
@@ -254,7 +264,7 @@ impl Operation {
 async fn read_parameters(request: Request, operation: Operation) -> Result<Parameters, HttpError> {
     let is_write = !matches!(
         operation,
-        Operation::Messages(_) | Operation::Groups(_) | Operation::Keys
+        Operation::Messages(_) | Operation::Groups(_) | Operation::Keys | Operation::Find
     );
     let method = if is_write { Method::POST } else { Method::GET };
     require_method(&request, &method)?;
@@ -288,8 +298,8 @@ fn require_method(request: &Request, method: &Method) -> Result<(), HttpError> {
 
 fn route_not_found() -> HttpError {
     let routes = "GET / and /functions; under /{function}, GET /messages, /groups, /waiting, \
-                  /waiting/groups and /keys, and POST /replay, /discard, /waiting/retry, \
-                  /waiting/park, /pause and /resume";
+                  /waiting/groups, /keys and /find, and POST /replay, /discard, \
+                  /waiting/retry, /waiting/park, /pause and /resume";
     HttpError::new(
         StatusCode::NOT_FOUND,
         format!("there is no such route; the routes are: {routes}"),

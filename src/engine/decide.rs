@@ -40,11 +40,27 @@ pub(super) enum Event {
     Redelivered,
     /// Service Bus may have delivered the message before.
     UnknownDeliveryCount,
-    /// Service Bus has dead-lettered the message, for this cause.
-    DeadLettered(Failure),
+    /// The message is to be parked without a run, for this reason and cause.
+    Refused(Reason, Failure),
+    /// A copy of the message is done.
+    Duplicate,
+    /// The message cannot run now, and is to come back within this time, whatever the retry policy.
+    Deferred(Rejection, Duration),
+    /// An ordered message was started, and its row has no result.
+    Interrupted,
+    /// The gate has stopped an ordered key's first message for longer than `giveUpAfter`.
+    Expired(Rejection),
 }
 
 impl Event {
+    /// Returns whether it follows a run whose result is not known, and may have been a success.
+    pub(super) fn follows_interruption(&self) -> bool {
+        matches!(
+            self,
+            Self::AttemptsExhausted { .. } | Self::Redelivered | Self::Interrupted
+        )
+    }
+
     /// Returns the scope that holds the message, if the decision is to hold it.
     pub(super) fn holder(&self) -> Level {
         match self {
@@ -59,6 +75,7 @@ impl Event {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Decision {
     Done(Outputs),
+    Duplicate,
     /// Send a copy with this header to the queue, due after `delay`.
     Requeue {
         header: Header,
@@ -117,6 +134,14 @@ pub(crate) enum Requeued {
 }
 
 impl Requeued {
+    /// Returns the `kind` under which the copy that has this header is listed.
+    pub(super) fn listed_kind(self, header: &Header) -> &str {
+        match self {
+            Self::Snooze => SNOOZED,
+            _ => self.kind(header).unwrap_or(header.waiting_kind()),
+        }
+    }
+
     /// Returns the `kind` to log for the copy that has this header.
     pub(super) fn kind(self, header: &Header) -> Option<&str> {
         match self {
@@ -283,11 +308,42 @@ fn decide_by_event(context: Context<'_>, mut header: Header, event: &Event) -> D
             delay: Duration::ZERO,
             why: Requeued::UnknownDeliveryCount,
         },
-        Event::DeadLettered(cause) => {
+        Event::Refused(reason, cause) => {
             context.record(&mut header, cause);
-            context.park(header, Reason::DeadLetter, None, earlier_attempts)
+            context.park(header, *reason, None, earlier_attempts)
+        }
+        Event::Duplicate => Decision::Duplicate,
+        Event::Deferred(why, longest) => {
+            // Waiting for as long as it has already waited doubles the delay each time.
+            let waited = now.since(header.first_attempt_at.unwrap_or(now));
+            header.returns = header.returns.saturating_add(1);
+            let delay = waited.min(*longest).max(MIN_DELAY);
+            context.requeue(header, delay, Requeued::Return(*why))
+        }
+        Event::Interrupted => {
+            count_interruption(&mut header, now);
+            if attempt >= context.retry.max_attempts {
+                return context.park(header, Reason::Exhausted, None, attempt);
+            }
+            Decision::Requeue {
+                header,
+                delay: Duration::ZERO,
+                why: Requeued::Retry,
+            }
+        }
+        Event::Expired(why) => {
+            context.park(header, Reason::Deadline, Some(why.kind()), earlier_attempts)
         }
     }
+}
+
+/// Moves on to the attempt after one that a wake-up has started and not finished.
+pub(super) fn count_interruption(header: &mut Header, now: Time) {
+    let cause = "the run was interrupted by a crash, a kill or a Storage error";
+    (header.history).push(PastFailure::new(header.attempt, now, INTERRUPTED, cause));
+    header.attempt = header.attempt.saturating_add(1);
+    header.in_doubt = true;
+    header.released_as = None;
 }
 
 /// Marks a message that is waiting for its next attempt as parked, and returns the reason that it

@@ -1,6 +1,7 @@
 //! Parks the held messages that are past `giveUpAfter`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -67,6 +68,11 @@ impl Take for Expiry<'_> {
     /// Parks a message, unless an operator is cancelling it, and only then deletes its row.
     async fn take(&self, _: usize, message: HeldMessage) -> Result<()> {
         let (engine, table) = (self.engine, self.backlog.table());
+        // An ordered key's wake-up parks the first message itself.
+        if message.wake_up.is_some() {
+            let release = table.release(&message, Duration::ZERO, self.backlog.now());
+            return with_storage_timeout(release).await.map(drop);
+        }
         if !with_storage_timeout(table.claim_to_take(&message, self.backlog.now())).await? {
             return Ok(());
         }

@@ -8,7 +8,8 @@ use bytes::Bytes;
 
 use super::decide::Event;
 use crate::envelope::{
-    self, Envelope, Field, Key, MessageKind, Properties, Stored, TraceParent, Values, WakeUp,
+    self, Envelope, Field, Key, MessageKind, Properties, Reason, Stored, TraceParent, Values,
+    WakeUp,
 };
 use crate::net::parse_url;
 use crate::redact;
@@ -34,6 +35,8 @@ pub(crate) enum Source {
         properties: Arc<Properties>,
         /// `None` if the body has overwritten it.
         delivery_count: Option<u32>,
+        /// Whether the session's next message is delivered only once this one is completed.
+        is_in_session: bool,
         /// The time until the host kills the handler, or stops renewing the message's lock.
         time_limit: Duration,
     },
@@ -55,8 +58,13 @@ pub(crate) enum Contents {
 /// One function's rules for a new message.
 #[derive(Clone, Default)]
 pub(crate) struct Intake {
-    pub(super) id_from: Option<Field>,
+    pub(crate) id_from: Option<Field>,
     pub(crate) key_from: Option<KeySource>,
+    pub(crate) sequence_from: Option<Field>,
+    /// The value of `historyIndex`.
+    pub(crate) index_from: Option<Field>,
+    /// Whether a trigger is in string mode, in which it can give two equal messages one id.
+    pub(crate) has_shared_ids: bool,
 }
 
 /// Where a message's key comes from.
@@ -89,21 +97,28 @@ impl KeySource {
 }
 
 impl Intake {
-    pub(crate) fn new(id_from: Option<Field>, key_from: Option<KeySource>) -> Self {
-        Self { id_from, key_from }
-    }
-
     pub(crate) fn has_keys(&self) -> bool {
         self.key_from.is_some()
     }
 
     /// Returns `None` unless the function has keys.
-    pub(super) fn key(&self, payload: &Bytes, properties: Option<&Properties>) -> Option<Key> {
+    pub(crate) fn key(&self, payload: &Bytes, properties: Option<&Properties>) -> Option<Key> {
         Some(
             self.key_from
                 .as_ref()?
                 .read(&Values::new(payload, properties)),
         )
+    }
+
+    /// Returns whether two equal messages that have this id are certainly copies of one.
+    pub(super) fn is_distinctive(&self, id: &str, values: &Values<'_>) -> bool {
+        let own = || values.id(self.id_from.as_ref()?);
+        !self.has_shared_ids || own().is_some_and(|own| own == id)
+    }
+
+    /// Returns the value that a message can be found by, other than its id.
+    pub(crate) fn index(&self, values: &Values<'_>) -> Option<String> {
+        values.id(self.index_from.as_ref()?)
     }
 
     /// Gives a key to an envelope that has none, unless that needs one of its blobs.
@@ -183,6 +198,15 @@ impl Source {
         }
     }
 
+    /// Returns whether the message may have been delivered before.
+    pub(super) fn is_repeated(&self) -> bool {
+        match self {
+            Self::Queue { dequeue_count } => *dequeue_count > 1,
+            Self::ServiceBus { delivery_count, .. } => delivery_count.is_none_or(|it| it > 1),
+            Self::DeadLetter(_) => false,
+        }
+    }
+
     /// Returns the reason why no step may run for a delivery from here, if there is one.
     ///
     /// Service Bus redelivers at once, and does not say how many deliveries are left. So only a first
@@ -200,10 +224,13 @@ impl Source {
                     let value = properties.get(name)?.as_str()?;
                     (!value.is_empty()).then(|| redact::urls(value))
                 };
-                Some(Event::DeadLettered(Failure::permanent(
-                    text("DeadLetterReason").unwrap_or_else(|| "unknown".to_owned()),
-                    text("DeadLetterErrorDescription").unwrap_or_default(),
-                )))
+                Some(Event::Refused(
+                    Reason::DeadLetter,
+                    Failure::permanent(
+                        text("DeadLetterReason").unwrap_or_else(|| "unknown".to_owned()),
+                        text("DeadLetterErrorDescription").unwrap_or_default(),
+                    ),
+                ))
             }
         }
     }

@@ -1,11 +1,14 @@
 //! Processes one delivery: [`intake`] turns it into an envelope, [`run`] runs the step, [`decide`]
-//! says what happens to the message, and [`settle`] stores that.
+//! says what happens to the message, and [`settle`] stores that. A message of an ordered key takes
+//! the same steps from a row in the state table, in [`order`].
 //!
 //! The custom handler, the worker and the test harness all call [`Engine::handle`].
 
 mod decide;
 mod expiry;
+mod history;
 mod intake;
+mod order;
 mod outputs;
 mod park;
 mod probe;
@@ -31,13 +34,14 @@ use tokio::time::timeout;
 use self::decide::{Event, on_delivery, reason_to_skip};
 pub(crate) use self::decide::{Held, Requeued};
 pub(crate) use self::intake::{Contents, Delivery, Intake, KeySource, Source};
+use self::order::Arrival;
 pub(crate) use self::outputs::{OutputBinding, OutputKind};
 pub(crate) use self::park::park_waiting;
 pub(crate) use self::report::{Disposition, Report};
 pub(crate) use self::trial::{Trial, Verdict};
 use crate::budget::Budget;
 use crate::envelope::{self, Envelope, MAX_PAYLOAD, TraceParent};
-use crate::flow::{Backlog, Gate};
+use crate::flow::{Backlog, Gate, Patience};
 use crate::messages::{FunctionQueues, MessageStore};
 use crate::policy::{Policy, Rate};
 use crate::step::process::ProgramError;
@@ -195,26 +199,41 @@ impl Engine {
         };
         let probe = self.begin_probe(&mut envelope).await;
         let due_at = envelope.header.due_at.take();
-        envelope.header = on_delivery(envelope.header, dequeue_count, now);
+        // An ordered message's attempts are counted in its row, and not by its deliveries.
+        let order = options.policy.order.and(self.backlog.as_deref());
+        let counted = order.map_or(dequeue_count, |_| 1);
+        envelope.header = on_delivery(envelope.header, counted, now);
         let span = self.start_span(&mut envelope, invocation);
         let (retry, max_dequeue_count) = (&options.policy.retry, options.max_dequeue_count);
         let skip = skip
-            .or_else(|| reason_to_skip(&envelope.header, retry, dequeue_count, max_dequeue_count));
-        let time_limit = match source {
+            .filter(|it| {
+                order.is_none() || !matches!(it, Event::Redelivered | Event::UnknownDeliveryCount)
+            })
+            .or_else(|| reason_to_skip(&envelope.header, retry, counted, max_dequeue_count));
+        let patience = Patience::new(self.max_wait(match source {
             Source::ServiceBus { time_limit, .. } => time_limit,
             _ => options.function_timeout,
-        };
+        }));
         let process = async {
-            let event = match skip {
-                Some(event) => Ok(event),
-                None => {
-                    self.run(&mut envelope, dequeue_count, time_limit, &span)
+            let ran = match (skip, order) {
+                (Some(event), _) => Ok(event.into()),
+                (None, Some(backlog)) => {
+                    let arrival = Arrival {
+                        source: &source,
+                        message_id: &message_id,
+                        patience,
+                        span: &span,
+                    };
+                    return Box::pin(self.line_up(backlog, envelope, arrival)).await;
+                }
+                (None, None) => {
+                    self.run(&mut envelope, dequeue_count, patience, &span)
                         .await
                 }
             };
-            match (event, probe) {
-                (Ok(event), Some(probe)) => Box::pin(self.end_probe(probe, envelope, event)).await,
-                (Ok(event), None) => self.settle(envelope, event).await,
+            match (ran, probe) {
+                (Ok(ran), Some(probe)) => Box::pin(self.end_probe(probe, envelope, ran)).await,
+                (Ok(ran), None) => self.settle(envelope, ran).await,
                 (Err(error), _) => Report::new(&envelope.header, None, Err(error)),
             }
         };

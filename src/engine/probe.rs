@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::decide::Event;
+use super::run::Ran;
 use super::{Engine, Report};
 use crate::envelope::Envelope;
 use crate::messages::{ProbeKey, Probes};
@@ -37,11 +37,11 @@ impl Engine {
         &self,
         Probe { rows, key }: Probe<'_>,
         mut envelope: Envelope,
-        event: Event,
+        ran: Ran,
     ) -> Report {
         let is_cancelled = self.call_row(rows.end(&key)).await;
         envelope.header.cancelled |= is_cancelled == Some(true);
-        let report = self.settle(envelope, event).await;
+        let report = self.settle(envelope, ran).await;
         // If the message is delivered again, it must still find its cancellation.
         if is_cancelled != Some(false) && report.disposition.is_ok() {
             self.call_row(rows.remove(&key)).await;

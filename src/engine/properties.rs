@@ -135,6 +135,7 @@ proptest! {
         let event = skipped.unwrap_or(event);
 
         match decision(&retry, header.clone(), &event, now, random) {
+            Decision::Duplicate => prop_assert!(false, "only a copy is dropped"),
             Decision::Done(_) => prop_assert!(matches!(event, Event::Ran(Ok(_)))),
             Decision::Hold { .. } => prop_assert!(false, "there is no state table"),
             Decision::Park { header: copy, reason } => {

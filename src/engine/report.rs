@@ -34,6 +34,8 @@ pub(crate) struct Report {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Disposition {
     Done,
+    /// The message was dropped, because a copy of it is done.
+    Duplicate,
     Requeued {
         why: Requeued,
         delay: Duration,
@@ -67,6 +69,7 @@ impl Disposition {
     fn as_str(self) -> &'static str {
         match self {
             Self::Done => "done",
+            Self::Duplicate => "duplicate",
             Self::Requeued { why, .. } => match why {
                 Requeued::Retry => "retry",
                 Requeued::Snooze => "snoozed",
@@ -189,7 +192,12 @@ impl fmt::Display for ReportLine<'_> {
                 write!(f, " delay={}", HumanDuration(*delay))?;
             }
             Ok(Disposition::Parked(reason)) => write!(f, " reason={reason}")?,
-            Ok(Disposition::Done | Disposition::Held(_) | Disposition::Restored) => {}
+            Ok(
+                Disposition::Done
+                | Disposition::Duplicate
+                | Disposition::Held(_)
+                | Disposition::Restored,
+            ) => {}
             Err(error) => write!(f, " error={}", LogValue(&error.to_string()))?,
         }
         write!(f, " invocation={}", LogValue(self.invocation))

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Engine, Requeued, STORAGE_TIMEOUT, with_storage_timeout};
-use crate::envelope::{Envelope, SNOOZED};
+use crate::envelope::Envelope;
 use crate::logging::LogValue;
 use crate::messages::RetryIndex;
 use crate::storage::Result;
@@ -52,10 +52,7 @@ impl Engine {
         why: Requeued,
     ) -> Result<()> {
         let deadline = Instant::now() + STORAGE_TIMEOUT;
-        let kind = match why {
-            Requeued::Snooze => SNOOZED,
-            _ => why.kind(&copy.header).unwrap_or(copy.header.waiting_kind()),
-        };
+        let kind = why.listed_kind(&copy.header);
         let send = index.enqueue(copy.clone(), visibility_timeout, kind);
         if let Some(retry) = with_storage_timeout(send).await? {
             let deadline = deadline.min(Instant::now() + INDEX_TIMEOUT);

@@ -6,10 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::decide::Event;
+use super::history::{MAX_OUTAGE_DELAY, Note};
 use super::{Engine, EngineOptions, outputs, storage_margin, with_storage_timeout};
 use crate::budget::Reservation;
 use crate::envelope::{Envelope, MAX_PAYLOAD, Properties};
-use crate::flow::{Level, Patience, Permit, Recorded, Rejection, Stop};
+use crate::flow::{Level, Patience, Permit, Recorded, Rejection, Stop, Term};
 use crate::messages::Loaded;
 use crate::step::{Entry, Job, Outcome, Progress, StepResult};
 use crate::storage::Result;
@@ -32,23 +33,45 @@ impl Admitted<'_> {
     }
 }
 
+/// A message that has been admitted, with its payload in memory.
+pub(super) struct Ready<'a> {
+    admitted: Admitted<'a>,
+    job: Job,
+}
+
+impl Ready<'_> {
+    pub(super) async fn cancel(self) {
+        self.admitted.cancel().await;
+    }
+}
+
+/// What has come of a message's turn.
+pub(super) struct Ran {
+    pub(super) event: Event,
+    pub(super) note: Option<Note>,
+}
+
+impl From<Event> for Ran {
+    fn from(event: Event) -> Self {
+        Self { event, note: None }
+    }
+}
+
 impl Engine {
     /// Returns how long a message can wait, in an invocation that must end within `time_limit`.
     pub(super) fn max_wait(&self, time_limit: Duration) -> Duration {
         time_limit.saturating_sub(self.options.policy.timeout + storage_margin(self.store.queues()))
     }
 
-    /// Returns what happened. The invocation must end within `time_limit`.
     pub(super) async fn run(
         &self,
         envelope: &mut Envelope,
         dequeue_count: u32,
-        time_limit: Duration,
+        patience: Patience<'_>,
         span: &ProcessSpan,
-    ) -> Result<Event> {
-        let patience = Patience::new(self.max_wait(time_limit));
+    ) -> Result<Ran> {
         if let Some(obstacle) = self.find_key(envelope, patience).await? {
-            return Ok(obstacle);
+            return Ok(obstacle.into());
         }
         // The host gives up after a few interrupted deliveries, and a long wait for the step's process
         // invites another. A copy has a new count.
@@ -58,7 +81,7 @@ impl Engine {
         };
         match self.admit(envelope, patience, for_entry).await {
             Ok(admitted) => self.run_admitted(admitted, envelope, patience, span).await,
-            Err(event) => Ok(event),
+            Err(event) => Ok(event.into()),
         }
     }
 
@@ -73,19 +96,27 @@ impl Engine {
         if envelope.header.key.is_some() || !self.intake().has_keys() {
             return Ok(None);
         }
+        let read = |payload: &Bytes, properties: Option<&Properties>| {
+            self.intake().key(payload, properties)
+        };
+        let key = self.inspect(envelope, patience, read).await?;
+        Ok(key.map(|key| envelope.header.key = key).err())
+    }
+
+    /// Reads something from a message's payload and properties, which may be in blobs.
+    pub(super) async fn inspect<T>(
+        &self,
+        envelope: &Envelope,
+        patience: Patience<'_>,
+        read: impl FnOnce(&Bytes, Option<&Properties>) -> T,
+    ) -> Result<Result<T, Event>> {
         let most = most_memory(envelope);
         let Some(_memory) = self.payloads.reserve(most, patience.time_left()).await else {
-            return Ok(Some(Event::Rejected(NO_MEMORY)));
+            return Ok(Err(Event::Rejected(NO_MEMORY)));
         };
-        Ok(
-            match Box::pin(with_storage_timeout(self.load(envelope))).await? {
-                Ok((payload, properties)) => {
-                    envelope.header.key = self.intake().key(&payload, properties.as_deref());
-                    None
-                }
-                Err(fault) => Some(Event::BlobFault(fault)),
-            },
-        )
+        let loaded = Box::pin(with_storage_timeout(self.load(envelope))).await?;
+        let value = loaded.map(|(payload, properties)| read(&payload, properties.as_deref()));
+        Ok(value.map_err(Event::BlobFault))
     }
 
     /// Waits for the step, for the gate's permit, and for the memory that the payload can need.
@@ -136,47 +167,78 @@ impl Engine {
         envelope: &Envelope,
         patience: Patience<'_>,
         span: &ProcessSpan,
-    ) -> Result<Event> {
-        let Admitted {
-            mut permit,
-            memory,
-            entry: _entry,
-        } = admitted;
+    ) -> Result<Ran> {
+        Ok(match self.prepare(admitted, envelope, patience).await? {
+            Ok(ready) => self.execute(ready, None, span).await,
+            Err(event) => event.into(),
+        })
+    }
+
+    /// Loads the payload. A message that cannot run after all gives its permit back.
+    pub(super) async fn prepare<'a>(
+        &self,
+        mut admitted: Admitted<'a>,
+        envelope: &Envelope,
+        patience: Patience<'_>,
+    ) -> Result<Result<Ready<'a>, Event>> {
         let EngineOptions {
             function, policy, ..
         } = &self.options;
-        let prepare = async {
-            let loaded = with_storage_timeout(self.load(envelope))
-                .await
-                .map_err(Err)?;
-            let (payload, properties) = loaded.map_err(|fault| Ok(Event::BlobFault(fault)))?;
-            let memory = memory.shrink_to(payload.len());
-            // The step's process can have ended while this message waited.
-            let ready = self.step.ready(patience.time_left()).await;
-            ready.map_err(|failure| Ok(Event::Ran(Err(failure))))?;
-            permit
-                .confirm()
-                .await
-                .map_err(|stop| Ok(Event::Rejected(stop)))?;
-            let header = envelope.header.clone();
-            Ok((
-                Job::new(Arc::clone(function), header, payload, properties, policy),
-                memory,
-            ))
-        };
-        let (job, _memory) = match prepare.await {
-            Ok(prepared) => prepared,
-            Err(not_run) => {
-                Box::pin(permit.cancel()).await;
-                return not_run;
+        let not_run = match with_storage_timeout(self.load(envelope)).await {
+            Ok(Ok((payload, properties))) => {
+                admitted.memory = admitted.memory.shrink_to(payload.len());
+                // The step's process can have ended while this message waited.
+                match self.step.ready(patience.time_left()).await {
+                    Ok(()) => {
+                        let header = envelope.header.clone();
+                        let job =
+                            Job::new(Arc::clone(function), header, payload, properties, policy);
+                        return Ok(Ok(Ready { admitted, job }));
+                    }
+                    Err(failure) => Ok(Event::Ran(Err(failure))),
+                }
             }
+            Ok(Err(fault)) => Ok(Event::BlobFault(fault)),
+            Err(error) => Err(error),
         };
-        let result = self.step.run(job, policy.timeout, span).await;
-        Ok(match (permit.record(&result).await, result) {
+        Box::pin(admitted.cancel()).await;
+        not_run.map(Err)
+    }
+
+    /// Runs the step, if every lease outlasts it. `order` is the term of an ordered key's.
+    pub(super) async fn execute(
+        &self,
+        ready: Ready<'_>,
+        order: Option<Term>,
+        span: &ProcessSpan,
+    ) -> Ran {
+        let Ready { admitted, job } = ready;
+        let Admitted {
+            mut permit,
+            memory: _memory,
+            entry: _entry,
+        } = admitted;
+        let mut note = self.note(job.id(), &job.payload, Some(job.properties()));
+        let confirm = async {
+            if let Some(note) = &mut note {
+                Box::pin(self.claim_id(&job.header, note)).await?;
+            }
+            permit.confirm().await.map_err(Event::Rejected)?;
+            let mut terms = order.into_iter().chain(note.as_ref().and_then(Note::term));
+            let is_in_time = terms.all(|term| term.is_usable(&self.system));
+            (is_in_time.then_some(())).ok_or(Event::Deferred(Rejection::NoTable, MAX_OUTAGE_DELAY))
+        };
+        if let Err(event) = confirm.await {
+            Box::pin(permit.cancel()).await;
+            return Ran { event, note };
+        }
+        let result = self.step.run(job, self.options.policy.timeout, span).await;
+        let event = match (permit.record(&result).await, result) {
             (Recorded::FailedProbe(by), Err(failure)) => Event::ProbeFailed(failure, by),
             (Recorded::Throttled(by, blame), Err(failure)) => Event::Throttled(failure, by, blame),
             (_, result) => Event::Ran(self.check_outputs(result)),
-        })
+        };
+        Ran { event, note }
     }
 
     /// Returns the payload and the properties, reading their blobs if they have any.

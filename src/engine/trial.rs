@@ -85,8 +85,8 @@ impl<'a> Trial<'a> {
             (Decision::Park { reason, .. }, failure) => Verdict::Park(reason, failure),
             (Decision::Requeue { delay, .. }, Some(failure)) => Verdict::Retry(delay, failure),
             (Decision::Requeue { delay, .. }, None) => Verdict::Snooze(delay),
-            // Only the gate holds a message, and a trial does not pass through it.
-            (Decision::Hold { .. }, _) => Verdict::Snooze(Duration::ZERO),
+            // Only the state table holds or drops a message, and a trial does not use it.
+            (Decision::Hold { .. } | Decision::Duplicate, _) => Verdict::Snooze(Duration::ZERO),
         }
     }
 }

@@ -9,10 +9,11 @@ use tokio::time::Instant;
 
 use super::decide::is_last_delivery;
 use super::expiry::Expiry;
+use super::order::release_all;
 use super::report::WakeUpSummary;
 use super::runner::{Ended, MAX_RUN_TIME, Runner};
 use super::{Disposition, Engine, Report, with_storage_timeout};
-use crate::envelope::{Header, WakeUp};
+use crate::envelope::{Header, Key, WakeUp};
 use crate::flow::{Backlog, Pace, Start, Task, Work};
 use crate::logging::LogValue;
 use crate::messages::{HeldKey, StateTable};
@@ -42,6 +43,8 @@ struct Run<'a> {
     engine: &'a Engine,
     backlog: &'a Backlog,
     wake_up: &'a WakeUp,
+    /// Whether an earlier delivery has been interrupted, or has failed.
+    is_repeated: bool,
     summary: WakeUpSummary,
     /// The reports of the held messages that were parked or run.
     reports: Vec<Report>,
@@ -56,13 +59,21 @@ impl Engine {
             engine: self,
             backlog: &backlog,
             wake_up: &wake_up,
+            is_repeated: dequeue_count > 1 || wake_up.failures > 0,
             summary: WakeUpSummary::default(),
             reports: Vec::new(),
             runs_at: None,
         };
         // A copy of this wake-up has the same id, so it stays the active one if this one was.
         let next = if is_last_delivery(dequeue_count, self.options.max_dequeue_count) {
-            Some((wake_up.clone(), Duration::ZERO))
+            let failures = wake_up.failures.max(wake_up.ordered.into());
+            Some((
+                WakeUp {
+                    failures,
+                    ..wake_up.clone()
+                },
+                Duration::ZERO,
+            ))
         } else {
             run.work().await.unwrap_or_else(|error| {
                 backlog.report_failure(&error);
@@ -102,6 +113,7 @@ impl Engine {
                 ..Limits::default()
             },
             per_key: Arc::default(),
+            order: None,
             ..self.options.policy.clone()
         };
         let table = StateTable::new(self.store.clone(), wake_up.table.clone());
@@ -117,6 +129,15 @@ impl Engine {
 impl Run<'_> {
     /// Returns the wake-up to send next and its delay, if there is to be one.
     async fn work(&mut self) -> Result<Option<(WakeUp, Duration)>> {
+        if let Some(key) = self.wake_up.key.as_ref().filter(|_| self.wake_up.ordered) {
+            return Box::pin(self.work_in_order(key)).await;
+        }
+        if self.wake_up.sweeps {
+            if self.is_for_own_table() {
+                with_storage_timeout(self.backlog.finish_sweep()).await?;
+            }
+            return Ok(None);
+        }
         if let Some(after) = &self.wake_up.prunes_after {
             if self.is_for_own_table() && self.wake_up.key.is_none() {
                 with_storage_timeout(self.backlog.prune_keys(after)).await?;
@@ -169,6 +190,19 @@ impl Run<'_> {
         }
         with_storage_timeout(self.release(&heads, &task, &mut successor)).await?;
         Ok(Some((successor, self.backlog.time_until_next(&task))))
+    }
+
+    async fn work_in_order(&mut self, key: &Key) -> Result<Option<(WakeUp, Duration)>> {
+        let Self {
+            engine, wake_up, ..
+        } = *self;
+        if engine.options.policy.order.is_some() && self.is_for_own_table() {
+            (engine.wake_up_key(key, wake_up, self.is_repeated, &mut self.reports)).await?;
+            return Ok(None);
+        }
+        let has_more;
+        (self.summary.released, has_more) = release_all(self.backlog, key).await?;
+        Ok(has_more.then(|| (wake_up.clone(), FIRST_RETRY_DELAY)))
     }
 
     /// Returns the copy of this wake-up that tries again after an error, and its delay.

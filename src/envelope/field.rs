@@ -8,7 +8,7 @@ use std::str::FromStr;
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
-use super::{Key, Properties, PropertyName, is_valid_id};
+use super::{Key, Number, Properties, PropertyName, is_valid_id};
 use crate::text::json_pointer::{self, ENCODE_ONCE, JsonPointer, Scalar};
 
 /// The first name in a pointer to a property.
@@ -39,6 +39,11 @@ impl FromStr for Field {
 }
 
 impl Field {
+    /// Returns the field of a Service Bus message's session.
+    pub(crate) fn session_id() -> Option<Self> {
+        format!("/{PROPERTIES}/sys.SessionId").parse().ok()
+    }
+
     pub(crate) fn is_property(&self) -> bool {
         self.property.is_some()
     }
@@ -107,6 +112,11 @@ impl<'a> Values<'a> {
             Ok(Scalar::Text(text) | Scalar::Number(text)) => Key::new(&text).unwrap_or_default(),
             _ => Key::default(),
         }
+    }
+
+    /// Returns a whole number, which may be written as a string.
+    pub(crate) fn number(&self, field: &Field) -> Option<Number> {
+        self.text(field).ok()?.parse().ok()
     }
 
     fn scalar(&self, field: &Field) -> Result<Scalar<'a>, Unusable> {

@@ -139,6 +139,11 @@ impl History {
         self.0.last()
     }
 
+    pub(super) fn without_messages(&self) -> Self {
+        let bare = |it: &PastFailure| PastFailure::new(it.attempt, it.at, &it.kind, "");
+        Self(self.0.iter().map(bare).collect())
+    }
+
     pub(super) fn unknown_size(&self) -> usize {
         self.0.iter().map(|failure| failure.unknown.size()).sum()
     }

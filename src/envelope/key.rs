@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use sha2::{Digest, Sha256};
 
+use super::Digest;
 use crate::logging::LogValue;
 use crate::text::{ascii_json, printable};
 
@@ -21,10 +21,7 @@ const NULL: &str = "null";
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Key(Arc<str>);
 
-/// Stands for a key in a row key, which allows neither every character nor that length. It is long
-/// enough that no one can choose a key with another's hash. This is a stored format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct KeyHash(u128);
+pub(crate) type KeyHash = Digest;
 
 #[derive(Debug, thiserror::Error)]
 #[error("a key has at most {MAX_KEY} bytes")]
@@ -46,8 +43,7 @@ impl Key {
     }
 
     pub(crate) fn hash(&self) -> KeyHash {
-        let first_bytes = Sha256::digest(self.as_str()).first_chunk().copied();
-        KeyHash(u128::from_be_bytes(first_bytes.unwrap_or_default()))
+        Digest::of(self.as_str())
     }
 
     /// Returns whether the bare text would be mistaken for another key, or could not be typed.
@@ -112,42 +108,6 @@ impl fmt::Display for KeyField<'_> {
             Some(NULL) => write!(f, " key=\"{NULL}\""),
             Some(text) => write!(f, " key={}", LogValue(text)),
         }
-    }
-}
-
-impl KeyHash {
-    /// Returns the first bits, so that neighbors in a table have the same or the next value.
-    pub(crate) fn leading_bits(self, count: u32) -> usize {
-        (self.0 >> (u128::BITS - count))
-            .try_into()
-            .unwrap_or_default()
-    }
-}
-
-impl fmt::Display for KeyHash {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
-}
-
-impl FromStr for KeyHash {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let hash = u128::from_str_radix(text, 16).ok().map(Self);
-        (hash.filter(|it| it.to_string() == text)).ok_or("this is not 32 lower-case hex digits")
-    }
-}
-
-impl Serialize for KeyHash {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for KeyHash {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        (String::deserialize(deserializer)?.parse()).map_err(D::Error::custom)
     }
 }
 

@@ -1,9 +1,11 @@
 //! The envelope: a message's payload, with all of its retry state. Version 1 is a stored format.
 
+mod digest;
 mod field;
 mod fingerprint;
 mod history;
 mod key;
+mod position;
 mod properties;
 mod read;
 mod stored;
@@ -21,11 +23,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::digest::Digest;
 pub(crate) use self::field::{Field, Unusable, Values};
 pub(crate) use self::fingerprint::Fingerprint;
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE, is_refusal};
 pub(crate) use self::key::{Key, KeyField, KeyHash};
+pub(crate) use self::position::{Number, Position};
 pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};
 pub use self::properties::{Properties, PropertyValue};
 pub(crate) use self::read::{
@@ -77,6 +81,13 @@ pub(crate) struct Header {
         skip_serializing_if = "Option::is_none"
     )]
     pub(crate) key: Option<Key>,
+    /// Its place among the messages of an ordered key.
+    #[serde(
+        default,
+        deserialize_with = "read::lenient",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub(crate) position: Option<Position>,
     /// The time of the first delivery, from which `giveUpAfter` is measured.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) first_attempt_at: Option<Time>,
@@ -238,10 +249,16 @@ pub enum Reason {
     /// Service Bus dead-lettered the message, and a function with `parkIn` moved it here.
     #[serde(rename = "dead_letter")]
     DeadLetter,
+    /// The key is ordered, and the message has no sequence number, or one that was already passed.
+    #[serde(rename = "out_of_order")]
+    OutOfOrder,
+    /// Another message has had the same id, with a different payload or key.
+    #[serde(rename = "duplicate_id")]
+    DuplicateId,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 10] = [
         Self::Exhausted,
         Self::Permanent,
         Self::Deadline,
@@ -250,6 +267,8 @@ impl Reason {
         Self::Encoding,
         Self::Cancelled,
         Self::DeadLetter,
+        Self::OutOfOrder,
+        Self::DuplicateId,
     ];
 
     pub(crate) fn as_str(self) -> &'static str {
@@ -262,6 +281,8 @@ impl Reason {
             Self::Encoding => "encoding",
             Self::Cancelled => "cancelled",
             Self::DeadLetter => "dead_letter",
+            Self::OutOfOrder => "out_of_order",
+            Self::DuplicateId => "duplicate_id",
         }
     }
 }
@@ -282,17 +303,35 @@ impl Header {
         }
     }
 
-    /// Restarts the retry schedule. Only the id, the key, the history, the trace and unknown fields
-    /// are kept.
+    /// Restarts the retry schedule. Only the id, the key, the position, the history, the trace and
+    /// unknown fields are kept.
     pub(crate) fn replayed(self) -> Self {
         Self {
             key: self.key,
+            position: self.position,
             history: self.history,
             replays: self.replays.saturating_add(1),
             traceparent: self.traceparent,
             unknown: self.unknown,
             unknown_top_level: self.unknown_top_level,
             ..Self::new(self.id)
+        }
+    }
+
+    /// Returns what the history keeps, which has nothing that could quote the payload.
+    pub(crate) fn summary(&self) -> Self {
+        Self {
+            attempt: self.attempt,
+            key: self.key.clone(),
+            first_attempt_at: self.first_attempt_at,
+            history: self.history.without_messages(),
+            replays: self.replays,
+            probes: self.probes,
+            parked: self.parked.clone().map(|it| Parked {
+                unknown: UnknownFields::default(),
+                ..it
+            }),
+            ..Self::new(&self.id)
         }
     }
 

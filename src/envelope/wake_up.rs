@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Key, top_level_keys};
+use super::{Key, ReleasedAs, top_level_keys};
 use crate::storage::{Encoding, TableName};
 use crate::time::Time;
 
@@ -22,6 +22,15 @@ pub(crate) struct WakeUp {
         skip_serializing_if = "Option::is_none"
     )]
     pub(crate) key: Option<Key>,
+    /// Whether it is instead for that key's ordered messages, which it runs.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub(crate) ordered: bool,
+    /// Set on such a wake-up if it has been held in the place of the key's first message.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) released_as: Option<ReleasedAs>,
+    /// Whether it only goes on deleting expired rows where a sweep has stopped.
+    #[serde(default, skip_serializing_if = "super::is_default")]
+    pub(crate) sweeps: bool,
     /// If set, it releases nothing, and instead deletes the rows of idle keys after this row key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) prunes_after: Option<String>,
@@ -54,6 +63,9 @@ impl WakeUp {
             id,
             table,
             key: None,
+            ordered: false,
+            released_as: None,
+            sweeps: false,
             prunes_after: None,
             after: None,
             newest_from: None,

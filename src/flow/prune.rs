@@ -1,6 +1,7 @@
 //! Deletes the state rows of the keys that are healthy and idle, so that those cost nothing at rest.
 //!
-//! A wake-up does this a minute after a key's row was written, and so does the sweep.
+//! A wake-up does this a minute after a key's row was written, and so does the sweep. The sweep also
+//! deletes the records that have expired, and leaves to wake-ups what it has no time for.
 
 use std::time::Duration;
 
@@ -9,8 +10,8 @@ use tokio::time::Instant;
 
 use super::Backlog;
 use super::state::{State, Survivors};
-use crate::envelope::KeyHash;
-use crate::messages::KeyRow;
+use crate::envelope::{KeyHash, WakeUp};
+use crate::messages::{KeyRow, Swept};
 use crate::storage::{Cursor, Result};
 use crate::time::Time;
 
@@ -61,6 +62,33 @@ impl Backlog {
             shared.request_pruning(table).await?;
         }
         Ok(())
+    }
+
+    /// Deletes expired records until `deadline`, and sends the wake-up for any that remain.
+    pub(crate) async fn sweep_records(&self, deadline: Option<Instant>) -> Result<Swept> {
+        // This sets the clock, if any instance has had a lease by it.
+        self.state().read_strictly().await?;
+        let swept = self.table().records().sweep(self.now(), deadline).await?;
+        self.follow_up(swept).await
+    }
+
+    /// Does the same for a wake-up, which only goes on where the sweep has stopped.
+    pub(crate) async fn finish_sweep(&self) -> Result<Swept> {
+        self.state().read_strictly().await?;
+        let (records, deadline) = (self.table().records(), Instant::now() + WORK_TIME / 2);
+        self.follow_up(records.finish_sweep(self.now(), deadline).await?)
+            .await
+    }
+
+    async fn follow_up(&self, swept: Swept) -> Result<Swept> {
+        if swept == Swept::Part {
+            let wake_up = WakeUp {
+                sweeps: true,
+                ..self.table().new_wake_up()
+            };
+            (self.table().store().send_wake_up(&wake_up, Duration::ZERO)).await?;
+        }
+        Ok(swept)
     }
 
     /// Returns `None` if the row is gone.

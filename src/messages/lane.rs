@@ -1,15 +1,22 @@
 //! The row keys of held messages, which sort them into lanes. They are a stored format.
 
+use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::key_prefix;
-use crate::envelope::{Header, KeyHash, ReleasedAs};
-use crate::storage::Cursor;
+use super::row::DUE_AT;
+use crate::envelope::{Header, KeyHash, Position, ReleasedAs};
+use crate::storage::{Cursor, Filter};
 use crate::time::Time;
 
 /// The start of a row key in a key's lane. A release without keys takes it for a time of first
 /// delivery that never expires, and so releases the row like any other.
 const KEYED: &str = "999999999999999-";
+
+/// Marks the row of a wake-up. No UUID or hash has this letter.
+const WAKE_UP: char = 'w';
 
 /// A range of held rows, oldest first. The order of the variants is that of their rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,6 +27,9 @@ pub(crate) enum Lane {
     Function(KeyHash),
     /// The messages that wait for their key's own pause, breaker or rate.
     Key(KeyHash),
+    /// All messages of an ordered key, by their positions. If the gate stops the first, the key's
+    /// wake-up is held in one of the other lanes.
+    Ordered(KeyHash),
 }
 
 impl Lane {
@@ -33,10 +43,22 @@ impl Lane {
         Cursor::at(&format!("{KEYED}k")).before(&format!("{KEYED}l"))
     }
 
+    pub(crate) fn all_ordered() -> Cursor {
+        Cursor::at(&format!("{KEYED}o")).before(&format!("{KEYED}p"))
+    }
+
+    /// Narrows ordered lanes to the messages that wait for their next attempt.
+    pub(crate) fn ordered_retries(lanes: Cursor) -> Cursor {
+        lanes.filtered(Filter::Below {
+            property: DUE_AT,
+            limit: "~".to_owned(),
+        })
+    }
+
     pub(crate) fn key(self) -> Option<KeyHash> {
         match self {
             Self::Unkeyed => None,
-            Self::Function(hash) | Self::Key(hash) => Some(hash),
+            Self::Function(hash) | Self::Key(hash) | Self::Ordered(hash) => Some(hash),
         }
     }
 
@@ -66,18 +88,30 @@ impl Lane {
             Self::Unkeyed => String::new(),
             Self::Function(hash) => format!("{KEYED}f{hash}-"),
             Self::Key(hash) => format!("{KEYED}k{hash}-"),
+            Self::Ordered(hash) => format!("{KEYED}o{hash}-"),
         }
     }
 }
 
 /// The row key of a held message: its lane, and then `<first delivery>-<UUID>-<probes>`.
 ///
-/// A query for row keys alone therefore finds expired messages and the next probe.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// A query for row keys alone therefore finds expired messages and the next probe. In an ordered
+/// lane, the rest is `<position>-<arrival>-<UUID>`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct HeldKey(pub(crate) String);
 
 impl HeldKey {
-    pub(super) fn new(lane: Lane, header: &Header, unique: Uuid) -> Self {
+    pub(super) fn ordered(key: KeyHash, position: Position, at: Time, unique: Uuid) -> Self {
+        let (lane, at) = (Lane::Ordered(key).prefix(), key_prefix(at));
+        Self(format!("{lane}{position}-{at}-{unique}"))
+    }
+
+    /// Returns the key of a wake-up that is held in the place of the message with this header.
+    pub(super) fn of_wake_up(lane: Lane, header: &Header, unique: Uuid) -> Self {
+        Self::new(lane, header, format_args!("{WAKE_UP}{unique}"))
+    }
+
+    pub(super) fn new(lane: Lane, header: &Header, unique: impl Display) -> Self {
         let is_suspect = header.attempt > 1
             || header.throttles > 0
             || header.released_as == Some(ReleasedAs::KeyProbe);
@@ -97,8 +131,24 @@ impl HeldKey {
         self.split().0
     }
 
+    pub(crate) fn is_wake_up(&self) -> bool {
+        (self.parts().nth(1)).is_some_and(|unique| unique.starts_with(WAKE_UP))
+    }
+
+    pub(crate) fn is_ordered(&self) -> bool {
+        matches!(self.lane(), Lane::Ordered(_))
+    }
+
+    pub(crate) fn position(&self) -> Option<Position> {
+        self.parts()
+            .next()
+            .filter(|_| self.is_ordered())?
+            .parse()
+            .ok()
+    }
+
     pub(crate) fn first_attempt_at(&self) -> Time {
-        let millis = (self.split().1.split('-').next()).and_then(|it| it.parse().ok());
+        let millis = (self.parts().nth(self.is_ordered().into())).and_then(|it| it.parse().ok());
         Time::from_millis(millis.unwrap_or(0))
     }
 
@@ -109,12 +159,17 @@ impl HeldKey {
         probes.unwrap_or(0)
     }
 
+    fn parts(&self) -> impl Iterator<Item = &str> {
+        self.split().1.split('-')
+    }
+
     fn split(&self) -> (Lane, &str) {
         let keyed = || {
             let (lane, rest) = self.0.strip_prefix(KEYED)?.split_once('-')?;
             match lane.split_at_checked(1)? {
                 ("f", hash) => Some((Lane::Function(hash.parse().ok()?), rest)),
                 ("k", hash) => Some((Lane::Key(hash.parse().ok()?), rest)),
+                ("o", hash) => Some((Lane::Ordered(hash.parse().ok()?), rest)),
                 _ => None,
             }
         };

@@ -2,11 +2,14 @@
 
 mod blobs;
 mod claims;
+mod history;
 mod lane;
 mod locations;
+mod ordered_rows;
 mod partition;
 mod probes;
 mod queue;
+mod records;
 mod retry_index;
 mod row;
 mod slot_rows;
@@ -17,14 +20,17 @@ use std::time::Duration;
 
 pub(crate) use self::blobs::Loaded;
 pub(crate) use self::claims::{CLAIM_TIME, RowClaims};
+pub(crate) use self::history::{History, HistoryRow, IdLease, Record, RecordedState, Seen};
 pub(crate) use self::lane::{HeldKey, Lane};
 pub(crate) use self::locations::FunctionQueues;
+pub(crate) use self::ordered_rows::OrderedRows;
 pub(crate) use self::partition::{Count, PartitionHandle};
 pub(crate) use self::probes::{ProbeKey, Probes};
 pub(crate) use self::queue::QueueHandle;
+pub(crate) use self::records::{Records, Swept};
 pub(crate) use self::retry_index::{IndexedRetry, RetryIndex};
-use self::row::{Claim, QueuedCopy, key_prefix};
-pub(crate) use self::row::{ENVELOPE_PROPERTIES, Row};
+use self::row::{Claim, key_prefix};
+pub(crate) use self::row::{Delay, ENVELOPE_PROPERTIES, Row};
 pub(crate) use self::slot_rows::{SlotRow, SlotRows};
 pub(crate) use self::state_row::{KeyRow, StateRow};
 pub(crate) use self::state_table::{HeldMessage, StateTable};
@@ -128,9 +134,7 @@ impl MessageStore {
 
     /// Sends a wake-up to the function's queue.
     pub(crate) async fn send_wake_up(&self, wake_up: &WakeUp, delay: Duration) -> Result<()> {
-        let text = wake_up
-            .to_text(self.encoding)
-            .ok_or_else(|| StorageError::new("write a wake-up", "it does not fit in a message"))?;
+        let text = wake_up_text(wake_up, self.encoding)?;
         self.source_queue().send(&text, ceil_seconds(delay)).await
     }
 
@@ -188,4 +192,9 @@ impl MessageStore {
             queue,
         }
     }
+}
+
+fn wake_up_text(wake_up: &WakeUp, encoding: Encoding) -> Result<String> {
+    let error = || StorageError::new("write a wake-up", "it does not fit in a message");
+    wake_up.to_text(encoding).ok_or_else(error)
 }

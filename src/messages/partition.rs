@@ -5,9 +5,9 @@ use std::ops::Add;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::{Claim, Row};
+use super::{Claim, HeldKey, Row};
 use crate::storage::{
-    Cursor, ETag, Page, Partition, QueueName, Result, Select, StorageError, TableStorage, Write,
+    Cursor, ETag, Page, Partition, QueueName, Result, Select, TableStorage, Write,
 };
 
 /// One queue's parked, held or retrying messages in a table.
@@ -50,7 +50,7 @@ impl<'a> PartitionHandle<'a> {
         }
     }
 
-    /// Counts the rows. A table has no count of its own, so this reads every key until `deadline`.
+    /// Counts the messages. A table has no count of its own, so this reads every key until `deadline`.
     pub(crate) async fn count(&self, from: Cursor, deadline: Instant) -> Result<Count> {
         let mut count = Count::default();
         let mut next = Some(from);
@@ -62,7 +62,8 @@ impl<'a> PartitionHandle<'a> {
             };
             let keys;
             (keys, next) = page?;
-            count.value += keys.len();
+            let rows = keys.into_iter().map(|row| HeldKey(row.key));
+            count.value += rows.filter(|key| !key.is_wake_up()).count();
         }
         Ok(count)
     }
@@ -70,10 +71,7 @@ impl<'a> PartitionHandle<'a> {
     /// Records a claim on the version `etag` of a row. Returns `false` if the row has been claimed or
     /// deleted since it was read.
     pub(super) async fn claim(&self, key: &str, etag: Option<&ETag>, claim: Claim) -> Result<bool> {
-        let etag = etag.ok_or_else(|| {
-            let action = format!("read table {}", self.partition.table());
-            StorageError::new(action, "a row has no ETag")
-        })?;
+        let etag = self.partition.require(etag)?;
         self.write(Write::Merge(&claim.to_entity(key), etag)).await
     }
 

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::{MessageStore, PartitionHandle, QueuedCopy, Row, key_prefix};
+use super::{Delay, MessageStore, PartitionHandle, Row, key_prefix};
 use crate::envelope::{self, Envelope, MessageKind};
 use crate::storage::{ETag, MAX_VISIBILITY_TIMEOUT, Receipt, Result, TableName, Write};
 use crate::time::{Time, ceil_seconds};
@@ -21,7 +21,8 @@ pub(crate) struct RetryIndex<'a> {
 pub(crate) struct IndexedRetry {
     pub(crate) key: String,
     pub(crate) envelope: Envelope,
-    pub(crate) copy: QueuedCopy,
+    pub(crate) delay: Delay,
+    receipt: Receipt,
     etag: Option<ETag>,
 }
 
@@ -34,7 +35,8 @@ impl IndexedRetry {
         Some(Self {
             key: row.key,
             envelope: *envelope,
-            copy: row.copy?,
+            delay: row.delay?,
+            receipt: row.receipt?,
             etag: row.etag,
         })
     }
@@ -78,8 +80,8 @@ impl<'a> RetryIndex<'a> {
         Ok(receipt.map(|receipt| IndexedRetry {
             key: Self::key(due_at, &receipt.message_id),
             envelope: fitted.into_owned(),
-            copy: QueuedCopy {
-                receipt,
+            receipt,
+            delay: Delay {
                 sent_at,
                 due_at,
                 kind: kind.to_owned(),
@@ -94,7 +96,8 @@ impl<'a> RetryIndex<'a> {
         let (_, text) = self.store.encode(&retry.envelope, encoding).await?;
         let json = encoding.decode(&text).unwrap_or_default();
         let row = Row {
-            copy: Some(retry.copy.clone()),
+            receipt: Some(retry.receipt.clone()),
+            delay: Some(retry.delay.clone()),
             ..Row::new(retry.key.clone(), String::from_utf8_lossy(&json).into())
         };
         self.rows.insert(&row).await
@@ -112,10 +115,10 @@ impl<'a> RetryIndex<'a> {
         let now = self.store.system.now();
         let header = &mut updated.envelope.header;
         let timeout = header.schedule(delay, now);
-        updated.copy.due_at = header.not_before.unwrap_or(now.plus(timeout));
+        updated.delay.due_at = header.not_before.unwrap_or(now.plus(timeout));
         let receipt = if header.not_before == retry.envelope.header.not_before {
             let queue = self.store.source_queue();
-            queue.update(&retry.copy.receipt, None, timeout).await?
+            queue.update(&retry.receipt, None, timeout).await?
         } else {
             // With its old `notBefore`, the copy would only hop.
             self.replace(retry, &updated.envelope, timeout).await?
@@ -128,10 +131,10 @@ impl<'a> RetryIndex<'a> {
     /// Returns whether the copy is still on the queue, and deletes its row if not. Storage tests a
     /// receipt only by using it, so this sets the delay that remains, and stores the new receipt.
     pub(crate) async fn verify(&self, retry: IndexedRetry) -> Result<bool> {
-        let remaining = retry.copy.due_at.since(self.store.system.now());
+        let remaining = retry.delay.due_at.since(self.store.system.now());
         let timeout = ceil_seconds(remaining).min(MAX_VISIBILITY_TIMEOUT);
         let queue = self.store.source_queue();
-        let receipt = queue.update(&retry.copy.receipt, None, timeout).await?;
+        let receipt = queue.update(&retry.receipt, None, timeout).await?;
         let is_waiting = receipt.is_some();
         self.replace_row(retry, receipt).await?;
         Ok(is_waiting)
@@ -148,7 +151,7 @@ impl<'a> RetryIndex<'a> {
     async fn replace_row(&self, mut retry: IndexedRetry, receipt: Option<Receipt>) -> Result<()> {
         self.remove(&retry).await?;
         if let Some(receipt) = receipt {
-            retry.copy.receipt = receipt;
+            retry.receipt = receipt;
             self.insert(&retry).await?;
         }
         Ok(())
@@ -165,8 +168,6 @@ impl<'a> RetryIndex<'a> {
         let Self { store, .. } = self;
         let (_, text) = store.encode(envelope, store.encoding).await?;
         let queue = store.source_queue();
-        queue
-            .update(&retry.copy.receipt, Some(&text), timeout)
-            .await
+        queue.update(&retry.receipt, Some(&text), timeout).await
     }
 }

@@ -10,22 +10,25 @@ use crate::time::Time;
 pub(crate) const ENVELOPE_PROPERTIES: [&str; 3] = ["Envelope", "Envelope2", "Envelope3"];
 const MAX_PROPERTY_BYTES: usize = 30_000;
 
+pub(super) const DUE_AT: &str = "DueAt";
+
 /// A row's key, and the text of an envelope.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Row {
     pub(crate) key: String,
     pub(crate) text: String,
     /// Set on a row in the index of retries.
-    pub(super) copy: Option<QueuedCopy>,
+    pub(super) receipt: Option<Receipt>,
+    /// Set there too, and on an ordered message that waits for its next attempt.
+    pub(super) delay: Option<Delay>,
     pub(super) claim: Option<Claim>,
     /// Set on a row that has been read with its text.
     pub(super) etag: Option<ETag>,
 }
 
-/// The invisible queue message that a row describes.
+/// The wait for a message's next attempt.
 #[derive(Clone, Debug)]
-pub(crate) struct QueuedCopy {
-    pub(crate) receipt: Receipt,
+pub(crate) struct Delay {
     pub(crate) sent_at: Time,
     pub(crate) due_at: Time,
     /// Why the message waits, such as the kind of its latest failure.
@@ -66,15 +69,18 @@ impl Row {
             (part, rest) = rest.split_at(prefix(rest, MAX_PROPERTY_BYTES).len());
             entity = entity.with(name, part);
         }
-        let Some(copy) = &self.copy else {
-            return entity;
-        };
-        entity
-            .with("MessageId", &copy.receipt.message_id)
-            .with("PopReceipt", &copy.receipt.pop_receipt)
-            .with("SentAt", &copy.sent_at)
-            .with("DueAt", &copy.due_at)
-            .with("Kind", &copy.kind)
+        if let Some(receipt) = &self.receipt {
+            entity = entity
+                .with("MessageId", &receipt.message_id)
+                .with("PopReceipt", &receipt.pop_receipt);
+        }
+        match &self.delay {
+            Some(delay) => entity
+                .with("SentAt", &delay.sent_at)
+                .with(DUE_AT, &delay.due_at)
+                .with("Kind", &delay.kind),
+            None => entity,
+        }
     }
 }
 
@@ -83,7 +89,8 @@ impl From<Entity> for Row {
         let parts = ENVELOPE_PROPERTIES.map(|name| entity.get(name).unwrap_or_default());
         Self {
             text: parts.concat(),
-            copy: QueuedCopy::read(&entity),
+            receipt: read_receipt(&entity),
+            delay: Delay::read(&entity),
             claim: Claim::read(&entity),
             key: entity.key,
             etag: entity.etag,
@@ -91,17 +98,20 @@ impl From<Entity> for Row {
     }
 }
 
-impl QueuedCopy {
+fn read_receipt(entity: &Entity) -> Option<Receipt> {
+    // The id becomes part of a URL, in which other text could name the whole queue.
+    let message_id = (entity.get("MessageId")).filter(|id| Uuid::try_parse(id).is_ok())?;
+    Some(Receipt {
+        message_id: message_id.to_owned(),
+        pop_receipt: entity.get("PopReceipt")?.to_owned(),
+    })
+}
+
+impl Delay {
     fn read(entity: &Entity) -> Option<Self> {
-        // The id becomes part of a URL, in which other text could name the whole queue.
-        let message_id = (entity.get("MessageId")).filter(|id| Uuid::try_parse(id).is_ok())?;
         Some(Self {
-            receipt: Receipt {
-                message_id: message_id.to_owned(),
-                pop_receipt: entity.get("PopReceipt")?.to_owned(),
-            },
             sent_at: entity.get("SentAt")?.parse().ok()?,
-            due_at: entity.get("DueAt")?.parse().ok()?,
+            due_at: entity.get(DUE_AT)?.parse().ok()?,
             kind: entity.get("Kind")?.to_owned(),
         })
     }

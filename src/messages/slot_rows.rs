@@ -7,9 +7,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::envelope::KeyHash;
-use crate::storage::{
-    Cursor, ETag, Entity, Page, Partition, Result, Select, StorageError, TableStorage, Write,
-};
+use crate::storage::{Cursor, ETag, Entity, Page, Partition, Result, Select, TableStorage, Write};
 use crate::time::Time;
 
 /// The slots of a function, or of one of its keys.
@@ -70,12 +68,11 @@ impl SlotRows {
         let Some(version) = self.storage.write(&self.partition, write).await? else {
             return Ok(None);
         };
-        let no_etag = || StorageError::new("take a slot", "the response has no ETag header");
         Ok(Some(SlotRow {
             row_key: slot.row_key.clone(),
             holder,
             until,
-            etag: Some(version.etag.ok_or_else(no_etag)?),
+            etag: Some(self.partition.require(version.etag)?),
         }))
     }
 

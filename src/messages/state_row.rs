@@ -1,15 +1,18 @@
-//! The row that has the state of a function's flow control, or of a key's. Its names are a stored format.
+//! A row with one text that changes only with its `ETag`, such as the state of a function's flow
+//! control. Its names are a stored format.
 
 use std::fmt;
 use std::sync::Arc;
 
+use super::records::expiring;
 use crate::envelope::Key;
 use crate::storage::memory::Memory;
-use crate::storage::{ETag, Entity, Partition, Result, StorageError, TableStorage, Version, Write};
+use crate::storage::{ETag, Entity, Partition, Result, TableStorage, Version, Write};
 use crate::system::System;
 use crate::text::ascii_json;
+use crate::time::Time;
 
-const KEY: &str = "state";
+pub(super) const FUNCTION_ROW: &str = "state";
 const PROPERTY: &str = "State";
 
 /// The property with a key's JSON, because not every character survives as plain text.
@@ -18,6 +21,7 @@ const KEY_PROPERTY: &str = "Key";
 pub(crate) struct StateRow {
     pub(super) storage: Arc<dyn TableStorage>,
     pub(super) partition: Partition,
+    pub(super) row_key: String,
     pub(super) key: Option<Key>,
 }
 
@@ -46,6 +50,7 @@ impl StateRow {
         Self {
             storage: Arc::new(Memory::new(system)),
             partition: Partition::default(),
+            row_key: FUNCTION_ROW.to_owned(),
             key: None,
         }
     }
@@ -59,7 +64,7 @@ impl StateRow {
     }
 
     pub(crate) async fn read(&self) -> Result<Option<(String, Version)>> {
-        let found = self.storage.get(&self.partition, &self.row_key()).await?;
+        let found = self.storage.get(&self.partition, &self.row_key).await?;
         let text = |it: &Entity| it.get(PROPERTY).unwrap_or_default().to_owned();
         (found.map(|(it, version)| Ok((text(&it), self.with_etag(version)?)))).transpose()
     }
@@ -67,7 +72,28 @@ impl StateRow {
     /// Replaces the version `etag`, or adds the row if there is none. Returns `None` if another write
     /// came first.
     pub(crate) async fn write(&self, text: &str, etag: Option<&ETag>) -> Result<Option<Version>> {
-        let mut entity = Entity::new(self.row_key()).with(PROPERTY, text);
+        self.write_entity(Entity::new(&self.row_key), text, etag)
+            .await
+    }
+
+    /// Like [`Self::write`], for a row that the sweep deletes at `time`.
+    pub(crate) async fn write_until(
+        &self,
+        text: &str,
+        etag: Option<&ETag>,
+        time: Time,
+    ) -> Result<Option<Version>> {
+        self.write_entity(expiring(&self.row_key, time), text, etag)
+            .await
+    }
+
+    async fn write_entity(
+        &self,
+        entity: Entity,
+        text: &str,
+        etag: Option<&ETag>,
+    ) -> Result<Option<Version>> {
+        let mut entity = entity.with(PROPERTY, text);
         if let Some(key) = &self.key {
             entity = entity.with(KEY_PROPERTY, &ascii_json(key));
         }
@@ -78,17 +104,13 @@ impl StateRow {
 
     /// Deletes the version `etag`. Returns `false` if another write came first.
     pub(crate) async fn delete(&self, etag: &ETag) -> Result<bool> {
-        let deletion = Write::Delete(&self.row_key(), Some(etag));
+        let deletion = Write::Delete(&self.row_key, Some(etag));
         Ok((self.storage.write(&self.partition, deletion).await?).is_some())
     }
 
-    fn row_key(&self) -> String {
-        (self.key.as_ref()).map_or_else(|| KEY.to_owned(), |key| key.hash().to_string())
-    }
-
     fn with_etag(&self, version: Version) -> Result<Version> {
-        let error = || StorageError::new(format!("use {self}"), "the response has no ETag header");
-        version.etag.is_some().then_some(version).ok_or_else(error)
+        self.partition.require(version.etag.as_ref())?;
+        Ok(version)
     }
 }
 
@@ -96,7 +118,7 @@ impl fmt::Display for StateRow {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the row {}", self.partition.key())?;
         if self.key.is_some() {
-            write!(f, "/{}", self.row_key())?;
+            write!(f, "/{}", self.row_key)?;
         }
         write!(f, " in table {}", self.table())
     }

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::state_row::FUNCTION_ROW;
 use super::{
-    Claim, HeldKey, KeyRow, Lane, MessageStore, PartitionHandle, Probes, Row, SlotRows, StateRow,
+    Claim, Delay, HeldKey, KeyRow, Lane, MessageStore, OrderedRows, PartitionHandle, Probes,
+    Records, Row, SlotRows, StateRow, wake_up_text,
 };
 use crate::envelope::{
     self, Envelope, Header, Key, MessageKind, Parked, Reason, ReleasedAs, WakeUp,
@@ -27,9 +29,14 @@ pub(crate) struct StateTable {
 #[derive(Clone)]
 pub(crate) struct HeldMessage {
     pub(crate) key: HeldKey,
-    /// If the row cannot be read, this is an envelope that wraps the row's text.
+    /// If the row cannot be read, this is an envelope that wraps the row's text. For a wake-up, it
+    /// has only the key.
     pub(crate) envelope: Envelope,
-    claim: Option<Claim>,
+    /// Set if the row is an ordered key's wake-up, which waits in the place of its first message.
+    pub(crate) wake_up: Option<Box<WakeUp>>,
+    /// Set if an ordered message waits for its next attempt.
+    pub(crate) delay: Option<Delay>,
+    pub(super) claim: Option<Claim>,
     pub(super) etag: Option<ETag>,
 }
 
@@ -64,28 +71,41 @@ impl StateTable {
         &self.name
     }
 
-    /// Sends a wake-up for this scope that has no predecessor.
-    pub(crate) async fn send_wake_up(&self, delay: Duration) -> Result<()> {
-        let wake_up = WakeUp {
+    /// Returns a wake-up for this scope that has no predecessor.
+    pub(crate) fn new_wake_up(&self) -> WakeUp {
+        WakeUp {
             key: self.key.clone(),
             ..WakeUp::new(self.store.system.uuid(), self.name.clone())
-        };
-        self.store.send_wake_up(&wake_up, delay).await
+        }
+    }
+
+    pub(crate) async fn send_wake_up(&self, delay: Duration) -> Result<()> {
+        self.store.send_wake_up(&self.new_wake_up(), delay).await
     }
 
     /// Sends a wake-up that deletes the rows of idle keys after the row key `after`.
     pub(crate) async fn send_pruning(&self, after: String, delay: Duration) -> Result<()> {
         let wake_up = WakeUp {
             prunes_after: Some(after),
-            ..WakeUp::new(self.store.system.uuid(), self.name.clone())
+            ..self.new_wake_up()
         };
         self.store.send_wake_up(&wake_up, delay).await
+    }
+
+    pub(crate) fn records(&self) -> Records {
+        Records::new(&self.store, &self.name)
+    }
+
+    pub(crate) fn ordered(&self, key: &Key) -> OrderedRows {
+        OrderedRows::new(self.of_key(key.clone()), key.clone())
     }
 
     pub(crate) fn state_row(&self) -> StateRow {
         StateRow {
             storage: self.store.storage.tables.clone(),
             partition: self.partition(if self.key.is_some() { "keys" } else { "state" }),
+            row_key: (self.key.as_ref())
+                .map_or_else(|| FUNCTION_ROW.to_owned(), |key| key.hash().to_string()),
             key: self.key.clone(),
         }
     }
@@ -133,17 +153,39 @@ impl StateTable {
     /// previous row, and that deletion must not remove the new one.
     pub(crate) async fn new_row(&self, mut envelope: Envelope) -> Result<Row> {
         let Self { store, .. } = self;
-        let before = envelope.header.clone();
-        envelope.header.released_as = Some(match self.key {
+        let key = HeldKey::new(
+            self.lane_for(&envelope.header),
+            &envelope.header,
+            store.system.uuid(),
+        );
+        envelope.header.released_as = Some(self.released_as());
+        self.row(key, &envelope).await
+    }
+
+    /// Like [`Self::new_row`], for an ordered key's wake-up. `first` is its first message.
+    pub(crate) fn new_wake_up_row(&self, wake_up: WakeUp, first: &Header) -> Result<Row> {
+        let key = HeldKey::of_wake_up(self.lane_for(first), first, wake_up.id);
+        let wake_up = WakeUp {
+            released_as: Some(self.released_as()),
+            ..wake_up
+        };
+        Ok(Row::new(key.0, wake_up_text(&wake_up, Encoding::None)?))
+    }
+
+    /// A payload that would not fit on the queue moves to a blob now. The release then needs only
+    /// the queue, so a fault in Blob Storage cannot block the messages behind this one.
+    pub(super) async fn row(&self, key: HeldKey, envelope: &Envelope) -> Result<Row> {
+        let Self { store, .. } = self;
+        let (envelope, _) = store.encode(envelope, store.encoding).await?;
+        let (_, text) = store.encode(&envelope, Encoding::None).await?;
+        Ok(Row::new(key.0, text))
+    }
+
+    fn released_as(&self) -> ReleasedAs {
+        match self.key {
             Some(_) => ReleasedAs::KeyBacklog,
             None => ReleasedAs::Backlog,
-        });
-        // A payload that would not fit on the queue moves to a blob now. The release then needs
-        // only the queue, so a fault in Blob Storage cannot block the messages behind this one.
-        let (envelope, _) = store.encode(&envelope, store.encoding).await?;
-        let (_, text) = store.encode(&envelope, Encoding::None).await?;
-        let key = HeldKey::new(self.lane_for(&before), &before, store.system.uuid());
-        Ok(Row::new(key.0, text))
+        }
     }
 
     pub(crate) async fn hold(&self, row: &Row) -> Result<()> {
@@ -167,7 +209,17 @@ impl StateTable {
     ) -> Result<bool> {
         let may_release = self.claim_to_take(message, now).await?;
         if may_release {
-            self.store.enqueue(&message.envelope, delay).await?;
+            match (&message.wake_up, &message.delay) {
+                (Some(wake_up), _) => self.store.send_wake_up(wake_up, delay).await?,
+                (None, None) => self.store.enqueue(&message.envelope, delay).await?,
+                (None, Some(retry)) => {
+                    let (mut copy, local) = (message.envelope.clone(), self.store.system.now());
+                    let delay = copy
+                        .header
+                        .schedule(retry.due_at.since(now).max(delay), local);
+                    self.store.enqueue(&copy, delay).await?;
+                }
+            }
             self.remove(&message.key).await?;
         }
         Ok(may_release)
@@ -231,6 +283,10 @@ impl StateTable {
         Ok((rows.into_iter().map(|row| HeldKey(row.key)).collect(), next))
     }
 
+    pub(crate) async fn read(&self, key: &HeldKey) -> Result<Option<HeldMessage>> {
+        Ok(self.held().read(&key.0).await?.map(|row| self.parse(row)))
+    }
+
     /// Returns the first row in a range, which is the oldest of its lane.
     pub(crate) async fn first(&self, range: Cursor) -> Result<Option<HeldKey>> {
         let (mut keys, _) = self.keys(1, range).await?;
@@ -272,11 +328,28 @@ impl StateTable {
     }
 
     pub(crate) fn parse(&self, row: Row) -> HeldMessage {
-        let mut envelope = self.parse_envelope(row.text, &row.key);
+        let key = HeldKey(row.key);
+        let wake_up = match key
+            .is_wake_up()
+            .then(|| envelope::parse(row.text.as_bytes()))
+        {
+            Some(MessageKind::WakeUp(wake_up)) => Some(wake_up),
+            _ => None,
+        };
+        let mut envelope = match &wake_up {
+            Some(wake_up) => {
+                let mut stand_in = Envelope::new(wake_up.id, "");
+                stand_in.header.key.clone_from(&wake_up.key);
+                stand_in
+            }
+            None => self.parse_envelope(row.text, key.as_str()),
+        };
         envelope.header.cancelled |= matches!(row.claim, Some(Claim::Cancel(_)));
         HeldMessage {
-            key: HeldKey(row.key),
+            key,
             envelope,
+            wake_up,
+            delay: row.delay,
             claim: row.claim,
             etag: row.etag,
         }

@@ -23,21 +23,25 @@ pub(crate) struct Attempt<'a> {
 
 impl Entry {
     pub(crate) fn annotated_history(&self) -> Vec<Attempt<'_>> {
-        let header = &self.envelope.header;
-        let mut previous = 0;
-        let mut attempts = Vec::new();
-        for (failure, after_replay) in self.history().iter().zip(find_replays(header)) {
-            let before = if after_replay { 0 } else { previous };
-            previous = failure.attempt();
-            attempts.push(Attempt {
-                failure,
-                after_replay,
-                missing_before: previous.saturating_sub(before).saturating_sub(1),
-            });
-        }
-        add_missing_probes(&mut attempts, header, self.attempts());
-        attempts
+        annotate(&self.envelope.header, self.attempts())
     }
+}
+
+/// `used` is the number of attempts that have failed.
+pub(super) fn annotate(header: &Header, used: u32) -> Vec<Attempt<'_>> {
+    let mut previous = 0;
+    let mut attempts = Vec::new();
+    for (failure, after_replay) in header.history.as_slice().iter().zip(find_replays(header)) {
+        let before = if after_replay { 0 } else { previous };
+        previous = failure.attempt();
+        attempts.push(Attempt {
+            failure,
+            after_replay,
+            missing_before: previous.saturating_sub(before).saturating_sub(1),
+        });
+    }
+    add_missing_probes(&mut attempts, header, used);
+    attempts
 }
 
 fn is_before_latest_replay(failure: &PastFailure, header: &Header) -> bool {

@@ -43,7 +43,7 @@ pub(crate) enum Standing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Waiting {
-    /// The message is invisible on its queue until its next attempt.
+    /// The message waits for its next attempt: invisible on its queue, or in its row if it is ordered.
     Retrying,
     /// The message is in the state table, or has been taken from there as the breaker's probe.
     Held,
@@ -83,28 +83,45 @@ impl Entry {
         let IndexedRetry {
             key,
             envelope: envelope @ Envelope { header, .. },
-            copy,
+            delay,
             ..
         } = retry;
         // A probe that fails with a `Retry-After` goes on waiting on the queue.
-        let is_probe = |it: &PastFailure| it.attempt() == header.attempt && it.kind() == copy.kind;
+        let is_probe = |it: &PastFailure| it.attempt() == header.attempt && it.kind() == delay.kind;
         let since = if header.probes > 0 && header.history.latest().is_some_and(is_probe) {
-            held_since(header, header.first_attempt_at.unwrap_or(copy.sent_at))
+            held_since(header, header.first_attempt_at.unwrap_or(delay.sent_at))
         } else {
-            copy.sent_at
+            delay.sent_at
         };
         Self {
-            kind: copy.kind.clone(),
-            due_at: Some(copy.due_at),
+            kind: delay.kind.clone(),
+            due_at: Some(delay.due_at),
             ..Self::waiting(envelope, Place::Retrying, key, since)
         }
     }
 
-    pub(super) fn held(HeldMessage { key, envelope, .. }: &HeldMessage, place: Place) -> Self {
+    pub(super) fn held(message: &HeldMessage, place: Place) -> Self {
+        let HeldMessage { key, envelope, .. } = message;
         let header = &envelope.header;
         let first_attempt_at = header.first_attempt_at.unwrap_or(key.first_attempt_at());
         let since = held_since(header, first_attempt_at);
-        Self::waiting(envelope, place, key.as_str(), since)
+        let mut entry = Self::waiting(envelope, place, key.as_str(), since);
+        if key.is_ordered() {
+            // Its reference must stay the same when it becomes the first, and gets that time.
+            let mut unstarted = envelope.clone();
+            unstarted.header.first_attempt_at = None;
+            entry.reference.fingerprint = Some(unstarted.fingerprint());
+        }
+        match &message.delay {
+            Some(delay) => Self {
+                standing: Standing::Waiting(Waiting::Retrying),
+                kind: delay.kind.clone(),
+                since: delay.sent_at,
+                due_at: Some(delay.due_at),
+                ..entry
+            },
+            None => entry,
+        }
     }
 
     pub(super) fn waiting(envelope: &Envelope, place: Place, key: &str, since: Time) -> Self {

@@ -1,5 +1,5 @@
 //! What operators do with a function's messages: see its [`status`], list, replay and discard the
-//! [`parked`] ones, and list, retry and cancel those that are [`waiting`].
+//! [`parked`] ones, list, retry and cancel those that are [`waiting`], and [`find`] any of them.
 //!
 //! The command line and the console are thin entry points to the operations on
 //! [`FunctionMessages`]. Each operation applies an action to the messages that a [`scan`] finds.
@@ -7,6 +7,7 @@
 mod attempts;
 mod changed;
 mod entry;
+mod find;
 mod groups;
 mod list;
 mod listed;
@@ -21,9 +22,11 @@ mod waiting;
 
 use std::io;
 
+pub(crate) use self::attempts::Attempt;
 pub(crate) use self::changed::Changed;
 use self::changed::{Done, Ended};
 pub(crate) use self::entry::{Entry, Standing, Waiting};
+pub(crate) use self::find::{Found, NotSearched};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::list::{Listing, MAX_RESPONSE_BYTES};
 pub(crate) use self::listed::{Listed, MessageBody, MessageProperties};

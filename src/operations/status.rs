@@ -8,8 +8,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Error, FunctionMessages, View};
 use crate::envelope::{self, Key, MessageKind};
-use crate::flow::{Control, KeyList, ScopeState};
-use crate::messages::Count;
+use crate::flow::{Control, KeyList, ScopeState, Visit};
+use crate::messages::{Count, HeldMessage, Lane};
 use crate::storage::{Cursor, QueueName, Result, StorageError, TableName};
 use crate::time::HumanDuration;
 
@@ -116,6 +116,12 @@ impl FunctionMessages {
         let control = self.control.as_ref();
         let control = control.ok_or_else(|| self.needs_state_table("its keys have no state"))?;
         Ok(control.keys(TABLE_TIME).await?)
+    }
+
+    /// Starts a visit to the key of a message in an ordered lane.
+    pub(super) fn visit(&self, message: &HeldMessage) -> Option<Visit> {
+        let key = (message.envelope.header.key.as_ref()).filter(|_| message.key.is_ordered())?;
+        Some(self.control.as_ref()?.visit(key))
     }
 
     pub(crate) fn has_keys(&self) -> bool {
@@ -227,13 +233,26 @@ impl FunctionMessages {
             return Ok(WaitingCounts::default());
         };
         let (held, probes) = (table.held(), table.probes());
-        let (retrying, held, probing) = tokio::try_join!(
+        let in_rows = async {
+            match self.policy.order {
+                Some(_) => {
+                    held.count(Lane::ordered_retries(Lane::all_ordered()), deadline)
+                        .await
+                }
+                None => Ok(Count::default()),
+            }
+        };
+        let (retrying, mut held, probing, in_rows) = tokio::try_join!(
             index.rows().count(Cursor::FIRST, deadline),
             held.count(Cursor::FIRST, deadline),
             (probes.rows()).count(Cursor::after(&probes.listed_after()), deadline),
+            in_rows,
         )?;
-        let held = held + probing;
-        Ok(WaitingCounts { retrying, held })
+        held.value = held.value.saturating_sub(in_rows.value);
+        Ok(WaitingCounts {
+            retrying: retrying + in_rows,
+            held: held + probing,
+        })
     }
 
     async fn count_parked(&self, deadline: Instant) -> Result<Count> {

@@ -2,14 +2,18 @@
 
 mod breaker;
 mod limits;
+mod order;
 mod rate;
+mod retention;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::breaker::BreakerPolicy;
 pub(crate) use self::limits::{Limits, PerKey};
+pub(crate) use self::order::{OnPark, Order, Sequence};
 pub(crate) use self::rate::{RampUp, Rate};
+pub(crate) use self::retention::Retention;
 use crate::time::ceil_seconds;
 
 #[derive(Clone, Debug)]
@@ -21,6 +25,9 @@ pub(crate) struct Policy {
     pub(crate) ramp_up: RampUp,
     pub(crate) limits: Limits,
     pub(crate) per_key: Arc<PerKey>,
+    /// `None` unless the keys are `ordered`.
+    pub(crate) order: Option<Order>,
+    pub(crate) retention: Retention,
 }
 
 impl Policy {
@@ -46,6 +53,15 @@ impl Policy {
     /// Returns the function's limits, and those that any key can have.
     pub(crate) fn all_limits(&self) -> impl Iterator<Item = &Limits> {
         self.per_key.all().chain([&self.limits])
+    }
+
+    pub(crate) fn sequence(&self) -> Option<Sequence> {
+        self.order?.sequence
+    }
+
+    /// Returns whether a key is paused when its first message is parked.
+    pub(crate) fn pauses_on_park(&self) -> bool {
+        self.order.is_some_and(|it| it.on_park == OnPark::Pause)
     }
 
     pub(crate) fn has_concurrency_limit(&self) -> bool {

@@ -8,11 +8,12 @@ use tokio::time::sleep;
 use super::concurrency::start_call;
 use super::ledger::{ApiCall, serial};
 use super::world::{DAY, World};
+use super::{duplicates, order};
 use crate::step::{Failure, Job, Outcome};
 
 pub(super) const LATENCY: Duration = Duration::from_millis(50);
 
-/// Checks guarantees 2 to 4 on every run, and then fails in each of the ways that a step can.
+/// Checks guarantees 2 to 4, 9 and 10 on every run, and then fails in each of the ways that a step can.
 pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure> {
     let max = world.function().policy.retry.max_attempts;
     world.check(4, job.attempt() <= max, || {
@@ -21,12 +22,14 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
     let Some(serial) = world.ledger.lock().verify(&world, job.id(), job.bytes()) else {
         return Err(Failure::permanent("garbled", ""));
     };
+    order::check_start(&world, serial);
+    duplicates::check_start(&world, serial);
     if world.inject_fault("panics") {
         // `resume_unwind` skips the panic hook, which would print a message.
         std::panic::resume_unwind(Box::new("a bug"));
     }
     if world.inject_fault("hangs") {
-        start_call(&world, serial, DAY);
+        note_call(&world, serial, DAY, false);
         sleep(DAY).await;
     }
     let snoozes: u8 = job.checkpoint()?.unwrap_or(0);
@@ -34,7 +37,10 @@ pub(super) async fn step(world: Arc<World>, job: Job) -> Result<Outcome, Failure
         _ if world.scenario.faults.is_none() => {}
         0 => return Err(Failure::permanent("declined", "no")),
         1 if job.attempt() == 1 && job.failures().is_empty() => {
-            return Err(Failure::retry("quota", "").after(10 * DAY));
+            // An ordered key would wait until the faults are over.
+            let is_ordered = world.function().policy.order.is_some();
+            let delay = if is_ordered { DAY / 50 } else { 10 * DAY };
+            return Err(Failure::retry("quota", "").after(delay));
         }
         2 if snoozes < 2 => return Outcome::snooze_with(Duration::from_secs(90), &(snoozes + 1)),
         3..=9 if world.rng.lock().bool() => {
@@ -51,8 +57,8 @@ pub(super) async fn call(world: &World, payload: &[u8]) -> Result<(), Failure> {
     let at = world.elapsed();
     let response = respond(world, serial);
     let call_time = (world.scenario.call_time)(serial, at);
-    start_call(world, serial, call_time);
     let succeeded = response.is_ok() && call_time < world.function().policy.timeout;
+    note_call(world, serial, call_time, succeeded);
     world.ledger.lock().calls.push(ApiCall {
         at,
         serial,
@@ -61,6 +67,15 @@ pub(super) async fn call(world: &World, payload: &[u8]) -> Result<(), Failure> {
     sleep(call_time.min(DAY)).await;
     world.ledger.lock().messages[serial].successes += u64::from(succeeded);
     response
+}
+
+fn note_call(world: &World, serial: usize, time: Duration, succeeds: bool) {
+    start_call(world, serial, time);
+    let (ledger, policy) = (&mut *world.ledger.lock(), &world.function().policy);
+    ledger.messages[serial].running_until = world.elapsed() + time.min(policy.timeout);
+    if policy.order.is_some() {
+        ledger.note_call(world, serial, time, succeeds);
+    }
 }
 
 fn respond(world: &World, serial: usize) -> Result<(), Failure> {

@@ -12,7 +12,7 @@ use super::instance::Instance;
 use super::ledger::serial;
 use super::unreliable::{CALLS, Calls};
 use super::world::{DAY, World};
-use super::{api, invocation};
+use super::{api, duplicates, invocation};
 use crate::engine::{Delivery, Disposition, Source};
 use crate::envelope::{self, MessageKind, Reason};
 use crate::storage::{QueueMessage, QueueStorage, Receipt};
@@ -119,6 +119,10 @@ async fn deliver(world: &Arc<World>, message: &QueueMessage, receipt: &Receipt) 
         if let Some(serial) = serial(&bytes) {
             ledger.messages[serial].ids.push(copy.message_id.clone());
         }
+        // The message may have been killed with its key's lease, before it could send a wake-up.
+        if world.function().policy.order.is_some() {
+            ledger.wake_ups.record_loss();
+        }
         match envelope::parse(&bytes) {
             MessageKind::Envelope(envelope) => ledger.mark_poisoned(&envelope.header.id),
             MessageKind::WakeUp(_) => ledger.wake_ups.record_loss(),
@@ -140,6 +144,17 @@ fn take_place(world: &World) -> usize {
     }
 }
 
+fn note_delivery(world: &World, bytes: &[u8]) {
+    let ledger = &mut world.ledger.lock();
+    let (serial, replays) = match envelope::parse(bytes) {
+        MessageKind::Envelope(it) => (ledger.serial_of(&it.header.id), it.header.replays),
+        _ => (serial(bytes), 0),
+    };
+    if let Some(serial) = serial {
+        ledger.note_delivery(world, serial, replays);
+    }
+}
+
 /// Invokes the handler, and returns whether it responded with 200.
 async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> bool {
     let delivery = Delivery {
@@ -150,6 +165,10 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         bytes: bytes.to_vec().into(),
         invocation: None,
     };
+    let is_ordered = world.function().policy.order.is_some();
+    if is_ordered {
+        note_delivery(world, bytes);
+    }
     let index = take_place(world);
     let instance = Instance::at(world, index);
     let calls = Arc::<Mutex<Calls>>::default();
@@ -162,6 +181,10 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         return false;
     };
 
+    for report in report.held.iter().chain([&report]) {
+        duplicates::check_report(world, report);
+        invocation::count(world, report);
+    }
     let stored_attempt = match envelope::parse(bytes) {
         MessageKind::Envelope(envelope) => envelope.header.attempt,
         MessageKind::WakeUp(_) => {
@@ -182,7 +205,7 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
         _ => 1,
     };
     let expected = stored_attempt + message.dequeue_count - 1;
-    world.check(4, report.attempt == expected, || {
+    world.check(4, is_ordered || report.attempt == expected, || {
         format!("{report:?} should be attempt {expected}")
     });
     if matches!(report.disposition, Ok(Disposition::Held(_))) && serial(bytes).is_some() {

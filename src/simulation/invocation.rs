@@ -7,7 +7,7 @@ use super::unreliable::Calls;
 use super::watchdog;
 use super::world::World;
 use crate::engine::{Disposition, Report, Requeued, storage_margin};
-use crate::envelope::BlobFault;
+use crate::envelope::{BlobFault, Reason};
 
 /// Checks guarantees 1, 6 and 7 for a message that is not a wake-up.
 pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Duration) {
@@ -36,7 +36,15 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
     };
     let has_lost_blob = report.kind.as_deref() == Some(BlobFault::Gone.kind());
     world.count("copies whose blob was gone", has_lost_blob.into());
-    let copies = usize::from(disposition != Disposition::Done);
+    let copies = usize::from(!matches!(
+        disposition,
+        Disposition::Done | Disposition::Duplicate
+    ));
+    if function.policy.order.is_some() {
+        // Its row is its only copy, and the watchdog sees to it that the key moves on.
+        let log = &mut world.ledger.lock().wake_ups;
+        return log.held_keys.extend(calls.held.clone().map(|(key, _)| key));
+    }
     let is_final =
         matches!(disposition, Disposition::Done | Disposition::Parked(_)) && !has_lost_blob;
     let results = usize::from(is_final && function.queues.result.is_some());
@@ -66,5 +74,16 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
         (Disposition::Parked(_), _) => world.count("parks", 1),
         _ => {}
     }
-    world.count("failed probes", disposition.is_failed_probe().into());
+}
+
+/// Counts what has become of a message, whether it was delivered or a wake-up has run it.
+pub(super) fn count(world: &World, report: &Report) {
+    let event = match report.disposition {
+        Ok(Disposition::Parked(Reason::OutOfOrder)) => "messages parked as out of order",
+        Ok(Disposition::Parked(Reason::DuplicateId)) => "conflicting ids",
+        Ok(it) if it.is_failed_probe() => "failed probes",
+        _ if report.kind.as_deref() == Some("copy_running") => "copies that found a lease",
+        _ => return,
+    };
+    world.count(event, 1);
 }

@@ -32,7 +32,7 @@ fn percent(part: usize, whole: usize) -> f64 {
 }
 
 /// A world in which slots are scarce, and every fault comes often.
-fn crowded_world(seed: u64, messages: u32) -> Scenario {
+pub(super) fn crowded_world(seed: u64, messages: u32) -> Scenario {
     let mut rng = fastrand::Rng::with_seed(seed);
     let limits = match seed % 3 {
         0 => "concurrencyLimit: 4",

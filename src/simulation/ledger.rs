@@ -6,9 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::concurrency::Running;
+use super::order::{Keys, Progress};
 use super::watchdog::WakeUpLog;
 use super::world::World;
-use crate::envelope::Reason;
+use crate::envelope::{Digest, Reason};
 use crate::operations::{FunctionMessages, Listed, ScanContext, Selector, Standing, View};
 use crate::startup::engine_options;
 
@@ -23,6 +24,8 @@ pub(super) struct Ledger {
     pub(super) held_entities: (u64, u64),
     pub(super) load: Load,
     pub(super) running: Running,
+    pub(super) keys: Keys,
+    serials: BTreeMap<String, usize>,
 }
 
 /// The entities that were read or written in each partition in each second, if the run has an end.
@@ -41,8 +44,13 @@ pub(super) struct Record {
     pub(super) ids: Vec<String>,
     pub(super) successes: u64,
     poisoned: bool,
-    discarded: bool,
+    pub(super) discarded: bool,
     parked: bool,
+    pub(super) progress: Progress,
+    pub(super) digest: Digest,
+    /// When its latest success was written to its id's row, and when its latest call ends.
+    pub(super) recorded_success: Option<Duration>,
+    pub(super) running_until: Duration,
 }
 
 /// Parses the serial number that every payload starts with, inside its JSON if it has a key.
@@ -54,7 +62,12 @@ pub(super) fn serial(payload: &[u8]) -> Option<usize> {
 
 impl Ledger {
     pub(super) fn record_sent(&mut self, id: String, payload: Bytes) {
+        self.serials.insert(id.clone(), self.messages.len());
         self.messages.push(Record {
+            progress: Progress::default(),
+            digest: Digest::of(&payload),
+            recorded_success: None,
+            running_until: Duration::ZERO,
             payload,
             ids: vec![id],
             successes: 0,
@@ -76,7 +89,12 @@ impl Ledger {
         }
     }
 
-    fn with_id(&mut self, id: &str) -> impl Iterator<Item = &mut Record> {
+    /// Returns the latest message that was sent with this id.
+    pub(super) fn serial_of(&self, id: &str) -> Option<usize> {
+        self.serials.get(id).copied()
+    }
+
+    pub(super) fn with_id(&mut self, id: &str) -> impl Iterator<Item = &mut Record> {
         self.messages
             .iter_mut()
             .filter(move |record| record.ids.iter().any(|known| known == id))

@@ -25,8 +25,22 @@ impl<S: Subscriber> Layer<S> for Counter {
         let Self(world) = self;
         world.count("alerts", (*event.metadata().level() == Level::ERROR).into());
         event.record(&mut |_: &Field, line: &dyn fmt::Debug| {
-            let is_opening = format!("{line:?}").starts_with("breaker opened");
-            world.count("openings of the breaker", is_opening.into());
+            let line = format!("{line:?}");
+            world.count(
+                "openings of the breaker",
+                line.starts_with("breaker opened").into(),
+            );
+            for (text, event) in [
+                ("key paused", "keys paused for a parked message"),
+                ("gap skipped", "gaps skipped"),
+            ] {
+                if line.contains(text) {
+                    world.count(event, 1);
+                }
+            }
+            if std::env::var_os("REQUEUE_SIM_LOG").is_some() {
+                println!("{:?} {line}", world.elapsed());
+            }
         });
     }
 }

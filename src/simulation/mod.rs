@@ -1,9 +1,10 @@
 //! A deterministic simulation that runs the real engine on many instances, with in-memory storage
-//! and virtual time. It injects every kind of fault, and checks the eight guarantees.
+//! and virtual time. It injects every kind of fault, and checks the ten guarantees.
 
 mod api;
 mod chart;
 mod concurrency;
+mod duplicates;
 mod flow_control;
 mod half_up;
 mod hidden_limits;
@@ -17,6 +18,8 @@ mod limiter;
 mod log;
 mod measures;
 mod operator;
+mod order;
+mod order_targets;
 mod outages;
 mod producer;
 mod scenario;

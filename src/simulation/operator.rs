@@ -9,6 +9,7 @@ use super::instance::Instance;
 use super::scenario::{Action, KEYS};
 use super::world::{DAY, FAULT_PERIOD, World};
 use crate::envelope::{BlobFault, Key};
+use crate::flow::WaitsFor;
 use crate::operations::{
     self, Discard, Pace, Replay, ScanContext, Selector, Standing, View, Waiting,
 };
@@ -76,7 +77,65 @@ async fn replay_or_discard(world: &Arc<World>) {
     };
     match instance.run(operation).await {
         Some(Ok((event, count))) => world.count(event, count as u64),
-        _ => world.count("interrupted replays and discards", 1),
+        _ => interrupted(world, "interrupted replays and discards"),
+    }
+}
+
+/// Replays, discards or skips each parked message that an ordered key waits for, until the run ends.
+pub(super) async fn unblock_keys(world: Arc<World>) {
+    while world.scenario.faults.is_some() && world.function().policy.order.is_some() {
+        let interval = (DAY / 24).mul_f64(world.rng.lock().f64());
+        sleep(interval).await;
+        let instance = Instance::pick_random(&world);
+        let Some(Ok(list)) = instance.run(Box::pin(instance.poison.keys())).await else {
+            continue;
+        };
+        for status in list.keys {
+            if let Some(WaitsFor::Parked { id }) = status.waits_for {
+                let key = KEYS.into_iter().find(|it| *it == status.key.as_str());
+                Box::pin(unblock(&world, key.unwrap(), id)).await;
+            }
+        }
+    }
+}
+
+async fn unblock(world: &Arc<World>, key: &'static str, id: String) {
+    let choice = world.rng.lock().u8(..3);
+    if choice == 0 {
+        return perform(world, Action::ResumeKey(key)).await;
+    }
+    let (instance, context) = (Instance::pick_random(world), ScanContext::default());
+    let selector = Selector {
+        ids: Some([id.clone()].into()),
+        ..Selector::default()
+    };
+    let operation = async {
+        if choice == 1 {
+            return instance
+                .poison
+                .replay(&selector, &Replay::default(), &context)
+                .await;
+        }
+        world.ledger.lock().mark_discarded(&id);
+        instance
+            .poison
+            .discard(&selector, Discard::default(), &context)
+            .await
+    };
+    match instance.run(operation).await {
+        Some(Ok(result)) => world.count(
+            ["replayed", "discarded"][usize::from(choice - 1)],
+            result.count() as u64,
+        ),
+        _ => interrupted(world, "interrupted replays and discards"),
+    }
+}
+
+/// The operator should have run the command again, because an ordered key may lack its wake-up.
+fn interrupted(world: &World, event: &'static str) {
+    world.count(event, 1);
+    if world.function().policy.order.is_some() {
+        world.ledger.lock().wake_ups.record_loss();
     }
 }
 
@@ -119,7 +178,7 @@ async fn retry_or_cancel(world: &Arc<World>) {
                 world.count("skipped cancellations", result.counts.skipped as u64);
             }
         }
-        _ => world.count("interrupted retries and cancellations", 1),
+        _ => interrupted(world, "interrupted retries and cancellations"),
     }
 }
 
@@ -223,7 +282,14 @@ async fn perform(world: &Arc<World>, action: Action) {
         }
         Ok::<_, operations::Error>(())
     };
+    let note_resume = |change| {
+        if let Action::ResumeKey(key) = action {
+            world.ledger.lock().note_resume(key, change);
+        }
+    };
+    note_resume(1);
     let succeeded = matches!(instance.run(Box::pin(operation)).await, Some(Ok(())));
+    note_resume(-1);
     let wake_ups = &mut world.ledger.lock().wake_ups;
     match (action, succeeded) {
         (Action::Sweep | Action::Resume, true) => wake_ups.record_replaced(losses),

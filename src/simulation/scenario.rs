@@ -23,6 +23,12 @@ pub(super) struct Scenario {
     pub(super) is_bad: fn(usize) -> bool,
     /// The message's key, which is then at `/key` in a JSON payload.
     pub(super) key_of: Option<fn(usize) -> String>,
+    /// The message's id, which is then at `/id`.
+    pub(super) id_of: Option<fn(usize) -> String>,
+    /// Each message's sequence number, which is then at `/number`.
+    pub(super) numbers: Vec<u64>,
+    /// The delays with which the producer sends the message again.
+    pub(super) copies_of: fn(usize) -> Vec<Duration>,
     /// How long the API takes for a message at some time.
     pub(super) call_time: fn(usize, Duration) -> Duration,
     pub(super) instances: usize,
@@ -89,6 +95,9 @@ impl Scenario {
             send_times,
             is_bad: |_| false,
             key_of: None,
+            id_of: None,
+            numbers: Vec::new(),
+            copies_of: |_| Vec::new(),
             call_time: |_, _| LATENCY,
             has_outputs: false,
             instances: 50,

@@ -12,8 +12,8 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::world::World;
-use crate::envelope::{self, Key, MessageKind, WakeUp};
-use crate::messages::HeldKey;
+use crate::envelope::{self, Header, Key, MessageKind, WakeUp};
+use crate::messages::{HeldKey, Row};
 use crate::storage::{
     BlobCursor, BlobMark, BlobName, BlobStorage, Cursor, Entity, MarkedBlobs, Page, Partition,
     QueueMessage, QueueName, QueueStorage, Receipt, Result, Select, StorageError, TableStorage,
@@ -51,7 +51,7 @@ enum CallKind {
     Hold,
     /// A call for a state row, or one that sends a wake-up.
     FlowControl,
-    /// A call for the index of retries, or for the row of a probe or a slot.
+    /// A call for the index of retries, or for the row of a probe, a slot, an id or an ordered key.
     Index,
     Result,
     BlobWrite,
@@ -147,7 +147,7 @@ impl UnreliableStorage {
                 Duration::ZERO
             };
             let receipt = world.memory.send(queue, text, delay + late).await?;
-            if wake_up.prunes_after.is_none() {
+            if wake_up.prunes_after.is_none() && !wake_up.ordered && !wake_up.sweeps {
                 let log = &mut world.ledger.lock().wake_ups;
                 let due = log
                     .latest_due
@@ -164,6 +164,7 @@ impl UnreliableStorage {
     /// the held messages.
     fn count_entities(&self, partition: &Partition, count: usize, is_hold: bool) {
         let Self { world, .. } = self;
+        world.count("operations on records", is_records(partition).into());
         let (second, count) = (world.elapsed().as_secs(), count as u64);
         let ledger = &mut *world.ledger.lock();
         if world.scenario.ends_at.is_some() {
@@ -177,6 +178,31 @@ impl UnreliableStorage {
             }
             *total += count;
             world.record_maximum("held entities in a second", *total);
+        }
+    }
+
+    /// Tells the checks of order and of duplicates about a write that has taken effect.
+    fn observe(&self, partition: &Partition, write: Write<'_>) {
+        let Self { world, .. } = self;
+        let (ledger, row) = (&mut world.ledger.lock(), HeldKey(write.key().to_owned()));
+        match write {
+            Write::Upsert(entity) => {
+                if let Some(record) = entity.get("Done") {
+                    ledger.note_recorded_success(world, &serde_json::from_str(record).unwrap());
+                }
+            }
+            _ if world.function().policy.order.is_none() => {}
+            Write::Insert(entity) => match header_in(Row::from(entity.clone()).text.as_bytes()) {
+                Some(header) if row.is_ordered() => ledger.note_row(world, &header),
+                Some(header) if !partition.key().contains('.') => {
+                    ledger.note_parked(world, &header)
+                }
+                _ => {}
+            },
+            Write::Replace(..) if row.is_ordered() => {
+                ledger.wake_ups.record_progress(row.lane(), world.elapsed())
+            }
+            _ => {}
         }
     }
 
@@ -213,8 +239,17 @@ impl QueueStorage for UnreliableStorage {
         } else {
             CallKind::Copy
         };
-        self.call(call, self.world.memory.send(queue, text, delay))
-            .await
+        let send = async {
+            let Self { world, .. } = self;
+            if world.function().policy.order.is_some()
+                && world.function().queues.poison.as_ref() == Some(queue)
+                && let Some(header) = header_in(&world.config.host.encoding.decode(text).unwrap())
+            {
+                world.ledger.lock().note_parked(world, &header);
+            }
+            world.memory.send(queue, text, delay).await
+        };
+        self.call(call, send).await
     }
 
     async fn receive(
@@ -345,11 +380,20 @@ impl TableStorage for UnreliableStorage {
                 .await?;
             }
             if kind == CallKind::Hold {
-                record(|calls| calls.held = Some((row.clone(), world.elapsed())));
+                record(|calls| _ = calls.held.get_or_insert((row.clone(), world.elapsed())));
             }
             self.count_entities(partition, 1, kind == CallKind::Hold);
             let written = world.memory.write(partition, write).await?;
+            if written.is_some() {
+                self.observe(partition, write);
+            }
             let race = match write {
+                Write::Insert(_) | Write::Replace(..) | Write::Merge(..)
+                    if is_records(partition) =>
+                {
+                    "lost races for a record"
+                }
+                Write::Replace(..) if is_held(partition) => "lost claims",
                 _ if is_state => "lost ETag races",
                 Write::Merge(..) => "lost claims",
                 Write::Insert(_) | Write::Replace(..) if partition.key() == "orders.slots" => {
@@ -382,10 +426,22 @@ fn is_held(partition: &Partition) -> bool {
     partition.key().rsplit('.').next() == Some("held")
 }
 
+fn is_records(partition: &Partition) -> bool {
+    partition.key().contains(".records-")
+}
+
+fn header_in(bytes: &[u8]) -> Option<Header> {
+    match envelope::parse(bytes) {
+        MessageKind::Envelope(envelope) => Some(envelope.header),
+        _ => None,
+    }
+}
+
 fn call_kind(partition: &Partition, write: Option<Write<'_>>) -> CallKind {
     match (partition.key().rsplit('.').next(), write) {
         (Some("state" | "keys"), _) => CallKind::FlowControl,
         (Some("retrying" | "probing" | "slots"), _) => CallKind::Index,
+        _ if is_records(partition) => CallKind::Index,
         (Some("held"), Some(Write::Insert(_))) => CallKind::Hold,
         (_, Some(Write::Insert(_))) => CallKind::Copy,
         _ => CallKind::Other,

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::world::World;
 use crate::envelope::KeyHash;
-use crate::flow::{Control, ScopeState};
+use crate::flow::{Control, ScopeState, WaitsFor};
 use crate::messages::{HeldKey, Lane};
 use crate::storage::{Cursor, Select};
 
@@ -73,15 +73,21 @@ pub(super) async fn watch(world: Arc<World>) {
         for rows in keys.chunk_by(|a, b| a.lane() == b.lane()) {
             let lane = rows[0].lane();
             let (first, _) = table.messages(1, lane.rows()).await.unwrap();
-            let state = match (owner(lane), &first[0].envelope.header.key) {
-                (Some(_), Some(key)) => control.of_key(key).state().await,
-                _ => control.state().await,
-            };
-            let is_waiting_by_design = match state.unwrap() {
+            let is_stopped = async |control: &Control| match control.state().await.unwrap() {
                 ScopeState::Paused { .. } => true,
                 ScopeState::BreakerOpen { next_probe_at, .. }
                 | ScopeState::Throttled { next_probe_at, .. } => world.system.now() < next_probe_at,
                 ScopeState::Running | ScopeState::RampingUp { .. } => false,
+            };
+            let is_waiting_by_design = match (lane, &first[0].envelope.header.key) {
+                (Lane::Key(_), Some(key)) => is_stopped(&control.of_key(key)).await,
+                (Lane::Ordered(_), Some(key)) => {
+                    let waits_for = control.visit(key).waits_for().await.unwrap();
+                    matches!(waits_for, Some(WaitsFor::Retry { until, .. }) if world.system.now() < until)
+                        || is_stopped(&control.of_key(key)).await
+                        || is_stopped(&control).await
+                }
+                _ => is_stopped(&control).await,
             };
             let log = &world.ledger.lock().wake_ups;
             // The row of an interrupted invocation is only a duplicate, and can wait for the sweep.

@@ -132,6 +132,8 @@ pub(super) fn run(scenario: Scenario) -> Run {
 async fn play(world: &Arc<World>) {
     let watchdog = AbortOnDropHandle::new(tokio::spawn(watchdog::watch(Arc::clone(world))));
     let sweeps = AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(world))));
+    let unblocking =
+        AbortOnDropHandle::new(tokio::spawn(operator::unblock_keys(Arc::clone(world))));
     tokio::join!(
         producer::produce(world),
         operator::run_operators(world),
@@ -146,7 +148,7 @@ async fn play(world: &Arc<World>) {
     {
         sleep(DAY).await;
     }
-    drop(watchdog);
+    drop((watchdog, unblocking));
     // Wait until every message that can expire has expired.
     sleep(8 * DAY).await;
     // A sweep makes messages invisible to the audit. If one is interrupted here, its visibility

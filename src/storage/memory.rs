@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{
-    BlobCursor, BlobMark, BlobName, BlobStorage, Cursor, ETag, Entity, MAX_BATCH, MAX_TEXT,
+    BlobCursor, BlobMark, BlobName, BlobStorage, Cursor, ETag, Entity, Filter, MAX_BATCH, MAX_TEXT,
     MAX_VISIBILITY_TIMEOUT, MarkedBlobs, Page, Partition, QueueMessage, QueueName, QueueStorage,
     Receipt, Result, Select, StorageError, TableStorage, Version, Write,
 };
@@ -151,7 +151,10 @@ impl Memory {
         match write {
             Write::Delete(..) => return self.version(None),
             Write::Insert(new) | Write::Replace(new, _) => entity.clone_from(new),
-            Write::Merge(changes, _) => entity.properties.extend(changes.properties.clone()),
+            Write::Merge(changes, _) | Write::Upsert(changes) => {
+                entity.key.clone_from(&changes.key);
+                entity.properties.extend(changes.properties.clone());
+            }
         }
         let etag = Some(ETag(self.system.uuid().to_string()));
         entity.etag.clone_from(&etag);
@@ -283,12 +286,7 @@ impl TableStorage for Memory {
         select: Select,
         from: &Cursor,
     ) -> Result<Page<Entity>> {
-        let is_kept = |entity: &&Entity| {
-            from.filter.as_ref().is_none_or(|filter| {
-                let text = entity.get(filter.property).unwrap_or_default();
-                !text.starts_with(&filter.skipped) || text.starts_with(&filter.kept)
-            })
-        };
+        let is_kept = |entity: &&Entity| from.filter.as_ref().is_none_or(|it| matches(it, entity));
         Ok(self.with_partition(partition, |entities| {
             let mut rest = (entities.range((from.start.clone(), Bound::Unbounded)))
                 .map(|(_, entity)| entity)
@@ -328,10 +326,25 @@ impl TableStorage for Memory {
     }
 }
 
+fn matches(filter: &Filter, entity: &Entity) -> bool {
+    match filter {
+        Filter::Prefix {
+            property,
+            skipped,
+            kept,
+        } => {
+            let text = entity.get(property).unwrap_or_default();
+            !text.starts_with(skipped) || text.starts_with(kept)
+        }
+        Filter::Below { property, limit } => entity.get(property).is_some_and(|it| it < &**limit),
+    }
+}
+
 fn is_allowed(entities: &Entities, write: Write<'_>) -> bool {
     let stored = entities.get(write.key()).and_then(|it| it.etag.as_ref());
     match write {
         Write::Insert(_) => stored.is_none(),
+        Write::Upsert(_) => true,
         Write::Delete(_, None) => stored.is_some(),
         Write::Replace(_, etag) | Write::Merge(_, etag) | Write::Delete(_, Some(etag)) => {
             stored == Some(etag)

@@ -20,8 +20,10 @@ pub(crate) use self::names::{BlobName, Partition, QueueName, TableName};
 pub(crate) use self::queue::{
     MAX_BATCH, MAX_VISIBILITY_TIMEOUT, QueueMessage, QueueStorage, Receipt,
 };
-use self::table::{Continuation, PrefixFilter};
-pub(crate) use self::table::{Cursor, ETag, Entity, Page, Select, TableStorage, Version, Write};
+use self::table::Continuation;
+pub(crate) use self::table::{
+    Cursor, ETag, Entity, Filter, Page, Select, TableStorage, Version, Write,
+};
 
 /// The three services of one storage account.
 #[derive(Clone)]

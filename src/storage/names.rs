@@ -6,6 +6,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::StorageError;
+
 /// The name of a queue. It is converted to lowercase, as the host does.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) struct QueueName(String);
@@ -91,7 +93,7 @@ pub(crate) struct Partition {
 }
 
 impl Partition {
-    pub(crate) fn new(table: &TableName, queue: &QueueName, kind: Option<&'static str>) -> Self {
+    pub(crate) fn new(table: &TableName, queue: &QueueName, kind: Option<&str>) -> Self {
         Self {
             table: table.to_string(),
             key: kind.map_or_else(|| queue.to_string(), |kind| format!("{queue}.{kind}")),
@@ -104,6 +106,12 @@ impl Partition {
 
     pub(crate) fn key(&self) -> &str {
         &self.key
+    }
+
+    /// Fails if a proxy has dropped the `ETag` that a change to one of these rows needs.
+    pub(crate) fn require<T>(&self, etag: Option<T>) -> super::Result<T> {
+        let action = || format!("use table {}", self.table);
+        etag.ok_or_else(|| StorageError::new(action(), "the response has no ETag"))
     }
 }
 

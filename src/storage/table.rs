@@ -57,6 +57,8 @@ pub(crate) enum Write<'a> {
     Replace(&'a Entity, &'a ETag),
     /// Sets properties of this version, and keeps its others.
     Merge(&'a Entity, &'a ETag),
+    /// Sets properties of any version, or else adds the entity.
+    Upsert(&'a Entity),
     /// Deletes the entity with this key, but with an `ETag` only that version.
     Delete(&'a str, Option<&'a ETag>),
 }
@@ -67,7 +69,9 @@ impl<'a> Write<'a> {
 
     pub(crate) fn key(self) -> &'a str {
         match self {
-            Self::Insert(it) | Self::Replace(it, _) | Self::Merge(it, _) => &it.key,
+            Self::Insert(it) | Self::Replace(it, _) | Self::Merge(it, _) | Self::Upsert(it) => {
+                &it.key
+            }
             Self::Delete(key, _) => key,
         }
     }
@@ -104,7 +108,7 @@ pub(crate) struct Cursor {
     /// The first key that is left out.
     pub(super) end: Option<String>,
     pub(super) continuation: Option<Continuation>,
-    pub(super) filter: Option<PrefixFilter>,
+    pub(super) filter: Option<Filter>,
 }
 
 impl Cursor {
@@ -144,14 +148,9 @@ impl Cursor {
         }
     }
 
-    /// Skips the entities whose `property` starts with `common` and does not go on with `rest`. Both
-    /// must be printable ASCII. The service does the skipping, so those are never transferred.
-    pub(crate) fn filtered(self, property: &'static str, common: &str, rest: &str) -> Self {
-        let filter = Some(PrefixFilter {
-            property,
-            skipped: common.to_owned(),
-            kept: format!("{common}{rest}"),
-        });
+    /// Returns only the entities that match. The service skips the others, and never transfers them.
+    pub(crate) fn filtered(self, filter: Filter) -> Self {
+        let filter = Some(filter);
         Self { filter, ..self }
     }
 
@@ -165,12 +164,20 @@ impl Cursor {
     }
 }
 
-/// The prefix of the values that a query skips, and a longer prefix of those that it returns anyway.
+/// A condition on one property. Its texts must be printable ASCII.
 #[derive(Clone, Debug)]
-pub(super) struct PrefixFilter {
-    pub(super) property: &'static str,
-    pub(super) skipped: String,
-    pub(super) kept: String,
+pub(crate) enum Filter {
+    /// The value does not start with `skipped`, or starts with the longer prefix `kept`.
+    Prefix {
+        property: &'static str,
+        skipped: String,
+        kept: String,
+    },
+    /// The entity has the property, and its value sorts before `limit`.
+    Below {
+        property: &'static str,
+        limit: String,
+    },
 }
 
 /// The service's continuation token.

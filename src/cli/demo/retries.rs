@@ -37,7 +37,9 @@ pub(super) async fn follow(stage: &mut Stage, mut remaining: usize) -> Result<()
         let disposition = disposition?;
         let outcome = match disposition {
             Disposition::Held(_) | Disposition::WakeUp(_) => continue,
-            Disposition::Done | Disposition::Restored => "succeeded".to_owned(),
+            Disposition::Done | Disposition::Duplicate | Disposition::Restored => {
+                "succeeded".to_owned()
+            }
             Disposition::Requeued { delay, .. } if kind == "http_429" => {
                 format!(
                     "{kind}  retry in {}, as Retry-After asks",

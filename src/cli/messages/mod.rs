@@ -5,7 +5,7 @@ mod export;
 pub(super) mod poison;
 mod prompt;
 mod selection;
-mod view;
+pub(super) mod view;
 pub(super) mod waiting;
 
 use std::io::IsTerminal;

@@ -7,7 +7,7 @@ use std::io;
 use crate::cli::output::{self, excerpt, format_time, say};
 use crate::envelope::NO_FAILURE;
 use crate::operations::{
-    Entry, Groups, Listed, Listing, MessageBody, MessageProperties, Standing, View,
+    Attempt, Entry, Groups, Listed, Listing, MessageBody, MessageProperties, Standing, View,
 };
 use crate::text::{charset, counted, printable};
 
@@ -141,9 +141,18 @@ pub(super) fn message(
 }
 
 fn print_history(entry: &Entry) -> io::Result<()> {
+    let rows = attempt_rows(&entry.annotated_history());
+    if rows.is_empty() {
+        return Ok(());
+    }
+    say!()?;
+    output::table([">ATTEMPT", "AT", "KIND", "ERROR"], rows)
+}
+
+pub(in crate::cli) fn attempt_rows(history: &[Attempt<'_>]) -> Vec<[String; 4]> {
     let remark = |text: String| [String::new(), text, String::new(), String::new()];
     let mut rows = Vec::new();
-    for attempt in entry.annotated_history() {
+    for attempt in history {
         if attempt.after_replay {
             rows.push(remark("(replayed)".to_owned()));
         }
@@ -158,11 +167,7 @@ fn print_history(entry: &Entry) -> io::Result<()> {
             failure.message().to_owned(),
         ]);
     }
-    if rows.is_empty() {
-        return Ok(());
-    }
-    say!()?;
-    output::table([">ATTEMPT", "AT", "KIND", "ERROR"], rows)
+    rows
 }
 
 fn print_properties(properties: &MessageProperties) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! Reads the limits of a function and of its keys, and where a key comes from.
 
+use super::order;
 use super::requeue::Options;
 use crate::config::reader::Reader;
 use crate::config::reader::values::{count, flag, number, positive_duration};
@@ -23,7 +24,8 @@ pub(super) fn read(reader: &mut Reader<'_>, node: &Node) -> Limits {
 }
 
 pub(super) fn per_key(reader: &mut Reader<'_>, node: Option<&Node>) -> PerKey {
-    let Some(node) = reader.object(node, &[&LIMITS[..], &[OVERRIDES]].concat()) else {
+    let Some(node) = reader.object(node, &[&LIMITS[..], &order::KEYS, &[OVERRIDES]].concat())
+    else {
         return PerKey::default();
     };
     let mut per_key = PerKey {
@@ -66,12 +68,6 @@ pub(super) fn check(reader: &mut Reader<'_>, Options { keys, intake, .. }: &Opti
     let Some(per_key) = keys.get("perKey") else {
         return;
     };
-    if keys.get("keyFrom").or(keys.at("http.urlFrom")).is_none() {
-        reader.errors.push(per_key.error(
-            "perKey needs keyFrom, which says whose a message is",
-            r#"add a pointer such as "keyFrom": "/tenant", or set "perKey": null for this function"#,
-        ));
-    }
     if let (Some(KeySource::Receiver(_)), Some(overrides)) =
         (&intake.key_from, per_key.get(OVERRIDES))
     {

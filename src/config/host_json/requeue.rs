@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{http_step, limits, process_step};
+use super::{http_step, limits, order, process_step};
 use crate::config::error::suggest;
 use crate::config::reader::values::{count, duration, flag, number, positive_duration, text};
 use crate::config::reader::{Parsed, Reader};
@@ -11,7 +11,7 @@ use crate::config::source::document::{Node, Value};
 use crate::config::{POISON_REPLAY, POISON_SWEEP};
 use crate::engine::Intake;
 use crate::messages::FunctionQueues;
-use crate::policy::{Backoff, Policy, RampUp, Retry};
+use crate::policy::{Backoff, Policy, RampUp, Retention, Retry};
 use crate::storage::{QueueName, TableName};
 
 const FORWARD_TO: &str = "forwardTo";
@@ -23,6 +23,9 @@ const KEYS: &[&str] = &[
     "http",
     "process",
     "idFrom",
+    "duplicateDetection",
+    "history",
+    "historyIndex",
     "timeout",
     "retry",
     "breaker",
@@ -127,6 +130,7 @@ impl<'a> Section<'a> {
         reject_service_bus_keys(reader, own, "does not apply to a queue function");
         let options = Options::read(reader, &merged, queue);
         limits::check(reader, &options);
+        order::check(reader, &options);
         http_step::keys::check(reader, &merged, own);
         process_step::require_command(reader, merged.get("process").filter(|it| it.is_object()));
         options
@@ -241,14 +245,22 @@ impl Options {
             limits: limits::read(reader, node),
             per_key: limits::per_key(reader, node.get("perKey")).into(),
             ramp_up: ramp_up(reader, node.get("rampUp")),
+            order: order::read(reader, node.get("perKey")),
+            retention: Retention {
+                duplicates: reader.value(node.get("duplicateDetection"), positive_duration),
+                history: reader.value(node.get("history"), positive_duration),
+            },
         };
         Self {
             queues,
             policy,
-            intake: Intake::new(
-                reader.value(node.get("idFrom"), str::parse),
-                limits::key_source(reader, node),
-            ),
+            intake: Intake {
+                id_from: reader.value(node.get("idFrom"), str::parse),
+                key_from: limits::key_source(reader, node),
+                sequence_from: reader.value(node.at("perKey.sequenceFrom"), str::parse),
+                index_from: reader.value(node.get("historyIndex"), str::parse),
+                has_shared_ids: false,
+            },
             keys: node.clone(),
         }
     }

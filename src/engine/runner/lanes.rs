@@ -11,8 +11,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{MAX_RUNNING, READ_AHEAD, Runner, TICK};
+use crate::engine::order::Shift;
 use crate::engine::with_storage_timeout;
-use crate::flow::Rejection;
+use crate::envelope::ReleasedAs;
+use crate::flow::{Rejection, Visit, Visitor};
 use crate::messages::{HeldKey, HeldMessage, Lane};
 use crate::storage::{Result, Select};
 
@@ -130,16 +132,16 @@ impl<'a> Runner<'a> {
         place: OwnedSemaphorePermit,
         serving: Arc<Serving<'_>>,
     ) {
+        if let Some(visit) = self.visit_for(&message) {
+            return self.run_ordered(visit, &serving).await;
+        }
         let next = match self.engine.admit_held(&message, self.patience()).await {
             Ok(next) => next,
             Err(why) => return self.stays_held(why, &serving),
         };
         drop(place);
         self.running.fetch_add(1, Relaxed);
-        {
-            let mut progress = self.progress.lock();
-            (progress.latest, progress.starts) = (Some(serving.lane), progress.starts + 1);
-        }
+        self.count_start(serving.lane);
         let lane = Arc::downgrade(&serving);
         let report = |report| self.progress.lock().ended.reports.push(report);
         let processed =
@@ -153,12 +155,62 @@ impl<'a> Runner<'a> {
         self.running.fetch_sub(1, Relaxed);
     }
 
+    /// Returns a visit to an ordered key, if this is that key's wake-up.
+    fn visit_for(&self, held: &HeldMessage) -> Option<Visit> {
+        let key = self
+            .engine
+            .options
+            .policy
+            .order
+            .and(held.wake_up.as_ref()?.key.as_ref())?;
+        self.engine
+            .gate
+            .visit(key, Visitor::Runner(held.key.clone()))
+    }
+
+    /// Runs an ordered key's messages. Its wake-up stays held for as long as one of them is due.
+    async fn run_ordered(&self, visit: Visit, serving: &Serving<'_>) {
+        let mut shift = Shift::new(self.patience(), Some(ReleasedAs::Backlog));
+        let takes = |_: &_, count| {
+            let has_had_turn = count > 0 && self.is_crowded.load(Relaxed);
+            let takes = !has_had_turn && !self.line.closed.is_cancelled();
+            if takes {
+                self.count_start(serving.lane);
+            }
+            takes
+        };
+        self.running.fetch_add(1, Relaxed);
+        self.note(self.engine.work_through(visit, &mut shift, takes).await);
+        self.running.fetch_sub(1, Relaxed);
+        self.progress
+            .lock()
+            .ended
+            .reports
+            .append(&mut shift.reports);
+        if let Some(why) = shift.stopped_by {
+            self.stays_held(Some(why), serving);
+        }
+    }
+
+    fn count_start(&self, lane: Lane) {
+        let mut progress = self.progress.lock();
+        (progress.latest, progress.starts) = (Some(lane), progress.starts + 1);
+    }
+
     /// Ends a lane until the next round, or else ends the whole run.
     fn stays_held(&self, why: Option<Rejection>, serving: &Serving<'_>) {
         use Rejection::{BehindOthers, BreakerOpen, ConcurrencyLimit, NoMemory, NoSlot, OverRate};
         serving.is_ended.store(true, Relaxed);
         match why {
-            Some(ConcurrencyLimit | OverRate | NoSlot | NoMemory | BehindOthers) => return,
+            Some(
+                ConcurrencyLimit
+                | OverRate
+                | NoSlot
+                | NoMemory
+                | BehindOthers
+                | Rejection::InOrder
+                | Rejection::CopyRunning,
+            ) => return,
             Some(BreakerOpen | Rejection::Throttled) => self.progress.lock().resigns = true,
             Some(Rejection::Paused | Rejection::NoTable | Rejection::Stopping) | None => {}
         }

@@ -6,14 +6,13 @@
 
 use std::time::Duration;
 
-use crate::engine::decide::{Event, on_delivery, reason_to_skip};
+use crate::engine::decide::{Event, count_interruption, on_delivery, reason_to_skip};
 use crate::engine::run::Admitted;
 use crate::engine::{Engine, Report, storage_margin, with_storage_timeout};
-use crate::envelope::{Envelope, PastFailure};
+use crate::envelope::Envelope;
 use crate::flow::{Backlog, Level, Patience, Rejection, Stop};
 use crate::logging::LogValue;
 use crate::messages::HeldMessage;
-use crate::step::INTERRUPTED;
 use crate::storage::{MAX_VISIBILITY_TIMEOUT, Receipt, Result};
 use crate::time::ceil_seconds;
 
@@ -35,8 +34,10 @@ impl Engine {
     ) -> Result<Next<'a>, Option<Rejection>> {
         let (envelope, header) = (&message.envelope, &message.envelope.header);
         // If its step has killed the last wake-up before the row was deleted, only a delivery counts
-        // the attempts.
+        // the attempts. And only a delivery gives a message its place under `ordered`.
         if message.is_claimed()
+            || message.wake_up.is_some()
+            || self.options.policy.order.is_some()
             || header.parked.is_some()
             || reason_to_skip(header, &self.options.policy.retry, 1, 1).is_some()
         {
@@ -116,17 +117,7 @@ impl Engine {
         }
         let mut copy = message.envelope.clone();
         if will_run {
-            let header = &mut copy.header;
-            let cause = "the run was interrupted by a crash, a kill or a Storage error";
-            (header.history).push(PastFailure::new(
-                header.attempt,
-                self.system.now(),
-                INTERRUPTED,
-                cause,
-            ));
-            header.attempt = header.attempt.saturating_add(1);
-            header.in_doubt = true;
-            header.released_as = None;
+            count_interruption(&mut copy.header, self.system.now());
         }
         let longest =
             (self.options.policy.timeout).saturating_add(2 * storage_margin(self.store.queues()));
@@ -148,11 +139,11 @@ impl Engine {
                     .await
             }
             Err(event) => {
-                (self.find_key(&mut envelope, patience).await).map(|it| it.unwrap_or(event))
+                (self.find_key(&mut envelope, patience).await).map(|it| it.unwrap_or(event).into())
             }
         };
         let report = match event {
-            Ok(event) => self.settle(envelope, event).await,
+            Ok(ran) => self.settle(envelope, ran).await,
             Err(error) => Report::new(&envelope.header, None, Err(error)),
         };
         self.end_span(span, &report);

@@ -27,7 +27,7 @@ use super::state::{Access, SharedState, State, TABLE_TIMEOUT};
 use super::timer::Timer;
 use crate::envelope::{Envelope, Key, WakeUp};
 use crate::logging::{self, LogValue};
-use crate::messages::{HeldKey, StateTable};
+use crate::messages::{HeldKey, Row, StateTable};
 use crate::policy::{Policy, Rate};
 use crate::storage::{Result, Select, StorageError};
 use crate::system::System;
@@ -99,6 +99,15 @@ impl Backlog {
         self.state.link().is_backing_off()
     }
 
+    /// Makes a call that nothing depends on, unless the table has just failed.
+    pub(crate) async fn try_call<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        if self.is_unreachable() {
+            let action = format!("use table {}", self.table.name());
+            return Err(StorageError::new(action, "it has just failed"));
+        }
+        self.state.link().within_timeout(call).await
+    }
+
     pub(super) fn state(&self) -> &Arc<SharedState> {
         &self.state
     }
@@ -121,12 +130,19 @@ impl Backlog {
     /// Writes a message to the table, and returns whether it is safely held. If not, the caller
     /// must store it elsewhere.
     pub(crate) async fn hold(&self, envelope: Envelope) -> bool {
+        let row = timeout(2 * TABLE_TIMEOUT, self.table().new_row(envelope)).await;
+        match row {
+            Ok(Ok(row)) => self.hold_row(&row).await,
+            _ => false,
+        }
+    }
+
+    pub(super) async fn hold_row(&self, row: &Row) -> bool {
         let writes = async {
-            let row = self.table().new_row(envelope).await.ok()?;
             (self
                 .state
                 .link()
-                .call(Access::Write, self.table().hold(&row)))
+                .call(Access::Write, self.table().hold(row)))
             .await?;
             self.ensure_wake_up().await.ok()
         };

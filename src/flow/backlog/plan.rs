@@ -100,6 +100,9 @@ pub(super) fn start(
             return Start::Postponed(busy_for.min(WORK_TIME));
         }
     }
+    if state.has_former_pause(given.policy) {
+        state.go_on_without_parked(now);
+    }
     let (work, next_at) = match state.pause_at(now) {
         Some(Pause { until: None, .. }) => return Start::Surplus,
         Some(Pause {

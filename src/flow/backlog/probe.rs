@@ -86,11 +86,16 @@ impl Backlog {
         };
         let probes = table.probes();
         let released_as = (table.key()).map_or(ReleasedAs::Probe, |_| ReleasedAs::KeyProbe);
+        let delay = |now| ceil_seconds(at.since(now));
+        // An ordered key's message stays in its row, where operators can find it.
+        if let Some(wake_up) = &mut message.wake_up {
+            wake_up.released_as = Some(released_as);
+            return table.release(&message, delay(self.now()), self.now()).await;
+        }
         let key = probes
             .insert(&mut message.envelope, released_as, at)
             .await?;
-        let delay = ceil_seconds(at.since(self.state.now()));
-        let released = table.release(&message, delay, self.now()).await;
+        let released = table.release(&message, delay(self.now()), self.now()).await;
         if !matches!(released, Ok(true)) {
             // The message is still listed as held, or belongs to whoever claimed it.
             let _ = probes.remove(&key).await;

@@ -13,7 +13,8 @@ use super::{Control, ScopeState};
 use crate::envelope::{Key, KeyHash};
 use crate::flow::backlog::Heads;
 use crate::flow::state::State;
-use crate::messages::{HeldKey, Lane};
+use crate::flow::{Visitor, WaitsFor};
+use crate::messages::{HeldKey, Lane, Swept};
 use crate::storage::{Cursor, Result, Select};
 
 /// The most keys in a list.
@@ -45,6 +46,8 @@ pub(crate) struct KeyStatus {
     /// In calls a second.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) learned_rate: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) waits_for: Option<WaitsFor>,
 }
 
 /// What has been found out about one key.
@@ -56,6 +59,8 @@ struct Found {
     state: ScopeState,
     held: usize,
     learned_rate: Option<f64>,
+    /// The id of its first message, if that is parked.
+    parked: Option<String>,
 }
 
 impl Control {
@@ -92,7 +97,10 @@ impl Control {
 
     /// Sends a wake-up for each key that holds messages itself.
     pub(super) async fn wake_up_keys(&self) -> Result<()> {
-        let mut heads = Heads::new(self.backlog.table(), [Lane::all_of_keys()]);
+        let mut heads = Heads::new(
+            self.backlog.table(),
+            [Lane::all_of_keys(), Lane::all_ordered()],
+        );
         while let Some(page) = heads.next().await? {
             for heads in page.chunks(READS_AT_ONCE) {
                 try_join_all(heads.iter().map(|head| self.wake_up_key(head))).await?;
@@ -108,6 +116,11 @@ impl Control {
         slots.prune(self.backlog.now().minus(SLOT_GRACE)).await
     }
 
+    /// Deletes the records that have expired, and starts on no more after `deadline`.
+    pub(crate) async fn sweep_records(&self, deadline: Option<Instant>) -> Result<Swept> {
+        self.backlog.sweep_records(deadline).await
+    }
+
     async fn wake_up_key(&self, head: &HeldKey) -> Result<()> {
         let table = self.backlog.table();
         let mut next = Some(head.lane().rows());
@@ -116,14 +129,27 @@ impl Control {
             (page, next) = table.messages(1, from).await?;
             for message in page {
                 let key = message.envelope.header.key.as_ref();
-                if let Some(key) = key.filter(|it| head.lane() == Lane::Key(it.hash())) {
-                    return self.of_key(key).wake_up_scope().await;
+                if let Some(key) = key.filter(|it| head.lane().key() == Some(it.hash())) {
+                    return match head.is_ordered() {
+                        true => self.wake_up_ordered(key).await,
+                        false => self.of_key(key).wake_up_scope().await,
+                    };
                 }
                 // The row is damaged, and does not say whose it is.
                 (table.release(&message, Duration::ZERO, self.backlog.now())).await?;
             }
         }
         Ok(())
+    }
+
+    async fn wake_up_ordered(&self, key: &Key) -> Result<()> {
+        if self.backlog.policy().order.is_some() {
+            return self.visit_as(key, Visitor::Sweep).finish().await;
+        }
+        // The messages need not wait for one another any more.
+        let table = self.backlog.table();
+        let wake_up = table.ordered(key).new_wake_up();
+        table.store().send_wake_up(&wake_up, Duration::ZERO).await
     }
 
     /// Returns whether it has counted every key.
@@ -145,6 +171,7 @@ impl Control {
                     key: Some(row.key),
                     state: ScopeState::new(&state, now),
                     learned_rate: rate.map(|it| it.rounded().per_second()),
+                    parked: state.parked.map(|it| it.id),
                     ..Found::default()
                 };
                 if known.state.is_stopped() {
@@ -159,7 +186,7 @@ impl Control {
             let entry = found.entry(hash);
             let known = entry.or_insert_with(|| rates.remove(&hash).unwrap_or_default());
             known.held += 1;
-            known.lane = known.lane.or(lane);
+            known.lane = known.lane.max(lane);
             known.key = known.key.take().or(key);
             found.len() < MAX_COUNTED
         };
@@ -180,7 +207,7 @@ impl Control {
         while let Some(from) = next {
             let rows;
             (rows, next) = table.keys(Select::MAX_KEYS, from).await?;
-            for lane in rows.iter().map(HeldKey::lane) {
+            for lane in rows.iter().filter(|it| !it.is_wake_up()).map(HeldKey::lane) {
                 if lane
                     .key()
                     .is_some_and(|hash| !count(hash, Some(lane), None))
@@ -197,11 +224,20 @@ impl Control {
         if let (None, Some(lane)) = (&found.key, found.lane) {
             found.key = self.backlog.table().key_of(lane).await?;
         }
-        Ok(found.key.map(|key| KeyStatus {
+        let Some(key) = found.key else {
+            return Ok(None);
+        };
+        let waits_for = match (found.parked, found.lane) {
+            (Some(id), _) => Some(WaitsFor::Parked { id }),
+            (None, Some(Lane::Ordered(_))) => self.visit(&key).waits_for().await?,
+            _ => None,
+        };
+        Ok(Some(KeyStatus {
             key,
             state: found.state,
             held: found.held,
             learned_rate: found.learned_rate,
+            waits_for,
         }))
     }
 }

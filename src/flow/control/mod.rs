@@ -2,15 +2,16 @@
 
 mod keys;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 
 pub(crate) use self::keys::KeyList;
-use super::Backlog;
 use super::state::{PastOpenings, Pause, State, Streak};
-use crate::envelope::Key;
-use crate::messages::MessageStore;
+use super::{Backlog, Visit, Visitor};
+use crate::envelope::{Header, Key};
+use crate::messages::{History, MessageStore};
 use crate::policy::{Policy, Rate};
 use crate::storage::Result;
 use crate::system::System;
@@ -21,7 +22,7 @@ const CLOCK_MARGIN: Duration = Duration::from_secs(3);
 
 /// The flow control of one function that has a state table, or of one of its keys.
 pub(crate) struct Control {
-    backlog: Backlog,
+    backlog: Arc<Backlog>,
 }
 
 /// What a function or a key is doing. It is serialized as the field `state`, beside the variant's fields.
@@ -76,13 +77,42 @@ impl Control {
             policy.clone(),
             system,
         );
-        Some(Self { backlog })
+        Some(Self {
+            backlog: backlog.into(),
+        })
     }
 
     /// Returns the flow control of one of this function's keys.
     pub(crate) fn of_key(&self, key: &Key) -> Self {
-        let backlog = self.backlog.of_key(key);
+        let backlog = self.backlog.of_key(key).into();
         Self { backlog }
+    }
+
+    /// Starts an operator's visit to one of this function's ordered keys.
+    pub(crate) fn visit(&self, key: &Key) -> Visit {
+        self.visit_as(key, Visitor::Operator)
+    }
+
+    /// Ends the pause of a key whose first message this parked one is.
+    pub(crate) async fn go_on_without(&self, parked: &Header) -> Result<()> {
+        match parked.key.as_ref().filter(|_| parked.position.is_some()) {
+            Some(key) => self.backlog.of_key(key).go_on_without(parked).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Returns the time on Storage's clock, as far as it is known.
+    pub(crate) fn now(&self) -> Time {
+        self.backlog.now()
+    }
+
+    pub(crate) fn history(&self) -> Option<History> {
+        self.backlog.history()
+    }
+
+    fn visit_as(&self, key: &Key, visitor: Visitor) -> Visit {
+        let function = Arc::clone(&self.backlog);
+        Visit::new(function, self.of_key(key).backlog, key, visitor)
     }
 
     pub(crate) async fn state(&self) -> Result<ScopeState> {
@@ -119,10 +149,14 @@ impl Control {
             if state.pause_at(now).is_none() {
                 state.end_pause(now);
             }
-            state.pause = Some(Pause {
+            let pause = Some(Pause {
                 since: state.pause.map_or(now, |pause| pause.since),
                 until: duration.map(|duration| now.plus(duration)),
             });
+            match &mut state.parked {
+                Some(parked) => parked.then = pause,
+                None => state.pause = pause,
+            }
             state.wake_up = None;
             ScopeState::new(state, now)
         };
@@ -175,7 +209,7 @@ impl Control {
             return Ok(());
         }
         let state = self.backlog.state().read_strictly().await?;
-        if state.is_paused_until_resumed() {
+        if state.is_paused_until_resumed() && !state.has_former_pause(self.backlog.policy()) {
             return Ok(());
         }
         let now = self.backlog.now();

@@ -33,8 +33,8 @@ pub(crate) use self::rejection::{Rejection, Stop};
 pub(crate) use self::scope::Level;
 use self::scope::Scope;
 pub(crate) use self::throttling::Blame;
-use super::Backlog;
 use super::state::SharedState;
+use super::{Backlog, Visit, Visitor};
 use crate::envelope::{Header, Key};
 use crate::messages::StateRow;
 use crate::policy::{Policy, Rate};
@@ -94,6 +94,16 @@ impl Gate {
     /// Returns the backlog of a key, or else of the function. There is none without a state table.
     pub(crate) fn backlog(&self, key: Option<&Key>) -> Option<Arc<Backlog>> {
         self.scope(key)?.backlog.clone()
+    }
+
+    /// Starts a visit to an ordered key. There is none without a state table.
+    pub(crate) fn visit(&self, key: &Key, visitor: Visitor) -> Option<Visit> {
+        Some(Visit::new(
+            self.backlog(None)?,
+            self.backlog(Some(key))?,
+            key,
+            visitor,
+        ))
     }
 
     /// Returns how many more steps the `concurrencyLimit` of a key, or else of the function, allows.

@@ -49,6 +49,10 @@ impl<'a> Patience<'a> {
         }
     }
 
+    pub(crate) fn is_in_line(self) -> bool {
+        self.line.is_some()
+    }
+
     pub(crate) fn time_left(self) -> Duration {
         self.limit.saturating_sub(self.start.elapsed())
     }

@@ -22,7 +22,11 @@ pub(crate) enum Rejection {
     ConcurrencyLimit,
     /// The function holds earlier messages with the same key.
     BehindOthers,
-    /// The state table could not be reached, for a slot or for a key's unknown state.
+    /// The key is ordered, and it is not yet the message's turn.
+    InOrder,
+    /// Another copy of the message has the lease on its id.
+    CopyRunning,
+    /// The state table could not be reached, for a lease or for a key's unknown state.
     NoTable,
     /// `maxConcurrency` steps were running, and none finished in time.
     NoSlot,
@@ -60,6 +64,8 @@ impl Rejection {
             Self::OverRate => "rate_limit",
             Self::ConcurrencyLimit => "concurrency_limit",
             Self::BehindOthers => "behind_others",
+            Self::InOrder => "in_order",
+            Self::CopyRunning => "copy_running",
             Self::NoTable => "state_table",
             Self::NoSlot => "max_concurrency",
             Self::NoMemory => "memory",
@@ -72,7 +78,7 @@ impl Rejection {
     pub(crate) fn is_app_wide(self) -> bool {
         !matches!(
             self,
-            Self::NoTable | Self::NoSlot | Self::NoMemory | Self::Stopping
+            Self::CopyRunning | Self::NoTable | Self::NoSlot | Self::NoMemory | Self::Stopping
         )
     }
 }

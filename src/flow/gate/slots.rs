@@ -12,13 +12,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use uuid::Uuid;
 
 use super::{Patience, Rejection};
+use crate::flow::Term;
 use crate::flow::state::{Access, SharedState};
-use crate::flow::timer::Timer;
 use crate::messages::{SlotRow, SlotRows};
-
-/// How much longer than the step's timeout a lease lasts. The step starts within the first half of
-/// that time, and the second half covers the difference between two estimates of Storage's clock.
-const MARGIN: Duration = Duration::from_secs(20);
 
 /// How long a slot that is no longer needed is offered to this process's waiting messages. Passing
 /// it on needs no call to the table.
@@ -72,8 +68,7 @@ struct Local {
 /// A slot. If it is dropped instead of passed to [`Slots::free`], it stays taken until it expires.
 pub(super) struct Lease {
     row: SlotRow,
-    /// Runs for as long as the step may start.
-    usable: Timer,
+    term: Term,
 }
 
 enum Chance {
@@ -146,7 +141,7 @@ impl Slots {
 
     /// Makes sure that a step which starts now ends well before its lease does.
     pub(super) async fn confirm(&self, lease: &mut Lease) -> Result<(), Rejection> {
-        let is_usable = |lease: &Lease| lease.usable.is_running(self.state.system());
+        let is_usable = |lease: &Lease| lease.term.is_usable(self.state.system());
         if !is_usable(lease) {
             let renewed = self.lease(&lease.row, lease.row.holder).await?;
             *lease = renewed.ok_or(Rejection::ConcurrencyLimit)?;
@@ -246,11 +241,10 @@ impl Slots {
 
     /// Returns `None` if someone else has changed the slot.
     async fn lease(&self, slot: &SlotRow, holder: Uuid) -> Result<Option<Lease>, Rejection> {
-        let usable = Timer::start(self.state.system(), MARGIN / 2);
-        let until = self.state.now().plus(self.timeout.saturating_add(MARGIN));
-        let write = self.rows.lease(slot, holder, until);
+        let term = Term::new(&self.state, self.timeout);
+        let write = self.rows.lease(slot, holder, term.until);
         let row = self.state.link().call(Access::Write, write).await;
-        Ok((row.ok_or(Rejection::NoTable)?).map(|row| Lease { row, usable }))
+        Ok((row.ok_or(Rejection::NoTable)?).map(|row| Lease { row, term }))
     }
 }
 

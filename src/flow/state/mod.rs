@@ -16,6 +16,7 @@ mod streak;
 
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -29,13 +30,14 @@ pub(super) use self::pauses::Pause;
 pub(super) use self::shared::SharedState;
 pub(super) use self::streak::{Run, Streak, Trip};
 use super::learned_rate::{Learning, Observation, Verdict};
+use super::order::ParkedFirst;
 use crate::envelope::{KeyHash, UnknownFields, WithUnknown, is_default};
 use crate::policy::{Policy, Rate};
 use crate::time::Time;
 
 /// How late a wake-up can be before it is presumed lost. It covers polling, and the work of the
 /// wake-up before it.
-const WAKE_UP_GRACE: Duration = Duration::from_secs(20);
+pub(super) const WAKE_UP_GRACE: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -49,6 +51,9 @@ pub(super) struct State {
     /// It stays after a timed pause has run out, until [`Self::end_pause`] is called.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) pause: Option<Pause>,
+    /// Set if the pause is that of an ordered key whose first message is parked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) parked: Option<ParkedFirst>,
     #[serde(skip_serializing_if = "PastPauses::is_empty")]
     past_pauses: PastPauses,
     /// `None` while the breaker is closed.
@@ -88,7 +93,7 @@ pub(super) struct State {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
-struct FormatVersion(u64);
+pub(super) struct FormatVersion(u64);
 
 impl Default for FormatVersion {
     fn default() -> Self {
@@ -145,6 +150,21 @@ impl ActiveWakeUp {
     }
 }
 
+/// Parses a state of version 1.
+pub(super) fn parse_versioned<T: DeserializeOwned>(
+    text: &str,
+) -> Result<WithUnknown<T>, Unreadable> {
+    #[derive(Deserialize)]
+    struct AnyVersion {
+        v: u64,
+    }
+
+    if let Ok(AnyVersion { v: later @ 2.. }) = serde_json::from_str(text) {
+        return Err(Unreadable::LaterVersion(later));
+    }
+    serde_json::from_str(text).map_err(Unreadable::Malformed)
+}
+
 impl State {
     /// Returns the state of a row that is being created.
     fn new(row_id: Uuid) -> Self {
@@ -155,21 +175,13 @@ impl State {
     }
 
     fn parse(text: &str) -> Result<Self, Unreadable> {
-        #[derive(Deserialize)]
-        struct AnyVersion {
-            v: u64,
-        }
-
-        if let Ok(AnyVersion { v: later @ 2.. }) = serde_json::from_str(text) {
-            return Err(Unreadable::LaterVersion(later));
-        }
-        let WithUnknown { known, unknown } =
-            serde_json::from_str::<WithUnknown<Self>>(text).map_err(Unreadable::Malformed)?;
+        let WithUnknown { known, unknown } = parse_versioned(text)?;
         Ok(Self { unknown, ..known })
     }
 
     /// Removes the pause, and remembers how long it lasted. Returns whether there was one.
     pub(super) fn end_pause(&mut self, now: Time) -> bool {
+        self.parked = None;
         let Some(pause) = self.pause.take() else {
             return false;
         };
@@ -191,6 +203,11 @@ impl State {
 
     pub(super) fn is_paused_until_resumed(&self) -> bool {
         self.pause.is_some_and(|pause| pause.until.is_none())
+    }
+
+    /// Returns whether the key is paused for a parked message, which its settings no longer ask for.
+    pub(super) fn has_former_pause(&self, policy: &Policy) -> bool {
+        self.parked.is_some() && !policy.pauses_on_park()
     }
 
     /// Returns the active wake-up, unless its successor is presumed lost.

@@ -28,6 +28,7 @@ pub(in crate::host) fn parse_service_bus_message(
             Mode::RetryVia => Source::ServiceBus {
                 properties,
                 delivery_count: metadata.count("DeliveryCount"),
+                is_in_session: function.sessions.is_some(),
                 time_limit,
             },
             Mode::ParkIn => Source::DeadLetter(properties),

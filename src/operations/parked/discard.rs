@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 
 use crate::envelope::BlobFault;
-use crate::messages::MessageStore;
+use crate::messages::RecordedState;
 use crate::operations::scan::{Action, Scanned, Verdict};
 use crate::operations::{
     Changed, Done, Entry, Error, FunctionMessages, Listed, ScanContext, Selector, View,
@@ -36,7 +36,7 @@ impl FunctionMessages {
     ) -> Result<Changed, Error> {
         selector.require_filter_or_all(View::Parked)?;
         let action = DiscardAction {
-            store: &self.store,
+            function: self,
             options,
             blobs: selector.can_separate_duplicates().then(Mutex::default),
         };
@@ -68,7 +68,7 @@ impl FunctionMessages {
 type BlobOwners = BTreeMap<BlobName, String>;
 
 struct DiscardAction<'a> {
-    store: &'a MessageStore,
+    function: &'a FunctionMessages,
     options: Discard<'a>,
     /// If this is set, it collects the blobs, which are then deleted at the end.
     blobs: Option<Mutex<BlobOwners>>,
@@ -85,7 +85,7 @@ impl Action for DiscardAction<'_> {
         let parked_as_blob_gone =
             entry.kind() == BlobFault::Gone.kind() && entry.envelope.blobs().next().is_some();
         if parked_as_blob_gone || record.is_some() {
-            let message = Listed::load(self.store, entry, true).await?;
+            let message = Listed::load(&self.function.store, entry, true).await?;
             // If its blobs exist, a `blob_gone` message is not a leftover duplicate. It was parked
             // by a process that looked in the wrong place, and may be the only copy.
             let may_be_only_copy = parked_as_blob_gone && !message.has_lost_blob();
@@ -96,16 +96,21 @@ impl Action for DiscardAction<'_> {
                 record(&message)?;
             }
         }
-        Ok(if dry_run {
-            Verdict::Keep
-        } else {
-            Verdict::Delete
-        })
+        if dry_run {
+            return Ok(Verdict::Keep);
+        }
+        // This comes first, because nothing would be left to repeat it for.
+        self.function.go_on_without(entry).await?;
+        Ok(Verdict::Delete)
     }
 
     async fn deleted(&self, entry: &Entry) {
+        (self
+            .function
+            .record(RecordedState::Discarded, entry, &entry.envelope.header))
+        .await;
         let Some(blobs) = &self.blobs else {
-            return self.store.delete_blobs(&entry.envelope).await;
+            return self.function.store.delete_blobs(&entry.envelope).await;
         };
         let with_id = |name: &BlobName| (name.clone(), entry.id().to_owned());
         blobs.lock().extend(entry.envelope.blobs().map(with_id));

@@ -10,7 +10,7 @@ pub(crate) use self::discard::Discard;
 pub(crate) use self::replay::Replay;
 use crate::operations::reference::Place;
 use crate::operations::scan::{QueueScan, Run, ScanEnd, Summary, TableScan, parse_parked};
-use crate::operations::{Error, FunctionMessages};
+use crate::operations::{Entry, Error, FunctionMessages};
 use crate::storage::Cursor;
 
 impl FunctionMessages {
@@ -64,6 +64,14 @@ impl FunctionMessages {
             summary.coverage.next_cursor = summary.position.take();
         }
         Ok(())
+    }
+
+    /// Lets an ordered key go on, if it is paused for this message.
+    async fn go_on_without(&self, parked: &Entry) -> Result<(), Error> {
+        match &self.control {
+            Some(control) => Ok(Box::pin(control.go_on_without(&parked.envelope.header)).await?),
+            None => Ok(()),
+        }
     }
 
     pub(crate) async fn scan_queues(

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::edit;
 use crate::envelope::{self, Envelope, MessageKind, Payload, Properties, Stored};
-use crate::messages::MessageStore;
+use crate::messages::{MessageStore, RecordedState};
 use crate::operations::pace::{Pace, Slots};
 use crate::operations::scan::{Action, Scanned, Verdict};
 use crate::operations::{
@@ -55,6 +55,7 @@ impl FunctionMessages {
         }
         let started = self.system.now();
         let action = ReplayAction {
+            function: self,
             store: &self.store,
             system: &self.system,
             options,
@@ -73,6 +74,7 @@ impl FunctionMessages {
 }
 
 struct ReplayAction<'a> {
+    function: &'a FunctionMessages,
     store: &'a MessageStore,
     system: &'a System,
     options: &'a Replay,
@@ -191,6 +193,24 @@ impl Action for ReplayAction<'_> {
         let sent = keys.into_iter().map(|key| (key, header.replays));
         self.sent.lock().extend(sent);
         let visibility_timeout = header.schedule(delay, now);
+        self.function
+            .record(RecordedState::Retrying, entry, &header)
+            .await;
+        let leaves_key = match &copy {
+            ReplayCopy::Payload(bytes, properties) if self.options.payload.is_some() => {
+                self.function
+                    .intake
+                    .key(bytes, properties.as_deref())
+                    .as_ref()
+                    != entry.key()
+            }
+            ReplayCopy::Payload(..) => false,
+            ReplayCopy::Original(_) => true,
+        };
+        // An ordered key would wait in vain for a message that does not come back to it as it was.
+        if leaves_key {
+            self.function.go_on_without(entry).await?;
+        }
         match copy {
             ReplayCopy::Original(text) => {
                 let queue = self.store.source_queue();

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::logging::{LogLine, LogValue};
-use crate::messages::MessageStore;
+use crate::messages::{MessageStore, Swept};
 use crate::operations::scan::{Action, Scanned, Source, Verdict};
 use crate::operations::{
     Changed, Done, Ended, Entry, Error, FunctionMessages, Run, ScanContext, Selector, Summary,
@@ -24,7 +25,7 @@ const OUT_OF_TIME: &str = "the sweep ran out of time, and the messages that it d
 
 impl FunctionMessages {
     /// Sends a wake-up if any message is held, sweeps the poison queues, prunes the index of retries,
-    /// and deletes unneeded blobs. A failure of one of the first three does not prevent the others.
+    /// and deletes expired records and unneeded blobs. A failure of one of the first three does not prevent the others.
     pub(crate) async fn sweep(&self, context: &ScanContext) -> Result<Changed, Error> {
         let woken = match &self.control {
             Some(control) => {
@@ -41,12 +42,25 @@ impl FunctionMessages {
         }
         // Nothing expires because of a stale row, so this is no reason for an alert.
         swept.coverage.complete &= pruned.transpose()?.is_some();
+        swept.coverage.complete &= self.sweep_records(context).await?;
         // Nor does anything expire because of a blob that is left.
         swept.coverage.complete &= self.sweep_blobs(context).await.unwrap_or_else(|error| {
             tracing::warn!("the blobs of messages that are done were not deleted: {error}");
             false
         });
         Ok(swept)
+    }
+
+    /// Deletes the expired rows of ids and of ordered keys. Returns whether it got to the end.
+    async fn sweep_records(&self, context: &ScanContext) -> Result<bool> {
+        let Some(control) = &self.control else {
+            return Ok(true);
+        };
+        let deadline = context.time_left().map(|left| Instant::now() + left / 2);
+        let swept = context
+            .run_until_stopped(control.sweep_records(deadline))
+            .await;
+        Ok(swept.transpose()? == Some(Swept::All))
     }
 
     /// Rewrites the host's messages as parked envelopes, with the id and reason that a list shows

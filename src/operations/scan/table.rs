@@ -10,7 +10,7 @@ use crate::envelope::BEFORE_ID;
 use crate::messages::{ENVELOPE_PROPERTIES, MessageStore, PartitionHandle, Row, RowClaims};
 use crate::operations::reference::Place;
 use crate::operations::{Entry, Selector};
-use crate::storage::{Cursor, Encoding, QueueMessage, QueueName, Result, Select};
+use crate::storage::{Cursor, Encoding, Filter, QueueMessage, QueueName, Result, Select};
 use crate::time::Time;
 
 pub(crate) struct TableScan<'a, F> {
@@ -69,9 +69,11 @@ fn narrow(start: Cursor, selector: &Selector) -> Cursor {
         leading_digits != 15 && id.chars().all(is_plain)
     };
     match selector.only_id() {
-        Some(id) if is_literal(id) => {
-            start.filtered(ENVELOPE_PROPERTIES[0], BEFORE_ID, &format!("{id}\""))
-        }
+        Some(id) if is_literal(id) => start.filtered(Filter::Prefix {
+            property: ENVELOPE_PROPERTIES[0],
+            skipped: BEFORE_ID.to_owned(),
+            kept: format!("{BEFORE_ID}{id}\""),
+        }),
         _ => start,
     }
 }

@@ -15,7 +15,6 @@ use crate::operations::{
     Changed, Done, Entry, Error, FunctionMessages, ScanContext, Selector, View,
 };
 use crate::storage::Result;
-use crate::system::System;
 
 impl FunctionMessages {
     /// Parks the selected messages. It skips one that has been delivered, released or changed in the
@@ -34,7 +33,7 @@ impl FunctionMessages {
             None => Vec::new(),
         };
         let action = CancelAction {
-            system: &self.system,
+            function: self,
             table,
             index,
             dry_run,
@@ -62,7 +61,7 @@ impl FunctionMessages {
 }
 
 struct CancelAction<'a> {
-    system: &'a System,
+    function: &'a FunctionMessages,
     table: StateTable,
     index: RetryIndex<'a>,
     dry_run: bool,
@@ -128,7 +127,19 @@ impl CancelAction<'_> {
         if !self.table.claim_to_cancel(held).await? {
             return Ok(Verdict::Skip);
         }
-        let rest = self.park_and_then(entry, self.table.remove(&held.key));
+        let rest = async {
+            let mut visit = self.function.visit(held);
+            if let Some(visit) = &mut visit {
+                Box::pin(visit.cancelled(held)).await?;
+            }
+            let parked = self
+                .park_and_then(entry, self.table.remove(&held.key))
+                .await;
+            match visit {
+                Some(visit) => parked.and(Box::pin(visit.finish()).await),
+                None => parked,
+            }
+        };
         Ok(Verdict::Changed(rest.await))
     }
 
@@ -141,7 +152,7 @@ impl CancelAction<'_> {
         let (store, envelope) = (self.table.store(), entry.envelope.clone());
         let (report, is_stored) = park_waiting(
             store,
-            self.system,
+            &self.function.system,
             envelope,
             Reason::Cancelled,
             entry.kind(),

@@ -10,7 +10,7 @@ mod retry;
 
 use super::reference::Place;
 use super::scan::{Run, ScanEnd, Scanned, Source, Summary, TableScan};
-use super::{Entry, Error, FunctionMessages, Position, Selector, Standing};
+use super::{Entry, Error, FunctionMessages, Position, Selector, Standing, Waiting};
 use crate::envelope::Key;
 use crate::messages::{IndexedRetry, Lane, RetryIndex, Row, StateTable};
 use crate::storage::Cursor;
@@ -31,7 +31,8 @@ impl FunctionMessages {
         let listed = Cursor::after(&probes.listed_after());
         ranges.push((Place::Probing, probes.rows().clone(), listed));
         for (place, partition, mut range) in ranges {
-            let is_selected = (selector.standing).is_none_or(|it| it == Standing::waiting(place));
+            let is_selected = (selector.standing).is_none_or(|it| it == Standing::waiting(place))
+                || place == Place::Held;
             if !is_selected || start.is_some_and(|(first, _)| place < first) {
                 continue;
             }
@@ -60,9 +61,20 @@ impl FunctionMessages {
 
 /// Returns the held rows that can be selected, in order.
 fn held_ranges(selector: &Selector) -> impl Iterator<Item = Cursor> {
-    let lanes = (selector.key.as_ref().map(Key::hash))
-        .map(|key| [Lane::Unkeyed, Lane::Function(key), Lane::Key(key)]);
-    let ranges = lanes.map_or_else(|| vec![Cursor::FIRST], |it| it.map(Lane::rows).into());
+    let only_retries = selector.standing == Some(Standing::Waiting(Waiting::Retrying));
+    let ranges = match (selector.key.as_ref().map(Key::hash), only_retries) {
+        (None, false) => vec![Cursor::FIRST],
+        (None, true) => vec![Lane::ordered_retries(Lane::all_ordered())],
+        (Some(key), true) => vec![Lane::ordered_retries(Lane::Ordered(key).rows())],
+        (Some(key), false) => [
+            Lane::Unkeyed,
+            Lane::Function(key),
+            Lane::Key(key),
+            Lane::Ordered(key),
+        ]
+        .map(Lane::rows)
+        .into(),
+    };
     ranges.into_iter()
 }
 
@@ -74,7 +86,7 @@ fn parse<'a>(table: &StateTable, place: Place, row: Row) -> Option<Scanned<'a>> 
             source: Source::RetryIndex(retry.into()),
         });
     }
-    let held = table.parse(row);
+    let held = Some(table.parse(row)).filter(|it| it.wake_up.is_none())?;
     Some(Scanned {
         entry: Entry::held(&held, place),
         source: match place {

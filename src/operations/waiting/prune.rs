@@ -15,7 +15,7 @@ impl FunctionMessages {
             return Ok(());
         };
         let now = self.system.now();
-        let is_due = |retry: &IndexedRetry| retry.copy.due_at <= now;
+        let is_due = |retry: &IndexedRetry| retry.delay.due_at <= now;
         // A message can be on the queue long after it is due, behind a backlog or a stopped app.
         let rows = count_rows_where(index, |row| async {
             let key = row.key.clone();

@@ -1,7 +1,9 @@
-//! Makes retries due now. It changes the copy that is on the queue, so there is never a second one.
+//! Makes retries due now. It changes the copy on the queue, or an ordered message's row, so there is never a second one.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
+
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -13,7 +15,7 @@ use crate::operations::scan::{Action, Scanned, Source, Verdict};
 use crate::operations::{
     Changed, Done, Entry, Error, FunctionMessages, Pace, ScanContext, Selector, View,
 };
-use crate::system::System;
+use crate::storage::Result;
 use crate::time::Time;
 
 impl FunctionMessages {
@@ -31,7 +33,7 @@ impl FunctionMessages {
         let started = self.system.now();
         let action = RetryAction {
             index,
-            system: &self.system,
+            function: self,
             dry_run,
             started,
             slots: Slots::new(pace, started),
@@ -49,13 +51,30 @@ impl FunctionMessages {
 
 struct RetryAction<'a> {
     index: RetryIndex<'a>,
-    system: &'a System,
+    function: &'a FunctionMessages,
     dry_run: bool,
     started: Time,
     slots: Slots,
     due_sooner: AtomicUsize,
     /// The number of attempts that each retried message had used.
     retried: Mutex<BTreeMap<Option<Fingerprint>, u32>>,
+}
+
+impl RetryAction<'_> {
+    /// Returns whether the message was still waiting, and then the result of the later steps.
+    async fn reschedule(&self, source: &Source<'_>, delay: Duration) -> Result<(bool, Result<()>)> {
+        match source {
+            Source::RetryIndex(retry) => return self.index.reschedule(retry, delay).await,
+            Source::Held(held) => {
+                if let Some(mut visit) = self.function.visit(held) {
+                    let was_waiting = Box::pin(visit.reschedule(held, delay)).await?;
+                    return Ok((was_waiting, Box::pin(visit.finish()).await));
+                }
+            }
+            _ => {}
+        }
+        Ok((false, Ok(())))
+    }
 }
 
 #[async_trait]
@@ -68,7 +87,7 @@ impl Action for RetryAction<'_> {
     /// has retried it. Retrying that one too would use up all of the message's attempts.
     fn ignores(&self, entry: &Entry) -> bool {
         let is_later = self.started < entry.since;
-        let is_new = is_later && entry.since <= self.system.now();
+        let is_new = is_later && entry.since <= self.function.system.now();
         // Identical messages share a fingerprint, so that alone does not show a second failure.
         let has_run_since = |attempts: &u32| is_later || entry.attempts() > *attempts;
         let retried = self.retried.lock();
@@ -77,18 +96,18 @@ impl Action for RetryAction<'_> {
     }
 
     async fn apply(&self, Scanned { entry, source }: &Scanned<'_>) -> Result<Verdict, Error> {
-        let Source::RetryIndex(retry) = source else {
+        let Some(due_at) = entry.due_at else {
             return Ok(Verdict::Skip);
         };
-        let now = self.system.now();
+        let now = self.function.system.now();
         // A rate never makes a message wait longer than it would have.
-        let remaining = retry.copy.due_at.since(now);
+        let remaining = due_at.since(now);
         let slot = self.slots.reserve(now, remaining);
         let verdict = if self.dry_run {
             Verdict::Keep
         } else {
             let delay = slot.unwrap_or(remaining);
-            let (was_waiting, row_updated) = self.index.reschedule(retry, delay).await?;
+            let (was_waiting, row_updated) = self.reschedule(source, delay).await?;
             if !was_waiting {
                 row_updated?;
                 return Ok(Verdict::Skip);

@@ -133,6 +133,7 @@ impl AzureTables {
             Write::Insert(entity) => (Method::Post, Some(entity), None),
             Write::Replace(entity, ETag(etag)) => (Method::Put, Some(entity), Some(&**etag)),
             Write::Merge(entity, ETag(etag)) => (Method::Merge, Some(entity), Some(&**etag)),
+            Write::Upsert(entity) => (Method::Merge, Some(entity), None),
             Write::Delete(_, etag) => (Method::Delete, None, Some(etag.map_or("*", |it| &it.0))),
         };
         let url = match write {
@@ -156,7 +157,9 @@ impl AzureTables {
         writes: &[Write<'_>],
         send: impl Fn() -> F,
     ) -> Result<Option<T>, Cause> {
-        let only_inserts = writes.iter().all(|it| matches!(it, Write::Insert(_)));
+        let only_inserts = writes
+            .iter()
+            .all(|it| matches!(it, Write::Insert(_) | Write::Upsert(_)));
         let result = if only_inserts {
             let create = async {
                 let body = azure_core::to_json(&json!({"TableName": partition.table}))?;

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use crate::storage::{Continuation, Cursor, ETag, Entity, Partition, PrefixFilter, Select};
+use crate::storage::{Continuation, Cursor, ETag, Entity, Filter, Partition, Select};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
 
@@ -56,7 +56,7 @@ pub(super) fn set_query(url: &mut Url, partition: &Partition, select: Select, fr
         Bound::Unbounded => None,
     });
     clauses.extend((from.end.as_ref()).map(|key| format!("RowKey lt {}", literal(key))));
-    clauses.extend(from.filter.as_ref().map(prefix_clause));
+    clauses.extend(from.filter.as_ref().map(clause));
     let projection = match select {
         Select::Rows(_) => "",
         Select::Keys(_) => "&$select=RowKey",
@@ -73,17 +73,26 @@ pub(super) fn set_query(url: &mut Url, partition: &Partition, select: Select, fr
     }
 }
 
+fn clause(filter: &Filter) -> String {
+    match filter {
+        Filter::Prefix {
+            property,
+            skipped,
+            kept,
+        } => prefix_clause(property, skipped, kept),
+        Filter::Below { property, limit } => format!("{property} lt {}", literal(limit)),
+    }
+}
+
 /// The service has no test for a prefix, so each one is a range.
-fn prefix_clause(filter: &PrefixFilter) -> String {
+fn prefix_clause(name: &str, skipped: &str, kept: &str) -> String {
     let range = |prefix: &str| {
         let mut end = prefix.to_owned();
         let after_last = end.pop().and_then(|last| (last..=char::MAX).nth(1));
         end.extend(after_last);
         (literal(prefix), literal(&end))
     };
-    let ((skip_from, skip_to), (keep_from, keep_to)) =
-        (range(&filter.skipped), range(&filter.kept));
-    let name = filter.property;
+    let ((skip_from, skip_to), (keep_from, keep_to)) = (range(skipped), range(kept));
     format!(
         "({name} lt {skip_from} or {name} ge {skip_to} \
          or ({name} ge {keep_from} and {name} lt {keep_to}))"
