@@ -24,6 +24,7 @@
 //! and can call a real server. To also skip its sleeps and its timeout, use
 //! `#[tokio::test(start_paused = true)]`.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
@@ -238,16 +239,17 @@ impl Harness {
 
     /// Follows a message that was sent at `start`. `first` is the report of an attempt that ran
     /// before the message reached the queue.
-    async fn run_to_end(&self, start: Time, mut first: Option<Report>) -> anyhow::Result<Life> {
+    async fn run_to_end(&self, start: Time, first: Option<Report>) -> anyhow::Result<Life> {
         let mut delays = Vec::new();
         let mut failures = Vec::new();
+        let mut reports = VecDeque::from_iter(first);
         loop {
-            let mut report = match first.take() {
-                Some(report) => report,
-                None => self.process_next().await?,
+            let Some(mut report) = reports.pop_front() else {
+                reports.push_back(self.process_next().await?);
+                continue;
             };
-            // If a wake-up has run or parked the message, that report is the one that matters.
-            report = report.held.pop().unwrap_or(report);
+            // A wake-up can have run or parked the message.
+            reports.extend(report.held.drain(..));
             let disposition = report.disposition?;
             if disposition.is_failed_probe() {
                 failures.extend(report.kind.clone());
@@ -285,7 +287,9 @@ impl Harness {
         let store = self.engine.store();
         let queue = store.source_queue();
         let due = self.memory.next_visible(queue.name());
-        let wait = due.context("the message is lost")?.since(self.system.now());
+        let cause = "nothing is left on the queue; an ordered key is paused after its first message \
+                     was parked, so use a new harness, or set onPark to continue";
+        let wait = due.context(cause)?.since(self.system.now());
         *self.skipped.lock() += wait;
 
         let received = queue.receive(1, Duration::MAX).await?.pop();

@@ -81,7 +81,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Returns whether `duplicateDetection` knows that a copy of the message is done.
+    /// Returns whether `duplicateDetection` knows that a copy of the message is done, and then
+    /// counts this one as dropped.
     pub(super) async fn is_known_done(&self, envelope: &Envelope) -> bool {
         let Some(duplicates) = self.backlog.as_ref().and_then(|it| it.duplicates()) else {
             return false;
@@ -95,7 +96,7 @@ impl Engine {
             .await
         {
             Ok(Ok(Some(note))) if note.is_distinctive => {
-                duplicates.is_done(header, note.payload).await
+                duplicates.drops(header, note.payload).await
             }
             _ => false,
         }

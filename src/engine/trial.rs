@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::decide::{Context, Decision, Event, decide, on_delivery};
-use crate::envelope::{Envelope, Field, Key, Properties, Reason, Unusable, Values};
+use crate::envelope::{Envelope, Field, Key, Number, Properties, Reason, Unusable, Values};
 use crate::step::{Failure, Job, Outputs};
 
 /// A new message that is on no queue.
@@ -50,6 +50,14 @@ impl<'a> Trial<'a> {
     pub(crate) fn key(&self) -> Option<(&Key, &Field)> {
         let source = self.engine.intake().key_from.as_ref()?;
         Some((self.job.header.key.as_ref()?, source.field()))
+    }
+
+    /// Returns `sequenceFrom`, with the message's number there if it has one.
+    pub(crate) fn sequence(&self) -> Option<(&Field, Option<Number>)> {
+        self.engine.options.policy.sequence()?;
+        let field = self.engine.intake().sequence_from.as_ref()?;
+        let values = Values::new(&self.job.payload, Some(self.job.properties()));
+        Some((field, values.number(field)))
     }
 
     /// Runs the step. No breaker, rate limit or pause applies, because their state is in Storage.

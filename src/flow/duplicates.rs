@@ -73,30 +73,29 @@ impl Duplicates<'_> {
         (self.try_check(header, payload).await).unwrap_or(Verdict::Unreachable)
     }
 
-    /// Returns whether a copy of the message is known to be done.
-    pub(crate) async fn is_done(&self, header: &Header, payload: Digest) -> bool {
-        let row = self.read(&header.id).await;
-        row.is_some_and(|row| has_done(&row, &self.seen(header, payload)))
+    /// Returns whether a copy of the message is known to be done, and then counts this one.
+    pub(crate) async fn drops(&self, header: &Header, payload: Digest) -> bool {
+        match self.read(&header.id).await {
+            Some(row) if has_done(&row, &self.seen(header, payload)) => {
+                self.count(&header.id, row).await;
+                true
+            }
+            _ => false,
+        }
     }
 
     async fn try_check(&self, header: &Header, payload: Digest) -> Option<Verdict> {
         let (state, id) = (self.backlog.state(), &header.id);
         let holder = state.system().uuid();
         let mut term = Term::new(state, Duration::ZERO);
-        let mut verdict = Verdict::Running(Duration::ZERO);
         for _ in 0..MAX_RACES {
             let mut row = self.read(id).await?;
             let own = self.seen(header, payload);
             let lease = row.lease.filter(|it| own.at < it.until);
             let is_new = !row.payloads.iter().any(|it| is_same(it, &own));
             if has_done(&row, &own) {
-                verdict = Verdict::Duplicate;
-                // Another payload's holder could not end its lease if the row changed.
-                let count = self.history.count_duplicate(id, &mut row);
-                if lease.is_some() || state.link().call(Access::Write, count).await != Some(false) {
-                    break;
-                }
-                continue;
+                self.count(id, row).await;
+                return Some(Verdict::Duplicate);
             }
             if is_new && !row.payloads.is_empty() && header.replays == 0 {
                 return Some(Verdict::Conflict);
@@ -123,7 +122,23 @@ impl Duplicates<'_> {
                 return Some(Verdict::Run(LeasedId { row, term }.into()));
             }
         }
-        Some(verdict)
+        Some(Verdict::Running(Duration::ZERO))
+    }
+
+    /// The count only informs operators, so a copy is dropped even if this fails.
+    async fn count(&self, id: &str, mut row: HistoryRow) -> Option<()> {
+        for _ in 0..MAX_RACES {
+            // Another payload's holder could not end its lease if the row changed.
+            if row.lease.is_some_and(|it| self.backlog.now() < it.until) {
+                break;
+            }
+            let count = self.history.count_duplicate(id, &mut row);
+            if self.backlog.try_call(count).await.ok()? {
+                return Some(());
+            }
+            row = self.read(id).await?;
+        }
+        None
     }
 
     /// Returns an id's row, without the messages that are too old to count.

@@ -30,5 +30,5 @@ pub(crate) use self::duplicates::{LeasedId, Verdict as IdVerdict};
 pub(crate) use self::gate::{
     Blame, Gate, Level, Line, Patience, Permit, Recorded, Rejection, Stop,
 };
-pub(crate) use self::order::{Due, Visit, Visitor, WaitsFor};
+pub(crate) use self::order::{Due, RELIEF_TIME, Visit, Visitor, WaitsFor};
 pub(crate) use self::term::Term;

@@ -54,10 +54,16 @@ impl OrderedRows {
         self.table.row(key, envelope).await
     }
 
-    /// Returns the message with the lowest position.
-    pub(crate) async fn lowest(&self) -> Result<Option<HeldMessage>> {
-        let (mut page, _) = self.table.messages(1, self.lane().rows()).await?;
-        Ok(page.pop())
+    /// Returns the message with the lowest position, other than the one in the row `except`.
+    pub(crate) async fn lowest(&self, except: Option<&HeldKey>) -> Result<Option<HeldMessage>> {
+        let size = 1 + usize::from(except.is_some());
+        let (page, _) = self.table.messages(size, self.lane().rows()).await?;
+        Ok(page.into_iter().find(|it| Some(&it.key) != except))
+    }
+
+    pub(crate) async fn next_after(&self, row: &HeldKey) -> Result<Option<HeldMessage>> {
+        let rest = self.lane().rows().skipping_to(row.as_str());
+        Ok(self.table.messages(1, rest).await?.0.pop())
     }
 
     /// Marks a message as started, so that it cannot be cancelled, and so that a kill counts as an

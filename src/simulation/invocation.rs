@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::api;
 use super::unreliable::Calls;
 use super::watchdog;
 use super::world::World;
+use super::{api, log};
 use crate::engine::{Disposition, Report, Requeued, storage_margin};
 use crate::envelope::{BlobFault, Reason};
 
@@ -78,6 +78,10 @@ pub(super) fn check(world: &World, report: &Report, calls: &Calls, elapsed: Dura
 
 /// Counts what has become of a message, whether it was delivered or a wake-up has run it.
 pub(super) fn count(world: &World, report: &Report) {
+    let Report {
+        id, disposition, ..
+    } = report;
+    log::trace(world, format_args!("{id} {disposition:?}"));
     let event = match report.disposition {
         Ok(Disposition::Parked(Reason::OutOfOrder)) => "messages parked as out of order",
         Ok(Disposition::Parked(Reason::DuplicateId)) => "conflicting ids",

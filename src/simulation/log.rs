@@ -1,7 +1,7 @@
-//! Counts the lines that the instances log.
+//! Counts the lines that the instances log, and traces a run.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use tracing::field::Field;
 use tracing::subscriber::DefaultGuard;
@@ -38,9 +38,15 @@ impl<S: Subscriber> Layer<S> for Counter {
                     world.count(event, 1);
                 }
             }
-            if std::env::var_os("REQUEUE_SIM_LOG").is_some() {
-                println!("{:?} {line}", world.elapsed());
-            }
+            trace(world, format_args!("{line}"));
         });
+    }
+}
+
+/// Prints an event while one world is being repeated.
+pub(super) fn trace(world: &World, event: fmt::Arguments<'_>) {
+    static IS_ON: LazyLock<bool> = LazyLock::new(|| std::env::var_os("REQUEUE_SIM_SEED").is_some());
+    if *IS_ON {
+        println!("{:?} {event}", world.elapsed());
     }
 }

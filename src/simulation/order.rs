@@ -35,12 +35,16 @@ struct KeyProgress {
     /// The message that was parked after it had started, unless an operator has dealt with it.
     parked: Option<usize>,
     running_until: Duration,
+    /// All of the key's messages, including those that have yet to be sent.
+    serials: Vec<usize>,
     resumes_under_way: usize,
 }
 
+/// Returns `None` once a deployment has ended the order that the run began with.
 fn order(world: &World) -> Option<Order> {
-    let deployed = world.deployed.lock().queue_functions[0].policy.order;
-    world.function().policy.order.and(deployed)
+    let (first, deployed) = (world.function(), &world.deployed.lock().queue_functions[0]);
+    let is_same_table = first.queues.state_table == deployed.queues.state_table;
+    (first.policy.order.and(deployed.policy.order)).filter(|_| is_same_table)
 }
 
 fn key_of(world: &World, serial: usize) -> String {
@@ -49,7 +53,16 @@ fn key_of(world: &World, serial: usize) -> String {
 
 impl Ledger {
     fn key(&mut self, world: &World, serial: usize) -> &mut KeyProgress {
-        self.keys.0.entry(key_of(world, serial)).or_default()
+        let keys = &mut self.keys.0;
+        if keys.is_empty() {
+            for serial in 0..world.scenario.send_times.len() {
+                keys.entry(key_of(world, serial))
+                    .or_default()
+                    .serials
+                    .push(serial);
+            }
+        }
+        keys.entry(key_of(world, serial)).or_default()
     }
 
     pub(super) fn note_delivery(&mut self, world: &World, serial: usize, replays: u32) {
@@ -87,7 +100,9 @@ impl Ledger {
 
     /// Notes the start of a `resume --key` with 1, and its end with -1.
     pub(super) fn note_resume(&mut self, key: &str, change: isize) {
-        let key = self.keys.0.entry(key.to_owned()).or_default();
+        let Some(key) = self.keys.0.get_mut(key) else {
+            return;
+        };
         key.resumes_under_way = key.resumes_under_way.saturating_add_signed(change);
         key.parked = None;
     }
@@ -153,8 +168,7 @@ fn passed_predecessor(
 ) -> Option<usize> {
     let (key, unsent) = (key_of(world, serial), Progress::default());
     let progress = |it: usize| ledger.messages.get(it).map_or(&unsent, |it| &it.progress);
-    let of_key = (0..world.scenario.send_times.len()).filter(|&it| key_of(world, it) == key);
-    let of_key: Vec<_> = of_key.collect();
+    let of_key = &ledger.keys.0[&key].serials;
     let mut open = of_key.iter().copied().filter(|&it| {
         let it = progress(it);
         !(it.is_accepted || it.recorded.is_some() && it.is_parked)
@@ -164,12 +178,12 @@ fn passed_predecessor(
         return open.find(|&it| progress(it).recorded.is_some_and(|at| Some(at) < arrival));
     };
     let numbers = &world.scenario.numbers;
-    open.find(|&it| {
-        let waiting = of_key.iter().filter(|&&later| numbers[later] > numbers[it]);
-        let missed_from = waiting.filter_map(|&later| progress(later).recorded).min();
-        let given_until = progress(it).recorded.unwrap_or(world.elapsed());
-        let was_awaited = |from| from + sequence.wait_for_gap <= given_until + CLOCK_TOLERANCE;
-        let is_skipped = missed_from.is_some_and(was_awaited);
-        numbers[it] < numbers[serial] && !is_skipped
-    })
+    open.filter(|&it| numbers[it] < numbers[serial])
+        .find(|&it| {
+            let waiting = of_key.iter().filter(|&&later| numbers[later] > numbers[it]);
+            let missed_from = waiting.filter_map(|&later| progress(later).recorded).min();
+            let given_until = progress(it).recorded.unwrap_or(world.elapsed());
+            let was_awaited = |from| from + sequence.wait_for_gap <= given_until + CLOCK_TOLERANCE;
+            !missed_from.is_some_and(was_awaited)
+        })
 }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::log;
 use super::world::World;
 use crate::envelope::{self, Header, Key, MessageKind, WakeUp};
 use crate::messages::{HeldKey, Row};
@@ -184,6 +185,7 @@ impl UnreliableStorage {
     /// Tells the checks of order and of duplicates about a write that has taken effect.
     fn observe(&self, partition: &Partition, write: Write<'_>) {
         let Self { world, .. } = self;
+        log::trace(world, format_args!("{} {write:?}", partition.key()));
         let (ledger, row) = (&mut world.ledger.lock(), HeldKey(write.key().to_owned()));
         match write {
             Write::Upsert(entity) => {

@@ -106,6 +106,10 @@ pub(super) fn run(scenario: Scenario) -> Run {
         let world = World::new(scenario);
         let _host = AbortOnDropHandle::new(tokio::spawn(host::poll(Arc::clone(&world))));
         let _log = log::count_lines(&world);
+        log::trace(
+            &world,
+            format_args!("{:?} {}", world.scenario.options, world.scenario.queues),
+        );
         let play = Box::pin(play(&world));
         match world.scenario.ends_at {
             Some(end) => drop(timeout(end, play).await),

@@ -312,6 +312,37 @@ async fn keys_can_be_handled_in_a_browser() {
     assert_eq!(app.parked().await[0]["id"], "none");
 }
 
+#[tokio::test]
+async fn a_search_shows_a_timeline_in_a_browser() {
+    let Some(browser) = Browser::find().await else {
+        return;
+    };
+    let api = Api::new(|call| match call.id.as_str() {
+        "parked" => (StatusCode::BAD_REQUEST, [("retry-after", "0")]),
+        "retrying" => (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "3600")]),
+        _ if call.attempt == 1 => (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "0")]),
+        _ => (StatusCode::OK, [("retry-after", "0")]),
+    })
+    .await;
+    let app = crate::order::sequenced().calling(&api);
+    app.set("requeue.defaults.duplicateDetection", "1h");
+    app.set("requeue.defaults.historyIndex", "/order");
+    let host = Host::start(&app).await;
+    let done = "<img src=x>,&id=#";
+    for (id, version) in [
+        (done, 1),
+        (done, 1),
+        ("parked", 1),
+        ("retrying", 1),
+        ("held", 2),
+    ] {
+        let event = json!({"id": id, "account": id, "version": version, "order": "A-17"});
+        host.handler.deliver("m", 1, event.to_string()).await;
+    }
+    host.wait_for("duplicate function=").await;
+    browser.run("history.test.mjs", &app, &host.handler).await;
+}
+
 struct Browser {
     path: PathBuf,
     scripts: PathBuf,

@@ -105,7 +105,7 @@ async fn every_key_is_documented() {
         .filter_map(|line| line.split_once("one of: "))
         .flat_map(|(_, keys)| keys.split(", "))
         .collect();
-    assert_eq!(keys.len(), 69);
+    assert_eq!(keys.len(), 77);
     let objects = "http process retry breaker rampUp poison perKey auth managedIdentity oauth2 tls";
     for key in keys
         .iter()

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::keys::Keys;
+use super::order::ShownRetention;
 use crate::config::QueueFunction;
 use crate::envelope::is_default;
 use crate::policy::{BreakerPolicy, Limits, Policy, RampUp, Rate};
@@ -24,6 +25,8 @@ pub(super) struct FlowControl<'a> {
     limits: ShownLimits,
     #[serde(flatten)]
     keys: Option<Keys<'a>>,
+    #[serde(flatten)]
+    retention: ShownRetention,
     #[serde(skip_serializing_if = "Option::is_none")]
     max_concurrency: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -99,6 +102,7 @@ impl<'a> FlowControl<'a> {
             state_table,
             limits: policy.limits.into(),
             keys,
+            retention: ShownRetention::new(function, &mut explanation),
             ramp_up: state_table.map(|_| Ramp {
                 from_per_second: policy.ramp_up.from.per_second(),
                 double_every_seconds: policy.ramp_up.double_every.as_secs_f64(),

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::flow_control::ShownLimits;
+use super::order::ShownOrder;
 use crate::config::QueueFunction;
 use crate::engine::KeySource;
 use crate::envelope::Key;
@@ -25,6 +26,8 @@ pub(super) struct Keys<'a> {
 struct PerKey<'a> {
     #[serde(flatten)]
     default: ShownLimits,
+    #[serde(flatten)]
+    order: Option<ShownOrder>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     overrides: BTreeMap<&'a str, ShownLimits>,
 }
@@ -68,6 +71,7 @@ impl<'a> Keys<'a> {
             key_from: source.field().to_string(),
             per_key: PerKey {
                 default: policy.per_key.default.into(),
+                order: ShownOrder::new(function, &mut explanation),
                 overrides: overrides
                     .map(|(key, &it)| (key.as_str(), it.into()))
                     .collect(),

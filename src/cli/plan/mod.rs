@@ -2,6 +2,7 @@
 
 mod flow_control;
 mod keys;
+mod order;
 mod service_bus;
 
 use std::time::Duration;

@@ -160,6 +160,14 @@ impl Args {
             Some((key, _)) => say!("Key    {key}\n")?,
             None => {}
         }
+        match trial.sequence() {
+            Some((_, Some(number))) => say!("Number {number}\n")?,
+            Some((field, None)) => output::note(&format!(
+                "there is no whole number at {field}, so this message would be parked as \
+                 out_of_order"
+            )),
+            None => {}
+        }
         Ok(trial)
     }
 }

@@ -26,7 +26,9 @@
 /** @typedef {string | null} Key The messages without a usable value share the key `null`. */
 /**
  * @typedef {Pick<FunctionStatus, "learnedRate" | "since" | "until" | "kind" | "nextProbeAt">} Details
- * @typedef {Details & {key: Key, state: NonNullable<FunctionStatus["state"]>, held: number}} KeyStatus
+ * @typedef {{what: "retry" | "number" | "parked", id?: string, number?: string, until?: string}} WaitsFor
+ * @typedef {{key: Key, state: NonNullable<FunctionStatus["state"]>, held: number, waitsFor?: WaitsFor}} KeyFacts
+ * @typedef {Details & KeyFacts} KeyStatus
  */
 /** @typedef {{reason?: string, state?: string, kind: string}} Cause */
 /** @typedef {Cause & {count: number}} Group */
@@ -40,6 +42,21 @@
  * @property {boolean} [afterReplay]
  * @property {number} [missingBefore]
  */
+/**
+ * @typedef {object} Found
+ * @property {string} id
+ * @property {"done" | "retrying" | "held" | "parked" | "discarded"} state
+ * @property {number} attempt
+ * @property {string} at
+ * @property {Key} [key]
+ * @property {string} [dueAt]
+ * @property {string} [reason]
+ * @property {string} [ref] Set unless only the history has the message.
+ * @property {number} replays
+ * @property {number} [duplicates]
+ * @property {Attempt[]} history
+ */
+/** @typedef {{found: Found[], complete: boolean, notSearched?: {place: string, cause: string}[]}} Findings */
 /**
  * @typedef {object} Selector
  * @property {string[]} [ids]
@@ -190,6 +207,13 @@ const api = {
     /** @type {Promise<GroupsResult>} */ (
       call(`${encodeURIComponent(name)}/${ROUTES[view].groups}?${toQuery({ timeline: true, key })}`)
     ),
+
+  /**
+   * @param {string} name
+   * @param {string} id
+   */
+  find: (name, id) =>
+    /** @type {Promise<Findings>} */ (call(`${encodeURIComponent(name)}/find?${toQuery({ id })}`)),
 
   /** @param {string} name */
   keys: (name) =>

@@ -21,11 +21,12 @@ function renderProperties({ properties, propertiesBlob, propertiesGone }) {
   );
 }
 
-/** @param {Message} message */
-function renderAttempts({ history }) {
-  /** @param {string} text */
-  const remark = (text) => createElement("li", { className: "remark muted" }, text);
-  const items = history.flatMap(({ attempt, at, kind, message, afterReplay, missingBefore }) => [
+/** @param {string} text */
+const remark = (text) => createElement("li", { className: "remark muted" }, text);
+
+/** @param {Attempt[]} history */
+function attemptItems(history) {
+  return history.flatMap(({ attempt, at, kind, message, afterReplay, missingBefore }) => [
     ...(afterReplay ? [remark("Replayed")] : []),
     ...(missingBefore
       ? [remark(`${counted(missingBefore, "failure")} not kept in the history`)]
@@ -38,6 +39,11 @@ function renderAttempts({ history }) {
       span("", message),
     ),
   ]);
+}
+
+/** @param {Message} message */
+function renderAttempts({ history }) {
+  const items = attemptItems(history);
   if (items.length === 0) items.push(remark("No failures were recorded."));
   byId("attempts").replaceChildren(...items);
 }

@@ -114,6 +114,8 @@ const EXPLANATIONS = {
   deadline: "ran out of time",
   cancelled: "an operator stopped it",
   dead_letter: "Service Bus dead-lettered it",
+  out_of_order: "its sequence number is missing or was passed",
+  duplicate_id: "another message has had its id",
   unreadable: "could not be read",
   host: "the Functions host gave up",
   encoding: "was not base64",

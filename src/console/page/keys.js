@@ -4,8 +4,22 @@
 /** @param {Key} key */
 const keyLabel = (key) => (key === null ? "null (no key)" : key);
 
+/** @param {WaitsFor} waitsFor */
+const waitSentence = ({ what, id, number, until = "" }) =>
+  ({
+    retry: () => `It waits for the retry of ${id}, ${timeUntil(until, "which is due")}.`,
+    number: () => `It waits for number ${number}, or goes on without it ${timeUntil(until, "soon")}.`,
+    parked: () => `Its first message, ${id}, is parked. Replay or discard that, or resume the key without it.`,
+  })[what]();
+
 /** @param {KeyStatus} status */
-function keySentences({ state: keyState, since = "", until, kind, nextProbeAt = "", learnedRate }) {
+function keySentences(status) {
+  if (!status.waitsFor) return keyStateSentences(status);
+  return [...(status.state === "running" ? [] : keyStateSentences(status)), waitSentence(status.waitsFor)];
+}
+
+/** @param {KeyStatus} status */
+function keyStateSentences({ state: keyState, since = "", until, kind, nextProbeAt = "", learnedRate }) {
   const nextProbe = () => `Next probe ${timeUntil(nextProbeAt, "is due")}.`;
   const rate = rateSentence({ learnedRate });
   switch (keyState) {

@@ -108,23 +108,24 @@ function withFirst(first, listing) {
 }
 
 /**
- * Lists what a new search finds. If it is the id of a message that the list cannot have, because of
+ * Shows what a new search finds. If it is the id of a message that the list cannot have, because of
  * the view, the key or the cause, it goes to that message.
  * @param {IfLatest} ifLatest
  */
 async function loadSearch(ifLatest) {
   await loadView(ifLatest);
-  const { name, view: current, cause, search, messages } = state;
-  // The route would read a comma as the end of an id.
-  if (!search || search.includes(",") || messages.some(({ id }) => id === search)) return;
-  const isFiltered = cause || state.key !== undefined;
-  for (const view of VIEWS.filter((it) => hasView(it) && (it !== current || isFiltered))) {
-    const query = { ids: [search], limit: 1, blobs: false };
-    if ((await ifLatest(api.messages(name, view, query))).messages.length > 0) {
-      select({ name, view, search });
-      notify(`That message is ${view}.`);
-      return loadView(ifLatest);
-    }
+  const { name, search, messages } = state;
+  const findings = await loadFindings(ifLatest);
+  if (!findings || messages.some(({ id }) => id === search)) return;
+  const stored = findings.found.find(({ id, ref }) => ref && id === search);
+  if (stored) {
+    const view = stored.state === "parked" ? "parked" : "waiting";
+    select({ name, view, search });
+    drawFindings(findings);
+    notify(`That message is ${view}.`);
+    return loadView(ifLatest);
   }
-  if (byId("content").hidden) notify("No waiting or parked message has that id.", "warn");
+  if (findings.found.length > 0 || !byId("content").hidden) return;
+  const gaps = (findings.notSearched ?? []).map(({ place }) => place).join(" and ");
+  notify(joinSentences(["No message has that id.", gaps && `Not searched: ${gaps}.`]), "warn");
 }

@@ -74,6 +74,7 @@ function setFilter(filter) {
   Object.assign(state, { limit: PAGE_SIZE }, filter);
   input("search").value = state.search;
   notify("");
+  if (filter.search !== undefined) drawFindings();
   writeAddress();
 }
 
@@ -98,6 +99,7 @@ function refresh(names) {
     await ifLatest(loadStatuses(names));
     if (!state.name) select(firstScope());
     await loadView(ifLatest);
+    await loadFindings(ifLatest);
   });
 }
 

@@ -24,6 +24,7 @@ const SCRIPT: &str = concat!(
     include_str!("list.js"),
     include_str!("status.js"),
     include_str!("keys.js"),
+    include_str!("find.js"),
     include_str!("address.js"),
     include_str!("load.js"),
     include_str!("main.js"),

@@ -186,7 +186,7 @@ impl Engine {
             Err(event) => return Ok(event),
         };
         let receipt = receipt(&envelope.header, payload);
-        if receipt.is_some_and(|it| visit.has_done(it)) || self.is_known_done(envelope).await {
+        if self.is_known_done(envelope).await || receipt.is_some_and(|it| visit.has_done(it)) {
             return Ok(Event::Duplicate);
         }
         let cause = "the key has already passed this sequence number; replay the message to run it \

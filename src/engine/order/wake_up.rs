@@ -1,19 +1,23 @@
 //! An ordered key's wake-up.
 
-use std::sync::atomic::AtomicUsize;
+use std::future::pending;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::Shift;
 use crate::engine::{Engine, Report, with_storage_timeout};
 use crate::envelope::{Key, ReleasedAs, WakeUp};
-use crate::flow::{Backlog, Patience, Visitor};
+use crate::flow::{Backlog, Patience, RELIEF_TIME, Visitor};
 use crate::storage::Result;
 
 /// How long one wake-up starts steps for. It then leaves its place in the host to other keys, and
 /// returns its log lines.
 const RUN_TIME: Duration = Duration::from_secs(20);
+
+/// A wake-up that has run this many messages is likely to end on time.
+const BUSY: usize = 20;
 
 /// The most messages that one wake-up releases for a key that is no longer ordered.
 const MAX_RELEASED: usize = 1000;
@@ -36,10 +40,31 @@ impl Engine {
         let end = Instant::now() + RUN_TIME.min(max_wait);
         let released_as = wake_up.released_as.or(Some(ReleasedAs::KeyBacklog));
         let mut shift = Shift::new(Patience::new(max_wait), released_as);
-        let takes = |_: &_, count| count == 0 || (Instant::now() < end && !self.gate.is_closed());
-        let result = self
-            .work_through(visit.repeated(is_repeated), &mut shift, takes)
-            .await;
+        let taken = AtomicUsize::new(0);
+        let takes = |_: &_, count| {
+            taken.store(count, Relaxed);
+            count == 0 || (Instant::now() < end && !self.gate.is_closed())
+        };
+        // Otherwise, a busy key would stand idle until the host has found the next wake-up.
+        let send_relief = async {
+            sleep(RUN_TIME.saturating_sub(RELIEF_TIME * 3 / 4)).await;
+            if taken.load(Relaxed) >= BUSY {
+                let relief = WakeUp {
+                    id: self.system.uuid(),
+                    after: Some(id),
+                    released_as: None,
+                    failures: 0,
+                    ..wake_up.clone()
+                };
+                let _ = self.store.send_wake_up(&relief, Duration::ZERO).await;
+            }
+            pending().await
+        };
+        let result = tokio::select! {
+            biased;
+            result = self.work_through(visit.repeated(is_repeated), &mut shift, takes) => result,
+            never = send_relief => never,
+        };
         reports.append(&mut shift.reports);
         result
     }

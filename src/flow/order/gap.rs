@@ -24,14 +24,17 @@ const MAX_LATENESS: Duration = Duration::from_secs(5);
 pub(super) struct Gap {
     /// The first number that is missing.
     pub(super) number: Number,
+    /// The lowest number that waited when the gap was found. Only those before it have been missed.
+    pub(super) before: Number,
     waited_millis: u64,
     pub(super) counted_at: Time,
 }
 
 impl Gap {
-    pub(super) fn new(number: Number, now: Time) -> Self {
+    pub(super) fn new(number: Number, before: Number, now: Time) -> Self {
         Self {
             number,
+            before,
             waited_millis: 0,
             counted_at: now,
         }

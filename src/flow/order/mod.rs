@@ -24,6 +24,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 
 use self::leave::Need;
@@ -46,6 +47,10 @@ const MEMORY: Duration = Duration::from_hours(30 * 24);
 /// How long a message is left to an operator who is cancelling it, before the next look.
 const CANCELLATION_WAIT: Duration = Duration::from_secs(10);
 
+/// How long a wake-up waits for the lease of the one that it takes over from, and how often it looks.
+pub(crate) const RELIEF_TIME: Duration = Duration::from_secs(4);
+const RELIEF_POLL: Duration = Duration::from_millis(100);
+
 /// How often in a row a visit can find that someone else has changed the state.
 const MAX_RACES: u32 = 16;
 
@@ -54,7 +59,7 @@ const MAX_RACES: u32 = 16;
 pub(crate) enum Visitor {
     /// A delivery that brings a message. The digest stands for the delivery, if that has its own id.
     Delivery(Option<Digest>),
-    /// The key's wake-up, and the one that it stands by for.
+    /// The key's wake-up, and the one that it takes over from.
     WakeUp {
         id: Uuid,
         after: Option<Uuid>,
@@ -91,6 +96,8 @@ pub(crate) struct Visit {
     knows_pause: bool,
     /// The receipt of a success that is not stored yet.
     receipt: Option<Digest>,
+    /// The lowest row, if it was read while the previous one was being deleted.
+    read_ahead: Option<HeldMessage>,
     /// Whether this visit has sent a wake-up.
     has_left: bool,
     /// The held wake-ups that the state no longer names.
@@ -115,6 +122,7 @@ impl Visit {
             stored: None,
             knows_pause: false,
             receipt: None,
+            read_ahead: None,
             has_left: false,
             obsolete: BTreeSet::new(),
             lost_races: 0,
@@ -178,10 +186,16 @@ impl Visit {
         &mut self,
         takes: impl Fn(&HeldMessage) -> bool,
     ) -> Result<Option<Due>> {
+        let start = Instant::now();
         loop {
             self.read().await?;
             let need = match self.others_lease() {
                 Some(lease) if self.can_rely_on(lease) => return Ok(None),
+                Some(lease) if self.relieves(lease) && start.elapsed() < RELIEF_TIME => {
+                    sleep(RELIEF_POLL).await;
+                    self.stored = None;
+                    continue;
+                }
                 Some(lease) => Need::StandBy(lease),
                 None => match self.look(&takes).await? {
                     Ok(due) => return Ok(Some(due)),
@@ -263,8 +277,14 @@ impl Visit {
     }
 
     async fn remove(&mut self, due: &Due) -> Result<()> {
-        if self.rows.remove(&due.message).await? {
-            self.state.current.take_if(|it| it.row == due.message.key);
+        let Due { message, .. } = due;
+        let (is_removed, next) = tokio::join!(
+            self.rows.remove(message),
+            self.rows.lowest(Some(&message.key))
+        );
+        if is_removed? {
+            self.state.current.take_if(|it| it.row == message.key);
+            self.read_ahead = next.ok().flatten();
         }
         Ok(())
     }
@@ -291,7 +311,10 @@ impl Visit {
 
     /// Returns the message that the visitor is to take, or else what the key needs.
     async fn look(&mut self, takes: impl Fn(&HeldMessage) -> bool) -> Result<Result<Due, Need>> {
-        let lowest = self.rows.lowest().await?;
+        let lowest = match self.read_ahead.take() {
+            None => self.rows.lowest(None).await?,
+            known => known,
+        };
         if let Some(replay) = lowest.as_ref().map(|it| &it.envelope.header)
             && replay.replays > 0
             && self.key.awaits(replay).await?
@@ -388,6 +411,10 @@ impl Visit {
             _ => [None, None],
         };
         lease.wake_up.is_some() && !own.contains(&lease.wake_up)
+    }
+
+    fn relieves(&self, lease: Lease) -> bool {
+        matches!(self.visitor, Visitor::WakeUp { after: after @ Some(_), .. } if after == lease.wake_up)
     }
 
     /// Reads the state, unless this visit knows it.

@@ -11,8 +11,7 @@ impl Visit {
     /// Returns the retry or the sequence number that the key waits for, and changes nothing.
     pub(crate) async fn waits_for(mut self) -> Result<Option<WaitsFor>> {
         self.state = self.fetch().await?.0;
-        let lowest = self.rows.lowest().await?;
-        Ok(match self.turn(lowest).await? {
+        Ok(match self.real_turn().await? {
             Turn::First(first) => first.delay.map(|delay| WaitsFor::Retry {
                 id: first.envelope.header.id,
                 until: delay.due_at,
@@ -47,8 +46,7 @@ impl Visit {
     pub(crate) async fn cancelled(&mut self, message: &HeldMessage) -> Result<()> {
         loop {
             self.read().await?;
-            let lowest = self.rows.lowest().await?;
-            if !matches!(self.turn(lowest).await?, Turn::First(it) if it.key == message.key) {
+            if !matches!(self.real_turn().await?, Turn::First(it) if it.key == message.key) {
                 return Ok(());
             }
             self.key.pause_for(&message.envelope.header).await?;
@@ -56,6 +54,17 @@ impl Visit {
             self.state.advance_to(&message.key, None);
             if self.save().await? {
                 return Ok(());
+            }
+        }
+    }
+
+    /// Returns whose turn it is once the messages that have none are gone.
+    async fn real_turn(&mut self) -> Result<Turn> {
+        let mut lowest = self.rows.lowest(None).await?;
+        loop {
+            match self.turn(lowest).await? {
+                Turn::Passed(message) => lowest = self.rows.next_after(&message.key).await?,
+                turn => return Ok(turn),
             }
         }
     }

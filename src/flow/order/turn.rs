@@ -66,8 +66,10 @@ impl Turn {
             if lowest.envelope.header.cancelled {
                 return Self::Passed(lowest);
             }
-            let gap = state.gap.filter(|it| it.number == expected);
-            let gap = gap.unwrap_or(Gap::new(expected, now));
+            let gap = state
+                .gap
+                .filter(|it| it.number == expected && number <= it.before);
+            let gap = gap.unwrap_or(Gap::new(expected, number, now));
             if !gap.remaining(sequence).is_zero() {
                 return Self::Gap(gap);
             }

@@ -214,6 +214,10 @@ impl Queue {
 
     /// Returns whether a partition of the state table has a row with this key.
     pub(crate) async fn has_row(&self, partition: &str, key: &str) -> bool {
+        self.row(partition, key).await.is_some()
+    }
+
+    pub(crate) async fn row(&self, partition: &str, key: &str) -> Option<Value> {
         let (table, queue) = (&emulator().table, &self.name);
         let url = format!("{table}/requeue(PartitionKey='{queue}.{partition}',RowKey='{key}')");
         let headers = [("accept", "application/json;odata=nometadata")];
@@ -224,7 +228,7 @@ impl Queue {
             &headers,
             String::new(),
         );
-        row.await.is_some()
+        Some(serde_json::from_str(&row.await?).unwrap())
     }
 
     /// Returns the name of each payload blob that belongs to this queue, and the header of its mark.

@@ -7,7 +7,7 @@ mod ids;
 mod mistakes;
 mod outcome_headers;
 mod real_apis;
-mod recipes;
+pub(crate) mod recipes;
 mod refusals;
 mod secrets;
 mod signing;

@@ -9,9 +9,12 @@ use standardwebhooks::Webhook;
 use crate::common::{Api, App, Host, Issuer, assert_has};
 use crate::docs::blocks;
 
-/// Returns an app with a recipe's `requeue` section, and the recipe's message.
 fn recipe(heading: &str) -> (App, Value) {
-    let page = include_str!("../../../docs/guides/http-step.md");
+    recipe_in(include_str!("../../../docs/guides/http-step.md"), heading)
+}
+
+/// Returns an app with a recipe's `requeue` section, and the recipe's message.
+pub(crate) fn recipe_in(page: &str, heading: &str) -> (App, Value) {
     let (_, section) = page.split_once(&format!("## {heading}\n")).unwrap();
     let first = |language| blocks(section, language).next().unwrap();
     let mut host: Value = serde_json::from_str(&format!("{{{}}}", first("jsonc"))).unwrap();

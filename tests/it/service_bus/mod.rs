@@ -4,6 +4,7 @@ mod captures;
 mod faults;
 mod properties;
 mod retry;
+mod sessions;
 mod settings;
 
 use serde_json::{Value, json};
