@@ -42,10 +42,23 @@ fn check_sessions(
     target: &QueueFunction,
     findings: &mut Findings,
 ) {
-    if let Some(node) = &service_bus.sessions
-        && !service_bus.handover.allows_reordering
-        && target.policy.order.is_none()
-    {
+    let Some(node) = &service_bus.sessions else {
+        return;
+    };
+    if target.policy.order.is_some() {
+        if function.runs_step() && !function.binding.binary && target.keys.get("keyFrom").is_none()
+        {
+            findings.errors.push(node.error(
+                "in string mode, a body with a field named sessionId hides the message's session, \
+                 so it would not keep its order",
+                format!(
+                    "add \"dataType\": \"binary\" to the trigger, or set \
+                     requeue.functions.{}.keyFrom to a value in the body",
+                    target.name
+                ),
+            ));
+        }
+    } else if !service_bus.handover.allows_reordering {
         findings.errors.push(node.error(
             "a session's later messages would overtake one that waits for a retry",
             format!(

@@ -21,8 +21,8 @@ pub(super) async fn run(args: &FunctionArgs, config: &Config) -> Result<()> {
             [it.key.to_string(), it.held.to_string(), state, waits_for]
         });
         let any_waits = list.keys.iter().any(|it| it.waits_for.is_some());
-        let last = if any_waits { "WAITS FOR" } else { "" };
-        output::table(["KEY", ">HELD", "STATE", last], rows)?;
+        let heading = if any_waits { "WAITS FOR" } else { "" };
+        output::table(["KEY", ">HELD", "STATE", heading], rows)?;
     } else if function.has_keys() {
         say!("No key is stopped or holds messages.")?;
     } else {

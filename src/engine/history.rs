@@ -135,10 +135,11 @@ impl Engine {
         let done_at = (state == RecordedState::Done).then_some(at);
         let leased = note.lease.map(|lease| lease.end(done_at));
         let write = || history.record(&record, note.index.as_deref(), leased.as_ref());
-        let written = match leased.is_some() && done_at.is_some() {
+        let written = if leased.is_some() && done_at.is_some() {
             // This is the write that keeps the step from running again.
-            true => with_storage_timeout(async { write().or_else(|_| write()).await }).await,
-            false => backlog.try_call(write()).await,
+            with_storage_timeout(async { write().or_else(|_| write()).await }).await
+        } else {
+            backlog.try_call(write()).await
         };
         if let Err(error) = written {
             tracing::warn!(

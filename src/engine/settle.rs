@@ -164,8 +164,7 @@ impl Engine {
             Decision::Park { header, reason } => {
                 // Neither a dead-letter queue nor a row limits its deliveries.
                 let is_endless = *reason == Reason::DeadLetter || matches!(keeper, Keeper::Row(..));
-                self.park(copy_with(header), *reason, event, is_endless)
-                    .await
+                Box::pin(self.park(copy_with(header), *reason, event, is_endless)).await
             }
         })
     }

@@ -103,7 +103,7 @@ impl History {
     pub(crate) async fn lease(&self, id: &str, row: &mut HistoryRow, now: Time) -> Result<bool> {
         let until = row.lease.map_or(now, |lease| lease.until);
         let entity = self
-            .entity(Digest::of(id).to_string(), until)
+            .entity(&Digest::of(id).to_string(), until)
             .with(PAYLOADS, &ascii_json(&row.payloads))
             .with(LEASE, &ascii_json(&row.lease));
         self.change(id, row, &entity).await
@@ -125,12 +125,13 @@ impl History {
     ) -> Result<()> {
         let id = Digest::of(&record.header.id);
         let is_done = record.state == RecordedState::Done;
-        let mut entity = self.entity(id.to_string(), record.at);
-        entity = match is_done {
-            true => (entity.with(DONE, &ascii_json(record)))
+        let mut entity = self.entity(&id.to_string(), record.at);
+        entity = if is_done {
+            (entity.with(DONE, &ascii_json(record)))
                 .with(LATEST, "null")
-                .with(DUPLICATES, "0"),
-            false => entity.with(LATEST, &ascii_json(record)),
+                .with(DUPLICATES, "0")
+        } else {
+            entity.with(LATEST, &ascii_json(record))
         };
         if let Some(row) = leased {
             entity = (entity.with(LEASE, "null")).with(PAYLOADS, &ascii_json(&row.payloads));
@@ -144,7 +145,7 @@ impl History {
             let Some(value) = index.map(Digest::of) else {
                 return Ok(None);
             };
-            let entity = self.entity(format!("{value}-{id}"), record.at);
+            let entity = self.entity(&format!("{value}-{id}"), record.at);
             self.write(value, Write::Upsert(&entity)).await
         };
         let (recorded, indexed) = tokio::join!(self.write(id, write), index);
@@ -169,7 +170,7 @@ impl History {
             for entity in page.into_iter().filter(|it| now < expires_at(it)) {
                 match entity.key.split_once('-') {
                     Some((_, id)) => {
-                        indexed.extend(id.parse::<Digest>().ok().filter(|&id| id != digest))
+                        indexed.extend(id.parse::<Digest>().ok().filter(|&id| id != digest));
                     }
                     None => rows.push(entity.into()),
                 }
@@ -208,8 +209,8 @@ impl History {
         written.map(|it| partition.require(it.etag)).transpose()
     }
 
-    fn entity(&self, key: String, from: Time) -> Entity {
-        expiring(&key, from.plus(self.retention))
+    fn entity(&self, key: &str, from: Time) -> Entity {
+        expiring(key, from.plus(self.retention))
     }
 }
 

@@ -3,6 +3,8 @@
 //! Unlike any other held message, the first one keeps its row while it runs and while it waits for
 //! a retry. So these rows change, and each change needs the row's `ETag`.
 
+use std::time::Duration;
+
 use super::{Claim, Delay, HeldKey, HeldMessage, Lane, Row, StateTable};
 use crate::envelope::{Envelope, Key, Number, Position, WakeUp};
 use crate::storage::{Encoding, Result, Write};
@@ -32,6 +34,15 @@ impl OrderedRows {
             ordered: true,
             ..self.table.new_wake_up()
         }
+    }
+
+    /// Sends a wake-up that counts as interrupted, so that it relies on no other.
+    pub(crate) async fn send_replacement(&self, delay: Duration) -> Result<()> {
+        let wake_up = WakeUp {
+            failures: 1,
+            ..self.new_wake_up()
+        };
+        self.table.store().send_wake_up(&wake_up, delay).await
     }
 
     /// Returns a position after those of all messages that have been recorded, without any clock.

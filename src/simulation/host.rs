@@ -175,7 +175,7 @@ async fn invoke(world: &Arc<World>, message: &QueueMessage, bytes: &[u8]) -> boo
     let start = Instant::now();
     world.count("invocations", 1);
     let handled = CALLS.scope(Arc::clone(&calls), instance.engine.handle(delivery));
-    let report = instance.run(handled).await;
+    let report = instance.run(Box::pin(handled)).await;
     world.invocations.lock()[index] -= 1;
     let Some(report) = report else {
         return false;

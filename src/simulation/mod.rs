@@ -22,6 +22,7 @@ mod order;
 mod order_targets;
 mod outages;
 mod producer;
+mod records;
 mod scenario;
 mod throttling;
 mod unreliable;

@@ -240,6 +240,24 @@ fn a_gap_is_waited_for_and_then_skipped() {
 }
 
 #[test]
+fn a_gap_is_skipped_on_a_queue_that_lags() {
+    // Numbers 2 to 6 of one key come among more messages than the one instance keeps up with.
+    let mut scenario = Scenario {
+        key_of: Some(|serial| if serial < 5 { 0 } else { serial }.to_string()),
+        call_time: |_, _| Duration::from_secs(10),
+        instances: 1,
+        max_lifetime: None,
+        ..Scenario::new(
+            &with_keys("perKey: {ordered: true, sequenceFrom: '/number', waitForGap: '1m'}"),
+            [spread(5, 10..100), spread(200, 0..1), spread(7000, 0..3000)].concat(),
+        )
+    };
+    scenario.numbers = (2..7).chain([1; 7200]).collect();
+    let run = run_cleanly(scenario);
+    assert!(run.delivered_at(0) < 2000, "{}", run.delivered_at(0));
+}
+
+#[test]
 fn pauses_and_outages_do_not_count_toward_a_gap() {
     let (start, hour) = (Duration::from_secs(100), Some(DAY / 24));
     let scripts = [
@@ -252,7 +270,7 @@ fn pauses_and_outages_do_not_count_toward_a_gap() {
     ];
     let mut runs = Vec::from(scripts.map(|script| with_gap(9000, |it| it.script = script)));
     runs.push(with_gap(9000, |it| {
-        it.table_outages = vec![period(100..3700)]
+        it.table_outages = vec![period(100..3700)];
     }));
     for run in runs {
         assert!(
@@ -277,20 +295,20 @@ fn an_outage_holds_each_key_without_polling_and_uses_few_attempts() {
 }
 
 #[test]
-fn the_sweep_restarts_a_key_whose_wake_up_is_lost() {
-    let script = vec![(DAY / 100, Action::ClearQueue), (DAY, Action::Sweep)];
-    let run = run_cleanly(Scenario {
-        outages: vec![period(0..60)],
-        script,
-        ..one_key(
-            &format!("retry: {{schedule: ['1h']}}, {SEQUENCED}"),
-            spread(5, 0..50),
-        )
-    });
-    assert_eq!(
-        (run.calls_in(60..86_400), serials(&run)),
-        (0, vec![0, 0, 1, 2, 3, 4])
-    );
+fn the_sweep_or_resume_restarts_a_key_whose_wake_up_is_lost() {
+    for action in [Action::Sweep, Action::Resume, Action::ResumeKey("busy")] {
+        let run = run_cleanly(Scenario {
+            outages: vec![period(0..60)],
+            script: vec![(DAY / 100, Action::ClearQueue), (DAY, action)],
+            ..one_key(
+                &format!("retry: {{schedule: ['1h']}}, {SEQUENCED}"),
+                spread(5, 0..50),
+            )
+        });
+        assert_eq!(run.calls_in(60..86_400), 0);
+        assert_eq!(run.calls_in(86_400..86_500), 5);
+        assert_eq!(serials(&run), [0, 0, 1, 2, 3, 4]);
+    }
 }
 
 #[test]

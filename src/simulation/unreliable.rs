@@ -197,12 +197,12 @@ impl UnreliableStorage {
             Write::Insert(entity) => match header_in(Row::from(entity.clone()).text.as_bytes()) {
                 Some(header) if row.is_ordered() => ledger.note_row(world, &header),
                 Some(header) if !partition.key().contains('.') => {
-                    ledger.note_parked(world, &header)
+                    ledger.note_parked(world, &header);
                 }
                 _ => {}
             },
             Write::Replace(..) if row.is_ordered() => {
-                ledger.wake_ups.record_progress(row.lane(), world.elapsed())
+                ledger.wake_ups.record_progress(row.lane(), world.elapsed());
             }
             _ => {}
         }

@@ -118,6 +118,17 @@ impl Memory {
         self.queues.lock().remove(queue);
     }
 
+    #[cfg(test)]
+    pub(crate) fn count_entities(&self) -> usize {
+        self.partitions.lock().values().map(Entities::len).sum()
+    }
+
+    /// Counts the entities that the service would look at for a query, whatever its filter.
+    #[cfg(test)]
+    pub(crate) fn count_in_range(&self, partition: &Partition, from: &Cursor) -> usize {
+        self.with_partition(partition, |entities| in_range(entities, from).count())
+    }
+
     fn with_queue<T>(&self, queue: &QueueName, f: impl FnOnce(&mut Queue) -> T) -> T {
         f(self.queues.lock().entry(queue.clone()).or_default())
     }
@@ -288,10 +299,7 @@ impl TableStorage for Memory {
     ) -> Result<Page<Entity>> {
         let is_kept = |entity: &&Entity| from.filter.as_ref().is_none_or(|it| matches(it, entity));
         Ok(self.with_partition(partition, |entities| {
-            let mut rest = (entities.range((from.start.clone(), Bound::Unbounded)))
-                .map(|(_, entity)| entity)
-                .take_while(|entity| from.end.as_ref().is_none_or(|end| entity.key < *end))
-                .filter(is_kept);
+            let mut rest = in_range(entities, from).filter(is_kept);
             let page = rest.by_ref().take(select.page_size());
             let page = match select {
                 Select::Rows(_) => page.cloned().collect(),
@@ -324,6 +332,12 @@ impl TableStorage for Memory {
             are_allowed
         }))
     }
+}
+
+fn in_range<'a>(entities: &'a Entities, from: &Cursor) -> impl Iterator<Item = &'a Entity> {
+    (entities.range((from.start.clone(), Bound::Unbounded)))
+        .map(|(_, entity)| entity)
+        .take_while(|entity| from.end.as_ref().is_none_or(|end| entity.key < *end))
 }
 
 fn matches(filter: &Filter, entity: &Entity) -> bool {

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
 use crate::common::{
-    Api, App, Handler, Host, KEY, Proxy, Verdict, assert_has, assert_lacks, client, fetch, until,
+    Api, App, Handler, Host, KEY, Proxy, assert_has, assert_lacks, client, fetch, until,
 };
 use crate::http_step::recipes::recipe_in;
 
@@ -235,10 +235,7 @@ async fn find_says_where_it_could_not_look() {
 #[tokio::test]
 async fn a_record_that_cannot_be_written_does_not_fail_a_message_that_is_done() {
     let (api, proxy) = (Api::healthy().await, Proxy::new().await);
-    proxy.set_rule(|call| match call.starts_with("MERGE") {
-        true => Verdict::Reject(403),
-        false => Verdict::Pass,
-    });
+    proxy.forbid("MERGE");
     for key in ["history", "duplicateDetection"] {
         let app = app(json!({key: "1h"})).calling(&api).through(&proxy);
         let mut handler = Handler::start(&app).await;

@@ -175,3 +175,30 @@ async fn serve_returns_its_errors() {
     assert_has(&error, "cannot serve: ");
     assert_has(&error, "unknown key");
 }
+
+#[tokio::test]
+async fn the_harness_keeps_order_and_drops_duplicates() {
+    let step = async |job: Job| match (job.id(), job.attempt()) {
+        ("declined", _) => Err(Failure::permanent("declined", "")),
+        (_, 1) => Err(Failure::retry("down", "")),
+        _ => Ok(()),
+    };
+    let options =
+        "{stateTable: 'requeue', idFrom: '/id', keyFrom: '/key', duplicateDetection: '1d',
+                    retry: {firstDelay: '0s'}, perKey: {ordered: true, sequenceFrom: '/n'}}";
+    let mut harness = Harness::with_options(step, options).unwrap();
+    let event = |id: &str, n: u8| format!(r#"{{"id": "{id}", "key": "a", "n": {n}}}"#);
+    let life = harness.deliver(event("first", 2)).await.unwrap();
+    assert_eq!((life.end(), life.attempts()), (End::Done, 2));
+    assert!(life.elapsed() >= Duration::from_secs(15 * 60));
+    let copy = harness.deliver(event("first", 2)).await.unwrap();
+    assert_eq!((copy.end(), copy.attempts()), (End::Done, 1));
+    let late = harness.deliver(event("late", 1)).await.unwrap();
+    assert_eq!(late.end(), End::Parked(Reason::OutOfOrder));
+    harness.deliver(event("declined", 3)).await.unwrap();
+    let error = harness.deliver(event("next", 4)).await.unwrap_err();
+    assert!(
+        error.to_string().contains("set onPark to continue"),
+        "{error}"
+    );
+}

@@ -36,9 +36,12 @@ fn ids(calls: &[Call]) -> String {
 async fn failing_for(id: &'static str, status: StatusCode) -> (Api, Arc<AtomicBool>) {
     let is_fixed = Arc::new(AtomicBool::new(false));
     let flag = Arc::clone(&is_fixed);
-    let respond = move |call: &Call| match call.id == id && !flag.load(Ordering::SeqCst) {
-        true => status,
-        false => StatusCode::OK,
+    let respond = move |call: &Call| {
+        if call.id == id && !flag.load(Ordering::SeqCst) {
+            status
+        } else {
+            StatusCode::OK
+        }
     };
     (Api::new(respond).await, is_fixed)
 }
@@ -240,6 +243,25 @@ async fn cancelling_the_first_message_pauses_the_key_and_an_operators_own_pause_
 }
 
 #[tokio::test]
+async fn cancelling_a_message_behind_a_parked_one_leaves_a_gap() {
+    let (api, is_fixed) = failing_for("a1", StatusCode::BAD_REQUEST).await;
+    let app = app(json!({"sequenceFrom": "/version"})).calling(&api);
+    let host = Host::start(&app).await;
+    for version in 1..=3 {
+        host.handler.deliver("m", 1, event("a", version)).await;
+    }
+    assert_eq!(app.waiting(&["park", "--ids", "a2"]).await["parked"], 1);
+    is_fixed.store(true, Ordering::SeqCst);
+    app.poison(&["replay", "--ids", "a1"]).await;
+    until("the key waits for the cancelled number", async || {
+        keys(&app).await[0]["waitsFor"]["number"] == "2"
+    })
+    .await;
+    app.poison(&["replay", "--ids", "a2"]).await;
+    assert_eq!(ids(&api.wait_for(4).await), "a1 a1 a2 a3");
+}
+
+#[tokio::test]
 async fn a_number_is_read_exactly_and_one_that_is_late_or_missing_is_parked() {
     let api = Api::healthy().await;
     let first = 1_u64 << 53;
@@ -322,10 +344,7 @@ async fn nothing_runs_without_the_table_and_a_cleared_queue_loses_nothing() {
     for version in [3, 2, 1] {
         handler.deliver("m", 1, event("a", version)).await;
     }
-    proxy.set_rule(|call| match call.contains("/requeue") {
-        true => Verdict::Reject(403),
-        false => Verdict::Pass,
-    });
+    proxy.forbid("/requeue");
     let (status, line) = handler.deliver("m", 1, event("b", 1)).await;
     assert_eq!((status, ids(&api.calls())), (200, "a1".to_owned()));
     assert_has(
@@ -338,6 +357,44 @@ async fn nothing_runs_without_the_table_and_a_cleared_queue_loses_nothing() {
     let _host = Host::start(&app).await;
     app.poison(&["sweep"]).await;
     assert_eq!(ids(&api.wait_for(3).await), "a1 a2 a3");
+}
+
+#[tokio::test]
+async fn the_stored_rows_of_version_1_open() {
+    let api = Api::healthy().await;
+    let app = sequenced().calling(&api);
+    app.set("requeue.defaults.duplicateDetection", "30000d");
+    app.run(&["check"]).await.ok();
+    let rows = include_str!("../fixtures/flow-v1/records-v1.json");
+    for (partition, rows) in serde_json::from_str::<BTreeMap<String, Vec<Value>>>(rows).unwrap() {
+        for row in rows {
+            app.queue.put_row(&partition, row).await;
+        }
+    }
+    let listed = keys(&app).await;
+    let waits_for = [0, 1].map(|index| &listed[index]["waitsFor"]["id"]);
+    assert_eq!(waits_for, ["b2", "a8"]);
+    assert_eq!(app.waiting_list().await.len(), 3);
+    let found = crate::history::find(&app, "A-17").await["found"].take();
+    assert_eq!(
+        [&found[0]["history"][0]["kind"], &found[1]["state"]],
+        ["http_503", "discarded"]
+    );
+    assert_eq!(found[0]["duplicates"], 3);
+
+    let host = Host::start(&app).await;
+    for (account, version) in [("x", 1), ("a", 7)] {
+        let copy = format!(
+            r#"{{"id":"{account}{version}","account":"{account}","version":{version},"order":"A-17"}}"#
+        );
+        assert_has(host.handler.deliver("m", 1, copy).await.1, "duplicate ");
+    }
+    assert_eq!(
+        (ids(&api.wait_for(2).await), api.calls()[0].attempt),
+        ("a8 a9".to_owned(), 3)
+    );
+    app.run(&["resume", "--key", "b"]).await.ok();
+    assert_eq!(api.wait_for(3).await[2].id, "b5");
 }
 
 #[tokio::test]

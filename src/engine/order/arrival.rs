@@ -9,7 +9,7 @@ use crate::engine::decide::Event;
 use crate::engine::history::MAX_OUTAGE_DELAY;
 use crate::engine::{Disposition, Engine, Held, Report, Source, with_storage_timeout};
 use crate::envelope::{
-    Digest, Envelope, Header, Key, Number, Position, Properties, Reason, Values, WakeUp,
+    Digest, Envelope, Header, Key, Number, Position, Properties, Reason, Values,
 };
 use crate::flow::{Backlog, Patience, Rejection, Visitor};
 use crate::messages::HeldMessage;
@@ -54,7 +54,7 @@ impl Engine {
             let row = with_storage_timeout(async { Ok(visit.add(waiting, number).await) }).await;
             Some((row.ok()??, visit))
         };
-        let Some((row, visit)) = added.await else {
+        let Some((row, visit)) = Box::pin(added).await else {
             return self.turn_away(envelope, source).await;
         };
         let mut shift = Shift {
@@ -117,7 +117,8 @@ impl Engine {
             ..
         } = source
         {
-            let cause = "the state table could not be reached, so Service Bus keeps the message";
+            let cause =
+                "the message could not be written to the state table, so Service Bus keeps it";
             let error = StorageError::new("keep a session's order", cause);
             return Report::new(&envelope.header, None, Err(error));
         }
@@ -133,11 +134,8 @@ impl Engine {
     /// Leaves a visit that has failed to a wake-up. The message is in its row, or has ended.
     async fn hand_over(&self, backlog: &Backlog, key: &Key, error: &StorageError) -> Result<()> {
         backlog.of_key(key).report_failure(error);
-        let wake_up = WakeUp {
-            failures: 1,
-            ..backlog.table().ordered(key).new_wake_up()
-        };
-        with_storage_timeout(self.store.send_wake_up(&wake_up, Duration::from_secs(1))).await
+        let rows = backlog.table().ordered(key);
+        with_storage_timeout(rows.send_replacement(Duration::from_secs(1))).await
     }
 }
 

@@ -61,7 +61,7 @@ impl Engine {
     ) -> Result<()> {
         loop {
             let count = shift.reports.len();
-            let next = with_storage_timeout(visit.next(|it| takes(it, count))).await?;
+            let next = with_storage_timeout(Box::pin(visit.next(|it| takes(it, count)))).await?;
             let Some(due) = next else { break };
             if !Box::pin(self.take(&mut visit, due, shift)).await? {
                 break;
@@ -97,7 +97,7 @@ impl Engine {
                 if shift.patience.is_in_line() && stop.by == Level::Function =>
             {
                 shift.stopped_by = Some(stop.why);
-                with_storage_timeout(visit.hold(&due, &envelope, stop.by)).await?;
+                with_storage_timeout(Box::pin(visit.hold(&due, &envelope, stop.by))).await?;
                 return Ok(false);
             }
             Err(Event::Rejected(stop)) => Err(self.judge_stop(&envelope.header, stop).await),

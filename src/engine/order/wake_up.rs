@@ -40,15 +40,15 @@ impl Engine {
         let end = Instant::now() + RUN_TIME.min(max_wait);
         let released_as = wake_up.released_as.or(Some(ReleasedAs::KeyBacklog));
         let mut shift = Shift::new(Patience::new(max_wait), released_as);
-        let taken = AtomicUsize::new(0);
+        let progress = AtomicUsize::new(0);
         let takes = |_: &_, count| {
-            taken.store(count, Relaxed);
+            progress.store(count, Relaxed);
             count == 0 || (Instant::now() < end && !self.gate.is_closed())
         };
         // Otherwise, a busy key would stand idle until the host has found the next wake-up.
         let send_relief = async {
             sleep(RUN_TIME.saturating_sub(RELIEF_TIME * 3 / 4)).await;
-            if taken.load(Relaxed) >= BUSY {
+            if progress.load(Relaxed) >= BUSY {
                 let relief = WakeUp {
                     id: self.system.uuid(),
                     after: Some(id),

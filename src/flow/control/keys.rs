@@ -130,9 +130,10 @@ impl Control {
             for message in page {
                 let key = message.envelope.header.key.as_ref();
                 if let Some(key) = key.filter(|it| head.lane().key() == Some(it.hash())) {
-                    return match head.is_ordered() {
-                        true => self.wake_up_ordered(key).await,
-                        false => self.of_key(key).wake_up_scope().await,
+                    return if head.is_ordered() {
+                        self.wake_up_ordered(key).await
+                    } else {
+                        self.of_key(key).wake_up_scope().await
                     };
                 }
                 // The row is damaged, and does not say whose it is.

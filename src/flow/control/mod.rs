@@ -196,8 +196,16 @@ impl Control {
         self.wake_up_scope().await?;
         match self.backlog.table().key() {
             None => Box::pin(self.wake_up_keys()).await,
-            Some(_) => Ok(()),
+            Some(key) => self.replace_ordered_wake_up(key).await,
         }
+    }
+
+    async fn replace_ordered_wake_up(&self, key: &Key) -> Result<()> {
+        let rows = self.backlog.table().ordered(key);
+        if self.backlog.policy().order.is_none() || rows.lowest(None).await?.is_none() {
+            return Ok(());
+        }
+        rows.send_replacement(Duration::ZERO).await
     }
 
     /// Sends a wake-up if this scope holds anything, unless it is paused until `resume`.

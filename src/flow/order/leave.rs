@@ -127,10 +127,13 @@ impl Visit {
         if !self.save().await? {
             return Ok(false);
         }
-        let is_held = backlog.hold_row(&row).await;
-        is_held
-            .then_some(true)
-            .ok_or_else(|| self.error("the key's wake-up could not be held"))
+        if !backlog.hold_row(&row).await {
+            return Err(self.error("the key's wake-up could not be held"));
+        }
+        // A pause for a parked message waits for a visit to find the replay's row.
+        let awaits_replay = self.key.state().cached().parked.is_some();
+        self.has_left |= awaits_replay;
+        Ok(!awaits_replay)
     }
 
     fn is_queued_by(&self, time: Time) -> bool {
@@ -140,7 +143,11 @@ impl Visit {
     }
 
     async fn is_held(&self) -> Result<bool> {
-        match self.state.held_wake_up().filter(|_| !self.has_doubts) {
+        match self
+            .state
+            .held_wake_up()
+            .filter(|_| self.has_left || !self.has_doubts)
+        {
             Some(row) if matches!(&self.visitor, Visitor::Runner(own) if own == row) => Ok(true),
             Some(row) => Ok(self.function.table().read(row).await?.is_some()),
             None => Ok(false),

@@ -13,11 +13,14 @@
 //! 3. It names a wake-up in the state first, and then sends it. So a visit that follows an
 //!    interrupted one believes no such name.
 
+mod add;
 mod gap;
 mod leave;
 mod operator;
 mod parked;
 mod state;
+mod store;
+mod take;
 mod turn;
 
 use std::collections::BTreeSet;
@@ -29,20 +32,15 @@ use uuid::Uuid;
 
 use self::leave::Need;
 pub(super) use self::parked::ParkedFirst;
-use self::state::{Lease, Next, OrderState};
+use self::state::{Lease, OrderState};
 use self::turn::Turn;
 pub(crate) use self::turn::WaitsFor;
-use super::state::{Access, Unreadable};
-use super::{Backlog, Level, Term};
-use crate::envelope::{Digest, Envelope, Header, Key, Position};
-use crate::messages::{Delay, HeldKey, HeldMessage, OrderedRows, StateRow};
+use super::{Backlog, Level};
+use crate::envelope::{Digest, Header, Key};
+use crate::messages::{HeldKey, HeldMessage, OrderedRows, StateRow};
 use crate::policy::Sequence;
-use crate::storage::{ETag, Result, StorageError};
-use crate::text::ascii_json;
+use crate::storage::{ETag, Result};
 use crate::time::Time;
-
-/// How long an idle key's last sequence number is kept.
-const MEMORY: Duration = Duration::from_hours(30 * 24);
 
 /// How long a message is left to an operator who is cancelling it, before the next look.
 const CANCELLATION_WAIT: Duration = Duration::from_secs(10);
@@ -50,9 +48,6 @@ const CANCELLATION_WAIT: Duration = Duration::from_secs(10);
 /// How long a wake-up waits for the lease of the one that it takes over from, and how often it looks.
 pub(crate) const RELIEF_TIME: Duration = Duration::from_secs(4);
 const RELIEF_POLL: Duration = Duration::from_millis(100);
-
-/// How often in a row a visit can find that someone else has changed the state.
-const MAX_RACES: u32 = 16;
 
 /// Who visits a key.
 #[derive(Clone, Debug, PartialEq)]
@@ -98,7 +93,7 @@ pub(crate) struct Visit {
     receipt: Option<Digest>,
     /// The lowest row, if it was read while the previous one was being deleted.
     read_ahead: Option<HeldMessage>,
-    /// Whether this visit has sent a wake-up.
+    /// Whether this visit has left a wake-up, and only looks at the rows again.
     has_left: bool,
     /// The held wake-ups that the state no longer names.
     obsolete: BTreeSet<HeldKey>,
@@ -146,41 +141,6 @@ impl Visit {
         self.function.now()
     }
 
-    /// Adds a message's row, and returns its key. The position is found unless there is a `number`.
-    ///
-    /// `None` means that the table could not be reached, which has raised an alert.
-    pub(crate) async fn add(
-        &mut self,
-        mut envelope: Envelope,
-        number: Option<Position>,
-    ) -> Option<HeldKey> {
-        let (function, header) = (Arc::clone(&self.function), &mut envelope.header);
-        let find_position = async {
-            if let Some(row) = self.row_of_this_delivery().await? {
-                return Ok(Err(row));
-            }
-            if header.replays > 0 && self.key.awaits(header).await? {
-                return Ok(Ok(Position::Front));
-            }
-            let position = match (number, header.position) {
-                (Some(position), _) | (None, Some(position @ Position::Arrival(_))) => position,
-                _ => self.rows.count_arrival().await?,
-            };
-            Ok(Ok(*header.position.insert(position)))
-        };
-        let link = function.state().link();
-        let position = match link.call(Access::Write, find_position).await? {
-            Ok(position) => position,
-            Err(row) => return Some(row),
-        };
-        let row = self.rows.new_row(&envelope, position).await.ok()?;
-        link.call(Access::Write, function.table().hold(&row))
-            .await?;
-        // The state has to be read after the row is written.
-        self.stored = None;
-        Some(HeldKey(row.key))
-    }
-
     /// Returns the message that is due, if the visitor `takes` it. Otherwise, the visit is over.
     pub(crate) async fn next(
         &mut self,
@@ -197,10 +157,19 @@ impl Visit {
                     continue;
                 }
                 Some(lease) => Need::StandBy(lease),
-                None => match self.look(&takes).await? {
-                    Ok(due) => return Ok(Some(due)),
-                    Err(need) => need,
-                },
+                None => {
+                    let lowest = match self.read_ahead.take() {
+                        None => self.rows.lowest(None).await?,
+                        known => known,
+                    };
+                    if !self.resume_for(lowest.as_ref()).await? {
+                        continue;
+                    }
+                    match self.look(lowest, &takes).await? {
+                        Ok(due) => return Ok(Some(due)),
+                        Err(need) => need,
+                    }
+                }
             };
             if self.leave(need).await? {
                 return Ok(None);
@@ -208,122 +177,34 @@ impl Visit {
         }
     }
 
-    /// Takes the lease, and then the message. Returns `None` if someone else has changed either.
-    pub(crate) async fn start(&mut self, due: &mut Due) -> Result<Option<Term>> {
-        let term = Term::new(self.function.state(), self.function.policy().timeout);
-        let (wake_up, delivery) = match self.visitor {
-            Visitor::WakeUp { id, .. } => (Some(id), None),
-            Visitor::Delivery(delivery) => (None, delivery),
-            _ => (None, None),
+    /// Ends the key's pause if `lowest` replays the message that it is paused for. Returns `false` if
+    /// someone else has changed the state.
+    async fn resume_for(&mut self, lowest: Option<&HeldMessage>) -> Result<bool> {
+        let Some(replay) = lowest.filter(|it| it.envelope.header.replays > 0) else {
+            return Ok(true);
         };
-        self.state.lease = Some(Lease {
-            holder: self.id,
-            until: term.until,
-            wake_up,
-        });
-        self.state.next.take_if(|_| wake_up.is_some());
-        let missing = self.state.gap.map(|gap| gap.number);
-        if !due.is_passed {
-            self.state.advance_to(&due.message.key, delivery);
+        let header = &replay.envelope.header;
+        if !self.key.awaits(header).await? {
+            return Ok(true);
         }
-        if !self.save().await? || !self.rows.claim(&mut due.message, self.now()).await? {
-            return Ok(None);
+        // Whoever has read the rows without the replay, and then finds no pause, must not get the lease.
+        if self.state.current.is_none() {
+            self.state.advance_to(&replay.key, None);
         }
-        self.lost_races = 0;
-        if let Some((missing, next)) = missing.zip(self.state.last).filter(|(it, next)| it < next) {
-            tracing::warn!(
-                "gap skipped {} missing={missing} next={next}",
-                self.key.state()
-            );
+        if !self.save().await? {
+            return Ok(false);
         }
-        Ok(Some(term))
-    }
-
-    /// Returns whether the message with this receipt is among the latest that were done.
-    pub(crate) fn has_done(&self, receipt: Digest) -> bool {
-        self.state.done.contains(&receipt)
-    }
-
-    /// Deletes the row of a message that is done.
-    pub(crate) async fn complete(&mut self, due: &Due, receipt: Option<Digest>) -> Result<()> {
-        self.receipt = receipt;
-        receipt
-            .into_iter()
-            .for_each(|it| self.state.remember_done(it));
-        self.remove(due).await
-    }
-
-    /// Deletes the row of a message that is now in the poison store, after pausing the key for it.
-    pub(crate) async fn parked(&mut self, due: &Due, header: &Header) -> Result<()> {
-        if !due.is_passed {
-            self.key.pause_for(header).await?;
-        }
-        self.remove(due).await
-    }
-
-    /// Stores a message that stays, with the wait for its next attempt if it has one.
-    pub(crate) async fn keep(
-        &self,
-        due: &Due,
-        envelope: &Envelope,
-        delay: Option<Delay>,
-    ) -> Result<()> {
-        let mut envelope = envelope.clone();
-        envelope.header.released_as = None;
-        self.rows
-            .rewrite(&due.message, &envelope, delay)
-            .await
-            .map(drop)
-    }
-
-    async fn remove(&mut self, due: &Due) -> Result<()> {
-        let Due { message, .. } = due;
-        let (is_removed, next) = tokio::join!(
-            self.rows.remove(message),
-            self.rows.lowest(Some(&message.key))
-        );
-        if is_removed? {
-            self.state.current.take_if(|it| it.row == message.key);
-            self.read_ahead = next.ok().flatten();
-        }
-        Ok(())
-    }
-
-    /// Returns the row that an interrupted delivery of the same message has added and started.
-    async fn row_of_this_delivery(&mut self) -> Result<Option<HeldKey>> {
-        let Visitor::Delivery(own @ Some(_)) = self.visitor else {
-            return Ok(None);
-        };
-        if !self.has_doubts {
-            return Ok(None);
-        }
-        self.read().await?;
-        match self.state.current.as_ref().filter(|it| it.delivery == own) {
-            Some(current) => Ok(self
-                .function
-                .table()
-                .read(&current.row)
-                .await?
-                .map(|it| it.key)),
-            None => Ok(None),
-        }
+        self.has_doubts = true;
+        let is_over = |it: &ParkedFirst| it.is_replayed_as(header);
+        self.key.end_pause_if(is_over).await.map(|()| true)
     }
 
     /// Returns the message that the visitor is to take, or else what the key needs.
-    async fn look(&mut self, takes: impl Fn(&HeldMessage) -> bool) -> Result<Result<Due, Need>> {
-        let lowest = match self.read_ahead.take() {
-            None => self.rows.lowest(None).await?,
-            known => known,
-        };
-        if let Some(replay) = lowest.as_ref().map(|it| &it.envelope.header)
-            && replay.replays > 0
-            && self.key.awaits(replay).await?
-        {
-            self.key
-                .end_pause_if(|it| it.is_replayed_as(replay))
-                .await?;
-            self.has_doubts = true;
-        }
+    async fn look(
+        &mut self,
+        lowest: Option<HeldMessage>,
+        takes: impl Fn(&HeldMessage) -> bool,
+    ) -> Result<Result<Due, Need>> {
         let (message, is_passed) = match self.turn(lowest).await? {
             Turn::Nobody => return Ok(Err(Need::Nothing)),
             Turn::Gap(gap) => {
@@ -415,113 +296,5 @@ impl Visit {
 
     fn relieves(&self, lease: Lease) -> bool {
         matches!(self.visitor, Visitor::WakeUp { after: after @ Some(_), .. } if after == lease.wake_up)
-    }
-
-    /// Reads the state, unless this visit knows it.
-    async fn read(&mut self) -> Result<()> {
-        if self.stored.is_some() {
-            return Ok(());
-        }
-        if self.lost_races > MAX_RACES {
-            return Err(self.error("other instances kept changing it"));
-        }
-        let no_clock = || self.error("the table could not be reached");
-        self.function
-            .state()
-            .set_clock()
-            .await
-            .ok_or_else(no_clock)?;
-        let stored = self.fetch().await?;
-        (self.state, self.stored) = (stored.0.clone(), Some(stored));
-        self.knows_pause = false;
-        self.receipt
-            .into_iter()
-            .for_each(|it| self.state.remember_done(it));
-        let own = match &self.visitor {
-            Visitor::WakeUp { id, .. } => *id,
-            Visitor::Runner(row) => {
-                // A visit deletes a held wake-up that it has replaced, unless it is interrupted.
-                self.has_doubts |= self.state.held_wake_up() != Some(row);
-                return Ok(());
-            }
-            _ => return Ok(()),
-        };
-        let is_own = |next: &mut Next| match next {
-            Next::Queued { id, .. } => *id == own,
-            Next::Held(_) => true,
-        };
-        if self.state.next.take_if(is_own).is_some() || self.has_doubts {
-            self.count_gap().await?;
-        }
-        Ok(())
-    }
-
-    async fn count_gap(&mut self) -> Result<()> {
-        let Some((mut gap, sequence)) = self.state.gap.zip(self.sequence()) else {
-            return Ok(());
-        };
-        self.key.state().read_strictly().await?;
-        let excused = match self.has_doubts {
-            true => Duration::MAX,
-            false => self.key.paused_since(gap.counted_at).await,
-        };
-        gap.count(sequence, excused, self.now());
-        self.state.gap = Some(gap);
-        Ok(())
-    }
-
-    async fn fetch(&self) -> Result<(OrderState, Option<ETag>)> {
-        let Some((text, version)) = self.row.read().await? else {
-            return Ok(Default::default());
-        };
-        let state = match OrderState::parse(&text) {
-            Ok(state) => state,
-            // The rows still have their order, so this can only cost a wait for a gap.
-            Err(Unreadable::Malformed(_)) => OrderState::default(),
-            Err(later) => return Err(self.error(&later.to_string())),
-        };
-        Ok((state, version.etag))
-    }
-
-    /// Stores the state. Returns `false` if someone else has changed it, and it has to be read again.
-    async fn save(&mut self) -> Result<bool> {
-        let Some((before, etag)) = self.stored.take() else {
-            return Ok(false);
-        };
-        let written = match (self.state.is_empty(), &etag) {
-            (true, Some(etag)) => self.row.delete(etag).await?.then_some(None),
-            (true, None) => Some(None),
-            (false, _) => {
-                let (text, expires_at) = (ascii_json(&self.state), self.now().plus(MEMORY));
-                let written = self
-                    .row
-                    .write_until(&text, etag.as_ref(), expires_at)
-                    .await?;
-                written.map(|version| version.etag)
-            }
-        };
-        let etag = match written {
-            Some(etag) => etag,
-            // A write whose response was lost is repeated, and loses the race to itself.
-            None => match self.fetch().await? {
-                (state, etag) if state == self.state && state != before => etag,
-                _ => {
-                    self.lost_races += 1;
-                    return Ok(false);
-                }
-            },
-        };
-        (self.stored, self.receipt) = (Some((self.state.clone(), etag)), None);
-        if let Some(row) = before
-            .held_wake_up()
-            .filter(|&it| Some(it) != self.state.held_wake_up())
-        {
-            self.obsolete.insert(row.clone());
-        }
-        Ok(true)
-    }
-
-    fn error(&self, cause: &str) -> StorageError {
-        StorageError::new(format!("use {}", self.row), cause)
     }
 }

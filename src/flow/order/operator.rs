@@ -46,10 +46,13 @@ impl Visit {
     pub(crate) async fn cancelled(&mut self, message: &HeldMessage) -> Result<()> {
         loop {
             self.read().await?;
-            if !matches!(self.real_turn().await?, Turn::First(it) if it.key == message.key) {
+            let header = &message.envelope.header;
+            if !matches!(self.real_turn().await?, Turn::First(it) if it.key == message.key)
+                || self.key.is_paused_for_another(header).await?
+            {
                 return Ok(());
             }
-            self.key.pause_for(&message.envelope.header).await?;
+            self.key.pause_for(header).await?;
             // This write also makes whoever has the lease read the pause.
             self.state.advance_to(&message.key, None);
             if self.save().await? {

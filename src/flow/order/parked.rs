@@ -101,6 +101,12 @@ impl Backlog {
         Ok((state.parked.as_ref()).is_some_and(|it| it.is_replayed_as(header)))
     }
 
+    /// Returns whether this key's first message is parked, and is not the one with this header.
+    pub(super) async fn is_paused_for_another(&self, header: &Header) -> Result<bool> {
+        let state = self.state().read_strictly().await?;
+        Ok((state.parked.as_ref()).is_some_and(|it| !it.is_about(header)))
+    }
+
     /// Ends this key's pause if it is for the parked message with this header.
     pub(crate) async fn go_on_without(&self, parked: &Header) -> Result<()> {
         self.end_pause_if(|it| it.is_parked_as(parked)).await

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::gap::Gap;
-use crate::envelope::{Digest, Number, UnknownFields, WithUnknown};
+use crate::envelope::{Digest, Number, Position, UnknownFields, WithUnknown};
 use crate::flow::state::{FormatVersion, Unreadable, parse_versioned};
 use crate::messages::HeldKey;
 use crate::policy::Sequence;
@@ -97,18 +97,18 @@ impl OrderState {
 
     /// Gives a message its turn, after which any lower number is too late.
     pub(super) fn advance_to(&mut self, row: &HeldKey, delivery: Option<Digest>) {
-        let number = row.position().and_then(|it| it.sequence());
+        let number = row.position().and_then(Position::sequence);
         if number > self.last {
             (self.last, self.gap) = (number, None);
         }
-        if !self.is_current(row) {
+        if !self.is_current(row) || delivery.is_some() {
             let row = row.clone();
             self.current = Some(Current { row, delivery });
         }
     }
 
-    pub(super) fn remember_done(&mut self, receipt: Digest) {
-        if !self.done.contains(&receipt) {
+    pub(super) fn remember_done(&mut self, receipt: Option<Digest>) {
+        if let Some(receipt) = receipt.filter(|it| !self.done.contains(it)) {
             self.done
                 .drain(..self.done.len().saturating_sub(MAX_DONE - 1));
             self.done.push_back(receipt);

@@ -29,7 +29,7 @@ pub(super) enum Function {
     /// `PoisonReplay`, or an HTTP trigger with `forwardTo`.
     Http(HttpHandler),
     /// Any other trigger with `forwardTo`.
-    Forward(Forwarder, TriggerBinding),
+    Forward(Box<Forwarder>, TriggerBinding),
     PoisonSweep(PoisonSweep),
 }
 
@@ -95,7 +95,7 @@ pub(super) fn build(config: &Config, components: Components) -> BTreeMap<String,
                 http,
                 Endpoint::Forward(Box::new(forwarder)),
             )),
-            (Some(forwarder), None) => Function::Forward(forwarder, trigger),
+            (Some(forwarder), None) => Function::Forward(forwarder.into(), trigger),
             (None, Some(http)) if definition.is_poison_replay() => {
                 let endpoint = Endpoint::PoisonReplay(poison.clone());
                 Function::Http(HttpHandler::new(trigger, http, endpoint))

@@ -109,6 +109,17 @@ impl Proxy {
         *self.rule.lock() = Box::new(rule);
     }
 
+    /// Rejects the calls that contain `text`, and forwards the others.
+    pub(crate) fn forbid(&self, text: &'static str) {
+        self.set_rule(move |call| {
+            if call.contains(text) {
+                Verdict::Reject(403)
+            } else {
+                Verdict::Pass
+            }
+        });
+    }
+
     pub(crate) fn always(&self, verdict: Verdict) {
         self.set_rule(move |_| verdict);
     }

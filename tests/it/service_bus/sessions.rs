@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use crate::common::{Api, App, Handler, Host, Proxy, Verdict, assert_has, base64, captures};
+use crate::common::{Api, App, Call, Handler, Host, Proxy, assert_has, base64, captures};
 
 fn app() -> App {
     let app =
@@ -37,11 +37,7 @@ fn invocation(number: u32, delivery_count: u32) -> String {
 }
 
 async fn bodies(api: &Api, count: usize) -> String {
-    api.wait_for(count)
-        .await
-        .iter()
-        .map(|call| call.text())
-        .collect()
+    api.wait_for(count).await.iter().map(Call::text).collect()
 }
 
 #[tokio::test]
@@ -96,10 +92,7 @@ async fn a_message_that_is_killed_in_its_step_keeps_its_place_and_runs_once_more
 #[tokio::test]
 async fn a_message_that_cannot_be_recorded_stays_in_its_session() {
     let (api, proxy) = (Api::healthy().await, Proxy::new().await);
-    proxy.set_rule(|call| match call.contains("/requeue") {
-        true => Verdict::Reject(403),
-        false => Verdict::Pass,
-    });
+    proxy.forbid("/requeue");
     let app = app().calling(&api).through(&proxy);
     let handler = Handler::start(&app).await;
     assert_eq!(deliver(&handler, 1, 1).await.0, 500);

@@ -48,6 +48,11 @@ async fn an_unsafe_setting_stops_the_handler_but_not_an_operator() {
             "requeue.functions.Orders.allowReordering",
         ),
         (
+            json!({"trigger.isSessionsEnabled": true, "trigger.dataType": "string",
+                "requeue.defaults": {"stateTable": "requeue", "perKey": {"ordered": true}}}),
+            r#"add "dataType": "binary" to the trigger"#,
+        ),
+        (
             json!({"functionTimeout": "00:10:00", "requeue.defaults.timeout": "4m36s"}),
             r#"maxAutoLockRenewalDuration to "00:05:01""#,
         ),
