@@ -7,7 +7,8 @@ use bytes::Bytes;
 
 use super::Engine;
 use super::decide::{Context, Decision, Event, decide, on_delivery};
-use crate::envelope::{Envelope, Field, Key, Number, Properties, Reason, Unusable, Values};
+use crate::envelope::{Envelope, Field, Key, Properties, Reason, Unusable, Values};
+use crate::policy::Number;
 use crate::step::{Failure, Job, Outputs};
 
 /// A new message that is on no queue.

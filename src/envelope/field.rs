@@ -8,7 +8,8 @@ use std::str::FromStr;
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
-use super::{Key, Number, Properties, PropertyName, is_valid_id};
+use super::{Key, Properties, PropertyName, is_valid_id};
+use crate::policy::Number;
 use crate::text::json_pointer::{self, ENCODE_ONCE, JsonPointer, Scalar};
 
 /// The first name in a pointer to a property.

@@ -29,7 +29,7 @@ pub(crate) use self::fingerprint::Fingerprint;
 pub use self::history::PastFailure;
 pub(crate) use self::history::{History, MAX_KIND, MAX_MESSAGE, is_refusal};
 pub(crate) use self::key::{Key, KeyField, KeyHash};
-pub(crate) use self::position::{Number, Position};
+pub(crate) use self::position::Position;
 pub(crate) use self::properties::{Fields as PropertyFields, PropertyName};
 pub use self::properties::{Properties, PropertyValue};
 pub(crate) use self::read::{

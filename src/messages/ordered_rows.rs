@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use super::{Claim, Delay, HeldKey, HeldMessage, Lane, Row, StateTable};
-use crate::envelope::{Envelope, Key, Number, Position, WakeUp};
+use crate::envelope::{Envelope, Key, Position, WakeUp};
+use crate::policy::Number;
 use crate::storage::{Encoding, Result, Write};
 use crate::time::Time;
 

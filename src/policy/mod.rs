@@ -2,6 +2,7 @@
 
 mod breaker;
 mod limits;
+mod number;
 mod order;
 mod rate;
 mod retention;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 pub(crate) use self::breaker::BreakerPolicy;
 pub(crate) use self::limits::{Limits, PerKey};
+pub(crate) use self::number::Number;
 pub(crate) use self::order::{OnPark, Order, Sequence};
 pub(crate) use self::rate::{RampUp, Rate};
 pub(crate) use self::retention::Retention;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::envelope::Number;
+use super::Number;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Order {

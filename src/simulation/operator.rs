@@ -83,7 +83,7 @@ async fn replay_or_discard(world: &Arc<World>) {
 
 /// Replays, discards or skips each parked message that an ordered key waits for, until the run ends.
 pub(super) async fn unblock_keys(world: Arc<World>) {
-    while world.scenario.faults.is_some() && world.function().policy.order.is_some() {
+    loop {
         let interval = (DAY / 24).mul_f64(world.rng.lock().f64());
         sleep(interval).await;
         let instance = Instance::pick_random(&world);

@@ -135,7 +135,7 @@ pub(super) fn check_start(world: &World, serial: usize) {
         format!("{serial} started at {now:?}, while another call of its key was running")
     });
     let is_open = |other: &usize| *other != serial && !ledger.messages[*other].progress.is_accepted;
-    world.check(9, started.as_ref().is_none_or(|x| !is_open(x)), || {
+    world.check(9, !started.as_ref().is_some_and(is_open), || {
         format!("{serial} passed {started:?} at {now:?}, which had started")
     });
     let is_awaited = |other: &usize| {
@@ -148,10 +148,7 @@ pub(super) fn check_start(world: &World, serial: usize) {
     };
     world.check(
         9,
-        parked
-            .filter(is_open)
-            .as_ref()
-            .is_none_or(|x| !is_awaited(x)),
+        !parked.is_some_and(|it| is_open(&it) && is_awaited(&it)),
         || format!("{serial} passed {parked:?} at {now:?}, which was parked"),
     );
     if !ledger.messages[serial].progress.is_replayed {

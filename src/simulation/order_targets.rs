@@ -252,7 +252,7 @@ fn a_gap_is_skipped_on_a_queue_that_lags() {
             [spread(5, 10..100), spread(200, 0..1), spread(7000, 0..3000)].concat(),
         )
     };
-    scenario.numbers = (2..7).chain([1; 7200]).collect();
+    scenario.numbers = (2..7).chain(vec![1; 7200]).collect();
     let run = run_cleanly(scenario);
     assert!(run.delivered_at(0) < 2000, "{}", run.delivered_at(0));
 }

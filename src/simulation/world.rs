@@ -136,8 +136,12 @@ pub(super) fn run(scenario: Scenario) -> Run {
 async fn play(world: &Arc<World>) {
     let watchdog = AbortOnDropHandle::new(tokio::spawn(watchdog::watch(Arc::clone(world))));
     let sweeps = AbortOnDropHandle::new(tokio::spawn(operator::sweep_daily(Arc::clone(world))));
-    let unblocking =
-        AbortOnDropHandle::new(tokio::spawn(operator::unblock_keys(Arc::clone(world))));
+    let unblocking = (world
+        .scenario
+        .faults
+        .as_ref()
+        .and(world.function().policy.order))
+    .map(|_| AbortOnDropHandle::new(tokio::spawn(operator::unblock_keys(Arc::clone(world)))));
     tokio::join!(
         producer::produce(world),
         operator::run_operators(world),

@@ -3,8 +3,7 @@
 use serde::Serialize;
 
 use crate::config::QueueFunction;
-use crate::envelope::Number;
-use crate::policy::{OnPark, Retention};
+use crate::policy::{Number, OnPark, Retention};
 use crate::time::HumanDuration;
 
 /// The keys that `perKey` has with `ordered`.

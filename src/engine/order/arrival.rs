@@ -8,11 +8,10 @@ use super::Shift;
 use crate::engine::decide::Event;
 use crate::engine::history::MAX_OUTAGE_DELAY;
 use crate::engine::{Disposition, Engine, Held, Report, Source, with_storage_timeout};
-use crate::envelope::{
-    Digest, Envelope, Header, Key, Number, Position, Properties, Reason, Values,
-};
+use crate::envelope::{Digest, Envelope, Header, Key, Position, Properties, Reason, Values};
 use crate::flow::{Backlog, Patience, Rejection, Visitor};
 use crate::messages::HeldMessage;
+use crate::policy::Number;
 use crate::step::Failure;
 use crate::storage::{Result, StorageError};
 use crate::telemetry::ProcessSpan;

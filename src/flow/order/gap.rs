@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::Number;
-use crate::policy::Sequence;
+use crate::policy::{Number, Sequence};
 use crate::time::Time;
 
 const STEPS: u32 = 8;

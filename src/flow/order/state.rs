@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::gap::Gap;
-use crate::envelope::{Digest, Number, Position, UnknownFields, WithUnknown};
+use crate::envelope::{Digest, Position, UnknownFields, WithUnknown};
 use crate::flow::state::{FormatVersion, Unreadable, parse_versioned};
 use crate::messages::HeldKey;
-use crate::policy::Sequence;
+use crate::policy::{Number, Sequence};
 use crate::time::Time;
 
 /// How many of a key's latest successes are remembered. Older copies need `duplicateDetection`.

@@ -4,9 +4,9 @@ use serde::Serialize;
 
 use super::gap::Gap;
 use super::state::OrderState;
-use crate::envelope::{Number, Position};
+use crate::envelope::Position;
 use crate::messages::HeldMessage;
-use crate::policy::Sequence;
+use crate::policy::{Number, Sequence};
 use crate::time::Time;
 
 pub(super) enum Turn {
