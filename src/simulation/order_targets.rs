@@ -140,6 +140,23 @@ fn one_key_with_a_backlog_runs_twenty_messages_a_second() {
 }
 
 #[test]
+fn a_message_that_runs_at_once_costs_fewer_than_fourteen_operations() {
+    let operations = |keys| {
+        let scenario = Scenario {
+            key_of: Some(|serial| serial.to_string()),
+            ..Scenario::new(&with_keys(keys), spread(1000, 0..1000))
+        };
+        (run_cleanly(numbered(scenario, 1, 1)).stats).get("Storage operations")
+    };
+    let without = operations("perKey: {}");
+    for keys in [ORDERED, SEQUENCED] {
+        let more = operations(keys) - without;
+        println!("{keys}: {more} more operations for 1,000 messages");
+        assert!(more < 14_000);
+    }
+}
+
+#[test]
 fn limits_do_not_slow_an_ordered_key_below_themselves() {
     for (keys, least) in [
         ("perKey: {ordered: true, rateLimit: '5/s'}", 4.0),

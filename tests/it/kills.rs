@@ -77,10 +77,12 @@ async fn kill_handlers(keys: Value, kills: usize) {
 
     let mut hosts = [Host::start(&app).await, Host::start(&app).await];
     let mut rng = fastrand::Rng::with_seed(1);
-    for _ in 0..kills {
-        let next = api.count() + rng.usize(1..30);
-        until("the API has received more calls", async || {
-            api.count() >= next
+    for kill in 1..=kills {
+        let (before, more) = (api.count(), rng.usize(1..30));
+        // Under duplicate detection, only the messages that have yet to succeed make calls.
+        let left = || successes.lock().iter().filter(|&&it| it == 0).count();
+        until(&format!("the API has calls for kill {kill}"), async || {
+            api.count() >= before + more.min(left())
         })
         .await;
         hosts[rng.usize(..2)].handler.restart(&app).await;
