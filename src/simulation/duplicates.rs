@@ -83,12 +83,12 @@ fn random_world(seed: u64, messages: u32) -> Scenario {
 #[test]
 fn only_a_copy_of_finished_work_is_dropped() {
     let (total, worlds) = run_worlds(4_000, random_world);
-    for event in [
-        "dropped duplicates",
-        "copies that found a lease",
-        "conflicting ids",
-    ] {
-        assert!(worlds < 8 || total.get(event) > 0, "the run had no {event}");
+    if worlds >= 8 {
+        total.assert_has(&[
+            "dropped duplicates",
+            "copies that found a lease",
+            "conflicting ids",
+        ]);
     }
 }
 

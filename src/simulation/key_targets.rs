@@ -63,14 +63,12 @@ pub(super) fn crowded_world(seed: u64, messages: u32) -> Scenario {
 #[test]
 fn a_concurrency_limit_is_never_exceeded() {
     let (total, _) = run_worlds(3_000, crowded_world);
-    for event in [
+    total.assert_has(&[
         "calls that took the last slot",
         "kills at another await",
         "errors in a table outage",
         "lost slots",
-    ] {
-        assert!(total.get(event) > 0, "the run had no {event}");
-    }
+    ]);
 }
 
 /// Returns how busy `slots` are, in percent, while `keys` have a backlog.

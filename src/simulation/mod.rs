@@ -103,7 +103,7 @@ fn the_guarantees_hold() {
         0
     );
     if worlds >= 16 {
-        for event in [
+        total.assert_has(&[
             "kills before a Storage call",
             "kills after a Storage call",
             "kills at another await",
@@ -135,9 +135,7 @@ fn the_guarantees_hold() {
             "duplicated wake-ups",
             "delayed wake-ups",
             "wake-ups that the host gave up on",
-        ] {
-            assert!(total.get(event) > 0, "the run had no {event}");
-        }
+        ]);
     }
 }
 

@@ -79,25 +79,22 @@ fn random_world(seed: u64, messages: u32) -> Scenario {
 #[test]
 fn no_message_passes_another() {
     let (total, worlds) = run_worlds(6_000, random_world);
-    for event in [
-        "ordered starts amid faults",
-        "keys paused for a parked message",
-        "gaps skipped",
-        "messages parked as out of order",
-        "dropped duplicates",
-        "replayed",
-        "discarded",
-        "retried",
-        "cancelled",
-        "pauses of a key",
-        "failed probes",
-        "errors in a table outage",
-        "kills at another await",
-    ] {
-        assert!(
-            worlds < 12 || total.get(event) > 0,
-            "the run had no {event}"
-        );
+    if worlds >= 12 {
+        total.assert_has(&[
+            "ordered starts amid faults",
+            "keys paused for a parked message",
+            "gaps skipped",
+            "messages parked as out of order",
+            "dropped duplicates",
+            "replayed",
+            "discarded",
+            "retried",
+            "cancelled",
+            "pauses of a key",
+            "failed probes",
+            "errors in a table outage",
+            "kills at another await",
+        ]);
     }
 }
 

@@ -34,6 +34,13 @@ pub(super) const FAULT_PERIOD: Duration = Duration::from_secs(3 * 86_400);
 pub(super) struct Stats(BTreeMap<&'static str, u64>);
 
 impl Stats {
+    /// Fails unless each event has happened, so that a run cannot pass by testing nothing.
+    pub(super) fn assert_has(&self, events: &[&'static str]) {
+        for event in events {
+            assert!(self.get(event) > 0, "the run had no {event}");
+        }
+    }
+
     pub(super) fn get(&self, event: &str) -> u64 {
         self.0.get(event).copied().unwrap_or(0)
     }
